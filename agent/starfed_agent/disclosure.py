@@ -1,0 +1,53 @@
+"""The site's record of what it has sent."""
+
+import logging
+from collections import Counter
+
+from starfed_core.messages import Reply, Request
+
+log = logging.getLogger("starfed")
+
+_BY_OPERATION = {
+    "describe": "a description: row counts, column names, means, variances, level counts and label classes",
+    "block_step": "its block's contribution to every row",
+    "block_check": "its block's contribution to every row",
+    "block_norm": "the norm of its block, or its Gram matrix times a vector",
+    "line": "loss values",
+    "value": "loss values",
+    "lipschitz": "its largest curvature",
+    "descend": "a locally trained model",
+}
+_BY_PART = {
+    "value": "loss values",
+    "hessian": "a curvature matrix",
+    "meat": "a matrix of squared gradients, for robust standard errors",
+    "diagonal": "the curvature's diagonal",
+    "incomplete": "which rows lack a value",
+    "mean": "means and variances",
+    "positives": "sums and score histograms over held-out rows",
+}
+
+
+class DisclosureLog:
+    """Logs each kind when it is first sent, and the totals at the end."""
+
+    def __init__(self) -> None:
+        self.sent: Counter[str] = Counter()
+
+    def record(self, request: Request, reply: Reply) -> None:
+        if reply.refusal or reply.needs_setup or reply.overflow:
+            kinds = {"an error message, without any cell's content"} if reply.refusal else set()
+        else:
+            kinds = {_BY_PART[part] for part in (*reply.vectors, *reply.numbers) if part in _BY_PART}
+            if request.operation != "report":
+                kinds.add(_BY_OPERATION.get(request.operation, "a gradient, or its change"))
+            if reply.document and request.operation != "describe":
+                kinds.add("its coefficients")
+        for kind in sorted(kinds):
+            if kind not in self.sent:
+                log.info("sent %s", kind)
+            self.sent[kind] += 1
+
+    def close(self) -> None:
+        for kind, count in self.sent.items():
+            log.info("in all, sent %d times: %s", count, kind)

@@ -1,0 +1,130 @@
+"""CSV and its relatives. Polars parses the blocks that are regular; Python's reader, which knows line numbers,
+takes the first block and any that is not."""
+
+import csv
+import io
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+
+from starfed_agent.readers.cells import Conventions
+from starfed_agent.readers.header import Header, Record, find_header
+from starfed_agent.readers.records import TableBuilder
+from starfed_agent.readers.text import TextFile
+from starfed_agent.table import Table, Wanted
+from starfed_core.errors import InputError
+from starfed_core.job import Reading
+
+_SEPARATORS = ",;\t| "
+_RECORDS_AT_ONCE = 4096
+
+
+def read_delimited(source: TextFile, reading: Reading, wanted: Wanted) -> Table:
+    blocks = _outside_quotes(source.blocks())
+    first = next(blocks)
+    separator, header, sample = _find_layout(first, reading, wanted)
+    cells = [cells for line, cells in sample if line > header.line]
+    conventions = Conventions.learn(reading, cells, dot_by_default=separator != ";")
+    rows = int(1.05 * source.path.stat().st_size / len(first) * first.count(b"\n")) + 16
+    table, lines_before = TableBuilder(source.name, header, wanted, conventions, rows), 0
+    for block in itertools.chain([first], blocks):
+        lines = _add_regular(table, block, separator, lines_before, conventions) if lines_before else 0
+        if not lines:
+            records = _records(block, separator, lines_before, source.name)
+            while batch := list(itertools.islice(records, _RECORDS_AT_ONCE)):
+                table.add_records(batch)
+        lines_before += lines or block.count(b"\n")
+    facts = {
+        "format": "delimited text",
+        "encoding": source.encoding + (", a guess: the file is not UTF-8 (data.encoding)" if source.guessed else ""),
+        "separator": repr(separator),
+        "header": f"line {header.line}" if header.is_from_file else "none; names from data.columns",
+        "decimal mark": repr(conventions.mark) if conventions.mark else "by column",
+    }
+    return table.finish(facts, source.guessed)
+
+
+def _outside_quotes(blocks: Iterator[bytes]) -> Iterator[bytes]:
+    """Join blocks that were cut at a line end inside a quoted cell."""
+    held = b""
+    for block in blocks:
+        held += block
+        if b'"' not in held or held.count(b'"') % 2 == 0:
+            yield held
+            held = b""
+    if held:
+        yield held
+
+
+def _records(block: bytes, separator: str, lines_before: int, name: str | None = None) -> Iterator[Record]:
+    """With a name, broken quoting is an error; without, the records just stop there."""
+    lines = io.StringIO(block.decode(), newline="\n")
+    trimmed = map(str.strip, lines) if separator == " " else lines
+    reader, start = csv.reader(trimmed, delimiter=separator, skipinitialspace=True), 0
+    try:
+        for cells in reader:
+            if name and reader.line_num > start + 1 and _swallows_rows(cells, separator):
+                raise csv.Error
+            yield lines_before + start + 1, cells
+            start = reader.line_num
+    except csv.Error:
+        if name:
+            raise InputError(f"{name}, line {lines_before + start + 1}: a quotation mark is never closed") from None
+
+
+def _swallows_rows(cells: list[str], separator: str) -> bool:
+    later_lines = (line for cell in cells for line in cell.split("\n")[1:])
+    return len(cells) > 1 and any(line.count(separator) >= len(cells) - 1 > 1 for line in later_lines)
+
+
+def _find_layout(block: bytes, reading: Reading, wanted: Wanted) -> tuple[str, Header, list[Record]]:
+    """The separator under which the header holds the named columns and the rows are as wide as the header."""
+    if reading.separator and reading.separator in '"\r\n':
+        raise InputError(f"data.separator cannot be {reading.separator!r}")
+    layouts = []
+    for separator in reading.separator or _SEPARATORS:
+        if separator != " " or not layouts or max(layout[0][2] for layout in layouts) <= 1:
+            sample = list(itertools.islice(_records(block, separator, 0), 1000 + (reading.header_line or 0)))
+            header = find_header(sample[: 200 + (reading.header_line or 0)], reading, wanted)
+            width = len(header.names)
+            widths = [len(cells) for line, cells in sample if line > header.line and any(cells)]
+            fitting = sum(0 <= count - width <= 1 for count in widths) / max(len(widths), 1)
+            layouts.append(((header.found, fitting > 0.5, width * (fitting > 0.5)), separator, header, sample))
+    return max(layouts, key=lambda layout: layout[0])[1:]
+
+
+def _add_regular(table: TableBuilder, block: bytes, separator: str, before: int, conventions: Conventions) -> int:
+    """Add a block in which every line is one full row, and return their number; or add nothing and return 0."""
+    width = len(table.header.names)
+    if separator == " " or not separator.isascii() or width < 2 or separator.encode() + b' "' in block[:65536]:
+        return 0
+    floats = {at for at, builder in table.builders.items() if builder.takes_floats}
+    frame = _parse(block, separator, width, floats, conventions.missing)
+    if frame is None and floats:
+        frame = _parse(block, separator, width, set(), conventions.missing)
+    if frame is None:
+        return 0
+    has_quotes = b'"' in block
+    if has_quotes and block.count(b"\n") != frame.height:
+        return 0
+    if frame.to_series(width - 1).has_nulls():  # polars pads short lines and empty ones
+        is_empty = frame.select(pl.all_horizontal(pl.all().is_null()).any()).item()
+        if has_quotes or is_empty or block.count(separator.encode()) != frame.height * (width - 1):
+            return 0
+    table.add_columns(before + 1 + np.arange(frame.height), (frame.to_series(at) for at in table.builders))
+    tail = b"\n".join(block[-65536:].split(b"\n")[1:][-51:]) if frame.height > 1 else block
+    table.last_rows = list(_records(tail, separator, before + frame.height - tail.count(b"\n")))
+    return frame.height
+
+
+def _parse(block: bytes, separator: str, width: int, floats: set[int], missing: list[str]) -> pl.DataFrame | None:
+    schema = {f"column_{at + 1}": pl.Float64() if at in floats else pl.String() for at in range(width)}
+    # Polars compares every cell with every spelling of missing, so it gets them only if it needs them.
+    for null_values in (None, missing):
+        try:
+            return pl.read_csv(block, has_header=False, separator=separator, schema=schema, null_values=null_values)
+        except pl.exceptions.PolarsError:
+            continue
+    return None

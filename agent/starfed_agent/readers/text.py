@@ -1,0 +1,93 @@
+"""A text file of any encoding and line end, as blocks of whole UTF-8 lines."""
+
+import codecs
+from collections.abc import Iterator
+from pathlib import Path
+
+from starfed_agent.readers import open_bytes
+from starfed_core.errors import InputError
+
+_FIRST_BLOCK, _BLOCK = 2**17, 2**23
+_LONGEST_LINE = 2**28
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+class TextFile:
+    def __init__(self, path: Path, encoding: str | None) -> None:
+        self.path, self.name = path, path.name
+        with open_bytes(path) as file:
+            start = file.read(4096)
+        marked = next((name for mark, name in _MARKS if start.startswith(mark)), None)
+        self.encoding = marked or _unmarked_utf16(start) or (_known(encoding) if encoding else "utf-8")
+        self._may_guess = self.encoding == "utf-8" and not (marked or encoding)
+        self.guessed = False
+        self.head = next(self.blocks(), b"")
+        if not self.head.strip():
+            raise InputError(f"{self.name} is empty")
+
+    def blocks(self) -> Iterator[bytes]:
+        """The first block is small: it serves to find the file's layout."""
+        decoder = codecs.getincrementaldecoder(self.encoding)()
+        rest, size, saw_utf8, offset = b"", _FIRST_BLOCK, False, 0
+        with open_bytes(self.path) as file:
+            while True:
+                raw = file.read(size)
+                try:
+                    is_plain = self.encoding == "utf-8" and raw.isascii() and not decoder.getstate()[0]
+                    data = raw if is_plain else decoder.decode(raw, final=not raw).encode()
+                    saw_utf8 |= not is_plain
+                except UnicodeError as error:
+                    if not self._may_guess or saw_utf8 or self.guessed:
+                        raise self._undecodable(offset + getattr(error, "start", 0)) from None
+                    self.encoding, self.guessed = "cp1252", True
+                    decoder = codecs.getincrementaldecoder("cp1252")()
+                    file.seek(offset)
+                    continue
+                if not offset:
+                    data = data.removeprefix(codecs.BOM_UTF8)
+                    if b"\0" in data:
+                        raise InputError(f"{self.name} is not a text, Parquet or xlsx file")
+                offset, size = offset + len(raw), _BLOCK
+                block, rest = _whole_lines(rest + data, is_last=not raw)
+                if len(rest) > _LONGEST_LINE:
+                    raise InputError(f"{self.name} has a line longer than the limit of {_LONGEST_LINE >> 20} MiB")
+                if block:
+                    yield block
+                if not raw:
+                    return
+
+    def _undecodable(self, offset: int) -> InputError:
+        with open_bytes(self.path) as file:
+            line = 1 + sum(file.read(min(_BLOCK, offset - at)).count(b"\n") for at in range(0, offset, _BLOCK))
+        return InputError(f'{self.name}, line {line}: not valid {self.encoding}; set data.encoding, such as "cp1250"')
+
+
+def _whole_lines(data: bytes, is_last: bool) -> tuple[bytes, bytes]:
+    if is_last:
+        data = data.rstrip(b"\x1a\r\n") + b"\n" if data.strip(b"\x1a\r\n") else b""
+    if b"\r" in data:
+        body = data.rstrip(b"\r")  # its "\n" may be in the next block
+        data = body.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n") + data[len(body) :]
+    cut = data.rfind(b"\n") + 1
+    return data[:cut], data[cut:]
+
+
+def _unmarked_utf16(start: bytes) -> str | None:
+    for name, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if len(start) > 3 and high_bytes.count(0) > 0.6 * len(high_bytes):
+            return name
+    return None
+
+
+def _known(encoding: str) -> str:
+    try:
+        "a".encode(encoding)  # only text encodings pass
+    except (LookupError, ValueError):
+        raise InputError(f"data.encoding: unknown encoding {encoding!r}") from None
+    return codecs.lookup(encoding).name.removesuffix("-sig")

@@ -1,0 +1,1 @@
+"""Methods, scheduling and certificates, with no sockets, files, clock or global randomness."""

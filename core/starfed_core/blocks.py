@@ -1,0 +1,222 @@
+"""Problems split by blocks of variables: minimise the sum of f_i(x_i) and of a last block's term at the server.
+
+The server sees only `u = sum of A_i x_i`, so its term is written as a function of u.
+"""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from starfed_core.arrays import Mask, Matrix, Vector
+from starfed_core.errors import InputError
+from starfed_core.job import Model
+from starfed_core.losses import Loss
+from starfed_core.metrics import DenseMetric
+from starfed_core.oracle import top_eigenvalue
+from starfed_core.penalties import Penalty
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Split by columns, the server's file: each row's id digest and label, NaN where it is missing."""
+
+    ids: list[str]
+    values: Vector
+    classes: list[str]
+
+    def digest(self) -> str:
+        return _digest([self.values], "".join(self.ids + self.classes))
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """Split by blocks, the server's file: the right-hand side and, for RapDual, the last block."""
+
+    target: Vector
+    matrix: Matrix | None = None
+    quadratic: Matrix | None = None
+    linear: Vector | None = None
+
+    def digest(self) -> str:
+        return _digest([self.target, self.matrix, self.quadratic, self.linear])
+
+
+def _digest(arrays: list[Vector | None], text: str = "") -> str:
+    parts = (b"" if array is None else array.astype("<f8").tobytes() for array in arrays)
+    return hashlib.sha256(b"|".join([text.encode(), *parts])).hexdigest()
+
+
+def digest_id(key: str) -> str:
+    return hashlib.sha256(key.encode()).hexdigest()[:16]
+
+
+@dataclass
+class Cost:
+    """`x' quadratic x / 2 + linear' x + penalty(x)`."""
+
+    penalty: Penalty
+    quadratic: Matrix | None = None
+    linear: Vector | None = None
+
+    def value(self, x: Vector) -> float:
+        smooth = 0.5 * (self.slope(x) + self.slope(0 * x)) @ x
+        return float(smooth) + self.penalty.value(x)
+
+    def slope(self, x: Vector) -> Vector:
+        """The gradient of the quadratic and linear terms."""
+        slope = np.zeros(len(x)) if self.quadratic is None else self.quadratic @ x
+        return slope if self.linear is None else slope + self.linear
+
+    def smooth_gradient(self, x: Vector) -> Vector:
+        """The gradient of all that a prox step leaves out."""
+        return self.slope(x) + self.penalty.folded.gradient(x) if self.penalty.folded else self.slope(x)
+
+    @cached_property
+    def spectrum(self) -> tuple[float, float]:
+        """The quadratic term's least and greatest eigenvalue."""
+        values = np.zeros(1) if self.quadratic is None else np.linalg.eigvalsh(self.quadratic)
+        return max(float(values[0]), 0.0), float(values[-1])
+
+
+@dataclass
+class Block:
+    """An agent's A_i and f_i."""
+
+    matrix: Any
+    """A NumPy array or a SciPy sparse one."""
+    cost: Cost
+    solution: Callable[[Vector], tuple[str | None, float]]
+    """From x_i: the document to release, if the site allows it, and what its centring took from the intercept."""
+    metrics: dict[float, DenseMetric] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        return int(self.matrix.shape[1])
+
+    @cached_property
+    def transposed(self) -> Any:
+        return self.matrix.T
+
+    @cached_property
+    def gram(self) -> Matrix:
+        gram = self.transposed @ self.matrix
+        return gram if isinstance(gram, np.ndarray) else gram.toarray()
+
+    @cached_property
+    def column_squares(self) -> Vector:
+        squares = np.asarray((self.matrix * self.matrix).sum(axis=0))
+        return np.where(squares > 0, squares, 1.0)
+
+    @cached_property
+    def norm_squared(self) -> float:
+        return top_eigenvalue(lambda x: self.transposed @ (self.matrix @ x), self.size)
+
+    @cached_property
+    def diagonal_bound(self) -> Vector:
+        """A diagonal that lies above the Gram matrix, for blocks too wide to form it."""
+        root = np.sqrt(self.column_squares)
+        top = top_eigenvalue(lambda x: self.transposed @ (self.matrix @ (x / root)) / root, self.size, 1e-2)
+        return max(top, 1.0) * self.column_squares
+
+
+class LastBlock(ABC):
+    size: int
+    lipschitz: float
+    """Of f_m in the last block's own variable."""
+    inverse_norm: float
+    """The norm of the inverse of A_m."""
+
+    @abstractmethod
+    def value(self, image: Vector) -> float: ...
+
+    @abstractmethod
+    def gradient(self, image: Vector) -> Vector: ...
+
+    @abstractmethod
+    def weigh(self, change: Vector) -> Vector:
+        """The gradient of half the squared distance, in the last block's variable, that this change of u causes."""
+
+    def is_separated(self, image: Vector) -> bool:
+        return False
+
+
+class Predictions(LastBlock):
+    """The mean loss of the predictions, with the intercept minimised out. A_m is -sqrt(rows) times the identity."""
+
+    def __init__(self, loss: Loss, labels: Vector, intercept: bool) -> None:
+        self.size, self.lipschitz, self.inverse_norm = len(labels), loss.curvature_bound, len(labels) ** -0.5
+        self._loss, self._labels, self._has_intercept = loss, labels, intercept
+        self._intercept = loss.link(float(labels.mean())) if intercept else 0.0
+
+    def intercept(self, image: Vector) -> float:
+        """Newton's method inside a bracket, from the last answer."""
+        low, high, reach = -np.inf, np.inf, 1.0
+        for _ in range(200 if self._has_intercept else 0):
+            predictor = image + self._intercept
+            slope = self._loss.slope(predictor, self._labels).sum()
+            step = -slope / max(self._loss.curvature(predictor, self._labels).sum(), 1e-300)
+            if not self._loss.has_classes or abs(step) < 1e-8:
+                self._intercept += step
+                break
+            low, high = (low, self._intercept) if slope > 0 else (self._intercept, high)
+            trial, reach = self._intercept + np.clip(step, -reach, reach), 2 * reach
+            self._intercept = trial if low < trial < high else 0.5 * (low + high)
+        return float(self._intercept)
+
+    def value(self, image: Vector) -> float:
+        return float(self._loss.value(image + self.intercept(image), self._labels).mean())
+
+    def gradient(self, image: Vector) -> Vector:
+        return self._loss.slope(image + self.intercept(image), self._labels) / self.size
+
+    def weigh(self, change: Vector) -> Vector:
+        return change / self.size
+
+    def is_separated(self, image: Vector) -> bool:
+        return not self._loss.misfits(image + self.intercept(image), self._labels).any()
+
+
+class Remainder(LastBlock):
+    """`f_m(x_m)`, where `x_m = inverse(A_m) (b - u)` is what the constraint leaves."""
+
+    def __init__(self, constraint: Constraint, model: Model) -> None:
+        if constraint.matrix is None:
+            raise InputError(
+                "rapdual needs an invertible last block: put it in the constraint file as A, beside b; "
+                'strongly convex blocks with no last one are solved by name = "ssnm"'
+            )
+        singular = np.linalg.svd(constraint.matrix, compute_uv=False)
+        if singular[-1] <= 1e-12 * singular[0]:
+            raise InputError("rapdual needs an invertible last block, but A in the constraint file is singular")
+        self.size, self.inverse_norm = len(constraint.target), 1 / float(singular[-1])
+        self._inverse, self._target = np.linalg.inv(constraint.matrix), constraint.target
+        self.cost = Cost(_last_penalty(model, self.size), constraint.quadratic, constraint.linear)
+        folded = self.cost.penalty.folded
+        self.lipschitz = self.cost.spectrum[1] + model.l2 + (folded.lipschitz if folded else 0.0)
+        if not self.lipschitz:
+            raise InputError("the last block has no curvature: give it P in the constraint file, or set model.l2")
+
+    def solution(self, image: Vector) -> Vector:
+        return self._inverse @ (self._target - image)
+
+    def value(self, image: Vector) -> float:
+        return self.cost.value(self.solution(image))
+
+    def gradient(self, image: Vector) -> Vector:
+        x = self.solution(image)
+        return -(self.cost.smooth_gradient(x) + self.cost.penalty.l2 * x) @ self._inverse
+
+    def weigh(self, change: Vector) -> Vector:
+        return (self._inverse @ change) @ self._inverse
+
+
+def _last_penalty(model: Model, size: int) -> Penalty:
+    """The last block must be smooth and free, so it takes only the smooth part of the job's penalty."""
+    smooth = Model(l2=model.l2) if model.penalty == "l1" or not model.smoothing else model
+    everywhere: Mask = np.ones(size, dtype=bool)
+    return Penalty.of(smooth.model_copy(update={"constraint": "none", "lower": None, "upper": None}), everywhere)

@@ -1,0 +1,113 @@
+"""A whole run, from asking the sites what they hold to the model: the flow that the scheduler serves."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from starfed_core.agreement import Site
+from starfed_core.arrays import Vector
+from starfed_core.blocks import Constraint, Labels
+from starfed_core.counts import Counts, Progress, Tally
+from starfed_core.errors import InputError
+from starfed_core.fit import Fit
+from starfed_core.fit_blocks import BlockFit, DualFit
+from starfed_core.fit_rows import RowFit
+from starfed_core.job import Job, check_names
+from starfed_core.messages import Request
+from starfed_core.methods import settle_method
+from starfed_core.model import FittedModel
+from starfed_core.responder import DATA_CHANGED
+from starfed_core.survey import gather
+from starfed_core.sweep import Ending, Flow
+
+RESULT_FORMAT = 1
+
+
+@dataclass
+class Snapshot:
+    """All that a resumed run needs. No method's state is in it: the method starts again from `point`."""
+
+    identity: str
+    counts: Counts
+    fingerprints: list[str] = field(default_factory=list)
+    point: Vector | None = None
+    tuning: dict[str, float] = field(default_factory=dict)
+    path: list[dict[str, Any]] = field(default_factory=list)
+    best_point: Vector | None = None
+
+
+class Coordinator:
+    def __init__(
+        self, job: Job, names: list[str], held: Labels | Constraint | None = None, resume: Snapshot | None = None
+    ) -> None:
+        """`held` is the server's own part of a problem that is split by columns or blocks."""
+        check_names(names, "agents")
+        self.job, self.names = settle_method(job), sorted(names)
+        if strangers := set(job.data.sites) - set(names):
+            raise InputError(f"data.sites names {min(strangers)!r}, which is not one of the agents")
+        self.identity = job.identity(self.names + ([held.digest()] if held else []))
+        self.counts = resume.counts if resume else Counts.new(len(names))
+        self.progress = Progress(tuning=resume.tuning if resume else {})
+        self._fingerprints = resume.fingerprints if resume else []
+        self._sites: list[Site] = []
+        rng = np.random.default_rng([job.method.seed, self.counts.total.rounds])
+        kind: type[Fit] = RowFit if held is None else BlockFit if self.job.method.name == "rapdual" else DualFit
+        self.fit = kind(self.job, self.names, held, rng, self.progress)
+        self.briefing = self.fit.briefing
+        if resume:
+            self.fit.start, self.fit.path, self.fit.best_point = resume.point, resume.path, resume.best_point
+
+    def flow(self) -> Flow[Ending]:
+        self.fit.brief()
+        sites = yield from gather(
+            len(self.names), lambda _: Request(operation="describe"), self.fit.read_site, phase="setup"
+        )
+        for site, known in zip(sites, self._fingerprints, strict=False):
+            if site.description.fingerprint != known:
+                raise InputError(f"site {site.name!r}: {DATA_CHANGED}")
+        self._sites = sites
+        self.briefing.fingerprints = [site.description.fingerprint for site in sites]
+        if self.job.model.penalty != "l1":
+            self.fit.note("the penalty is not convex: a certificate shows a stationary point, and others may exist")
+        return (yield from self.fit.run(sites))
+
+    def snapshot(self) -> Snapshot:
+        fit = self.fit
+        # Until training begins a site may still mend its file.
+        fingerprints = list(self.briefing.fingerprints) if self.progress.point else self._fingerprints
+        tuning = self.progress.tuning
+        return Snapshot(self.identity, self.counts, fingerprints, fit.resume_point(), tuning, fit.path, fit.best_point)
+
+    def model(self, ending: Ending) -> FittedModel | None:
+        return None if ending.status == "failed" else self.fit.model(ending.status)
+
+    def result(self, ending: Ending) -> dict[str, Any]:
+        counts, fit, certificate = self.counts, self.fit, self.fit.certificate
+        agents = {name: _costs(tally) for name, tally in zip(self.names, counts.agents, strict=True)}
+        for name, outages in zip(self.names, counts.outages, strict=True):
+            agents[name]["outages"] = outages
+        for site in self._sites:
+            own = site.description
+            agents[site.name] |= {"rows": own.rows, "rows_dropped": own.dropped, "rows_held_out": own.held_out}
+        rows, dropped = fit.row_counts(self._sites)
+        return {
+            "format": RESULT_FORMAT,
+            "status": ending.status,
+            "reason": ending.reason,
+            "method": self.job.method.name,
+            "steps": self.job.method.steps,
+            "objective": certificate.objective if certificate else self.progress.objective,
+            "certificate": certificate.document(self.job) if certificate and ending.status == "converged" else None,
+            "rows": rows,
+            "rows_dropped": dropped,
+            **_costs(counts.total),
+            "phases": {phase: _costs(tally) for phase, tally in counts.phases.items()},
+            "agents": agents,
+            "notes": fit.notes,
+            **fit.findings,
+        }
+
+
+def _costs(tally: Tally) -> dict[str, Any]:
+    return asdict(tally)

@@ -1,0 +1,43 @@
+"""The errors that Starfed raises on purpose."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(Exception):
+    """Bad input. The message may cross the wire; `private` quotes data and stays at the site."""
+
+    def __init__(self, message: str, private: str = "") -> None:
+        super().__init__(message)
+        self.private = private
+
+    def in_full(self) -> str:
+        return f"{self} ({self.private})" if self.private else str(self)
+
+
+class BadMessage(Exception):
+    """A message that breaks the protocol. Nothing of it has been applied."""
+
+
+class Overflow(Exception):
+    """A step reached a point where the objective is not finite."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    near = difflib.get_close_matches(word, list(known), n=1)
+    return f"; did you mean {near[0]!r}?" if near else ""
+
+
+def listing(names: Iterable[str], most: int = 8) -> str:
+    names = list(names)
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + more
+
+
+def printable(text: str) -> str:
+    """Text with control characters spelled out, so that it cannot forge a line or steer a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def missing_extra(extra: str, purpose: str) -> InputError:
+    return InputError(f'{purpose} needs an extra; in a clone of Starfed run: pip install ".[{extra}]"')

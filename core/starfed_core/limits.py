@@ -1,0 +1,15 @@
+"""Hard limits. Each is checked before the memory that it bounds is allocated."""
+
+MESSAGE_BYTES = 256 * 2**20
+MESSAGE_NUMBERS = MESSAGE_BYTES // 8
+COEFFICIENTS = 5_000_000
+LEVELS = 10_000
+AGENTS = 100_000
+NAME_LENGTH = 200
+FORMULA_TERMS = 2_000
+
+# Curvature matrices: used by default up to NARROW coefficients, and on request up to MATRIX_WIDTH,
+# as long as the server's copies, one for each agent, fit in MATRIX_BYTES.
+NARROW = 1_000
+MATRIX_WIDTH = 4_000
+MATRIX_BYTES = 700 * 2**20

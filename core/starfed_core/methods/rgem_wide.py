@@ -1,0 +1,145 @@
+"""Self-tuning RGEM without matrices, for wide or sparse problems and for sites that forbid curvature.
+
+The server's step is RGEM's, in a diagonal metric E. The agent chooses its own point so as to anticipate that step:
+
+    x <- prox(g, x, E)                                 on the agent's coordinates
+    z_i = x - P (grad f_i(z_i) - y_i)                  solved at the agent, which returns the difference dy
+    x <- x - P dy                                      the extrapolation; P = c / E, where c agents hold a coordinate
+
+The agent's step is implicit, so no Lipschitz constant is needed and no scale of E is unstable. That scale is set
+each pass by balancing how far the iterate and the gradients moved. This is the dual step of Alacaoglu, Fercoq and
+Cevher's random extrapolation for primal-dual coordinate descent, with an agent for a coordinate.
+"""
+
+import contextlib
+import math
+
+import numpy as np
+
+from starfed_core.arrays import Vector
+from starfed_core.certificate import Verdict, Watch, examine
+from starfed_core.errors import Overflow
+from starfed_core.ledger import Ledger, State
+from starfed_core.messages import Reply, Request
+from starfed_core.operations import Local, update
+from starfed_core.problem import Problem
+from starfed_core.quasi_newton import Lbfgs
+from starfed_core.sweep import Flow, Sweep
+
+_LOCAL_STEPS = 60
+_LOCAL_REDUCTION = 1e-4
+POWER, BALANCE, FIRST, DAMP = 0.25, 1.0, 1.0, 0.5
+
+
+@update
+def anticipate(local: Local, request: Request, state: State) -> tuple[Reply, State]:
+    oracle, x = local.oracle, local.point(request)
+    reach, known = request.array("reach", len(x)), state if request.base and state else {}
+    old = known.get("gradient", request.vectors.get("gradient", np.zeros(len(x))))
+
+    def evaluate(z: Vector) -> tuple[float, Vector]:
+        value, gradient = oracle.value_and_gradient(z)
+        away = z - x
+        return value + away @ (0.5 * away / reach - old), gradient - old + away / reach
+
+    z = known.get("point", x)
+    search = Lbfgs(z, *evaluate(z), 1 / (1 / reach + oracle.diagonal(z)))
+    goal = _LOCAL_REDUCTION * search.gradient @ (reach * search.gradient)
+    for _ in range(_LOCAL_STEPS):
+        if search.gradient @ (reach * search.gradient) <= goal or not search.step_with(evaluate):
+            break
+    gradient = oracle.gradient(search.x)
+    return Reply(gradient), {"point": search.x, "gradient": gradient}
+
+
+class AnticipatingStream:
+    def __init__(self, problem: Problem, start: Verdict | Vector, caution: float) -> None:
+        layout, self._problem = problem.layout, problem
+        self._x = (start.point if isinstance(start, Verdict) else start).copy()
+        self._ledger = Ledger(layout, start.survey.parts if isinstance(start, Verdict) else None)
+        self._holders = np.maximum(layout.total([np.ones(len(part)) for part in self._ledger.mirror]), 1)
+        # Mostly the size of a feature where it is present: that is invariant to units, and rare features stay calm.
+        self._unit = problem.units * problem.shape.density ** (POWER - 1)
+        self._unit *= (problem.units / self._holders / self._unit).mean()
+        # Replies in flight each anticipate only their own effect, so the server shares its step among them.
+        self._crowd = caution * (2 * problem.in_flight - 1)
+        self._tune(problem.progress.tuning.get("stiffness", FIRST))
+        self._pushed = 0.0
+        self._reach_asked = [self._reach] * problem.agents
+
+    def _tune(self, stiffness: float) -> None:
+        self._stiffness = self._problem.progress.tuning["stiffness"] = min(max(stiffness, 1e-9), 1e9)
+        crowd = 1 + (self._crowd - 1) * self._holders / self._problem.agents
+        self._metric = crowd * self._stiffness * self._unit * self._holders
+        self._extrapolation = self._holders / (self._metric + self._problem.penalty.l2 * self._holders)
+        self._reach = crowd * self._extrapolation
+
+    def _stepped(self, where: slice | np.ndarray) -> Vector:
+        metric = self._metric[where]
+        return self._problem.penalty.shrink(metric * self._x[where] - self._ledger.aggregate[where], metric, where)
+
+    def point(self) -> Vector:
+        return self._stepped(slice(None))
+
+    def _ask(self, agent: int) -> Request:
+        where = self._ledger.layout.where(agent)
+        request = self._problem.request("anticipate", agent, self._x)
+        request.vector, request.base = self._stepped(where), self._ledger.base[agent]
+        request.vectors["reach"] = self._reach[where]
+        if not request.base:
+            request.vectors["gradient"] = self._ledger.mirror[agent]
+        return request
+
+    def _accept(self, agent: int, reply: Reply) -> None:
+        where = self._ledger.layout.where(agent)
+        stepped = self._stepped(where)
+        change = self._ledger.apply(agent, reply)
+        self._x[where] = stepped - self._extrapolation[where] * change
+        self._pushed += float(change @ (change / self._unit[where]))
+
+    def sweep(self) -> Flow[float]:
+        """One pass. Returns how far the iterate and the gradients moved, in the objective's units."""
+        before, self._pushed = self.point(), 0.0
+        yield Sweep(self._problem.shuffled(), self._ask, self._accept, stream=self)
+        moved = float((self.point() - before) ** 2 @ (self._unit * self._holders))
+        if not math.isfinite(moved + self._pushed):
+            raise Overflow("the iterates are not finite")
+        return self._retune(moved)
+
+    def _retune(self, moved: float) -> float:
+        motion = moved * self._stiffness + self._pushed / self._stiffness
+        if moved and self._pushed:
+            balanced = BALANCE * math.sqrt(self._pushed / moved)
+            self._tune(self._stiffness * min(max(balanced / self._stiffness, 0.1), 10) ** DAMP)
+        return motion
+
+
+def solve(problem: Problem, start: Vector) -> Flow[Verdict]:
+    """Certify when the motion has fallen far enough, and at doubling intervals; go back if F has risen."""
+    watch, caution, passes, next_check = Watch(), 1.0, 0, 64
+    best: Verdict | None = None
+    stream, largest, enough = AnticipatingStream(problem, start, caution), 0.0, 0.0
+    while True:
+        problem.progress.point = stream.point
+        verdict = None
+        with contextlib.suppress(Overflow):
+            while passes < next_check:
+                motion = yield from stream.sweep()
+                passes, largest = passes + 1, max(largest, motion)
+                problem.progress.gap = motion / (largest or 1)
+                if motion <= (enough or 1e-2 * problem.tolerance * largest):
+                    break
+            verdict = yield from examine(problem, stream.point())
+        if verdict and watch.settle(verdict):
+            return verdict
+        if passes >= next_check:
+            next_check += passes if watch.is_improving else 64
+        if verdict and (best is None or verdict.objective <= best.objective + best.scale):
+            enough = 0.1 * motion * problem.tolerance / max(verdict.gap, problem.tolerance)
+            best = verdict if best is None or verdict.objective <= best.objective else best
+            continue
+        caution *= 2
+        if caution > 2**20:
+            raise Overflow("the objective is not finite however short the steps")
+        problem.progress.tuning["stiffness"] = 4 * max(problem.progress.tuning["stiffness"], FIRST)
+        stream = AnticipatingStream(problem, best or start, caution)

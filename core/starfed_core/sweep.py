@@ -1,0 +1,47 @@
+"""How a method asks for replies: it is a generator of sweeps, and the scheduler serves each in turn."""
+
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeVar
+
+from starfed_core.messages import Reply, Request
+
+Phase = Literal["setup", "training", "certificate", "evaluation"]
+Status = Literal["converged", "incomplete", "failed"]
+
+
+@dataclass(slots=True)
+class Sweep:
+    """Turns that agents owe. One that goes unanswered moves to the back, so a sweep ends only when all are served."""
+
+    turns: Sequence[int]
+    ask: Callable[[int], Request]
+    """Must change nothing: the signal may go unanswered, and the next agent then sees the same iterate."""
+    accept: Callable[[int, Reply], None]
+    """Must read all of the reply before it changes anything: a `BadMessage` means that nothing was applied."""
+    phase: Phase = "training"
+    sequential: bool = False
+    """Each request depends on the last reply, so only one may be outstanding."""
+    stream: object | None = None
+    """Set by methods that tolerate stale replies. Requests then outlive the sweep if the next has the same
+    stream, and free slots go to agents that have had their turn while a slow one is awaited."""
+
+
+Result = TypeVar("Result")
+Flow = Generator[Sweep, None, Result]
+
+
+@dataclass(frozen=True)
+class Ending:
+    status: Status
+    reason: str
+    resumable: bool = False
+    """The cause lies outside the job, so agents should stay and wait for the server."""
+
+
+@dataclass
+class Briefing:
+    """The set-up that every agent must hold, and the data that each is known to have."""
+
+    text: str = ""
+    fingerprints: Sequence[str] = ()

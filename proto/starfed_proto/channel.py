@@ -1,0 +1,118 @@
+"""Addresses, TLS bundles and gRPC options, shared by both ends."""
+
+import ipaddress
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import grpc
+
+from starfed_core import limits
+from starfed_core.errors import InputError
+from starfed_proto import SERVICE
+from starfed_proto.v1 import federation_pb2 as wire
+
+KEEPALIVE_MS = 10_000
+
+
+@dataclass(frozen=True)
+class Address:
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str, flag: str) -> "Address":
+        host, _, port = text.rpartition(":")
+        if not host or not (port.isascii() and port.isdigit()) or int(port) > 65535 or "/" in host:
+            raise InputError(f"{flag} takes HOST:PORT, such as 127.0.0.1:7461, not {text!r}")
+        return cls(host.strip("[]"), int(port))
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host.lower() == "localhost"
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """A folder with ca.pem (whom to trust), cert.pem and key.pem."""
+
+    folder: Path
+    trusted: bytes
+    certificate: bytes
+    key: bytes
+
+    @classmethod
+    def read(cls, folder: Path) -> "Bundle":
+        try:
+            return cls(folder, *((folder / name).read_bytes() for name in ("ca.pem", "cert.pem", "key.pem")))
+        except OSError as error:
+            raise InputError(f"--tls: {error.filename}: {error.strerror}; `starfed certs` makes such folders") from None
+
+
+def choose_security(address: Address, tls: Path | None, insecure: bool) -> Bundle | None:
+    if tls and insecure:
+        raise InputError("give --tls or --insecure, not both")
+    if tls:
+        from starfed_proto.identity import check_bundle  # cryptography is slow to import
+
+        return check_bundle(Bundle.read(tls))
+    if not (insecure or address.is_loopback):
+        raise InputError(
+            f"{address.host} is not loopback, so plain text is refused: give --tls DIR (see `starfed certs`), "
+            "or --insecure on a network that you trust"
+        )
+    return None
+
+
+def _common_options() -> list[tuple[str, Any]]:
+    return [
+        ("grpc.max_send_message_length", limits.MESSAGE_BYTES),
+        ("grpc.max_receive_message_length", limits.MESSAGE_BYTES),
+        ("grpc.keepalive_time_ms", KEEPALIVE_MS),
+        ("grpc.keepalive_timeout_ms", 2 * KEEPALIVE_MS),
+        ("grpc.http2.ping_timeout_ms", 2 * KEEPALIVE_MS),
+        ("grpc.keepalive_permit_without_calls", 1),
+        ("grpc.http2.max_pings_without_data", 0),
+    ]
+
+
+def server_options() -> list[tuple[str, Any]]:
+    return [
+        *_common_options(),
+        ("grpc.so_reuseport", 0),
+        # Below the agents' interval, or their third ping on a quiet stream would draw GOAWAY.
+        ("grpc.http2.min_ping_interval_without_data_ms", KEEPALIVE_MS // 4),
+    ]
+
+
+def open_channel(address: Address, bundle: Bundle | None) -> grpc.Channel:
+    options = [
+        *_common_options(),
+        ("grpc.enable_http_proxy", int(not address.is_loopback)),
+        ("grpc.enable_retries", 0),
+        # A connection of its own: a shared one would also share its reconnection backoff.
+        ("grpc.use_local_subchannel_pool", 1),
+    ]
+    target = f"dns:///{address}"
+    if bundle is None:
+        return grpc.insecure_channel(target, options)
+    credentials = grpc.ssl_channel_credentials(bundle.trusted, bundle.key, bundle.certificate)
+    return grpc.secure_channel(target, credentials, options)
+
+
+def fetch_status(address: Address, bundle: Bundle | None) -> dict[str, Any]:
+    with open_channel(address, bundle) as channel:
+        try:
+            reply = channel.unary_unary(f"/{SERVICE}/Status")(b"", timeout=10)
+        except grpc.RpcError:
+            from starfed_proto.identity import diagnose
+
+            raise InputError(f"no status from {address}: {diagnose(address, bundle) or 'no server answers'}") from None
+    return dict(json.loads(wire.StatusReply.FromString(reply).document))

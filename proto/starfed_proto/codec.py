@@ -1,0 +1,144 @@
+"""Between the core's messages and bytes. Decoding checks every size before it allocates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from google.protobuf.message import DecodeError
+
+from starfed_core import limits
+from starfed_core.arrays import Vector
+from starfed_core.errors import BadMessage, InputError
+from starfed_core.messages import Payload, Reply, Request
+from starfed_proto.v1 import federation_pb2 as wire
+
+_MOST_NAMES = 64
+
+
+@dataclass(frozen=True)
+class Hello:
+    protocol: int
+    name: str
+    instance: str
+
+
+@dataclass(frozen=True)
+class Finish:
+    status: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Ping:
+    pass
+
+
+PING = wire.ServerMessage(ping=wire.Ping()).SerializeToString()
+PONG = wire.AgentMessage(pong=wire.Ping()).SerializeToString()
+
+
+def encode_hello(hello: Hello) -> bytes:
+    inner = wire.Hello(protocol=hello.protocol, name=hello.name, instance=hello.instance)
+    return wire.AgentMessage(hello=inner).SerializeToString()
+
+
+def encode_finish(finish: Finish) -> bytes:
+    return wire.ServerMessage(finish=wire.Finish(status=finish.status, reason=finish.reason)).SerializeToString()
+
+
+def encode_request(request: Request) -> bytes:
+    message = wire.ServerMessage()
+    out = message.request
+    out.id, out.base, out.operation = request.id, request.base, request.operation
+    if request.setup:
+        out.setup, out.fingerprint = request.setup, request.fingerprint
+    _put_payload(out, request)
+    return _within_limit(message.SerializeToString())
+
+
+def encode_reply(reply: Reply) -> bytes:
+    message = wire.AgentMessage()
+    out = message.reply
+    out.id, out.whole = reply.id, reply.whole
+    if reply.document or reply.refusal or reply.overflow or reply.needs_setup:
+        out.document, out.refusal = reply.document, reply.refusal
+        out.overflow, out.needs_setup = reply.overflow, reply.needs_setup
+    _put_payload(out, reply)
+    return _within_limit(message.SerializeToString())
+
+
+def decode_from_server(data: bytes) -> Request | Finish | Ping:
+    message = wire.ServerMessage()
+    kind = _parse(message, data)
+    if kind == "request":
+        got = message.request
+        return Request(*_take_payload(got), got.operation, got.id, got.base, got.setup, got.fingerprint)
+    return Finish(message.finish.status, message.finish.reason) if kind == "finish" else Ping()
+
+
+def decode_from_agent(data: bytes) -> Reply | Hello | Ping:
+    message = wire.AgentMessage()
+    kind = _parse(message, data)
+    if kind == "reply":
+        got = message.reply
+        return Reply(*_take_payload(got), got.id, got.whole, got.document, got.refusal, got.overflow, got.needs_setup)
+    return Hello(message.hello.protocol, message.hello.name, message.hello.instance) if kind == "hello" else Ping()
+
+
+def _within_limit(data: bytes) -> bytes:
+    if len(data) > limits.MESSAGE_BYTES:
+        raise InputError(f"a message of {len(data) >> 20} MiB; the limit is {limits.MESSAGE_BYTES >> 20} MiB")
+    return data
+
+
+def _parse(message: wire.ServerMessage | wire.AgentMessage, data: bytes) -> str:
+    try:
+        message.ParseFromString(data)
+    except DecodeError:
+        raise BadMessage("it cannot be decoded") from None
+    kind = message.WhichOneof("kind")
+    if kind is None:
+        raise BadMessage("it is of an unknown kind")
+    return kind
+
+
+def _put_payload(out: wire.Request | wire.Reply, payload: Payload) -> None:
+    if payload.vector is not None:
+        _put_vector(out.vector, payload.vector)
+    for name, number in payload.numbers.items():
+        out.numbers[name] = number
+    for name, vector in payload.vectors.items():
+        _put_vector(out.vectors[name], vector)
+
+
+def _put_vector(out: wire.Vector, vector: Vector) -> None:
+    out.size = len(vector)
+    if 12 * np.count_nonzero(vector) < 8 * len(vector):
+        indices = np.flatnonzero(vector)
+        out.indices, vector = indices.astype("<u4").tobytes(), vector[indices]
+    out.values = vector.astype("<f8", copy=False).tobytes()
+
+
+def _take_payload(got: wire.Request | wire.Reply) -> tuple[Vector | None, dict[str, float], dict[str, Vector]]:
+    numbers, vectors = got.numbers, got.vectors
+    if len(numbers) + len(vectors) > _MOST_NAMES:
+        raise BadMessage(f"it holds more than {_MOST_NAMES} named parts")
+    # A map has no order on the wire; sorting keeps whatever follows from it the same in every process.
+    names = sorted(vectors) if vectors else ()
+    if got.vector.size + sum(vectors[name].size for name in names) > limits.MESSAGE_NUMBERS:
+        raise BadMessage(f"it declares more than the limit of {limits.MESSAGE_NUMBERS:,} numbers")
+    main = _take_vector(got.vector) if got.HasField("vector") else None
+    return main, {name: numbers[name] for name in numbers}, {name: _take_vector(vectors[name]) for name in names}
+
+
+def _take_vector(got: wire.Vector) -> Vector:
+    values, indices, size = got.values, got.indices, got.size
+    if not indices and len(values) == 8 * size:
+        return np.frombuffer(values, "<f8")
+    if len(indices) % 4 or len(values) != 2 * len(indices):
+        raise BadMessage("a vector's values do not match its size")
+    positions = np.frombuffer(indices, "<u4")
+    if len(positions) and (positions[-1] >= size or (positions[1:] <= positions[:-1]).any()):
+        raise BadMessage("a vector's indices are out of range or out of order")
+    vector = np.zeros(size)
+    vector[positions] = np.frombuffer(values, "<f8")
+    return vector

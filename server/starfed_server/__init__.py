@@ -1,0 +1,1 @@
+"""The server: the scheduler on a real clock behind gRPC, its checkpoints, and a run's outputs."""

@@ -1,0 +1,1 @@
+"""`starfed bench`: methods by data sets by faults by seeds, scored from outside."""

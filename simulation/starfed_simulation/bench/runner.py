@@ -1,0 +1,106 @@
+"""Spreads a benchmark's trials over workers, and keeps each result so that a second call resumes."""
+
+import contextlib
+import json
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from pathlib import Path
+from typing import Any
+
+from starfed_core.errors import InputError, missing_extra
+from starfed_proto.storage import make_folder, own_folder, write_atomically
+from starfed_simulation.bench.results import write_results
+from starfed_simulation.bench.spec import read_benchmark
+from starfed_simulation.bench.trial import run_trial, solve_reference
+
+RECORD_FORMAT = 1
+Record = dict[str, Any]
+Task = tuple[Callable[..., Record], tuple[Any, ...]]
+Pool = Callable[[dict[str, Task]], Iterator[tuple[str, Record]]]
+
+
+def run_benchmark(
+    path: Path, folder: Path, workers: int | None, scheduler: str | None, show: Callable[[str], None]
+) -> tuple[list[str], list[list[object]]]:
+    benchmark, cases, entries = read_benchmark(path)
+    with own_folder(folder), _dask_pool(scheduler) if scheduler else _local_pool(workers) as pool:
+        make_folder(folder / "runs")
+        needed = cases.values() if benchmark.measure == "gap" else ()
+        references = _complete({case.key: (solve_reference, (case,)) for case in needed}, folder, pool, show, "cases")
+        tasks: dict[str, Task] = {
+            entry.trial.key: (run_trial, (entry.trial, references.get(cases[entry.case].key, {}))) for entry in entries
+        }
+        records = _complete(tasks, folder, pool, show, "runs")
+        return write_results(folder, benchmark, [(entry, records[entry.trial.key]) for entry in entries])
+
+
+def _complete(
+    tasks: dict[str, Task], folder: Path, pool: Pool, show: Callable[[str], None], what: str
+) -> dict[str, Record]:
+    done = {key: record for key in tasks if (record := _stored(folder / "runs" / f"{key}.json"))}
+    show(f"{len(done)} of {len(tasks)} {what} done")
+    for key, record in pool({key: task for key, task in tasks.items() if key not in done}):
+        done[key] = record | {"format": RECORD_FORMAT}
+        write_atomically(folder / "runs" / f"{key}.json", json.dumps(done[key]).encode())
+        show(f"{len(done)} of {len(tasks)} {what} done")
+    return done
+
+
+def _stored(path: Path) -> Record | None:
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        record = dict(json.loads(path.read_bytes()))
+        return record if record["format"] == RECORD_FORMAT else None
+    return None
+
+
+def _start_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def exit_with_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(3)
+
+    threading.Thread(target=exit_with_parent, daemon=True).start()
+
+
+@contextlib.contextmanager
+def _local_pool(workers: int | None) -> Iterator[Pool]:
+    others = set(multiprocessing.active_children())
+    executor = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker)
+
+    def pool(tasks: dict[str, Task]) -> Iterator[tuple[str, Record]]:
+        keys = {executor.submit(function, *arguments): key for key, (function, arguments) in tasks.items()}
+        return ((keys[future], future.result()) for future in as_completed(keys))
+
+    try:
+        yield pool
+    except BaseException:
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.kill()
+        raise
+    finally:
+        executor.shutdown()
+
+
+@contextlib.contextmanager
+def _dask_pool(address: str) -> Iterator[Pool]:
+    try:
+        import distributed
+    except ImportError:
+        raise missing_extra("dask", "--scheduler") from None
+    try:
+        client = distributed.Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise InputError(f"--scheduler: cannot reach {address}: {error}") from None
+
+    def pool(tasks: dict[str, Task]) -> Iterator[tuple[str, Record]]:
+        keys = {client.submit(function, *arguments, pure=False): key for key, (function, arguments) in tasks.items()}
+        return ((keys[future], future.result()) for future in distributed.as_completed(list(keys)))
+
+    with client:
+        yield pool

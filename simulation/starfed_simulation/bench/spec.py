@@ -1,0 +1,158 @@
+"""The benchmark file, and the trials that it stands for."""
+
+import hashlib
+import itertools
+import json
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from starfed_agent.readers.toml import read_toml
+from starfed_agent.sites import LocalJob
+from starfed_core.errors import InputError, suggestion
+from starfed_core.job import Count, Job, Positive
+from starfed_core.settings import Settings
+from starfed_simulation.bench.instances import Instance, check_instance, make_instance
+
+Tables = dict[str, Any]
+Measure = Literal["gap", "gradient", "distance", "infeasibility"]
+_STEP_GRID = [0.3, 1.0, 3.0]
+
+
+class Case(Settings):
+    job: str | None = None
+    instance: Tables | None = None
+    data: Tables = {}
+    model: Tables = {}
+    methods: list[str] | None = None
+
+
+class Benchmark(Settings):
+    title: str = "Starfed benchmark"
+    measure: Measure = "gap"
+    target: Positive = 1e-8
+    seeds: Count | Annotated[list[int], Field(min_length=1)] = 5
+    max_passes: Count = 1000
+    certify: bool = False
+    count: Literal["all", "training"] = "all"
+    cases: Annotated[dict[str, Case], Field(min_length=1)]
+    methods: dict[str, Tables] = {"rgem": {}}
+    faults: dict[str, Tables] = {"none": {}}
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One simulation. It is plain data, so that any worker can run it."""
+
+    tables: Tables
+    instance: Tables | None
+    folder: str
+    stamps: list[list[int]]
+    """The data files' sizes and times, so that a stored result is not taken for changed data."""
+    measure: Measure = "gap"
+    target: float = 0.0
+    max_passes: int = 0
+    certify: bool = False
+    count: str = "all"
+
+    @property
+    def key(self) -> str:
+        return hashlib.sha256(json.dumps(asdict(self), sort_keys=True).encode()).hexdigest()[:20]
+
+    def load(self) -> tuple[Job, Instance]:
+        if self.instance is None:
+            local = LocalJob.load(self.tables, Path(self.folder))
+            return local.job, Instance(local.sources(), held=local.held())
+        instance = make_instance(self.instance)
+        return Job.check(_merged(instance.tables, self.tables), "the benchmark"), instance
+
+
+@dataclass(frozen=True)
+class Entry:
+    case: str
+    faults: str
+    method: str
+    variant: str
+    """Which point of the method's grid."""
+    seed: int
+    trial: Trial
+
+
+def _merged(*layers: Tables) -> Tables:
+    names = dict.fromkeys(name for layer in layers for name in layer)
+    return {name: {key: v for layer in layers for key, v in layer.get(name, {}).items()} for name in names}
+
+
+def read_benchmark(path: Path) -> tuple[Benchmark, dict[str, Trial], list[Entry]]:
+    """The benchmark, each case by itself, and every trial."""
+    benchmark = Benchmark.check(read_toml(path), str(path))
+    seeds = range(benchmark.seeds) if isinstance(benchmark.seeds, int) else benchmark.seeds
+    bare, entries = {}, []
+    for case_name, case in benchmark.cases.items():
+        base = bare[case_name] = _bare_trial(path, case_name, case)
+        for (faults_name, faults), method_name in itertools.product(
+            benchmark.faults.items(), case.methods or benchmark.methods
+        ):
+            if method_name not in benchmark.methods:
+                hint = suggestion(method_name, benchmark.methods)
+                raise InputError(f"{path}: cases.{case_name}.methods: no [methods.{method_name}]{hint}")
+            where = f"{path}, case {case_name!r} with method {method_name!r} and faults {faults_name!r}"
+            for variant, method, passes in _variants(method_name, benchmark.methods[method_name], where):
+                for seed in seeds:
+                    layers = [_with_network("faults", faults), _with_network("method", method | {"seed": seed})]
+                    tables = _merged(base.tables, *layers)
+                    Job.check(tables, where)
+                    scoring = benchmark.model_dump(include={"measure", "target", "certify", "count"})
+                    trial = Trial(
+                        tables,
+                        base.instance,
+                        base.folder,
+                        base.stamps,
+                        **scoring,
+                        max_passes=passes or benchmark.max_passes,
+                    )
+                    entries.append(Entry(case_name, faults_name, method_name, variant, seed, trial))
+    return benchmark, bare, entries
+
+
+def _with_network(name: str, table: Tables) -> Tables:
+    """A method or a fault setting may carry keys of [network] along."""
+    network = {key: table[key] for key in ("in_flight", "timeout", "patience") if key in table}
+    return {name: {key: value for key, value in table.items() if key not in network}, "network": network}
+
+
+def _variants(label: str, table: Tables, where: str) -> Iterator[tuple[str, Tables, int | None]]:
+    method = {"name": label} | table
+    is_untuned_baseline = method["name"] in ("fedavg", "scaffold") and "step" not in method
+    grid = method.pop("grid", {"step": _STEP_GRID} if is_untuned_baseline else {})
+    passes = method.pop("max_passes", None)
+    if not isinstance(grid, dict) or not all(isinstance(values, list) and values for values in grid.values()):
+        raise InputError(f"{where}: grid is a table of lists, such as {{ step = [0.3, 1, 3] }}")
+    if passes is not None and (not isinstance(passes, int) or passes < 1):
+        raise InputError(f"{where}: max_passes should be a positive whole number")
+    for values in itertools.product(*grid.values()):
+        chosen = dict(zip(grid, values, strict=True))
+        yield ", ".join(f"{key}={value}" for key, value in chosen.items()), method | chosen, passes
+
+
+def _bare_trial(path: Path, name: str, case: Case) -> Trial:
+    where, folder, tables = f"{path}, case {name!r}", path.parent, {}
+    if case.job:
+        folder, tables = (folder / case.job).parent, read_toml(folder / case.job)
+        Job.check(tables, case.job)
+    tables = _merged({key: tables.get(key, {}) for key in ("data", "model")}, {"data": case.data, "model": case.model})
+    if case.instance is not None:
+        check_instance(case.instance, where)
+        return Trial(tables, case.instance, "", [])
+    local = LocalJob(Job.check(tables, where), folder)
+    data = local.job.data
+    local.taking_part([data.file] if data.file else list(data.files_by_agent()))
+    files = [
+        local.path(each) for each in (data.file, data.labels, data.constraint, *data.files_by_agent().values()) if each
+    ]
+    return Trial(
+        tables, None, str(folder.resolve()), [[file.stat().st_size, file.stat().st_mtime_ns] for file in files]
+    )

@@ -1,0 +1,136 @@
+"""One simulation, scored from outside. That measurement is free, and the method never sees it."""
+
+import copy
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from starfed_core.arrays import Vector, total
+from starfed_core.coordinator import Coordinator
+from starfed_core.errors import InputError, Overflow
+from starfed_core.fit_blocks import BlockFit
+from starfed_core.fit_rows import RowFit
+from starfed_core.job import Job, Method
+from starfed_core.metrics import project
+from starfed_core.schema import parse_setup
+from starfed_core.survey import combine
+from starfed_core.sweep import Ending
+from starfed_simulation.bench.instances import Instance
+from starfed_simulation.bench.spec import Trial
+from starfed_simulation.world import World
+
+COSTS = ("rounds", "signals", "bytes", "seconds")
+_REACHED = Ending("incomplete", "reached the target")
+
+
+class Referee:
+    """Sees all the data at once."""
+
+    def __init__(self, world: World, instance: Instance) -> None:
+        self._world, self._instance, self._fit = world, instance, world.run.fit
+
+    @cached_property
+    def _holdings(self) -> list[Any]:
+        setup = parse_setup(self._fit.briefing.text)
+        assert setup.plan is not None
+        return [agent.source.prepare(setup, setup.plan) for agent in self._world.agents]
+
+    def _point(self) -> Vector:
+        assert self._fit.progress.point is not None
+        return self._fit.progress.point()
+
+    def objective(self, at_origin: bool = False) -> float:
+        fit = self._fit
+        if isinstance(fit, BlockFit):
+            blocks = []
+            for block, agent in zip(self._holdings, self._world.agents, strict=True):
+                x = None if at_origin else agent.memory.latest.get("block")
+                blocks.append((block, project(block.cost.penalty, np.zeros(block.size)) if x is None else x))
+            image = total([block.matrix @ x for block, x in blocks])
+            # A copy, since the last block remembers its intercept.
+            return math.fsum(block.cost.value(x) for block, x in blocks) + copy.copy(fit.last).value(image)
+        assert isinstance(fit, RowFit) and fit.problem is not None
+        problem = fit.problem
+        x = problem.origin if at_origin else self._point()
+        parts = [(oracle, problem.layout.restrict(agent, x)) for agent, oracle in enumerate(self._holdings)]
+        values = [o.facts(own)["unsmoothed"] if problem.loss_name == "hinge" else o.value(own) for o, own in parts]
+        return combine(problem, np.array(values))[0] + problem.penalty.value(x)
+
+    def score(self, measure: str, reference: dict[str, float]) -> float:
+        fit, solution = self._fit, self._instance.solution
+        if measure == "gap":
+            return (self.objective() - reference["best"]) / (reference["origin"] - reference["best"] or 1.0)
+        if measure == "distance" and solution is not None:
+            return float(np.sum((self._point() - solution) ** 2) / (solution @ solution))
+        if measure == "infeasibility" and isinstance(fit, BlockFit) and fit.method:
+            return fit.method.infeasibility()
+        if measure == "gradient" and isinstance(fit, RowFit) and fit.problem:
+            x, layout, penalty = self._point(), fit.problem.layout, fit.problem.penalty
+            gradient = layout.total([each.gradient(layout.restrict(at, x)) for at, each in enumerate(self._holdings)])
+            gradient += penalty.folded.gradient(x) if penalty.folded else 0
+            return float(np.sum((x - penalty.shrink(x - gradient, np.ones(len(x)))) ** 2))
+        raise InputError(f"measure = {measure!r} does not apply to this case")
+
+
+def _world(job: Job, instance: Instance) -> World:
+    return World(Coordinator(job, list(instance.sources), instance.held), instance.sources)
+
+
+def solve_reference(trial: Trial) -> dict[str, Any]:
+    """F at zero and at its least, from the default method at a tolerance near rounding."""
+    job, instance = trial.load()
+    tight = Method(tolerance=1e-9 if job.model.loss == "hinge" else 1e-13)
+    with threadpool_limits(1):
+        world = _world(job.model_copy(update={"method": tight}), instance)
+        if (ending := world.play()).status != "converged":
+            raise InputError(f"a case has no reference answer to measure gaps against: {ending.reason}")
+        referee = Referee(world, instance)
+        return {"best": referee.objective(), "origin": referee.objective(at_origin=True)}
+
+
+def run_trial(trial: Trial, reference: dict[str, float]) -> dict[str, Any]:
+    """`curve` has rows of the costs and the score; `reached` is the first row at the target."""
+    job, instance = trial.load()
+    agents = len(instance.sources)
+    method = job.method.model_copy(update={"max_rounds": min(job.method.max_rounds, trial.max_passes * agents)})
+    record: dict[str, Any] = {"agents": agents, "curve": [], "reached": None}
+    due = 0
+
+    def observe(world: World) -> None:
+        nonlocal due
+        counts, progress = world.run.counts, world.run.progress
+        if progress.point is None or (counts.total.rounds < due and world.scheduler.ending is None):
+            return
+        # Measured often enough to place the target within a tenth of a pass, or half a percent.
+        spacing = max(agents // 10 if agents <= 200 else agents, 1)
+        due = counts.total.rounds + spacing * max(counts.total.rounds // (200 * spacing), 1)
+        try:
+            with np.errstate(all="ignore"):
+                score = referee.score(trial.measure, reference)
+        except Overflow:
+            score = math.inf
+        spent = counts.total if trial.count == "all" else counts.phase("training")
+        row = [spent.rounds, spent.signals, spent.bytes_up + spent.bytes_down, spent.seconds]
+        record["curve"].append([*row, score if score < 1e300 else 1e300])
+        if score <= trial.target and record["reached"] is None and counts.phase("training").rounds:
+            record["reached"] = row
+            if not trial.certify:
+                world.scheduler.stop(_REACHED)
+
+    with threadpool_limits(1):
+        try:
+            world = _world(job.model_copy(update={"method": method}), instance)
+            referee = Referee(world, instance)
+            ending = world.play(observe)
+        except InputError as error:
+            return record | {"status": "refused", "reason": str(error)}
+    if record["curve"] and ending.status != "failed":
+        record["objective"] = referee.objective()
+    if instance.lower_bound:
+        record["bound"] = [[row[0], instance.lower_bound(row[0])] for row in record["curve"]]
+    certified = world.run.counts.total.rounds if ending.status == "converged" else None
+    status = "reached" if ending is _REACHED else ending.status
+    return record | {"status": status, "reason": ending.reason, "certified": certified}

@@ -1,0 +1,30 @@
+"""Fit one model to data that never leaves its sites. Only the names listed here are public."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from starfed.api import Result, run, serve_agent, simulate
+    from starfed.estimators import StarfedClassifier as StarfedClassifier
+    from starfed.estimators import StarfedRegressor as StarfedRegressor
+    from starfed_agent.function_source import LocalFunction, SampleStream
+    from starfed_core.errors import InputError
+
+__version__ = "0.1.0"
+# The two estimators are public too. They need an extra, so `import *` leaves them out.
+__all__ = ["InputError", "LocalFunction", "Result", "SampleStream", "run", "serve_agent", "simulate"]
+
+# Imported on first use, so that the command line can set thread counts before NumPy loads.
+_HOMES = {
+    "starfed.api": ("Result", "run", "serve_agent", "simulate"),
+    "starfed.estimators": ("StarfedClassifier", "StarfedRegressor"),
+    "starfed_agent.function_source": ("LocalFunction", "SampleStream"),
+    "starfed_core.errors": ("InputError",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(module), name)
+    raise AttributeError(f"module 'starfed' has no attribute {name!r}")

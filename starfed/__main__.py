@@ -1,0 +1,3 @@
+from starfed.cli import main
+
+main()

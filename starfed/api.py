@@ -1,0 +1,94 @@
+"""Running jobs from Python."""
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from starfed_agent.function_source import FunctionSource, LocalFunction, SampleStream
+from starfed_agent.sites import JobLike, LocalJob
+from starfed_core.coordinator import Coordinator
+from starfed_core.responder import Source
+from starfed_proto.storage import own_folder
+from starfed_server.outputs import Outputs
+from starfed_simulation.world import Observer, World
+
+Folder = str | PathLike[str]
+
+
+@dataclass(frozen=True)
+class Result:
+    """`details` is result.json, and `model` is model.json or None."""
+
+    details: dict[str, Any]
+    model: dict[str, Any] | None
+
+    @property
+    def status(self) -> str:
+        return str(self.details["status"])
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+
+def _result(outputs: Outputs) -> Result:
+    return Result(outputs.result, outputs.model.document() if outputs.model else None)
+
+
+def run(job: JobLike, out: Folder | None = None) -> Result:
+    """Fit a job, given as a file or as its tables, with a server here and an agent process for each site."""
+    from starfed.cluster import run_cluster  # gRPC loads only if it is used
+
+    with contextlib.ExitStack() as stack:
+        folder = Path(out if out is not None else stack.enter_context(tempfile.TemporaryDirectory()))
+        stack.enter_context(one_thread())
+        return _result(run_cluster(LocalJob.load(job), folder))
+
+
+def simulate(
+    job: JobLike, out: Folder | None = None, *, functions: Mapping[str, LocalFunction | SampleStream] | None = None
+) -> Result:
+    """Fit a job in this process, on a virtual clock. `functions`, by agent name, stand in for the job's data."""
+    sources = None if functions is None else {name: FunctionSource(each) for name, each in functions.items()}
+    return _result(simulate_job(LocalJob.load(job), None if out is None else Path(out), sources))
+
+
+def serve_agent(
+    server: str, name: str, function: LocalFunction | SampleStream, *, tls: Folder | None = None, insecure: bool = False
+) -> str:
+    """Join the server at HOST:PORT as an agent with this function, and return the run's status when it ends."""
+    from starfed_agent.client import Client
+    from starfed_proto.channel import Address, choose_security
+
+    address = Address.parse(server, "server")
+    bundle = choose_security(address, None if tls is None else Path(tls), insecure)
+    return Client(name, FunctionSource(function), address, bundle).serve().status
+
+
+def simulate_job(
+    local: LocalJob,
+    folder: Path | None = None,
+    sources: Mapping[str, Source] | None = None,
+    observe: Observer | None = None,
+) -> Outputs:
+    if sources is None:
+        sources = local.sources()
+    sources = {name: sources[name] for name in local.taking_part(list(sources))}
+    world = World(Coordinator(local.job, list(sources), local.held()), sources)
+    with own_folder(folder) if folder else contextlib.nullcontext(), one_thread():
+        outputs = Outputs.of(world.run, world.play(observe))
+        if folder:
+            outputs.write(folder)
+    return outputs
+
+
+def one_thread() -> contextlib.AbstractContextManager[Any]:
+    """The matrices are small and the agents many, so BLAS threads only contend; they also change the last bits."""
+    return contextlib.nullcontext() if "OMP_NUM_THREADS" in os.environ else threadpool_limits(1)

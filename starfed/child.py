@@ -1,0 +1,39 @@
+"""An agent process of `starfed run`."""
+
+import json
+import logging
+import os
+import sys
+import threading
+from pathlib import Path
+
+from starfed.terminal import start_logging
+from starfed_agent.client import Client
+from starfed_agent.sites import LocalJob
+from starfed_core.errors import InputError
+from starfed_proto.channel import Address
+
+
+def _exit_with_parent() -> None:
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(3)
+
+
+def main() -> None:
+    line = sys.stdin.readline()
+    if not line:
+        return
+    orders = json.loads(line)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    start_logging(level=logging.WARNING)
+    name = orders["name"]
+    try:
+        source = LocalJob.load(orders["job"], Path(orders["folder"])).source(name)
+        Client(name, source, Address.parse(orders["server"], "server")).serve()
+    except InputError as error:
+        logging.getLogger("starfed").error("site %r: %s", name, error.in_full())
+        sys.exit(2)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,60 @@
+"""The command line. Each command imports what it needs when it runs, so that an agent starts quickly."""
+
+import contextlib
+import io
+import logging
+import os
+import sys
+
+import typer
+
+from starfed import __version__
+from starfed.cli import fitting, operating, site
+from starfed.terminal import start_logging
+from starfed_core.errors import InputError
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True, rich_markup_mode=None)
+for command in (
+    fitting.demo,
+    fitting.run,
+    fitting.simulate,
+    fitting.bench,
+    operating.server,
+    site.agent,
+    site.check,
+    site.predict,
+    operating.certs,
+    operating.status,
+):
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def _about(version: bool = typer.Option(False, "--version", help="Print the version.")) -> None:
+    """Fit one model to data that never leaves its sites.
+
+    Exit status: 0 converged, 2 bad input, 3 ended without a certificate.
+    """
+    if version:
+        print(__version__)
+
+
+def main() -> None:
+    # Agents often share a machine's cores, and BLAS threads would also change a result's last bits.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    start_logging()
+    log = logging.getLogger("starfed")
+    try:
+        app(prog_name="starfed")
+    except InputError as error:
+        log.error("%s", error.in_full())
+        sys.exit(2)
+    except MemoryError:
+        log.error("out of memory")
+        sys.exit(3)
+    finally:
+        with contextlib.suppress(OSError):
+            sys.stdout.flush()

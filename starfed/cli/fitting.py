@@ -1,0 +1,81 @@
+"""Commands for one user who holds all the files."""
+
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from starfed.cli.options import DEFAULT_OUT, JobFile, Out, conclude, log
+from starfed.terminal import live_line, print_table, progress_text
+
+if TYPE_CHECKING:
+    from starfed_simulation.world import World
+
+
+def demo(
+    out: Out = Path("starfed-demo"),
+    cluster_for: Annotated[
+        str | None, Option(metavar="HOST", help="Only write a folder for a server on HOST and one for each agent.")
+    ] = None,
+) -> None:
+    """Train on real data through four agent processes."""
+    from starfed.demo import prepare_cluster, prepare_local
+
+    if cluster_for:
+        prepare_cluster(out, cluster_for)
+        log.info("wrote the demo's data, job and certificates to %s", out)
+        return
+    job = prepare_local(out)
+    log.info("four sites hold the Wisconsin breast cancer data; the job is %s", job)
+    run(job, out / "results")
+
+
+def run(job: JobFile, out: Out = DEFAULT_OUT) -> None:
+    """Fit a job with a server and an agent process for each site, over gRPC on loopback."""
+    from starfed.cluster import run_cluster
+    from starfed_agent.sites import LocalJob
+
+    local = LocalJob.load(job)
+    if local.job.faults.model_dump(exclude_defaults=True):
+        log.info("[faults] applies to simulate and bench, not to run")
+    with live_line() as show:
+        outputs = run_cluster(local, out, lambda status: show(progress_text(status)))
+    conclude(outputs, out)
+
+
+def simulate(job: JobFile, out: Out = DEFAULT_OUT) -> None:
+    """Fit a job in one process, on a virtual clock, with the job's faults."""
+    from starfed.api import simulate_job
+    from starfed_agent.sites import LocalJob
+    from starfed_core.sweep import Ending
+    from starfed_server.signals import catch_signals
+
+    local, shown = LocalJob.load(job), time.monotonic()
+    with live_line() as show, catch_signals() as signals:
+
+        def observe(world: "World") -> None:
+            nonlocal shown
+            if signals:
+                world.scheduler.stop(Ending("incomplete", f"stopped by {signals[0]}"))
+            if time.monotonic() > shown + 0.25:
+                shown, rounds, gap = time.monotonic(), world.run.counts.total.rounds, world.run.progress.gap
+                show(progress_text({"phase": world.scheduler.phase, "rounds": rounds, "gap": gap, "awaited": []}))
+
+        outputs = simulate_job(local, out, observe=observe)
+    conclude(outputs, out)
+
+
+def bench(
+    bench: Annotated[Path, Argument(metavar="BENCH", help="The benchmark file (TOML).")],
+    out: Out = DEFAULT_OUT,
+    workers: Annotated[int | None, Option(min=1, help="Local processes; by default one for each core.")] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run on instead.")] = None,
+) -> None:
+    """Compare methods by data sets, faults and seeds. Run it again to resume."""
+    from starfed_simulation.bench.runner import run_benchmark
+
+    with live_line() as show:
+        header, rows = run_benchmark(bench, out, workers, scheduler, show)
+    print_table(header, rows, left=3)
+    log.info("results are in %s", out)

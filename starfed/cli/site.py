@@ -1,0 +1,140 @@
+"""Commands for a site."""
+
+import json
+import math
+import signal
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from starfed.cli.options import Insecure, JsonLogs, ServerAddress, Tls, log
+from starfed.terminal import start_logging
+from starfed_agent.policy import MAX_LEVELS, MIN_LEVEL_ROWS, MIN_ROWS, Policy
+from starfed_core.errors import InputError, printable
+
+if TYPE_CHECKING:
+    from starfed_core.job import Reading
+    from starfed_core.model import ReleasedBlock
+
+MinRows = Annotated[int, Option(min=0, help="Refuse to take part with fewer usable rows.")]
+MinLevelRows = Annotated[int, Option(min=0, help="Refuse to disclose a level that fewer rows hold.")]
+MaxLevels = Annotated[int | None, Option(min=1, help=f"Refuse a column with more levels. [default: {MAX_LEVELS}]")]
+Columns = Annotated[list[str] | None, Option(metavar="NAME", help="Offer only these columns; repeat it.")]
+NoCurvature = Annotated[bool, Option("--no-curvature", help="Never send a curvature matrix.")]
+Release = Annotated[bool, Option("--release", help="Split by columns or blocks: give out this site's coefficients.")]
+HeaderLine = Annotated[int | None, Option(min=1, help="The line that holds the column names.")]
+Setting = Annotated[str | None, Option(help="As in a job's [data] table.")]
+
+
+class Unseen(StrEnum):
+    blank = "blank"
+    reference = "reference"
+    error = "error"
+
+
+def agent(
+    server: ServerAddress,
+    name: Annotated[str, Option(help="This site's name in the job.")],
+    data: Annotated[Path, Option(metavar="FILE", help="This site's data.")],
+    test_data: Annotated[Path | None, Option(metavar="FILE", help="Held-out rows, to score the model on.")] = None,
+    state: Annotated[Path | None, Option(metavar="DIR", help="Keep this site's block and coefficients here.")] = None,
+    tls: Tls = None,
+    insecure: Insecure = False,
+    min_rows: MinRows = MIN_ROWS,
+    min_level_rows: MinLevelRows = MIN_LEVEL_ROWS,
+    max_levels: MaxLevels = None,
+    column: Columns = None,
+    no_curvature: NoCurvature = False,
+    release: Release = False,
+    header_line: HeaderLine = None,
+    patience: Annotated[float | None, Option(min=0, help="Give up after these seconds without a server.")] = None,
+    flaky: Annotated[float, Option(min=0, max=1, help="Ignore this share of the requests, as a drill.")] = 0.0,
+    json_logs: JsonLogs = False,
+) -> None:
+    """Hold a site's data and answer a server."""
+    from starfed_agent.client import Client
+    from starfed_agent.file_source import FileSource
+    from starfed_proto.channel import Address, choose_security
+
+    start_logging(json_logs)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    policy = Policy.of_site(min_rows, min_level_rows, max_levels, column, not no_curvature, release, header_line)
+    address, source = Address.parse(server, "--server"), FileSource(name, data, policy, test_data)
+    client = Client(name, source, address, choose_security(address, tls, insecure), state)
+    client.patience, client.ignore_probability = math.inf if patience is None else patience, flaky
+    try:
+        finish = client.serve()
+    except KeyboardInterrupt:
+        log.info("stopped; the server waits for this agent until its patience ends")
+        raise typer.Exit(3) from None
+    if finish.status == "refused":
+        raise InputError(f"the server ended the run: {finish.reason}")
+    log.info("the run ended as %s: %s", finish.status, finish.reason)
+    if finish.status == "converged" and source.own_solution:
+        _keep_coefficients(source.own_solution, state)
+    raise typer.Exit(0 if finish.status == "converged" else 3)
+
+
+def _keep_coefficients(block: "ReleasedBlock", state: Path | None) -> None:
+    from starfed_proto.storage import write_atomically
+
+    names = block.design.names() or map(str, range(len(block.values)))
+    text = json.dumps({"format": 1, "coefficients": dict(zip(names, block.values, strict=True))}, indent=1)
+    print(text)
+    if state:
+        write_atomically(state / "coefficients.json", text.encode())
+
+
+def _reading(**settings: Any) -> "Reading":
+    from starfed_core.job import Reading
+
+    return Reading.check({key: value for key, value in settings.items() if value is not None}, "the options")
+
+
+def check(
+    file: Annotated[Path, Argument(metavar="FILE", help="This site's data.")],
+    job: Annotated[Path | None, Option("--job", metavar="JOB", help="The job, to see exactly what it gets.")] = None,
+    name: Annotated[str | None, Option(help="This site's name in the job; by default the file's stem.")] = None,
+    min_rows: MinRows = MIN_ROWS,
+    min_level_rows: MinLevelRows = MIN_LEVEL_ROWS,
+    max_levels: MaxLevels = None,
+    column: Columns = None,
+    no_curvature: NoCurvature = False,
+    release: Release = False,
+    header_line: HeaderLine = None,
+) -> None:
+    """Show, offline, how a file will be read and what would be sent."""
+    from starfed_agent.check import check_file, check_job
+    from starfed_agent.sites import LocalJob
+    from starfed_core.job import agent_name
+
+    policy = Policy.of_site(min_rows, min_level_rows, max_levels, column, not no_curvature, release, header_line)
+    if job:
+        lines = check_job(file, name or agent_name(file.name), LocalJob.load(job).job, policy)
+    else:
+        lines = check_file(file, _reading(header_line=header_line), policy)
+    for line in lines:
+        print(printable(line))
+
+
+def predict(
+    model: Annotated[Path, Argument(metavar="MODEL", help="A model.json, or the folder that holds it.")],
+    file: Annotated[Path, Argument(metavar="FILE", help="The rows to predict.")],
+    unseen: Annotated[Unseen, Option(help="What a level that the model has not seen gives.")] = Unseen.blank,
+    encoding: Setting = None,
+    separator: Setting = None,
+    decimal: Setting = None,
+    sheet: Setting = None,
+    header_line: HeaderLine = None,
+) -> None:
+    """Write CSV with a row for each row of the file; one that lacks a value is left blank."""
+    from starfed_agent.predict import predict, read_model
+    from starfed_core.display.page import csv_text
+
+    reading = _reading(encoding=encoding, separator=separator, decimal=decimal, sheet=sheet, header_line=header_line)
+    columns = predict(read_model(model / "model.json" if model.is_dir() else model), file, reading, unseen.value)
+    sys.stdout.write(csv_text(list(columns), zip(*columns.values(), strict=True)))

@@ -1,0 +1,101 @@
+"""`starfed run`: a server in this process and an agent process for each site, none of which outlives it."""
+
+import hashlib
+import json
+import logging
+import os
+import subprocess
+import sys
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from starfed_agent.sites import LocalJob
+from starfed_core.errors import InputError
+from starfed_proto.channel import Address
+from starfed_server.driver import Server
+from starfed_server.outputs import Outputs
+
+log = logging.getLogger("starfed")
+
+MOST_PROCESSES = 256
+_RESTARTS = 3
+
+
+class _Children:
+    def __init__(self, local: LocalJob) -> None:
+        self._local = local
+        self._processes: dict[str, subprocess.Popen[bytes]] = {}
+        self._restarts: Counter[str] = Counter()
+
+    def start(self, name: str, address: Address) -> None:
+        """The child gets its orders on standard input, and ends itself when that closes, however the parent died."""
+        self._address = address
+        job = self._local.job.model_dump(mode="json", exclude_unset=True)
+        orders = {"name": name, "server": str(address), "job": job, "folder": str(self._local.folder)}
+        process = self._processes[name] = subprocess.Popen(
+            [sys.executable, "-P", "-m", "starfed.child"],
+            stdin=subprocess.PIPE,
+            env={"OMP_NUM_THREADS": "1", "GRPC_VERBOSITY": "NONE"} | dict(os.environ),
+            start_new_session=True,  # Ctrl-C is the parent's to handle
+        )
+        assert process.stdin is not None
+        process.stdin.write(json.dumps(orders).encode() + b"\n")
+        process.stdin.flush()
+
+    def revive(self) -> None:
+        for name, process in list(self._processes.items()):
+            if process.poll() is None:
+                continue
+            self._restarts[name] += 1
+            if self._restarts[name] > _RESTARTS:
+                raise InputError(f"the process of agent {name!r} keeps dying (exit status {process.returncode})")
+            log.warning("the process of agent %r died with status %d; starting it again", name, process.returncode)
+            _reap(process)
+            self.start(name, self._address)
+
+    def stop(self) -> None:
+        for process in self._processes.values():
+            process.kill()
+        for process in self._processes.values():
+            _reap(process)
+
+
+def _reap(process: subprocess.Popen[bytes]) -> None:
+    process.wait()
+    if process.stdin:
+        process.stdin.close()
+
+
+def run_cluster(
+    local: LocalJob, folder: Path, on_status: Callable[[dict[str, Any]], None] = lambda status: None
+) -> Outputs:
+    data = local.job.data
+    if data.file:
+        names, paths = list(local.shards()[1]), [local.path(data.file)]
+    else:
+        names, paths = list(files := local.files()), [path for pair in files.values() for path in pair if path]
+    if len(names) > MOST_PROCESSES:
+        raise InputError(f"{len(names):,} agents; `run` starts at most {MOST_PROCESSES} processes, so use `simulate`")
+    stamps = [(str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
+    children = _Children(local)
+
+    def launch(address: Address) -> None:
+        for name in names:
+            children.start(name, address)
+
+    def watch(status: dict[str, Any]) -> None:
+        children.revive()
+        on_status(status)
+
+    server = Server(
+        local.job, names, local.held(), folder, Address("127.0.0.1", 0), on_listening=launch, on_status=watch
+    )
+    server.local_files = hashlib.sha256(repr((stamps, data.split_order)).encode()).hexdigest()
+    try:
+        outputs = server.serve()
+    finally:
+        children.stop()
+    assert outputs is not None
+    return outputs

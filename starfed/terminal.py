@@ -1,0 +1,112 @@
+"""What the command line shows: logs and progress on standard error, the summary on standard output."""
+
+import contextlib
+import datetime
+import json
+import logging
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+from starfed_core.errors import listing, printable
+
+if TYPE_CHECKING:
+    from starfed_server.outputs import Outputs
+
+log = logging.getLogger("starfed")
+
+_TERMS_SHOWN = 60
+_LOG_SECONDS = 5.0
+
+
+class _Lines(logging.Handler):
+    """One line for each record, whatever a site or a file put into its text."""
+
+    def __init__(self, as_json: bool) -> None:
+        super().__init__()
+        self.as_json = as_json
+
+    def emit(self, record: logging.LogRecord) -> None:
+        level = record.levelname.lower()
+        if self.as_json:
+            when = datetime.datetime.fromtimestamp(record.created, datetime.UTC).isoformat(timespec="milliseconds")
+            line = json.dumps({"time": when, "level": level, "message": record.getMessage()})
+        else:
+            line = ("" if level == "info" else f"{level}: ") + printable(record.getMessage())
+        with contextlib.suppress(OSError):  # a full disk or a closed pipe under the log must not end the run
+            sys.stderr.write(line + "\n")
+            sys.stderr.flush()
+
+
+def start_logging(as_json: bool = False, level: int = logging.INFO) -> None:
+    log.handlers, log.propagate = [_Lines(as_json)], False
+    log.setLevel(level)
+
+
+@contextlib.contextmanager
+def live_line() -> Iterator[Callable[[str], None]]:
+    """A line that updates in place on a terminal, and is logged every few seconds elsewhere."""
+    if sys.stderr.isatty() and not any(getattr(handler, "as_json", False) for handler in log.handlers):
+        from rich.console import Console
+        from rich.text import Text
+
+        with Console(stderr=True).status("starting") as spinner:
+            yield lambda text: spinner.update(Text(printable(text)))
+        return
+    logged = -math.inf
+
+    def show(text: str) -> None:
+        nonlocal logged
+        if time.monotonic() > logged + _LOG_SECONDS:
+            logged = time.monotonic()
+            log.info("%s", text)
+
+    yield show
+
+
+def progress_text(status: dict[str, Any]) -> str:
+    parts = [] if status["phase"] == "waiting" else [f"{status['phase']}: round {status['rounds']:,}"]
+    if status["gap"] is not None:
+        parts.append(f"gap about {status['gap']:.0e}")
+    if status["awaited"]:
+        parts.append(f"waiting for {listing(status['awaited'])}")
+    return "; ".join(parts) or "starting"
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], left: int = 1) -> None:
+    from starfed_core.display.page import spell
+
+    cells = [[printable(spell(cell)) for cell in row] for row in [header, *rows]]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        aligned = (cell.ljust(widths[at]) if at < left else cell.rjust(widths[at]) for at, cell in enumerate(row))
+        print("  ".join(aligned).rstrip())
+
+
+def show_outputs(outputs: "Outputs") -> None:
+    from starfed_core.display import summary
+
+    result, model = outputs.result, outputs.model
+    if model and model.status == "converged":
+        table = summary.coefficient_table(model)
+        print_table(*summary.largest(table, _TERMS_SHOWN))
+        if len(table[1]) > _TERMS_SHOWN:
+            print(f"(the largest {_TERMS_SHOWN} of {len(table[1]):,}; model.json has them all)")
+        if line := summary.fit_line(model):
+            print(f"\n{line}")
+        if model.withheld:
+            log.info("the coefficients of %s stay with those agents", listing(model.withheld))
+    if "chosen" in result:
+        print()
+        print_table(*summary.path_table(result["path"]), left=0)
+        print("Chosen by held-out {metric}: l1 = {l1:g}, l2 = {l2:g}".format(**result["chosen"]))
+    if "evaluation" in result:
+        print()
+        header, rows = summary.evaluation_table(result["evaluation"])
+        print_table(header, rows[:_TERMS_SHOWN])
+    sys.stdout.flush()
+    for note in result["notes"]:
+        log.info("note: %s", note)
+    log.log(logging.INFO if result["status"] == "converged" else logging.ERROR, "%s", summary.headline(result))
