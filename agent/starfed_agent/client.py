@@ -1,24 +1,25 @@
 """The agent's side of gRPC: dial out, answer, and come back after any break."""
 
+import asyncio
 import contextlib
 import logging
 import math
-import queue
 import random
 import secrets
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import grpc
 
 from starfed_agent.disclosure import DisclosureLog
 from starfed_agent.state import StoringResponder
 from starfed_core.errors import BadMessage, InputError
-from starfed_core.messages import Reply, Request
+from starfed_core.messages import Reply
 from starfed_core.responder import Responder, Source
 from starfed_proto import PROTOCOL, SERVICE, codec
-from starfed_proto.channel import Address, Bundle, open_channel
+from starfed_proto.channel import Address, Bundle, open_channel, run_async
 from starfed_proto.storage import own_folder
 
 log = logging.getLogger("starfed")
@@ -41,6 +42,9 @@ class Client:
     disclosures: DisclosureLog = field(default_factory=DisclosureLog)
 
     def serve(self) -> codec.Finish:
+        return run_async(self.serve_async())
+
+    async def serve_async(self) -> codec.Finish:
         if self.bundle:
             from starfed_proto.identity import holder  # cryptography is slow to import
 
@@ -56,13 +60,13 @@ class Client:
                 stack.enter_context(own_folder(self.state))
                 self._responder = StoringResponder(self.name, self.source, self.state)
                 stack.callback(self._responder.save, now=True)
-            return self._keep_joining()
+            return await self._keep_joining()
 
-    def _keep_joining(self) -> codec.Finish:
+    async def _keep_joining(self) -> codec.Finish:
         pause, alone_since, reminded, diagnoses = _FIRST_PAUSE, time.monotonic(), -math.inf, 0
         while True:
             self._has_joined = False
-            if finish := self._join():
+            if finish := await self._join():
                 return finish
             if self._responder.failure:
                 raise self._responder.failure
@@ -79,7 +83,7 @@ class Client:
             if now > reminded + _REMINDER_SECONDS:
                 reminded = now
                 log.info("waiting for the server at %s", self.server)
-            time.sleep(pause * random.uniform(0.7, 1.0))
+            await asyncio.sleep(pause * random.uniform(0.7, 1.0))
             pause = min(2 * pause, _LONGEST_PAUSE)
 
     def _diagnose(self) -> str | None:
@@ -87,40 +91,49 @@ class Client:
 
         return diagnose(self.server, self.bundle and check_bundle(self.bundle))
 
-    def _join(self) -> codec.Finish | None:
-        outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
-        outbox.put(self._hello)
-        with open_channel(self.server, self.bundle) as channel:
+    async def _join(self) -> codec.Finish | None:
+        """One connection, until the run is over or the stream breaks."""
+        async with open_channel(self.server, self.bundle) as channel:
+            call: Any = channel.stream_stream(f"/{SERVICE}/Join")()
             try:
-                for data in channel.stream_stream(f"/{SERVICE}/Join")(iter(outbox.get, None)):
-                    if not self._has_joined:
-                        self._has_joined = True
-                        log.info("joined the server at %s as %r", self.server, self.name)
-                    message = codec.decode_from_server(data)
-                    if isinstance(message, codec.Finish):
-                        return message
-                    if isinstance(message, codec.Ping):
-                        outbox.put(codec.PONG)
-                    elif not self.ignore_probability or random.random() >= self.ignore_probability:
-                        self._answer(message, outbox)
-            except BadMessage as error:
-                raise InputError(f"a message from {self.server} cannot be used: {error}") from None
-            except grpc.RpcError as error:
-                is_untrusted = "CERTIFICATE_VERIFY_FAILED" in (error.details() or "") and not self._diagnose()
-                if is_untrusted:  # behind a proxy, where only gRPC can reach the server
-                    raise InputError(f"the certificate of {self.server} has expired or is foreign") from None
-                if error.code() in (grpc.StatusCode.PERMISSION_DENIED, grpc.StatusCode.UNIMPLEMENTED):
-                    raise InputError(f"the server at {self.server} refuses this agent: {error.details()}") from None
-            finally:
-                outbox.put(None)
+                await call.write(self._hello)
+                while isinstance(data := await call.read(), bytes):
+                    if finish := await self._handle(data, call):
+                        return finish
+            except (grpc.RpcError, asyncio.InvalidStateError):
+                self._explain(await call.code(), await call.details())
         return None
 
-    def _answer(self, request: Request, outbox: queue.SimpleQueue[bytes | None]) -> None:
-        reply = self._responder.answer(request)
+    async def _handle(self, data: bytes, call: Any) -> codec.Finish | None:
         try:
-            outbox.put(codec.encode_reply(reply))
-        except InputError as error:
-            outbox.put(codec.encode_reply(reply := Reply(id=request.id, refusal=str(error))))
-        self.disclosures.record(request, reply)
-        if isinstance(self._responder, StoringResponder):
-            self._responder.save()
+            message = codec.decode_from_server(data)
+        except BadMessage as error:
+            raise InputError(f"a message from {self.server} cannot be used: {error}") from None
+        if not self._has_joined:
+            self._has_joined = True
+            log.info("joined the server at %s as %r", self.server, self.name)
+        if isinstance(message, codec.Finish):
+            return message
+        if isinstance(message, codec.Ping):
+            await call.write(codec.PONG)
+        elif not self.ignore_probability or random.random() >= self.ignore_probability:
+            reply = self._responder.answer(message)
+            try:
+                data = codec.encode_reply(reply)
+            except InputError as error:
+                data = codec.encode_reply(reply := Reply(id=message.id, refusal=str(error)))
+            try:
+                await call.write(data)
+            finally:  # after the write, where it overlaps the server's work
+                self.disclosures.record(message, reply)
+            if isinstance(self._responder, StoringResponder):
+                self._responder.save()
+        return None
+
+    def _explain(self, code: grpc.StatusCode, details: str) -> None:
+        """Raise if trying again cannot help."""
+        if code in (grpc.StatusCode.PERMISSION_DENIED, grpc.StatusCode.UNIMPLEMENTED):
+            raise InputError(f"the server at {self.server} refuses this agent: {details}")
+        # Behind a proxy only gRPC can reach the server, so its word is all there is.
+        if "CERTIFICATE_VERIFY_FAILED" in details and not self._diagnose():
+            raise InputError(f"the certificate of {self.server} has expired or is from a foreign authority")

@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter
+from functools import lru_cache
 
 from starfed_core.messages import Reply, Request
 
@@ -12,6 +13,7 @@ _BY_OPERATION = {
     "block_step": "its block's contribution to every row",
     "block_check": "its block's contribution to every row",
     "block_norm": "the norm of its block, or its Gram matrix times a vector",
+    "refusal": "an error message, without any cell's content",
     "line": "loss values",
     "value": "loss values",
     "lipschitz": "its largest curvature",
@@ -28,6 +30,16 @@ _BY_PART = {
 }
 
 
+@lru_cache(maxsize=256)
+def _kinds(operation: str, parts: tuple[str, ...], has_document: bool) -> list[str]:
+    kinds = {_BY_PART[part] for part in parts if part in _BY_PART}
+    if operation != "report":
+        kinds.add(_BY_OPERATION.get(operation, "a gradient, or its change"))
+    if has_document and operation != "describe":
+        kinds.add("its coefficients")
+    return sorted(kinds)
+
+
 class DisclosureLog:
     """Logs each kind when it is first sent, and the totals at the end."""
 
@@ -35,15 +47,10 @@ class DisclosureLog:
         self.sent: Counter[str] = Counter()
 
     def record(self, request: Request, reply: Reply) -> None:
-        if reply.refusal or reply.needs_setup or reply.overflow:
-            kinds = {"an error message, without any cell's content"} if reply.refusal else set()
-        else:
-            kinds = {_BY_PART[part] for part in (*reply.vectors, *reply.numbers) if part in _BY_PART}
-            if request.operation != "report":
-                kinds.add(_BY_OPERATION.get(request.operation, "a gradient, or its change"))
-            if reply.document and request.operation != "describe":
-                kinds.add("its coefficients")
-        for kind in sorted(kinds):
+        if reply.needs_setup or reply.overflow:
+            return
+        operation = "refusal" if reply.refusal else request.operation
+        for kind in _kinds(operation, (*reply.vectors, *reply.numbers), bool(reply.document)):
             if kind not in self.sent:
                 log.info("sent %s", kind)
             self.sent[kind] += 1

@@ -1,5 +1,6 @@
 """What server and agent say to each other, apart from its encoding."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -28,11 +29,14 @@ class Payload:
         return _sized(f"the vector {name!r}", self.vectors.get(name), size)
 
     def is_finite(self) -> bool:
-        return (
-            (self.vector is None or bool(np.isfinite(self.vector).all()))
-            and all(value - value == 0 for value in self.numbers.values())
-            and all(np.isfinite(vector).all() for vector in self.vectors.values())
-        )
+        if self.vector is not None and not _is_finite(self.vector):
+            return False
+        return all(map(math.isfinite, self.numbers.values())) and all(map(_is_finite, self.vectors.values()))
+
+
+def _is_finite(vector: Vector) -> bool:
+    # The dot product is the quickest test, and only fails wrongly by overflowing.
+    return math.isfinite(np.vdot(vector, vector)) or bool(np.isfinite(vector).all())
 
 
 def _sized(what: str, vector: Vector | None, size: int | None) -> Vector:

@@ -89,7 +89,10 @@ class Problem:
         return self.rng.permutation(self.agents).tolist()
 
     def drawn(self, count: int, probabilities: Vector | None = None) -> list[int]:
-        return self.rng.choice(self.agents, size=count, p=probabilities).tolist()
+        if probabilities is None:
+            return (self.rng.random(count) * self.agents).astype(int).tolist()
+        cumulative = probabilities.cumsum()
+        return cumulative.searchsorted(self.rng.random(count) * cumulative[-1], "right").tolist()
 
     def note(self, text: str) -> None:
         if text not in self.notes:

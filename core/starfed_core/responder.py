@@ -39,10 +39,10 @@ class Responder:
         """The state to begin from under a new set-up; an agent that stores its state overrides this."""
         return {}
 
+    @np.errstate(all="ignore")
     def answer(self, request: Request) -> Reply:
         try:
-            with np.errstate(all="ignore"):
-                reply = self._compute(request)
+            reply = self._compute(request)
         except Overflow:
             reply = Reply(overflow=True)
         except BadMessage as error:

@@ -7,8 +7,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
 from starfed_core.counts import Counts, Progress, Tally
 from starfed_core.errors import BadMessage, InputError, Overflow, listing
 from starfed_core.job import Job
@@ -52,6 +50,7 @@ class _Outstanding:
 class Scheduler:
     """Report events with `connect`, `disconnect` and `receive`; then call `advance`, and again by `wake_time`.
 
+    Overflow is handled as a value, so callers should turn NumPy's floating-point warnings off.
     Times are seconds of the run. `send` puts a request on the wire and returns its size in bytes.
     `grace` is, for each agent, the run of misses that chance explains and that patience does not count against it.
     """
@@ -67,7 +66,7 @@ class Scheduler:
         self._sweep: Sweep | None = None
         self._queue: deque[int] = deque()
         self._spare: deque[int] = deque()
-        self._owed: Counter[int] = Counter()
+        self._owed: dict[int, int] = {}
         self._parked: Counter[int] = Counter()
         self._outstanding: dict[int, _Outstanding] = {}
         self._overdue: dict[int, tuple[int, str, bool]] = {}
@@ -117,8 +116,7 @@ class Scheduler:
                 raise BadMessage("it holds NaN or infinity")
             if reply.overflow:
                 raise Overflow(f"the function of agent {self._run.names[agent]!r} is not finite at the point asked")
-            with np.errstate(all="ignore"):
-                request.sweep.accept(agent, reply)
+            request.sweep.accept(agent, reply)
         except BadMessage as error:
             self.reject(agent, str(error), now)
         except Overflow as error:
@@ -140,8 +138,9 @@ class Scheduler:
         if self.ending:
             return
         self._keep_time(now)
-        for agent in [agent for agent in self._outstanding if now >= self._deadline(agent)]:
-            self._miss(agent, now, timed_out=True)
+        for agent in list(self._outstanding):
+            if now >= self._deadline(agent):
+                self._miss(agent, now, timed_out=True)
         if self._away and now >= next(iter(self._away.values())) + self._patience:
             self._give_up()
         while not self.ending and (self._sweep or not self._away):
@@ -182,8 +181,7 @@ class Scheduler:
                 self._parked[agent] += 1
 
     def _signal(self, agent: int, sweep: Sweep, now: float) -> None:
-        with np.errstate(all="ignore"):
-            request = sweep.ask(agent)
+        request = sweep.ask(agent)
         request.id, self._next_id = self._next_id, self._next_id + 1
         briefing = self._run.briefing
         if self._agents[agent].briefed is not briefing.text:
@@ -235,8 +233,7 @@ class Scheduler:
     def _next_sweep(self, error: Overflow | None = None) -> None:
         previous = self._sweep
         try:
-            with np.errstate(all="ignore"):
-                sweep = self._flow.throw(error) if error else next(self._flow)
+            sweep = self._flow.throw(error) if error else next(self._flow)
         except StopIteration as finished:
             self.stop(finished.value)
             return
@@ -248,10 +245,14 @@ class Scheduler:
         if error or not previous or sweep.stream is None or sweep.stream is not previous.stream:
             for agent in list(self._outstanding):
                 self._forget(agent, timed_out=False)
-        self._sweep, self._owed = sweep, Counter(sweep.turns)
-        self._queue = deque(agent for agent in sweep.turns if agent not in self._outstanding)
+        self._sweep, self._owed = sweep, {}
+        self._queue.clear()
         self._spare.clear()
         self._parked.clear()
+        for agent in sweep.turns:
+            self._owed[agent] = self._owed.get(agent, 0) + 1
+            if agent not in self._outstanding:
+                self._queue.append(agent)
 
     def _keep_time(self, now: float) -> None:
         if self._sweep:

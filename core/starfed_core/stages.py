@@ -188,7 +188,7 @@ def _until_certified(iteration: Iteration) -> Flow[Verdict]:
 
 def _self_tuned(kind: type[Iteration], problem: Problem, start: Vector) -> Flow[Verdict]:
     """Restart from each certificate in the metric measured there. A stage that raises F is undone and tried again
-    with shorter steps; one that gains little is followed by a longer one that assumes less convexity."""
+    with shorter steps; one that gains little is followed by a longer one."""
     tuning, watch = problem.progress.tuning, Watch(allowed=30)
     best = yield from judge(problem, (yield from survey(problem, start)))
     caution, sweeps = 1.0, 3.0
@@ -209,8 +209,9 @@ def _self_tuned(kind: type[Iteration], problem: Problem, start: Vector) -> Flow[
         if verdict and (verdict.ending or no_worse(verdict.objective, best.objective)):
             if verdict.gap > 0.1 * best.gap:
                 sweeps = min(1.5 * sweeps, max(6 / iteration.rate, 3))
-                if not problem.shape.matrices and sweeps >= 4 / iteration.rate:
-                    mu = tuning["mu"] = max(mu / 3, 1e-9)
+            if isinstance(metric, DiagonalMetric):
+                seen = 0.5 * _curvature_between(best.survey, verdict.survey, metric)
+                mu = tuning["mu"] = min(max(seen, mu / 4), 2 * mu, 0.5)
             best, caution = verdict, max(caution / 2, 1.0)
         else:
             problem.progress.point = lambda point=best.point: point  # type: ignore[misc]
@@ -218,6 +219,13 @@ def _self_tuned(kind: type[Iteration], problem: Problem, start: Vector) -> Flow[
         if best.ending is None and watch.stalled(best.objective, best.gap):
             best.ending = STALLED
     return best
+
+
+def _curvature_between(first: Survey, second: Survey, metric: DiagonalMetric) -> float:
+    """F's curvature along the move between two certificates, which the slowest directions come to dominate."""
+    move = second.point - first.point
+    change = second.gradient - first.gradient + first.problem.penalty.l2 * move
+    return float(change @ move) / (float(move @ metric.times(move)) or 1.0)
 
 
 def _measure(problem: Problem, anchor: Survey, caution: float) -> Flow[tuple[Metric, Vector]]:

@@ -1,10 +1,13 @@
 """Addresses, TLS bundles and gRPC options, shared by both ends."""
 
+import asyncio
 import ipaddress
 import json
+from collections.abc import Coroutine
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import grpc
 
@@ -14,6 +17,7 @@ from starfed_proto import SERVICE
 from starfed_proto.v1 import federation_pb2 as wire
 
 KEEPALIVE_MS = 10_000
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -92,7 +96,7 @@ def server_options() -> list[tuple[str, Any]]:
     ]
 
 
-def open_channel(address: Address, bundle: Bundle | None) -> grpc.Channel:
+def open_channel(address: Address, bundle: Bundle | None) -> grpc.aio.Channel:
     options = [
         *_common_options(),
         ("grpc.enable_http_proxy", int(not address.is_loopback)),
@@ -102,15 +106,28 @@ def open_channel(address: Address, bundle: Bundle | None) -> grpc.Channel:
     ]
     target = f"dns:///{address}"
     if bundle is None:
-        return grpc.insecure_channel(target, options)
+        return grpc.aio.insecure_channel(target, options)
     credentials = grpc.ssl_channel_credentials(bundle.trusted, bundle.key, bundle.certificate)
-    return grpc.secure_channel(target, credentials, options)
+    return grpc.aio.secure_channel(target, credentials, options)
 
 
-def fetch_status(address: Address, bundle: Bundle | None) -> dict[str, Any]:
-    with open_channel(address, bundle) as channel:
+def run_async(coroutine: Coroutine[Any, Any, Result]) -> Result:
+    """`asyncio.run`, also where a loop is running already, as in a notebook."""
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        pass
+    else:
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(asyncio.run, coroutine).result()
+    return asyncio.run(coroutine)
+
+
+async def fetch_status(address: Address, bundle: Bundle | None) -> dict[str, Any]:
+    async with open_channel(address, bundle) as channel:
+        ask: Any = channel.unary_unary(f"/{SERVICE}/Status")
         try:
-            reply = channel.unary_unary(f"/{SERVICE}/Status")(b"", timeout=10)
+            reply = await ask(b"", timeout=10)
         except grpc.RpcError:
             from starfed_proto.identity import diagnose
 

@@ -12,6 +12,7 @@ from starfed_core.messages import Payload, Reply, Request
 from starfed_proto.v1 import federation_pb2 as wire
 
 _MOST_NAMES = 64
+_DOUBLE = np.dtype("<f8")
 
 
 @dataclass(frozen=True)
@@ -115,30 +116,33 @@ def _put_vector(out: wire.Vector, vector: Vector) -> None:
     if 12 * np.count_nonzero(vector) < 8 * len(vector):
         indices = np.flatnonzero(vector)
         out.indices, vector = indices.astype("<u4").tobytes(), vector[indices]
-    out.values = vector.astype("<f8", copy=False).tobytes()
+    out.values = vector.astype(_DOUBLE, copy=False).tobytes()
 
 
 def _take_payload(got: wire.Request | wire.Reply) -> tuple[Vector | None, dict[str, float], dict[str, Vector]]:
-    numbers, vectors = got.numbers, got.vectors
+    main, numbers, vectors = got.vector, got.numbers, got.vectors
     if len(numbers) + len(vectors) > _MOST_NAMES:
         raise BadMessage(f"it holds more than {_MOST_NAMES} named parts")
     # A map has no order on the wire; sorting keeps whatever follows from it the same in every process.
-    names = sorted(vectors) if vectors else ()
-    if got.vector.size + sum(vectors[name].size for name in names) > limits.MESSAGE_NUMBERS:
+    named = sorted(vectors.items()) if vectors else ()
+    if main.size + (sum(vector.size for _, vector in named) if named else 0) > limits.MESSAGE_NUMBERS:
         raise BadMessage(f"it declares more than the limit of {limits.MESSAGE_NUMBERS:,} numbers")
-    main = _take_vector(got.vector) if got.HasField("vector") else None
-    return main, {name: numbers[name] for name in numbers}, {name: _take_vector(vectors[name]) for name in names}
+    return (
+        _take_vector(main) if got.HasField("vector") else None,
+        {name: numbers[name] for name in numbers} if numbers else {},
+        {name: _take_vector(vector) for name, vector in named} if named else {},
+    )
 
 
 def _take_vector(got: wire.Vector) -> Vector:
     values, indices, size = got.values, got.indices, got.size
     if not indices and len(values) == 8 * size:
-        return np.frombuffer(values, "<f8")
+        return np.frombuffer(values, _DOUBLE)
     if len(indices) % 4 or len(values) != 2 * len(indices):
         raise BadMessage("a vector's values do not match its size")
     positions = np.frombuffer(indices, "<u4")
     if len(positions) and (positions[-1] >= size or (positions[1:] <= positions[:-1]).any()):
         raise BadMessage("a vector's indices are out of range or out of order")
     vector = np.zeros(size)
-    vector[positions] = np.frombuffer(values, "<f8")
+    vector[positions] = np.frombuffer(values, _DOUBLE)
     return vector

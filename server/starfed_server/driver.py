@@ -5,7 +5,6 @@ import contextlib
 import logging
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,7 @@ from starfed_core.errors import InputError
 from starfed_core.job import Job
 from starfed_core.sweep import Ending
 from starfed_proto import SERVICE
-from starfed_proto.channel import Address, Bundle, server_options
+from starfed_proto.channel import Address, Bundle, run_async, server_options
 from starfed_proto.storage import own_folder
 from starfed_server import checkpoint
 from starfed_server.hub import Hub
@@ -49,14 +48,7 @@ class Server:
     def serve(self) -> Outputs | None:
         """None if the folder holds this very run, already converged."""
         with own_folder(self.folder), catch_signals() as self._signals:
-            try:
-                asyncio.get_running_loop()
-            except RuntimeError:
-                pass
-            else:  # as in a notebook
-                with ThreadPoolExecutor(1) as thread:
-                    return thread.submit(asyncio.run, self._serve()).result()
-            return asyncio.run(self._serve())
+            return run_async(self._serve())
 
     def _resume(self) -> tuple[Coordinator, bool]:
         """The run, and whether it is over already."""

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import grpc
+import numpy as np
 
 from starfed_core.coordinator import Coordinator
 from starfed_core.errors import BadMessage, InputError, suggestion
@@ -67,6 +68,7 @@ class Hub:
         }
         return grpc.method_handlers_generic_handler(SERVICE, methods)
 
+    @np.errstate(all="ignore")
     def step(self, event: Callable[..., None] | None = None, *arguments: Any) -> None:
         """Tell the scheduler of an event, or just of the time."""
         if self.ended.is_set():

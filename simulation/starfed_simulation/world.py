@@ -52,6 +52,7 @@ class World:
         heard = response_probability * (1 - faults.lost_reply_probability) * (1 - faults.late_reply_probability)
         return min(math.ceil(math.log(1e-12) / math.log1p(-heard)), _MOST_GRACE) if 0 < heard < 1 else 0
 
+    @np.errstate(all="ignore")
     def play(self, observe: Observer | None = None) -> Ending:
         """`observe` is called after every event, and may stop the scheduler."""
         scheduler, events = self.scheduler, self._events

@@ -62,10 +62,10 @@ def status(
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Show who is connected, who is awaited, and the progress."""
-    from starfed_proto.channel import Address, choose_security, fetch_status
+    from starfed_proto.channel import Address, choose_security, fetch_status, run_async
 
     address = Address.parse(server, "--server")
-    document = fetch_status(address, choose_security(address, tls, insecure))
+    document = run_async(fetch_status(address, choose_security(address, tls, insecure)))
     if as_json:
         print(json.dumps(document))
         return

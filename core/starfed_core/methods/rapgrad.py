@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from starfed_core.arrays import Vector
-from starfed_core.certificate import Verdict, Watch, examine, no_worse
+from starfed_core.certificate import Verdict, Watch, examine
 from starfed_core.errors import Overflow
 from starfed_core.ledger import Ledger
 from starfed_core.messages import Reply, Request
@@ -87,7 +87,7 @@ def _measure(problem: Problem, anchor: Survey, caution: float) -> Flow[tuple[Sta
     lipschitz, zeros = yield from gather_constants(problem, anchor.point, None if paper else weights)
     lipschitz = caution * lipschitz + bend / weights.min() / problem.agents
     # A convex problem has no concavity, and any positive mu is valid.
-    mu = folded.concavity / weights.min() if folded else 1e-3 * lipschitz.sum()
+    mu = folded.concavity / weights.min() if folded else 0.02 * lipschitz.sum()
     stage = Stage(problem, anchor.point, DiagonalMetric(weights), problem.penalty, lipschitz, zeros, mu)
     stage.anchor, stage.paper = anchor, paper
     return stage, mu * weights.min()
@@ -113,9 +113,9 @@ def solve(problem: Problem, start: Vector) -> Flow[Verdict]:
     method, watch, caution = problem.method, Watch(), 1.0
     paper = method.steps == "paper"
     anchor = yield from survey(problem, start, curvature=not paper)
+    fraction = method.inner or (1.0 if paper else 0.02)
     while caution < 1e9:
         stage, concavity = yield from _measure(problem, anchor, caution)
-        fraction = method.inner or (1.0 if paper else 0.01)
         try:
             if fraction == "tuned" and "inner" not in problem.progress.tuning:
                 iteration = yield from _tuned(stage, concavity)
@@ -128,11 +128,12 @@ def solve(problem: Problem, start: Vector) -> Flow[Verdict]:
                 verdict = yield from examine(problem, iteration.x)
                 if watch.settle(verdict):
                     return verdict
-                if not (paper or no_worse(verdict.objective, anchor.objective + 1e-3 * verdict.scale)):
+                if not (paper or watch.is_improving):
                     break
                 anchor, passes = verdict.survey, max(passes, min(1.2 * passes, 200))
         except Overflow:
             if paper:
                 raise
-        caution *= 4
+        # Too few inner steps and too long ones look alike from here.
+        caution, fraction = 2 * caution, min(3 * fraction, 1.0) if isinstance(fraction, float) else 1.0
     raise Overflow("the objective rises however short the steps")

@@ -25,7 +25,7 @@ class Rgem(Iteration):
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage)
         method, m = self.problem.method, self.problem.agents
-        self._exact_start = method.start == "exact" or not stage.paper
+        self._exact_start = method.start == "exact" or stage.anchor is not None
         condition = m * stage.lipschitz.max() / stage.mu
         if self._exact_start and not method.stochastic:
             self.alpha = 1 - 2 / (m + math.sqrt(m * m + 8 * m * condition))
@@ -35,7 +35,7 @@ class Rgem(Iteration):
         self.eta = stage.mu * self.alpha / (1 - self.alpha)
         self.rate = m * (1 - self.alpha)
         self.ledger: Ledger | None = None
-        self._mean, self._weight, self._steps = stage.start, 0.0, 0
+        self._sum, self._weight, self._steps = 0 * stage.start, 0.0, 0
         accuracy = 1e-6 if self.problem.shape.kind == "stream" else self.problem.tolerance
         self._horizon = method.horizon or math.ceil(math.log(accuracy) / math.log(self.alpha))
         # Batches only grow: once they have covered the files, later stages stay exact.
@@ -44,7 +44,7 @@ class Rgem(Iteration):
 
     @property
     def output(self) -> Vector:
-        return self._mean
+        return self._sum / self._weight if self._steps else self.x
 
     def sweep(self) -> Flow[None]:
         problem = self.problem
@@ -78,8 +78,8 @@ class Rgem(Iteration):
         assert self.ledger is not None
         change = self.ledger.layout.expand(agent, self.ledger.apply(agent, reply))
         self.x, self._steps = self._next, self._steps + 1
-        self._weight = self.alpha * self._weight + 1  # alpha^-t itself would overflow
-        self._mean = self._mean + (self.x - self._mean) / self._weight
+        # Scaled by alpha^t, since the weights alpha^-t themselves would overflow.
+        self._sum, self._weight = self.alpha * self._sum + self.x, self.alpha * self._weight + 1
         extrapolated = self.ledger.aggregate + (self.problem.agents * self.alpha) * change
         self._next = self.stage.prox(extrapolated, self.x, self.eta)
 

@@ -1,0 +1,129 @@
+"""A round's cost against bare baselines: gRPC with nothing on it, and Algorithm 1 in plain NumPy."""
+
+import argparse
+import asyncio
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import grpc
+import numpy as np
+from scipy.special import expit
+
+from starfed.api import simulate_job
+from starfed_agent.sites import LocalJob
+from starfed_simulation.world import World
+
+ROUNDS, REPEATS, MESSAGE = 4000, 5, bytes(1024)
+A9A = Path(__file__).parent.parent / "configs" / "cases" / "a9a-20.toml"
+
+
+async def echo(address: str) -> None:
+    async with grpc.aio.insecure_channel(address, [("grpc.enable_http_proxy", 0)]) as channel:
+        call: Any = channel.stream_stream("/bare.Echo/Join")()
+        while isinstance(data := await call.read(), bytes):
+            await call.write(data)
+
+
+async def bare_stream() -> float:
+    """Round trips a second between two processes."""
+    rate: asyncio.Future[float] = asyncio.get_running_loop().create_future()
+
+    async def join(requests: Any, context: Any) -> None:
+        start = time.perf_counter()
+        for _ in range(ROUNDS):
+            await context.write(MESSAGE)
+            await context.read()
+        rate.set_result(ROUNDS / (time.perf_counter() - start))
+
+    server = grpc.aio.server()
+    methods: dict[str, Any] = {"Join": grpc.stream_stream_rpc_method_handler(join)}
+    server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler("bare.Echo", methods)])
+    address = f"127.0.0.1:{server.add_insecure_port('127.0.0.1:0')}"
+    await server.start()
+    child = await asyncio.create_subprocess_exec(sys.executable, "-m", "benchmarks.speed", "--echo", address)
+    await rate
+    await child.wait()
+    await server.stop(None)
+    return rate.result()
+
+
+def starfed_stream(folder: Path) -> float:
+    """Rounds a second in the training phase of `starfed run`: RGEM's theorem steps, 4 agents, 10 features."""
+    rng = np.random.default_rng(0)
+    table = np.column_stack([rng.integers(2, size=400), rng.standard_normal((400, 10))])
+    np.savetxt(folder / "rows.csv", table, delimiter=",", header=",".join("yabcdefghij"), comments="")
+    (folder / "job.toml").write_text(
+        '[data]\nfile = "rows.csv"\nsplit = 4\nlabel = "y"\n[model]\nl2 = 1e-9\nintercept = false\n'
+        f'[method]\nsteps = "paper"\nmax_rounds = {ROUNDS}\n'
+    )
+    command = [sys.executable, "-m", "starfed", "run", str(folder / "job.toml"), "--out", str(folder)]
+    subprocess.run(command, capture_output=True, check=False)
+    training = json.loads((folder / "result.json").read_text())["phases"]["training"]
+    return float(training["rounds"] / training["seconds"])
+
+
+def bare_loop(local: LocalJob) -> float:
+    """Seconds a round."""
+    table, shards = local.shards()
+    signs = np.where(table.columns["label"].values > 0, 1.0, -1.0)  # type: ignore[union-attr]
+    sites = [(table.matrix[rows], table.matrix[rows].T, signs[rows]) for rows in shards.values()]
+    m, n, mu, alpha = len(sites), table.matrix.shape[1], 1e-4, 0.9995
+    tau, eta = 1 / (m * (1 - alpha)) - 1, mu * alpha / (1 - alpha)
+    x, g, change, mean = np.zeros((4, n))
+    points, stored, weight, start = np.zeros((m, n)), np.zeros((m, n)), 0.0, time.perf_counter()
+    for i in np.random.default_rng(0).integers(m, size=ROUNDS):
+        x = (eta * x - g - alpha * change) / (mu + eta)
+        weight = alpha * weight + 1
+        mean = mean + (x - mean) / weight
+        matrix, transposed, sign = sites[i]
+        points[i] = (x + tau * points[i]) / (1 + tau)
+        gradient = transposed @ (-sign * expit(-sign * (matrix @ points[i]))) / len(sign)
+        change, stored[i] = gradient - stored[i], gradient
+        g = g + change / m
+    return (time.perf_counter() - start) / ROUNDS
+
+
+def simulated_round(local: LocalJob, steps: str) -> float:
+    """Seconds a round, over the training phase."""
+    method = local.job.method.model_copy(update={"steps": steps, "max_rounds": ROUNDS})
+    spent, last = 0.0, time.perf_counter()
+
+    def observe(world: World) -> None:
+        nonlocal spent, last
+        now = time.perf_counter()
+        spent, last = spent + (now - last) * (world.scheduler.phase == "training"), now
+
+    outputs = simulate_job(LocalJob(local.job.model_copy(update={"method": method}), local.folder), observe=observe)
+    return spent / float(outputs.result["phases"]["training"]["rounds"])
+
+
+def alternate(first: Callable[[], float], second: Callable[[], float]) -> tuple[float, float]:
+    pairs = [(first(), second()) for _ in range(REPEATS)]
+    return statistics.median(a for a, _ in pairs), statistics.median(b for _, b in pairs)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--echo", help=argparse.SUPPRESS)
+    if address := parser.parse_args().echo:
+        return asyncio.run(echo(address))
+    with tempfile.TemporaryDirectory() as folder:
+        bare, ours = alternate(lambda: asyncio.run(bare_stream()), lambda: starfed_stream(Path(folder)))
+    print(f"round trips a second: bare gRPC {bare:,.0f}, starfed run {ours:,.0f} ({ours / bare:.0%})")
+    local = LocalJob.load(A9A)
+    if not (local.folder / (local.job.data.file or "")).exists():
+        return print("a9a is not in data/, so the simulator was not measured")
+    bare, ours = alternate(lambda: bare_loop(local), lambda: simulated_round(local, "paper"))
+    print(f"a round on a9a-20: bare NumPy {bare * 1e6:.0f} us, simulator {ours * 1e6:.0f} us ({ours / bare:.2f} times)")
+    print(f"a round of the default steps, with its matrices: {simulated_round(local, 'auto') * 1e6:.0f} us")
+
+
+if __name__ == "__main__":
+    main()
