@@ -75,10 +75,10 @@ class Dual(Oracle):
     def hessian(self, x: Vector) -> Matrix:
         if not self._matrices:
             raise InputError("the server asks for a curvature matrix, which this site forbids (--no-curvature)")
-        return self._hessian
+        return np.asarray(self._hessian)
 
     def diagonal(self, x: Vector) -> Vector:
-        return self._hessian.diagonal().copy()
+        return np.asarray(self._hessian.diagonal().copy())
 
     def lipschitz(self) -> float:
         return float(self._spectrum[-1])

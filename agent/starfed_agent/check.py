@@ -58,7 +58,7 @@ def check_job(path: Path, name: str, job: Job, policy: Policy) -> Iterator[str]:
             yield f"  {column.name}: mean {reply.vectors['mean'][at]:.6g}, variance {variance:.6g}"
     yield "In training it would send loss values and gradients, summed over its rows."
     if policy.matrices and job.method.curvature != "none":
-        yield f"Up to {limits.NARROW:,} coefficients it would also send curvature matrices (--no-curvature forbids them)."
+        yield f"Up to {limits.NARROW:,} coefficients it would send curvature matrices too (see --no-curvature)."
 
 
 def _how_read(table: Table, keys: list[str]) -> Iterator[str]:

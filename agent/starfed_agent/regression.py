@@ -61,14 +61,14 @@ class Regression(Oracle):
             self._loss = replace(self._loss, width=width)
 
     def _linear(self, data: Observations, x: Vector) -> Vector:
-        return data.matrix @ x
+        return np.asarray(data.matrix @ x)
 
     def _predictor(self, data: Observations, x: Vector) -> Vector:
         linear = self._linear(data, x)
         return linear if data.offsets is None else linear + data.offsets
 
     def _pull_back(self, data: Observations, shares: Vector, by_row: Vector) -> Vector:
-        return data.transposed @ (shares * by_row)
+        return np.asarray(data.transposed @ (shares * by_row))
 
     def value(self, x: Vector) -> float:
         return float(self._shares @ self._loss.value(self._predictor(self._data, x), self._data.labels))
@@ -162,7 +162,7 @@ class Regression(Oracle):
             "squared_error": 0,
             "correct": 0,
         }
-        histograms = {"positives": np.zeros(BINS), "negatives": np.zeros(BINS)}
+        histograms: dict[str, Vector] = {"positives": np.zeros(BINS), "negatives": np.zeros(BINS)}
         if predictor.ndim > 1:
             sums["correct"] = weights @ (predictor.argmax(axis=1) == labels)
         else:
@@ -182,10 +182,10 @@ class MultinomialRegression(Regression):
         return len(self._plan.classes) - self._plan.outputs
 
     def _linear(self, data: Observations, x: Vector) -> Matrix:
-        return data.matrix @ np.pad(x.reshape(self._width, -1), ((0, 0), (self._fixed, 0)))
+        return np.asarray(data.matrix @ np.pad(x.reshape(self._width, -1), ((0, 0), (self._fixed, 0))))
 
     def _pull_back(self, data: Observations, shares: Vector, by_row: Matrix) -> Vector:
-        return (data.transposed @ (shares[:, None] * by_row[:, self._fixed :])).ravel()
+        return np.asarray((data.transposed @ (shares[:, None] * by_row[:, self._fixed :])).ravel())
 
     def hessian_times(self, x: Vector) -> Operator:
         data, chances = self._data, self._loss.mean(self._predictor(self._data, x))
@@ -198,7 +198,7 @@ class MultinomialRegression(Regression):
 
     def _by_class(self, chunk: Observations, factors: Matrix) -> Matrix:
         rows = chunk.matrix.toarray() if sparse.issparse(chunk.matrix) else chunk.matrix
-        return (rows[:, :, None] * factors[:, None, self._fixed :]).reshape(len(rows), self.size)
+        return np.asarray((rows[:, :, None] * factors[:, None, self._fixed :]).reshape(len(rows), self.size))
 
     def _chunk_hessian(self, chunk: Observations, x: Vector) -> Matrix:
         chances, outputs = self._loss.mean(self._predictor(chunk, x)), self._plan.outputs
@@ -221,7 +221,7 @@ def regression(
 def _gram(matrix: Any, row_factors: Vector) -> Matrix:
     if not sparse.issparse(matrix):
         scaled = matrix * row_factors[:, None]
-        return scaled.T @ scaled
+        return np.asarray(scaled.T @ scaled)
     values = matrix.data * np.repeat(row_factors, np.diff(matrix.indptr))
     scaled = sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
-    return (scaled.T @ scaled).toarray()
+    return np.asarray((scaled.T @ scaled).toarray())

@@ -81,9 +81,9 @@ class TableSource:
         table = load(reading, wanted)
         if policy.columns is not None and table.matrix is not None:
             raise InputError("this site restricts columns, but a LIBSVM file has no named ones")
-        if not policy.trusts_layout and wanted.others and not reading.columns:
-            if any(as_number(column.name) is not None for column in table.columns.values()):
-                raise InputError(f"{table.source}: the header looks like a row of data; list data.features")
+        sends_header = not policy.trusts_layout and wanted.others and not reading.columns
+        if sends_header and any(as_number(column.name) is not None for column in table.columns.values()):
+            raise InputError(f"{table.source}: the header looks like a row of data; list data.features")
         if table.guessed_encoding:
             log.warning("%s is not UTF-8; it is read as Windows-1252 unless data.encoding is set", table.source)
         return Sample(table, roles)

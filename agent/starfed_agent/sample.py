@@ -148,8 +148,8 @@ class Rows:
     def rule_holds(self, name: str, rule: LabelRule) -> Mask:
         threshold = as_number(rule.value)
         if rule.sign in ("==", "!="):
-            return rule.compare(self.codes(name, [rule.value]), 0)
-        return rule.compare(self.numbers(Variable(name)), threshold)
+            return np.asarray(rule.compare(self.codes(name, [rule.value]), 0))
+        return np.asarray(rule.compare(self.numbers(Variable(name)), threshold))
 
 
 class Sample:

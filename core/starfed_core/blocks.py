@@ -212,7 +212,7 @@ class Remainder(LastBlock):
         return -(self.cost.smooth_gradient(x) + self.cost.penalty.l2 * x) @ self._inverse
 
     def weigh(self, change: Vector) -> Vector:
-        return (self._inverse @ change) @ self._inverse
+        return np.asarray((self._inverse @ change) @ self._inverse)
 
 
 def _last_penalty(model: Model, size: int) -> Penalty:

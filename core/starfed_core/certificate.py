@@ -82,7 +82,7 @@ def judge(problem: Problem, found: Survey) -> Flow[Verdict]:
     """Twice the fall of the local quadratic model: near a minimum twice the gap, and on a logistic tail the gap."""
     assert problem.references is not None
     penalty, x, gradient = problem.penalty, found.point, found.gradient
-    bend = np.zeros(len(x))
+    bend: Vector = np.zeros(len(x))
     if penalty.folded:
         gradient, bend = gradient + penalty.folded.gradient(x), penalty.folded.convex_curvature(x)
     diagonal = np.where(found.diagonal > 0, found.diagonal, 1e-8 * problem.units)

@@ -29,7 +29,7 @@ def _huber(solve: Solver, problem: Problem, start: Vector) -> Flow[Verdict]:
 
 
 def _hinge(solve: Solver, problem: Problem, start: Vector) -> Flow[Verdict]:
-    """Narrow the smoothing until the true hinge's duality gap, the smoothed gap plus the rows' slack, is in tolerance."""
+    """Narrow the smoothing until the true hinge's duality gap (smoothed gap plus slack) is within tolerance."""
     tolerance, tuning = problem.tolerance, problem.progress.tuning
     problem.width = tuning.get("smoothing", 2.0)
     problem.tolerance = max(tolerance / 2, 1e-3)

@@ -30,7 +30,7 @@ class _Sums:
 
     def scores(self, problem: Problem) -> dict[str, float]:
         rows, weight, loss, correct, squared_error = self.numbers.tolist()
-        scores = {"rows": int(rows), "loss": loss / weight} if weight > 0 else {"rows": 0}
+        scores: dict[str, float] = {"rows": int(rows), "loss": loss / weight} if weight > 0 else {"rows": 0}
         if weight > 0 and problem.shape.plan.classes:
             scores["accuracy"] = correct / weight
         if weight > 0 and problem.model.loss not in ("multinomial", "hinge"):

@@ -84,7 +84,7 @@ class RowFit(Fit):
     def _solve(self, shape: Shape, model: Model, with_inference: bool = False) -> Flow[tuple[Problem, Verdict]]:
         method, solve = self.job.method, METHODS[self.job.method.name].solve
         assert solve is not None
-        # Agents that work on their own columns alone never compute with the penalty, so a path need not brief them anew.
+        # Agents of a compact method never compute with the penalty, so a path need not brief them anew.
         self.brief(shape.plan, model if not METHODS[method.name].compact else None)
         model, in_flight = self._posed(model), self.job.network.width(len(self.names))
         problem = self.problem = Problem(shape, model, method, self.rng, self.progress, method.tolerance, in_flight)

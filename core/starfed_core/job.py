@@ -78,9 +78,8 @@ class Selection(Reading):
     def _check_parts(self) -> Self:
         if self.positive is not None:
             LabelRule.parse(self.positive)
-        if self.formula is not None:
-            if self.label not in (None, self.label_name) or self.features is not None:
-                raise ValueError("formula names the label and the features; remove those keys")
+        if self.formula is not None and (self.label not in (None, self.label_name) or self.features is not None):
+            raise ValueError("formula names the label and the features; remove those keys")
         if self.label is not None and self.label in (self.features or []):
             raise ValueError(f"the label {self.label!r} is also listed in features")
         if self.features and len(set(self.features)) < len(self.features):

@@ -82,14 +82,14 @@ class Logistic(Loss):
     def slope(self, predictor: Vector, label: Vector) -> Vector:
         # expit(predictor) - label would round to 0 on well-fitted rows and hide a separation.
         sign = 1 - 2 * label
-        return sign * expit(sign * predictor)
+        return np.asarray(sign * expit(sign * predictor))
 
     def curvature(self, predictor: Vector, label: Vector) -> Vector:
         tail = np.exp(-np.abs(predictor))
-        return tail / (1 + tail) ** 2
+        return np.asarray(tail / (1 + tail) ** 2)
 
     def mean(self, predictor: Vector) -> Vector:
-        return expit(predictor)
+        return np.asarray(expit(predictor))
 
     def link(self, mean: float) -> float:
         return math.log(mean / (1 - mean))
@@ -166,7 +166,7 @@ class Multinomial(Loss):
         return 0.5
 
     def value(self, predictor: Matrix, label: Vector) -> Vector:
-        return logsumexp(predictor, axis=1) - predictor[np.arange(len(label)), label.astype(int)]
+        return np.asarray(logsumexp(predictor, axis=1) - predictor[np.arange(len(label)), label.astype(int)])
 
     def slope(self, predictor: Matrix, label: Vector) -> Matrix:
         slope, own = self.mean(predictor), (np.arange(len(label)), label.astype(int))
@@ -180,14 +180,14 @@ class Multinomial(Loss):
         return probability * (1 - probability)
 
     def mean(self, predictor: Matrix) -> Matrix:
-        return softmax(predictor, axis=1)
+        return np.asarray(softmax(predictor, axis=1))
 
     def link(self, mean: float) -> float:
         return 0.0
 
     def misfits(self, predictor: Matrix, label: Vector) -> Mask:
         own = predictor[np.arange(len(label)), label.astype(int)]
-        return (predictor >= own[:, None]).sum(axis=1) > 1
+        return np.asarray((predictor >= own[:, None]).sum(axis=1) > 1)
 
 
 LOSSES: dict[str, type[Loss]] = {

@@ -106,7 +106,7 @@ class DenseMetric(QuadraticMetric):
             system = eta * self.matrix
             system.flat[:: len(system) + 1] += l2
             self._factored = (key, l2, cholesky(system if free is None else system[free][:, free]))
-        return lapack.dpotrs(self._factored[2], right, lower=True)[0]
+        return np.asarray(lapack.dpotrs(self._factored[2], right, lower=True)[0])
 
     def _separable_step(self, penalty: Penalty, gradient: Vector, centre: Vector, eta: float) -> Vector:
         if not (penalty.has_l1 or penalty.has_bounds):
@@ -189,7 +189,7 @@ def cholesky(matrix: Matrix) -> Matrix:
     for ridge in (0.0, 1e-12, 1e-10, 1e-8, 1e-4):
         factor, failed = lapack.dpotrf(matrix + np.diag(ridge * matrix.diagonal()) if ridge else matrix, lower=True)
         if not failed and np.isfinite(factor.diagonal()).all():
-            return factor
+            return np.asarray(factor)
     raise Overflow("a curvature matrix is not positive semidefinite")
 
 

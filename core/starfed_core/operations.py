@@ -144,9 +144,9 @@ def track(local: Local, request: Request, state: State) -> tuple[Reply, State]:
     point = x if own is None else (x + tau * own) / (1 + tau)
     reply = local.gradient(request, point)
     if "shift" in request.numbers:
-        reply.vector = reply.vector + request.numbers["shift"] * point
+        reply.vector = reply.main(len(x)) + request.numbers["shift"] * point
     if "penalty" in request.numbers and local.penalty.folded:
-        reply.vector = reply.vector + request.numbers["penalty"] * local.penalty.folded.gradient(point)
+        reply.vector = reply.main(len(x)) + request.numbers["penalty"] * local.penalty.folded.gradient(point)
     return reply, {"point": point}
 
 

@@ -38,7 +38,9 @@ class Oracle(ABC):
             if not moved.any():
                 return direction
             length = 1e-5 / np.abs(direction[moved] / (1 + np.abs(x[moved]))).max()
-            return (self.gradient(x + length * direction) - self.gradient(x - length * direction)) / (2 * length)
+            return np.asarray(
+                (self.gradient(x + length * direction) - self.gradient(x - length * direction)) / (2 * length)
+            )
 
         return product
 

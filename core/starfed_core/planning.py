@@ -119,8 +119,8 @@ def shape_of_rows(job: Job, sites: list[Site], plan: Plan, moments: Moments, may
     matrices = _use_matrices(job, sites, plan.size)
     supports = None
     if plan.design.indices and may_compact and not matrices and plan.outputs == 1:
-        plan = plan.model_copy(update={"compact": True})
         lead, first = np.arange(int(plan.intercept)), plan.design.indices[0]
+        plan = plan.model_copy(update={"compact": True})
         supports = [np.concatenate([lead, site.support - first + plan.intercept]) for site in sites]
     second = (moments.variance + (moments.mean - np.array(plan.center or 0.0)) ** 2) / np.square(plan.scale or 1.0)
     return Shape(

@@ -86,13 +86,13 @@ class Problem:
         return Request(self.layout.restrict(agent, x), numbers, operation=operation)
 
     def shuffled(self) -> list[int]:
-        return self.rng.permutation(self.agents).tolist()
+        return list(self.rng.permutation(self.agents).tolist())
 
     def drawn(self, count: int, probabilities: Vector | None = None) -> list[int]:
         if probabilities is None:
-            return (self.rng.random(count) * self.agents).astype(int).tolist()
+            return list((self.rng.random(count) * self.agents).astype(int).tolist())
         cumulative = probabilities.cumsum()
-        return cumulative.searchsorted(self.rng.random(count) * cumulative[-1], "right").tolist()
+        return list(cumulative.searchsorted(self.rng.random(count) * cumulative[-1], "right").tolist())
 
     def note(self, text: str) -> None:
         if text not in self.notes:

@@ -214,7 +214,7 @@ def _self_tuned(kind: type[Iteration], problem: Problem, start: Vector) -> Flow[
                 mu = tuning["mu"] = min(max(seen, mu / 4), 2 * mu, 0.5)
             best, caution = verdict, max(caution / 2, 1.0)
         else:
-            problem.progress.point = lambda point=best.point: point  # type: ignore[misc]
+            problem.progress.point = best.point.copy
             caution *= 4
         if best.ending is None and watch.stalled(best.objective, best.gap):
             best.ending = STALLED

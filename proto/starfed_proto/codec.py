@@ -99,7 +99,7 @@ def _parse(message: wire.ServerMessage | wire.AgentMessage, data: bytes) -> str:
     kind = message.WhichOneof("kind")
     if kind is None:
         raise BadMessage("it is of an unknown kind")
-    return kind
+    return str(kind)
 
 
 def _put_payload(out: wire.Request | wire.Reply, payload: Payload) -> None:

@@ -32,7 +32,9 @@ class _Stored(Document):
 
 def encode(snapshot: Snapshot, ending: Ending | None) -> bytes:
     points = {"point": snapshot.point, "best_point": snapshot.best_point}
-    fields = vars(snapshot) | {name: None if x is None else vector_to_text(x) for name, x in points.items()}
+    fields: dict[str, Any] = vars(snapshot) | {
+        name: None if x is None else vector_to_text(x) for name, x in points.items()
+    }
     return seal("checkpoint", CHECKPOINT_FORMAT, _Stored.model_construct(**fields, ending=ending).model_dump_json())
 
 

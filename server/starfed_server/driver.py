@@ -47,8 +47,11 @@ class Server:
 
     def serve(self) -> Outputs | None:
         """None if the folder holds this very run, already converged."""
+        return run_async(self.serve_async())
+
+    async def serve_async(self) -> Outputs | None:
         with own_folder(self.folder), catch_signals() as self._signals:
-            return run_async(self._serve())
+            return await self._serve()
 
     def _resume(self) -> tuple[Coordinator, bool]:
         """The run, and whether it is over already."""

@@ -5,7 +5,7 @@ from typing import Any
 
 from starfed_core.counts import TraceRow
 from starfed_core.display import summary
-from starfed_core.display.charts import interval_chart, line_chart, outage_chart
+from starfed_core.display.charts import Point, interval_chart, line_chart, outage_chart
 from starfed_core.display.page import element, html_table, page
 from starfed_core.model import FittedModel
 
@@ -44,7 +44,7 @@ def _coefficients(model: FittedModel) -> Iterator[str]:
 def _convergence(result: dict[str, Any], trace: list[TraceRow]) -> Iterator[str]:
     yield element("h2", f"Convergence of {result['method']}")
     known = [(row, max(row.gap, 1e-20)) for row in trace if row.gap is not None]
-    axes = {
+    axes: dict[str, list[Point]] = {
         "rounds": [(row.rounds, gap) for row, gap in known],
         "bytes": [(row.bytes_up + row.bytes_down, gap) for row, gap in known],
         "seconds": [(row.seconds, gap) for row, gap in known],

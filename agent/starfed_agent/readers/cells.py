@@ -46,7 +46,8 @@ class Conventions:
         for cell in {cell.strip() for cells in sample for cell in cells}:
             fitting = [mark for mark in ".," if _IS_NUMBER[mark](cell)]
             shown.update(fitting if len(fitting) == 1 else ())
-        mark = reading.decimal or next((mark for mark in ".," if shown[mark] >= 3 and not shown[_OTHER[mark]]), None)
+        evident = [mark for mark in ".," if shown[mark] >= 3 and not shown[_OTHER[mark]]]
+        mark = reading.decimal or (evident[0] if evident else None)
         missing = MISSING if reading.missing is None else ["", *reading.missing]
         return cls(missing, mark, reading.decimal is not None, dot_by_default and not shown[","])
 

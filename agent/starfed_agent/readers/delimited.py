@@ -83,7 +83,7 @@ def _find_layout(block: bytes, reading: Reading, wanted: Wanted) -> tuple[str, H
     """The separator under which the header holds the named columns and the rows are as wide as the header."""
     if reading.separator and reading.separator in '"\r\n':
         raise InputError(f"data.separator cannot be {reading.separator!r}")
-    layouts = []
+    layouts: list[tuple[tuple[int, bool, int], str, Header, list[Record]]] = []
     for separator in reading.separator or _SEPARATORS:
         if separator != " " or not layouts or max(layout[0][2] for layout in layouts) <= 1:
             sample = list(itertools.islice(_records(block, separator, 0), 1000 + (reading.header_line or 0)))

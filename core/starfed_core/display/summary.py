@@ -10,7 +10,7 @@ _COLUMNS = {"robust_standard_errors": "robust SE", "statistics": "", "p_values":
 
 def _flat(table: dict[str, Any]) -> dict[str, float]:
     """One level of names, also where a multinomial model has two."""
-    flat = {}
+    flat: dict[str, float] = {}
     for name, entry in table.items():
         flat |= {f"{name}: {term}": v for term, v in entry.items()} if isinstance(entry, dict) else {name: entry}
     return flat

@@ -63,7 +63,7 @@ def _values_along(problem: Problem, x: Vector, direction: Vector, lengths: Vecto
         return request
 
     parts = yield from gather(problem.agents, ask, lambda _, reply: reply.main(len(lengths)))
-    return total(parts) + np.array([problem.penalty.value(x + length * direction) for length in lengths])
+    return np.asarray(total(parts) + np.array([problem.penalty.value(x + length * direction) for length in lengths]))
 
 
 def solve(problem: Problem, start: Vector) -> Flow[Verdict]:

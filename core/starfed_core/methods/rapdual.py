@@ -115,7 +115,7 @@ class RapDual:
         """The largest block's, or for the batch counterpart that of all together, by power iteration."""
         if not self._method.full_batch:
             return max((yield from gather(self._agents, _ask_norm, lambda _, reply: reply.number("norm"), "setup")))
-        vector, norm = self._rng.standard_normal(self._last.size), 0.0
+        vector: Vector = self._rng.standard_normal(self._last.size)
         for _ in range(_POWER_ITERATIONS):
             vector = total((yield from self._gram_times(vector / np.linalg.norm(vector))))
             norm = float(np.linalg.norm(vector))

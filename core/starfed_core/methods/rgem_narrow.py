@@ -66,7 +66,7 @@ class CurvedStream:
         self._point: Vector | None = None
 
     def _bend(self, agent: int) -> Vector:
-        return dspmv(len(self._centre), 1.0, self._hessians[agent], self._centre - self._points[agent])
+        return np.asarray(dspmv(len(self._centre), 1.0, self._hessians[agent], self._centre - self._points[agent]))
 
     @property
     def metric(self) -> DenseMetric:
@@ -123,8 +123,8 @@ class CurvedStream:
                 self.needs_hessians = not contraction * (pull @ pull) < 0.1 * target * penalty.strong_convexity
                 self.settled = True
                 return
-            if last < math.inf and contraction > 0.05:
-                self._drift /= 2
+            if last < math.inf and contraction > 0.02:
+                self._drift /= 4
             strikes = 0 if moved < 0.6 * least else strikes + 1
             before, last, least = x, moved, min(moved, least)
 

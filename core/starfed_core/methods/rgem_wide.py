@@ -7,7 +7,7 @@ The server's step is RGEM's, in a diagonal metric E. The agent chooses its own p
     x <- x - P dy                                      the extrapolation; P = c / E, where c agents hold a coordinate
 
 The agent's step is implicit, so no Lipschitz constant is needed and no scale of E is unstable. That scale is set
-each pass by balancing how far the iterate and the gradients moved. This is the dual step of Alacaoglu, Fercoq and
+by balancing how far the iterate and the gradients moved. This is the dual step of Alacaoglu, Fercoq and
 Cevher's random extrapolation for primal-dual coordinate descent, with an agent for a coordinate.
 """
 
@@ -27,8 +27,9 @@ from starfed_core.quasi_newton import Lbfgs
 from starfed_core.sweep import Flow, Sweep
 
 _LOCAL_STEPS = 60
-_LOCAL_REDUCTION = 1e-4
-POWER, BALANCE, FIRST, DAMP = 0.25, 1.0, 1.0, 0.5
+_LOCAL_REDUCTION = 1e-3
+# One compromise for sparse text, one-hot and dense problems, with l1 and with l2.
+_BALANCE, _L2_CREDIT, _WINDOW_GROWTH = 2.0, 3.0, 0.25
 
 
 @update
@@ -40,7 +41,7 @@ def anticipate(local: Local, request: Request, state: State) -> tuple[Reply, Sta
     def evaluate(z: Vector) -> tuple[float, Vector]:
         value, gradient = oracle.value_and_gradient(z)
         away = z - x
-        return value + away @ (0.5 * away / reach - old), gradient - old + away / reach
+        return value + float(away @ (0.5 * away / reach - old)), gradient - old + away / reach
 
     z = known.get("point", x)
     search = Lbfgs(z, *evaluate(z), 1 / (1 / reach + oracle.diagonal(z)))
@@ -58,19 +59,21 @@ class AnticipatingStream:
         self._x = (start.point if isinstance(start, Verdict) else start).copy()
         self._ledger = Ledger(layout, start.survey.parts if isinstance(start, Verdict) else None)
         self._holders = np.maximum(layout.total([np.ones(len(part)) for part in self._ledger.mirror]), 1)
-        # Mostly the size of a feature where it is present: that is invariant to units, and rare features stay calm.
-        self._unit = problem.units * problem.shape.density ** (POWER - 1)
+        # Between the Hessian's diagonal and a feature's size where it is present, so that rare features stay calm.
+        self._unit = problem.units / np.sqrt(problem.shape.density)
         self._unit *= (problem.units / self._holders / self._unit).mean()
         # Replies in flight each anticipate only their own effect, so the server shares its step among them.
         self._crowd = caution * (2 * problem.in_flight - 1)
-        self._tune(problem.progress.tuning.get("stiffness", FIRST))
-        self._pushed = 0.0
-        self._reach_asked = [self._reach] * problem.agents
+        self._tune(problem.progress.tuning.get("stiffness", 1.0))
+        self._pushed, self._passes, self._window_end, self._least_motion = 0.0, 0, 1, math.inf
+        self._window_start = (self._x.copy(), list(self._ledger.mirror))
 
     def _tune(self, stiffness: float) -> None:
         self._stiffness = self._problem.progress.tuning["stiffness"] = min(max(stiffness, 1e-9), 1e9)
         crowd = 1 + (self._crowd - 1) * self._holders / self._problem.agents
-        self._metric = crowd * self._stiffness * self._unit * self._holders
+        wanted = self._stiffness * self._unit
+        # The l2 penalty is stiffness that is there already.
+        self._metric = crowd * np.maximum(wanted - _L2_CREDIT * self._problem.penalty.l2, 0.05 * wanted) * self._holders
         self._extrapolation = self._holders / (self._metric + self._problem.penalty.l2 * self._holders)
         self._reach = crowd * self._extrapolation
 
@@ -101,17 +104,31 @@ class AnticipatingStream:
         """One pass. Returns how far the iterate and the gradients moved, in the objective's units."""
         before, self._pushed = self.point(), 0.0
         yield Sweep(self._problem.shuffled(), self._ask, self._accept, stream=self)
-        moved = float((self.point() - before) ** 2 @ (self._unit * self._holders))
-        if not math.isfinite(moved + self._pushed):
+        x = self.point()
+        motion = self._stiffness * self._distance(x, before) + self._pushed / self._stiffness
+        if not math.isfinite(motion):
             raise Overflow("the iterates are not finite")
-        return self._retune(moved)
-
-    def _retune(self, moved: float) -> float:
-        motion = moved * self._stiffness + self._pushed / self._stiffness
-        if moved and self._pushed:
-            balanced = BALANCE * math.sqrt(self._pushed / moved)
-            self._tune(self._stiffness * min(max(balanced / self._stiffness, 0.1), 10) ** DAMP)
+        self._passes += 1
+        if motion > 10 * self._least_motion:  # the iterate is swinging ever wider
+            self._tune(3 * self._stiffness)
+            self._least_motion = math.inf
+        self._least_motion = min(motion, self._least_motion)
+        if self._passes >= self._window_end:
+            self._balance(x)
         return motion
+
+    def _distance(self, x: Vector, other: Vector) -> float:
+        return float((x - other) ** 2 @ (self._unit * self._holders))
+
+    def _balance(self, x: Vector) -> None:
+        """Over windows that grow, so that oscillation cancels and the tuning settles."""
+        (old_x, old_mirror), mirror, layout = self._window_start, list(self._ledger.mirror), self._ledger.layout
+        changes = (new - old for new, old in zip(mirror, old_mirror, strict=True))
+        pushed = sum(change @ (change / self._unit[layout.where(at)]) for at, change in enumerate(changes))
+        if (moved := self._distance(x, old_x)) and pushed:
+            ratio = _BALANCE * math.sqrt(pushed / moved) / self._stiffness
+            self._tune(self._stiffness * math.sqrt(min(max(ratio, 0.05), 20)))
+        self._window_start, self._window_end = (x, mirror), self._passes + 1 + int(self._passes * _WINDOW_GROWTH)
 
 
 def solve(problem: Problem, start: Vector) -> Flow[Verdict]:
@@ -141,5 +158,5 @@ def solve(problem: Problem, start: Vector) -> Flow[Verdict]:
         caution *= 2
         if caution > 2**20:
             raise Overflow("the objective is not finite however short the steps")
-        problem.progress.tuning["stiffness"] = 4 * max(problem.progress.tuning["stiffness"], FIRST)
+        problem.progress.tuning["stiffness"] = 4 * max(problem.progress.tuning["stiffness"], 1.0)
         stream = AnticipatingStream(problem, best or start, caution)

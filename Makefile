@@ -1,0 +1,41 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PROTO := proto/starfed_proto/v1
+PROTOC := $(BIN)/python -m grpc_tools.protoc -Iproto $(PROTO)/federation.proto
+
+.PHONY: demo test lint proto clean
+
+demo: $(VENV)/.demo
+	$(BIN)/starfed demo
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/check-jsonschema --builtin-schema vendor.compose-spec docker-compose.yml
+	rm -rf $(VENV)/generated && mkdir $(VENV)/generated
+	$(PROTOC) --python_out=$(VENV)/generated --pyi_out=$(VENV)/generated
+	for file in federation_pb2.py federation_pb2.pyi; do \
+		diff $(VENV)/generated/starfed_proto/v1/$$file $(PROTO)/$$file || { echo "run: make proto"; exit 1; }; \
+	done
+
+proto: $(VENV)/.dev
+	$(PROTOC) --python_out=proto --pyi_out=proto
+
+clean:
+	rm -rf $(VENV) starfed-demo
+
+$(BIN)/python:
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Starfed needs Python 3.11 or later")'
+	$(PYTHON) -m venv $(VENV)
+
+# One stamp for each extra.
+$(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[$*]"
+	$(BIN)/python -m compileall -q starfed core proto server agent simulation
+	touch $@

@@ -1,0 +1,171 @@
+"""The invariant, the scheduler and the counts, under faults."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import reference
+from benchmarks.fault_sweep import trial
+from starfed_core.ledger import Layout, Ledger, Memory
+from starfed_core.messages import Reply
+from starfed_core.responder import Responder
+from starfed_proto import codec
+from support import fit, make_data, weights_of
+
+X, Y = make_data()
+POOLED = reference.logistic(X, Y)
+FATES = st.sampled_from(["applied", "unanswered", "lost", "restart", "reconnect", "stale request"])
+
+
+@given(st.lists(st.tuples(st.integers(0, 2), FATES), max_size=60))
+def test_the_aggregate_is_the_sum_of_the_accepted_contributions(script):
+    ledger, memories, rng = Ledger(Layout(3, 2)), [Memory() for _ in range(3)], np.random.default_rng(0)
+    accepted, accepted_states, was_reset = np.zeros((3, 2)), [None] * 3, [False] * 3
+    for id, (agent, fate) in enumerate(script, 1):
+        if fate == "restart":
+            memories[agent] = Memory()
+        was_reset[agent] |= fate in ("restart", "reconnect", "stale request")
+        if fate == "unanswered":
+            continue
+        base = {"reconnect": 0, "stale request": int(rng.integers(id))}.get(fate, ledger.base[agent])
+        state = memories[agent].recall(base)
+        if base and not was_reset[agent]:
+            assert state is accepted_states[agent]  # work that the server never applied is dropped
+        contribution, state = rng.standard_normal(2) * 1e3, {"point": np.array([id])}
+        memories[agent].propose(id, state, reply := Reply(contribution, id=id))
+        if fate in ("applied", "restart", "reconnect"):
+            ledger.apply(agent, reply)
+            accepted[agent], accepted_states[agent], was_reset[agent] = contribution, state, False
+        assert ledger.aggregate == pytest.approx(accepted.sum(axis=0), abs=1e-9)
+
+
+@settings(max_examples=25)
+@given(
+    chances=st.tuples(*[st.floats(0, 0.4)] * 4),
+    method=st.sampled_from([{"steps": "paper"}, {}, {"curvature": "none"}, {"name": "ssnm"}]),
+    in_flight=st.integers(1, 3),
+    seed=st.integers(0, 1000),
+)
+def test_the_invariant_holds_at_every_event_of_a_run(chances, method, in_flight, seed):
+    """What the server has added up from differences is what the agents computed for the replies that it took."""
+    computed, checks, propose, apply = {}, [], Memory.propose, Ledger.apply
+
+    def noting(self, id, state, reply):
+        computed[id] = reply.vector
+        propose(self, id, state, reply)
+
+    def checking(self, agent, reply):
+        accepted = self.__dict__.setdefault("accepted", list(self.mirror))
+        accepted[agent] = computed.pop(reply.id)  # a reply applied twice would fail here
+        change = apply(self, agent, reply)
+        checks.append(np.abs(self.aggregate - np.sum(accepted, axis=0)).max())
+        return change
+
+    keys = [f"{kind}_reply_probability" for kind in ("lost", "late", "repeated")] + ["crash_probability"]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Memory, "propose", noting)
+        patch.setattr(Ledger, "apply", checking)
+        method = method | {"seed": seed, "max_rounds": 100}
+        faults = dict(zip(keys, chances, strict=True))
+        fit(X, Y, {"l2": 0.1, "intercept": False}, method, faults=faults, network={"in_flight": in_flight})
+    assert checks and max(checks) < 1e-14
+
+
+def test_half_unanswered_and_a_tenth_lost_give_the_same_answer_in_no_more_rounds():
+    clean = fit(X, Y, sites=8)
+    faulty = fit(X, Y, sites=8, faults={"response_probability": 0.5, "lost_reply_probability": 0.1})
+    assert weights_of(faulty) == pytest.approx(POOLED, abs=1e-7)
+    assert faulty.result["rounds"] <= 1.2 * clean.result["rounds"]
+    assert faulty.result["signals"] / faulty.result["rounds"] == pytest.approx(1 / 0.45, rel=0.25)
+
+
+def test_rarely_available_agents_cost_signals_and_not_rounds():
+    result = fit(X, Y, sites=8, faults={"response_probability": [0.1, 0.1] + [1.0] * 6}).result
+    rounds = [agent["rounds"] for agent in result["agents"].values()]
+    assert result["status"] == "converged" and len(set(rounds)) == 1
+    assert result["agents"]["s000"]["signals"] > 4 * result["agents"]["s007"]["signals"]
+
+
+@pytest.mark.parametrize("in_flight", [1, "auto"])
+def test_an_agent_that_leaves_is_named_and_the_others_lead_is_bounded(in_flight):
+    def leave(world):
+        if world.run.counts.total.rounds == 9:
+            world.scheduler.disconnect(1, world.now)
+
+    result = fit(X, Y, observe=leave, network={"patience": 100, "in_flight": in_flight}).result
+    assert result["status"] == "incomplete" and "'s001'" in result["reason"]
+    assert result["rounds"] <= 9 + 6 and result["seconds"] == pytest.approx(100, abs=1)
+
+
+def test_an_agent_that_never_answers_ends_the_run_after_patience():
+    result = fit(X, Y, faults={"response_probability": [1.0, 1.0, 0.0]}).result
+    assert (result["status"], result["signals"]) == ("incomplete", 2 + 600 // 30) and "'s002'" in result["reason"]
+
+
+def test_an_agent_slower_than_the_timeout_is_given_longer():
+    outputs = fit(X, Y, faults={"latency": [0.001, 0.001, 5.0]}, network={"timeout": 2})
+    assert weights_of(outputs) == pytest.approx(POOLED, abs=1e-7)
+
+
+@pytest.mark.parametrize("curvature", ["auto", "none"])
+@pytest.mark.parametrize("in_flight", [2, 6, 50, "auto"])
+def test_any_number_in_flight_is_stable(in_flight, curvature):
+    order = np.argsort(Y)
+    faults = {"latency": 0.05, "latency_spread": 1.0, "straggler_probability": 0.1, "straggler_tail": 1.5}
+    outputs = fit(X[order], Y[order], {}, {"curvature": curvature}, 10, faults=faults, network={"in_flight": in_flight})
+    assert weights_of(outputs) == pytest.approx(POOLED, abs=1e-6)
+
+
+def test_a_slow_agent_does_not_hold_up_the_rest():
+    faults = {"latency": [0.01] * 7 + [1.0]}
+    one, many = (fit(X, Y, sites=8, faults=faults, network={"in_flight": width}).result for width in (1, "auto"))
+    assert many["agents"]["s000"]["rounds"] > many["agents"]["s007"]["rounds"]
+    assert many["status"] == "converged" and many["seconds"] < one["seconds"]
+
+
+def test_counts_are_the_encoded_messages_and_add_up(monkeypatch):
+    sizes = {"encode_request": [], "encode_reply": []}
+    for name, seen in sizes.items():
+        encode = getattr(codec, name)
+        monkeypatch.setattr(codec, name, lambda m, e=encode, s=seen: (s.append(len(e(m))), e(m))[1])
+    result = fit(X, Y, faults={"response_probability": 0.7, "latency": 0.0, "bandwidth": 1000}).result
+    assert (result["signals"], result["bytes_down"]) == (len(sizes["encode_request"]), sum(sizes["encode_request"]))
+    assert (result["rounds"], result["bytes_up"]) == (len(sizes["encode_reply"]), sum(sizes["encode_reply"]))
+    assert result["seconds"] > 30 * (result["signals"] - result["rounds"]) + result["bytes_up"] / 1000
+    for key in ("rounds", "signals", "bytes_up", "bytes_down"):
+        for parts in (result["phases"], result["agents"]):
+            assert sum(part[key] for part in parts.values()) == result[key]
+
+
+def test_a_seed_replays_a_run():
+    faults = {"outage_probability": 0.1, "crash_probability": 0.05, "latency_spread": 1.0}
+    first, again, other = (fit(X, Y, method={"seed": seed}, faults=faults).result for seed in (1, 1, 2))
+    assert first == again != other
+    assert any(agent["outages"] for agent in first["agents"].values())
+
+
+@pytest.mark.parametrize("always", [False, True])
+@pytest.mark.parametrize("spoil", [lambda v: v * np.nan, lambda v: v[:-1], lambda v: None], ids=["nan", "short", "none"])
+def test_a_bad_reply_is_never_applied_and_its_agent_is_named(monkeypatch, spoil, always):
+    answer, spoiled = Responder.answer, []
+
+    def spoiling(self, request):
+        reply = answer(self, request)
+        if self.name == "s001" and request.operation == "curve" and (always or len(spoiled) < 2):
+            reply.vector = spoil(reply.vector)
+            spoiled.append(request.id)
+        return reply
+
+    monkeypatch.setattr(Responder, "answer", spoiling)
+    outputs = fit(X, Y)
+    if always:
+        assert outputs.result["status"] == "failed" and "'s001'" in outputs.result["reason"]
+    else:
+        assert len(spoiled) == 2 and weights_of(outputs) == pytest.approx(POOLED, abs=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(28))
+def test_random_faults_give_no_wrong_converged(seed):
+    outcome = trial(seed)
+    assert outcome.status != "converged" or outcome.error <= 1, outcome
