@@ -39,9 +39,9 @@ def test_columns_give_the_pooled_fit(tmp_path, model, method):
 @pytest.mark.parametrize(("loss", "kind", "steps"), [("squared", "scad", "paper"), ("logistic", "mcp", "auto")])
 def test_columns_with_a_nonconvex_penalty_are_stationary(tmp_path, loss, kind, steps):
     X, y = make_data(loss, features=6)
-    model = {"loss": loss, "penalty": kind, "l1": 0.06}
+    model = {"loss": loss, "penalty": kind, "l1": 0.12}
     w = flat(converged({"data": write_columns(tmp_path, X, y), "model": model, "method": {"steps": steps}}).model)
-    assert reference.folded_kkt(X.T @ reference.residuals(X, y, w, loss) / len(y), w[1:], kind, 0.06) < 1e-7
+    assert reference.folded_kkt(X.T @ reference.residuals(X, y, w, loss) / len(y), w[1:], kind, 0.12) < 1e-7
     assert (w == 0).any()
 
 
@@ -156,7 +156,9 @@ def test_rapdual_is_algorithms_3_and_4_step_for_step(tmp_path, monkeypatch):
     g, last_centre = -b, b
     assert len(steps) > 3 * s
     for t, (i, ours) in enumerate(steps, 1):
-        ahead = sum(each["A"] @ (now + m * alpha * (now - old)) for each, now, old in zip(blocks, x, before, strict=True))
+        ahead = sum(
+            each["A"] @ (now + m * alpha * (now - old)) for each, now, old in zip(blocks, x, before, strict=True)
+        )
         g = (tau * g + ahead - b) / (1 + tau)
         y = -(last["P"] @ -g + last["q"] + 2 * mu * (-g - last_centre))
         pull = 2 * mu * centres[i] + eta * x[i] - blocks[i]["q"] - blocks[i]["A"].T @ y

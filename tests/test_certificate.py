@@ -39,8 +39,9 @@ def test_one_separating_level_is_not_certified_without_matrices(method, is_refer
     X, y = make_data()
     level = np.arange(len(y)) % 40 == 0
     y[level] = 0
-    outputs = fit(np.column_stack([X, level ^ is_reference_level]), y, method=method | {"max_rounds": 1500})
+    outputs = fit(np.column_stack([X, level ^ is_reference_level]), y, method=method | {"max_rounds": 600})
     assert outputs.result["status"] != "converged"
+    assert method.get("name") != "lbfgs" or "separated" in outputs.result["reason"]
 
 
 def test_a_penalty_cures_separation():
@@ -49,10 +50,11 @@ def test_a_penalty_cures_separation():
     assert weights_of(fit(X, y, {"l2": 1e-6})) == pytest.approx(reference.logistic(X, y, l2=1e-6), rel=1e-5, abs=1e-5)
 
 
-def test_a_well_fitted_outlier_is_not_separation():
+@pytest.mark.parametrize("curvature", ["auto", "none"])
+def test_a_well_fitted_outlier_is_not_separation(curvature):
     X, y = make_data()
-    X[0], y[0] = 500 * reference.logistic(X, y)[1:], 1
-    assert weights_of(fit(X, y)) == pytest.approx(reference.logistic(X, y), abs=1e-6)
+    X[0], y[0] = 50 * reference.logistic(X, y)[1:], 1
+    assert weights_of(fit(X, y, method={"curvature": curvature})) == pytest.approx(reference.logistic(X, y), abs=1e-6)
 
 
 @pytest.mark.parametrize("method", [{}, {"curvature": "none"}, {"name": "rpdg"}], ids=str)

@@ -118,10 +118,10 @@ def test_any_number_in_flight_is_stable(in_flight, curvature):
 
 
 def test_a_slow_agent_does_not_hold_up_the_rest():
-    faults = {"latency": [0.01] * 7 + [1.0]}
-    one, many = (fit(X, Y, sites=8, faults=faults, network={"in_flight": width}).result for width in (1, "auto"))
-    assert many["agents"]["s000"]["rounds"] > many["agents"]["s007"]["rounds"]
-    assert many["status"] == "converged" and many["seconds"] < one["seconds"]
+    result = fit(X, Y, sites=8, faults={"latency": [0.2] * 7 + [1.0]}, network={"in_flight": "auto"}).result
+    fast, slow = result["agents"]["s000"]["rounds"], result["agents"]["s007"]["rounds"]
+    assert result["status"] == "converged" and fast > slow
+    assert result["seconds"] == pytest.approx(slow * 1.0)  # all other work hides behind the slow agent's
 
 
 def test_counts_are_the_encoded_messages_and_add_up(monkeypatch):
@@ -146,7 +146,9 @@ def test_a_seed_replays_a_run():
 
 
 @pytest.mark.parametrize("always", [False, True])
-@pytest.mark.parametrize("spoil", [lambda v: v * np.nan, lambda v: v[:-1], lambda v: None], ids=["nan", "short", "none"])
+@pytest.mark.parametrize(
+    "spoil", [lambda v: v * np.nan, lambda v: v[:-1], lambda v: None], ids=["nan", "short", "none"]
+)
 def test_a_bad_reply_is_never_applied_and_its_agent_is_named(monkeypatch, spoil, always):
     answer, spoiled = Responder.answer, []
 

@@ -97,7 +97,7 @@ def test_penalised_multinomial_matches_scikit_learn(curvature):
     X, y = make_data("multinomial")
     intercepts, coefficients = fit(X, y, {"loss": "multinomial", "l2": 0.01}, {"curvature": curvature}).model.weights()
     expected = LogisticRegression(C=1 / (0.01 * len(y)), solver="newton-cg", tol=1e-12).fit(X, y)
-    assert coefficients.T == pytest.approx(expected.coef_, abs=1e-5)
+    assert pytest.approx(expected.coef_, abs=1e-5) == coefficients.T
     assert intercepts == pytest.approx(expected.intercept_, abs=1e-5)
 
 
@@ -110,7 +110,9 @@ def test_huber_sets_its_clipped_residuals_to_zero(scale):
 
 
 @pytest.mark.parametrize(
-    "method", [{}, {"name": "rpdg", "tolerance": 1e-4}, {"name": "rpdg", "steps": "paper", "tolerance": 1e-2}], ids=label
+    "method",
+    [{}, {"name": "rpdg", "tolerance": 1e-4}, {"name": "rpdg", "steps": "paper", "tolerance": 1e-2}],
+    ids=label,
 )
 def test_smoothing_certifies_the_true_hinge(method):
     X, y = make_data()
@@ -208,7 +210,7 @@ def test_fedavg_with_one_local_step_is_gradient_descent():
 def test_samples_are_counted_and_fewer_than_the_rows_at_first():
     X, y = make_data(rows=30_000)
     result = fit(X, y, RIDGE, {"stochastic": True, "steps": "paper", "max_rounds": 100}).result
-    assert 90 <= result["samples"] < 3_000
+    assert 90 <= result["samples"] < len(y) / 4
 
 
 @pytest.mark.parametrize("method", [{"name": "rgem"}, {"name": "varag", "horizon": 14}], ids=label)

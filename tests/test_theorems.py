@@ -37,7 +37,7 @@ def gap(x, l2=MU, best=BEST):
 
 def mean_over_seeds(method, rounds, measure, model=RIDGE, seeds=10):
     """The measure after each of so many training rounds."""
-    method = method | {"steps": "paper", "max_rounds": max(rounds) + 8 * M, "tolerance": 1e-30}
+    method = method | {"steps": "paper", "max_rounds": int(max(rounds)) + 8 * M, "tolerance": 1e-30}
     runs = [iterates(X, Y, model, method | {"seed": seed}) for seed in range(seeds)]
     return np.array([np.mean([measure(run[k]) for run in runs]) for k in rounds])
 
@@ -97,8 +97,8 @@ def test_rgem_stays_under_2_11_and_its_stochastic_form_under_2_19(rgem_steps, st
 
 def test_stochastic_batches_are_2_18():
     k, alpha = 200, 1 - 1 / (M + math.sqrt(M**2 + 16 * M * L_HAT / MU))
-    method = {"steps": "paper", "stochastic": True, "horizon": k, "max_rounds": 2 * M + 120}
-    expected = sum(math.ceil(k * (1 - alpha) ** 2 * alpha**-t) for t in range(1, 121))
+    method = {"steps": "paper", "stochastic": True, "horizon": k, "max_rounds": 2 * M + 90}
+    expected = sum(math.ceil(k * (1 - alpha) ** 2 * alpha**-t) for t in range(1, 91))
     assert fit(X, Y, RIDGE, method).result["samples"] == expected
 
 

@@ -14,6 +14,7 @@ _BY_OPERATION = {
     "block_check": "its block's contribution to every row",
     "block_norm": "the norm of its block, or its Gram matrix times a vector",
     "refusal": "an error message, without any cell's content",
+    "bend": "its curvature times a vector",
     "line": "loss values",
     "value": "loss values",
     "lipschitz": "its largest curvature",

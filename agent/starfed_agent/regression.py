@@ -133,7 +133,10 @@ class Regression(Oracle):
             exact, slack = self._loss.unsmoothed(predictor, labels)
             return {"unsmoothed": float(self._shares @ exact), "slack": float(self._shares @ slack)}
         if self._loss.can_separate:
-            return {"misfits": float(self._loss.misfits(self._linear(self._data, x), labels).any())}
+            misfits = self._loss.misfits(self._linear(self._data, x), labels).any()
+            curvatures = self._loss.curvature(predictor, labels)
+            saturated = (curvatures < 1e-6 * max(curvatures.max(initial=0), 1)).any()
+            return {"misfits": float(misfits), "saturated_rows": float(saturated)}
         return {}
 
     def report(self, kind: str, x: Vector) -> Reply:

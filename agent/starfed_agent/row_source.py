@@ -182,5 +182,5 @@ class RowSource(TableSource):
 
 
 def _observations(sample: Sample, rows: Rows, plan: Plan) -> Observations:
-    labels = sample.labels(rows, plan.classes)
+    labels = sample.labels(rows, plan.classes) - plan.label_center
     return Observations(design_matrix(rows, plan), labels, sample.weights(rows), sample.offsets(rows))

@@ -5,29 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from starfed_core.arrays import Matrix, Vector
+from starfed_core.arrays import Vector
 from starfed_core.metrics import DenseMetric, DiagonalMetric
 from starfed_core.penalties import Penalty
 from starfed_core.problem import Problem
+from starfed_core.separation import SEPARATED, existence
 from starfed_core.survey import Survey, survey
-from starfed_core.sweep import Ending, Flow
+from starfed_core.sweep import CERTIFIED, Ending, Flow
 
 CURVATURE_FLOOR = 1e-8
 """With neither a matrix nor an l2 penalty, curvature is assumed to be at least this times the Hessian's diagonal."""
-RANK_TOLERANCE = 1e-12
-_VANISHED = 1e-9
 
-CERTIFIED = Ending("converged", "certified")
-SEPARATED = Ending(
-    "failed",
-    "the data are perfectly separated, so no finite model fits best and the coefficients grow without end; "
-    "add a penalty (model.l2), or remove the separating feature",
-)
-PARTLY_SEPARATED = Ending(
-    "failed",
-    "some rows are perfectly separated (such as a level whose rows all have one label), so a coefficient grows "
-    "without end; add a penalty (model.l2), or merge or remove the separating level",
-)
 STALLED = Ending("incomplete", "the method stopped making progress before it reached the tolerance")
 
 
@@ -102,54 +90,13 @@ def judge(problem: Problem, found: Survey) -> Flow[Verdict]:
     problem.progress.objective, problem.progress.gap = found.objective, verdict.gap if gap < math.inf else None
     if problem.can_separate and found.facts.get("misfits") == 0:
         verdict.ending = SEPARATED
-    elif problem.can_separate and verdict.gap <= max(problem.tolerance, 1e-9):
-        verdict.ending = yield from _existence(problem, found, step)
+    elif problem.can_separate and verdict.gap <= max(problem.tolerance, 1e-9 * problem.shape.matrices):
+        verdict.ending = yield from existence(problem, found, step)
         if verdict.ending is CERTIFIED and verdict.gap > problem.tolerance:
             verdict.ending = None
     elif verdict.gap <= problem.tolerance and problem.shape.kind != "stream":
         verdict.ending = CERTIFIED
     return verdict
-
-
-def _existence(problem: Problem, found: Survey, step: Vector) -> Flow[Ending | None]:
-    """Whether a minimiser exists. It does if the Newton step moves no row's predictor by as much as 1,
-    since the step then gives a feasible dual point; under separation it keeps moving some by about 1."""
-    rows = sum(problem.shape.rows)
-    reach = math.sqrt(rows) * np.abs(step) @ np.sqrt(problem.shape.second_moments)
-    if found.hessians is None:
-        return CERTIFIED if reach < 0.5 else None
-    if reach < 0.5 and not null_space(found.hessian).size:
-        return CERTIFIED
-    if problem.gram is None:
-        problem.gram = (yield from survey(problem, np.zeros(problem.size), phase="certificate")).hessian
-    penalty, x = problem.penalty, found.point
-    free = (x > penalty.lower) & (x < penalty.upper) & ((x != 0) | (penalty.l1 == 0))
-    relative = _relative_curvatures(found.hessian[free][:, free], problem.gram[free][:, free])
-    if relative.size and relative[0] < _VANISHED * relative[-1]:
-        return PARTLY_SEPARATED
-    return CERTIFIED if 4 * rows * step @ problem.gram @ step < 0.25 else None
-
-
-def _scaled_spectrum(matrix: Matrix) -> tuple[Vector, Matrix, Vector]:
-    root = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
-    values, vectors = np.linalg.eigh(matrix / np.outer(root, root))
-    return values, vectors, root
-
-
-def null_space(matrix: Matrix) -> Matrix:
-    """Directions with no curvature, as columns, with every coordinate scaled to unit curvature."""
-    values, vectors, _ = _scaled_spectrum(matrix)
-    return vectors[:, values < RANK_TOLERANCE * max(values[-1], 1.0)]
-
-
-def _relative_curvatures(hessian: Matrix, gram: Matrix) -> Vector:
-    """The Hessian's eigenvalues against the design's own, over the directions that change predictions."""
-    if not gram.size:
-        return np.zeros(0)
-    values, vectors, root = _scaled_spectrum(gram)
-    kept = values > 10 * RANK_TOLERANCE * max(values[-1], 1.0)
-    basis = vectors[:, kept] / np.sqrt(values[kept]) / root[:, None]
-    return np.linalg.eigvalsh(basis.T @ hessian @ basis)
 
 
 class Watch:

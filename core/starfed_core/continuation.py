@@ -1,10 +1,10 @@
 """Losses with a narrow quadratic zone are approached through wider ones, each fit starting from the last."""
 
 from starfed_core.arrays import Vector
-from starfed_core.certificate import CERTIFIED, STALLED, Verdict
+from starfed_core.certificate import STALLED, Verdict
 from starfed_core.methods import Solver
 from starfed_core.problem import Problem
-from starfed_core.sweep import Flow
+from starfed_core.sweep import CERTIFIED, Flow
 
 _NARROWING = 5.0
 

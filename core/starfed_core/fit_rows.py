@@ -7,7 +7,7 @@ import numpy as np
 
 from starfed_core.agreement import Site, common_kind
 from starfed_core.arrays import Vector
-from starfed_core.certificate import CERTIFIED, Verdict
+from starfed_core.certificate import Verdict
 from starfed_core.continuation import solve_by_continuation
 from starfed_core.errors import InputError, Overflow, listing
 from starfed_core.evaluation import badness, evaluate
@@ -23,7 +23,7 @@ from starfed_core.planning import Shape, draft_plan, shape_of_functions, shape_o
 from starfed_core.problem import Problem
 from starfed_core.schema import Factor, Plan
 from starfed_core.survey import gather, survey
-from starfed_core.sweep import Ending, Flow, Status
+from starfed_core.sweep import CERTIFIED, Ending, Flow, Status
 
 
 class RowFit(Fit):

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from starfed_core.arrays import Matrix, Vector, unpack
-from starfed_core.certificate import null_space
 from starfed_core.job import Model
-from starfed_core.model import to_data_scale
+from starfed_core.model import estimates, to_data_scale
 from starfed_core.problem import Problem
 from starfed_core.schema import Plan
+from starfed_core.separation import null_space
 from starfed_core.survey import Survey
 
 
@@ -51,19 +51,19 @@ def summarise(problem: Problem, found: Survey) -> dict[str, Any]:
     robust = _errors(plan, bread @ unpack(found.meat, problem.size) @ bread)
     dispersion = 2 * summed_loss / freedom if loss == "squared" else 1.0
     errors = robust if loss == "huber" else _errors(plan, dispersion * bread)
-    estimates, uses_t = to_data_scale(plan, found.point), loss == "squared"
-    statistics = np.divide(estimates, errors, out=np.zeros(len(errors)), where=errors > 0)
+    values, uses_t = estimates(plan, found.point), loss == "squared"
+    statistics = np.divide(values, errors, out=np.zeros(len(errors)), where=errors > 0)
     p_values = 2 * (stdtr(freedom, -np.abs(statistics)) if uses_t else ndtr(-np.abs(statistics)))
     half_width = errors * (stdtrit(freedom, 0.975) if uses_t else ndtri(0.975))
     by_term = {
         "robust_standard_errors": robust,
         "statistics": statistics,
         "p_values": p_values,
-        "lower": estimates - half_width,
-        "upper": estimates + half_width,
+        "lower": values - half_width,
+        "upper": values + half_width,
     }
     summary |= {"statistic": "t" if uses_t else "z", "confidence": 0.95, "dispersion": dispersion}
-    summary |= {name: _table(plan, values, loss == "multinomial") for name, values in by_term.items()}
+    summary |= {name: _table(plan, each, loss == "multinomial") for name, each in by_term.items()}
     return {"standard_errors": _table(plan, errors, loss == "multinomial"), "inference": summary}
 
 

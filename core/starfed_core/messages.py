@@ -57,6 +57,8 @@ class Request(Payload):
     """A `Setup` as JSON, attached until the agent has shown that it holds it."""
     fingerprint: str = ""
     """With `setup`: the data that this agent had when the run began."""
+    recovery: Vector | None = None
+    """Sent, among `vectors`, only to an agent that may have restarted."""
 
 
 @dataclass(slots=True)

@@ -64,9 +64,15 @@ def to_data_scale(plan: Plan, x: Matrix) -> Matrix:
     return rows.reshape(x.shape)
 
 
+def estimates(plan: Plan, x: Vector) -> Vector:
+    raw = to_data_scale(plan, x)
+    raw[0] += plan.label_center
+    return raw
+
+
 def coefficient_tables(plan: Plan, x: Vector, is_multinomial: bool) -> dict[str, Any]:
     """The `intercept` and `coefficients` of a model."""
-    rows = to_data_scale(plan, x).reshape(-1, plan.outputs)
+    rows = estimates(plan, x).reshape(-1, plan.outputs)
     intercepts = rows[0] if plan.intercept else np.zeros(plan.outputs)
     names, rows = plan.design.names(), rows[int(plan.intercept) :]
     tables = [dict(zip(names, column.tolist(), strict=True)) for column in rows.T]

@@ -127,6 +127,13 @@ def lipschitz(local: Local, request: Request) -> Reply:
 
 
 @query
+def bend(local: Local, request: Request) -> Reply:
+    """The Hessian at a point times a direction."""
+    x = local.point(request)
+    return Reply(local.oracle.hessian_times(x)(request.array("direction", len(x))))
+
+
+@query
 def report(local: Local, request: Request) -> Reply:
     """The point is sent whole, under the report's name."""
     kind = next(iter(request.vectors), "")

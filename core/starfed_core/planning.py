@@ -68,12 +68,14 @@ def draft_plan(job: Job, sites: list[Site]) -> tuple[Plan, Moments | None]:
     mean, spread = _label_moments(sites)
     if not classes and not spread:
         raise InputError(f"the label {job.data.label_name or ''!r} has only one value over all sites")
-    outputs, start = 1, 0.0
+    outputs, start, center = 1, 0.0, 0.0
     if model.loss == "multinomial":
         symmetric = model.constraint != "none" or any(each.l1 or each.l2 for each in job.models())
         outputs = len(classes) - (not symmetric)
     elif model.loss == "poisson":
         start = math.log(mean * weight / (sum(description.exposure for description in descriptions) or weight))
+    elif not classes and intercept and job.method.steps == "auto":
+        center = mean
     elif not classes:
         start = mean
     check_size((intercept + design.width) * outputs)
@@ -87,6 +89,7 @@ def draft_plan(job: Job, sites: list[Site]) -> tuple[Plan, Moments | None]:
         total_weight=weight,
         agents=len(sites),
         start_intercept=start if intercept else 0.0,
+        label_center=center,
     )
     return plan, moments
 

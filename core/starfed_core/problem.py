@@ -71,7 +71,8 @@ class Problem:
 
     @cached_property
     def origin(self) -> Vector:
-        return project(self.penalty, np.zeros(self.size))
+        """The model that predicts zero, or the nearest feasible one."""
+        return project(self.penalty, np.where(self.penalty.penalised, 0.0, -self.shape.plan.label_center))
 
     @cached_property
     def natural_start(self) -> Vector:

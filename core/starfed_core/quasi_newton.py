@@ -19,7 +19,7 @@ class Lbfgs:
         direction = -self._inverse_times(self.gradient)
         slope = float(self.gradient @ direction)
         low, high, length = 0.0, None, 1.0
-        for _ in range(60 if slope < 0 else 0):
+        for _ in range(40 if slope < 0 else 0):
             value, gradient = yield self.x + length * direction
             new_slope = float(gradient @ direction)
             # Near the end values differ by less than their rounding, and only the slope can tell.

@@ -188,6 +188,8 @@ class Scheduler:
             # A new connection may be any process under this name, so no earlier reply is taken as known.
             request.setup, request.base = briefing.text, 0
             request.fingerprint = briefing.fingerprints[agent] if briefing.fingerprints else ""
+            if request.recovery is not None:
+                request.vectors["recovery"] = request.recovery
         self._outstanding[agent] = _Outstanding(request.id, now, sweep, briefing.text)
         size = self._send(agent, request)
         for tally in self._tallies(agent, sweep.phase):

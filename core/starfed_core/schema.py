@@ -123,6 +123,8 @@ class Plan(Document):
     total_weight: Annotated[float, Field(gt=0)] = 1.0
     agents: Annotated[int, Field(ge=1)] = 1
     start_intercept: float = 0.0
+    label_center: float = 0.0
+    """Taken off every label, so that residuals keep their digits where labels are far from zero."""
     compact: bool = False
     """Each agent sends and receives only the coordinates of the columns that it holds."""
     dropped_rows: list[Rows] = []

@@ -148,11 +148,12 @@ def _with_theorem(kind: type[Iteration], problem: Problem, start: Vector) -> Flo
     convexities = convexities * kind.splits_convexity
     data_mu = problem.method.strong_convexity or 0.0
     mu = penalty.strong_convexity + convexities.sum() + data_mu
-    if mu or not kind.needs_strong_convexity:
+    # Without restarts the rate is sublinear, so "auto" takes the perturbed stages even where it need not.
+    if mu or not (kind.needs_strong_convexity or (entropy and problem.method.steps == "auto")):
         stage = Stage(problem, start, metric, penalty, lipschitz, convexities, mu, data_mu=data_mu)
         return (yield from _until_certified(kind(stage)))
     problem.note(
-        "the theorem needs every coefficient strongly penalised, which an intercept or l2 = 0 rules out; the method "
+        "a linear rate needs every coefficient strongly penalised, which an intercept or l2 = 0 rules out; the method "
         "ran on perturbed problems, each centred on the last one's answer, and the certificate is for the true one"
     )
     perturbation, watch, last = 1e-2 * lipschitz.sum(), Watch(), None

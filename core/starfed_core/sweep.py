@@ -39,6 +39,9 @@ class Ending:
     """The cause lies outside the job, so agents should stay and wait for the server."""
 
 
+CERTIFIED = Ending("converged", "certified")
+
+
 @dataclass
 class Briefing:
     """The set-up that every agent must hold, and the data that each is known to have."""

@@ -8,14 +8,15 @@ import numpy as np
 
 from starfed_core.arrays import Vector, total
 from starfed_core.blocks import LastBlock
-from starfed_core.certificate import CERTIFIED, SEPARATED, STALLED, Watch, gap_scale, no_worse
+from starfed_core.certificate import STALLED, Watch, gap_scale, no_worse
 from starfed_core.counts import Progress
 from starfed_core.job import Method
 from starfed_core.ledger import Layout, Ledger
 from starfed_core.messages import Reply, Request
 from starfed_core.penalties import Penalty
+from starfed_core.separation import SEPARATED
 from starfed_core.survey import gather
-from starfed_core.sweep import Ending, Flow, Phase, Sweep
+from starfed_core.sweep import CERTIFIED, Ending, Flow, Phase, Sweep
 
 _POWER_ITERATIONS = 30
 
@@ -139,11 +140,16 @@ class RapDual:
 
     def _ask(self, agent: int) -> Request:
         numbers = {"eta": self._eta} | ({"mu": self._mu, "outer": self._outer} if self._mu else {})
-        return Request(self._dual, numbers, operation="block_step", base=self.ledger.base[agent])
+        return self._request("block_step", agent, self._dual, numbers)
+
+    def _request(self, operation: str, agent: int, dual: Vector | None, numbers: dict[str, float]) -> Request:
+        base = self.ledger.base[agent]
+        recovery = self.ledger.mirror[agent] if base else None
+        return Request(dual, numbers, operation=operation, base=base, recovery=recovery)
 
     def _apply(self, agent: int, reply: Reply) -> Vector:
         change = self.ledger.apply(agent, reply)
-        # A whole contribution may come from an agent that lost its block; that jump is no trend to extrapolate.
+        # A whole contribution may hold a jump from a restart, which is no trend to extrapolate.
         return 0 * change if reply.whole else change
 
     def _accept(self, agent: int, reply: Reply) -> None:
@@ -168,13 +174,14 @@ class RapDual:
 
     def _gather_blocks(self, dual: Vector | None, phase: Phase) -> Flow[list[Reply]]:
         def ask(agent: int) -> Request:
-            return Request(dual, {"curvature": self._curvature}, operation="block_check", base=self.ledger.base[agent])
+            return self._request("block_check", agent, dual, {"curvature": self._curvature})
 
         def read(agent: int, reply: Reply) -> Reply:
             for name in ("value", "at_origin") + (() if dual is None else ("gap", "proven", "centring")):
                 reply.number(name)
             change = self.ledger.apply(agent, reply)
-            reply.numbers["moved"] = float(np.abs(change).max() > 1e-14 * np.abs(self.ledger.mirror[agent]).max())
+            is_same = np.abs(change).max() <= 1e-14 * np.abs(self.ledger.mirror[agent]).max()
+            reply.numbers["moved"] = float(change.any() if reply.whole else not is_same)
             reply.vector = None
             return reply
 

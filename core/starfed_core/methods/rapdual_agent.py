@@ -21,17 +21,30 @@ def _block(local: Local) -> Block:
     return local.holding
 
 
-def _recall(block: Block, state: State) -> Vector:
-    if "block" in state and len(state["block"]) == block.size:
-        return state["block"]
+def _origin(block: Block) -> Vector:
     return project(block.cost.penalty, np.zeros(block.size))
+
+
+def _recall(block: Block, request: Request, state: State) -> Vector:
+    """The block, or after a restart the nearest one that gives the contribution which the server holds."""
+    x = state["block"] if "block" in state and len(state["block"]) == block.size else _origin(block)
+    if "recovery" not in request.vectors:
+        return x
+    image = request.array("recovery", block.matrix.shape[0])
+    noise, lengths = 1e-12 * np.linalg.norm(image), np.sqrt(block.column_squares)
+    if np.linalg.norm(lost := image - block.matrix @ x) <= noise:
+        return x
+    from scipy.sparse.linalg import lsqr  # slow to import, and needed only here
+
+    x = x + lsqr(block.matrix * (1 / lengths), lost, atol=1e-15, btol=1e-15, iter_lim=4 * block.size + 50)[0] / lengths
+    return project(block.cost.penalty, np.where(np.abs(x) * lengths > noise, x, 0.0))
 
 
 @update
 def block_step(local: Local, request: Request, state: State) -> tuple[Reply, State]:
     """Step (3.9) if the request holds mu. Otherwise the same step with distance measured by `|A_i change|`."""
     block = _block(local)
-    x, eta = _recall(block, state), request.number("eta")
+    x, eta = _recall(block, request, state), request.number("eta")
     pull = block.transposed @ request.main(block.matrix.shape[0])
     if "mu" not in request.numbers:
         x = _step_in_own_metric(block, x, pull, eta)
@@ -90,8 +103,8 @@ def _smooth_separable_point(block: Block, x: Vector, pull: Vector, weight: float
 def block_check(local: Local, request: Request, state: State) -> tuple[Reply, State]:
     """Leave the block as it is, and say how far it is from optimal. What is released is this very point."""
     block = _block(local)
-    x, cost = _recall(block, state), block.cost
-    reply = Reply(block.matrix @ x, {"value": cost.value(x), "at_origin": cost.value(_recall(block, {}))})
+    x, cost = _recall(block, request, state), block.cost
+    reply = Reply(block.matrix @ x, {"value": cost.value(x), "at_origin": cost.value(_origin(block))})
     if request.vector is not None:
         gradient = block.transposed @ request.main(block.matrix.shape[0]) + cost.smooth_gradient(x)
         diagonal = request.number("curvature") * block.column_squares
