@@ -1,11 +1,14 @@
 """Real processes and in-process servers for tests, all on loopback."""
 
 import asyncio
+import contextlib
 import json
 import socket
 import subprocess
 import sys
 import time
+
+import psutil
 
 
 def free_address():
@@ -66,7 +69,10 @@ class Processes:
 
     def stop_all(self):
         for process in self._started:
-            process.kill()
+            with contextlib.suppress(psutil.Error):
+                children = psutil.Process(process.pid).children() if process.poll() is None else []
+                for each in [process, *children]:
+                    each.kill()
             process.wait()
 
 

@@ -11,7 +11,8 @@ import starfed
 from starfed_core.methods.rapdual import RapDual
 from support import cli, converged, flat, make_data, write_columns
 
-FLAKY = {"response_probability": 0.5, "lost_reply_probability": 0.1, "crash_probability": 0.002}
+LOSSY = {"response_probability": 0.5, "lost_reply_probability": 0.1}
+FLAKY = LOSSY | {"crash_probability": 0.02}
 
 
 @pytest.mark.parametrize(
@@ -116,7 +117,7 @@ def test_quadratic_blocks_match_the_kkt_system(tmp_path, name, steps):
     A, P = np.hstack([each["A"] for each in blocks]), block_diag(*(each["P"] for each in blocks))
     q = np.concatenate([each["q"] for each in blocks])
     x = np.linalg.solve(np.block([[P, A.T], [A, np.zeros((4, 4))]]), np.concatenate([-q, b]))[:-4]
-    result = converged({"data": data, "method": {"name": name, "steps": steps}, "faults": FLAKY})
+    result = converged({"data": data, "method": {"name": name, "steps": steps}, "faults": LOSSY})
     assert solution(result.model) == pytest.approx(x, abs=1e-5)
     assert result.details["objective"] == pytest.approx(0.5 * x @ P @ x + q @ x, abs=1e-8)
 

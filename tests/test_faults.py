@@ -103,6 +103,12 @@ def test_an_agent_that_never_answers_ends_the_run_after_patience():
     assert (result["status"], result["signals"]) == ("incomplete", 2 + 600 // 30) and "'s002'" in result["reason"]
 
 
+def test_a_late_reply_does_not_stretch_the_timeout_for_good():
+    faults = {"late_reply_probability": 0.3, "response_probability": 0.7}
+    result = fit(X, Y, method={"steps": "paper", "max_rounds": 300}, faults=faults, network={"timeout": 1}).result
+    assert result["seconds"] < 5 * result["signals"]
+
+
 def test_an_agent_slower_than_the_timeout_is_given_longer():
     outputs = fit(X, Y, faults={"latency": [0.001, 0.001, 5.0]}, network={"timeout": 2})
     assert weights_of(outputs) == pytest.approx(POOLED, abs=1e-7)

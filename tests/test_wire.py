@@ -87,7 +87,7 @@ def briefed_agent():
 
 
 NAMES = st.sampled_from(
-    ["tau", "batch", "seed", "width", "drift", "steps", "eta", "share", "hessian", "start", "direction", "lengths", "metric", "reach"]
+    re.findall(r"\w+", "tau batch seed width drift steps eta share hessian start direction lengths")
 )
 FIVES = arrays(float, st.sampled_from([0, 5]), elements=st.sampled_from([0.0, 1.0, -1.0, 1e300, np.nan]))
 

@@ -32,7 +32,7 @@ class Run(Protocol):
 @dataclass(slots=True)
 class _Agent:
     allowance: float
-    """Seconds for one reply: the job's timeout, doubled whenever a reply turns out to be merely slow."""
+    """Seconds for one reply: the job's timeout, or twice what the agent has lately taken if that is more."""
     briefed: str | None = None
     waited: float = 0.0
     misses: int = 0
@@ -60,7 +60,7 @@ class Scheduler:
         self._run, self._send, self._counts = run, send, run.counts
         size, network = len(run.names), run.job.network
         self._grace = grace or [0] * size
-        self._width, self._patience = network.width(size), network.patience
+        self._width, self._timeout, self._patience = network.width(size), network.timeout, network.patience
         self._agents = [_Agent(network.timeout) for _ in range(size)]
         self._flow = run.flow()
         self._sweep: Sweep | None = None
@@ -69,7 +69,7 @@ class Scheduler:
         self._owed: dict[int, int] = {}
         self._parked: Counter[int] = Counter()
         self._outstanding: dict[int, _Outstanding] = {}
-        self._overdue: dict[int, tuple[int, str, bool]] = {}
+        self._overdue: dict[int, tuple[int, str, float]] = {}
         self._away = dict.fromkeys(range(size), run.counts.total.seconds)
         self._next_id = 1
 
@@ -103,7 +103,7 @@ class Scheduler:
         self._keep_time(now)
         request = self._outstanding.get(agent)
         if request is None or request.id != reply.id:
-            self._count_stray(agent, reply, size)
+            self._count_stray(agent, reply, size, now)
             return
         self._count_round(agent, request.sweep.phase, reply, size)
         if reply.refusal:
@@ -201,6 +201,8 @@ class Scheduler:
         self._counts.agents[agent].seconds += now - request.sent
         state = self._agents[agent]
         state.briefed, state.waited, state.misses, state.bad_replies = request.briefing, 0.0, 0, 0
+        if state.allowance > self._timeout:
+            state.allowance = max(self._timeout, state.allowance / 2, min(2 * (now - request.sent), state.allowance))
         if agent in self._owed:
             self._owed[agent] -= 1
             if not self._owed[agent]:
@@ -210,7 +212,7 @@ class Scheduler:
                 self._spare.append(agent)
 
     def _miss(self, agent: int, now: float, timed_out: bool) -> None:
-        request = self._forget(agent, timed_out)
+        request = self._forget(agent)
         self._counts.agents[agent].seconds += now - request.sent
         self._counts.record_outage(agent, request.sent, now)
         if agent in self._owed:
@@ -221,9 +223,9 @@ class Scheduler:
         if timed_out and state.waited >= self._patience and state.misses > self._grace[agent]:
             self._give_up(agent)
 
-    def _forget(self, agent: int, timed_out: bool) -> _Outstanding:
+    def _forget(self, agent: int) -> _Outstanding:
         request = self._outstanding.pop(agent)
-        self._overdue[request.id] = (agent, request.sweep.phase, timed_out)
+        self._overdue[request.id] = (agent, request.sweep.phase, request.sent)
         if len(self._overdue) > _LATE_REPLIES_REMEMBERED:
             del self._overdue[next(iter(self._overdue))]
         return request
@@ -246,7 +248,7 @@ class Scheduler:
             self._counts.record_progress(previous.phase, self._run.progress)
         if error or not previous or sweep.stream is None or sweep.stream is not previous.stream:
             for agent in list(self._outstanding):
-                self._forget(agent, timed_out=False)
+                self._forget(agent)
         self._sweep, self._owed = sweep, {}
         self._queue.clear()
         self._spare.clear()
@@ -271,9 +273,9 @@ class Scheduler:
             tally.bytes_up += size
             tally.samples += int(samples) if 0 < samples < 2**63 else 0
 
-    def _count_stray(self, agent: int, reply: Reply, size: int) -> None:
+    def _count_stray(self, agent: int, reply: Reply, size: int, now: float) -> None:
         """A late reply is a round and a repeated one is only bytes. Neither is applied."""
-        sender, phase, timed_out = self._overdue.get(reply.id, (None, "", False))
+        sender, phase, sent = self._overdue.get(reply.id, (None, "", 0.0))
         if sender != agent:
             for tally in self._tallies(agent, self._sweep.phase if self._sweep else "setup"):
                 tally.bytes_up += size
@@ -282,5 +284,4 @@ class Scheduler:
         self._count_round(agent, phase, reply, size)
         state = self._agents[agent]
         state.waited = 0.0
-        if timed_out:
-            state.allowance = min(2 * state.allowance, max(self._patience, state.allowance))
+        state.allowance = max(state.allowance, min(2 * (now - sent), self._patience))

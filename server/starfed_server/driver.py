@@ -98,8 +98,9 @@ class Server:
                 await self._see_off(hub)
             raise
         finally:
-            hub.ended.set()
-            await server.stop(None)
+            hub.hang_up()
+            await server.stop(0.2)
+            await asyncio.sleep(_TICK_SECONDS)  # gRPC prints a traceback for a handler that is still ending
 
     def _listen(self, server: grpc.aio.Server, run: Coordinator) -> tuple[Hub, Address]:
         doorman = None

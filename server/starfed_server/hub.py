@@ -103,6 +103,11 @@ class Hub:
         for link in self._links.values():
             link.post(self._finish)
 
+    def hang_up(self) -> None:
+        self.ended.set()
+        for link in self._links.values():
+            link.post(None)
+
     @property
     def is_dismissed(self) -> bool:
         return self._finish is not None

@@ -14,6 +14,7 @@ from starfed_agent.readers.toml import read_toml
 from starfed_agent.sites import LocalJob
 from starfed_core.errors import InputError, suggestion
 from starfed_core.job import Count, Job, Positive
+from starfed_core.methods import METHODS
 from starfed_core.settings import Settings
 from starfed_simulation.bench.instances import Instance, check_instance, make_instance
 
@@ -104,7 +105,8 @@ def read_benchmark(path: Path) -> tuple[Benchmark, dict[str, Trial], list[Entry]
                 for seed in seeds:
                     layers = [_with_network("faults", faults), _with_network("method", method | {"seed": seed})]
                     tables = _merged(base.tables, *layers)
-                    Job.check(tables, where)
+                    if (name := Job.check(tables, where).method.name) not in METHODS:
+                        raise InputError(f"{where}: unknown method {name!r}{suggestion(name, METHODS)}")
                     scoring = benchmark.model_dump(include={"measure", "target", "certify", "count"})
                     trial = Trial(
                         tables,

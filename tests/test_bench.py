@@ -1,0 +1,95 @@
+"""`starfed bench`."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize
+
+import reference
+from processes import free_address
+from starfed_simulation.bench.spec import read_benchmark
+from starfed_simulation.bench.trial import run_trial, solve_reference
+from support import cli, frame_of, make_data, write_sites
+
+X, Y = make_data(features=12)
+X *= np.linspace(0.2, 3, 12)
+BENCH = """
+title = "<b>"
+seeds = 2
+max_passes = 60
+[cases."=case"]
+data = { files = ["a.csv", "b.csv", "c.csv"], label = "y" }
+model = { l2 = 0.01, intercept = false }
+[methods.rgem]
+[methods.lbfgs]
+[methods.fedavg]
+max_passes = 10
+[faults.none]
+[faults.half]
+response_probability = 0.5
+in_flight = 2
+"""
+
+
+@pytest.fixture
+def bench(tmp_path):
+    write_sites(tmp_path, frame_of(X, Y))
+    (tmp_path / "bench.toml").write_text(BENCH)
+    return tmp_path / "bench.toml"
+
+
+def test_the_referee_and_the_lbfgs_baseline_agree_with_outside_solvers(bench):
+    _, cases, entries = read_benchmark(bench)
+    found = solve_reference(cases["=case"])
+    best = reference.logistic_objective(X, Y, reference.logistic(X, Y, 0.01, intercept=False), 0.01)
+    assert found == pytest.approx({"best": best, "origin": np.log(2)}, abs=1e-13)
+    gaps = []
+
+    def objective(x):
+        w = np.append(0, x)
+        gaps.append((reference.logistic_objective(X, Y, w, 0.01) - best) / (np.log(2) - best))
+        return gaps[-1] * (np.log(2) - best), X.T @ reference.residuals(X, Y, w, "logistic") / len(Y) + 0.01 * x
+
+    optimize.minimize(objective, np.zeros(12), jac=True, method="L-BFGS-B", tol=1e-14)
+    scipys = 1 + np.argmax(np.array(gaps) <= 1e-8)
+    ours = run_trial(next(entry.trial for entry in entries if entry.method == "lbfgs"), found)["reached"][0] / 3 - 1
+    assert ours == pytest.approx(scipys, rel=0.2)
+
+
+def test_a_benchmark_resumes_and_gives_the_same_results_on_dask(bench, tmp_path, processes):
+    address = free_address()
+    dask = [sys.executable, "-m", "distributed.cli.dask_scheduler", "--host", "127.0.0.1", "--no-dashboard"]
+    processes.start(*dask, "--port", address.split(":")[1], "--dashboard-address", "127.0.0.1:0")
+    worker = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--host", "127.0.0.1", "--no-nanny"]
+    for _ in range(2):
+        processes.start(*worker, "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--nthreads", "1")
+    finished = cli("bench", bench, "--out", tmp_path / "local")
+    assert finished.code == 0 and "fedavg (step=" in finished.out
+    results = pd.read_csv(tmp_path / "local" / "results.csv")
+    rgem = results[results.method == "rgem"].groupby("faults")[["rounds", "signals"]].median()
+    assert len(results) == 2 * 2 * 5 and set(results.case) == {"'=case"}
+    assert rgem.rounds["none"] == rgem.signals["none"] < rgem.signals["half"]
+    page = (tmp_path / "local" / "report.html").read_text()
+    assert page.count("<svg") == 6 and "<b>" not in page
+    stored = {path: path.stat().st_mtime_ns for path in (tmp_path / "local" / "runs").iterdir()}
+    (damaged := min(stored)).write_text("{")
+    assert cli("bench", bench, "--out", tmp_path / "local").out == finished.out
+    assert [path for path, time in stored.items() if path.stat().st_mtime_ns != time] == [damaged]
+    assert cli("bench", bench, "--out", tmp_path / "dask", "--scheduler", address).out == finished.out
+    assert (tmp_path / "dask" / "results.csv").read_text() == (tmp_path / "local" / "results.csv").read_text()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "says"),
+    [
+        ("lbfgs]", "lbfsg]", "did you mean 'lbfgs'"),
+        ("in_flight", "inflight", "unknown key"),
+        ("c.csv", "d.csv", "d.csv"),
+    ],
+)
+def test_a_bad_benchmark_is_refused_before_any_run(bench, tmp_path, old, new, says):
+    bench.write_text(BENCH.replace(old, new))
+    finished = cli("bench", bench, "--out", tmp_path / "out")
+    assert finished.code == 2 and says in finished.err and not (tmp_path / "out").exists()

@@ -1,0 +1,118 @@
+"""The site decides what leaves it."""
+
+import numpy as np
+import pytest
+
+import reference
+from starfed.api import simulate_job
+from starfed_agent.disclosure import DisclosureLog
+from starfed_agent.file_source import FileSource
+from starfed_agent.policy import Policy
+from starfed_agent.sites import LocalJob
+from starfed_core.errors import InputError
+from starfed_core.messages import Request
+from starfed_core.responder import Responder
+from starfed_core.schema import Design, Factor, Plan, Setup
+from starfed_proto import codec
+from support import cli, frame_of, make_data, weights_of, write_job
+
+X, Y = make_data()
+FRAME = frame_of(X, Y)
+
+
+@pytest.fixture
+def sent(monkeypatch):
+    """Every reply, with its bytes."""
+    replies, encode = [], codec.encode_reply
+    monkeypatch.setattr(codec, "encode_reply", lambda reply: (replies.append((reply, encode(reply))), encode(reply))[1])
+    return replies
+
+
+def fit_site(folder, frame=FRAME, policy=None, header=True, **data):
+    frame.to_csv(folder / "a.csv", index=False, header=header)
+    source = FileSource("a", folder / "a.csv", Policy.of_site(**(policy or {})))
+    return simulate_job(LocalJob.load({"data": {"label": "y"} | data}), sources={"a": source})
+
+
+@pytest.mark.parametrize(
+    ("frame", "policy", "data", "says"),
+    [
+        (FRAME[:9], {}, {}, "fewer than 10 usable rows"),
+        (FRAME[:30], {}, {"holdout": 0.1}, "fewer than 10 held-out rows"),
+        (FRAME.assign(who=[f"secret{row}" for row in range(240)]), {}, {}, "looks like an identifier"),
+        (FRAME, {}, {"categorical": ["x0"]}, "looks like an identifier"),
+        (FRAME.assign(kind=["secret"] * 2 + ["usual"] * 238), {}, {}, "fewer than 3 rows hold"),
+        (FRAME, {"columns": ["y", "x0"]}, {"features": ["x0", "x1"]}, "'x1', which this site does not offer"),
+        (FRAME, {"columns": ["y", "x0"]}, {"features": ["x0"], "weights": "x1"}, "does not offer"),
+        (FRAME, {"columns": ["y", "x0"]}, {"columns": ["x1", "x0", "c", "d", "y"]}, "renames columns"),
+        (FRAME, {}, {"header_line": 7}, "--header-line"),
+    ],
+)
+def test_a_guard_refuses_without_disclosing(tmp_path, sent, frame, policy, data, says):
+    with pytest.raises(InputError, match=says):
+        fit_site(tmp_path, frame, policy, **data)
+    assert [b"secret" in data for _, data in sent] == [False]
+
+
+def test_a_first_row_is_not_sent_as_a_header(tmp_path, sent):
+    with pytest.raises(InputError, match="looks like a row of data"):
+        fit_site(tmp_path, FRAME[["x0"]].assign(who="secret", y=["y", "n"] * 120), header=False)
+    assert b"secret" not in sent[0][1]
+
+
+def test_only_offered_columns_are_used_by_default(tmp_path):
+    found = weights_of(fit_site(tmp_path, policy={"columns": ["Y", "x2"]}))
+    assert found == pytest.approx(reference.logistic(X[:, [2]], Y), abs=1e-7)
+
+
+def test_a_site_that_forbids_curvature_sends_none_and_the_answer_stands(tmp_path, sent):
+    outputs = fit_site(tmp_path, policy={"matrices": False})
+    assert weights_of(outputs) == pytest.approx(reference.logistic(X, Y), abs=1e-6)
+    assert max(len(vector) for reply, _ in sent for vector in reply.vectors.values()) == 5
+
+
+def test_no_cell_crosses_the_wire(tmp_path, sent):
+    fit_site(tmp_path)
+    everything = b"".join(data for _, data in sent)
+    assert not any(cell.tobytes() in everything or repr(float(cell)).encode() in everything for cell in X.ravel())
+
+
+def ask(folder, frame, policy, column, **numbers):
+    """A request from a server that skips the description and writes its own plan."""
+    frame.to_csv(folder / "a.csv", index=False)
+    source, job = (
+        FileSource("a", folder / "a.csv", policy),
+        LocalJob.load({"data": {"label": "y", "features": ["x0"]}}).job,
+    )
+    plan = Plan(design=Design(terms=[[Factor(column=column)]]), classes=["0", "1"])
+    setup = Setup(selection=job.data.selection(), model=job.model, plan=plan)
+    request = Request(np.zeros(1), numbers, {}, "survey", setup=setup.text(), fingerprint=source.fingerprint(setup))
+    return request, Responder("a", source).answer(request)
+
+
+def test_the_guards_hold_against_a_server_that_does_not_ask_first(tmp_path):
+    assert "fewer than 10" in ask(tmp_path, FRAME[:5], Policy.of_site(), "x0")[1].refusal
+    assert "does not name" in ask(tmp_path, FRAME, Policy.of_site(), "y")[1].refusal
+    assert "forbids" in ask(tmp_path, FRAME, Policy.of_site(matrices=False), "x0", hessian=1)[1].refusal
+
+
+def test_the_log_names_each_kind_that_was_sent(tmp_path):
+    log = DisclosureLog()
+    log.record(*ask(tmp_path, FRAME, Policy.of_site(), "x0", hessian=1))
+    assert set(log.sent) == {"a curvature matrix", "a gradient, or its change", "loss values"}
+
+
+def test_agents_are_told_of_no_file():
+    job = LocalJob.load({"data": {"files": ["private/a.csv"], "test_files": ["private/b.csv"], "label": "y"}}).job
+    assert "private" not in Setup(selection=job.data.selection(), model=job.model).text()
+
+
+def test_check_shows_how_a_file_is_read_and_what_would_be_sent(tmp_path):
+    frame = FRAME.assign(who=[f"p{row}" for row in range(240)], arm=["left", "right"] * 120)
+    frame.to_csv(tmp_path / "a.csv", index=False, sep=";", decimal=",")
+    shown = cli("check", tmp_path / "a.csv").out
+    assert "separator: ';'" in shown and "decimal mark: ','" in shown and "who: nothing" in shown
+    assert f"x0: mean {X[:, 0].mean():.6g}" in shown and "'left' 120" in shown
+    job = write_job(tmp_path, {"data": {"label": "y", "exclude": ["who"]}})
+    assert '"levels":{"left":120,"right":120}' in cli("check", tmp_path / "a.csv", "--job", job).out
+    assert cli("check", tmp_path / "a.csv", "--job", write_job(tmp_path, {"data": {"label": "y"}})).code == 2
