@@ -139,6 +139,10 @@ AMBIGUOUS = {
     ),
     "codes that differ by case": (changed(9, 2, "aa", changed(8, 2, "Aa")), r"column 'town'.*data.letter_case"),
     "another code page": (CLEAN.encode("mac_roman"), r"column 'town'.*encoding"),
+    "another script": (
+        CLEAN.replace("Zürich", "\u041a\u0438\u0457\u0432").encode("cp1251"),
+        r"line \d+.*data.encoding",
+    ),
     "two encodings": (CLEAN.encode() + "70,900,Zürich,1,1\n".encode("cp1252"), r"encoding"),
     "extra column": (SITE.assign(note=1).to_csv(index=False), r"'a' has no column 'note'.*data.features"),
     "missing column": (SITE.drop(columns="income").to_csv(index=False), r"'b' has no column 'income'"),

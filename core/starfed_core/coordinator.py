@@ -9,7 +9,7 @@ from starfed_core.agreement import Site
 from starfed_core.arrays import Vector
 from starfed_core.blocks import Constraint, Labels
 from starfed_core.counts import Counts, Progress, Tally
-from starfed_core.errors import InputError
+from starfed_core.errors import InputError, listing
 from starfed_core.fit import Fit
 from starfed_core.fit_blocks import BlockFit, DualFit
 from starfed_core.fit_rows import RowFit
@@ -68,6 +68,8 @@ class Coordinator:
                 raise InputError(f"site {site.name!r}: {DATA_CHANGED}")
         self._sites = sites
         self.briefing.fingerprints = [site.description.fingerprint for site in sites]
+        if guessed := [site.name for site in sites if site.description.guessed_encoding]:
+            self.fit.note(f"not UTF-8, and read as Windows-1252 (see data.encoding): {listing(guessed)}")
         if self.job.model.penalty != "l1":
             self.fit.note("the penalty is not convex: a certificate shows a stationary point, and others may exist")
         return (yield from self.fit.run(sites))

@@ -8,7 +8,7 @@ import numpy as np
 from starfed_core import limits
 from starfed_core.agreement import Site, agree_on_classes, agree_on_design, check_size, common_kind
 from starfed_core.arrays import Mask, Vector, packed_size
-from starfed_core.errors import InputError
+from starfed_core.errors import InputError, listing
 from starfed_core.formula import parse_formula
 from starfed_core.job import Job, Model
 from starfed_core.ledger import Layout
@@ -61,7 +61,9 @@ def draft_plan(job: Job, sites: list[Site]) -> tuple[Plan, Moments | None]:
     weight = sum(description.weight for description in descriptions)
     if weight <= 0:
         dropped = sum(description.dropped for description in descriptions)
-        raise InputError(f"no site has a usable row; {dropped:,} rows were dropped for missing values")
+        empty = dict.fromkeys(name for description in descriptions for name in description.empty_columns)
+        hint = f"; {listing(empty)} is empty at a site, and could go in data.exclude" if empty and dropped else ""
+        raise InputError(f"no site has a usable row: {dropped:,} rows were dropped for missing values{hint}")
     intercept = has_intercept(job)
     design, moments = agree_on_design(sites, job.data, intercept)
     classes = agree_on_classes(sites, job.data, model.loss) if LOSSES[model.loss].has_classes else []

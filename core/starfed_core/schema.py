@@ -48,6 +48,7 @@ class Description(Document):
     fingerprint: str = ""
     rows: Rows = 0
     dropped: Rows = 0
+    empty_columns: list[str] = []
     held_out: Rows = 0
     weight: float = 0.0
     columns: list[Column] = []

@@ -1,6 +1,7 @@
 """A text file of any encoding and line end, as blocks of whole UTF-8 lines."""
 
 import codecs
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,6 +10,8 @@ from starfed_core.errors import InputError
 
 _FIRST_BLOCK, _BLOCK = 2**17, 2**23
 _LONGEST_LINE = 2**28
+# A UTF-8 character, or a whole word outside ASCII: neither is likely in Windows-1252.
+_NOT_WESTERN = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\x80-\xff]{3}")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -27,6 +30,8 @@ class TextFile:
         self.encoding = marked or _unmarked_utf16(start) or (_known(encoding) if encoding else "utf-8")
         self._may_guess = self.encoding == "utf-8" and not (marked or encoding)
         self.guessed = False
+        if b"\0" in start and not self.encoding.startswith(("utf-16", "utf-32")):
+            raise InputError(f"{self.name} is not a text, Parquet or xlsx file")
         self.head = next(self.blocks(), b"")
         if not self.head.strip():
             raise InputError(f"{self.name} is empty")
@@ -43,7 +48,7 @@ class TextFile:
                     data = raw if is_plain else decoder.decode(raw, final=not raw).encode()
                     saw_utf8 |= not is_plain
                 except UnicodeError as error:
-                    if not self._may_guess or saw_utf8 or self.guessed:
+                    if not self._may_guess or saw_utf8 or self.guessed or _NOT_WESTERN.search(raw):
                         raise self._undecodable(offset + getattr(error, "start", 0)) from None
                     self.encoding, self.guessed = "cp1252", True
                     decoder = codecs.getincrementaldecoder("cp1252")()
@@ -51,8 +56,6 @@ class TextFile:
                     continue
                 if not offset:
                     data = data.removeprefix(codecs.BOM_UTF8)
-                    if b"\0" in data:
-                        raise InputError(f"{self.name} is not a text, Parquet or xlsx file")
                 offset, size = offset + len(raw), _BLOCK
                 block, rest = _whole_lines(rest + data, is_last=not raw)
                 if len(rest) > _LONGEST_LINE:
