@@ -61,7 +61,7 @@ def one_agent(path: str) -> Figures:
 
 
 def many(settings: str) -> Figures:
-    """Seconds a training round of the default method, on a synthetic instance."""
+    """Microseconds a training round of the default method, on a synthetic instance."""
     instance = synthetic(**json.loads(settings))
     job = Job.check(instance.tables | {"model": {"l2": 1e-4}}, "the benchmark")
     world = World(Coordinator(job, list(instance.sources)), instance.sources)
@@ -78,7 +78,7 @@ def many(settings: str) -> Figures:
     return {
         "status": ending.status,
         "passes": passes,
-        "round": spent / counts.phase("training").rounds,
+        "round": 1e6 * spent / counts.phase("training").rounds,
         "peak": peak_megabytes(),
     }
 
@@ -97,9 +97,7 @@ def reading() -> None:
             pl.DataFrame(columns | {"y": rng.integers(2, size=rows)}).write_csv(path)
             pairs = [(fresh(polars_read, path), fresh(one_agent, path)) for _ in range(3)]
             theirs, ours = (min(pair[side]["seconds"] for pair in pairs) for side in (0, 1))
-            print(
-                f"{rows:,} by 50: polars reads in {theirs:.2f} s; read and prepared in {ours:.2f} s, {ours / theirs:.2f} times"
-            )
+            print(f"{rows:,} by 50: polars {theirs:.2f} s; read and prepared {ours:.2f} s, {ours / theirs:.2f} times")
             _show_memory(pairs[0][1], rows * 50 * 8 / 1e6)
         with path.open("w") as file:
             for row in range(100_000):
@@ -111,19 +109,15 @@ def reading() -> None:
 
 
 def _show_memory(figures: Figures, data: float) -> None:
-    added = figures["peak"] - figures["idle"]
-    print(
-        f"  data {data:.0f} MB; peak {added:.0f} MB above the interpreter's {figures['idle']:.0f}, {added / data:.2f} times"
-    )
+    idle, added = figures["idle"], figures["peak"] - figures["idle"]
+    print(f"  data {data:.0f} MB; peak {added:.0f} MB above the interpreter's {idle:.0f}, {added / data:.2f} times")
 
 
 def scale() -> None:
     cases = [{"sites": sites, "rows": 10 * sites, "features": 20} for sites in (100, 1000, 10_000)]
     for case in [*cases, {"sites": 20, "rows": 20_000, "features": 100_000, "nonzero": 30}]:
         found = fresh(many, json.dumps(case))
-        print(
-            f"{case}: {found['status']} in {found['passes']:.0f} passes; {found['round'] * 1e6:,.0f} us a round; peak {found['peak']:.0f} MB"
-        )
+        print(case, "{status} in {passes:.0f} passes; {round:,.0f} us a round; peak {peak:.0f} MB".format(**found))
 
 
 def main() -> None:

@@ -1,12 +1,14 @@
 """Building a site's design matrix by the agreed plan."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from starfed_agent.sample import Rows
+from starfed_agent.threads import map_columns
 from starfed_core.arrays import Indices, Mask, Vector
 from starfed_core.moments import Moments
 from starfed_core.schema import Design, Factor, Plan
@@ -31,25 +33,28 @@ def design_matrix(rows: Rows, plan: Plan) -> Any:
         return _from_libsvm(rows, plan, center, scale)
     count, shape = len(rows), (len(rows), lead + design.width)
     is_dense = design.width <= 2 * len(design.terms) + 8
-    values = np.zeros(shape, order="F") if is_dense else np.ones((count, lead + len(design.terms)))
+    values = np.zeros(shape, order="F") if is_dense else np.zeros((count, lead + len(design.terms)))
     columns = np.zeros((0, 0) if is_dense else values.shape, dtype=np.int32)
-    values[:, :lead], start = 1.0, 0
-    for slot, term in enumerate(design.terms, lead):
-        within, value = _term_entries(rows, term)
+    values[:, :lead] = 1.0
+    starts = np.cumsum([0, *(math.prod(factor.width for factor in term) for term in design.terms)])
+
+    def fill(number: int) -> None:
+        (within, value), start, slot = _term_entries(rows, design.terms[number]), starts[number], lead + number
         if within is None:
-            np.subtract(value, center[start], out=values[:, lead + start if is_dense else slot])
+            column = values[:, lead + start if is_dense else slot]
+            np.subtract(value, center[start], out=column)
             if plan.scale:
-                values[:, lead + start if is_dense else slot] /= scale[start]
-            at: Indices | int = start
-        elif (present := within >= 0).any():
-            at = start + np.maximum(within, 0)
-            scaled = np.where(present, value / scale[at], 0.0)
-            values[(np.arange(count), lead + at) if is_dense else (slice(None), slot)] = scaled
-        elif not is_dense:
-            at, values[:, slot] = -lead, 0.0
+                column /= scale[start]
+            if not is_dense:
+                columns[:, slot] = lead + start
+            return
+        present = np.flatnonzero(within >= 0)
+        at = start + within[present]
+        values[present, lead + at if is_dense else slot] = value[present] / scale[at]
         if not is_dense:
-            columns[:, slot] = lead + at
-        start += math.prod(factor.width for factor in term)
+            columns[present, slot] = lead + at
+
+    map_columns(fill, range(len(design.terms)), count)
     if is_dense:
         return values
     matrix = sparse.csr_array((values.ravel(), columns.ravel(), np.arange(count + 1) * values.shape[1]), shape)
@@ -71,24 +76,36 @@ def _term_entries(rows: Rows, term: list[Factor]) -> tuple[Indices | None, Vecto
 
 def _from_libsvm(rows: Rows, plan: Plan, center: Vector, scale: Vector) -> Any:
     assert plan.design.indices is not None
-    (first, end), matrix = plan.design.indices, libsvm_rows(rows)
+    (first, end), matrix, lead = plan.design.indices, libsvm_rows(rows), int(plan.intercept)
     if matrix.shape[1] > end or (first and matrix.nnz and matrix.indices.min() < first):
         matrix, first = matrix[:, first:end], 0
-    values, columns, width = matrix.data, matrix.indices - first, plan.design.width
-    centred = np.flatnonzero(center)
-    if len(centred) and (np.bincount(columns, minlength=width)[centred] < len(rows)).any():
-        return _with_gaps_centred(sparse.csr_array((values, columns, matrix.indptr), (len(rows), width)), center, scale)
-    if plan.center or plan.scale:
-        values = (values - center[columns]) / scale[columns]
-    if plan.compact:
-        is_held = np.bincount(columns, minlength=width) > 0
-        columns, width = (np.cumsum(is_held, dtype=np.int32) - 1)[columns], int(is_held.sum())
-    starts = matrix.indptr
-    if plan.intercept:
-        columns += 1
-        values, columns = np.insert(values, starts[:-1], 1.0), np.insert(columns, starts[:-1], 0)
-        starts = starts + np.arange(len(starts), dtype=starts.dtype)
-    return sparse.csr_array((values, columns, starts), (len(rows), plan.intercept + width))
+    width = plan.design.width
+    counts = _column_sums(matrix, first + width, lambda values, columns: None)[first:]
+    if (counts[center != 0] < len(rows)).any():
+        shifted = sparse.csr_array((matrix.data, matrix.indices - first, matrix.indptr), (len(rows), width))
+        return _with_gaps_centred(shifted, center, scale)
+    position = lead + (np.cumsum(counts > 0) - 1 if plan.compact else np.arange(width))
+    starts = matrix.indptr + lead * np.arange(len(rows) + 1, dtype=matrix.indptr.dtype)
+    values, columns = np.ones(starts[-1]), np.zeros(starts[-1], dtype=starts.dtype)
+    for part in _pieces(matrix):
+        own, entries = matrix.indices[part] - first, np.arange(part.start, part.stop)
+        at = entries + matrix.indptr.searchsorted(entries, "right") if lead else entries
+        values[at], columns[at] = (matrix.data[part] - center[own]) / scale[own], position[own]
+    size = lead + (np.count_nonzero(counts) if plan.compact else width)
+    return sparse.csr_array((values, columns, starts), (len(rows), size))
+
+
+def _pieces(matrix: Any) -> list[slice]:
+    """Of a sparse matrix's entries, so that temporaries stay small beside it."""
+    return [slice(start, min(start + 2**17, matrix.nnz)) for start in range(0, matrix.nnz, 2**17)]
+
+
+def _column_sums(matrix: Any, width: int, term: Callable[[Vector, Indices], Vector | None]) -> Vector:
+    """Of a term computed from the entries' values and columns; None counts the entries."""
+    sums = np.zeros(width)
+    for part in _pieces(matrix):
+        sums += np.bincount(matrix.indices[part], term(matrix.data[part], matrix.indices[part]), width)
+    return sums
 
 
 def _with_gaps_centred(matrix: Any, center: Vector, scale: Vector) -> Any:
@@ -106,12 +123,9 @@ def matrix_moments(matrix: Any) -> Moments:
     rows, width = matrix.shape
     if not sparse.issparse(matrix):
         return Moments.of_columns(rows, list(matrix.T))
-    columns, values = matrix.indices, matrix.data
-    nonzero = np.bincount(columns, minlength=width).astype(float)
+    nonzero = _column_sums(matrix, width, lambda values, columns: None)
     # As for dense columns, a full one is taken about one of its own values.
-    origin = np.zeros(width)
-    origin[columns] = values
-    origin[nonzero < rows] = 0
-    mean = origin + np.bincount(columns, values - origin[columns], width) / max(rows, 1)
-    squares = np.bincount(columns, (values - mean[columns]) ** 2, width) + (rows - nonzero) * mean**2
-    return Moments(rows, mean, squares, nonzero)
+    origin = np.where(nonzero == rows, matrix[:1].toarray().sum(axis=0), 0.0)
+    mean = origin + _column_sums(matrix, width, lambda values, columns: values - origin[columns]) / max(rows, 1)
+    squares = _column_sums(matrix, width, lambda values, columns: (values - mean[columns]) ** 2)
+    return Moments(rows, mean, squares + (rows - nonzero) * mean**2, nonzero)

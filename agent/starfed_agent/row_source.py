@@ -15,6 +15,7 @@ from starfed_agent.readers import read_table
 from starfed_agent.regression import Observations, regression
 from starfed_agent.sample import Roles, Rows, Sample
 from starfed_agent.table import Table, Wanted
+from starfed_agent.threads import map_columns
 from starfed_core.errors import BadMessage, InputError
 from starfed_core.formula import Variable
 from starfed_core.job import Reading, Selection
@@ -35,15 +36,16 @@ def file_loader(path: Path) -> Loader:
 
 
 def describe_columns(rows: Rows, variables: list[Variable], policy: Policy) -> tuple[list[Column], Moments]:
-    columns, parts = [], []
-    for variable in variables:
+    @np.errstate(all="ignore")
+    def describe(variable: Variable) -> tuple[Column, Moments]:
         name = replace(variable, column=rows.table.columns[rows.wanted.key(variable.column)].name).name
-        levels = rows.level_counts(variable.column) if variable.is_plain and rows.is_text(variable.column) else None
-        if levels is not None:
-            policy.check_levels(name, levels)
-        columns.append(Column(name=name, levels=levels))
-        parts.append(Moments.of_columns(len(rows), [rows.numbers(variable)]) if levels is None else Moments.empty(1))
-    return columns, Moments.side_by_side(len(rows), parts)
+        if not (variable.is_plain and rows.is_text(variable.column)):
+            return Column(name=name), Moments.of_columns(len(rows), [rows.numbers(variable)])
+        policy.check_levels(name, levels := rows.level_counts(variable.column))
+        return Column(name=name, levels=levels), Moments.empty(1)
+
+    described = map_columns(describe, variables, len(rows))
+    return [column for column, _ in described], Moments.side_by_side(len(rows), [part for _, part in described])
 
 
 class TableSource:
@@ -90,6 +92,8 @@ class TableSource:
 
 
 class RowSource(TableSource):
+    _described: tuple[Selection, str, int] | None = None
+
     def _split(self, setup: Setup) -> tuple[Rows, Sample, Rows]:
         """The training rows, and the held-out rows with the sample that they belong to."""
         sample = self.sample(setup)
@@ -127,6 +131,7 @@ class RowSource(TableSource):
             allows_matrices=self.policy.matrices,
             **self._describe_label(sample, rows, setup.model.loss),
         )
+        self._described = (setup.selection, setup.model.loss, setup.seed)
         return Reply(vectors=moments.vectors, document=description.text())
 
     def _describe_label(self, sample: Sample, rows: Rows, loss: str) -> dict[str, Any]:
@@ -164,7 +169,7 @@ class RowSource(TableSource):
         return list(counts)
 
     def prepare(self, setup: Setup, plan: Plan) -> Any:
-        if self.policy != Policy():
+        if self.policy != Policy() and self._described != (setup.selection, setup.model.loss, setup.seed):
             self.describe(setup)  # the guards hold even if the server never asks
         sample, (rows, tested, held_out) = self.sample(setup), self._split(setup)
         described = {rows.wanted.key(variable.name) for variable in sample.variables}

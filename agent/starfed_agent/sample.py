@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from starfed_agent.table import LABEL, AnyColumn, NumberColumn, Table, TextColumn, Wanted, cell_error
+from starfed_agent.threads import map_columns
 from starfed_core import limits
 from starfed_core.arrays import Indices, Mask, Vector
 from starfed_core.errors import InputError
@@ -189,14 +190,18 @@ class Sample:
 
     def fingerprint(self) -> str:
         """Of the values in use, so that saving the file again changes nothing and editing a cell does."""
-        crc, rows = 0, self.usable
-        for name in sorted(self.names, key=rows.wanted.key):
+        rows = self.usable
+
+        def checksum(name: str) -> int:
             column = rows.column(name)
-            if isinstance(column, TextColumn):
-                by_level = np.array([zlib.crc32(level_key(level, True).encode()) for level in column.levels], "<u4")
-                crc = zlib.crc32(by_level[column.codes].data, crc)
-            else:
-                crc = zlib.crc32(np.ascontiguousarray(column.values, "<f8").data, crc)
+            if isinstance(column, NumberColumn):
+                return zlib.crc32(np.ascontiguousarray(column.values, "<f8").data)
+            by_level = np.array([zlib.crc32(level_key(level, True).encode()) for level in column.levels], "<u4")
+            return zlib.crc32(by_level[column.codes].data)
+
+        crc = zlib.crc32(
+            np.array(map_columns(checksum, sorted(self.names, key=rows.wanted.key), len(rows)), "<u4").data
+        )
         if rows.table.matrix is not None:
             matrix = rows.table.matrix
             for part in (matrix.indptr.astype("<i8"), np.asarray(matrix.indices, "<i4"), matrix.data):

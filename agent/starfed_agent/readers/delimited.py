@@ -14,6 +14,7 @@ from starfed_agent.readers.header import Header, Record, find_header
 from starfed_agent.readers.records import TableBuilder
 from starfed_agent.readers.text import TextFile
 from starfed_agent.table import Table, Wanted
+from starfed_agent.threads import one_ahead
 from starfed_core.errors import InputError
 from starfed_core.job import Reading
 
@@ -29,13 +30,24 @@ def read_delimited(source: TextFile, reading: Reading, wanted: Wanted) -> Table:
     conventions = Conventions.learn(reading, cells, dot_by_default=separator != ";")
     rows = int(1.05 * source.path.stat().st_size / len(first) * first.count(b"\n")) + 16
     table, lines_before = TableBuilder(source.name, header, wanted, conventions, rows), 0
-    for block in itertools.chain([first], blocks):
-        lines = _add_regular(table, block, separator, lines_before, conventions) if lines_before else 0
-        if not lines:
-            records = _records(block, separator, lines_before, source.name)
-            while batch := list(itertools.islice(records, _RECORDS_AT_ONCE)):
-                table.add_records(batch)
-        lines_before += lines or block.count(b"\n")
+
+    def add_slowly(block: bytes) -> int:
+        records = _records(block, separator, lines_before, source.name)
+        while batch := list(itertools.islice(records, _RECORDS_AT_ONCE)):
+            table.add_records(batch)
+        return block.count(b"\n")
+
+    lines_before = add_slowly(first)
+    floats = {at for at, builder in table.builders.items() if builder.takes_floats}
+    parsed = ((block, _parse_regular(block, separator, len(header.names), floats, conventions)) for block in blocks)
+    for block, frame in one_ahead(parsed):
+        if frame is None:
+            lines_before += add_slowly(block)
+            continue
+        table.add_columns(lines_before + 1 + np.arange(frame.height), map(frame.to_series, table.builders))
+        lines_before += frame.height
+        tail = b"\n".join(block[-16384:].split(b"\n")[1:][-21:]) if frame.height > 1 else block
+        table.last_rows = list(_records(tail, separator, lines_before - tail.count(b"\n")))
     facts = {
         "format": "delimited text",
         "encoding": source.encoding + (", a guess: the file is not UTF-8 (data.encoding)" if source.guessed else ""),
@@ -95,28 +107,23 @@ def _find_layout(block: bytes, reading: Reading, wanted: Wanted) -> tuple[str, H
     return max(layouts, key=lambda layout: layout[0])[1:]
 
 
-def _add_regular(table: TableBuilder, block: bytes, separator: str, before: int, conventions: Conventions) -> int:
-    """Add a block in which every line is one full row, and return their number; or add nothing and return 0."""
-    width = len(table.header.names)
+def _parse_regular(
+    block: bytes, separator: str, width: int, floats: set[int], conventions: Conventions
+) -> pl.DataFrame | None:
+    """The block, if every line of it is one full row."""
     if separator == " " or not separator.isascii() or width < 2 or separator.encode() + b' "' in block[:65536]:
-        return 0
-    floats = {at for at, builder in table.builders.items() if builder.takes_floats}
+        return None
     frame = _parse(block, separator, width, floats, conventions.missing)
     if frame is None and floats:
         frame = _parse(block, separator, width, set(), conventions.missing)
-    if frame is None:
-        return 0
     has_quotes = b'"' in block
-    if has_quotes and block.count(b"\n") != frame.height:
-        return 0
+    if frame is None or (has_quotes and block.count(b"\n") != frame.height):
+        return None
     if frame.to_series(width - 1).has_nulls():  # polars pads short lines and empty ones
         is_empty = frame.select(pl.all_horizontal(pl.all().is_null()).any()).item()
         if has_quotes or is_empty or block.count(separator.encode()) != frame.height * (width - 1):
-            return 0
-    table.add_columns(before + 1 + np.arange(frame.height), (frame.to_series(at) for at in table.builders))
-    tail = b"\n".join(block[-65536:].split(b"\n")[1:][-51:]) if frame.height > 1 else block
-    table.last_rows = list(_records(tail, separator, before + frame.height - tail.count(b"\n")))
-    return frame.height
+            return None
+    return frame
 
 
 def _parse(block: bytes, separator: str, width: int, floats: set[int], missing: list[str]) -> pl.DataFrame | None:

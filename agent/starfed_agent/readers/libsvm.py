@@ -1,5 +1,6 @@
 """LIBSVM files: a label, then index:value pairs."""
 
+import array
 import re
 
 import numpy as np
@@ -25,7 +26,8 @@ def looks_like_libsvm(head: bytes) -> bool:
 
 
 def read_libsvm(source: TextFile) -> Table:
-    labels, indices, values, counts, lines, number = [], [], [], [], [], 0
+    labels, counts, lines, number = [], [], [], 0
+    indices, values = array.array("i"), array.array("d")  # these grow in place, so the data is never held twice
     for block in source.blocks():
         texts = [line.strip() for line in _IGNORED.sub(b"", block).split(b"\n")[:-1]]
         for start in range(0, len(texts), _LINES_AT_ONCE):
@@ -44,15 +46,15 @@ def read_libsvm(source: TextFile) -> Table:
                 cause = f"a number overflows, or an index passes the limit of {limits.COEFFICIENTS:,}"
                 raise InputError(f"{source.name}, line {line}: {cause}")
             labels.append(tokens[at_label])
-            indices.append(entries[::2].astype(np.int32))
-            values.append(entries[1::2].copy())
+            indices.frombytes(entries[::2].astype(np.intc).tobytes())
+            values.frombytes(entries[1::2].tobytes())
             counts.append(pairs)
             lines.append(np.array([line for line, _ in rows], dtype=int))
         number += len(texts)
     starts = np.concatenate([[0], np.cumsum(np.concatenate(counts))])
-    columns, line_numbers = np.concatenate(indices), np.concatenate(lines)
+    columns, line_numbers = np.frombuffer(indices, np.intc), np.concatenate(lines)
     starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts
-    matrix = sparse.csr_array((np.concatenate(values), columns, starts), (len(starts) - 1, columns.max(initial=0) + 1))
+    matrix = sparse.csr_array((np.frombuffer(values), columns, starts), (len(starts) - 1, columns.max(initial=0) + 1))
     before = np.diff(starts)
     matrix.sum_duplicates()
     if (repeats := np.diff(matrix.indptr) != before).any():

@@ -8,7 +8,7 @@ from pathlib import Path
 from starfed_agent.readers import open_bytes
 from starfed_core.errors import InputError
 
-_FIRST_BLOCK, _BLOCK = 2**17, 2**23
+_FIRST_BLOCK, _BLOCK = 2**16, 2**21
 _LONGEST_LINE = 2**28
 # A UTF-8 character, or a whole word outside ASCII: neither is likely in Windows-1252.
 _NOT_WESTERN = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\x80-\xff]{3}")
@@ -42,7 +42,7 @@ class TextFile:
         rest, size, saw_utf8, offset = b"", _FIRST_BLOCK, False, 0
         with open_bytes(self.path) as file:
             while True:
-                raw = file.read(size)
+                raw = file.read(size) + file.readline(size)  # ending at a line end mostly spares two copies
                 try:
                     is_plain = self.encoding == "utf-8" and raw.isascii() and not decoder.getstate()[0]
                     data = raw if is_plain else decoder.decode(raw, final=not raw).encode()

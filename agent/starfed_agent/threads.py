@@ -1,0 +1,31 @@
+"""A second thread for large tables. NumPy, zlib and polars release the interpreter's lock."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_WORTH_A_THREAD = 50_000
+
+
+def map_columns(function: Callable[[Item], Result], columns: Iterable[Item], rows: int) -> list[Result]:
+    if rows < _WORTH_A_THREAD:
+        return list(map(function, columns))
+    with ThreadPoolExecutor(2) as threads:
+        return list(threads.map(function, columns))
+
+
+def one_ahead(items: Iterator[Item]) -> Iterator[Item]:
+    """The same items, with the next one being made while the caller works on this one."""
+
+    def take() -> list[Item]:
+        return list(itertools.islice(items, 1))
+
+    with ThreadPoolExecutor(1) as thread:
+        coming = thread.submit(take)
+        while ready := coming.result():
+            coming = thread.submit(take)
+            yield ready[0]
