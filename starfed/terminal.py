@@ -67,12 +67,12 @@ def live_line() -> Iterator[Callable[[str], None]]:
 
 
 def progress_text(status: dict[str, Any]) -> str:
-    parts = [] if status["phase"] == "waiting" else [f"{status['phase']}: round {status['rounds']:,}"]
+    parts = [f"{status['phase']}: round {status['rounds']:,}"]
     if status["gap"] is not None:
         parts.append(f"gap about {status['gap']:.0e}")
     if status["awaited"]:
         parts.append(f"waiting for {listing(status['awaited'])}")
-    return "; ".join(parts) or "starting"
+    return "; ".join(parts)
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], left: int = 1) -> None:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.linalg import block_diag
 
 import reference
 import starfed
@@ -111,8 +112,6 @@ def solution(model):
 @pytest.mark.parametrize("steps", ["auto", "paper"])
 @pytest.mark.parametrize("name", ["rapdual", "ssnm"])
 def test_quadratic_blocks_match_the_kkt_system(tmp_path, name, steps):
-    from scipy.linalg import block_diag
-
     data, blocks, b = write_blocks(tmp_path, with_last=name == "rapdual")
     A, P = np.hstack([each["A"] for each in blocks]), block_diag(*(each["P"] for each in blocks))
     q = np.concatenate([each["q"] for each in blocks])
@@ -133,6 +132,24 @@ def test_nonconvex_blocks_are_feasible_and_stationary(tmp_path, method):
     multiplier = -np.linalg.solve(blocks[3]["A"].T, reference.folded_slope(size, "scad", 0.5) * x[-4:] / size)
     assert A @ x == pytest.approx(b, abs=1e-12)
     assert reference.folded_kkt(A.T @ multiplier, x, "scad", 0.5, 0.1) < 1e-7
+
+
+def test_rapdual_stays_under_theorem_3_2s_bound_on_infeasibility(tmp_path, monkeypatch):
+    data, blocks, b = write_blocks(tmp_path, with_last=True, quadratic=False)
+    np.savez(tmp_path / "last.npz", b=b, A=np.eye(4))
+    violations, advance = [], RapDual._advance
+
+    def recording(self, change):
+        if (self._steps + 1) % self._inner == 0:
+            violations.append(self.infeasibility())
+        advance(self, change)
+
+    monkeypatch.setattr(RapDual, "_advance", recording)
+    starfed.simulate({"data": data, "model": SCAD, "method": {"steps": "paper", "max_rounds": 4000}})
+    norm, smoothness = np.linalg.norm(np.hstack([each["A"] for each in blocks[:3]]), 2), 0.5 / math.sqrt(0.1)
+    most_to_gain = 4 * 0.5**2 * 4.7 / 2  # the last block starts at b, and SCAD is bounded
+    assert len(violations) > 5
+    assert np.mean(violations) <= 2 * (norm**2 + 1) / 2.7 / (len(violations) * smoothness**2) * most_to_gain
 
 
 def test_rapdual_is_algorithms_3_and_4_step_for_step(tmp_path, monkeypatch):

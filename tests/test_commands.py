@@ -52,9 +52,11 @@ def test_a_bad_job_exits_2_with_its_cause(tmp_path, command, job, says):
     [
         (FRAME, {"label": "z"}, {}, "site 'a': a.csv has no column 'z'"),
         (FRAME, {"features": ["x9"]}, {}, "no column 'x9'"),
+        (FRAME, {"exclude": ["x9"]}, {}, "no site has a column 'x9'"),
+        (FRAME, {"features": ["x0"], "categorical": ["x9"]}, {}, "no column 'x9'"),
         (FRAME.assign(y=1), {}, {}, "only one value"),
         (FRAME.assign(y=0.1), {}, {"loss": "squared"}, "only one value"),
-        (FRAME.assign(x0=np.nan), {}, {}, "no site has a usable row"),
+        (FRAME.assign(x0=np.nan), {}, {}, "'x0' is empty at a site"),
         (FRAME.assign(y=-FRAME.y), {}, {"loss": "poisson"}, "a negative count"),
         (FRAME, {"weights": "x0"}, {}, "a negative weight"),
         (FRAME, {"formula": "y ~ log(x0)"}, {}, "log(x0) is not a finite number"),

@@ -40,6 +40,8 @@ def test_the_same_job_resumes_where_it_stopped_and_a_finished_one_is_left_alone(
     assert weights_of(resumed) == pytest.approx(reference.logistic(X, Y), abs=1e-7)
     assert resumed.result["rounds"] - 15 < serve(tmp_path / "fresh").result["rounds"]
     assert serve(tmp_path) is None
+    with pytest.raises(InputError, match="its data has changed"):
+        serve(tmp_path, (X, 1 - Y))
 
 
 def test_another_jobs_checkpoint_and_changed_data_are_refused_and_nothing_is_lost(tmp_path):

@@ -10,6 +10,7 @@ from scipy.special import expit
 import reference
 from starfed.api import simulate_job
 from starfed_agent.sites import LocalJob
+from starfed_core.methods.rapgrad import RapGrad
 from starfed_core.methods.rgem import Rgem
 from starfed_simulation.bench.instances import lower_bound
 from support import fit, iterates, make_data, shards
@@ -176,8 +177,6 @@ def test_the_lower_bound_instance_has_the_stated_solution():
 
 
 def test_rapgrad_is_algorithms_1_and_2_step_for_step(monkeypatch):
-    from starfed_core.methods.rapgrad import RapGrad
-
     steps, accept = [], RapGrad._accept
     monkeypatch.setattr(RapGrad, "_accept", lambda self, i, reply: (accept(self, i, reply), steps.append((i, self.x))))
     model = {"penalty": "scad", "l1": 0.1, "smoothing": 0.01, "intercept": False}
@@ -203,3 +202,18 @@ def test_rapgrad_is_algorithms_1_and_2_step_for_step(monkeypatch):
         assert ours == pytest.approx(x, abs=1e-12)
         if t % s == 0:
             y, centre, before = y + 2 * mu * (centre - x), x, x
+
+
+def test_rapgrad_stays_under_theorem_2_2():
+    """Its two bounds together give 80 mu (f(0) - f*) / k for the mean squared gradient at the centres; and f* >= 0."""
+    model, centres = {"penalty": "scad", "l1": 0.1, "smoothing": 0.01, "intercept": False}, []
+    with pytest.MonkeyPatch.context() as patch:
+        step = RapGrad._step
+        patch.setattr(RapGrad, "_step", lambda self, estimate: (step(self, estimate), centres.append(self._centre)))
+        fit(X, Y, model, {"steps": "paper", "max_rounds": 6000, "tolerance": 1e-30})
+    centres = [centre for centre, before in zip(centres[1:], centres, strict=False) if centre is not before]
+    sizes = [np.sqrt(x * x + 0.01) for x in centres]
+    slopes = [reference.folded_slope(size, "scad", 0.1) * x / size for x, size in zip(centres, sizes, strict=True)]
+    loss_gradients = [np.mean([gradient(i, x) for i in range(M)], axis=0) for x in centres]
+    assert len(centres) > 30
+    assert np.mean(np.sum(np.add(loss_gradients, slopes) ** 2, axis=1)) <= 80 / 2.7 * (np.log(2) + 0.04) / len(centres)

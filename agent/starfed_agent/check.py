@@ -64,6 +64,8 @@ def check_job(path: Path, name: str, job: Job, policy: Policy) -> Iterator[str]:
 def _how_read(table: Table, keys: list[str]) -> Iterator[str]:
     yield f"{table.source}: {len(table):,} rows"
     yield from (f"  {name}: {fact}" for name, fact in table.facts.items())
+    if table.unused:
+        yield f"  not used: {listing(table.unused, 30)}"
     if table.matrix is not None:
         yield f"  highest index {table.matrix.shape[1] - 1:,}; {table.matrix.nnz:,} nonzero values"
     for column in (table.columns[key] for key in keys):

@@ -81,6 +81,7 @@ class ColumnSource(TableSource):
             fingerprint=self.fingerprint(setup),
             rows=int(complete.sum()),
             dropped=sample.dropped,
+            excluded=sample.excluded,
             columns=[Column(name=variable.column) for variable in sample.variables],
         )
         return Reply(vectors={"incomplete": 1.0 - complete}, document=description.text())

@@ -123,6 +123,7 @@ class RowSource(TableSource):
             rows=len(rows),
             dropped=sample.dropped,
             empty_columns=[] if len(rows) else [n for n in sample.names if sample.everything.column(n).missing.all()],
+            excluded=sample.excluded,
             held_out=len(held_out),
             weight=float(sample.weights(rows).sum()),
             columns=columns,

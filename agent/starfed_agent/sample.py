@@ -36,7 +36,7 @@ class Roles:
         special = [self.label, selection.weights, self.offset and self.offset.column, not by_rows and selection.id]
         self.special = tuple(name for name in special if isinstance(name, str))
         listed = tuple(variable.column for variable in self.listed or ())
-        named = listed if self.listed is not None else self.categorical
+        named = listed + self.categorical
         spare = (selection.split_by, selection.id, selection.label)
         self.wanted = Wanted(
             required=self.special + (named if by_rows else ()),
@@ -172,6 +172,8 @@ class Sample:
             weights = self.weights(self.usable)
             self.usable.require(weights >= 0, selection.weights, "a negative weight")
             self.usable = self.usable.where(weights > 0)
+        present = {*table.columns, *map(roles.wanted.key, table.unused)}
+        self.excluded = [name for name in selection.exclude if roles.wanted.key(name) in present]
         self.everything, self.dropped = everything, len(table) - len(self.usable)
 
     def weights(self, rows: Rows) -> Vector:

@@ -23,7 +23,7 @@ def read_shards(path: Path, data: Data, seed: int) -> tuple[Table, dict[str, Ind
     rows = Rows(table, wanted, slice(None), data.letter_case)
     if data.split_by:
         rows.require(rows.complete([data.split_by]), data.split_by, "the row names no site")
-        names = list(rows.level_counts(data.split_by))
+        names = sorted(rows.level_counts(data.split_by), key=level_order)
         check_names(names, "data.split_by")
         codes = rows.codes(data.split_by, names)
         parts = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])

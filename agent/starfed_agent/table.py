@@ -81,6 +81,7 @@ class Table:
     facts: dict[str, str] = field(default_factory=dict)
     """How the file was read."""
     guessed_encoding: bool = False
+    unused: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.lines)

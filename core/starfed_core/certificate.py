@@ -87,7 +87,7 @@ def judge(problem: Problem, found: Survey) -> Flow[Verdict]:
         step = DiagonalMetric(diagonal + bend).decrease(penalty, gradient, x)[1]
     scale = gap_scale(found.objective, *problem.references)
     verdict = Verdict(found, gap / scale, scale, "stationarity" if penalty.folded else kind)
-    problem.progress.objective, problem.progress.gap = found.objective, verdict.gap if gap < math.inf else None
+    problem.progress.objective, problem.progress.gap = found.objective, min(verdict.gap, 1.0)
     if problem.can_separate and found.facts.get("misfits") == 0:
         verdict.ending = SEPARATED
     elif problem.can_separate and verdict.gap <= max(problem.tolerance, 1e-9 * problem.shape.matrices):

@@ -14,12 +14,12 @@ from starfed_core.fit import Fit
 from starfed_core.fit_blocks import BlockFit, DualFit
 from starfed_core.fit_rows import RowFit
 from starfed_core.job import Job, check_names
-from starfed_core.messages import Request
+from starfed_core.messages import Reply, Request
 from starfed_core.methods import settle_method
 from starfed_core.model import FittedModel
 from starfed_core.responder import DATA_CHANGED
 from starfed_core.survey import gather
-from starfed_core.sweep import Ending, Flow
+from starfed_core.sweep import CERTIFIED, Ending, Flow
 
 RESULT_FORMAT = 1
 
@@ -51,6 +51,8 @@ class Coordinator:
         self.progress = Progress(tuning=resume.tuning if resume else {})
         self._fingerprints = resume.fingerprints if resume else []
         self._sites: list[Site] = []
+        self.is_over = False
+        """Set where the stored run has converged: all that is left is to see that the data is still the same."""
         rng = np.random.default_rng([job.method.seed, self.counts.total.rounds])
         kind: type[Fit] = RowFit if held is None else BlockFit if self.job.method.name == "rapdual" else DualFit
         self.fit = kind(self.job, self.names, held, rng, self.progress)
@@ -60,19 +62,24 @@ class Coordinator:
 
     def flow(self) -> Flow[Ending]:
         self.fit.brief()
-        sites = yield from gather(
-            len(self.names), lambda _: Request(operation="describe"), self.fit.read_site, phase="setup"
-        )
-        for site, known in zip(sites, self._fingerprints, strict=False):
-            if site.description.fingerprint != known:
-                raise InputError(f"site {site.name!r}: {DATA_CHANGED}")
+        sites = yield from gather(len(self.names), lambda _: Request(operation="describe"), self._read_site, "setup")
+        if self.is_over:
+            return CERTIFIED
         self._sites = sites
+        if misspelt := set(self.job.data.exclude).difference(*(site.description.excluded for site in sites)):
+            raise InputError(f"data.exclude: no site has a column {listing(sorted(misspelt))}")
         self.briefing.fingerprints = [site.description.fingerprint for site in sites]
         if guessed := [site.name for site in sites if site.description.guessed_encoding]:
             self.fit.note(f"not UTF-8, and read as Windows-1252 (see data.encoding): {listing(guessed)}")
         if self.job.model.penalty != "l1":
             self.fit.note("the penalty is not convex: a certificate shows a stationary point, and others may exist")
         return (yield from self.fit.run(sites))
+
+    def _read_site(self, agent: int, reply: Reply) -> Site:
+        site = self.fit.read_site(agent, reply)
+        if self._fingerprints and site.description.fingerprint != self._fingerprints[agent]:
+            raise InputError(f"site {site.name!r}: {DATA_CHANGED}")
+        return site
 
     def snapshot(self) -> Snapshot:
         fit = self.fit

@@ -34,6 +34,7 @@ class _Agent:
     allowance: float
     """Seconds for one reply: the job's timeout, or twice what the agent has lately taken if that is more."""
     briefed: str | None = None
+    has_joined: bool = False
     waited: float = 0.0
     misses: int = 0
     bad_replies: int = 0
@@ -75,7 +76,7 @@ class Scheduler:
 
     @property
     def phase(self) -> str:
-        return self._sweep.phase if self._sweep else "waiting"
+        return self._sweep.phase if self._sweep else "setup"
 
     def awaited(self) -> list[str]:
         """Agents that are away, or that have missed their last signal."""
@@ -87,9 +88,10 @@ class Scheduler:
         since = self._away.pop(agent)
         state = self._agents[agent]
         state.briefed = None
-        if self._sweep:
+        if state.has_joined:
             self._counts.record_outage(agent, since, now)
             state.waited += now - since
+        state.has_joined = True
         self._queue.extend([agent] * self._parked.pop(agent, 0))
 
     def disconnect(self, agent: int, now: float) -> None:
@@ -143,7 +145,7 @@ class Scheduler:
                 self._miss(agent, now, timed_out=True)
         if self._away and now >= next(iter(self._away.values())) + self._patience:
             self._give_up()
-        while not self.ending and (self._sweep or not self._away):
+        while not self.ending:
             try:
                 if self._owed:
                     self._dispatch(now)

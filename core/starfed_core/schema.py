@@ -49,6 +49,8 @@ class Description(Document):
     rows: Rows = 0
     dropped: Rows = 0
     empty_columns: list[str] = []
+    excluded: list[str] = []
+    """Which of the job's `exclude` this site has."""
     held_out: Rows = 0
     weight: float = 0.0
     columns: list[Column] = []

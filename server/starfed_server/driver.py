@@ -16,7 +16,7 @@ from starfed_core.blocks import Constraint, Labels
 from starfed_core.coordinator import Coordinator
 from starfed_core.errors import InputError
 from starfed_core.job import Job
-from starfed_core.sweep import Ending
+from starfed_core.sweep import CERTIFIED, Ending
 from starfed_proto import SERVICE
 from starfed_proto.channel import Address, Bundle, run_async, server_options
 from starfed_proto.storage import own_folder
@@ -53,47 +53,45 @@ class Server:
         with own_folder(self.folder), catch_signals() as self._signals:
             return await self._serve()
 
-    def _resume(self) -> tuple[Coordinator, bool]:
-        """The run, and whether it is over already."""
+    def _resume(self) -> Coordinator:
         fresh = Coordinator(self.job, self.names, self.held)
         identity = fresh.identity = fresh.identity + (self.local_files or "")
         stored = checkpoint.load(self.folder)
         if stored is None or not stored[0].fingerprints:
-            return fresh, False
+            return fresh
         snapshot, ending = stored
-        is_same = snapshot.identity == identity and len(snapshot.counts.agents) == len(self.names)
+        is_same = snapshot.identity == identity and len(snapshot.counts.agents) == len(snapshot.fingerprints) == len(
+            self.names
+        )
         if self.local_files and (not is_same or (ending and not ending.resumable)):
-            return fresh, False
+            return fresh
         if not is_same:
             raise InputError(f"{self.folder} holds the checkpoint of a different job; use another --out, or remove it")
         has_outputs = all((self.folder / name).exists() for name in ("model.json", "result.json"))
-        is_over = ending is not None and ending.status == "converged" and has_outputs
-        if not is_over:
-            log.info("resuming from the checkpoint at round %d", snapshot.counts.total.rounds)
         run = Coordinator(self.job, self.names, self.held, snapshot)
-        run.identity = identity
-        return run, is_over
+        run.identity, run.is_over = identity, ending == CERTIFIED and has_outputs
+        if not run.is_over:
+            log.info("resuming from the checkpoint at round %d", snapshot.counts.total.rounds)
+        return run
 
     async def _serve(self) -> Outputs | None:
-        run, is_over = self._resume()
+        run = self._resume()
         server = grpc.aio.server(options=server_options())
         hub, address = self._listen(server, run)
         checks = health.aio.HealthServicer()
         health_pb2_grpc.add_HealthServicer_to_server(checks, server)
         await checks.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
-        if is_over:
-            hub.dismiss("converged", "certified")
         await server.start()
         try:
             with self._metrics(hub):
                 self.on_listening(address)
-                outputs = None if is_over else await self._run(hub)
+                outputs = await (self._confirm(hub) if run.is_over else self._run(hub))
             await checks.enter_graceful_shutdown()
             await self._see_off(hub)
             return outputs
         except InputError as error:
             # Once training has begun the run can be resumed, so the agents stay.
-            if not run.snapshot().fingerprints:
+            if run.is_over or not run.snapshot().fingerprints:
                 hub.dismiss("refused", str(error))
                 await self._see_off(hub)
             raise
@@ -128,6 +126,14 @@ class Server:
 
         return serve_metrics(self.metrics, self.bundle, lambda: self._status)
 
+    async def _confirm(self, hub: Hub) -> None:
+        """The agents of a finished run may be gone, but those that come must hold the data that it was fitted to."""
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(hub.ended.wait(), _FAREWELL_SECONDS)
+        if hub.error:
+            raise hub.error
+        hub.dismiss(CERTIFIED.status, CERTIFIED.reason)
+
     async def _run(self, hub: Hub) -> Outputs:
         saved = shown = time.monotonic()
         while not hub.ended.is_set():
@@ -159,6 +165,6 @@ class Server:
 
     async def _see_off(self, hub: Hub) -> None:
         """Give agents that are between two attempts to connect the time to hear that the run is over."""
-        deadline = time.monotonic() + _FAREWELL_SECONDS
+        deadline = time.monotonic() + (0 if self.local_files else _FAREWELL_SECONDS)
         while hub.is_dismissed and hub.untold and time.monotonic() < deadline and not self._signals:
             await asyncio.sleep(_TICK_SECONDS)

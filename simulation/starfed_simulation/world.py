@@ -37,13 +37,13 @@ class World:
         self.scheduler = Scheduler(run, self._send, [self._grace(chance) for chance in self._response])
 
     def _by_agent(self, key: str, listed: list[str]) -> list[float]:
-        """A list in the job follows the order in which the job lists its agents; a shorter one repeats."""
+        """A list in the job follows the order in which the job lists its agents."""
         setting = getattr(self._faults, key)
         if not isinstance(setting, list):
             return [setting] * len(listed)
-        if not setting or len(listed) % len(setting):
+        if len(setting) != len(listed):
             raise InputError(f"faults.{key} has {len(setting)} numbers, but there are {len(listed)} agents")
-        by_name = dict(zip(listed, itertools.cycle(setting), strict=False))
+        by_name = dict(zip(listed, setting, strict=True))
         return [by_name[name] for name in self.run.names]
 
     def _grace(self, response_probability: float) -> int:

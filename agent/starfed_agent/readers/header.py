@@ -49,7 +49,7 @@ def find_header(records: list[Record], reading: Reading, wanted: Wanted) -> Head
         return best
     given = set(map(wanted.key, reading.columns))
     for header in candidates:
-        if given <= set(map(wanted.key, header.names)):  # this site's file does have a header
+        if (named or given) <= set(map(wanted.key, header.names)):  # this site's file does have a header
             return header
     first_data = next((header.line for header in candidates), records[0][0])
     if any(len(cells) == len(reading.columns) for _, cells in records[:1]) and _has_number(records[0][1]):

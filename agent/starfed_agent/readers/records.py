@@ -59,9 +59,8 @@ class TableBuilder:
         lines = np.concatenate(self._lines)
         self._refuse_totals()
         columns = {self._wanted.key(self._names[at]): builder.finish(lines) for at, builder in self.builders.items()}
-        if unused := [name for at, name in enumerate(self.header.names) if name and at not in self._names]:
-            facts = facts | {"columns not used": ", ".join(unused)}
-        return Table(self.source, columns, lines, facts=facts, guessed_encoding=guessed_encoding)
+        unused = tuple(name for at, name in enumerate(self.header.names) if name and at not in self._names)
+        return Table(self.source, columns, lines, None, facts, guessed_encoding, unused)
 
     def _refuse_totals(self) -> None:
         for line, cells in self.last_rows[-1:]:

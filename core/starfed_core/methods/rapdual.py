@@ -200,7 +200,7 @@ class RapDual:
         gap = sums["gap"] / gap_scale(objective, at_origin, at_origin)
         proven = "strong convexity" if sums["proven"] == self._agents else "gradient"
         verdict = BlockVerdict(image, objective, gap, "stationarity" if self._penalty.folded else proven, replies)
-        self._progress.objective, self._progress.gap = objective, gap
+        self._progress.objective, self._progress.gap = objective, min(gap, 1.0)
         if self._penalty.lets_escape and self._last.is_separated(image):
             verdict.ending = SEPARATED
         elif gap <= self._method.tolerance:

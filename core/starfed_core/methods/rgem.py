@@ -25,7 +25,9 @@ class Rgem(Iteration):
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage)
         method, m = self.problem.method, self.problem.agents
-        self._exact_start = method.start == "exact" or stage.anchor is not None
+        # Starting with no gradient would throw away a point that is already good.
+        is_warm = stage.anchor is not None or (stage.start != self.problem.origin).any()
+        self._exact_start = method.start == "exact" or is_warm
         condition = m * stage.lipschitz.max() / stage.mu
         if self._exact_start and not method.stochastic:
             self.alpha = 1 - 2 / (m + math.sqrt(m * m + 8 * m * condition))

@@ -117,7 +117,7 @@ class CurvedStream:
             if not objective <= self._ceiling + max(self._scale, 0.1 * abs(self._ceiling)):
                 return
             self._scale = max(self._scale, self._ceiling - objective)
-            problem.progress.objective, problem.progress.gap = objective, contraction * moved / self._scale
+            problem.progress.objective, problem.progress.gap = objective, min(contraction * moved / self._scale, 1.0)
             target = problem.tolerance * self._scale
             if contraction * moved <= _OVERSHOOT * target:
                 self.needs_hessians = not contraction * (pull @ pull) < 0.1 * target * penalty.strong_convexity

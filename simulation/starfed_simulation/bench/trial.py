@@ -76,6 +76,10 @@ class Referee:
 
 
 def _world(job: Job, instance: Instance) -> World:
+    """A list in a benchmark's faults repeats over the agents, so that one setting serves cases of any size."""
+    lists = {key: value for key, value in job.faults if isinstance(value, list) and value}
+    repeated = {key: np.resize(value, len(instance.sources)).tolist() for key, value in lists.items()}
+    job = job.model_copy(update={"faults": job.faults.model_copy(update=repeated)})
     return World(Coordinator(job, list(instance.sources), instance.held), instance.sources)
 
 
