@@ -160,6 +160,17 @@ def test_a_path_is_warm_started_and_chosen_by_held_out_loss(tmp_path):
     assert path.details["rounds"] < sum(single.details["rounds"] for single in singles.values())
 
 
+@pytest.mark.parametrize("method", [{}, {"curvature": "none"}, {"name": "varag"}], ids=str)
+def test_sites_with_no_usable_row_or_one_row_change_nothing(tmp_path, method):
+    files = [str(tmp_path / f"{name}.csv") for name in "abcd"]
+    for path, part in zip(files, [FRAME[:0], FRAME[:5].assign(g=None), FRAME[:1], FRAME[1:]], strict=True):
+        part.to_csv(path, index=False)
+    result = converged({"data": {"files": files, "label": "sick", "features": ["a", "g"]}, "method": method})
+    expected = smf.logit("sick ~ a + g", FRAME).fit(disp=0, tol=1e-12).params
+    assert by_term(result.model["coefficients"]) == pytest.approx(by_term(expected.drop("Intercept")), abs=1e-5)
+    assert "no usable row at 'a', 'b'" in result.details["notes"][0]
+
+
 def test_predict_keeps_every_row_and_states_what_it_cannot_predict(tmp_path):
     model = fit_frame(tmp_path, {"label": "y", "features": ["a", "g"]}, {"loss": "squared"}).model
     (tmp_path / "new.csv").write_text("G,a\nP,1\nunheard,1\nq,NA\n")

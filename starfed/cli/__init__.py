@@ -52,6 +52,9 @@ def main() -> None:
     except InputError as error:
         log.error("%s", error.in_full())
         sys.exit(2)
+    except OSError as error:
+        log.error("%s", error)
+        sys.exit(2)
     except MemoryError:
         log.error("out of memory")
         sys.exit(3)

@@ -85,7 +85,8 @@ def line_chart(
     parts += [_line(48, y, width - 14, y) + _text(44, y + 4, mark, "end") for y, mark in up.ticks()]
     for index, (name, line) in enumerate(series.items()):
         colour, path = COLOURS[index % len(COLOURS)], " ".join(f"{across.at(x)},{up.at(y)}" for x, y in line)
-        parts.append(f'<polyline points="{path}" fill="none" stroke="{colour}" stroke-width="1.8"/>')
+        thickness = 1.5 if index else 3.5  # the first still shows where a later one lies on it
+        parts.append(f'<polyline points="{path}" fill="none" stroke="{colour}" stroke-width="{thickness}"/>')
         parts += [f'<circle cx="{across.at(x)}" cy="{up.at(y)}" r="2.5" fill="{colour}"/>' for x, y in line[-1:]]
         if len(series) > 1:
             x, y = 14 + index % 2 * width // 2, bottom + 52 + index // 2 * 16
