@@ -1,7 +1,6 @@
 """Seeded simulations with random methods, problems and faults, each checked against a pooled solve."""
 
 import argparse
-import logging
 import multiprocessing
 import sys
 from collections import Counter
@@ -55,6 +54,7 @@ def trial(seed: int) -> Outcome:
     rng, name = np.random.default_rng(seed), list(METHODS)[seed % len(METHODS)]
     agents, rows, l2 = int(rng.integers(2, 5)), 60, float(10 ** rng.uniform(-1.5, 0))
     X = rng.standard_normal((rows, 4)) + rng.uniform(0, 1) * rng.standard_normal((rows, 1))
+    y: Any
     y, is_logistic = X @ rng.standard_normal(4) + rng.standard_normal(rows), name != "rapdual" and rng.random() < 0.6
     y, tables, held = (y > 0) * 1.0 if is_logistic else y, random_settings(rng, name, agents), None
     sources: dict[str, Source]
@@ -90,9 +90,10 @@ def trial(seed: int) -> Outcome:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=2000)
-    logging.disable()
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        outcomes = pool.map(trial, range(parser.parse_args().seeds), chunksize=10)
+    parser.add_argument("--workers", type=int)
+    options = parser.parse_args()
+    with multiprocessing.get_context("spawn").Pool(options.workers) as pool:
+        outcomes = pool.map(trial, range(options.seeds), chunksize=10)
     for name in METHODS:
         print(name, dict(Counter(outcome.status for outcome in outcomes if outcome.method == name)))
     wrong = [outcome for outcome in outcomes if outcome.error > 1]

@@ -69,7 +69,7 @@ def test_a_benchmark_resumes_and_gives_the_same_results_on_dask(bench, tmp_path,
     assert finished.code == 0 and "fedavg (step=" in finished.out
     results = pd.read_csv(tmp_path / "local" / "results.csv")
     rgem = results[results.method == "rgem"].groupby("faults")[["rounds", "signals"]].median()
-    assert len(results) == 2 * 2 * 5 and set(results.case) == {"'=case"}
+    assert len(results) == 2 * 2 * 6 and set(results.case) == {"'=case"}
     assert rgem.signals["none"] - 1 <= rgem.rounds["none"] < rgem.signals["half"] / 1.3  # one is in flight
     page = (tmp_path / "local" / "report.html").read_text()
     assert page.count("<svg") == 6 and "<b>" not in page

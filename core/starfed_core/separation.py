@@ -57,7 +57,7 @@ def _probe_curvature(problem: Problem, x: Vector) -> Flow[Ending | None]:
         if size <= goal:
             return CERTIFIED
         image = free * (yield from _hessian_times(problem, x, direction))
-        length = size / max(direction @ image, 1e-300)
+        length = size / max(float(direction @ image), 1e-300)
         solution, residual = solution + length * direction, residual - length * image
         if not solution**2 @ units < 1e12 * len(x):
             return PARTLY_SEPARATED
@@ -80,7 +80,7 @@ def _hessian_times(problem: Problem, x: Vector, direction: Vector) -> Flow[Vecto
 
 def _free(problem: Problem, x: Vector) -> Mask:
     penalty = problem.penalty
-    return (x > penalty.lower) & (x < penalty.upper) & ((x != 0) | (penalty.l1 == 0))
+    return np.asarray((x > penalty.lower) & (x < penalty.upper) & ((x != 0) | (penalty.l1 == 0)))
 
 
 def _scaled_spectrum(matrix: Matrix) -> tuple[Vector, Matrix, Vector]:

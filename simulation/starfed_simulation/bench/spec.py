@@ -20,7 +20,7 @@ from starfed_simulation.bench.instances import Instance, check_instance, make_in
 
 Tables = dict[str, Any]
 Measure = Literal["gap", "gradient", "distance", "infeasibility"]
-_STEP_GRID = [0.3, 1.0, 3.0]
+_STEP_GRID = [0.3, 1.0, 3.0, 10.0]
 
 
 class Case(Settings):
@@ -29,6 +29,7 @@ class Case(Settings):
     data: Tables = {}
     model: Tables = {}
     methods: list[str] | None = None
+    max_passes: Count | None = None
 
 
 class Benchmark(Settings):
@@ -114,7 +115,7 @@ def read_benchmark(path: Path) -> tuple[Benchmark, dict[str, Trial], list[Entry]
                         base.folder,
                         base.stamps,
                         **scoring,
-                        max_passes=passes or benchmark.max_passes,
+                        max_passes=passes or case.max_passes or benchmark.max_passes,
                     )
                     entries.append(Entry(case_name, faults_name, method_name, variant, seed, trial))
     return benchmark, bare, entries

@@ -119,7 +119,9 @@ def run_trial(trial: Trial, reference: dict[str, float]) -> dict[str, Any]:
         spent = counts.total if trial.count == "all" else counts.phase("training")
         row = [spent.rounds, spent.signals, spent.bytes_up + spent.bytes_down, spent.seconds]
         record["curve"].append([*row, score if score < 1e300 else 1e300])
-        if score <= trial.target and record["reached"] is None and counts.phase("training").rounds:
+        # RapDual starts feasible, which is no achievement.
+        has_begun = trial.measure != "infeasibility" or any(row[-1] > trial.target for row in record["curve"])
+        if score <= trial.target and record["reached"] is None and has_begun:
             record["reached"] = row
             if not trial.certify:
                 world.scheduler.stop(_REACHED)
