@@ -44,7 +44,7 @@ def _world(tables: dict[str, Any], sources: dict[str, Source]) -> World:
 
 def one_agent(path: str) -> Figures:
     """Seconds to read, describe and build the design; peak memory through the whole fit."""
-    source, seconds, idle = FileSource("a", Path(path), Policy.of_site()), [], peak_megabytes()
+    source, seconds = FileSource("a", Path(path), Policy.of_site()), []
 
     def timed(step: Callable[..., Any]) -> Callable[..., Any]:
         def run(*arguments: Any) -> Any:
@@ -57,7 +57,7 @@ def one_agent(path: str) -> Figures:
 
     vars(source).update(describe=timed(source.describe), prepare=timed(source.prepare))
     assert _world({"data": {"label": "y"}, "model": {"l2": 1e-3}}, {"a": source}).play().status == "converged"
-    return {"seconds": sum(seconds), "idle": idle, "peak": peak_megabytes()}
+    return {"seconds": sum(seconds), "peak": peak_megabytes()}
 
 
 def many(settings: str) -> Figures:
@@ -92,24 +92,26 @@ def reading() -> None:
     rng = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "rows"
+        path.write_text("x,y\n" + "1,0\n2,1\n1,1\n2,0\n" * 10_000)
+        idle = fresh(one_agent, path)["peak"]  # the interpreter and its libraries, on next to no data
         for rows in (100_000, 1_000_000):
             columns = {f"x{at}": rng.standard_normal(rows).round(6) for at in range(49)}
             pl.DataFrame(columns | {"y": rng.integers(2, size=rows)}).write_csv(path)
             pairs = [(fresh(polars_read, path), fresh(one_agent, path)) for _ in range(3)]
             theirs, ours = (min(pair[side]["seconds"] for pair in pairs) for side in (0, 1))
             print(f"{rows:,} by 50: polars {theirs:.2f} s; read and prepared {ours:.2f} s, {ours / theirs:.2f} times")
-            _show_memory(pairs[0][1], rows * 50 * 8 / 1e6)
+            _show_memory(pairs[0][1]["peak"], idle, rows * 50 * 8 / 1e6)
         with path.open("w") as file:
             for row in range(100_000):
                 file.write(
                     f"{row % 2} " + " ".join(f"{10 * at + 1 + (row * at) % 7}:0.{row + at}" for at in range(50)) + "\n"
                 )
         print("100,000 LIBSVM rows of 50 entries:")
-        _show_memory(fresh(one_agent, path), 100_000 * 50 * 12 / 1e6)
+        _show_memory(fresh(one_agent, path)["peak"], idle, 100_000 * 50 * 12 / 1e6)
 
 
-def _show_memory(figures: Figures, data: float) -> None:
-    idle, added = figures["idle"], figures["peak"] - figures["idle"]
+def _show_memory(peak: float, idle: float, data: float) -> None:
+    added = peak - idle
     print(f"  data {data:.0f} MB; peak {added:.0f} MB above the interpreter's {idle:.0f}, {added / data:.2f} times")
 
 

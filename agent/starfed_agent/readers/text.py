@@ -8,7 +8,7 @@ from pathlib import Path
 from starfed_agent.readers import open_bytes
 from starfed_core.errors import InputError
 
-_FIRST_BLOCK, _BLOCK = 2**16, 2**21
+_FIRST_BLOCK, _BLOCK = 2**16, 2**23
 _LONGEST_LINE = 2**28
 # A UTF-8 character, or a whole word outside ASCII: neither is likely in Windows-1252.
 _NOT_WESTERN = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\x80-\xff]{3}")
@@ -56,7 +56,8 @@ class TextFile:
                     continue
                 if not offset:
                     data = data.removeprefix(codecs.BOM_UTF8)
-                offset, size = offset + len(raw), _BLOCK
+                offset += len(raw)
+                size = min(max(offset // 16, 16 * _FIRST_BLOCK), _BLOCK)  # quick, yet small beside the data
                 block, rest = _whole_lines(rest + data, is_last=not raw)
                 if len(rest) > _LONGEST_LINE:
                     raise InputError(f"{self.name} has a line longer than the limit of {_LONGEST_LINE >> 20} MiB")
