@@ -17,7 +17,7 @@ from starfed_simulation.bench.instances import synthetic
 AGENTS = 200
 # The theorem's slow steps make the run last for over 100,000 rounds.
 _JOB = (
-    '[data]\nlabel = "label"\n[model]\nl2 = 0.003\nintercept = false\nstandardize = true\n[method]\nsteps = "paper"\n'
+    '[data]\nlabel = "label"\n[model]\nl2 = 0.0012\nintercept = false\nstandardize = true\n[method]\nsteps = "paper"\n'
 )
 
 

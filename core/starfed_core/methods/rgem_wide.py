@@ -63,7 +63,7 @@ class AnticipatingStream:
         self._unit = problem.units / np.sqrt(problem.shape.density)
         self._unit *= (problem.units / self._holders / self._unit).mean()
         # Replies in flight each anticipate only their own effect, so the server shares its step among them.
-        self._crowd = caution * (2 * problem.in_flight - 1)
+        self._crowd = caution * problem.in_flight
         self._tune(problem.progress.tuning.get("stiffness", 1.0))
         self._pushed, self._passes, self._window_end, self._least_motion = 0.0, 0, 1, math.inf
         self._window_start = (self._x.copy(), list(self._ledger.mirror))
