@@ -107,6 +107,11 @@ def test_agents_are_told_of_no_file():
     assert "private" not in Setup(selection=job.data.selection(), model=job.model).text()
 
 
+def test_check_says_when_a_file_has_no_header(tmp_path):
+    (tmp_path / "a.csv").write_text("63,1,1\n41,0,1\n")
+    assert "data.columns; with --job" in cli("check", tmp_path / "a.csv").err
+
+
 def test_check_shows_how_a_file_is_read_and_what_would_be_sent(tmp_path):
     frame = FRAME.assign(who=[f"p{row}" for row in range(240)], arm=["left", "right"] * 120)
     frame.to_csv(tmp_path / "a.csv", index=False, sep=";", decimal=",")

@@ -20,7 +20,10 @@ def check_file(path: Path, reading: Reading, policy: Policy) -> Iterator[str]:
     """Without a job: every column, and whether the guards would let it through."""
     require_file(path)
     wanted = Wanted(others=True)
-    table = read_table(path, reading, wanted)
+    try:
+        table = read_table(path, reading, wanted)
+    except InputError as error:
+        raise InputError(f"{error}; with --job, that job's settings apply", error.private) from None
     yield from _how_read(table, list(table.columns))
     rows = Rows(table, wanted, slice(None), "ignore")
     yield f"{int(rows.complete(list(table.columns)).sum()):,} rows are complete in all columns"
@@ -31,6 +34,8 @@ def check_file(path: Path, reading: Reading, policy: Policy) -> Iterator[str]:
             yield from _sent_columns(rows.where(~column.missing), [Variable(column.name)], policy)
         except InputError as refusal:
             yield f"  {column.name}: nothing; {refusal}"
+    if table.matrix is not None:
+        yield "  each index that occurs: its mean, variance and count of nonzero values"
     yield "Then gradients and curvature. With --job, this shows exactly what that job would get."
 
 

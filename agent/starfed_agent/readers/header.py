@@ -68,6 +68,8 @@ def locate(source: str, header: Header, wanted: Wanted) -> dict[int, str]:
     chosen = {}
     for position, (key, name) in enumerate(zip(keys, header.names, strict=True)):
         if key in named or (wanted.others and key and key not in excluded and not key.startswith("unnamed: ")):
+            if repeats[key] > 1 and _has_number([name]):
+                raise InputError(f"{source}, line {header.line}: this is no header; give the names in data.columns")
             if repeats[key] > 1:
                 raise InputError(
                     f"{source}, line {header.line}: two columns are named {name!r}; rename one or, "

@@ -7,8 +7,8 @@ The server's step is RGEM's, in a diagonal metric E. The agent chooses its own p
     x <- x - P dy                                      the extrapolation; P = c / E, where c agents hold a coordinate
 
 The agent's step is implicit, so no Lipschitz constant is needed and no scale of E is unstable. That scale is set
-by balancing how far the iterate and the gradients moved. This is the dual step of Alacaoglu, Fercoq and
-Cevher's random extrapolation for primal-dual coordinate descent, with an agent for a coordinate.
+by balancing how far the iterate and the gradients moved. In primal-dual terms, RGEM's Bregman dual step
+has become a Euclidean one.
 """
 
 import contextlib
