@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from processes import Processes
+from releases import RELEASES, Version, install
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)
 settings.load_profile("seeded")
@@ -17,3 +18,17 @@ def processes(tmp_path):
     started = Processes(tmp_path)
     yield started
     started.stop_all()
+
+
+@pytest.fixture(scope="session", params=RELEASES)
+def release(request, tmp_path_factory):
+    version = install(request.param, tmp_path_factory.mktemp("release"))
+    yield version
+    version.close()
+
+
+@pytest.fixture(scope="session")
+def today():
+    version = Version()
+    yield version
+    version.close()

@@ -1,6 +1,7 @@
 """Independent answers, from scikit-learn and closed forms."""
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import expit
 from sklearn.linear_model import ElasticNet, LogisticRegression
 
@@ -53,3 +54,11 @@ def folded_kkt(gradient, x, kind, threshold, smoothing=None):
         return np.abs(gradient + folded_slope(size, kind, threshold) * x / size).max()
     moving = np.abs(gradient + np.sign(x) * folded_slope(np.abs(x), kind, threshold))
     return np.where(x == 0, np.abs(gradient) - threshold, moving).max()
+
+
+def constrained_quadratic(blocks, b):
+    """The minimiser of the blocks' quadratic costs under their joint constraint, and its cost, by the KKT system."""
+    A, P = np.hstack([each["A"] for each in blocks]), block_diag(*(each["P"] for each in blocks))
+    q = np.concatenate([each["q"] for each in blocks])
+    x = np.linalg.solve(np.block([[P, A.T], [A, np.zeros((len(b), len(b)))]]), np.concatenate([-q, b]))[: len(q)]
+    return x, 0.5 * x @ P @ x + q @ x

@@ -25,6 +25,13 @@ DATA = ROOT.parent / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public data sets are not in ../shared/data")
 
 
+PAPERS = ["rgem", "gem", "pdg", "rpdg", "varag", "ssnm", "katyusha"]
+
+
+def label(settings):
+    return "-".join(map(str, settings.values())) if isinstance(settings, dict) else None
+
+
 def make_data(loss="logistic", rows=240, features=4, seed=0, raw=False):
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((rows, features)) + 0.3 * rng.standard_normal((rows, 1))
@@ -107,6 +114,27 @@ def write_columns(folder, X, y, sites=3):
     return {"partition": "columns", "files": files, "id": "id", "labels": str(folder / "labels.csv"), "label": "y"}
 
 
+def write_blocks(folder, with_last, quadratic=True):
+    """Three blocks and perhaps a last one; returns the job's [data], every block, and b."""
+    rng, blocks = np.random.default_rng(0), []
+    for size in (2, 5, 3, 4)[: 3 + with_last]:
+        root = rng.standard_normal((size, size))
+        cost = {"P": root @ root.T / size + np.eye(size), "q": rng.standard_normal(size)} if quadratic else {}
+        blocks.append({"A": rng.standard_normal((4, size))} | cost)
+    b = 3 * rng.standard_normal(4)
+    if with_last:
+        blocks[3]["A"] = np.eye(4) + 0.1 * blocks[3]["A"]
+    for name, block in zip("abc", blocks, strict=False):
+        np.savez(folder / f"{name}.npz", **block)
+    np.savez(folder / "last.npz", b=b, **(blocks[3] if with_last else {}))
+    files = [str(folder / f"{name}.npz") for name in "abc"]
+    return {"partition": "blocks", "files": files, "constraint": str(folder / "last.npz")}, blocks, b
+
+
+def solution(model):
+    return np.concatenate([*model["blocks"].values(), model.get("last_block", [])])
+
+
 def public_case(name, **changes):
     """A job of configs/cases, on the shared data."""
     job = read_toml(ROOT / "configs" / "cases" / f"{name}.toml")
@@ -144,3 +172,13 @@ def cli(*arguments):
         except SystemExit as exit:
             code = exit.code
     return Finished(code, out.getvalue(), err.getvalue())
+
+
+def leaves(document, like=None, path=()):
+    """Each number or text in nested tables and lists, with its path. `like` keeps only the places that it has."""
+    if not isinstance(document, dict | list):
+        yield path, document
+        return
+    like = document if like is None else like
+    for key in like if isinstance(like, dict) else range(len(like)):
+        yield from leaves(document[key], like[key], (*path, key))

@@ -5,12 +5,11 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.linalg import block_diag
 
 import reference
 import starfed
 from starfed_core.methods.rapdual import RapDual
-from support import cli, converged, flat, make_data, write_columns
+from support import cli, converged, flat, make_data, solution, write_blocks, write_columns
 
 LOSSY = {"response_probability": 0.5, "lost_reply_probability": 0.1}
 FLAKY = LOSSY | {"crash_probability": 0.02}
@@ -88,37 +87,14 @@ def test_separated_columns_are_reported(tmp_path):
     assert result.status == "failed" and "separated" in result.details["reason"]
 
 
-def write_blocks(folder, with_last, quadratic=True):
-    """Three blocks and perhaps a last one; returns the job's [data], every block, and b."""
-    rng, blocks = np.random.default_rng(0), []
-    for size in (2, 5, 3, 4)[: 3 + with_last]:
-        root = rng.standard_normal((size, size))
-        cost = {"P": root @ root.T / size + np.eye(size), "q": rng.standard_normal(size)} if quadratic else {}
-        blocks.append({"A": rng.standard_normal((4, size))} | cost)
-    b = 3 * rng.standard_normal(4)
-    if with_last:
-        blocks[3]["A"] = np.eye(4) + 0.1 * blocks[3]["A"]
-    for name, block in zip("abc", blocks, strict=False):
-        np.savez(folder / f"{name}.npz", **block)
-    np.savez(folder / "last.npz", b=b, **(blocks[3] if with_last else {}))
-    files = [str(folder / f"{name}.npz") for name in "abc"]
-    return {"partition": "blocks", "files": files, "constraint": str(folder / "last.npz")}, blocks, b
-
-
-def solution(model):
-    return np.concatenate([*model["blocks"].values(), model.get("last_block", [])])
-
-
 @pytest.mark.parametrize("steps", ["auto", "paper"])
 @pytest.mark.parametrize("name", ["rapdual", "ssnm"])
 def test_quadratic_blocks_match_the_kkt_system(tmp_path, name, steps):
     data, blocks, b = write_blocks(tmp_path, with_last=name == "rapdual")
-    A, P = np.hstack([each["A"] for each in blocks]), block_diag(*(each["P"] for each in blocks))
-    q = np.concatenate([each["q"] for each in blocks])
-    x = np.linalg.solve(np.block([[P, A.T], [A, np.zeros((4, 4))]]), np.concatenate([-q, b]))[:-4]
+    x, cost = reference.constrained_quadratic(blocks, b)
     result = converged({"data": data, "method": {"name": name, "steps": steps}, "faults": LOSSY})
     assert solution(result.model) == pytest.approx(x, abs=1e-5)
-    assert result.details["objective"] == pytest.approx(0.5 * x @ P @ x + q @ x, abs=1e-8)
+    assert result.details["objective"] == pytest.approx(cost, abs=1e-8)
 
 
 SCAD = {"penalty": "scad", "l1": 0.5, "smoothing": 0.1}

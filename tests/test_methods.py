@@ -11,15 +11,10 @@ from sklearn.svm import SVC
 import reference
 import starfed
 from starfed import InputError
-from support import fit, make_data, shards, weights_of
+from support import PAPERS, fit, label, make_data, shards, weights_of
 
-PAPERS = ["rgem", "gem", "pdg", "rpdg", "varag", "ssnm", "katyusha"]
 FLAKY = {"response_probability": 0.5, "lost_reply_probability": 0.1}
 RIDGE = {"l2": 0.1, "intercept": False}
-
-
-def label(settings):
-    return "-".join(map(str, settings.values())) if isinstance(settings, dict) else None
 
 
 VARIANTS = [

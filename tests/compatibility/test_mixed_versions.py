@@ -1,0 +1,94 @@
+"""A release's agents work with today's server, and its server with today's agents."""
+
+import pytest
+
+import reference
+from releases import federate, stored
+from support import (
+    PAPERS,
+    converged,
+    flat,
+    frame_of,
+    label,
+    leaves,
+    make_data,
+    solution,
+    write_blocks,
+    write_columns,
+    write_sites,
+)
+
+X, Y = make_data()
+RIDGE = {"l2": 0.3, "intercept": False}
+ROW_METHODS = [
+    *({"name": name, "steps": steps} for name in PAPERS for steps in ("auto", "paper")),
+    *({"name": name} for name in ("rapgrad", "scaffold", "saga", "lbfgs", "newton")),
+    {"name": "fedavg", "local_steps": 1},
+    {"name": "newton", "incremental": True},
+    {"name": "varag", "stochastic": True},
+    {"name": "rgem", "stochastic": True},
+    {"name": "rgem", "curvature": "none"},
+]
+
+
+@pytest.fixture(params=["released agents", "released server"])
+def fit_mixed(request, release, today, tmp_path):
+    server, agent = (today, release) if request.param == "released agents" else (release, today)
+
+    def fit(job, names="ab"):
+        served, agents = federate(tmp_path, job, server, dict.fromkeys(names, agent), "--release")
+        assert [each.code for each in (served, *agents)] == [0] * (1 + len(names)), served.err
+        return stored(tmp_path / "out", "model.json")
+
+    return fit
+
+
+@pytest.mark.parametrize("method", ROW_METHODS, ids=label)
+def test_every_method_by_rows(tmp_path, fit_mixed, method):
+    write_sites(tmp_path, frame_of(X, Y), 2)
+    model = fit_mixed({"data": {"label": "y"}, "model": RIDGE, "method": method | {"tolerance": 1e-8}})
+    assert flat(model) == pytest.approx(reference.logistic(X, Y, **RIDGE), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        *({"loss": loss} for loss in ("logistic", "squared", "poisson", "multinomial", "huber")),
+        {"loss": "hinge", "l2": 0.1},
+        {"loss": "logistic", "l2": 0.1, "objective": "worst_site"},
+        {"loss": "squared", "l1": 0.1, "penalty": "scad"},
+    ],
+    ids=label,
+)
+def test_every_family_with_interactions_inference_and_held_out_rows(tmp_path, fit_mixed, model):
+    frame = frame_of(*make_data(model["loss"])).assign(arm=["left", "right"] * 120)
+    job = {"data": {"formula": "y ~ x0 * arm + x1", "holdout": 0.2}, "model": model}
+    alone = converged(job | {"data": job["data"] | {"files": write_sites(tmp_path, frame, 2)}})
+    mixed, scores = fit_mixed(job), stored(tmp_path / "out", "result.json")["evaluation"]
+    assert dict(leaves(mixed)) == pytest.approx(dict(leaves(alone.model, like=mixed)), abs=1e-4)
+    assert dict(leaves(scores)) == pytest.approx(dict(leaves(alone.details["evaluation"], like=scores)), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        ({"loss": "logistic"}, {}),
+        ({"loss": "squared"}, {}),
+        ({"loss": "squared", "l1": 0.1}, {}),
+        ({"loss": "squared", "l2": 0.3}, {"steps": "paper"}),
+        ({"loss": "squared", "l2": 0.3}, {"steps": "paper", "full_batch": True}),
+    ],
+    ids=label,
+)
+def test_rapdual_by_columns(tmp_path, fit_mixed, model, method):
+    features, labels = make_data(model["loss"])
+    found = fit_mixed({"data": write_columns(tmp_path, features, labels, 2), "model": model, "method": method})
+    solve = reference.logistic if model["loss"] == "logistic" else reference.least_squares
+    assert flat(found) == pytest.approx(solve(features, labels, model.get("l2", 0), model.get("l1", 0)), abs=1e-5)
+
+
+@pytest.mark.parametrize("name", ["rapdual", "ssnm"])
+def test_blocks_under_a_constraint(tmp_path, fit_mixed, name):
+    data, blocks, b = write_blocks(tmp_path, with_last=name == "rapdual")
+    found = solution(fit_mixed({"data": data, "method": {"name": name}}, "abc"))
+    assert found == pytest.approx(reference.constrained_quadratic(blocks, b)[0], abs=1e-5)

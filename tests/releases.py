@@ -1,0 +1,92 @@
+"""Past releases, installed from this repository's history, and a quick way to run any version's commands."""
+
+import io
+import json
+import subprocess
+import sys
+import sysconfig
+import tarfile
+import venv
+from pathlib import Path
+
+import pytest
+
+from processes import free_address
+from support import ROOT, Finished, write_job
+
+RELEASES = ["2cc8497"]
+"""Every released commit. The tests in tests/compatibility run against each."""
+
+_COMMAND_LOOP = Path(__file__).with_name("command_loop.py")
+
+
+def install(commit, folder):
+    """Into an environment of its own, which borrows only the dependencies from this one."""
+    try:
+        archive = subprocess.run(["git", "-C", ROOT, "archive", commit], capture_output=True, check=True).stdout
+    except (OSError, subprocess.CalledProcessError):
+        pytest.skip(f"release {commit} cannot be installed: this is not a git clone with the full history")
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder / "source", filter="data")
+    venv.create(folder / "env", symlinks=True)
+    python = folder / "env" / "bin" / "python"
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel"], cwd=folder / "source", check=True)
+    wheels = (folder / "source" / "dist").glob("*.whl")
+    subprocess.run([sys.executable, "-m", "pip", "--python", python, "install", "--no-deps", *wheels], check=True)
+    packages = next((folder / "env").glob("lib/*/site-packages"))
+    (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    version = Version(python, folder / "source")
+    assert Path(version.python("import starfed; print(starfed.__file__)").strip()).is_relative_to(packages)
+    return version
+
+
+class Version:
+    """One installed Starfed. Its processes take command after command, since starting one costs a second."""
+
+    def __init__(self, python=sys.executable, source=ROOT):
+        self._python, self.source, self._idle, self._started = python, source, [], []
+
+    def python(self, code):
+        return subprocess.run([self._python, "-I", "-c", code], stdout=subprocess.PIPE, text=True, check=True).stdout
+
+    def start(self, *arguments):
+        """Returns a function that waits for the command's end."""
+        if not self._idle:
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+            self._started.append(subprocess.Popen([self._python, "-I", _COMMAND_LOOP], **pipes))
+            self._idle.append(self._started[-1])
+        process = self._idle.pop()
+        print(json.dumps(list(map(str, arguments))), file=process.stdin, flush=True)
+
+        def wait():
+            finished = Finished(*json.loads(process.stdout.readline()))
+            self._idle.append(process)
+            return finished
+
+        return wait
+
+    def run(self, *arguments):
+        return self.start(*arguments)()
+
+    def close(self):
+        for process in self._started:
+            process.kill()
+            process.communicate()
+
+
+def federate(folder, job, server, agents, *agent_flags):
+    """A server and agents, each of its own version, on the files NAME.csv or NAME.npz in the folder.
+
+    Returns how the server ended, and how each agent did.
+    """
+    address, waits = free_address(), []
+    path = write_job(folder, job | {"network": {"agents": list(agents), "patience": 60}})
+    serving = server.start("server", path, "--listen", address, "--out", folder / "out")
+    for name, version in agents.items():
+        own = ["--name", name, "--data", next(folder.glob(f"{name}.*")), "--state", folder / f"state-{name}"]
+        waits.append(version.start("agent", "--server", address, "--patience", 60, *own, *agent_flags))
+    return serving(), [wait() for wait in waits]
+
+
+def stored(folder, name):
+    return json.loads((folder / name).read_text())
