@@ -11,7 +11,8 @@ from pathlib import Path
 import psutil
 
 from starfed_agent.client import Client
-from starfed_proto.channel import Address, fetch_status
+from starfed_proto.channel import fetch_status
+from starfed_proto.endpoint import Address
 from starfed_simulation.bench.instances import synthetic
 
 AGENTS = 200

@@ -65,7 +65,8 @@ def serve_agent(
 ) -> str:
     """Join the server at HOST:PORT as an agent with this function, and return the run's status when it ends."""
     from starfed_agent.client import Client
-    from starfed_proto.channel import Address, choose_security
+    from starfed_proto.channel import choose_security
+    from starfed_proto.endpoint import Address
 
     address = Address.parse(server, "server")
     bundle = choose_security(address, None if tls is None else Path(tls), insecure)

@@ -11,7 +11,7 @@ from starfed.terminal import start_logging
 from starfed_agent.client import Client
 from starfed_agent.sites import LocalJob
 from starfed_core.errors import InputError
-from starfed_proto.channel import Address
+from starfed_proto.endpoint import Address
 
 
 def _exit_with_parent() -> None:

@@ -13,7 +13,7 @@ from typing import Any
 
 from starfed_agent.sites import LocalJob
 from starfed_core.errors import InputError
-from starfed_proto.channel import Address
+from starfed_proto.endpoint import Address
 from starfed_server.driver import Server
 from starfed_server.outputs import Outputs
 

@@ -18,7 +18,8 @@ from starfed_core.coordinator import Coordinator
 from starfed_core.errors import InputError
 from starfed_core.methods import METHODS
 from starfed_proto import PROTOCOL, SERVICE, channel, codec
-from starfed_proto.channel import Address, fetch_status, open_channel
+from starfed_proto.channel import fetch_status, open_channel
+from starfed_proto.endpoint import Address
 from starfed_server.monitoring import serve_metrics
 from support import make_data, sources, weights_of, write_columns
 

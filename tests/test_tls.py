@@ -15,7 +15,8 @@ from starfed_agent.client import Client
 from starfed_agent.sites import LocalJob
 from starfed_core.errors import InputError
 from starfed_proto import PROTOCOL, SERVICE, codec
-from starfed_proto.channel import Address, Bundle, choose_security, fetch_status, open_channel
+from starfed_proto.channel import choose_security, fetch_status, open_channel
+from starfed_proto.endpoint import Address, Bundle
 from starfed_server.authority import Authority
 from starfed_server.monitoring import serve_metrics
 from support import cli, make_data, sources, write_job

@@ -19,7 +19,8 @@ from starfed_core.errors import BadMessage, InputError
 from starfed_core.messages import Reply
 from starfed_core.responder import Responder, Source
 from starfed_proto import PROTOCOL, SERVICE, codec
-from starfed_proto.channel import Address, Bundle, open_channel, run_async
+from starfed_proto.channel import open_channel, run_async
+from starfed_proto.endpoint import Address, Bundle
 from starfed_proto.storage import own_folder
 
 log = logging.getLogger("starfed")

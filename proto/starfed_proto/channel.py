@@ -1,11 +1,9 @@
-"""Addresses, TLS bundles and gRPC options, shared by both ends."""
+"""gRPC channels and their options, shared by both ends."""
 
 import asyncio
-import ipaddress
 import json
 from collections.abc import Coroutine
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,50 +12,11 @@ import grpc
 from starfed_core import limits
 from starfed_core.errors import InputError
 from starfed_proto import SERVICE
+from starfed_proto.endpoint import Address, Bundle
 from starfed_proto.v1 import federation_pb2 as wire
 
 KEEPALIVE_MS = 10_000
 Result = TypeVar("Result")
-
-
-@dataclass(frozen=True)
-class Address:
-    host: str
-    port: int
-
-    @classmethod
-    def parse(cls, text: str, flag: str) -> "Address":
-        host, _, port = text.rpartition(":")
-        if not host or not (port.isascii() and port.isdigit()) or int(port) > 65535 or "/" in host:
-            raise InputError(f"{flag} takes HOST:PORT, such as 127.0.0.1:7461, not {text!r}")
-        return cls(host.strip("[]"), int(port))
-
-    def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
-
-    @property
-    def is_loopback(self) -> bool:
-        try:
-            return ipaddress.ip_address(self.host).is_loopback
-        except ValueError:
-            return self.host.lower() == "localhost"
-
-
-@dataclass(frozen=True)
-class Bundle:
-    """A folder with ca.pem (whom to trust), cert.pem and key.pem."""
-
-    folder: Path
-    trusted: bytes
-    certificate: bytes
-    key: bytes
-
-    @classmethod
-    def read(cls, folder: Path) -> "Bundle":
-        try:
-            return cls(folder, *((folder / name).read_bytes() for name in ("ca.pem", "cert.pem", "key.pem")))
-        except OSError as error:
-            raise InputError(f"--tls: {error.filename}: {error.strerror}; `starfed certs` makes such folders") from None
 
 
 def choose_security(address: Address, tls: Path | None, insecure: bool) -> Bundle | None:

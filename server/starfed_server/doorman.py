@@ -4,7 +4,7 @@ import datetime
 
 from cryptography import x509
 
-from starfed_proto.channel import Bundle
+from starfed_proto.endpoint import Bundle
 from starfed_proto.identity import common_name, is_issued_by, load_certificates
 from starfed_server.hub import Context
 

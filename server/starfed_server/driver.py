@@ -18,7 +18,8 @@ from starfed_core.errors import InputError
 from starfed_core.job import Job
 from starfed_core.sweep import CERTIFIED, Ending
 from starfed_proto import SERVICE
-from starfed_proto.channel import Address, Bundle, run_async, server_options
+from starfed_proto.channel import run_async, server_options
+from starfed_proto.endpoint import Address, Bundle
 from starfed_proto.storage import own_folder
 from starfed_server import checkpoint
 from starfed_server.hub import Hub

@@ -9,7 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from starfed_core.errors import InputError
-from starfed_proto.channel import Address, Bundle
+from starfed_proto.endpoint import Address, Bundle
 
 _COUNTERS = {
     "rounds": "Answered exchanges",

@@ -33,7 +33,8 @@ def server(
 ) -> None:
     """Run a job with agents that join from elsewhere. Resumes from the folder if it can."""
     from starfed_agent.sites import LocalJob
-    from starfed_proto.channel import Address, choose_security
+    from starfed_proto.channel import choose_security
+    from starfed_proto.endpoint import Address
     from starfed_server.driver import Server
 
     start_logging(json_logs)
@@ -62,7 +63,8 @@ def status(
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Show who is connected, who is awaited, and the progress."""
-    from starfed_proto.channel import Address, choose_security, fetch_status, run_async
+    from starfed_proto.channel import choose_security, fetch_status, run_async
+    from starfed_proto.endpoint import Address
 
     address = Address.parse(server, "--server")
     document = run_async(fetch_status(address, choose_security(address, tls, insecure)))

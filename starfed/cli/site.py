@@ -58,7 +58,8 @@ def agent(
     """Hold a site's data and answer a server."""
     from starfed_agent.client import Client
     from starfed_agent.file_source import FileSource
-    from starfed_proto.channel import Address, choose_security
+    from starfed_proto.channel import choose_security
+    from starfed_proto.endpoint import Address
 
     start_logging(json_logs)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
