@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from starfed_agent.block_source import BlockSource
-from starfed_agent.policy import Policy
-from starfed_agent.sites import table_source
-from starfed_agent.table import array_table
-from starfed_core.blocks import Constraint
-from starfed_core.coordinator import Coordinator
-from starfed_core.job import Job
-from starfed_core.methods import METHODS
-from starfed_core.responder import Source
+from starfed_agent.data.table import array_table
+from starfed_agent.offline.local_job import table_source
+from starfed_agent.privacy.policy import Policy
+from starfed_agent.sources.blocks import BlockSource
+from starfed_core.job.tables import Job
+from starfed_core.methods.registry import METHODS
+from starfed_core.problems.blocks import Constraint
+from starfed_core.run.coordinator import Coordinator
+from starfed_core.run.responder import Source
 from starfed_simulation.world import World
 
 TOLERANCE = 1e-10

@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from starfed_agent.file_source import FileSource
-from starfed_agent.policy import Policy
-from starfed_agent.sites import LocalJob
-from starfed_core.coordinator import Coordinator
-from starfed_core.job import Job
-from starfed_core.responder import Source
-from starfed_core.sweep import Ending
+from starfed_agent.offline.local_job import LocalJob
+from starfed_agent.privacy.policy import Policy
+from starfed_agent.sources.file import FileSource
+from starfed_core.job.tables import Job
+from starfed_core.run.coordinator import Coordinator
+from starfed_core.run.responder import Source
+from starfed_core.runtime.outcome import Ending
 from starfed_simulation.bench.instances import synthetic
 from starfed_simulation.world import World
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 
-from starfed_agent.client import Client
+from starfed_agent.service.client import Client
 from starfed_proto.channel import fetch_status
 from starfed_proto.endpoint import Address
 from starfed_simulation.bench.instances import synthetic

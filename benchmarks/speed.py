@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import expit
 
 from starfed.api import simulate_job
-from starfed_agent.sites import LocalJob
+from starfed_agent.offline.local_job import LocalJob
 from starfed_simulation.world import World
 
 ROUNDS, REPEATS, MESSAGE = 4000, 5, bytes(1024)

@@ -7,8 +7,8 @@ if TYPE_CHECKING:
     from starfed.api import Result, run, serve_agent, simulate
     from starfed.estimators import StarfedClassifier as StarfedClassifier
     from starfed.estimators import StarfedRegressor as StarfedRegressor
-    from starfed_agent.function_source import LocalFunction, SampleStream
-    from starfed_core.errors import InputError
+    from starfed_agent.sources.function import LocalFunction, SampleStream
+    from starfed_core.base.errors import InputError
 
 __version__ = "0.1.0"
 # The two estimators are public too. They need an extra, so `import *` leaves them out.
@@ -18,8 +18,8 @@ __all__ = ["InputError", "LocalFunction", "Result", "SampleStream", "run", "serv
 _HOMES = {
     "starfed.api": ("Result", "run", "serve_agent", "simulate"),
     "starfed.estimators": ("StarfedClassifier", "StarfedRegressor"),
-    "starfed_agent.function_source": ("LocalFunction", "SampleStream"),
-    "starfed_core.errors": ("InputError",),
+    "starfed_agent.sources.function": ("LocalFunction", "SampleStream"),
+    "starfed_core.base.errors": ("InputError",),
 }
 
 

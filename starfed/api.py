@@ -11,10 +11,10 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from starfed_agent.function_source import FunctionSource, LocalFunction, SampleStream
-from starfed_agent.sites import JobLike, LocalJob
-from starfed_core.coordinator import Coordinator
-from starfed_core.responder import Source
+from starfed_agent.offline.local_job import JobLike, LocalJob
+from starfed_agent.sources.function import FunctionSource, LocalFunction, SampleStream
+from starfed_core.run.coordinator import Coordinator
+from starfed_core.run.responder import Source
 from starfed_proto.storage import own_folder
 from starfed_server.outputs import Outputs
 from starfed_simulation.world import Observer, World
@@ -64,7 +64,7 @@ def serve_agent(
     server: str, name: str, function: LocalFunction | SampleStream, *, tls: Folder | None = None, insecure: bool = False
 ) -> str:
     """Join the server at HOST:PORT as an agent with this function, and return the run's status when it ends."""
-    from starfed_agent.client import Client
+    from starfed_agent.service.client import Client
     from starfed_proto.channel import choose_security
     from starfed_proto.endpoint import Address
 

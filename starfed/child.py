@@ -8,9 +8,9 @@ import threading
 from pathlib import Path
 
 from starfed.terminal import start_logging
-from starfed_agent.client import Client
-from starfed_agent.sites import LocalJob
-from starfed_core.errors import InputError
+from starfed_agent.offline.local_job import LocalJob
+from starfed_agent.service.client import Client
+from starfed_core.base.errors import InputError
 from starfed_proto.endpoint import Address
 
 

@@ -11,8 +11,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from starfed_agent.sites import LocalJob
-from starfed_core.errors import InputError
+from starfed_agent.offline.local_job import LocalJob
+from starfed_core.base.errors import InputError
 from starfed_proto.endpoint import Address
 from starfed_server.driver import Server
 from starfed_server.outputs import Outputs

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from starfed_core.display.page import csv_text
-from starfed_core.errors import missing_extra
+from starfed_core.base.errors import missing_extra
+from starfed_core.results.display.page import csv_text
 from starfed_proto.storage import make_folder, write_atomically
 
 SITES = {"north": 0.4, "east": 0.3, "south": 0.2, "west": 0.1}

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from starfed.api import simulate_job
-from starfed_agent.sites import LocalJob, table_source
-from starfed_agent.table import LABEL, array_table
-from starfed_core.arrays import Matrix, Vector
-from starfed_core.errors import InputError, missing_extra
+from starfed_agent.data.table import LABEL, array_table
+from starfed_agent.offline.local_job import LocalJob, table_source
+from starfed_core.base.arrays import Matrix, Vector
+from starfed_core.base.errors import InputError, missing_extra
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin

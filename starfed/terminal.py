@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from starfed_core.errors import listing, printable
+from starfed_core.base.errors import listing, printable
 
 if TYPE_CHECKING:
     from starfed_server.outputs import Outputs
@@ -76,7 +76,7 @@ def progress_text(status: dict[str, Any]) -> str:
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], left: int = 1) -> None:
-    from starfed_core.display.page import spell
+    from starfed_core.results.display.page import spell
 
     cells = [[printable(spell(cell)) for cell in row] for row in [header, *rows]]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
@@ -86,7 +86,7 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], left: i
 
 
 def show_outputs(outputs: "Outputs") -> None:
-    from starfed_core.display import summary
+    from starfed_core.results.display import summary
 
     result, model = outputs.result, outputs.model
     if model and model.status == "converged":

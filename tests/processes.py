@@ -78,7 +78,7 @@ class Processes:
 
 def over_grpc(job, sources, folder, held=None, script=None, bundle=None, **client_options):
     """A real server and real clients on loopback, sharing one event loop. `script(address)` replaces the clients."""
-    from starfed_agent.client import Client
+    from starfed_agent.service.client import Client
     from starfed_proto.endpoint import Address
     from starfed_server.driver import Server
 

@@ -16,9 +16,9 @@ from scipy.special import expit
 import starfed
 from starfed.api import simulate_job
 from starfed.cli import main
+from starfed_agent.data.table import array_table
+from starfed_agent.offline.local_job import LocalJob, table_source
 from starfed_agent.readers.toml import read_toml
-from starfed_agent.sites import LocalJob, table_source
-from starfed_agent.table import array_table
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT.parent / "shared" / "data"

@@ -15,7 +15,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import reference
 import starfed
-from starfed_core.formula import parse_formula
+from starfed_core.job.formula import parse_formula
 from support import cli, converged, flat, frame_of, make_data, write_sites
 
 RNG = np.random.default_rng(0)

@@ -8,7 +8,7 @@ import pytest
 
 import reference
 import starfed
-from starfed_core.methods.rapdual import RapDual
+from starfed_core.methods.papers.rapdual import RapDual
 from support import cli, converged, flat, make_data, solution, write_blocks, write_columns
 
 LOSSY = {"response_probability": 0.5, "lost_reply_probability": 0.1}

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import starfed
+from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.readers.toml import read_toml
-from starfed_agent.sites import LocalJob
 from starfed_simulation.bench.spec import Benchmark
 from support import ROOT, cli, frame_of, make_data, write_job, write_sites
 

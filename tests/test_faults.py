@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 import reference
 from benchmarks.fault_sweep import trial
-from starfed_core.ledger import Layout, Ledger, Memory
-from starfed_core.messages import Reply
-from starfed_core.responder import Responder
+from starfed_core.protocol.envelope import Reply
+from starfed_core.protocol.ledger import Layout, Ledger, Memory
+from starfed_core.run.responder import Responder
 from starfed_proto import codec
 from support import fit, make_data, weights_of
 

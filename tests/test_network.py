@@ -12,11 +12,11 @@ from scipy import sparse
 import reference
 from processes import free_address, over_grpc
 from starfed.api import simulate_job
-from starfed_agent.client import Client
-from starfed_agent.sites import LocalJob
-from starfed_core.coordinator import Coordinator
-from starfed_core.errors import InputError
-from starfed_core.methods import METHODS
+from starfed_agent.offline.local_job import LocalJob
+from starfed_agent.service.client import Client
+from starfed_core.base.errors import InputError
+from starfed_core.methods.registry import METHODS
+from starfed_core.run.coordinator import Coordinator
 from starfed_proto import PROTOCOL, SERVICE, channel, codec
 from starfed_proto.channel import fetch_status, open_channel
 from starfed_proto.endpoint import Address
@@ -198,7 +198,7 @@ def test_an_agent_waits_for_its_server_with_a_capped_backoff_and_says_so(monkeyp
         await sleep(0.001)
 
     monkeypatch.setattr(asyncio, "sleep", noting)
-    monkeypatch.setattr("starfed_agent.client.log.info", lambda text, *values: said.append(text % values))
+    monkeypatch.setattr("starfed_agent.service.client.log.info", lambda text, *values: said.append(text % values))
     client = Client("a", sources(X, Y)["s000"], Address.parse(address := free_address(), ""))
     assert client.serve().status == "incomplete"
     assert pauses[0] < 0.1 and 1 < max(pauses) <= 2 and f"waiting for the server at {address}" in said

@@ -10,9 +10,9 @@ import polars as pl
 import pytest
 
 import starfed
+from starfed_agent.data.table import Wanted
 from starfed_agent.readers import read_table, text
-from starfed_agent.table import Wanted
-from starfed_core.job import Reading
+from starfed_core.job.tables import Reading
 from support import cli, converged, flat, toml_text, write_sites
 
 RNG = np.random.default_rng(0)

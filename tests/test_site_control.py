@@ -5,14 +5,14 @@ import pytest
 
 import reference
 from starfed.api import simulate_job
-from starfed_agent.disclosure import DisclosureLog
-from starfed_agent.file_source import FileSource
-from starfed_agent.policy import Policy
-from starfed_agent.sites import LocalJob
-from starfed_core.errors import InputError
-from starfed_core.messages import Request
-from starfed_core.responder import Responder
-from starfed_core.schema import Design, Factor, Plan, Setup
+from starfed_agent.offline.local_job import LocalJob
+from starfed_agent.privacy.disclosure import DisclosureLog
+from starfed_agent.privacy.policy import Policy
+from starfed_agent.sources.file import FileSource
+from starfed_core.base.errors import InputError
+from starfed_core.protocol.documents import Design, Factor, Plan, Setup
+from starfed_core.protocol.envelope import Request
+from starfed_core.run.responder import Responder
 from starfed_proto import codec
 from support import cli, frame_of, make_data, weights_of, write_job
 

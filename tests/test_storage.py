@@ -15,11 +15,11 @@ from hypothesis import strategies as st
 
 import reference
 from processes import over_grpc
-from starfed_agent.client import Client
-from starfed_agent.sites import LocalJob
-from starfed_agent.state import read_state
-from starfed_core.errors import InputError
-from starfed_core.responder import Responder
+from starfed_agent.offline.local_job import LocalJob
+from starfed_agent.service.client import Client
+from starfed_agent.service.state import read_state
+from starfed_core.base.errors import InputError
+from starfed_core.run.responder import Responder
 from starfed_proto.storage import Damaged, seal
 from starfed_server import checkpoint
 from support import cli, converged, fit, frame_of, make_data, sources, weights_of, write_columns, write_sites

@@ -9,9 +9,9 @@ from scipy.special import expit
 
 import reference
 from starfed.api import simulate_job
-from starfed_agent.sites import LocalJob
-from starfed_core.methods.rapgrad import RapGrad
-from starfed_core.methods.rgem import Rgem
+from starfed_agent.offline.local_job import LocalJob
+from starfed_core.methods.papers.rapgrad import RapGrad
+from starfed_core.methods.papers.rgem import Rgem
 from starfed_simulation.bench.instances import lower_bound
 from support import fit, iterates, make_data, shards
 

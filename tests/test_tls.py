@@ -11,9 +11,9 @@ import grpc
 import pytest
 
 from processes import free_address, over_grpc
-from starfed_agent.client import Client
-from starfed_agent.sites import LocalJob
-from starfed_core.errors import InputError
+from starfed_agent.offline.local_job import LocalJob
+from starfed_agent.service.client import Client
+from starfed_core.base.errors import InputError
 from starfed_proto import PROTOCOL, SERVICE, codec
 from starfed_proto.channel import choose_security, fetch_status, open_channel
 from starfed_proto.endpoint import Address, Bundle
@@ -27,7 +27,7 @@ LOOPBACK = Address("127.0.0.1", 1)
 
 @pytest.fixture
 def certs(tmp_path, monkeypatch):
-    monkeypatch.setattr("starfed_agent.client._FIRST_PAUSE", 0.001)
+    monkeypatch.setattr("starfed_agent.service.client._FIRST_PAUSE", 0.001)
     for folder in ("ours", "theirs"):
         assert cli("certs", tmp_path / folder, "--host", "127.0.0.1", "--agent", "s000", "--agent", "s001").code == 0
     return tmp_path / "ours", tmp_path / "theirs"

@@ -11,13 +11,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from starfed_agent.sites import LocalJob
-from starfed_core import limits
-from starfed_core.coordinator import Coordinator
-from starfed_core.errors import BadMessage, InputError
-from starfed_core.messages import Reply, Request
-from starfed_core.operations import QUERIES, UPDATES
-from starfed_core.schema import parse_setup
+from starfed_agent.offline.local_job import LocalJob
+from starfed_core.base import limits
+from starfed_core.base.errors import BadMessage, InputError
+from starfed_core.protocol.documents import parse_setup
+from starfed_core.protocol.envelope import Reply, Request
+from starfed_core.protocol.operations import QUERIES, UPDATES
+from starfed_core.run.coordinator import Coordinator
 from starfed_proto import codec
 from starfed_proto.v1 import federation_pb2 as wire
 from starfed_simulation.world import World

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 import grpc
 
-from starfed_core import limits
-from starfed_core.errors import InputError
+from starfed_core.base import limits
+from starfed_core.base.errors import InputError
 from starfed_proto import SERVICE
 from starfed_proto.endpoint import Address, Bundle
 from starfed_proto.v1 import federation_pb2 as wire

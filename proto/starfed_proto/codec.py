@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from google.protobuf.message import DecodeError
 
-from starfed_core import limits
-from starfed_core.arrays import Vector
-from starfed_core.errors import BadMessage, InputError
-from starfed_core.messages import Payload, Reply, Request
+from starfed_core.base import limits
+from starfed_core.base.arrays import Vector
+from starfed_core.base.errors import BadMessage, InputError
+from starfed_core.protocol.envelope import Payload, Reply, Request
 from starfed_proto.v1 import federation_pb2 as wire
 
 _MOST_NAMES = 64

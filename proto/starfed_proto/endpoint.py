@@ -4,7 +4,7 @@ import ipaddress
 from dataclasses import dataclass
 from pathlib import Path
 
-from starfed_core.errors import InputError
+from starfed_core.base.errors import InputError
 
 
 @dataclass(frozen=True)

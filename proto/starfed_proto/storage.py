@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from filelock import FileLock, Timeout
 
-from starfed_core.arrays import Vector
-from starfed_core.errors import InputError
+from starfed_core.base.arrays import Vector
+from starfed_core.base.errors import InputError
 
 
 class Damaged(Exception):

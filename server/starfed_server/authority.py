@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKeyTypes
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from starfed_core.errors import InputError
+from starfed_core.base.errors import InputError
 from starfed_proto.identity import common_name, load_certificates
 from starfed_proto.storage import make_folder, write_atomically
 

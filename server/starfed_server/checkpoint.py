@@ -6,11 +6,11 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from starfed_core.coordinator import Snapshot
-from starfed_core.counts import Counts
-from starfed_core.errors import BadMessage, InputError
-from starfed_core.schema import Document
-from starfed_core.sweep import Ending
+from starfed_core.base.errors import BadMessage, InputError
+from starfed_core.protocol.documents import Document
+from starfed_core.run.coordinator import Snapshot
+from starfed_core.runtime.costs import Counts
+from starfed_core.runtime.outcome import Ending
 from starfed_proto.storage import Damaged, seal, unseal, vector_from_text, vector_to_text, write_atomically
 
 log = logging.getLogger("starfed")

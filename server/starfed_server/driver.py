@@ -12,11 +12,11 @@ from typing import Any
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
-from starfed_core.blocks import Constraint, Labels
-from starfed_core.coordinator import Coordinator
-from starfed_core.errors import InputError
-from starfed_core.job import Job
-from starfed_core.sweep import CERTIFIED, Ending
+from starfed_core.base.errors import InputError
+from starfed_core.job.tables import Job
+from starfed_core.problems.blocks import Constraint, Labels
+from starfed_core.run.coordinator import Coordinator
+from starfed_core.runtime.outcome import CERTIFIED, Ending
 from starfed_proto import SERVICE
 from starfed_proto.channel import run_async, server_options
 from starfed_proto.endpoint import Address, Bundle
@@ -105,7 +105,7 @@ class Server:
         doorman = None
         try:
             if self.bundle:
-                from starfed_server.doorman import Doorman  # cryptography is slow to import
+                from starfed_server.admission import Doorman  # cryptography is slow to import
 
                 doorman, pair = Doorman(self.bundle), (self.bundle.key, self.bundle.certificate)
                 credentials = grpc.ssl_server_credentials([pair], doorman.trusted, require_client_auth=True)

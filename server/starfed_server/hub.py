@@ -11,10 +11,10 @@ from typing import Any
 import grpc
 import numpy as np
 
-from starfed_core.coordinator import Coordinator
-from starfed_core.errors import BadMessage, InputError, suggestion
-from starfed_core.messages import Reply, Request
-from starfed_core.scheduler import Scheduler
+from starfed_core.base.errors import BadMessage, InputError, suggestion
+from starfed_core.protocol.envelope import Reply, Request
+from starfed_core.run.coordinator import Coordinator
+from starfed_core.runtime.scheduler import Scheduler
 from starfed_proto import PROTOCOL, SERVICE, codec
 from starfed_proto.v1 import federation_pb2 as wire
 

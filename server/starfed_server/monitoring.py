@@ -8,7 +8,7 @@ from prometheus_client import CollectorRegistry, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from starfed_core.errors import InputError
+from starfed_core.base.errors import InputError
 from starfed_proto.endpoint import Address, Bundle
 
 _COUNTERS = {

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from starfed_core.coordinator import Coordinator
-from starfed_core.counts import TraceRow
-from starfed_core.display.page import csv_text
-from starfed_core.model import FittedModel
-from starfed_core.sweep import Ending
+from starfed_core.results.display.page import csv_text
+from starfed_core.results.model import FittedModel
+from starfed_core.run.coordinator import Coordinator
+from starfed_core.runtime.costs import TraceRow
+from starfed_core.runtime.outcome import Ending
 from starfed_proto.storage import write_atomically
 from starfed_server.report import render_report
 

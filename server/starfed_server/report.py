@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from typing import Any
 
-from starfed_core.counts import TraceRow
-from starfed_core.display import summary
-from starfed_core.display.charts import Point, interval_chart, line_chart, outage_chart
-from starfed_core.display.page import element, html_table, page
-from starfed_core.model import FittedModel
+from starfed_core.results.display import summary
+from starfed_core.results.display.charts import Point, interval_chart, line_chart, outage_chart
+from starfed_core.results.display.page import element, html_table, page
+from starfed_core.results.model import FittedModel
+from starfed_core.runtime.costs import TraceRow
 
 _PLOTTED, _LISTED = 60, 500
 _COSTS = ["rounds", "signals", "bytes_up", "bytes_down", "seconds"]

@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from starfed_core.coordinator import Coordinator
-from starfed_core.errors import InputError
-from starfed_core.messages import Reply, Request
-from starfed_core.responder import Responder, Source
-from starfed_core.scheduler import Scheduler
-from starfed_core.sweep import Ending
+from starfed_core.base.errors import InputError
+from starfed_core.protocol.envelope import Reply, Request
+from starfed_core.run.coordinator import Coordinator
+from starfed_core.run.responder import Responder, Source
+from starfed_core.runtime.outcome import Ending
+from starfed_core.runtime.scheduler import Scheduler
 from starfed_proto import codec
 
 _RESTART_SECONDS = 5.0

@@ -11,7 +11,7 @@ import typer
 from starfed import __version__
 from starfed.cli import fitting, operating, site
 from starfed.terminal import start_logging
-from starfed_core.errors import InputError
+from starfed_core.base.errors import InputError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True, rich_markup_mode=None)
 for command in (

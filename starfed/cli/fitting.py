@@ -34,7 +34,7 @@ def demo(
 def run(job: JobFile, out: Out = DEFAULT_OUT) -> None:
     """Fit a job with a server and an agent process for each site, over gRPC on loopback."""
     from starfed.cluster import run_cluster
-    from starfed_agent.sites import LocalJob
+    from starfed_agent.offline.local_job import LocalJob
 
     local = LocalJob.load(job)
     if local.job.faults.model_dump(exclude_defaults=True):
@@ -47,8 +47,8 @@ def run(job: JobFile, out: Out = DEFAULT_OUT) -> None:
 def simulate(job: JobFile, out: Out = DEFAULT_OUT) -> None:
     """Fit a job in one process, on a virtual clock, with the job's faults."""
     from starfed.api import simulate_job
-    from starfed_agent.sites import LocalJob
-    from starfed_core.sweep import Ending
+    from starfed_agent.offline.local_job import LocalJob
+    from starfed_core.runtime.outcome import Ending
     from starfed_server.signals import catch_signals
 
     local, shown = LocalJob.load(job), time.monotonic()

@@ -19,7 +19,7 @@ from starfed.cli.options import (
     log,
 )
 from starfed.terminal import live_line, print_table, progress_text, start_logging
-from starfed_core.errors import InputError, printable
+from starfed_core.base.errors import InputError, printable
 
 
 def server(
@@ -32,7 +32,7 @@ def server(
     json_logs: JsonLogs = False,
 ) -> None:
     """Run a job with agents that join from elsewhere. Resumes from the folder if it can."""
-    from starfed_agent.sites import LocalJob
+    from starfed_agent.offline.local_job import LocalJob
     from starfed_proto.channel import choose_security
     from starfed_proto.endpoint import Address
     from starfed_server.driver import Server

@@ -13,12 +13,12 @@ from typer import Argument, Option
 
 from starfed.cli.options import Insecure, JsonLogs, ServerAddress, Tls, log
 from starfed.terminal import start_logging
-from starfed_agent.policy import MAX_LEVELS, MIN_LEVEL_ROWS, MIN_ROWS, Policy
-from starfed_core.errors import InputError, printable
+from starfed_agent.privacy.policy import MAX_LEVELS, MIN_LEVEL_ROWS, MIN_ROWS, Policy
+from starfed_core.base.errors import InputError, printable
 
 if TYPE_CHECKING:
-    from starfed_core.job import Reading
-    from starfed_core.model import ReleasedBlock
+    from starfed_core.job.tables import Reading
+    from starfed_core.protocol.documents import ReleasedBlock
 
 MinRows = Annotated[int, Option(min=0, help="Refuse to take part with fewer usable rows.")]
 MinLevelRows = Annotated[int, Option(min=0, help="Refuse to disclose a level that fewer rows hold.")]
@@ -56,8 +56,8 @@ def agent(
     json_logs: JsonLogs = False,
 ) -> None:
     """Hold a site's data and answer a server."""
-    from starfed_agent.client import Client
-    from starfed_agent.file_source import FileSource
+    from starfed_agent.service.client import Client
+    from starfed_agent.sources.file import FileSource
     from starfed_proto.channel import choose_security
     from starfed_proto.endpoint import Address
 
@@ -91,7 +91,7 @@ def _keep_coefficients(block: "ReleasedBlock", state: Path | None) -> None:
 
 
 def _reading(**settings: Any) -> "Reading":
-    from starfed_core.job import Reading
+    from starfed_core.job.tables import Reading
 
     return Reading.check({key: value for key, value in settings.items() if value is not None}, "the options")
 
@@ -109,9 +109,9 @@ def check(
     header_line: HeaderLine = None,
 ) -> None:
     """Show, offline, how a file will be read and what would be sent."""
-    from starfed_agent.check import check_file, check_job
-    from starfed_agent.sites import LocalJob
-    from starfed_core.job import agent_name
+    from starfed_agent.offline.check import check_file, check_job
+    from starfed_agent.offline.local_job import LocalJob
+    from starfed_core.job.tables import agent_name
 
     policy = Policy.of_site(min_rows, min_level_rows, max_levels, column, not no_curvature, release, header_line)
     if job:
@@ -133,8 +133,8 @@ def predict(
     header_line: HeaderLine = None,
 ) -> None:
     """Write CSV with a row for each row of the file; one that lacks a value is left blank."""
-    from starfed_agent.predict import predict, read_model
-    from starfed_core.display.page import csv_text
+    from starfed_agent.offline.predict import predict, read_model
+    from starfed_core.results.display.page import csv_text
 
     reading = _reading(encoding=encoding, separator=separator, decimal=decimal, sheet=sheet, header_line=header_line)
     columns = predict(read_model(model / "model.json" if model.is_dir() else model), file, reading, unseen.value)

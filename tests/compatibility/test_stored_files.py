@@ -6,7 +6,7 @@ import pytest
 
 import reference
 from releases import federate, stored
-from starfed_agent.predict import read_model
+from starfed_agent.offline.predict import read_model
 from support import converged, flat, frame_of, label, leaves, make_data, write_columns, write_job, write_sites
 
 X, Y = make_data()

@@ -5,9 +5,9 @@ import zlib
 from io import BufferedIOBase
 from pathlib import Path
 
-from starfed_agent.table import Table, Wanted
-from starfed_core.errors import InputError
-from starfed_core.job import Reading
+from starfed_agent.data.table import Table, Wanted
+from starfed_core.base.errors import InputError
+from starfed_core.job.tables import Reading
 
 
 def require_file(path: Path) -> None:

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from starfed_agent.table import AnyColumn, NumberColumn, TextColumn, cell_error
-from starfed_core.arrays import Indices, Mask, Vector
-from starfed_core.errors import InputError
-from starfed_core.job import Reading
-from starfed_core.words import spell_level
+from starfed_agent.data.table import AnyColumn, NumberColumn, TextColumn, cell_error
+from starfed_core.base.arrays import Indices, Mask, Vector
+from starfed_core.base.errors import InputError
+from starfed_core.job.spelling import spell_level
+from starfed_core.job.tables import Reading
 
 MISSING = ["", "?", ".", "NA", "na", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NULL", "null", "\\N"]
 _SPACES = " '\u2019\u00a0\u202f"

@@ -9,14 +9,14 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
+from starfed_agent.data.table import Table, Wanted
+from starfed_agent.data.threads import one_ahead
 from starfed_agent.readers.cells import Conventions
 from starfed_agent.readers.header import Header, Record, find_header
 from starfed_agent.readers.records import TableBuilder
 from starfed_agent.readers.text import TextFile
-from starfed_agent.table import Table, Wanted
-from starfed_agent.threads import one_ahead
-from starfed_core.errors import InputError
-from starfed_core.job import Reading
+from starfed_core.base.errors import InputError
+from starfed_core.job.tables import Reading
 
 _SEPARATORS = ",;\t| "
 _RECORDS_AT_ONCE = 4096

@@ -3,11 +3,11 @@
 from collections import Counter
 from dataclasses import dataclass
 
-from starfed_agent.table import Wanted
-from starfed_core import limits
-from starfed_core.errors import InputError, listing, suggestion
-from starfed_core.job import Reading
-from starfed_core.words import as_number, tidy
+from starfed_agent.data.table import Wanted
+from starfed_core.base import limits
+from starfed_core.base.errors import InputError, listing, suggestion
+from starfed_core.job.spelling import as_number, tidy
+from starfed_core.job.tables import Reading
 
 Record = tuple[int, list[str]]
 """A row's line number and cells."""

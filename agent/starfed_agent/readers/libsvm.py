@@ -6,10 +6,10 @@ import re
 import numpy as np
 from scipy import sparse
 
+from starfed_agent.data.table import LABEL, NumberColumn, Table
 from starfed_agent.readers.text import TextFile
-from starfed_agent.table import LABEL, NumberColumn, Table
-from starfed_core import limits
-from starfed_core.errors import InputError
+from starfed_core.base import limits
+from starfed_core.base.errors import InputError
 
 _NUMBER = rb"[+-]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][+-]?+\d++)?+"
 _PAIR = re.compile(rb"\d{1,18}+:" + _NUMBER)

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from starfed_core.arrays import Matrix
-from starfed_core.blocks import Constraint
-from starfed_core.errors import InputError, listing
+from starfed_core.base.arrays import Matrix
+from starfed_core.base.errors import InputError, listing
+from starfed_core.problems.blocks import Constraint
 
 
 def read_arrays(path: Path, required: str, known: tuple[str, ...]) -> dict[str, Matrix]:

@@ -5,14 +5,14 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from starfed_agent.data.table import Table, Wanted
 from starfed_agent.readers import open_bytes
 from starfed_agent.readers.cells import Conventions
 from starfed_agent.readers.header import Header
 from starfed_agent.readers.records import TableBuilder
-from starfed_agent.table import Table, Wanted
-from starfed_core.errors import InputError
-from starfed_core.job import Reading
-from starfed_core.words import tidy
+from starfed_core.base.errors import InputError
+from starfed_core.job.spelling import tidy
+from starfed_core.job.tables import Reading
 
 
 def read_parquet(path: Path, reading: Reading, wanted: Wanted) -> Table:

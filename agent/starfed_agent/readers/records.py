@@ -6,11 +6,11 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 
+from starfed_agent.data.table import Table, Wanted
 from starfed_agent.readers.cells import ColumnBuilder, Conventions
 from starfed_agent.readers.header import Header, Record, locate
-from starfed_agent.table import Table, Wanted
-from starfed_core.arrays import Indices
-from starfed_core.errors import InputError
+from starfed_core.base.arrays import Indices
+from starfed_core.base.errors import InputError
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from starfed_agent.readers import open_bytes
-from starfed_core.errors import InputError
+from starfed_core.base.errors import InputError
 
 _FIRST_BLOCK, _BLOCK = 2**16, 2**23
 _LONGEST_LINE = 2**28

@@ -7,7 +7,7 @@ from typing import Any
 
 from starfed_agent.readers import require_file
 from starfed_agent.readers.text import TextFile
-from starfed_core.errors import InputError
+from starfed_core.base.errors import InputError
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -6,13 +6,13 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+from starfed_agent.data.table import Table, Wanted, cell_error
 from starfed_agent.readers import open_bytes
 from starfed_agent.readers.cells import Conventions
 from starfed_agent.readers.header import Record, find_header
 from starfed_agent.readers.records import TableBuilder
-from starfed_agent.table import Table, Wanted, cell_error
-from starfed_core.errors import InputError, listing, missing_extra
-from starfed_core.job import Reading
+from starfed_core.base.errors import InputError, listing, missing_extra
+from starfed_core.job.tables import Reading
 
 
 def read_workbook(path: Path, reading: Reading, wanted: Wanted) -> Table:

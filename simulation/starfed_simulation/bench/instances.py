@@ -11,15 +11,15 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
-from starfed_agent.block_source import BlockSource
-from starfed_agent.function_source import FunctionSource, LocalFunction
-from starfed_agent.policy import Policy
-from starfed_agent.sites import table_source
-from starfed_agent.table import LABEL, array_table
-from starfed_core.arrays import Indices, Vector
-from starfed_core.blocks import Constraint, Labels
-from starfed_core.errors import InputError, missing_extra, suggestion
-from starfed_core.responder import Source
+from starfed_agent.data.table import LABEL, array_table
+from starfed_agent.offline.local_job import table_source
+from starfed_agent.privacy.policy import Policy
+from starfed_agent.sources.blocks import BlockSource
+from starfed_agent.sources.function import FunctionSource, LocalFunction
+from starfed_core.base.arrays import Indices, Vector
+from starfed_core.base.errors import InputError, missing_extra, suggestion
+from starfed_core.problems.blocks import Constraint, Labels
+from starfed_core.run.responder import Source
 
 _SMOOTHED_SCAD = {"penalty": "scad", "l1": 2.0, "gamma": 4.0, "smoothing": 1e-3}
 

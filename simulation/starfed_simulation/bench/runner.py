@@ -11,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
-from starfed_core.errors import InputError, missing_extra
+from starfed_core.base.errors import InputError, missing_extra
 from starfed_proto.storage import make_folder, own_folder, write_atomically
 from starfed_simulation.bench.results import write_results
 from starfed_simulation.bench.spec import read_benchmark

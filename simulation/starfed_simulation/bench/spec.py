@@ -10,12 +10,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.readers.toml import read_toml
-from starfed_agent.sites import LocalJob
-from starfed_core.errors import InputError, suggestion
-from starfed_core.job import Count, Job, Positive
-from starfed_core.methods import METHODS
-from starfed_core.settings import Settings
+from starfed_core.base.errors import InputError, suggestion
+from starfed_core.job.settings import Settings
+from starfed_core.job.tables import Count, Job, Positive
+from starfed_core.methods.registry import METHODS
 from starfed_simulation.bench.instances import Instance, check_instance, make_instance
 
 Tables = dict[str, Any]

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from starfed_core.arrays import Vector, total
-from starfed_core.coordinator import Coordinator
-from starfed_core.errors import InputError, Overflow
-from starfed_core.fit_blocks import BlockFit
-from starfed_core.fit_rows import RowFit
-from starfed_core.job import Job, Method
-from starfed_core.metrics import project
-from starfed_core.schema import parse_setup
-from starfed_core.survey import combine
-from starfed_core.sweep import Ending
+from starfed_core.base.arrays import Vector, total
+from starfed_core.base.errors import InputError, Overflow
+from starfed_core.job.tables import Job, Method
+from starfed_core.maths.prox import project
+from starfed_core.problems.totals import combine
+from starfed_core.protocol.documents import parse_setup
+from starfed_core.run.block_fit import BlockFit
+from starfed_core.run.coordinator import Coordinator
+from starfed_core.run.row_fit import RowFit
+from starfed_core.runtime.outcome import Ending
 from starfed_simulation.bench.instances import Instance
 from starfed_simulation.bench.spec import Trial
 from starfed_simulation.world import World

@@ -1,0 +1,131 @@
+"""Building a site's design matrix by the agreed plan."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from starfed_agent.data.frame import Rows
+from starfed_agent.data.threads import map_columns
+from starfed_core.base.arrays import Indices, Mask, Vector
+from starfed_core.protocol.documents import Design, Factor, Plan
+from starfed_core.setup.moments import Moments
+
+
+def known_levels(rows: Rows, design: Design) -> Mask:
+    """Rows whose every level was seen in training."""
+    known = np.ones(len(rows), dtype=bool)
+    for term in design.terms:
+        for factor in term:
+            if factor.levels is not None:
+                known &= rows.codes(factor.column, factor.levels) >= 0
+    return known
+
+
+def design_matrix(rows: Rows, plan: Plan) -> Any:
+    """Dense if the columns mostly are, else sparse. An unknown level counts as the reference."""
+    design, lead = plan.design, int(plan.intercept)
+    center = np.array(plan.center) if plan.center else np.zeros(design.width)
+    scale = np.array(plan.scale) if plan.scale else np.ones(design.width)
+    if design.indices:
+        return _from_libsvm(rows, plan, center, scale)
+    count, shape = len(rows), (len(rows), lead + design.width)
+    is_dense = design.width <= 2 * len(design.terms) + 8
+    values = np.zeros(shape, order="F") if is_dense else np.zeros((count, lead + len(design.terms)))
+    columns = np.zeros((0, 0) if is_dense else values.shape, dtype=np.int32)
+    values[:, :lead] = 1.0
+    starts = np.cumsum([0, *(math.prod(factor.width for factor in term) for term in design.terms)])
+
+    def fill(number: int) -> None:
+        (within, value), start, slot = _term_entries(rows, design.terms[number]), starts[number], lead + number
+        if within is None:
+            column = values[:, lead + start if is_dense else slot]
+            np.subtract(value, center[start], out=column)
+            if plan.scale:
+                column /= scale[start]
+            if not is_dense:
+                columns[:, slot] = lead + start
+            return
+        present = np.flatnonzero(within >= 0)
+        at = start + within[present]
+        values[present, lead + at if is_dense else slot] = value[present] / scale[at]
+        if not is_dense:
+            columns[present, slot] = lead + at
+
+    map_columns(fill, range(len(design.terms)), count)
+    if is_dense:
+        return values
+    matrix = sparse.csr_array((values.ravel(), columns.ravel(), np.arange(count + 1) * values.shape[1]), shape)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _term_entries(rows: Rows, term: list[Factor]) -> tuple[Indices | None, Vector]:
+    """Each row's one entry in a term: its column within the term (-1 for none; None for numbers alone) and value."""
+    within, values = None, []
+    for factor in term:
+        if factor.levels is None:
+            values.append(rows.numbers(factor.variable))
+            continue
+        own = rows.codes(factor.column, factor.levels) - factor.first
+        within = own if within is None else np.where((within >= 0) & (own >= 0), within * factor.width + own, -1)
+    return within, math.prod(values[1:], start=values[0]) if values else np.ones(len(rows))
+
+
+def _from_libsvm(rows: Rows, plan: Plan, center: Vector, scale: Vector) -> Any:
+    assert plan.design.indices is not None
+    (first, end), matrix, lead = plan.design.indices, libsvm_rows(rows), int(plan.intercept)
+    if matrix.shape[1] > end or (first and matrix.nnz and matrix.indices.min() < first):
+        matrix, first = matrix[:, first:end], 0
+    width = plan.design.width
+    counts = _column_sums(matrix, first + width, lambda values, columns: None)[first:]
+    if (counts[center != 0] < len(rows)).any():
+        shifted = sparse.csr_array((matrix.data, matrix.indices - first, matrix.indptr), (len(rows), width))
+        return _with_gaps_centred(shifted, center, scale)
+    position = lead + (np.cumsum(counts > 0) - 1 if plan.compact else np.arange(width))
+    starts = matrix.indptr + lead * np.arange(len(rows) + 1, dtype=matrix.indptr.dtype)
+    values, columns = np.ones(starts[-1]), np.zeros(starts[-1], dtype=starts.dtype)
+    for part in _pieces(matrix):
+        own, entries = matrix.indices[part] - first, np.arange(part.start, part.stop)
+        at = entries + matrix.indptr.searchsorted(entries, "right") if lead else entries
+        values[at], columns[at] = (matrix.data[part] - center[own]) / scale[own], position[own]
+    size = lead + (np.count_nonzero(counts) if plan.compact else width)
+    return sparse.csr_array((values, columns, starts), (len(rows), size))
+
+
+def _pieces(matrix: Any) -> list[slice]:
+    """Of a sparse matrix's entries, so that temporaries stay small beside it."""
+    return [slice(start, min(start + 2**17, matrix.nnz)) for start in range(0, matrix.nnz, 2**17)]
+
+
+def _column_sums(matrix: Any, width: int, term: Callable[[Vector, Indices], Vector | None]) -> Vector:
+    """Of a term computed from the entries' values and columns; None counts the entries."""
+    sums = np.zeros(width)
+    for part in _pieces(matrix):
+        sums += np.bincount(matrix.indices[part], term(matrix.data[part], matrix.indices[part]), width)
+    return sums
+
+
+def _with_gaps_centred(matrix: Any, center: Vector, scale: Vector) -> Any:
+    """For held-out rows, where a column that was full in training may have zeros."""
+    ones = sparse.csr_array(np.ones((matrix.shape[0], 1)))
+    centred = matrix - ones @ sparse.csr_array(center[None, :])
+    return sparse.hstack([ones, centred @ sparse.diags_array(1 / scale)], format="csr")
+
+
+def libsvm_rows(rows: Rows) -> Any:
+    return rows.table.matrix if isinstance(rows.index, slice) else rows.table.matrix[rows.index]
+
+
+def matrix_moments(matrix: Any) -> Moments:
+    rows, width = matrix.shape
+    if not sparse.issparse(matrix):
+        return Moments.of_columns(rows, list(matrix.T))
+    nonzero = _column_sums(matrix, width, lambda values, columns: None)
+    # As for dense columns, a full one is taken about one of its own values.
+    origin = np.where(nonzero == rows, matrix[:1].toarray().sum(axis=0), 0.0)
+    mean = origin + _column_sums(matrix, width, lambda values, columns: values - origin[columns]) / max(rows, 1)
+    squares = _column_sums(matrix, width, lambda values, columns: (values - mean[columns]) ** 2)
+    return Moments(rows, mean, squares + (rows - nonzero) * mean**2, nonzero)

@@ -1,0 +1,96 @@
+"""The sites of a job whose files one user holds, as in `run` and `simulate`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from starfed_agent.data.table import Table
+from starfed_agent.offline.shards import read_shards
+from starfed_agent.privacy.policy import Policy
+from starfed_agent.readers import require_file
+from starfed_agent.readers.npz import read_constraint
+from starfed_agent.readers.toml import read_toml
+from starfed_agent.sources.columns import read_labels
+from starfed_agent.sources.file import FileSource
+from starfed_agent.sources.rows import RowSource
+from starfed_core.base.arrays import Indices
+from starfed_core.base.errors import InputError, listing
+from starfed_core.job.tables import Job
+from starfed_core.methods.registry import settle_method
+from starfed_core.problems.blocks import Constraint, Labels
+from starfed_core.run.responder import Source
+
+JobLike = str | PathLike[str] | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class LocalJob:
+    job: Job
+    folder: Path
+    """What the job's paths are relative to."""
+
+    @classmethod
+    def load(cls, job: JobLike, folder: Path = Path()) -> "LocalJob":
+        source, tables = "the job", job
+        if not isinstance(tables, Mapping):
+            source, folder, tables = str(tables), Path(tables).parent, read_toml(Path(tables))
+        checked = Job.check(tables, source)
+        try:
+            settle_method(checked)
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
+        return cls(checked, folder)
+
+    def path(self, written: str) -> Path:
+        if not written.isprintable():
+            raise InputError(f"the path {written!r} holds a control character; write a Windows path with /")
+        path = self.folder / written
+        if "\\" in written and not path.exists():  # the job was written on Windows
+            path = self.folder / written.replace("\\", "/")
+        require_file(path)
+        return path
+
+    def held(self) -> Labels | Constraint | None:
+        """The server's own file, where the data is split by columns or blocks."""
+        data = self.job.data
+        if data.labels:
+            return read_labels(self.path(data.labels), self.job)
+        return read_constraint(self.path(data.constraint)) if data.partition == "blocks" and data.constraint else None
+
+    def taking_part(self, available: list[str]) -> list[str]:
+        """Leaving an agent out changes the problem, so only network.agents does that."""
+        if not available:
+            raise InputError("the job names no data: set data.files, or data.file with split or split_by")
+        if unknown := [name for name in self.job.network.agents if name not in available]:
+            raise InputError(f"network.agents: unknown agent {listing(unknown)}; the data has {listing(available)}")
+        return self.job.network.agents or available
+
+    def shards(self) -> tuple[Table, dict[str, Indices]]:
+        assert self.job.data.file is not None
+        table, shards = read_shards(self.path(self.job.data.file), self.job.data, self.job.method.seed)
+        return table, {name: shards[name] for name in self.taking_part(list(shards))}
+
+    def files(self) -> dict[str, tuple[Path, Path | None]]:
+        """Each agent's data and held-out data."""
+        files, tests = self.job.data.files_by_agent(), self.job.data.test_files_by_agent()
+        names = self.taking_part(list(files))
+        return {name: (self.path(files[name]), self.path(tests[name]) if name in tests else None) for name in names}
+
+    def source(self, name: str) -> Source:
+        if self.job.data.file:
+            table, shards = self.shards()
+            return table_source(name, table.take(shards[name]))
+        path, test = self.files()[name]
+        return FileSource(name, path, Policy(), test)
+
+    def sources(self) -> dict[str, Source]:
+        if self.job.data.file:
+            table, shards = self.shards()
+            return {name: table_source(name, table.take(rows)) for name, rows in shards.items()}
+        return {name: FileSource(name, path, Policy(), test) for name, (path, test) in self.files().items()}
+
+
+def table_source(name: str, table: Table) -> RowSource:
+    return RowSource(name, lambda reading, wanted: table, Policy())

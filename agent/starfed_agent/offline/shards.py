@@ -1,0 +1,48 @@
+"""One file dealt out to several agents."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from starfed_agent.data.frame import Roles, Rows
+from starfed_agent.data.table import LABEL, NumberColumn, Table
+from starfed_agent.readers import read_table
+from starfed_core.base.arrays import Indices
+from starfed_core.base.errors import InputError
+from starfed_core.job.spelling import level_order
+from starfed_core.job.tables import Data, check_names
+
+
+def read_shards(path: Path, data: Data, seed: int) -> tuple[Table, dict[str, Indices]]:
+    """The whole table, and each agent's rows."""
+    wanted = Roles(data).wanted
+    if data.split_by:
+        wanted = replace(wanted, required=(*wanted.required, data.split_by), as_text=(*wanted.as_text, data.split_by))
+    table = read_table(path, data.reading_at(""), wanted)
+    rows = Rows(table, wanted, slice(None), data.letter_case)
+    if data.split_by:
+        rows.require(rows.complete([data.split_by]), data.split_by, "the row names no site")
+        names = sorted(rows.level_counts(data.split_by), key=level_order)
+        check_names(names, "data.split_by")
+        codes = rows.codes(data.split_by, names)
+        parts = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        return table, dict(zip(names, parts, strict=False))
+    return table, deal(rows, data, seed)
+
+
+def deal(rows: Rows, data: Data, seed: int) -> dict[str, Indices]:
+    count = data.split or 1
+    if count > len(rows):
+        raise InputError(f"data.split is {count}, but {rows.table.source} has only {len(rows)} rows")
+    if data.split_order == "random":
+        order = np.random.default_rng(seed).permutation(len(rows))
+    else:
+        name = LABEL if rows.table.matrix is not None else data.label_name or LABEL
+        column = rows.column(name)
+        if isinstance(column, NumberColumn):
+            order = np.argsort(column.values, kind="stable")
+        else:
+            order = np.argsort(rows.codes(name, sorted(column.levels, key=level_order)), kind="stable")
+    parts = np.array_split(order, count)
+    return {f"site{at + 1:0{len(str(count))}}": np.sort(part) for at, part in enumerate(parts)}

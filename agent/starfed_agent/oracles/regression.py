@@ -1,0 +1,231 @@
+"""A site's share of a regression's loss, and its derivatives."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.special import gammaln, xlogy
+
+from starfed_agent.data.design import matrix_moments
+from starfed_core.base.arrays import Matrix, Vector, pack
+from starfed_core.base.errors import InputError
+from starfed_core.maths.losses import Hinge, Loss, Multinomial, Poisson
+from starfed_core.maths.oracle import Oracle
+from starfed_core.maths.spectra import Operator, top_eigenvalue
+from starfed_core.protocol.documents import Plan
+from starfed_core.protocol.envelope import Reply
+from starfed_core.results.holdout import BINS, score_histogram
+
+_CHUNK_NUMBERS = 2**19
+
+
+@dataclass
+class Observations:
+    matrix: Any
+    labels: Vector
+    weights: Vector
+    offsets: Vector | None
+
+    def take(self, rows: Any) -> "Observations":
+        offsets = None if self.offsets is None else self.offsets[rows]
+        return Observations(self.matrix[rows], self.labels[rows], self.weights[rows], offsets)
+
+    def chunks(self, numbers_per_row: float) -> Iterator["Observations"]:
+        """Pieces small enough that a weighted copy of one adds little to the agent's memory."""
+        count, step = len(self.labels), max(int(_CHUNK_NUMBERS / max(numbers_per_row, 1)), 256)
+        if count <= step:
+            return iter([self])
+        return (self.take(slice(start, start + step)) for start in range(0, count, step))
+
+    @cached_property
+    def transposed(self) -> Any:
+        return self.matrix.T
+
+
+class Regression(Oracle):
+    """The sum of weight times loss over this site's rows, divided by the weight of all sites."""
+
+    def __init__(
+        self, data: Observations, loss: Loss, plan: Plan, held_out: Callable[[], Observations], matrices: bool
+    ) -> None:
+        self._data, self._loss, self._plan, self._held_out, self._matrices = data, loss, plan, held_out, matrices
+        self._shares = data.weights / plan.total_weight
+        self.rows, self._width = data.matrix.shape
+        self.size = self._width * plan.outputs
+        self._entries_per_row = data.matrix.size / max(self.rows, 1)
+
+    def set_width(self, width: float) -> None:
+        if width != self._loss.width:
+            self._loss = replace(self._loss, width=width)
+
+    def _linear(self, data: Observations, x: Vector) -> Vector:
+        return np.asarray(data.matrix @ x)
+
+    def _predictor(self, data: Observations, x: Vector) -> Vector:
+        linear = self._linear(data, x)
+        return linear if data.offsets is None else linear + data.offsets
+
+    def _pull_back(self, data: Observations, shares: Vector, by_row: Vector) -> Vector:
+        return np.asarray(data.transposed @ (shares * by_row))
+
+    def value(self, x: Vector) -> float:
+        return float(self._shares @ self._loss.value(self._predictor(self._data, x), self._data.labels))
+
+    def gradient(self, x: Vector) -> Vector:
+        data = self._data
+        return self._pull_back(data, self._shares, self._loss.slope(self._predictor(data, x), data.labels))
+
+    def value_and_gradient(self, x: Vector) -> tuple[float, Vector]:
+        data, predictor = self._data, self._predictor(self._data, x)
+        gradient = self._pull_back(data, self._shares, self._loss.slope(predictor, data.labels))
+        return float(self._shares @ self._loss.value(predictor, data.labels)), gradient
+
+    def sampled_gradient(self, x: Vector, count: int, rng: np.random.Generator) -> tuple[Vector, int]:
+        if count >= self.rows:  # the whole file is then both cheaper and exact
+            return self.gradient(x), self.rows
+        batch = self._data.take(rng.integers(self.rows, size=count))
+        shares = batch.weights * (self.rows / count / self._plan.total_weight)
+        return self._pull_back(batch, shares, self._loss.slope(self._predictor(batch, x), batch.labels)), count
+
+    def _curvatures(self, data: Observations, x: Vector) -> Vector:
+        return self._loss.curvature(self._predictor(data, x), data.labels)
+
+    def hessian_times(self, x: Vector) -> Operator:
+        data, curvatures = self._data, self._curvatures(self._data, x)
+        return lambda direction: self._pull_back(data, self._shares, curvatures * self._linear(data, direction))
+
+    def hessian(self, x: Vector) -> Matrix:
+        return self._summed(lambda chunk: self._chunk_hessian(chunk, x)) / self._plan.total_weight
+
+    def _chunk_hessian(self, chunk: Observations, x: Vector) -> Matrix:
+        return _gram(chunk.matrix, np.sqrt(chunk.weights * self._curvatures(chunk, x)))
+
+    def _chunk_meat(self, chunk: Observations, x: Vector) -> Matrix:
+        return _gram(chunk.matrix, chunk.weights * self._loss.slope(self._predictor(chunk, x), chunk.labels))
+
+    def _summed(self, matrix_of: Callable[[Observations], Matrix]) -> Matrix:
+        if not self._matrices:
+            raise InputError("the server asks for a curvature matrix, which this site forbids (--no-curvature)")
+        chunks = self._data.chunks(self._entries_per_row if self._plan.outputs == 1 else self.size)
+        return sum(map(matrix_of, chunks), np.zeros((self.size, self.size)))
+
+    def diagonal(self, x: Vector) -> Vector:
+        diagonal = np.zeros(self.size)
+        for chunk in self._data.chunks(self._entries_per_row):
+            squared = replace(chunk, matrix=chunk.matrix**2)
+            diagonal += self._pull_back(squared, chunk.weights, self._curvatures(chunk, x))
+        return diagonal / self._plan.total_weight
+
+    def drift(self, old: Vector, new: Vector) -> float:
+        before, after = self._curvatures(self._data, old), self._curvatures(self._data, new)
+        return float(np.sum(self._shares @ np.abs(after - before)) / max(np.sum(self._shares @ after), 1e-300))
+
+    def lipschitz(self) -> float:
+        data = self._data
+        top = top_eigenvalue(lambda v: data.transposed @ (self._shares * (data.matrix @ v)), self._width)
+        return top * self._loss.curvature_bound
+
+    def facts(self, x: Vector) -> dict[str, float]:
+        predictor, labels = self._predictor(self._data, x), self._data.labels
+        if isinstance(self._loss, Hinge):
+            exact, slack = self._loss.unsmoothed(predictor, labels)
+            return {"unsmoothed": float(self._shares @ exact), "slack": float(self._shares @ slack)}
+        if self._loss.can_separate:
+            misfits = self._loss.misfits(self._linear(self._data, x), labels).any()
+            curvatures = self._loss.curvature(predictor, labels)
+            saturated = (curvatures < 1e-6 * max(curvatures.max(initial=0), 1)).any()
+            return {"misfits": float(misfits), "saturated_rows": float(saturated)}
+        return {}
+
+    def report(self, kind: str, x: Vector) -> Reply:
+        if kind == "moments":
+            return Reply(vectors=matrix_moments(self._data.matrix).take(slice(self._plan.intercept, None)).vectors)
+        if kind == "inference":
+            return self._inference(x)
+        return self._evaluation(x) if kind == "evaluation" else super().report(kind, x)
+
+    def _inference(self, x: Vector) -> Reply:
+        labels, weights = self._data.labels, self._data.weights
+        numbers = {"rows": float(self.rows), "log_weights": float(np.log(weights).sum())}
+        if isinstance(self._loss, Poisson):
+            numbers["saturated"] = float(weights @ (labels - xlogy(labels, labels)))
+            numbers["log_factorials"] = float(weights @ gammaln(labels + 1))
+        return Reply(None, numbers, {"meat": pack(self._summed(lambda chunk: self._chunk_meat(chunk, x)))})
+
+    def _evaluation(self, x: Vector) -> Reply:
+        data, loss = self._held_out(), self._loss
+        predictor, labels, weights = self._predictor(data, x), data.labels, data.weights
+        losses = loss.unsmoothed(predictor, labels)[0] if isinstance(loss, Hinge) else loss.value(predictor, labels)
+        sums = {
+            "rows": len(labels),
+            "weight": weights.sum(),
+            "loss": weights @ losses,
+            "squared_error": 0,
+            "correct": 0,
+        }
+        histograms: dict[str, Vector] = {"positives": np.zeros(BINS), "negatives": np.zeros(BINS)}
+        if predictor.ndim > 1:
+            sums["correct"] = weights @ (predictor.argmax(axis=1) == labels)
+        else:
+            sums["squared_error"] = weights @ (loss.mean(predictor) - labels) ** 2
+        if predictor.ndim == 1 and loss.has_classes:
+            sums["correct"] = weights @ ((predictor > 0) == labels)
+            shares = {"positives": labels, "negatives": 1 - labels}
+            histograms = {name: score_histogram(predictor, weights * share) for name, share in shares.items()}
+        return Reply(None, {name: float(value) for name, value in sums.items()}, histograms)
+
+
+class MultinomialRegression(Regression):
+    """x is a matrix with a row for each column of the design and a column for each class with free coefficients."""
+
+    @property
+    def _fixed(self) -> int:
+        return len(self._plan.classes) - self._plan.outputs
+
+    def _linear(self, data: Observations, x: Vector) -> Matrix:
+        return np.asarray(data.matrix @ np.pad(x.reshape(self._width, -1), ((0, 0), (self._fixed, 0))))
+
+    def _pull_back(self, data: Observations, shares: Vector, by_row: Matrix) -> Vector:
+        return np.asarray((data.transposed @ (shares[:, None] * by_row[:, self._fixed :])).ravel())
+
+    def hessian_times(self, x: Vector) -> Operator:
+        data, chances = self._data, self._loss.mean(self._predictor(self._data, x))
+
+        def product(direction: Vector) -> Vector:
+            change = chances * self._linear(data, direction)
+            return self._pull_back(data, self._shares, change - chances * change.sum(axis=1, keepdims=True))
+
+        return product
+
+    def _by_class(self, chunk: Observations, factors: Matrix) -> Matrix:
+        rows = chunk.matrix.toarray() if sparse.issparse(chunk.matrix) else chunk.matrix
+        return np.asarray((rows[:, :, None] * factors[:, None, self._fixed :]).reshape(len(rows), self.size))
+
+    def _chunk_hessian(self, chunk: Observations, x: Vector) -> Matrix:
+        chances, outputs = self._loss.mean(self._predictor(chunk, x)), self._plan.outputs
+        hessian = -_gram(self._by_class(chunk, chances), np.sqrt(chunk.weights))
+        for output, own in enumerate(chances.T[self._fixed :]):
+            hessian[output::outputs, output::outputs] = _gram(chunk.matrix, np.sqrt(chunk.weights * own * (1 - own)))
+        return hessian
+
+    def _chunk_meat(self, chunk: Observations, x: Vector) -> Matrix:
+        return _gram(self._by_class(chunk, self._loss.slope(self._predictor(chunk, x), chunk.labels)), chunk.weights)
+
+
+def regression(
+    data: Observations, loss: Loss, plan: Plan, held_out: Callable[[], Observations], matrices: bool
+) -> Regression:
+    kind = MultinomialRegression if isinstance(loss, Multinomial) else Regression
+    return kind(data, loss, plan, held_out, matrices)
+
+
+def _gram(matrix: Any, row_factors: Vector) -> Matrix:
+    if not sparse.issparse(matrix):
+        scaled = matrix * row_factors[:, None]
+        return np.asarray(scaled.T @ scaled)
+    values = matrix.data * np.repeat(row_factors, np.diff(matrix.indptr))
+    scaled = sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+    return np.asarray((scaled.T @ scaled).toarray())

@@ -1,0 +1,1 @@
+"""The site's rules, and the one gate that enforces them."""

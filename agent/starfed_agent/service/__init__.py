@@ -1,0 +1,1 @@
+"""The agent as a process: its connection and its stored state."""

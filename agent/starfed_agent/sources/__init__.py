@@ -1,0 +1,1 @@
+"""The kinds of site: rows, columns, a block, or a function."""

@@ -1,0 +1,42 @@
+"""A site's data file. What kind of site it makes depends on how the job splits the data."""
+
+from pathlib import Path
+from typing import Any
+
+from starfed_agent.privacy.policy import Policy
+from starfed_agent.readers import require_file
+from starfed_agent.readers.npz import read_block
+from starfed_agent.sources.blocks import BlockSource
+from starfed_agent.sources.columns import ColumnSource
+from starfed_agent.sources.rows import RowSource, file_loader
+from starfed_core.protocol.documents import Plan, ReleasedBlock, Setup
+from starfed_core.protocol.envelope import Reply
+from starfed_core.run.responder import Source
+
+
+class FileSource:
+    def __init__(self, name: str, path: Path, policy: Policy, test_path: Path | None = None) -> None:
+        for each in filter(None, (path, test_path)):
+            require_file(each)
+        load = file_loader(path)
+        self.rows = RowSource(name, load, policy, file_loader(test_path) if test_path else None)
+        self.columns = ColumnSource(name, load, policy)
+        self._blocks = BlockSource(lambda: read_block(path), policy)
+
+    def _source(self, setup: Setup) -> Source:
+        sources: dict[str, Source] = {"rows": self.rows, "columns": self.columns, "blocks": self._blocks}
+        return sources[setup.selection.partition]
+
+    def describe(self, setup: Setup) -> Reply:
+        return self._source(setup).describe(setup)
+
+    def fingerprint(self, setup: Setup) -> str:
+        return self._source(setup).fingerprint(setup)
+
+    def prepare(self, setup: Setup, plan: Plan) -> Any:
+        return self._source(setup).prepare(setup, plan)
+
+    @property
+    def own_solution(self) -> ReleasedBlock | None:
+        """This site's block at the last certificate."""
+        return self.columns.own_solution or self._blocks.own_solution

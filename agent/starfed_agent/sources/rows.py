@@ -1,0 +1,193 @@
+"""A site that holds some rows of the table."""
+
+import logging
+import zlib
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from starfed_agent.data.design import design_matrix, known_levels, libsvm_rows, matrix_moments
+from starfed_agent.data.frame import Roles, Rows, Sample
+from starfed_agent.data.table import Table, Wanted
+from starfed_agent.data.threads import map_columns
+from starfed_agent.oracles.regression import Observations, regression
+from starfed_agent.privacy.policy import Policy
+from starfed_agent.readers import read_table
+from starfed_core.base.errors import BadMessage, InputError
+from starfed_core.job.formula import Variable
+from starfed_core.job.spelling import as_number
+from starfed_core.job.tables import Reading, Selection
+from starfed_core.maths.losses import LOSSES
+from starfed_core.protocol.documents import Column, Description, Plan, Setup
+from starfed_core.protocol.envelope import Reply
+from starfed_core.setup.moments import Moments
+
+log = logging.getLogger("starfed")
+
+Loader = Callable[[Reading, Wanted], Table]
+"""Gives the site's own table. The job says how to read it, never which file it is."""
+
+
+def file_loader(path: Path) -> Loader:
+    return lambda reading, wanted: read_table(path, reading, wanted)
+
+
+def describe_columns(rows: Rows, variables: list[Variable], policy: Policy) -> tuple[list[Column], Moments]:
+    @np.errstate(all="ignore")
+    def describe(variable: Variable) -> tuple[Column, Moments]:
+        name = replace(variable, column=rows.table.columns[rows.wanted.key(variable.column)].name).name
+        if not (variable.is_plain and rows.is_text(variable.column)):
+            return Column(name=name), Moments.of_columns(len(rows), [rows.numbers(variable)])
+        policy.check_levels(name, levels := rows.level_counts(variable.column))
+        return Column(name=name, levels=levels), Moments.empty(1)
+
+    described = map_columns(describe, variables, len(rows))
+    return [column for column, _ in described], Moments.side_by_side(len(rows), [part for _, part in described])
+
+
+class TableSource:
+    """Reads its table once, under the site's policy."""
+
+    def __init__(self, name: str, load: Loader, policy: Policy, load_test: Loader | None = None) -> None:
+        self.name, self.policy = name, policy
+        self._load, self._load_test = load, load_test
+        self._cached: tuple[Selection, Sample, str] | None = None
+
+    def sample(self, setup: Setup) -> Sample:
+        if self._cached is None or self._cached[0] != setup.selection:
+            self._cached = None
+            sample = self._read(self._load, setup.selection)
+            self._cached = (setup.selection, sample, sample.fingerprint())
+        return self._cached[1]
+
+    def fingerprint(self, setup: Setup) -> str:
+        self.sample(setup)
+        assert self._cached is not None
+        return self._cached[2]
+
+    def _read(self, load: Loader, selection: Selection) -> Sample:
+        roles, reading, policy = Roles(selection), selection.reading_at(self.name), self.policy
+        wanted = roles.wanted
+        if not policy.trusts_layout and reading.header_line not in (None, policy.header_line):
+            raise InputError("the job sets header_line, which a site must confirm with --header-line")
+        reading = reading.model_copy(update={"header_line": policy.header_line or reading.header_line})
+        policy.check_columns(list(wanted.required), wanted.keep_case)
+        if policy.columns is not None:
+            if reading.columns:
+                raise InputError("the job renames columns (data.columns), which would defeat this site's --column")
+            offered = [name for name in policy.columns if wanted.others or name in wanted.optional]
+            wanted = replace(wanted, others=False, optional=tuple(offered))
+        table = load(reading, wanted)
+        if policy.columns is not None and table.matrix is not None:
+            raise InputError("this site restricts columns, but a LIBSVM file has no named ones")
+        sends_header = not policy.trusts_layout and wanted.others and not reading.columns
+        if sends_header and any(as_number(column.name) is not None for column in table.columns.values()):
+            raise InputError(f"{table.source}: the header looks like a row of data; list data.features")
+        if table.guessed_encoding:
+            log.warning("%s is not UTF-8; it is read as Windows-1252 unless data.encoding is set", table.source)
+        return Sample(table, roles)
+
+
+class RowSource(TableSource):
+    _described: tuple[Selection, str, int] | None = None
+
+    def _split(self, setup: Setup) -> tuple[Rows, Sample, Rows]:
+        """The training rows, and the held-out rows with the sample that they belong to."""
+        sample = self.sample(setup)
+        is_held = np.zeros(len(sample.usable), dtype=bool)
+        if self._load_test:
+            tested = self._read(self._load_test, setup.selection)
+            return sample.usable, tested, tested.usable
+        if setup.selection.holdout:
+            order = np.random.default_rng([setup.seed, zlib.crc32(self.name.encode())]).permutation(len(is_held))
+            is_held[order[: round(setup.selection.holdout * len(order))]] = True
+        return sample.usable.where(~is_held), sample, sample.usable.where(np.flatnonzero(is_held))
+
+    def describe(self, setup: Setup) -> Reply:
+        sample, (rows, _, held_out) = self.sample(setup), self._split(setup)
+        self.policy.check_rows(len(rows))
+        if len(held_out):
+            self.policy.check_rows(len(held_out), "held-out rows")
+        if rows.table.matrix is None:
+            columns, moments = describe_columns(rows, sample.variables, self.policy)
+        else:
+            columns, moments = [], matrix_moments(libsvm_rows(rows))
+        if not np.isfinite(moments.squares).all():
+            raise InputError(f"{rows.table.source}: a column's values are too large to square; rescale it")
+        description = Description(
+            kind="table" if rows.table.matrix is None else "sparse",
+            fingerprint=self.fingerprint(setup),
+            rows=len(rows),
+            dropped=sample.dropped,
+            empty_columns=[] if len(rows) else [n for n in sample.names if sample.everything.column(n).missing.all()],
+            excluded=sample.excluded,
+            held_out=len(held_out),
+            weight=float(sample.weights(rows).sum()),
+            columns=columns,
+            width=len(moments.mean),
+            guessed_encoding=rows.table.guessed_encoding,
+            allows_matrices=self.policy.matrices,
+            **self._describe_label(sample, rows, setup.model.loss),
+        )
+        self._described = (setup.selection, setup.model.loss, setup.seed)
+        return Reply(vectors=moments.vectors, document=description.text())
+
+    def _describe_label(self, sample: Sample, rows: Rows, loss: str) -> dict[str, Any]:
+        name = sample.label
+        assert name is not None
+        if loss == "multinomial" and sample.roles.offset:
+            raise InputError("the multinomial loss takes no offset")
+        if LOSSES[loss].has_classes:
+            return {"label": Column(name=name, levels=dict.fromkeys(sorted(self._classes(sample, rows, loss)), 1))}
+        labels, weights, offsets = sample.labels(rows, []), sample.weights(rows), sample.offsets(rows)
+        if loss == "poisson":
+            rows.require(labels >= 0, name, "a negative count")
+        if not len(rows):
+            return {}
+        mean = labels[0] + np.average(labels - labels[0], weights=weights)
+        exposure = weights @ np.exp(offsets) if loss == "poisson" and offsets is not None else weights.sum()
+        squares = weights @ (labels - mean) ** 2
+        if not np.isfinite(exposure + squares):
+            raise InputError("the label or the offset overflows; an offset is the logarithm of the exposure")
+        return {"label_mean": float(mean), "label_squares": float(squares), "exposure": float(exposure)}
+
+    def _classes(self, sample: Sample, rows: Rows, loss: str) -> list[str]:
+        name = sample.label or ""
+        if sample.roles.selection.positive:
+            return [str(int(label)) for label in np.unique(sample.labels(rows, []))]
+        counts = rows.level_counts(name)
+        if loss == "multinomial":
+            self.policy.check_levels(name, counts)
+        elif len(counts) > 2:
+            cause = (
+                f"the label has {len(counts)} values here, but the {loss} loss takes two; set data.positive, "
+                'such as "> 0", or choose another model.loss'
+            )
+            rows.require(rows.codes(name, list(counts)[:2]) >= 0, name, cause)
+        return list(counts)
+
+    def prepare(self, setup: Setup, plan: Plan) -> Any:
+        if self.policy != Policy() and self._described != (setup.selection, setup.model.loss, setup.seed):
+            self.describe(setup)  # the guards hold even if the server never asks
+        sample, (rows, tested, held_out) = self.sample(setup), self._split(setup)
+        described = {rows.wanted.key(variable.name) for variable in sample.variables}
+        asked = {rows.wanted.key(factor.variable.name) for term in plan.design.terms for factor in term}
+        if asked - described or (plan.design.indices is None) != (rows.table.matrix is None):
+            raise BadMessage("its plan uses columns that the job does not name")
+
+        def held_out_data() -> Observations:
+            usable = held_out.where(known_levels(held_out, plan.design))
+            usable = usable.where(tested.labels(usable, plan.classes) >= 0) if plan.classes else usable
+            # Held-out rows may use columns that the training rows lack, so they take the whole point.
+            return _observations(tested, usable, plan.model_copy(update={"compact": False}))
+
+        loss = LOSSES[setup.model.loss](setup.model.huber_delta)
+        return regression(_observations(sample, rows, plan), loss, plan, held_out_data, self.policy.matrices)
+
+
+def _observations(sample: Sample, rows: Rows, plan: Plan) -> Observations:
+    labels = sample.labels(rows, plan.classes) - plan.label_center
+    return Observations(design_matrix(rows, plan), labels, sample.weights(rows), sample.offsets(rows))

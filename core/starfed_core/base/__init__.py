@@ -1,0 +1,1 @@
+"""Array types, errors and limits, which everything else uses."""

@@ -1,0 +1,73 @@
+"""The only way to `converged`: an estimate of F(x) - F* from every agent's exact gradient at x itself."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from starfed_core.base.arrays import Vector
+from starfed_core.certificate.gap import bound_without_matrix, gap_scale
+from starfed_core.certificate.separation import SEPARATED, existence
+from starfed_core.maths.prox import DenseMetric, DiagonalMetric
+from starfed_core.problems.finite_sum import Problem
+from starfed_core.problems.totals import Survey, survey
+from starfed_core.runtime.flow import Flow
+from starfed_core.runtime.outcome import CERTIFIED, Ending
+
+STALLED = Ending("incomplete", "the method stopped making progress before it reached the tolerance")
+
+
+@dataclass
+class Verdict:
+    survey: Survey
+    gap: float
+    """Relative to `scale`."""
+    scale: float
+    kind: str
+    ending: Ending | None = None
+
+    @property
+    def objective(self) -> float:
+        return self.survey.objective
+
+    @property
+    def point(self) -> Vector:
+        return self.survey.point
+
+
+def examine(problem: Problem, x: Vector, inference: bool = False) -> Flow[Verdict]:
+    found = yield from survey(problem, x, phase="certificate", inference=inference)
+    return (yield from judge(problem, found))
+
+
+def judge(problem: Problem, found: Survey) -> Flow[Verdict]:
+    """Twice the fall of the local quadratic model: near a minimum twice the gap, and on a logistic tail the gap."""
+    assert problem.references is not None
+    penalty, x, gradient = problem.penalty, found.point, found.gradient
+    bend: Vector = np.zeros(len(x))
+    if penalty.folded:
+        gradient, bend = gradient + penalty.folded.gradient(x), penalty.folded.convex_curvature(x)
+    diagonal = np.where(found.diagonal > 0, found.diagonal, 1e-8 * problem.units)
+    # The smoothed hinge needs a true duality gap, which only the l2 penalty gives.
+    if found.hessians is not None and problem.loss_name != "hinge":
+        metric = DenseMetric(found.hessian + np.diag(bend), units=problem.units)
+        fall, step = metric.decrease(penalty, gradient, x)
+        gap, kind = 2 * fall, "curvature"
+    else:
+        known = found.hessians is not None or found.diagonals is not None
+        proven_alone = penalty.strong_convexity and (not known or problem.loss_name == "hinge")
+        gap, kind = bound_without_matrix(penalty, gradient, x, 1e-30 * diagonal if proven_alone else diagonal)
+        gap = gap if known or proven_alone else math.inf
+        step = DiagonalMetric(diagonal + bend).decrease(penalty, gradient, x)[1]
+    scale = gap_scale(found.objective, *problem.references)
+    verdict = Verdict(found, gap / scale, scale, "stationarity" if penalty.folded else kind)
+    problem.progress.objective, problem.progress.gap = found.objective, min(verdict.gap, 1.0)
+    if problem.can_separate and found.facts.get("misfits") == 0:
+        verdict.ending = SEPARATED
+    elif problem.can_separate and verdict.gap <= max(problem.tolerance, 1e-9 * problem.shape.matrices):
+        verdict.ending = yield from existence(problem, found, step)
+        if verdict.ending is CERTIFIED and verdict.gap > problem.tolerance:
+            verdict.ending = None
+    elif verdict.gap <= problem.tolerance and problem.shape.kind != "stream":
+        verdict.ending = CERTIFIED
+    return verdict

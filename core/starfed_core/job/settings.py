@@ -1,0 +1,59 @@
+"""Checked tables of settings, and errors that point at the key."""
+
+from collections.abc import Mapping
+from typing import Any, Self, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from starfed_core.base.errors import InputError, suggestion
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
+
+    @classmethod
+    def check(cls, tables: Mapping[str, Any], source: str) -> Self:
+        try:
+            return cls.model_validate(dict(tables))
+        except ValidationError as error:
+            raise InputError(f"{source}: {_explain(cls, error)}") from None
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
+
+
+def _explain(root: type[Settings], error: ValidationError) -> str:
+    complaints: dict[str, list[str]] = {}
+    for entry in error.errors():
+        place, table = _locate(root, entry["loc"])
+        if entry["type"] == "extra_forbidden":
+            key = str(entry["loc"][-1])
+            return f"unknown key {'.'.join([*place, key])!r}{_hint(root, table, key)}"
+        message = entry["msg"].removeprefix("Value error, ").replace("Input should be", "should be")
+        complaints.setdefault(".".join(place), []).append(message)
+    return "; ".join(
+        (f"{key}: " if key else "") + ", or ".join(dict.fromkeys(messages)) for key, messages in complaints.items()
+    )
+
+
+def _hint(root: type[Settings], table: type[Settings], key: str) -> str:
+    for name, entry in root.model_fields.items():
+        other = _table_in(entry.annotation)
+        if other and key in other.model_fields:
+            return f"; it belongs under [{name}]"
+    return suggestion(key, table.model_fields)
+
+
+def _locate(root: type[Settings], location: tuple[int | str, ...]) -> tuple[list[str], type[Settings]]:
+    """The keys in a pydantic location, which also holds union members, and the table that they lead to."""
+    place, table = [], root
+    for step in map(str, location):
+        if step in table.model_fields:
+            place.append(step)
+            table = _table_in(table.model_fields[step].annotation) or table
+    return place, table
+
+
+def _table_in(annotation: Any) -> type[Settings] | None:
+    if isinstance(annotation, type) and issubclass(annotation, Settings):
+        return annotation
+    return next(filter(None, map(_table_in, get_args(annotation))), None)

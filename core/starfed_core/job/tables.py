@@ -1,0 +1,284 @@
+"""The job: what to fit, by which method, over which network."""
+
+import hashlib
+from pathlib import PurePath
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from starfed_core.base import limits
+from starfed_core.base.errors import InputError
+from starfed_core.job.formula import parse_formula
+from starfed_core.job.label_rule import LabelRule
+from starfed_core.job.settings import Settings
+
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Probability = Annotated[float, Field(ge=0, le=1)]
+Count = Annotated[int, Field(ge=1)]
+LossName = Literal["logistic", "squared", "poisson", "multinomial", "huber", "hinge"]
+
+
+def agent_name(path: str) -> str:
+    return PurePath(path.replace("\\", "/").removesuffix(".gz")).stem
+
+
+def check_names(names: list[str], where: str) -> None:
+    if len(names) > limits.AGENTS:
+        raise InputError(f"{where}: {len(names):,} agents; the limit is {limits.AGENTS:,}")
+    seen: set[str] = set()
+    for name in names:
+        if name in seen:
+            raise InputError(f"{where}: duplicate agent name {name!r}")
+        if not 0 < len(name) <= limits.NAME_LENGTH or not name.isprintable():
+            raise InputError(f"{where}: an agent name is 1 to {limits.NAME_LENGTH} printable characters: {name!r}")
+        seen.add(name)
+
+
+class Reading(Settings):
+    """How a file is read, where the file does not make it plain."""
+
+    encoding: str | None = None
+    separator: Annotated[str, Field(min_length=1, max_length=1)] | None = None
+    decimal: Literal[".", ","] | None = None
+    columns: list[str] | None = None
+    header_line: Count | None = None
+    sheet: str | None = None
+    missing: list[str] | None = None
+
+
+class Selection(Reading):
+    """Which columns play which part. Agents receive this; it names no file."""
+
+    label: str | None = None
+    positive: str | None = None
+    features: list[str] | None = None
+    exclude: list[str] = []
+    categorical: list[str] = []
+    formula: str | None = None
+    weights: str | None = None
+    offset: str | None = None
+    letter_case: Literal["ignore", "keep"] | None = None
+    holdout: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    partition: Literal["rows", "columns", "blocks"] = "rows"
+    id: str | None = None
+    split_by: str | None = None
+    sites: dict[str, Reading] = {}
+
+    def reading_at(self, site: str) -> Reading:
+        shared = {key: getattr(self, key) for key in Reading.model_fields}
+        own = self.sites[site].model_dump(exclude_none=True) if site in self.sites else {}
+        return Reading(**(shared | own))
+
+    @property
+    def label_name(self) -> str | None:
+        return parse_formula(self.formula).label if self.formula else self.label
+
+    @model_validator(mode="after")
+    def _check_parts(self) -> Self:
+        if self.positive is not None:
+            LabelRule.parse(self.positive)
+        if self.formula is not None and (self.label not in (None, self.label_name) or self.features is not None):
+            raise ValueError("formula names the label and the features; remove those keys")
+        if self.label is not None and self.label in (self.features or []):
+            raise ValueError(f"the label {self.label!r} is also listed in features")
+        if self.features and len(set(self.features)) < len(self.features):
+            raise ValueError("features lists a column twice")
+        return self
+
+
+class Data(Selection):
+    files: list[str] | dict[str, str] = []
+    test_files: list[str] | dict[str, str] = []
+    file: str | None = None
+    split: Annotated[int, Field(ge=1, le=limits.AGENTS)] | None = None
+    split_order: Literal["random", "label"] = "random"
+    labels: str | None = None
+    constraint: str | None = None
+
+    def selection(self) -> Selection:
+        return Selection(**{key: getattr(self, key) for key in Selection.model_fields})
+
+    def files_by_agent(self) -> dict[str, str]:
+        if isinstance(self.files, dict):
+            return self.files
+        return {agent_name(path): path for path in self.files}
+
+    def test_files_by_agent(self) -> dict[str, str]:
+        if isinstance(self.test_files, dict):
+            return self.test_files
+        return dict(zip(self.files_by_agent(), self.test_files, strict=False))
+
+    @model_validator(mode="after")
+    def _check_sources(self) -> Self:
+        if self.file and self.files:
+            raise ValueError("give files or file, not both")
+        if self.file and (self.split is None) == (self.split_by is None):
+            raise ValueError("file needs either split_by or split")
+        if self.files and self.split:
+            raise ValueError("split goes with file, not with files")
+        if isinstance(self.files, list):
+            check_names([agent_name(path) for path in self.files], "files (agents are named by their stems)")
+        if self.test_files and (self.holdout or self.partition != "rows"):
+            raise ValueError("test_files goes with rows, and replaces holdout")
+        if isinstance(self.test_files, list) and len(self.test_files) not in (0, len(self.files)):
+            raise ValueError("test_files needs one file for each of files")
+        if strangers := set(self.test_files_by_agent()) - set(self.files_by_agent()):
+            raise ValueError(f"test_files names {min(strangers)!r}, which is not among files")
+        if self.partition == "columns" and not (self.id and self.labels and self.label):
+            raise ValueError('partition = "columns" needs id, labels and label')
+        if self.partition == "blocks" and not self.constraint:
+            raise ValueError('partition = "blocks" needs constraint, an .npz file that holds b')
+        if self.partition != "rows" and (self.file or self.formula or self.holdout):
+            raise ValueError('file, formula and holdout need partition = "rows"')
+        if self.partition != "columns" and self.labels:
+            raise ValueError('labels goes with partition = "columns"')
+        return self
+
+
+class Model(Settings):
+    loss: LossName = "logistic"
+    l2: NonNegative = 0.0
+    l1: NonNegative = 0.0
+    intercept: bool = True
+    standardize: bool = False
+    penalty: Literal["l1", "scad", "mcp"] = "l1"
+    gamma: Annotated[float, Field(gt=1)] | None = None
+    smoothing: Positive | None = None
+    penalty_weight: Positive = 1.0
+    huber_delta: Positive = 1.345
+    constraint: Literal["none", "nonnegative", "box", "ball", "simplex"] = "none"
+    lower: float | None = None
+    upper: float | None = None
+    radius: Positive = 1.0
+    objective: Literal["mean", "worst_site"] = "mean"
+    sharpness: Positive = 10.0
+    inference: bool = True
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.penalty != "l1" and not self.l1:
+            raise ValueError(f'penalty = "{self.penalty}" takes its threshold from l1, which is 0')
+        if self.penalty == "scad" and self.gamma is not None and self.gamma <= 2:
+            raise ValueError("SCAD needs gamma above 2")
+        if (self.constraint == "box") != (self.lower is not None or self.upper is not None):
+            raise ValueError('constraint = "box" and lower or upper go together')
+        if self.lower is not None and self.upper is not None and self.lower > self.upper:
+            raise ValueError("lower is above upper")
+        if self.constraint in ("ball", "simplex") and self.standardize:
+            raise ValueError(f"a {self.constraint} holds coefficients on the data's scale; drop standardize")
+        return self
+
+
+class Method(Settings):
+    name: str = "rgem"
+    steps: Literal["auto", "paper"] = "auto"
+    tolerance: Annotated[float, Field(gt=0, lt=1)] = 1e-12
+    max_rounds: Count = 10_000_000
+    seed: Annotated[int, Field(ge=0)] = 0
+    curvature: Literal["auto", "matrix", "none"] = "auto"
+    # Each of the rest belongs to some methods only; the registry refuses it for the others.
+    start: Literal["zero", "exact"] = "zero"
+    extrapolation: Literal["curvature", "difference"] = "curvature"
+    sampling: Literal["uniform", "weighted"] | None = None
+    geometry: Literal["euclidean", "entropy"] = "euclidean"
+    stochastic: bool = False
+    horizon: Count | None = None
+    batch: Count = 16
+    late_batch: Count | None = None
+    full_batch: bool = False
+    inner: Positive | Literal["tuned"] | None = None
+    estimator: Literal[1, 2] = 1
+    strong_convexity: Positive | None = None
+    error_bound: Positive | None = None
+    step: Positive = 1.0
+    local_steps: Annotated[int, Field(ge=1, le=10_000)] = 10
+    incremental: bool = False
+
+
+class Network(Settings):
+    agents: list[str] = []
+    in_flight: Count | Literal["auto"] = 1
+    timeout: Positive = 30.0
+    patience: Positive = 600.0
+
+    def width(self, agents: int) -> int:
+        """How many requests may be outstanding."""
+        return min(agents, 256 if self.in_flight == "auto" else self.in_flight)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        check_names(self.agents, "agents")
+        return self
+
+
+class Faults(Settings):
+    response_probability: Probability | list[Probability] = 1.0
+    lost_reply_probability: Probability = 0.0
+    late_reply_probability: Probability = 0.0
+    repeated_reply_probability: Probability = 0.0
+    latency: NonNegative | list[NonNegative] = 0.001
+    latency_spread: NonNegative = 0.0
+    bandwidth: Positive | None = None
+    straggler_probability: Probability = 0.0
+    straggler_factor: Annotated[float, Field(ge=1)] = 20.0
+    straggler_tail: Positive | None = None
+    outage_probability: Probability = 0.0
+    outage_seconds: Positive = 60.0
+    crash_probability: Probability = 0.0
+
+
+class PenaltyPath(Settings):
+    l1: list[NonNegative] = []
+    l2: list[NonNegative] = []
+    metric: Literal["loss", "accuracy", "auc", "rmse"] = "loss"
+
+
+class Job(Settings):
+    data: Data = Data()
+    model: Model = Model()
+    method: Method = Method()
+    network: Network = Network()
+    faults: Faults = Faults()
+    path: PenaltyPath = PenaltyPath()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _take_formula_from_model(cls, tables: Any) -> Any:
+        """A formula describes both the columns and the model, so either table may hold it."""
+        if not isinstance(tables, dict):
+            return tables
+        model, data = tables.get("model"), tables.get("data", {})
+        if isinstance(model, dict) and isinstance(data, dict) and "formula" in model and "formula" not in data:
+            model = dict(model)
+            return tables | {"data": data | {"formula": model.pop("formula")}, "model": model}
+        return tables
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.data.positive and self.model.loss == "multinomial":
+            raise ValueError("data.positive makes two classes; it does not go with the multinomial loss")
+        if self.data.partition == "blocks" and self.model.standardize:
+            raise ValueError("model.standardize does not apply to blocks")
+        if (self.path.l1 or self.path.l2) and self.data.partition != "rows":
+            raise ValueError('[path] needs partition = "rows"')
+        return self
+
+    def models(self) -> list[Model]:
+        """The models to fit, most penalised first so that each fit starts near the next."""
+        return [
+            self.model.model_copy(update={"l1": l1, "l2": l2})
+            for l2 in sorted(set(self.path.l2 or [self.model.l2]), reverse=True)
+            for l1 in sorted(set(self.path.l1 or [self.model.l1]), reverse=True)
+        ]
+
+    def identity(self, agents: list[str]) -> str:
+        """A digest of what decides the answer. Defaults are left out, so a new key keeps old digests."""
+        parts = [
+            self.data.selection().model_dump_json(exclude_defaults=True),
+            self.model.model_dump_json(exclude_defaults=True),
+            self.method.model_dump_json(exclude_defaults=True, exclude={"max_rounds"}),
+            self.path.model_dump_json(exclude_defaults=True),
+            *agents,
+        ]
+        return hashlib.sha256("\n".join(parts).encode()).hexdigest()

@@ -1,0 +1,1 @@
+"""Families, penalties and the numerical tools, with no notion of a network."""

@@ -1,0 +1,56 @@
+"""Eigenvalues of operators, and the rank of matrices."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from starfed_core.base.arrays import Matrix, Vector
+
+Operator = Callable[[Vector], Vector]
+
+
+RANK_TOLERANCE = 1e-12
+
+
+def as_matrix(operator: Operator, size: int) -> Matrix:
+    matrix = np.array([operator(unit) for unit in np.eye(size)]).reshape(size, size)
+    return 0.5 * (matrix + matrix.T)
+
+
+def top_eigenvalue(operator: Operator, size: int, tolerance: float = 1e-10) -> float:
+    """Of a positive semidefinite operator, rounded up by the tolerance."""
+    from scipy.sparse.linalg import LinearOperator, eigsh  # slow to import, and the default method never needs it
+
+    start = np.random.default_rng(0).standard_normal(size)
+    image = operator(start)
+    if not np.isfinite(image).all():
+        return math.inf
+    if not image.any():
+        return 0.0
+    if size <= 128:
+        return float(np.linalg.eigvalsh(as_matrix(operator, size))[-1])
+    wrapped = LinearOperator((size, size), matvec=operator, dtype=float)
+    return float(eigsh(wrapped, k=1, which="LA", v0=start, tol=tolerance, rng=0)[0][0]) * (1 + tolerance)
+
+
+def scaled_spectrum(matrix: Matrix) -> tuple[Vector, Matrix, Vector]:
+    root = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(matrix / np.outer(root, root))
+    return values, vectors, root
+
+
+def null_space(matrix: Matrix) -> Matrix:
+    """Directions with no curvature, as columns, with every coordinate scaled to unit curvature."""
+    values, vectors, _ = scaled_spectrum(matrix)
+    return vectors[:, values < RANK_TOLERANCE * max(values[-1], 1.0)]
+
+
+def relative_curvatures(hessian: Matrix, gram: Matrix) -> Vector:
+    """The Hessian's eigenvalues against the design's own, over the directions that change predictions."""
+    if not gram.size:
+        return np.zeros(0)
+    values, vectors, root = scaled_spectrum(gram)
+    kept = values > 10 * RANK_TOLERANCE * max(values[-1], 1.0)
+    basis = vectors[:, kept] / np.sqrt(values[kept]) / root[:, None]
+    return np.linalg.eigvalsh(basis.T @ hessian @ basis)

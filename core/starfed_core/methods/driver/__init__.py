@@ -1,0 +1,1 @@
+"""What all methods share: when to stop, and how a recurrence gets its constants."""

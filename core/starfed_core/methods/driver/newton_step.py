@@ -1,0 +1,67 @@
+"""A damped proximal Newton step: the Newton baseline's, and the default method's safeguard."""
+
+import contextlib
+
+import numpy as np
+
+from starfed_core.base.arrays import Vector, total
+from starfed_core.base.errors import Overflow
+from starfed_core.certificate.stall import no_worse
+from starfed_core.certificate.verdict import Verdict, judge
+from starfed_core.maths.prox import DenseMetric
+from starfed_core.problems.finite_sum import Problem
+from starfed_core.problems.totals import Survey, survey
+from starfed_core.protocol.envelope import Request
+from starfed_core.runtime.flow import Flow, gather
+
+
+def newton_step(problem: Problem, current: Verdict) -> Flow[tuple[Verdict | None, bool]]:
+    """The verdict at the next point, if there is a better one, and whether the step there was a full one."""
+    x, found = current.point, current.survey
+    metric = DenseMetric(found.hessian, units=problem.units)
+    target = metric.step(problem.penalty, found.gradient, x, 1.0)
+    if not problem.progress.tuning.get("searching"):
+        with contextlib.suppress(Overflow):
+            problem.progress.point = lambda: target
+            likely_last = problem.is_quadratic or current.gap**2 < problem.tolerance
+            trial = yield from survey(problem, target, True, "certificate" if likely_last else "training", likely_last)
+            if no_worse(trial.objective, current.objective):
+                return (yield from _arrive(problem, trial)), True
+    problem.progress.point = lambda: x
+    length = yield from _line_search(problem, x, target - x, current.objective)
+    problem.progress.tuning["searching"] = float(length < 0.5)
+    if not length:
+        return None, False
+    trial = yield from survey(problem, target if length == 1 else x + length * (target - x))
+    return (yield from _arrive(problem, trial)), length >= 0.5
+
+
+def _arrive(problem: Problem, found: Survey) -> Flow[Verdict]:
+    problem.progress.point = lambda: found.point
+    return judge(problem, found)
+
+
+def _line_search(problem: Problem, x: Vector, direction: Vector, objective: float) -> Flow[float]:
+    """The best of a coarse grid and, if that is a short step, of a fine one around it; 0 if nothing descends."""
+    lengths = 0.5 ** np.arange(64)
+    for _ in range(2):
+        values = yield from _values_along(problem, x, direction, lengths)
+        if no_worse(values[0], objective) and no_worse(values[0], values.min()) and lengths[0] == 1:
+            return 1.0
+        if not values.min() < objective:
+            return 0.0
+        best = float(lengths[values.argmin()])
+        if best >= 0.25 or problem.width is None:
+            break
+        lengths = best * 2.0 ** np.linspace(1, -1, 65)
+    return best
+
+
+def _values_along(problem: Problem, x: Vector, direction: Vector, lengths: Vector) -> Flow[Vector]:
+    def ask(agent: int) -> Request:
+        request = problem.request("line", agent, x)
+        request.vectors = {"direction": direction, "lengths": lengths}
+        return request
+
+    parts = yield from gather(problem.agents, ask, lambda _, reply: reply.main(len(lengths)))
+    return np.asarray(total(parts) + np.array([problem.penalty.value(x + length * direction) for length in lengths]))

@@ -1,0 +1,97 @@
+"""Generalized Katyusha: Wang and Zhang, "A gradient complexity analysis for minimizing the sum of strongly convex
+functions with varying condition numbers", Algorithm 2."""
+
+import math
+
+import numpy as np
+
+from starfed_core.base.arrays import Vector
+from starfed_core.methods.driver.stages import Iteration, Stage
+from starfed_core.problems.totals import Survey, combine, survey
+from starfed_core.runtime.flow import Flow, Sweep, gather
+
+
+class Katyusha(Iteration):
+    """For `f(f_1, ..., f_m)`, where c_j is f's derivative in f_j. A sweep is an epoch of 2m steps:
+
+        w = tau z + snapshot / 2 + (1/2 - tau) y
+        estimator 1:  sum of c_j(w) grad f_j(snapshot) + c_i(w) (grad f_i(w) - grad f_i(snapshot)) / pi_i
+        estimator 2:  grad F(snapshot) + (c_i(w) grad f_i(w) - c_i(snapshot) grad f_i(snapshot)) / pi_i
+        z <- prox(estimate, z, 3 tau L);  y <- prox(estimate, w, 3 L)
+
+    Under the worst-site loss c depends on every agent's value, so a step costs m + 1 rounds; under the mean, one.
+    """
+
+    def __init__(self, stage: Stage) -> None:
+        super().__init__(stage)
+        problem, m = self.problem, self.problem.agents
+        self._composite = problem.model.objective == "worst_site"
+        self._y = self._snapshot = stage.start
+        self._constants = stage.lipschitz
+        if self._composite and stage.anchor and not stage.paper:
+            self._constants = stage.lipschitz * (stage.anchor.weights + 0.1 * stage.anchor.weights.mean())
+        elif self._composite:
+            self._constants = stage.lipschitz / np.where(problem.shape.shares > 0, problem.shape.shares, np.inf)
+        self._chances = self._constants / self._constants.sum()
+        self._set_smoothness(float(self._constants.sum()) if stage.paper else max(self._constants.sum(), 1.0))
+        self._first, self._steps = True, 2 * m
+
+    def _set_smoothness(self, smoothness: float) -> None:
+        m, mu = self.problem.agents, self.stage.mu
+        self._smoothness, self._tau = smoothness, min(math.sqrt(2 * m * mu / (3 * smoothness)), 0.5)
+        self._growth = 1 + mu / (3 * self._tau * smoothness)
+        self.rate = min(2 * m * math.log(self._growth), 0.4)
+
+    def _bound_composite(self, start: Survey) -> None:
+        """F's own constant. A smooth loss that is never negative has |gradient|^2 <= 2 L loss, and on the
+        start's level set no site's loss exceeds F + log(m) / sharpness."""
+        sharpness, largest = self.problem.model.sharpness, float(self._constants.max())
+        highest = start.objective + math.log(self.problem.agents) / sharpness
+        self._set_smoothness(max(self._smoothness, largest * (1 + 2 * sharpness * highest)))
+
+    @property
+    def output(self) -> Vector:
+        return self._snapshot
+
+    def sweep(self) -> Flow[None]:
+        problem, stage = self.problem, self.stage
+        at = yield from (stage.exact() if self._first else survey(problem, self._snapshot, curvature=False))
+        if self._first and self._composite and stage.paper:
+            self._bound_composite(at)
+        self._first, self._at = False, at
+        self._mean, self._weight = self._y, 0.0
+        self._look_ahead()
+        turns = problem.drawn(self._steps, self._chances)
+        self._weights = at.weights
+        for group in [[turn] for turn in turns] if self._composite else [turns]:
+            if self._composite:
+                values = yield from gather(
+                    problem.agents,
+                    lambda agent: problem.request("value", agent, self._w),
+                    lambda _, reply: reply.number("value"),
+                )
+                self._weights = combine(problem, np.array(values))[1]
+            yield Sweep(
+                group,
+                lambda agent: problem.request("gradient", agent, self._w),
+                lambda agent, reply: self._step(agent, reply.main(len(at.parts[agent]))),
+                sequential=True,
+            )
+        self._snapshot = self._mean
+
+    def _look_ahead(self) -> None:
+        self._w = self._tau * self.x + 0.5 * self._snapshot + (0.5 - self._tau) * self._y
+
+    def _step(self, agent: int, gradient: Vector) -> None:
+        at, weights, layout = self._at, self._weights, self.problem.layout
+        if self._composite and self.problem.method.estimator == 1:
+            base = layout.total([weight * part for weight, part in zip(weights, at.parts, strict=True)])
+            change = weights[agent] * (gradient - at.parts[agent])
+        else:
+            base, change = at.gradient, weights[agent] * gradient - at.weights[agent] * at.parts[agent]
+        estimate = base + layout.expand(agent, change) / self._chances[agent]
+        self.x = self.stage.prox(estimate, self.x, 3 * self._tau * self._smoothness)
+        self._y = self.stage.prox(estimate, self._w, 3 * self._smoothness)
+        self._weight = self._weight / self._growth + 1
+        self._mean = self._mean + (self._y - self._mean) / self._weight
+        self._look_ahead()

@@ -1,0 +1,140 @@
+"""RapGrad: Lan and Yang, "Accelerated stochastic algorithms for nonconvex finite-sum and multi-block optimization",
+Algorithms 1 and 2."""
+
+import math
+
+import numpy as np
+
+from starfed_core.base.arrays import Vector
+from starfed_core.base.errors import Overflow
+from starfed_core.certificate.stall import Watch
+from starfed_core.certificate.verdict import Verdict, examine
+from starfed_core.maths.prox import DiagonalMetric
+from starfed_core.methods.driver.stages import Stage, gather_constants
+from starfed_core.problems.finite_sum import Problem
+from starfed_core.problems.totals import Survey, survey
+from starfed_core.protocol.envelope import Reply, Request
+from starfed_core.protocol.ledger import Ledger
+from starfed_core.runtime.flow import Flow, Sweep, gather
+
+_TRIAL_FRACTIONS = (1.0, 0.1, 0.01)
+_TRIAL_PASSES = 100
+
+
+class RapGrad:
+    """Proximal points, each found by `inner` steps of RaGrad, with the constants of Theorem 2.2.
+
+        z_i <- (x + alpha (x - x_before) + tau z_i) / (1 + tau)      at the agent
+        y_i = grad f_i(z_i) + (grad penalty(z_i) + 2 mu z_i) / m     which it returns as a difference dy
+        x <- prox(g - 2 mu centre + m dy, x, eta mu), with mu / 2 |x - centre|^2 added
+
+    The centre's term is the server's, so a new centre costs no message. The batch counterpart has m = 1.
+    """
+
+    def __init__(self, stage: Stage, concavity: float, fraction: float) -> None:
+        assert stage.anchor is not None
+        self._stage, self._problem, self._concavity = stage, stage.problem, concavity
+        problem, folded = stage.problem, stage.penalty.folded
+        self._batch = problem.method.full_batch
+        self._blocks = m = 1 if self._batch else problem.agents
+        ratio = (stage.smoothness if self._batch else m * stage.lipschitz.max()) / stage.mu
+        self.alpha = 1 - 2 / (m * (math.sqrt(1 + 16 * (2 + ratio) / m) + 1))
+        self.tau, self.eta = 1 / (m * (1 - self.alpha)) - 1, self.alpha / (1 - self.alpha)
+        reduction = 6 * (5 + 2 * ratio) * max(1.2, ratio**2)
+        self.inner = math.ceil(fraction * math.ceil(-math.log(reduction) / math.log(self.alpha)))
+        self.x = self._centre = self._ahead = stage.start
+        added = 2 * concavity * self.x + (folded.gradient(self.x) if folded else 0)
+        self._ledger = Ledger(problem.layout, [part + added / problem.agents for part in stage.anchor.parts])
+        self._steps = 0
+
+    @property
+    def passes_per_centre(self) -> float:
+        return self.inner / self._blocks
+
+    def run(self, passes: int) -> Flow[None]:
+        problem = self._problem
+        problem.progress.point = lambda: self.x
+        for _ in range(passes):
+            if self._batch:
+                yield from gather(problem.agents, self._ask, self._ledger.apply)
+                self._step(self._ledger.aggregate)
+            else:
+                yield Sweep(self._stage.draw(problem.agents), self._ask, self._accept, sequential=True)
+
+    def _ask(self, agent: int) -> Request:
+        share = 1 / self._problem.agents
+        numbers = {"tau": self.tau, "shift": 2 * self._concavity * share, "penalty": share}
+        return self._stage.tracking(self._ledger, agent, self._ahead, "track", **numbers)
+
+    def _accept(self, agent: int, reply: Reply) -> None:
+        change = self._ledger.apply(agent, reply)
+        self._step(self._ledger.aggregate + (self._blocks - 1) * change)
+
+    def _step(self, estimate: Vector) -> None:
+        stage = self._stage
+        centre = stage.metric.blend(self.x, self._centre, 1 / (1 + self.eta))
+        gradient = estimate - 2 * self._concavity * self._centre
+        x = stage.metric.step(stage.penalty, gradient, centre, stage.mu * (1 + self.eta))
+        self._ahead, self.x, self._steps = x + self.alpha * (x - self.x), x, self._steps + 1
+        if self._steps % self.inner == 0:
+            self._centre = self._ahead = x
+
+
+def _measure(problem: Problem, anchor: Survey, caution: float) -> Flow[tuple[Stage, float]]:
+    """The stage, with the penalty's smoothness in each constant, and the penalty's concavity."""
+    folded, paper = problem.penalty.folded, problem.method.steps == "paper"
+    bend = folded.lipschitz if folded else 0.0
+    weights = np.ones(problem.size) if paper else anchor.diagonal + bend + 1e-6 * problem.units
+    lipschitz, zeros = yield from gather_constants(problem, anchor.point, None if paper else weights)
+    lipschitz = caution * lipschitz + bend / weights.min() / problem.agents
+    # A convex problem has no concavity, and any positive mu is valid.
+    mu = folded.concavity / weights.min() if folded else 0.02 * lipschitz.sum()
+    stage = Stage(problem, anchor.point, DiagonalMetric(weights), problem.penalty, lipschitz, zeros, mu)
+    stage.anchor, stage.paper = anchor, paper
+    return stage, mu * weights.min()
+
+
+def _tuned(stage: Stage, concavity: float) -> Flow[RapGrad]:
+    """The paper's tuning: try each inner count from the same start, and go on with the smallest gradient."""
+    problem, trials = stage.problem, []
+    for fraction in _TRIAL_FRACTIONS:
+        trial = RapGrad(stage, concavity, fraction)
+        yield from trial.run(_TRIAL_PASSES)
+        verdict = yield from examine(problem, trial.x)
+        trials.append((verdict.gap, fraction, verdict.survey))
+    _, fraction, found = min(trials, key=lambda entry: entry[0])
+    problem.progress.tuning["inner"] = fraction
+    if fraction != _TRIAL_FRACTIONS[-1]:  # the agents hold the last trial's points
+        stage.start, stage.anchor = found.point, found
+        trial = RapGrad(stage, concavity, fraction)
+    return trial
+
+
+def solve(problem: Problem, start: Vector) -> Flow[Verdict]:
+    method, watch, caution = problem.method, Watch(), 1.0
+    paper = method.steps == "paper"
+    anchor = yield from survey(problem, start, curvature=not paper)
+    fraction = method.inner or (1.0 if paper else 0.02)
+    while caution < 1e9:
+        stage, concavity = yield from _measure(problem, anchor, caution)
+        try:
+            if fraction == "tuned" and "inner" not in problem.progress.tuning:
+                iteration = yield from _tuned(stage, concavity)
+            else:
+                fraction = problem.progress.tuning["inner"] if isinstance(fraction, str) else fraction
+                iteration = RapGrad(stage, concavity, fraction)
+            passes = max(iteration.passes_per_centre, 16)
+            while True:
+                yield from iteration.run(math.ceil(passes))
+                verdict = yield from examine(problem, iteration.x)
+                if watch.settle(verdict):
+                    return verdict
+                if not (paper or watch.is_improving):
+                    break
+                anchor, passes = verdict.survey, max(passes, min(1.2 * passes, 200))
+        except Overflow:
+            if paper:
+                raise
+        # Too few inner steps and too long ones look alike from here.
+        caution, fraction = 2 * caution, min(3 * fraction, 1.0) if isinstance(fraction, float) else 1.0
+    raise Overflow("the objective rises however short the steps")

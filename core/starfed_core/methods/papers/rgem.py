@@ -1,0 +1,98 @@
+"""RGEM: Lan and Zhou, "Random gradient extrapolation for distributed and stochastic optimization"."""
+
+import math
+
+from starfed_core.base.arrays import Vector
+from starfed_core.certificate.verdict import Verdict
+from starfed_core.methods.driver.stages import Iteration, Stage, solve_in_stages
+from starfed_core.methods.tuned import rgem_narrow, rgem_wide
+from starfed_core.problems.finite_sum import Problem
+from starfed_core.protocol.envelope import Reply, Request
+from starfed_core.protocol.ledger import Ledger
+from starfed_core.runtime.flow import Flow, Sweep
+
+
+class Rgem(Iteration):
+    """Algorithms 1 and 2 with the constants of Theorems 2.1 and 2.2.
+
+        x <- prox(g + m alpha dy, x, eta)        g: the ledger's aggregate; dy: the last difference
+        z_i <- (x + tau z_i) / (1 + tau)         at the agent, which returns dy = grad f_i(z_i) - y_i
+        output <- the mean of the x, weighted by alpha^-t
+
+    The paper's f_i is m times ours, so its L-hat is m times our largest constant.
+    """
+
+    def __init__(self, stage: Stage) -> None:
+        super().__init__(stage)
+        method, m = self.problem.method, self.problem.agents
+        # Starting with no gradient would throw away a point that is already good.
+        is_warm = stage.anchor is not None or (stage.start != self.problem.origin).any()
+        self._exact_start = method.start == "exact" or is_warm
+        condition = m * stage.lipschitz.max() / stage.mu
+        if self._exact_start and not method.stochastic:
+            self.alpha = 1 - 2 / (m + math.sqrt(m * m + 8 * m * condition))
+        else:
+            self.alpha = 1 - 1 / (m + math.sqrt(m * m + 16 * m * condition))
+        self.tau = 1 / (m * (1 - self.alpha)) - 1
+        self.eta = stage.mu * self.alpha / (1 - self.alpha)
+        self.rate = m * (1 - self.alpha)
+        self.ledger: Ledger | None = None
+        self._sum, self._weight, self._steps = 0 * stage.start, 0.0, 0
+        accuracy = 1e-6 if self.problem.shape.kind == "stream" else self.problem.tolerance
+        self._horizon = method.horizon or math.ceil(math.log(accuracy) / math.log(self.alpha))
+        # Batches only grow: once they have covered the files, later stages stay exact.
+        self.noisy = method.stochastic and "exact_batches" not in self.problem.progress.tuning
+        self._seed = 0
+
+    @property
+    def output(self) -> Vector:
+        return self._sum / self._weight if self._steps else self.x
+
+    def sweep(self) -> Flow[None]:
+        problem = self.problem
+        if self.ledger is None:
+            parts = (yield from self.stage.exact()).parts if self._exact_start else None
+            self.ledger = Ledger(problem.layout, parts)
+            self._next = self.stage.prox(self.ledger.aggregate, self.x, self.eta)
+        turns = problem.agents
+        if self.noisy:
+            self._seed = int(problem.rng.integers(2**40))
+        if problem.shape.kind == "stream":
+            turns = min(turns, self._horizon - self._steps)
+        yield Sweep(self.stage.draw(turns), self._ask, self._accept, sequential=True)
+        self.exhausted = self._steps >= self._horizon
+        if self.noisy and self._batch() >= max(problem.shape.rows, default=math.inf):
+            self.noisy, problem.progress.tuning["exact_batches"] = False, 1.0
+
+    def _batch(self) -> int:
+        """B_t of (2.18)."""
+        growth = min(-(self._steps + 1) * math.log(self.alpha), 60)
+        return math.ceil(self._horizon * (1 - self.alpha) ** 2 * math.exp(growth))
+
+    def _ask(self, agent: int) -> Request:
+        assert self.ledger is not None
+        request = self.stage.tracking(self.ledger, agent, self._next, tau=self.tau)
+        if self.problem.method.stochastic:
+            request.numbers |= {"batch": self._batch() if self.noisy else 2**53, "seed": self._seed + self._steps}
+        return request
+
+    def _accept(self, agent: int, reply: Reply) -> None:
+        assert self.ledger is not None
+        change = self.ledger.layout.expand(agent, self.ledger.apply(agent, reply))
+        self.x, self._steps = self._next, self._steps + 1
+        # Scaled by alpha^t, since the weights alpha^-t themselves would overflow.
+        self._sum, self._weight = self.alpha * self._sum + self.x, self.alpha * self._weight + 1
+        extrapolated = self.ledger.aggregate + (self.problem.agents * self.alpha) * change
+        self._next = self.stage.prox(extrapolated, self.x, self.eta)
+
+
+def solve(problem: Problem, start: Vector) -> Flow[Verdict]:
+    method = problem.method
+    plain = method.steps == "paper" or method.stochastic or method.geometry == "entropy"
+    if plain or method.extrapolation == "difference":
+        return solve_in_stages(Rgem, problem, start)
+    if problem.shape.matrices:
+        return rgem_narrow.solve(problem, start)
+    if problem.penalty.is_separable and problem.shape.has_rows:
+        return rgem_wide.solve(problem, start)
+    return solve_in_stages(Rgem, problem, start)

@@ -1,0 +1,60 @@
+"""Generalized SSNM: Wang and Zhang, "A gradient complexity analysis for minimizing the sum of strongly convex
+functions with varying condition numbers", Algorithm 1."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from starfed_core.methods.driver.stages import Iteration, Stage
+from starfed_core.protocol.envelope import Reply, Request
+from starfed_core.protocol.ledger import Ledger
+from starfed_core.runtime.flow import Flow, Sweep
+
+
+class Ssnm(Iteration):
+    """An iteration is two rounds, with two agents drawn apart; the paper's tau_i = lambda / pi_i is `share`.
+
+    x <- prox(g + (grad f_i(share x + (1 - share) z_i) - grad f_i(z_i)) / pi_i, x, 1 / eta)
+    z_j <- share x + (1 - share) z_j;  g <- g + dy_j
+    """
+
+    splits_convexity = True
+
+    def __init__(self, stage: Stage) -> None:
+        super().__init__(stage)
+        m, roots, mu = self.problem.agents, np.sqrt(stage.lipschitz), stage.mu
+        if self.problem.method.sampling == "uniform":
+            roots = np.full(m, roots.max())
+        self._chances = 0.5 * roots / roots.sum() + 0.5 / m
+        weight = min(math.sqrt(mu) / (4 * roots.sum()), 1 / (4 * m))
+        weight = min(weight * self.problem.method.step, 0.9 * self._chances.min())
+        self._taus, self._eta = self._chances / weight - 1, mu / weight
+        self.rate = m * weight
+        stage.penalty = replace(stage.penalty, l2=stage.penalty.l2 + stage.convexities.sum())
+        self._started, self._stepping = False, True
+
+    def sweep(self) -> Flow[None]:
+        stage = self.stage
+        if not self._started:
+            parts = (yield from stage.exact()).parts
+            if stage.convexities.any():
+                parts = [part - mu * stage.start for part, mu in zip(parts, stage.convexities, strict=True)]
+            self._ledger, self._started = Ledger(self.problem.layout, parts), True
+        yield Sweep(stage.draw(2 * self.problem.agents, self._chances), self._ask, self._accept, sequential=True)
+
+    def _ask(self, agent: int) -> Request:
+        operation = "glance" if self._stepping else "track"
+        request = self.stage.tracking(self._ledger, agent, self.x, operation, tau=self._taus[agent])
+        if self.stage.convexities[agent]:
+            request.numbers["shift"] = -self.stage.convexities[agent]
+        return request
+
+    def _accept(self, agent: int, reply: Reply) -> None:
+        layout = self._ledger.layout
+        change = reply.array("change", layout.local_size(agent)) if self._stepping else None
+        self._ledger.apply(agent, reply)
+        if change is not None:
+            estimate = self._ledger.aggregate + layout.expand(agent, change) / self._chances[agent]
+            self.x = self.stage.prox(estimate, self.x, self._eta)
+        self._stepping = not self._stepping

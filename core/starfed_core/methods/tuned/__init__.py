@@ -1,0 +1,1 @@
+"""The self-tuning forms of RGEM, which no theorem covers."""

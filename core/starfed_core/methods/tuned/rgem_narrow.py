@@ -1,0 +1,175 @@
+"""Self-tuning RGEM where curvature matrices are affordable.
+
+RGEM extrapolates the stored gradients to predict the gradient at the next iterate. Here each is extrapolated
+along its agent's last reported curvature instead of the last difference:
+
+    g(x) = sum of y_i + H_i (x - z_i)            y_i = grad f_i(z_i), which the agent returns as a difference
+    x <- argmin of that quadratic model plus the penalty
+    z_i <- x                                     at the agent, which sends H_i again only when it has drifted
+
+Stale replies do no harm, since each enters the model at its own z_i. With a drift threshold of 0 this is
+incremental Newton. No theorem covers it far from the answer, so whenever it stops contracting, damped Newton
+steps take over from the best point verified so far.
+"""
+
+import math
+
+import numpy as np
+from scipy.linalg.blas import dspmv
+
+from starfed_core.base.arrays import Vector, packed_size, total, unpack
+from starfed_core.base.errors import Overflow
+from starfed_core.certificate.stall import Watch, no_worse
+from starfed_core.certificate.verdict import STALLED, Verdict, judge
+from starfed_core.maths.prox import DenseMetric
+from starfed_core.methods.driver.newton_step import newton_step
+from starfed_core.problems.finite_sum import Problem
+from starfed_core.problems.totals import survey
+from starfed_core.protocol.envelope import Reply, Request
+from starfed_core.protocol.ledger import Ledger, State
+from starfed_core.protocol.operations import Local, update
+from starfed_core.runtime.flow import Flow, Sweep
+
+DRIFT = 0.1
+_OVERSHOOT = 1e-3
+"""Aim this far below the tolerance: one more pass costs less than a failed certificate."""
+
+
+@update
+def curve(local: Local, request: Request, state: State) -> tuple[Reply, State]:
+    x, measured_at = local.point(request), local.recalled(request, state, "measured_at")
+    value, gradient = local.oracle.value_and_gradient(x)
+    reply, threshold = Reply(gradient, {"value": value}), request.number("drift")
+    if measured_at is None or not threshold or local.oracle.drift(measured_at, x) > threshold:
+        reply.vectors["hessian"], measured_at = local.packed_hessian(x), x
+    return reply, {"measured_at": measured_at}
+
+
+class CurvedStream:
+    def __init__(self, problem: Problem, anchor: Verdict, drift: float) -> None:
+        self._problem, self._start, self._drift = problem, anchor.point, drift
+        self._ceiling, self._scale = anchor.objective, anchor.scale
+        self._ledger = Ledger(problem.layout, anchor.survey.parts)
+        self._hessians = anchor.survey.hand_over_hessians()
+        self._values = anchor.survey.values.copy()
+        self._points = [anchor.point] * problem.agents
+        self._asked = list(self._points)
+        self._recentre(anchor.point)
+        self.needs_hessians = True
+        self.settled = False
+
+    def _recentre(self, centre: Vector) -> None:
+        """Sum the model afresh about a point near the iterates, which sheds drift and keeps its precision."""
+        self._centre, self._summed = centre, total(self._hessians)
+        self._bends = [self._bend(agent) for agent in range(len(self._points))]
+        self._bent = total(self._bends)
+        self._metric: DenseMetric | None = None
+        self._point: Vector | None = None
+
+    def _bend(self, agent: int) -> Vector:
+        return np.asarray(dspmv(len(self._centre), 1.0, self._hessians[agent], self._centre - self._points[agent]))
+
+    @property
+    def metric(self) -> DenseMetric:
+        if self._metric is None:
+            problem = self._problem
+            self._metric = DenseMetric(unpack(self._summed, problem.size), 1e-11, problem.units)
+        return self._metric
+
+    def point(self) -> Vector:
+        if self._point is None:
+            gradient = self._ledger.aggregate + self._bent
+            self._point = self.metric.step(self._problem.penalty, gradient, self._centre, 1.0)
+        return self._point
+
+    def _ask(self, agent: int) -> Request:
+        self._asked[agent] = self.point()
+        request = self._problem.request("curve", agent, self._asked[agent], drift=self._drift)
+        request.base = self._ledger.base[agent]
+        if not request.base:
+            request.vectors["start"] = self._start
+        return request
+
+    def _accept(self, agent: int, reply: Reply) -> None:
+        value = reply.number("value")
+        hessian = reply.array("hessian", packed_size(len(self._centre))) if reply.vectors else None
+        self._ledger.apply(agent, reply)
+        self._values[agent], self._points[agent], self._point = value, self._asked[agent], None
+        if hessian is not None:
+            self._summed += hessian - self._hessians[agent]
+            self._hessians[agent], self._metric = hessian, None
+        bend = self._bend(agent)
+        self._bent += bend - self._bends[agent]
+        self._bends[agent] = bend
+
+    def run(self) -> Flow[None]:
+        """Pass over the agents until the iterate is worth a certificate, or has stopped contracting."""
+        problem, penalty = self._problem, self._problem.penalty
+        problem.progress.point = self.point
+        before, last, least, strikes = self.point(), math.inf, math.inf, 0
+        while strikes < 3:
+            yield Sweep(problem.shuffled(), self._ask, self._accept, stream=self)
+            x = self.point()
+            self._recentre(x)
+            pull = self.metric.times(x - before) + penalty.l2 * (x - before)
+            moved = float(pull @ (x - before))
+            contraction = min(moved / last, 1.0) if 0 < last < math.inf else 1.0
+            objective = self._modelled_objective()
+            if not objective <= self._ceiling + max(self._scale, 0.1 * abs(self._ceiling)):
+                return
+            self._scale = max(self._scale, self._ceiling - objective)
+            problem.progress.objective, problem.progress.gap = objective, min(contraction * moved / self._scale, 1.0)
+            target = problem.tolerance * self._scale
+            if contraction * moved <= _OVERSHOOT * target:
+                self.needs_hessians = not contraction * (pull @ pull) < 0.1 * target * penalty.strong_convexity
+                self.settled = True
+                return
+            if last < math.inf and contraction > 0.02:
+                self._drift /= 4
+            strikes = 0 if moved < 0.6 * least else strikes + 1
+            before, last, least = x, moved, min(moved, least)
+
+    def release(self) -> None:
+        """Free the matrices before a certificate gathers new ones."""
+        self._hessians.clear()
+
+    def _modelled_objective(self) -> float:
+        parts = zip(self._ledger.mirror, self._bends, self._points, strict=True)
+        rises = sum((gradient + 0.5 * bend) @ (self._centre - point) for gradient, bend, point in parts)
+        return float(self._values.sum() + rises) + self._problem.penalty.value(self._centre)
+
+
+def solve(problem: Problem, start: Vector, drift: float = DRIFT) -> Flow[Verdict]:
+    problem.progress.point = lambda: start
+    best = yield from judge(problem, (yield from survey(problem, start)))
+    watch, damped_steps, penance = Watch(allowed=6), math.inf if problem.is_quadratic else 0, 2
+    while not watch.settle(best):
+        if damped_steps:
+            better, was_full = yield from newton_step(problem, best)
+            if better is None:
+                best.ending = STALLED
+            best, damped_steps = better or best, damped_steps - was_full
+            continue
+        streamed = yield from _stream(problem, best, drift)
+        damped_steps, penance = penance, 2 * penance
+        if streamed and (streamed.ending or no_worse(streamed.objective, best.objective)):
+            best = streamed
+    return best
+
+
+def _stream(problem: Problem, anchor: Verdict, drift: float) -> Flow[Verdict | None]:
+    try:
+        stream = CurvedStream(problem, anchor, drift)
+        yield from stream.run()
+        x, settled, needs_hessians = stream.point(), stream.settled, stream.needs_hessians
+        problem.progress.point = lambda: x
+        stream.release()
+        for curvature in (True,) if needs_hessians else (False, True):
+            found = yield from survey(problem, x, curvature, "certificate", inference=settled)
+            verdict = yield from judge(problem, found)
+            if verdict.ending:
+                break
+    except Overflow:
+        problem.progress.point = lambda: anchor.point
+        return None
+    return verdict if np.isfinite(verdict.gap) else None

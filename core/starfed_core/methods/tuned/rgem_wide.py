@@ -1,0 +1,163 @@
+"""Self-tuning RGEM without matrices, for wide or sparse problems and for sites that forbid curvature.
+
+The server's step is RGEM's, in a diagonal metric E. The agent chooses its own point so as to anticipate that step:
+
+    x <- prox(g, x, E)                                 on the agent's coordinates
+    z_i = x - P (grad f_i(z_i) - y_i)                  solved at the agent, which returns the difference dy
+    x <- x - P dy                                      the extrapolation; P = c / E, where c agents hold a coordinate
+
+The agent's step is implicit, so no Lipschitz constant is needed and no scale of E is unstable. That scale is set
+by balancing how far the iterate and the gradients moved. In primal-dual terms, RGEM's Bregman dual step
+has become a Euclidean one.
+"""
+
+import contextlib
+import math
+
+import numpy as np
+
+from starfed_core.base.arrays import Vector
+from starfed_core.base.errors import Overflow
+from starfed_core.certificate.stall import Watch
+from starfed_core.certificate.verdict import Verdict, examine
+from starfed_core.maths.lbfgs import Lbfgs
+from starfed_core.problems.finite_sum import Problem
+from starfed_core.protocol.envelope import Reply, Request
+from starfed_core.protocol.ledger import Ledger, State
+from starfed_core.protocol.operations import Local, update
+from starfed_core.runtime.flow import Flow, Sweep
+
+_LOCAL_STEPS = 60
+_LOCAL_REDUCTION = 1e-3
+# One compromise for sparse text, one-hot and dense problems, with l1 and with l2.
+_BALANCE, _L2_CREDIT, _WINDOW_GROWTH = 2.0, 3.0, 0.25
+
+
+@update
+def anticipate(local: Local, request: Request, state: State) -> tuple[Reply, State]:
+    oracle, x = local.oracle, local.point(request)
+    reach, known = request.array("reach", len(x)), state if request.base and state else {}
+    old = known.get("gradient", request.vectors.get("gradient", np.zeros(len(x))))
+
+    def evaluate(z: Vector) -> tuple[float, Vector]:
+        value, gradient = oracle.value_and_gradient(z)
+        away = z - x
+        return value + float(away @ (0.5 * away / reach - old)), gradient - old + away / reach
+
+    z = known.get("point", x)
+    search = Lbfgs(z, *evaluate(z), 1 / (1 / reach + oracle.diagonal(z)))
+    goal = _LOCAL_REDUCTION * search.gradient @ (reach * search.gradient)
+    for _ in range(_LOCAL_STEPS):
+        if search.gradient @ (reach * search.gradient) <= goal or not search.step_with(evaluate):
+            break
+    gradient = oracle.gradient(search.x)
+    return Reply(gradient), {"point": search.x, "gradient": gradient}
+
+
+class AnticipatingStream:
+    def __init__(self, problem: Problem, start: Verdict | Vector, caution: float) -> None:
+        layout, self._problem = problem.layout, problem
+        self._x = (start.point if isinstance(start, Verdict) else start).copy()
+        self._ledger = Ledger(layout, start.survey.parts if isinstance(start, Verdict) else None)
+        self._holders = np.maximum(layout.total([np.ones(len(part)) for part in self._ledger.mirror]), 1)
+        # Between the Hessian's diagonal and a feature's size where it is present, so that rare features stay calm.
+        self._unit = problem.units / np.sqrt(problem.shape.density)
+        self._unit *= (problem.units / self._holders / self._unit).mean()
+        # Replies in flight each anticipate only their own effect, so the server shares its step among them.
+        self._crowd = caution * problem.in_flight
+        self._tune(problem.progress.tuning.get("stiffness", 1.0))
+        self._pushed, self._passes, self._window_end, self._least_motion = 0.0, 0, 1, math.inf
+        self._window_start = (self._x.copy(), list(self._ledger.mirror))
+
+    def _tune(self, stiffness: float) -> None:
+        self._stiffness = self._problem.progress.tuning["stiffness"] = min(max(stiffness, 1e-9), 1e9)
+        crowd = 1 + (self._crowd - 1) * self._holders / self._problem.agents
+        wanted = self._stiffness * self._unit
+        # The l2 penalty is stiffness that is there already.
+        self._metric = crowd * np.maximum(wanted - _L2_CREDIT * self._problem.penalty.l2, 0.05 * wanted) * self._holders
+        self._extrapolation = self._holders / (self._metric + self._problem.penalty.l2 * self._holders)
+        self._reach = crowd * self._extrapolation
+
+    def _stepped(self, where: slice | np.ndarray) -> Vector:
+        metric = self._metric[where]
+        return self._problem.penalty.shrink(metric * self._x[where] - self._ledger.aggregate[where], metric, where)
+
+    def point(self) -> Vector:
+        return self._stepped(slice(None))
+
+    def _ask(self, agent: int) -> Request:
+        where = self._ledger.layout.where(agent)
+        request = self._problem.request("anticipate", agent, self._x)
+        request.vector, request.base = self._stepped(where), self._ledger.base[agent]
+        request.vectors["reach"] = self._reach[where]
+        if not request.base:
+            request.vectors["gradient"] = self._ledger.mirror[agent]
+        return request
+
+    def _accept(self, agent: int, reply: Reply) -> None:
+        where = self._ledger.layout.where(agent)
+        stepped = self._stepped(where)
+        change = self._ledger.apply(agent, reply)
+        self._x[where] = stepped - self._extrapolation[where] * change
+        self._pushed += float(change @ (change / self._unit[where]))
+
+    def sweep(self) -> Flow[float]:
+        """One pass. Returns how far the iterate and the gradients moved, in the objective's units."""
+        before, self._pushed = self.point(), 0.0
+        yield Sweep(self._problem.shuffled(), self._ask, self._accept, stream=self)
+        x = self.point()
+        motion = self._stiffness * self._distance(x, before) + self._pushed / self._stiffness
+        if not math.isfinite(motion):
+            raise Overflow("the iterates are not finite")
+        self._passes += 1
+        if motion > 10 * self._least_motion:  # the iterate is swinging ever wider
+            self._tune(3 * self._stiffness)
+            self._least_motion = math.inf
+        self._least_motion = min(motion, self._least_motion)
+        if self._passes >= self._window_end:
+            self._balance(x)
+        return motion
+
+    def _distance(self, x: Vector, other: Vector) -> float:
+        return float((x - other) ** 2 @ (self._unit * self._holders))
+
+    def _balance(self, x: Vector) -> None:
+        """Over windows that grow, so that oscillation cancels and the tuning settles."""
+        (old_x, old_mirror), mirror, layout = self._window_start, list(self._ledger.mirror), self._ledger.layout
+        changes = (new - old for new, old in zip(mirror, old_mirror, strict=True))
+        pushed = sum(change @ (change / self._unit[layout.where(at)]) for at, change in enumerate(changes))
+        if (moved := self._distance(x, old_x)) and pushed:
+            ratio = _BALANCE * math.sqrt(pushed / moved) / self._stiffness
+            self._tune(self._stiffness * math.sqrt(min(max(ratio, 0.05), 20)))
+        self._window_start, self._window_end = (x, mirror), self._passes + 1 + int(self._passes * _WINDOW_GROWTH)
+
+
+def solve(problem: Problem, start: Vector) -> Flow[Verdict]:
+    """Certify when the motion has fallen far enough, and at doubling intervals; go back if F has risen."""
+    watch, caution, passes, next_check = Watch(), 1.0, 0, 64
+    best: Verdict | None = None
+    stream, largest, enough = AnticipatingStream(problem, start, caution), 0.0, 0.0
+    while True:
+        problem.progress.point = stream.point
+        verdict = None
+        with contextlib.suppress(Overflow):
+            while passes < next_check:
+                motion = yield from stream.sweep()
+                passes, largest = passes + 1, max(largest, motion)
+                problem.progress.gap = motion / (largest or 1)
+                if motion <= (enough or 1e-2 * problem.tolerance * largest):
+                    break
+            verdict = yield from examine(problem, stream.point())
+        if verdict and watch.settle(verdict):
+            return verdict
+        if passes >= next_check:
+            next_check += passes if watch.is_improving else 64
+        if verdict and (best is None or verdict.objective <= best.objective + best.scale):
+            enough = 0.1 * motion * problem.tolerance / max(verdict.gap, problem.tolerance)
+            best = verdict if best is None or verdict.objective <= best.objective else best
+            continue
+        caution *= 2
+        if caution > 2**20:
+            raise Overflow("the objective is not finite however short the steps")
+        problem.progress.tuning["stiffness"] = 4 * max(problem.progress.tuning["stiffness"], 1.0)
+        stream = AnticipatingStream(problem, best or start, caution)

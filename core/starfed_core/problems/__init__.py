@@ -1,0 +1,1 @@
+"""The problems that methods solve: a sum over sites, or blocks of variables."""

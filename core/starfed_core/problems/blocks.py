@@ -1,0 +1,120 @@
+"""Problems split by blocks of variables: minimise the sum of f_i(x_i) and of a last block's term at the server.
+
+The server sees only `u = sum of A_i x_i`, so its term is written as a function of u.
+"""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from starfed_core.base.arrays import Matrix, Vector
+from starfed_core.maths.penalties import Penalty
+from starfed_core.maths.prox import DenseMetric
+from starfed_core.maths.spectra import top_eigenvalue
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Split by columns, the server's file: each row's id digest and label, NaN where it is missing."""
+
+    ids: list[str]
+    values: Vector
+    classes: list[str]
+
+    def digest(self) -> str:
+        return _digest([self.values], "".join(self.ids + self.classes))
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """Split by blocks, the server's file: the right-hand side and, for RapDual, the last block."""
+
+    target: Vector
+    matrix: Matrix | None = None
+    quadratic: Matrix | None = None
+    linear: Vector | None = None
+
+    def digest(self) -> str:
+        return _digest([self.target, self.matrix, self.quadratic, self.linear])
+
+
+def _digest(arrays: list[Vector | None], text: str = "") -> str:
+    parts = (b"" if array is None else array.astype("<f8").tobytes() for array in arrays)
+    return hashlib.sha256(b"|".join([text.encode(), *parts])).hexdigest()
+
+
+def digest_id(key: str) -> str:
+    return hashlib.sha256(key.encode()).hexdigest()[:16]
+
+
+@dataclass
+class Cost:
+    """`x' quadratic x / 2 + linear' x + penalty(x)`."""
+
+    penalty: Penalty
+    quadratic: Matrix | None = None
+    linear: Vector | None = None
+
+    def value(self, x: Vector) -> float:
+        smooth = 0.5 * (self.slope(x) + self.slope(0 * x)) @ x
+        return float(smooth) + self.penalty.value(x)
+
+    def slope(self, x: Vector) -> Vector:
+        """The gradient of the quadratic and linear terms."""
+        slope = np.zeros(len(x)) if self.quadratic is None else self.quadratic @ x
+        return slope if self.linear is None else slope + self.linear
+
+    def smooth_gradient(self, x: Vector) -> Vector:
+        """The gradient of all that a prox step leaves out."""
+        return self.slope(x) + self.penalty.folded.gradient(x) if self.penalty.folded else self.slope(x)
+
+    @cached_property
+    def spectrum(self) -> tuple[float, float]:
+        """The quadratic term's least and greatest eigenvalue."""
+        values = np.zeros(1) if self.quadratic is None else np.linalg.eigvalsh(self.quadratic)
+        return max(float(values[0]), 0.0), float(values[-1])
+
+
+@dataclass
+class Block:
+    """An agent's A_i and f_i."""
+
+    matrix: Any
+    """A NumPy array or a SciPy sparse one."""
+    cost: Cost
+    solution: Callable[[Vector], tuple[str | None, float]]
+    """From x_i: the document to release, if the site allows it, and what its centring took from the intercept."""
+    metrics: dict[float, DenseMetric] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        return int(self.matrix.shape[1])
+
+    @cached_property
+    def transposed(self) -> Any:
+        return self.matrix.T
+
+    @cached_property
+    def gram(self) -> Matrix:
+        gram = self.transposed @ self.matrix
+        return gram if isinstance(gram, np.ndarray) else gram.toarray()
+
+    @cached_property
+    def column_squares(self) -> Vector:
+        squares = np.asarray((self.matrix * self.matrix).sum(axis=0))
+        return np.where(squares > 0, squares, 1.0)
+
+    @cached_property
+    def norm_squared(self) -> float:
+        return top_eigenvalue(lambda x: self.transposed @ (self.matrix @ x), self.size)
+
+    @cached_property
+    def diagonal_bound(self) -> Vector:
+        """A diagonal that lies above the Gram matrix, for blocks too wide to form it."""
+        root = np.sqrt(self.column_squares)
+        top = top_eigenvalue(lambda x: self.transposed @ (self.matrix @ (x / root)) / root, self.size, 1e-2)
+        return max(top, 1.0) * self.column_squares

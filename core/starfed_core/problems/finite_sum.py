@@ -1,0 +1,101 @@
+"""The server's view of `F(x) = sum of f_i(x) + penalty(x)`, where agent i holds f_i."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from starfed_core.base.arrays import Matrix, Vector
+from starfed_core.job.tables import Method, Model
+from starfed_core.maths.losses import LOSSES
+from starfed_core.maths.penalties import Penalty
+from starfed_core.maths.prox import project
+from starfed_core.protocol.coordinates import penalty_for
+from starfed_core.protocol.envelope import Request
+from starfed_core.protocol.ledger import Layout
+from starfed_core.runtime.progress import Progress
+from starfed_core.setup.planning import Shape
+
+
+@dataclass
+class Problem:
+    shape: Shape
+    model: Model
+    method: Method
+    rng: np.random.Generator
+    progress: Progress
+    tolerance: float
+    in_flight: int = 1
+    width: float | None = None
+    """Of the loss's quadratic zone, for Huber and the smoothed hinge."""
+    wants_inference: bool = False
+    references: tuple[float, float] | None = None
+    """F at zero and at the natural start, which the gap is measured against."""
+    gram: Matrix | None = None
+    fixed_hessians: list[Vector] | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def layout(self) -> Layout:
+        return self.shape.layout
+
+    @property
+    def agents(self) -> int:
+        return self.shape.layout.agents
+
+    @property
+    def size(self) -> int:
+        return self.shape.layout.size
+
+    @cached_property
+    def penalty(self) -> Penalty:
+        return penalty_for(self.model, self.shape.plan)
+
+    @property
+    def loss_name(self) -> str | None:
+        return self.model.loss if self.shape.has_rows else None
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.loss_name == "squared" or self.shape.kind == "block"
+
+    @property
+    def can_separate(self) -> bool:
+        return self.shape.has_rows and LOSSES[self.model.loss].can_separate and self.penalty.lets_escape
+
+    @cached_property
+    def units(self) -> Vector:
+        """A typical Hessian diagonal, known before any agent has been asked."""
+        if self.loss_name == "poisson":
+            return self.shape.second_moments * max(self.shape.label_spread, 1e-3)
+        return self.shape.second_moments * (0.25 if self.shape.plan.classes else 1.0)
+
+    @cached_property
+    def origin(self) -> Vector:
+        """The model that predicts zero, or the nearest feasible one."""
+        return project(self.penalty, np.where(self.penalty.penalised, 0.0, -self.shape.plan.label_center))
+
+    @cached_property
+    def natural_start(self) -> Vector:
+        """The origin, with the intercept at the label's mean."""
+        x = self.origin.copy()
+        x[~self.penalty.penalised] = self.shape.plan.start_intercept
+        return x
+
+    def request(self, operation: str, agent: int, x: Vector, **numbers: float) -> Request:
+        if self.width is not None:
+            numbers["width"] = self.width
+        return Request(self.layout.restrict(agent, x), numbers, operation=operation)
+
+    def shuffled(self) -> list[int]:
+        return list(self.rng.permutation(self.agents).tolist())
+
+    def drawn(self, count: int, probabilities: Vector | None = None) -> list[int]:
+        if probabilities is None:
+            return list((self.rng.random(count) * self.agents).astype(int).tolist())
+        cumulative = probabilities.cumsum()
+        return list(cumulative.searchsorted(self.rng.random(count) * cumulative[-1], "right").tolist())
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)

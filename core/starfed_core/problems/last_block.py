@@ -1,0 +1,110 @@
+"""The server's own term in a problem split by blocks, as a function of `u = sum of A_i x_i`."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from starfed_core.base.arrays import Mask, Vector
+from starfed_core.base.errors import InputError
+from starfed_core.job.tables import Model
+from starfed_core.maths.losses import Loss
+from starfed_core.maths.penalties import Penalty
+from starfed_core.problems.blocks import Constraint, Cost
+
+
+class LastBlock(ABC):
+    size: int
+    lipschitz: float
+    """Of f_m in the last block's own variable."""
+    inverse_norm: float
+    """The norm of the inverse of A_m."""
+
+    @abstractmethod
+    def value(self, image: Vector) -> float: ...
+
+    @abstractmethod
+    def gradient(self, image: Vector) -> Vector: ...
+
+    @abstractmethod
+    def weigh(self, change: Vector) -> Vector:
+        """The gradient of half the squared distance, in the last block's variable, that this change of u causes."""
+
+    def is_separated(self, image: Vector) -> bool:
+        return False
+
+
+class Predictions(LastBlock):
+    """The mean loss of the predictions, with the intercept minimised out. A_m is -sqrt(rows) times the identity."""
+
+    def __init__(self, loss: Loss, labels: Vector, intercept: bool) -> None:
+        self.size, self.lipschitz, self.inverse_norm = len(labels), loss.curvature_bound, len(labels) ** -0.5
+        self._loss, self._labels, self._has_intercept = loss, labels, intercept
+        self._intercept = loss.link(float(labels.mean())) if intercept else 0.0
+
+    def intercept(self, image: Vector) -> float:
+        """Newton's method inside a bracket, from the last answer."""
+        low, high, reach = -np.inf, np.inf, 1.0
+        for _ in range(200 if self._has_intercept else 0):
+            predictor = image + self._intercept
+            slope = self._loss.slope(predictor, self._labels).sum()
+            step = -slope / max(self._loss.curvature(predictor, self._labels).sum(), 1e-300)
+            if not self._loss.has_classes or abs(step) < 1e-8:
+                self._intercept += step
+                break
+            low, high = (low, self._intercept) if slope > 0 else (self._intercept, high)
+            trial, reach = self._intercept + np.clip(step, -reach, reach), 2 * reach
+            self._intercept = trial if low < trial < high else 0.5 * (low + high)
+        return float(self._intercept)
+
+    def value(self, image: Vector) -> float:
+        return float(self._loss.value(image + self.intercept(image), self._labels).mean())
+
+    def gradient(self, image: Vector) -> Vector:
+        return self._loss.slope(image + self.intercept(image), self._labels) / self.size
+
+    def weigh(self, change: Vector) -> Vector:
+        return change / self.size
+
+    def is_separated(self, image: Vector) -> bool:
+        return not self._loss.misfits(image + self.intercept(image), self._labels).any()
+
+
+class Remainder(LastBlock):
+    """`f_m(x_m)`, where `x_m = inverse(A_m) (b - u)` is what the constraint leaves."""
+
+    def __init__(self, constraint: Constraint, model: Model) -> None:
+        if constraint.matrix is None:
+            raise InputError(
+                "rapdual needs an invertible last block: put it in the constraint file as A, beside b; "
+                'strongly convex blocks with no last one are solved by name = "ssnm"'
+            )
+        singular = np.linalg.svd(constraint.matrix, compute_uv=False)
+        if singular[-1] <= 1e-12 * singular[0]:
+            raise InputError("rapdual needs an invertible last block, but A in the constraint file is singular")
+        self.size, self.inverse_norm = len(constraint.target), 1 / float(singular[-1])
+        self._inverse, self._target = np.linalg.inv(constraint.matrix), constraint.target
+        self.cost = Cost(_last_penalty(model, self.size), constraint.quadratic, constraint.linear)
+        folded = self.cost.penalty.folded
+        self.lipschitz = self.cost.spectrum[1] + model.l2 + (folded.lipschitz if folded else 0.0)
+        if not self.lipschitz:
+            raise InputError("the last block has no curvature: give it P in the constraint file, or set model.l2")
+
+    def solution(self, image: Vector) -> Vector:
+        return self._inverse @ (self._target - image)
+
+    def value(self, image: Vector) -> float:
+        return self.cost.value(self.solution(image))
+
+    def gradient(self, image: Vector) -> Vector:
+        x = self.solution(image)
+        return -(self.cost.smooth_gradient(x) + self.cost.penalty.l2 * x) @ self._inverse
+
+    def weigh(self, change: Vector) -> Vector:
+        return np.asarray((self._inverse @ change) @ self._inverse)
+
+
+def _last_penalty(model: Model, size: int) -> Penalty:
+    """The last block must be smooth and free, so it takes only the smooth part of the job's penalty."""
+    smooth = Model(l2=model.l2) if model.penalty == "l1" or not model.smoothing else model
+    everywhere: Mask = np.ones(size, dtype=bool)
+    return Penalty.of(smooth.model_copy(update={"constraint": "none", "lower": None, "upper": None}), everywhere)

@@ -1,0 +1,1 @@
+"""What server and agent say to each other, apart from its encoding."""

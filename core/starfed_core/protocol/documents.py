@@ -1,0 +1,169 @@
+"""The documents of set-up: what a site says about its data, and the plan that all sites then follow."""
+
+import itertools
+import math
+from functools import lru_cache
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+
+from starfed_core.base import limits
+from starfed_core.base.errors import BadMessage, InputError
+from starfed_core.job.formula import TRANSFORMS, Variable
+from starfed_core.job.tables import Model, Selection
+
+Width = Annotated[int, Field(ge=0, le=limits.COEFFICIENTS)]
+RowCount = Annotated[int, Field(ge=0, lt=2**53)]
+
+
+class Document(BaseModel):
+    """Unknown fields are ignored, so that a later release can add some."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+
+    def text(self) -> str:
+        return self.model_dump_json(exclude_defaults=True)
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        try:
+            return cls.model_validate_json(text)
+        except ValidationError as error:
+            first = error.errors()[0]
+            raise BadMessage(f"a malformed {cls.__name__.lower()}: {first['loc']} {first['msg']}") from None
+        except InputError as error:
+            raise BadMessage(str(error)) from None
+
+
+class Column(Document):
+    name: str
+    levels: Annotated[dict[str, RowCount], Field(max_length=limits.LEVELS)] | None = None
+    """Rows by level, or None for numbers. The counts of a label are all 1: only its classes are disclosed."""
+
+
+class Description(Document):
+    """Travels with the vectors `mean`, `squares` and `nonzero`, one entry for each column."""
+
+    kind: Literal["table", "sparse", "function", "stream", "block"]
+    fingerprint: str = ""
+    rows: RowCount = 0
+    dropped: RowCount = 0
+    empty_columns: list[str] = []
+    excluded: list[str] = []
+    """Which of the job's `exclude` this site has."""
+    held_out: RowCount = 0
+    weight: float = 0.0
+    columns: list[Column] = []
+    width: Width = 0
+    label: Column | None = None
+    label_mean: float = 0.0
+    label_squares: float = 0.0
+    exposure: float = 0.0
+    """The sum of weight times exp(offset)."""
+    guessed_encoding: bool = False
+    allows_matrices: bool = True
+
+
+class Factor(Document):
+    column: str
+    transform: str = ""
+    power: float = 1.0
+    levels: Annotated[list[str], Field(max_length=limits.LEVELS)] | None = None
+    first: Literal[0, 1] = 1
+    """1 leaves out the first level, the reference."""
+
+    @field_validator("transform")
+    @classmethod
+    def _known(cls, transform: str) -> str:
+        if transform and transform not in TRANSFORMS:
+            raise ValueError(f"unknown transform {transform!r}")
+        return transform
+
+    @property
+    def variable(self) -> Variable:
+        return Variable(self.column, self.transform, self.power)
+
+    @property
+    def width(self) -> int:
+        return 1 if self.levels is None else max(len(self.levels) - self.first, 0)
+
+    def names(self) -> list[str]:
+        if self.levels is None:
+            return [self.variable.name]
+        return [f"{self.column}[{level}]" for level in self.levels[self.first :]]
+
+
+class Design(Document):
+    """The columns of the design matrix: products of factors, or a range of LIBSVM indices."""
+
+    terms: list[list[Factor]] = []
+    indices: tuple[Width, Width] | None = None
+    keep_case: bool = False
+
+    @property
+    def width(self) -> int:
+        if self.indices:
+            return self.indices[1] - self.indices[0]
+        return sum(math.prod(factor.width for factor in term) for term in self.terms)
+
+    def names(self) -> list[str]:
+        if self.indices:
+            return list(map(str, range(*self.indices)))
+        by_term = (itertools.product(*(factor.names() for factor in term)) for term in self.terms)
+        return [":".join(parts) for names in by_term for parts in names]
+
+
+class Plan(Document):
+    """The fit's coordinates are the intercept, then `(column - center) / scale`; for several classes, a row each."""
+
+    design: Design = Design()
+    intercept: bool = False
+    center: list[float] | None = None
+    scale: list[Annotated[float, Field(gt=0)]] | None = None
+    classes: list[str] = []
+    outputs: Annotated[int, Field(ge=1, le=limits.LEVELS)] = 1
+    """Coefficient vectors: one, one for each class, or one for each class but the first."""
+    total_weight: Annotated[float, Field(gt=0)] = 1.0
+    agents: Annotated[int, Field(ge=1)] = 1
+    start_intercept: float = 0.0
+    label_center: float = 0.0
+    """Taken off every label, so that residuals keep their digits where labels are far from zero."""
+    compact: bool = False
+    """Each agent sends and receives only the coordinates of the columns that it holds."""
+    dropped_rows: list[RowCount] = []
+    """Split by columns: positions, among the labels, of rows that some site lacks a value for."""
+    target: list[float] | None = None
+    """Blocks solved through their dual: each agent's share of the right-hand side."""
+
+    @property
+    def size(self) -> int:
+        return (self.intercept + self.design.width) * self.outputs
+
+
+class Setup(Document):
+    selection: Selection
+    model: Model
+    seed: Annotated[int, Field(ge=0)] = 0
+    ids: list[str] = []
+    """Split by columns: digests of the labels' ids, in the order that all vectors follow."""
+    plan: Plan | None = None
+
+
+@lru_cache(maxsize=2)
+def parse_setup(text: str) -> Setup:
+    """Cached, since simulated agents all get the same text."""
+    setup = Setup.parse(text)
+    if setup.plan:
+        plan = setup.plan
+        if not 0 <= plan.size <= limits.COEFFICIENTS:
+            raise BadMessage(f"a plan of {plan.size:,} coefficients; the limit is {limits.COEFFICIENTS:,}")
+        if any(part is not None and len(part) != plan.design.width for part in (plan.center, plan.scale)):
+            raise BadMessage("a plan whose scaling does not match its columns")
+    return setup
+
+
+class ReleasedBlock(Document):
+    """What a site that holds a block gives out, if it chooses to."""
+
+    values: list[float]
+    design: Design = Design()

@@ -1,0 +1,1 @@
+"""What a run produces: the model, its inference, held-out scores and the result document."""

@@ -1,0 +1,71 @@
+"""A run's tables, shared by the terminal and the report."""
+
+from typing import Any
+
+from starfed_core.results.model import FittedModel
+
+Grid = tuple[list[str], list[list[Any]]]
+_COLUMNS = {"robust_standard_errors": "robust SE", "statistics": "", "p_values": "p", "lower": "2.5%", "upper": "97.5%"}
+
+
+def _flat(table: dict[str, Any]) -> dict[str, float]:
+    """One level of names, also where a multinomial model has two."""
+    flat: dict[str, float] = {}
+    for name, entry in table.items():
+        flat |= {f"{name}: {term}": v for term, v in entry.items()} if isinstance(entry, dict) else {name: entry}
+    return flat
+
+
+def coefficient_table(model: FittedModel) -> Grid:
+    name = "(intercept)" if "intercept" in model.design.names() else "intercept"
+    tables: dict[str, Any] = model.coefficients
+    if isinstance(model.intercept, dict):
+        estimates = _flat({label: {name: value} | tables[label] for label, value in model.intercept.items()})
+    else:
+        estimates = ({name: model.intercept} if model.kind == "regression" else {}) | tables
+    if not (model.standard_errors and model.inference):
+        return ["term", "estimate"], [[term, value] for term, value in estimates.items()]
+    columns = [estimates, _flat(model.standard_errors), *(_flat(model.inference[key]) for key in _COLUMNS)]
+    header = ["term", "estimate", "SE", *(title or model.inference["statistic"] for title in _COLUMNS.values())]
+    return header, [[term, *(column[term] for column in columns)] for term in columns[1]]
+
+
+def largest(table: Grid, most: int) -> Grid:
+    """The rows with the largest estimates, in their own order."""
+    header, rows = table
+    kept = sorted(sorted(range(len(rows)), key=lambda at: -abs(rows[at][1]))[:most])
+    return header, [rows[at] for at in kept]
+
+
+def fit_line(model: FittedModel) -> str | None:
+    inference = model.inference or {}
+    if "deviance" not in inference:
+        return None
+    freedom = inference["residual_degrees_of_freedom"]
+    return (
+        f"Residual deviance {inference['deviance']:.7g} on {freedom:,} degrees of freedom; AIC {inference['aic']:.7g}"
+    )
+
+
+def _scores(first: list[str], rows: list[tuple[list[Any], dict[str, Any]]]) -> Grid:
+    names = list(dict.fromkeys(name for _, scores in rows for name in scores))
+    return first + names, [lead + [scores.get(name) for name in names] for lead, scores in rows]
+
+
+def evaluation_table(evaluation: dict[str, Any]) -> Grid:
+    by_site = [([name], scores) for name, scores in evaluation["sites"].items()]
+    return _scores(["held out at"], [(["all sites"], evaluation["overall"]), *by_site])
+
+
+def path_table(path: list[dict[str, Any]]) -> Grid:
+    return _scores(["l1", "l2", "nonzero"], [([e["l1"], e["l2"], e["nonzero"]], e["overall"]) for e in path])
+
+
+def headline(result: dict[str, Any]) -> str:
+    costs = f"{result['rounds']:,} rounds, {result['signals']:,} signals, {result['seconds']:.3g} s"
+    if certificate := result["certificate"]:
+        rows = f" on {result['rows']:,} rows" if result["rows"] else ""
+        dropped = f" ({result['rows_dropped']:,} dropped for missing values)" if result["rows_dropped"] else ""
+        proof = f"relative gap {certificate['gap']:.1e}, certified by {certificate['kind']}"
+        return f"converged: objective {result['objective']:.10g}{rows}{dropped}; {proof}; {costs}"
+    return f"{result['status']}: {result['reason']} ({costs})"

@@ -1,0 +1,66 @@
+"""A fitted model on the data's own scale: the contents of model.json."""
+
+from typing import Any, Literal
+
+import numpy as np
+
+from starfed_core.base.arrays import Matrix, Vector
+from starfed_core.job.tables import LossName, Reading
+from starfed_core.protocol.coordinates import estimates
+from starfed_core.protocol.documents import Design, Document, Factor, Plan
+from starfed_core.runtime.outcome import Status
+
+MODEL_FORMAT = 1
+
+
+class FittedModel(Document):
+    format: int = MODEL_FORMAT
+    status: Status
+    kind: Literal["regression", "vector", "blocks"] = "regression"
+    loss: LossName | None = None
+    label: str | None = None
+    classes: list[str] = []
+    intercept: float | dict[str, float] = 0.0
+    coefficients: dict[str, float] | dict[str, dict[str, float]] = {}
+    """By term; for the multinomial loss, by class and then by term."""
+    standard_errors: dict[str, float] | dict[str, dict[str, float]] | None = None
+    inference: dict[str, Any] | None = None
+    design: Design = Design()
+    offset: Factor | None = None
+    reading: Reading = Reading()
+    """The job's column names and spellings of missing, which new files are taken to share."""
+    withheld: list[str] = []
+    """Agents that kept their coefficients."""
+    blocks: dict[str, list[float]] | None = None
+    last_block: list[float] | None = None
+
+    def document(self) -> dict[str, Any]:
+        tables = self.model_dump(mode="json", exclude_none=True)
+        return tables | {"design": self.design.model_dump(mode="json", exclude_none=True)}
+
+    def weights(self) -> tuple[Vector, Matrix]:
+        """Intercepts and coefficients, with a column for each class of a multinomial model and one otherwise."""
+        names = self.design.names()
+        tables: Any = self.coefficients
+        if isinstance(self.intercept, dict):
+            columns = [[tables[label][name] for name in names] for label in self.classes]
+            return np.array([self.intercept[label] for label in self.classes]), np.array(columns).T
+        return np.array([self.intercept]), np.array([[tables[name] for name in names]]).T
+
+
+def coefficient_tables(plan: Plan, x: Vector, is_multinomial: bool) -> dict[str, Any]:
+    """The `intercept` and `coefficients` of a model."""
+    rows = estimates(plan, x).reshape(-1, plan.outputs)
+    intercepts = rows[0] if plan.intercept else np.zeros(plan.outputs)
+    names, rows = plan.design.names(), rows[int(plan.intercept) :]
+    tables = [dict(zip(names, column.tolist(), strict=True)) for column in rows.T]
+    if not is_multinomial:
+        return {"intercept": float(intercepts[0]), "coefficients": tables[0]}
+    if plan.outputs < len(plan.classes):
+        intercepts, tables = np.concatenate([[0.0], intercepts]), [dict.fromkeys(names, 0.0), *tables]
+    else:
+        intercepts = intercepts - intercepts.mean()  # a common shift changes no prediction
+    return {
+        "intercept": dict(zip(plan.classes, intercepts.tolist(), strict=True)),
+        "coefficients": dict(zip(plan.classes, tables, strict=True)),
+    }

@@ -1,0 +1,142 @@
+"""Fitting where agents hold blocks of variables: columns of the same rows, or blocks under a linear constraint."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from starfed_core.base.errors import InputError, listing
+from starfed_core.job.spelling import name_key
+from starfed_core.job.tables import Model
+from starfed_core.maths.losses import LOSSES
+from starfed_core.maths.penalties import Penalty
+from starfed_core.methods.papers.rapdual import BlockVerdict, RapDual
+from starfed_core.problems.blocks import Constraint, Labels
+from starfed_core.problems.last_block import LastBlock, Predictions, Remainder
+from starfed_core.problems.totals import gather_reports
+from starfed_core.protocol.documents import Design, Plan, ReleasedBlock
+from starfed_core.protocol.envelope import Reply
+from starfed_core.results.model import FittedModel
+from starfed_core.run.fit import Certificate, Fit
+from starfed_core.run.row_fit import RowFit
+from starfed_core.runtime.flow import Flow
+from starfed_core.runtime.outcome import Ending, Status
+from starfed_core.setup.harmonise import Site
+from starfed_core.setup.planning import Shape, shape_of_functions
+
+
+def _released(names: list[str], replies: list[Reply]) -> tuple[dict[str, ReleasedBlock], list[str]]:
+    pairs = list(zip(names, replies, strict=True))
+    blocks = {name: ReleasedBlock.parse(reply.document) for name, reply in pairs if reply.document}
+    return blocks, [name for name in names if name not in blocks]
+
+
+def _block_model(status: Status, names: list[str], replies: list[Reply], **more: Any) -> FittedModel:
+    released, withheld = _released(names, replies)
+    blocks = {name: block.values for name, block in released.items()}
+    flat = {f"{name}[{index}]": value for name, values in blocks.items() for index, value in enumerate(values)}
+    return FittedModel(status=status, kind="blocks", coefficients=flat, blocks=blocks, withheld=withheld, **more)
+
+
+def _check_blocks(sites: list[Site], constraint: Constraint) -> None:
+    for site in sites:
+        if site.description.kind != "block" or site.description.width != len(constraint.target):
+            raise InputError(
+                f"site {site.name!r}: its A has {site.description.width} rows, but b has {len(constraint.target)}"
+            )
+
+
+class BlockFit(Fit):
+    method: RapDual | None = None
+    _verdict: BlockVerdict | None = None
+    _complete: np.ndarray | None = None
+
+    def read_site(self, agent: int, reply: Reply) -> Site:
+        site = super().read_site(agent, reply)
+        if isinstance(self.held, Labels):
+            complete = reply.array("incomplete", len(self.held.ids)) == 0
+            self._complete = complete & (np.isfinite(self.held.values) if self._complete is None else self._complete)
+        return site
+
+    def row_counts(self, sites: list[Site]) -> tuple[int, int]:
+        return (0, 0) if self._complete is None else (int(self._complete.sum()), int((~self._complete).sum()))
+
+    def run(self, sites: list[Site]) -> Flow[Ending]:
+        job = self.job
+        if isinstance(self.held, Labels):
+            self.last: LastBlock = self._predictions(sites, self.held)
+        else:
+            assert self.held is not None
+            _check_blocks(sites, self.held)
+            self.last = Remainder(self.held, job.model)
+            self.brief(Plan())
+        penalty = Penalty.of(job.model, np.ones(1, dtype=bool))
+        self.method = RapDual(self.last, len(sites), penalty, job.method, self.rng, self.progress)
+        verdict = self._verdict = yield from self.method.solve()
+        self.certificate = Certificate(verdict.kind, verdict.gap, verdict.objective)
+        assert verdict.ending is not None
+        return verdict.ending
+
+    def _predictions(self, sites: list[Site], labels: Labels) -> Predictions:
+        assert self._complete is not None
+        data, keep_case = self.job.data, self.job.data.letter_case == "keep"
+        holders = Counter(name_key(column.name, keep_case) for site in sites for column in site.description.columns)
+        if shared := [name for name, count in holders.items() if count > 1]:
+            raise InputError(f"more than one site holds the column {listing(shared)}; rename or exclude it")
+        if absent := [name for name in data.features or [] if name_key(name, keep_case) not in holders]:
+            raise InputError(f"no site holds the column {listing(absent)}")
+        values = labels.values[self._complete]
+        if len(np.unique(values)) < 2:
+            raise InputError(f"the label {data.label!r} has only one value over the rows that are complete everywhere")
+        self.brief(Plan(intercept=self.job.model.intercept, dropped_rows=np.flatnonzero(~self._complete).tolist()))
+        return Predictions(LOSSES[self.job.model.loss](), values, self.job.model.intercept)
+
+    def model(self, status: Status) -> FittedModel | None:
+        if self._verdict is None:
+            return None
+        verdict, last = self._verdict, self.last
+        if isinstance(last, Remainder):
+            return _block_model(status, self.names, verdict.replies, last_block=last.solution(verdict.image).tolist())
+        assert isinstance(last, Predictions) and isinstance(self.held, Labels)
+        released, withheld = _released(self.names, verdict.replies)
+        terms = [term for block in released.values() for term in block.design.terms]
+        design = Design(terms=terms, keep_case=self.job.data.letter_case == "keep")
+        values = [value for block in released.values() for value in block.values]
+        return FittedModel(
+            status=status,
+            loss=self.job.model.loss,
+            label=self.job.data.label,
+            classes=self.held.classes,
+            intercept=last.intercept(verdict.image) - sum(reply.numbers["centring"] for reply in verdict.replies),
+            coefficients=dict(zip(design.names(), values, strict=False)),
+            design=design,
+            withheld=withheld,
+        )
+
+
+class DualFit(RowFit):
+    """Strongly convex blocks, through their dual: a sum over agents in the constraint's multiplier."""
+
+    _replies: list[Reply] | None = None
+
+    def _shape(self, sites: list[Site]) -> Flow[Shape]:
+        assert isinstance(self.held, Constraint)
+        if self.held.matrix is not None:
+            raise InputError('ssnm takes every block from an agent; a last block at the server needs name = "rapdual"')
+        _check_blocks(sites, self.held)
+        yield from ()
+        return shape_of_functions(self.job, sites, self.held.target)
+
+    def _posed(self, model: Model) -> Model:
+        """The job's penalty belongs to the blocks; the multiplier is free."""
+        return Model()
+
+    def run(self, sites: list[Site]) -> Flow[Ending]:
+        ending = yield from super().run(sites)
+        assert self.problem and self.certificate and self._answer is not None
+        self._replies = yield from gather_reports(self.problem, "solution", self._answer, lambda _, reply: reply)
+        self.certificate = Certificate(self.certificate.kind, self.certificate.gap, -self.certificate.objective)
+        return ending
+
+    def model(self, status: Status) -> FittedModel | None:
+        return _block_model(status, self.names, self._replies) if self._replies else None

@@ -1,0 +1,123 @@
+"""A whole run, from asking the sites what they hold to the model: the flow that the scheduler serves."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from starfed_core.base.arrays import Vector
+from starfed_core.base.errors import InputError, listing
+from starfed_core.job.tables import Job, check_names
+from starfed_core.methods.registry import settle_method
+from starfed_core.problems.blocks import Constraint, Labels
+from starfed_core.protocol.envelope import Reply, Request
+from starfed_core.results.model import FittedModel
+from starfed_core.run.block_fit import BlockFit, DualFit
+from starfed_core.run.fit import Fit
+from starfed_core.run.responder import DATA_CHANGED
+from starfed_core.run.row_fit import RowFit
+from starfed_core.runtime.costs import Counts, Tally
+from starfed_core.runtime.flow import Flow, gather
+from starfed_core.runtime.outcome import CERTIFIED, Ending
+from starfed_core.runtime.progress import Progress
+from starfed_core.setup.harmonise import Site
+
+RESULT_FORMAT = 1
+
+
+@dataclass
+class Snapshot:
+    """All that a resumed run needs. No method's state is in it: the method starts again from `point`."""
+
+    identity: str
+    counts: Counts
+    fingerprints: list[str] = field(default_factory=list)
+    point: Vector | None = None
+    tuning: dict[str, float] = field(default_factory=dict)
+    path: list[dict[str, Any]] = field(default_factory=list)
+    best_point: Vector | None = None
+
+
+class Coordinator:
+    def __init__(
+        self, job: Job, names: list[str], held: Labels | Constraint | None = None, resume: Snapshot | None = None
+    ) -> None:
+        """`held` is the server's own part of a problem that is split by columns or blocks."""
+        check_names(names, "agents")
+        self.job, self.names = settle_method(job), sorted(names)
+        if strangers := set(job.data.sites) - set(names):
+            raise InputError(f"data.sites names {min(strangers)!r}, which is not one of the agents")
+        self.identity = job.identity(self.names + ([held.digest()] if held else []))
+        self.counts = resume.counts if resume else Counts.new(len(names))
+        self.progress = Progress(tuning=resume.tuning if resume else {})
+        self._fingerprints = resume.fingerprints if resume else []
+        self._sites: list[Site] = []
+        self.is_over = False
+        """Set where the stored run has converged: all that is left is to see that the data is still the same."""
+        rng = np.random.default_rng([job.method.seed, self.counts.total.rounds])
+        kind: type[Fit] = RowFit if held is None else BlockFit if self.job.method.name == "rapdual" else DualFit
+        self.fit = kind(self.job, self.names, held, rng, self.progress)
+        self.briefing = self.fit.briefing
+        if resume:
+            self.fit.start, self.fit.path, self.fit.best_point = resume.point, resume.path, resume.best_point
+
+    def flow(self) -> Flow[Ending]:
+        self.fit.brief()
+        sites = yield from gather(len(self.names), lambda _: Request(operation="describe"), self._read_site, "setup")
+        if self.is_over:
+            return CERTIFIED
+        self._sites = sites
+        if misspelt := set(self.job.data.exclude).difference(*(site.description.excluded for site in sites)):
+            raise InputError(f"data.exclude: no site has a column {listing(sorted(misspelt))}")
+        self.briefing.fingerprints = [site.description.fingerprint for site in sites]
+        if guessed := [site.name for site in sites if site.description.guessed_encoding]:
+            self.fit.note(f"not UTF-8, and read as Windows-1252 (see data.encoding): {listing(guessed)}")
+        if self.job.model.penalty != "l1":
+            self.fit.note("the penalty is not convex: a certificate shows a stationary point, and others may exist")
+        return (yield from self.fit.run(sites))
+
+    def _read_site(self, agent: int, reply: Reply) -> Site:
+        site = self.fit.read_site(agent, reply)
+        if self._fingerprints and site.description.fingerprint != self._fingerprints[agent]:
+            raise InputError(f"site {site.name!r}: {DATA_CHANGED}")
+        return site
+
+    def snapshot(self) -> Snapshot:
+        fit = self.fit
+        # Until training begins a site may still mend its file.
+        fingerprints = list(self.briefing.fingerprints) if self.progress.point else self._fingerprints
+        tuning = self.progress.tuning
+        return Snapshot(self.identity, self.counts, fingerprints, fit.resume_point(), tuning, fit.path, fit.best_point)
+
+    def model(self, ending: Ending) -> FittedModel | None:
+        return None if ending.status == "failed" else self.fit.model(ending.status)
+
+    def result(self, ending: Ending) -> dict[str, Any]:
+        counts, fit, certificate = self.counts, self.fit, self.fit.certificate
+        agents = {name: _costs(tally) for name, tally in zip(self.names, counts.agents, strict=True)}
+        for name, outages in zip(self.names, counts.outages, strict=True):
+            agents[name]["outages"] = outages
+        for site in self._sites:
+            own = site.description
+            agents[site.name] |= {"rows": own.rows, "rows_dropped": own.dropped, "rows_held_out": own.held_out}
+        rows, dropped = fit.row_counts(self._sites)
+        return {
+            "format": RESULT_FORMAT,
+            "status": ending.status,
+            "reason": ending.reason,
+            "method": self.job.method.name,
+            "steps": self.job.method.steps,
+            "objective": certificate.objective if certificate else self.progress.objective,
+            "certificate": certificate.document(self.job) if certificate and ending.status == "converged" else None,
+            "rows": rows,
+            "rows_dropped": dropped,
+            **_costs(counts.total),
+            "phases": {phase: _costs(tally) for phase, tally in counts.phases.items()},
+            "agents": agents,
+            "notes": fit.notes,
+            **fit.findings,
+        }
+
+
+def _costs(tally: Tally) -> dict[str, Any]:
+    return asdict(tally)

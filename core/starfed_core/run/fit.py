@@ -1,0 +1,74 @@
+"""The part of a run that depends on how the data is split."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from starfed_core.base.arrays import Vector
+from starfed_core.job.tables import Job, Model
+from starfed_core.problems.blocks import Constraint, Labels
+from starfed_core.protocol.documents import Plan, Setup
+from starfed_core.protocol.envelope import Reply
+from starfed_core.results.model import FittedModel
+from starfed_core.runtime.flow import Briefing, Flow
+from starfed_core.runtime.outcome import Ending, Status
+from starfed_core.runtime.progress import Progress
+from starfed_core.setup.harmonise import Site
+
+
+@dataclass(frozen=True)
+class Certificate:
+    kind: str
+    gap: float
+    objective: float
+
+    def document(self, job: Job) -> dict[str, Any]:
+        return {"kind": self.kind, "gap": self.gap, "tolerance": job.method.tolerance}
+
+
+@dataclass
+class Fit(ABC):
+    job: Job
+    names: list[str]
+    held: Labels | Constraint | None
+    rng: np.random.Generator
+    progress: Progress
+    briefing: Briefing = field(default_factory=Briefing)
+    certificate: Certificate | None = None
+    notes: list[str] = field(default_factory=list)
+    findings: dict[str, Any] = field(default_factory=dict)
+    """Further entries of result.json."""
+    start: Vector | None = None
+    path: list[dict[str, Any]] = field(default_factory=list)
+    best_point: Vector | None = None
+
+    def brief(self, plan: Plan | None = None, model: Model | None = None) -> None:
+        job, ids = self.job, self.held.ids if isinstance(self.held, Labels) else []
+        setup = Setup(
+            selection=job.data.selection(), model=model or job.model, seed=job.method.seed, ids=ids, plan=plan
+        )
+        if (text := setup.text()) != self.briefing.text:
+            self.briefing.text = text
+
+    def read_site(self, agent: int, reply: Reply) -> Site:
+        return Site.read(self.names[agent], reply)
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def row_counts(self, sites: list[Site]) -> tuple[int, int]:
+        """Rows used and rows dropped."""
+        return sum(site.description.rows for site in sites), sum(site.description.dropped for site in sites)
+
+    def resume_point(self) -> Vector | None:
+        return None
+
+    @abstractmethod
+    def run(self, sites: list[Site]) -> Flow[Ending]: ...
+
+    @abstractmethod
+    def model(self, status: Status) -> FittedModel | None:
+        """The certified model or, if the run was cut short, the last iterate where there is one."""

@@ -1,0 +1,1 @@
+"""Serving a method's requests, and counting their cost. Nothing here knows any statistics."""

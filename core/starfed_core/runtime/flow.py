@@ -1,0 +1,51 @@
+"""How a method asks for replies: it is a generator of sweeps, and the scheduler serves each in turn."""
+
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeVar
+
+from starfed_core.protocol.envelope import Reply, Request
+
+Phase = Literal["setup", "training", "certificate", "evaluation"]
+
+
+@dataclass(slots=True)
+class Sweep:
+    """Turns that agents owe. One that goes unanswered moves to the back, so a sweep ends only when all are served."""
+
+    turns: Sequence[int]
+    ask: Callable[[int], Request]
+    """Must change nothing: the signal may go unanswered, and the next agent then sees the same iterate."""
+    accept: Callable[[int, Reply], None]
+    """Must read all of the reply before it changes anything: a `BadMessage` means that nothing was applied."""
+    phase: Phase = "training"
+    sequential: bool = False
+    """Each request depends on the last reply, so only one may be outstanding."""
+    stream: object | None = None
+    """Set by methods that tolerate stale replies. Requests then outlive the sweep if the next has the same
+    stream, and free slots go to agents that have had their turn while a slow one is awaited."""
+
+
+Result = TypeVar("Result")
+Flow = Generator[Sweep, None, Result]
+
+
+@dataclass
+class Briefing:
+    """The set-up that every agent must hold, and the data that each is known to have."""
+
+    text: str = ""
+    fingerprints: Sequence[str] = ()
+
+
+def gather(
+    agents: int, ask: Callable[[int], Request], read: Callable[[int, Reply], Result], phase: Phase = "training"
+) -> Flow[list[Result]]:
+    """One answer from every agent, taken as each becomes available and returned in the agents' order."""
+    parts: dict[int, Result] = {}
+
+    def accept(agent: int, reply: Reply) -> None:
+        parts[agent] = read(agent, reply)
+
+    yield Sweep(range(agents), ask, accept, phase)
+    return [parts.pop(agent) for agent in range(agents)]

@@ -1,0 +1,17 @@
+"""What a method knows while it runs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from starfed_core.base.arrays import Vector
+
+
+@dataclass
+class Progress:
+    """What the method knows now. The gap is an estimate until the run is certified."""
+
+    point: Callable[[], Vector] | None = None
+    objective: float | None = None
+    gap: float | None = None
+    tuning: dict[str, float] = field(default_factory=dict)
+    """What the method has learnt about its steps, kept across a resume."""

@@ -1,0 +1,291 @@
+"""Whom to ask, when to give up, and what it cost. The simulator and gRPC only carry this class's messages."""
+
+import logging
+import math
+from collections import Counter, deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from starfed_core.base.errors import BadMessage, InputError, Overflow, listing
+from starfed_core.job.tables import Job
+from starfed_core.protocol.envelope import Reply, Request
+from starfed_core.runtime.costs import Counts, Tally
+from starfed_core.runtime.flow import Briefing, Flow, Sweep
+from starfed_core.runtime.outcome import Ending
+from starfed_core.runtime.progress import Progress
+
+log = logging.getLogger("starfed")
+
+_BAD_REPLIES_TOLERATED = 5
+_LATE_REPLIES_REMEMBERED = 10_000
+
+
+class Run(Protocol):
+    job: Job
+    names: list[str]
+    briefing: Briefing
+    progress: Progress
+    counts: Counts
+
+    def flow(self) -> Flow[Ending]: ...
+
+
+@dataclass(slots=True)
+class _Agent:
+    allowance: float
+    """Seconds for one reply: the job's timeout, or twice what the agent has lately taken if that is more."""
+    briefed: str | None = None
+    has_joined: bool = False
+    waited: float = 0.0
+    misses: int = 0
+    bad_replies: int = 0
+
+
+@dataclass(slots=True)
+class _Outstanding:
+    id: int
+    sent: float
+    sweep: Sweep
+    briefing: str
+
+
+class Scheduler:
+    """Report events with `connect`, `disconnect` and `receive`; then call `advance`, and again by `wake_time`.
+
+    Overflow is handled as a value, so callers should turn NumPy's floating-point warnings off.
+    Times are seconds of the run. `send` puts a request on the wire and returns its size in bytes.
+    `grace` is, for each agent, the run of misses that chance explains and that patience does not count against it.
+    """
+
+    def __init__(self, run: Run, send: Callable[[int, Request], int], grace: Sequence[int] | None = None) -> None:
+        self.ending: Ending | None = None
+        self._run, self._send, self._counts = run, send, run.counts
+        size, network = len(run.names), run.job.network
+        self._grace = grace or [0] * size
+        self._width, self._timeout, self._patience = network.width(size), network.timeout, network.patience
+        self._agents = [_Agent(network.timeout) for _ in range(size)]
+        self._flow = run.flow()
+        self._sweep: Sweep | None = None
+        self._queue: deque[int] = deque()
+        self._spare: deque[int] = deque()
+        self._owed: dict[int, int] = {}
+        self._parked: Counter[int] = Counter()
+        self._outstanding: dict[int, _Outstanding] = {}
+        self._overdue: dict[int, tuple[int, str, float]] = {}
+        self._away = dict.fromkeys(range(size), run.counts.total.seconds)
+        self._next_id = 1
+
+    @property
+    def phase(self) -> str:
+        return self._sweep.phase if self._sweep else "setup"
+
+    def awaited(self) -> list[str]:
+        """Agents that are away, or that have missed their last signal."""
+        silent = (agent for agent, state in enumerate(self._agents) if state.misses or agent in self._away)
+        return [self._run.names[agent] for agent in silent]
+
+    def connect(self, agent: int, now: float) -> None:
+        self.disconnect(agent, now)
+        since = self._away.pop(agent)
+        state = self._agents[agent]
+        state.briefed = None
+        if state.has_joined:
+            self._counts.record_outage(agent, since, now)
+            state.waited += now - since
+        state.has_joined = True
+        self._queue.extend([agent] * self._parked.pop(agent, 0))
+
+    def disconnect(self, agent: int, now: float) -> None:
+        self._away.setdefault(agent, now)
+        if agent in self._outstanding:
+            self._miss(agent, now, timed_out=False)
+
+    def receive(self, agent: int, reply: Reply, size: int, now: float) -> None:
+        if self.ending:
+            return
+        self._keep_time(now)
+        request = self._outstanding.get(agent)
+        if request is None or request.id != reply.id:
+            self._count_stray(agent, reply, size, now)
+            return
+        self._count_round(agent, request.sweep.phase, reply, size)
+        if reply.refusal:
+            raise InputError(f"site {self._run.names[agent]!r}: {reply.refusal[:2000]}")
+        try:
+            if reply.needs_setup:
+                self._agents[agent].briefed = None
+                raise BadMessage("it does not hold the set-up")
+            if not reply.is_finite():
+                raise BadMessage("it holds NaN or infinity")
+            if reply.overflow:
+                raise Overflow(f"the function of agent {self._run.names[agent]!r} is not finite at the point asked")
+            request.sweep.accept(agent, reply)
+        except BadMessage as error:
+            self.reject(agent, str(error), now)
+        except Overflow as error:
+            self._next_sweep(error)
+        else:
+            self._settle(agent, request, now)
+
+    def reject(self, agent: int, cause: str, now: float) -> None:
+        """Note a reply that cannot be used."""
+        state, name = self._agents[agent], self._run.names[agent]
+        log.warning("a reply from agent %r was not applied: %s", name, cause)
+        state.bad_replies += 1
+        if agent in self._outstanding:
+            self._miss(agent, now, timed_out=False)
+        if state.bad_replies >= _BAD_REPLIES_TOLERATED:
+            self.stop(Ending("failed", f"agent {name!r} keeps sending replies that cannot be used: {cause}"))
+
+    def advance(self, now: float) -> None:
+        if self.ending:
+            return
+        self._keep_time(now)
+        for agent in list(self._outstanding):
+            if now >= self._deadline(agent):
+                self._miss(agent, now, timed_out=True)
+        if self._away and now >= next(iter(self._away.values())) + self._patience:
+            self._give_up()
+        while not self.ending:
+            try:
+                if self._owed:
+                    self._dispatch(now)
+                    return
+                self._next_sweep()
+            except Overflow as error:
+                self._next_sweep(error)
+
+    def wake_time(self) -> float:
+        patience_ends = next(iter(self._away.values()), math.inf) + self._patience
+        return min([patience_ends, *map(self._deadline, self._outstanding)])
+
+    def stop(self, ending: Ending) -> None:
+        if self.ending is None:
+            self.ending = ending
+            self._counts.record_progress(self.phase, self._run.progress, last=True)
+            for agent, since in self._away.items():
+                self._counts.record_outage(agent, since, self._counts.total.seconds)
+
+    def _deadline(self, agent: int) -> float:
+        return self._outstanding[agent].sent + self._agents[agent].allowance
+
+    def _dispatch(self, now: float) -> None:
+        sweep = self._sweep
+        assert sweep is not None
+        budget = self._run.job.method.max_rounds - self._counts.total.rounds
+        if budget <= 0:
+            self.stop(Ending("incomplete", "max_rounds was reached before a certificate"))
+        width = min(1 if sweep.sequential else self._width, budget)
+        while len(self._outstanding) < width and (self._queue or self._spare):
+            agent = (self._queue or self._spare).popleft()
+            if agent not in self._away:
+                self._signal(agent, sweep, now)
+            elif agent in self._owed:
+                self._parked[agent] += 1
+
+    def _signal(self, agent: int, sweep: Sweep, now: float) -> None:
+        request = sweep.ask(agent)
+        request.id, self._next_id = self._next_id, self._next_id + 1
+        briefing = self._run.briefing
+        if self._agents[agent].briefed is not briefing.text:
+            # A new connection may be any process under this name, so no earlier reply is taken as known.
+            request.setup, request.base = briefing.text, 0
+            request.fingerprint = briefing.fingerprints[agent] if briefing.fingerprints else ""
+            if request.recovery is not None:
+                request.vectors["recovery"] = request.recovery
+        self._outstanding[agent] = _Outstanding(request.id, now, sweep, briefing.text)
+        size = self._send(agent, request)
+        for tally in self._tallies(agent, sweep.phase):
+            tally.signals += 1
+            tally.bytes_down += size
+
+    def _settle(self, agent: int, request: _Outstanding, now: float) -> None:
+        del self._outstanding[agent]
+        self._counts.agents[agent].seconds += now - request.sent
+        state = self._agents[agent]
+        state.briefed, state.waited, state.misses, state.bad_replies = request.briefing, 0.0, 0, 0
+        if state.allowance > self._timeout:
+            state.allowance = max(self._timeout, state.allowance / 2, min(2 * (now - request.sent), state.allowance))
+        if agent in self._owed:
+            self._owed[agent] -= 1
+            if not self._owed[agent]:
+                del self._owed[agent]
+            # One spare turn a sweep bounds the lead over a slow agent.
+            if request.sweep.stream is not None and self._width > 1:
+                self._spare.append(agent)
+
+    def _miss(self, agent: int, now: float, timed_out: bool) -> None:
+        request = self._forget(agent)
+        self._counts.agents[agent].seconds += now - request.sent
+        self._counts.record_outage(agent, request.sent, now)
+        if agent in self._owed:
+            self._queue.append(agent)
+        state = self._agents[agent]
+        state.misses += 1
+        state.waited += now - request.sent
+        if timed_out and state.waited >= self._patience and state.misses > self._grace[agent]:
+            self._give_up(agent)
+
+    def _forget(self, agent: int) -> _Outstanding:
+        request = self._outstanding.pop(agent)
+        self._overdue[request.id] = (agent, request.sweep.phase, request.sent)
+        if len(self._overdue) > _LATE_REPLIES_REMEMBERED:
+            del self._overdue[next(iter(self._overdue))]
+        return request
+
+    def _give_up(self, *silent: int) -> None:
+        names = listing(self._run.names[agent] for agent in sorted({*silent, *self._away}))
+        self.stop(Ending("incomplete", f"no answer from {names} for {self._patience:g} s (network.patience)", True))
+
+    def _next_sweep(self, error: Overflow | None = None) -> None:
+        previous = self._sweep
+        try:
+            sweep = self._flow.throw(error) if error else next(self._flow)
+        except StopIteration as finished:
+            self.stop(finished.value)
+            return
+        except Overflow as unhandled:
+            self.stop(Ending("failed", str(unhandled)))
+            return
+        if previous:
+            self._counts.record_progress(previous.phase, self._run.progress)
+        if error or not previous or sweep.stream is None or sweep.stream is not previous.stream:
+            for agent in list(self._outstanding):
+                self._forget(agent)
+        self._sweep, self._owed = sweep, {}
+        self._queue.clear()
+        self._spare.clear()
+        self._parked.clear()
+        for agent in sweep.turns:
+            self._owed[agent] = self._owed.get(agent, 0) + 1
+            if agent not in self._outstanding:
+                self._queue.append(agent)
+
+    def _keep_time(self, now: float) -> None:
+        if self._sweep:
+            self._counts.phase(self._sweep.phase).seconds += now - self._counts.total.seconds
+        self._counts.total.seconds = now
+
+    def _tallies(self, agent: int, phase: str) -> tuple[Tally, Tally, Tally]:
+        return self._counts.total, self._counts.phase(phase), self._counts.agents[agent]
+
+    def _count_round(self, agent: int, phase: str, reply: Reply, size: int) -> None:
+        samples = reply.numbers.get("samples", 0)
+        for tally in self._tallies(agent, phase):
+            tally.rounds += 1
+            tally.bytes_up += size
+            tally.samples += int(samples) if 0 < samples < 2**63 else 0
+
+    def _count_stray(self, agent: int, reply: Reply, size: int, now: float) -> None:
+        """A late reply is a round and a repeated one is only bytes. Neither is applied."""
+        sender, phase, sent = self._overdue.get(reply.id, (None, "", 0.0))
+        if sender != agent:
+            for tally in self._tallies(agent, self._sweep.phase if self._sweep else "setup"):
+                tally.bytes_up += size
+            return
+        del self._overdue[reply.id]
+        self._count_round(agent, phase, reply, size)
+        state = self._agents[agent]
+        state.waited = 0.0
+        state.allowance = max(state.allowance, min(2 * (now - sent), self._patience))

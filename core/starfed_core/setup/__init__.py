@@ -1,0 +1,1 @@
+"""From the sites' descriptions to one plan that all follow."""

@@ -1,0 +1,196 @@
+"""From the sites' descriptions to one design: columns matched by name, levels and classes united."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from starfed_core.base import limits
+from starfed_core.base.arrays import Indices
+from starfed_core.base.errors import BadMessage, InputError, listing
+from starfed_core.job.formula import Formula, Product, Variable, parse_formula
+from starfed_core.job.spelling import level_key, level_order, name_key
+from starfed_core.job.tables import Selection
+from starfed_core.protocol.documents import Column, Description, Design, Factor
+from starfed_core.protocol.envelope import Reply
+from starfed_core.setup.moments import Moments
+
+_KINDS = {"table": "a table", "sparse": "LIBSVM data", "block": "a block"}
+
+
+@dataclass(frozen=True)
+class Site:
+    name: str
+    description: Description
+    support: Indices
+    """The columns that are not all zero here; `moments` covers only those."""
+    moments: Moments
+
+    @classmethod
+    def read(cls, name: str, reply: Reply) -> "Site":
+        description = Description.parse(reply.document)
+        if description.kind == "table" and description.width != len(description.columns):
+            raise BadMessage("its description miscounts its columns")
+        if description.kind in ("table", "sparse"):
+            moments = Moments.read(reply, description.rows, description.width)
+        else:
+            moments = Moments.empty(0)
+        support = np.flatnonzero(moments.nonzero)
+        return cls(name, description, support, moments.take(support))
+
+
+def common_kind(sites: list[Site]) -> str:
+    first = sites[0]
+    for site in sites:
+        if site.description.kind != first.description.kind:
+            holds = [f"{s.name!r} holds {_KINDS.get(s.description.kind, 'a function')}" for s in (first, site)]
+            raise InputError("the sites' data differ in kind: " + " and ".join(holds))
+    return first.description.kind
+
+
+def agree_on_design(sites: list[Site], selection: Selection, intercept: bool) -> tuple[Design, Moments | None]:
+    """The design, and its columns' moments unless interactions make them a further question for the sites."""
+    if common_kind(sites) == "sparse":
+        return _sparse_design(sites)
+    keep_case = selection.letter_case == "keep"
+    columns, moments = _unite_columns(sites, keep_case)
+    position = {name_key(column.name, keep_case): index for index, column in enumerate(columns)}
+    if selection.formula:
+        formula = parse_formula(selection.formula)
+    else:
+        products = tuple((Variable(name),) for name in selection.features or [c.name for c in columns])
+        formula, intercept = Formula("", products, True, frozenset(), None), True
+    if unknown := [v.name for v in formula.variables if name_key(v.name, keep_case) not in position]:
+        raise InputError(f"no site describes the column {unknown[0]!r}")
+    index_of = {variable: position[name_key(variable.name, keep_case)] for variable in formula.variables}
+    levels = {variable: columns[index].levels for variable, index in index_of.items()}
+    terms = _code_terms(formula.terms, levels, intercept)
+    design = Design(terms=terms, keep_case=keep_case)
+    check_size(design.width)
+    if repeated := [name for name, count in Counter(design.names()).items() if count > 1]:
+        raise InputError(f"two terms would both be named {repeated[0]!r}; rename one of the columns")
+    if any(len(term) > 1 for term in terms):
+        return design, None
+    parts = []
+    for (factor,) in terms:
+        index, counts = index_of[factor.variable], levels[factor.variable]
+        if counts is None:
+            parts.append(moments.take(slice(index, index + 1)))
+        else:
+            parts.append(Moments.of_indicators(moments.rows, np.array([*counts.values()], float)[factor.first :]))
+    return design, Moments.side_by_side(moments.rows, parts)
+
+
+def check_size(coefficients: int) -> None:
+    if coefficients > limits.COEFFICIENTS:
+        raise InputError(f"the model would have {coefficients:,} coefficients; the limit is {limits.COEFFICIENTS:,}")
+
+
+def agree_on_classes(sites: list[Site], selection: Selection, loss: str) -> list[str]:
+    """The label's classes in order, so that of two the greater is the positive one."""
+    labels = [site.description.label or Column(name="label") for site in sites]
+    classes = list(_unite_levels(sites, labels, selection.letter_case == "keep"))
+    label = f"the label {selection.label_name!r}" if selection.label_name else "the label"
+    if len(classes) < 2:
+        under_rule = f" under the rule {selection.positive!r}" if selection.positive else ""
+        raise InputError(f"{label} has only one value over all sites{under_rule}, so there is nothing to fit")
+    if len(classes) > 2 and loss != "multinomial":
+        codings = {tuple(sorted(c.levels or ())): site.name for site, c in zip(sites, labels, strict=True)}
+        found = "; ".join(f"{name!r} has {listing(coding)}" for coding, name in list(codings.items())[:4])
+        raise InputError(
+            f"{label} has {len(classes)} values over all sites, but the {loss} loss takes two ({found}); "
+            'set data.positive, such as "> 0", or use the multinomial loss'
+        )
+    return classes
+
+
+def _sparse_design(sites: list[Site]) -> tuple[Design, Moments]:
+    width = max(1, *(site.description.width for site in sites))
+    moments = sum((site.moments.spread(site.support, width) for site in sites), Moments.empty(width))
+    first = 0 if moments.nonzero[0] else 1
+    return Design(indices=(first, width)), moments.take(slice(first, width))
+
+
+def _unite_columns(sites: list[Site], keep_case: bool) -> tuple[list[Column], Moments]:
+    keyed = [{name_key(c.name, keep_case): i for i, c in enumerate(site.description.columns)} for site in sites]
+    for site, own in zip(sites, keyed, strict=True):
+        for having, keys, lacking, others in ((sites[0], keyed[0], site, own), (site, own, sites[0], keyed[0])):
+            if extra := [having.description.columns[index].name for key, index in keys.items() if key not in others]:
+                raise InputError(
+                    f"site {lacking.name!r} has no column {listing(extra)}, which site {having.name!r} has; "
+                    "if it is no feature, list the features in data.features or name it in data.exclude"
+                )
+    moments = Moments.empty(len(keyed[0]))
+    for site, own in zip(sites, keyed, strict=True):
+        order = np.array([own[key] for key in keyed[0]], dtype=int)
+        moments += site.moments.spread(site.support, site.description.width).take(order)
+    columns = []
+    for key in keyed[0]:
+        versions = [site.description.columns[own[key]] for site, own in zip(sites, keyed, strict=True)]
+        name = _usual_spelling(Counter(version.name for version in versions))
+        kinds = {v.levels is None: site.name for site, v in zip(sites, versions, strict=True) if site.description.rows}
+        if len(kinds) > 1:
+            raise InputError(
+                f"column {name!r} holds numbers at site {kinds[True]!r} but text at site {kinds[False]!r}; "
+                "mend the file, or list the column in data.categorical"
+            )
+        columns.append(Column(name=name, levels=_unite_levels(sites, versions, keep_case) if False in kinds else None))
+    return columns, moments
+
+
+def _unite_levels(sites: list[Site], versions: list[Column], keep_case: bool) -> dict[str, int]:
+    spellings: dict[str, Counter[str]] = {}
+    counts: Counter[str] = Counter()
+    for version in versions:
+        for level, count in (version.levels or {}).items():
+            key = level_key(level, keep_case)
+            spellings.setdefault(key, Counter())[level] += 1
+            counts[key] += count
+        if len(counts) > limits.LEVELS:
+            raise InputError(f"column {version.name!r} passes the limit of {limits.LEVELS:,} levels over all sites")
+    _check_guessed_encodings(sites, versions, keep_case)
+    shown = {_usual_spelling(spellings[key]): count for key, count in counts.items()}
+    return {level: shown[level] for level in sorted(shown, key=level_order)}
+
+
+def _check_guessed_encodings(sites: list[Site], versions: list[Column], keep_case: bool) -> None:
+    """A wrongly guessed code page turns one level into two that differ only outside ASCII."""
+    if not any(site.description.guessed_encoding for site in sites):
+        return
+    accented = [{level_key(level, keep_case) for level in v.levels or () if not level.isascii()} for v in versions]
+    for site, version, own in zip(sites, versions, accented, strict=True):
+        for other in accented if site.description.guessed_encoding else ():
+            if {_ascii_outline(key) for key in own - other} & {_ascii_outline(key) for key in other - own}:
+                raise InputError(
+                    f"site {site.name!r}, column {version.name!r}: the file is not UTF-8, and read as Windows-1252 "
+                    f'its levels do not match the other sites\'; set encoding under [data.sites."{site.name}"]'
+                )
+
+
+def _ascii_outline(text: str) -> str:
+    return re.sub(r"[^\x00-\x7f]+", "?", text)
+
+
+def _usual_spelling(spellings: Counter[str]) -> str:
+    return max(spellings, key=lambda spelling: (spellings[spelling], not spelling.isupper()))
+
+
+def _code_terms(
+    products: tuple[Product, ...], levels: dict[Variable, dict[str, int] | None], intercept: bool
+) -> list[list[Factor]]:
+    """R's rule: a factor drops its reference level where the rest of its term is in the model too."""
+    present = set(map(frozenset, products)) | ({frozenset[Variable]()} if intercept else set())
+    terms = []
+    for product in products:
+        term = []
+        for variable in product:
+            rest, counts = frozenset(product) - {variable}, levels[variable]
+            if counts is None:
+                term.append(Factor(column=variable.column, transform=variable.transform, power=variable.power))
+                continue
+            term.append(Factor(column=variable.column, levels=list(counts), first=1 if rest in present else 0))
+            if not rest:
+                present.add(rest)
+        terms.append(term)
+    return terms

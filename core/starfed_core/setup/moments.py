@@ -1,0 +1,70 @@
+"""Column statistics that add up across sites."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from starfed_core.base.arrays import Indices, Vector
+from starfed_core.protocol.envelope import Payload
+
+
+@dataclass(frozen=True)
+class Moments:
+    rows: float
+    mean: Vector
+    squares: Vector
+    """Summed squared deviations from the mean; raw squares would lose a column of large, close values."""
+    nonzero: Vector
+
+    @classmethod
+    def empty(cls, width: int, rows: float = 0.0) -> "Moments":
+        return cls(rows, np.zeros(width), np.zeros(width), np.zeros(width))
+
+    @classmethod
+    def read(cls, payload: Payload, rows: float, width: int) -> "Moments":
+        return cls(rows, *(payload.array(name, width) for name in ("mean", "squares", "nonzero")))
+
+    @classmethod
+    def of_columns(cls, rows: int, columns: list[Vector]) -> "Moments":
+        moments = cls.empty(len(columns), rows)
+        for index, values in enumerate(columns if rows else []):
+            # Taken about the first value, a constant column has its exact mean and no variance at all.
+            shifted = values - values[0]
+            shift = shifted.mean()
+            shifted -= shift
+            moments.mean[index], moments.squares[index] = values[0] + shift, shifted @ shifted
+            moments.nonzero[index] = np.count_nonzero(values != 0)
+        return moments
+
+    @classmethod
+    def of_indicators(cls, rows: float, counts: Vector) -> "Moments":
+        share = counts / max(rows, 1)
+        return cls(rows, share, counts * (1 - share), counts)
+
+    @classmethod
+    def side_by_side(cls, rows: float, parts: list["Moments"]) -> "Moments":
+        parts = [cls.empty(0), *parts]
+        return cls(rows, *(np.concatenate([part.vectors[name] for part in parts]) for name in parts[0].vectors))
+
+    @property
+    def vectors(self) -> dict[str, Vector]:
+        return {"mean": self.mean, "squares": self.squares, "nonzero": self.nonzero}
+
+    @property
+    def variance(self) -> Vector:
+        return self.squares / max(self.rows, 1)
+
+    def take(self, columns: Indices | slice) -> "Moments":
+        return Moments(self.rows, self.mean[columns], self.squares[columns], self.nonzero[columns])
+
+    def spread(self, columns: Indices, width: int) -> "Moments":
+        """These columns at the given positions among `width`, the others all zero."""
+        wide = Moments.empty(width, self.rows)
+        wide.mean[columns], wide.squares[columns], wide.nonzero[columns] = self.mean, self.squares, self.nonzero
+        return wide
+
+    def __add__(self, other: "Moments") -> "Moments":
+        rows = self.rows + other.rows
+        share, apart = other.rows / (rows or 1), other.mean - self.mean
+        squares = self.squares + other.squares + apart**2 * self.rows * share
+        return Moments(rows, self.mean + share * apart, squares, self.nonzero + other.nonzero)

@@ -1,0 +1,157 @@
+"""Set-up for data split by rows: from the sites' descriptions to a plan and a problem."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from starfed_core.base import limits
+from starfed_core.base.arrays import Vector, packed_size
+from starfed_core.base.errors import InputError, listing
+from starfed_core.job.formula import parse_formula
+from starfed_core.job.tables import Job
+from starfed_core.maths.losses import LOSSES
+from starfed_core.protocol.coordinates import by_coordinate
+from starfed_core.protocol.documents import Design, Plan
+from starfed_core.protocol.ledger import Layout
+from starfed_core.setup.harmonise import Site, agree_on_classes, agree_on_design, check_size, common_kind
+from starfed_core.setup.moments import Moments
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What the summed statistics say about the problem, by coordinate of the fit."""
+
+    plan: Plan
+    layout: Layout
+    kind: str
+    matrices: bool
+    """Whether agents are asked for curvature matrices."""
+    second_moments: Vector
+    density: Vector
+    shares: Vector
+    rows: list[int] = field(default_factory=list)
+    label_spread: float = 1.0
+
+    @property
+    def has_rows(self) -> bool:
+        return self.kind in ("table", "sparse")
+
+
+def has_intercept(job: Job) -> bool:
+    return job.model.intercept and (not job.data.formula or parse_formula(job.data.formula).intercept)
+
+
+def draft_plan(job: Job, sites: list[Site]) -> tuple[Plan, Moments | None]:
+    """A plan without its scaling."""
+    model, descriptions = job.model, [site.description for site in sites]
+    weight = sum(description.weight for description in descriptions)
+    if weight <= 0:
+        dropped = sum(description.dropped for description in descriptions)
+        empty = dict.fromkeys(name for description in descriptions for name in description.empty_columns)
+        hint = f"; {listing(empty)} is empty at a site, and could go in data.exclude" if empty and dropped else ""
+        raise InputError(f"no site has a usable row: {dropped:,} rows were dropped for missing values{hint}")
+    intercept = has_intercept(job)
+    design, moments = agree_on_design(sites, job.data, intercept)
+    classes = agree_on_classes(sites, job.data, model.loss) if LOSSES[model.loss].has_classes else []
+    mean, spread = _label_moments(sites)
+    if not classes and not spread:
+        raise InputError(f"the label {job.data.label_name or ''!r} has only one value over all sites")
+    outputs, start, center = 1, 0.0, 0.0
+    if model.loss == "multinomial":
+        symmetric = model.constraint != "none" or any(each.l1 or each.l2 for each in job.models())
+        outputs = len(classes) - (not symmetric)
+    elif model.loss == "poisson":
+        start = math.log(mean * weight / (sum(description.exposure for description in descriptions) or weight))
+    elif not classes and intercept and job.method.steps == "auto":
+        center = mean
+    elif not classes:
+        start = mean
+    check_size((intercept + design.width) * outputs)
+    if not intercept + design.width:
+        raise InputError("the model has no feature and no intercept")
+    plan = Plan(
+        design=design,
+        intercept=intercept,
+        classes=classes,
+        outputs=outputs,
+        total_weight=weight,
+        agents=len(sites),
+        start_intercept=start if intercept else 0.0,
+        label_center=center,
+    )
+    return plan, moments
+
+
+def _label_moments(sites: list[Site]) -> tuple[float, float]:
+    total = Moments.empty(1)
+    for site in sites:
+        own = site.description
+        total += Moments(own.weight, np.array([own.label_mean]), np.array([own.label_squares]), np.zeros(1))
+    return float(total.mean[0]), math.sqrt(max(total.squares[0], 0) / total.rows)
+
+
+def scaled(plan: Plan, moments: Moments, standardize: bool) -> Plan:
+    """Centre the columns that are dense anyway; with an intercept that changes nothing but the rounding."""
+    if plan.design.indices:
+        dense = moments.nonzero == moments.rows
+    else:
+        by_term = [[all(f.levels is None for f in term)] * Design(terms=[term]).width for term in plan.design.terms]
+        dense = np.array([flag for flags in by_term for flag in flags], dtype=bool)
+    if not np.isfinite(moments.squares).all():
+        raise InputError("a column's values are too large to square; rescale it")
+    center = np.where(dense, moments.mean, 0.0) if plan.intercept and dense.any() else None
+    scale = np.sqrt(np.where(moments.variance > 0, moments.variance, 1.0)) if standardize else None
+    update = {"center": center, "scale": scale}
+    return plan.model_copy(update={key: part.tolist() for key, part in update.items() if part is not None})
+
+
+def shape_of_rows(job: Job, sites: list[Site], plan: Plan, moments: Moments, may_compact: bool) -> Shape:
+    plan = scaled(plan, moments, job.model.standardize)
+    matrices = _use_matrices(job, sites, plan.size)
+    supports = None
+    if plan.design.indices and may_compact and not matrices and plan.outputs == 1:
+        lead, first = np.arange(int(plan.intercept)), plan.design.indices[0]
+        plan = plan.model_copy(update={"compact": True})
+        supports = [np.concatenate([lead, site.support - first + plan.intercept]) for site in sites]
+    second = (moments.variance + (moments.mean - np.array(plan.center or 0.0)) ** 2) / np.square(plan.scale or 1.0)
+    return Shape(
+        plan,
+        Layout(len(sites), plan.size, supports),
+        common_kind(sites),
+        matrices,
+        second_moments=by_coordinate(plan, np.where(second > 0, second, 1.0)),
+        density=by_coordinate(plan, np.maximum(moments.nonzero, 1) / moments.rows),
+        shares=np.array([site.description.weight for site in sites]) / plan.total_weight,
+        rows=[site.description.rows for site in sites],
+        label_spread=_label_moments(sites)[1],
+    )
+
+
+def shape_of_functions(job: Job, sites: list[Site], target: Vector | None = None) -> Shape:
+    """For agents that hold a function and not rows: their own, or the dual of their block."""
+    size = sites[0].description.width if target is None else len(target)
+    for site in sites:
+        if site.description.width != size:
+            raise InputError(f"site {site.name!r} works on vectors of length {site.description.width}, not {size}")
+    share = None if target is None else (target / len(sites)).tolist()
+    plan = Plan(design=Design(indices=(0, size)), agents=len(sites), target=share)
+    matrices, ones = _use_matrices(job, sites, size), np.ones(size)
+    shares = np.full(len(sites), 1 / len(sites))
+    return Shape(plan, Layout(len(sites), size), common_kind(sites), matrices, ones, ones, shares)
+
+
+def _use_matrices(job: Job, sites: list[Site], size: int) -> bool:
+    forbidding = [site.name for site in sites if not site.description.allows_matrices]
+    fits = size <= limits.MATRIX_WIDTH and 8 * len(sites) * packed_size(size) <= limits.MATRIX_BYTES
+    if job.method.curvature != "matrix" and job.method.name != "newton":
+        return job.method.curvature == "auto" and fits and size <= limits.NARROW and not forbidding
+    instead = 'name = "rgem" with curvature = "auto" needs none'
+    if forbidding:
+        raise InputError(f"the method needs curvature matrices, which site {forbidding[0]!r} forbids; {instead}")
+    if not fits:
+        raise InputError(
+            f"{size:,} coefficients at {len(sites):,} agents are too wide for curvature matrices (the limits are "
+            f"{limits.MATRIX_WIDTH:,} coefficients and {limits.MATRIX_BYTES >> 20} MiB in all); {instead}"
+        )
+    return True
