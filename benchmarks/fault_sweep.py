@@ -56,19 +56,19 @@ def trial(seed: int) -> Outcome:
     X = rng.standard_normal((rows, 4)) + rng.uniform(0, 1) * rng.standard_normal((rows, 1))
     y: Any
     y, is_logistic = X @ rng.standard_normal(4) + rng.standard_normal(rows), name != "rapdual" and rng.random() < 0.6
-    y, tables, held = (y > 0) * 1.0 if is_logistic else y, random_settings(rng, name, agents), None
+    y, tables, server_data = (y > 0) * 1.0 if is_logistic else y, random_settings(rng, name, agents), None
     sources: dict[str, Source]
     if name == "rapdual":  # the last block is the residual, and takes the l2 penalty too
         parts = np.array_split(X / np.sqrt(rows), agents, axis=1)
         sources = {f"s{at}": BlockSource(partial(dict, A=part), Policy()) for at, part in enumerate(parts)}
-        held = Constraint(y / np.sqrt(rows), np.eye(rows), (1 - l2) * np.eye(rows))
+        server_data = Constraint(y / np.sqrt(rows), np.eye(rows), (1 - l2) * np.eye(rows))
         tables["data"] = {"partition": "blocks", "constraint": "in memory"}
     else:
         table, shards = array_table(X, y), np.array_split(np.argsort(y), agents)
         sources = {f"s{at}": table_source(f"s{at}", table.take(shard)) for at, shard in enumerate(shards)}
         tables["data"] = {"label": "label"}
     tables["model"] = {"loss": "logistic" if is_logistic else "squared", "l2": l2, "intercept": False}
-    run = Coordinator(Job.check(tables, "the sweep"), list(sources), held)
+    run = Coordinator(Job.check(tables, "the sweep"), list(sources), server_data)
     ending = World(run, sources).play()
     model = run.model(ending)
     if ending.status != "converged" or model is None:

@@ -82,7 +82,7 @@ def simulate_job(
     if sources is None:
         sources = local.sources()
     sources = {name: sources[name] for name in local.taking_part(list(sources))}
-    world = World(Coordinator(local.job, list(sources), local.held()), sources)
+    world = World(Coordinator(local.job, list(sources), local.server_data()), sources)
     with own_folder(folder) if folder else contextlib.nullcontext(), one_thread():
         outputs = Outputs.of(world.run, world.play(observe))
         if folder:

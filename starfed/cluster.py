@@ -90,7 +90,7 @@ def run_cluster(
         on_status(status)
 
     server = Server(
-        local.job, names, local.held(), folder, Address("127.0.0.1", 0), on_listening=launch, on_status=watch
+        local.job, names, local.server_data(), folder, Address("127.0.0.1", 0), on_listening=launch, on_status=watch
     )
     server.local_files = hashlib.sha256(repr((stamps, data.split_order)).encode()).hexdigest()
     try:

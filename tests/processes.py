@@ -76,7 +76,7 @@ class Processes:
             process.wait()
 
 
-def over_grpc(job, sources, folder, held=None, script=None, bundle=None, **client_options):
+def over_grpc(job, sources, folder, server_data=None, script=None, bundle=None, **client_options):
     """A real server and real clients on loopback, sharing one event loop. `script(address)` replaces the clients."""
     from starfed_agent.service.client import Client
     from starfed_proto.endpoint import Address
@@ -84,7 +84,7 @@ def over_grpc(job, sources, folder, held=None, script=None, bundle=None, **clien
 
     async def together():
         listening = asyncio.get_running_loop().create_future()
-        server = Server(job, list(sources), held, folder, Address("127.0.0.1", 0), bundle)
+        server = Server(job, list(sources), server_data, folder, Address("127.0.0.1", 0), bundle)
         server.on_listening = listening.set_result
 
         async def agents():

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import reference
 from benchmarks.fault_sweep import trial
 from starfed_core.protocol.envelope import Reply
-from starfed_core.protocol.ledger import Layout, Ledger, Memory
+from starfed_core.protocol.ledger import AgentLedger, Layout, Ledger
 from starfed_core.run.responder import Responder
 from starfed_proto import codec
 from support import fit, make_data, weights_of
@@ -20,20 +20,20 @@ FATES = st.sampled_from(["applied", "unanswered", "lost", "restart", "reconnect"
 
 @given(st.lists(st.tuples(st.integers(0, 2), FATES), max_size=60))
 def test_the_aggregate_is_the_sum_of_the_accepted_contributions(script):
-    ledger, memories, rng = Ledger(Layout(3, 2)), [Memory() for _ in range(3)], np.random.default_rng(0)
+    ledger, sides, rng = Ledger(Layout(3, 2)), [AgentLedger() for _ in range(3)], np.random.default_rng(0)
     accepted, accepted_states, was_reset = np.zeros((3, 2)), [None] * 3, [False] * 3
     for id, (agent, fate) in enumerate(script, 1):
         if fate == "restart":
-            memories[agent] = Memory()
+            sides[agent] = AgentLedger()
         was_reset[agent] |= fate in ("restart", "reconnect", "stale request")
         if fate == "unanswered":
             continue
         base = {"reconnect": 0, "stale request": int(rng.integers(id))}.get(fate, ledger.base[agent])
-        state = memories[agent].recall(base)
+        state = sides[agent].recall(base)
         if base and not was_reset[agent]:
             assert state is accepted_states[agent]  # work that the server never applied is dropped
         contribution, state = rng.standard_normal(2) * 1e3, {"point": np.array([id])}
-        memories[agent].propose(id, state, reply := Reply(contribution, id=id))
+        sides[agent].propose(id, state, reply := Reply(contribution, id=id))
         if fate in ("applied", "restart", "reconnect"):
             ledger.apply(agent, reply)
             accepted[agent], accepted_states[agent], was_reset[agent] = contribution, state, False
@@ -49,7 +49,7 @@ def test_the_aggregate_is_the_sum_of_the_accepted_contributions(script):
 )
 def test_the_invariant_holds_at_every_event_of_a_run(chances, method, in_flight, seed):
     """What the server has added up from differences is what the agents computed for the replies that it took."""
-    computed, checks, propose, apply = {}, [], Memory.propose, Ledger.apply
+    computed, checks, propose, apply = {}, [], AgentLedger.propose, Ledger.apply
 
     def noting(self, id, state, reply):
         computed[id] = reply.vector
@@ -64,7 +64,7 @@ def test_the_invariant_holds_at_every_event_of_a_run(chances, method, in_flight,
 
     keys = [f"{kind}_reply_probability" for kind in ("lost", "late", "repeated")] + ["crash_probability"]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Memory, "propose", noting)
+        patch.setattr(AgentLedger, "propose", noting)
         patch.setattr(Ledger, "apply", checking)
         method = method | {"seed": seed, "max_rounds": 100}
         faults = dict(zip(keys, chances, strict=True))

@@ -108,7 +108,7 @@ def test_a_stored_block_spares_a_resumed_run_its_work(tmp_path):
             clients = [Client(n, source, address, state=tmp_path / state / n) for n, source in local.sources().items()]
             await asyncio.gather(*(client.serve_async() for client in clients))
 
-        return over_grpc(local.job, local.sources(), tmp_path / out, local.held(), script).result["rounds"]
+        return over_grpc(local.job, local.sources(), tmp_path / out, local.server_data(), script).result["rounds"]
 
     assert rounds("first", "kept") > 5 * rounds("second", "kept")
 

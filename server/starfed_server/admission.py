@@ -9,7 +9,7 @@ from starfed_proto.identity import common_name, is_issued_by, load_certificates
 from starfed_server.hub import Context
 
 
-class Doorman:
+class NameCheck:
     """TLS has verified the chain already. A site's own authority, in authorities/NAME.pem, vouches for NAME alone."""
 
     def __init__(self, bundle: Bundle) -> None:

@@ -36,7 +36,7 @@ _TICK_SECONDS, _STATUS_SECONDS, _FAREWELL_SECONDS = 0.02, 0.25, 6.0
 class Server:
     job: Job
     names: list[str]
-    held: Labels | Constraint | None
+    server_data: Labels | Constraint | None
     folder: Path
     address: Address
     bundle: Bundle | None = None
@@ -55,7 +55,7 @@ class Server:
             return await self._serve()
 
     def _resume(self) -> Coordinator:
-        fresh = Coordinator(self.job, self.names, self.held)
+        fresh = Coordinator(self.job, self.names, self.server_data)
         identity = fresh.identity = fresh.identity + (self.local_files or "")
         stored = checkpoint.load(self.folder)
         if stored is None or not stored[0].fingerprints:
@@ -69,7 +69,7 @@ class Server:
         if not is_same:
             raise InputError(f"{self.folder} holds the checkpoint of a different job; use another --out, or remove it")
         has_outputs = all((self.folder / name).exists() for name in ("model.json", "result.json"))
-        run = Coordinator(self.job, self.names, self.held, snapshot)
+        run = Coordinator(self.job, self.names, self.server_data, snapshot)
         run.identity, run.is_over = identity, ending == CERTIFIED and has_outputs
         if not run.is_over:
             log.info("resuming from the checkpoint at round %d", snapshot.counts.total.rounds)
@@ -102,20 +102,20 @@ class Server:
             await asyncio.sleep(_TICK_SECONDS)  # gRPC prints a traceback for a handler that is still ending
 
     def _listen(self, server: grpc.aio.Server, run: Coordinator) -> tuple[Hub, Address]:
-        doorman = None
+        admission = None
         try:
             if self.bundle:
-                from starfed_server.admission import Doorman  # cryptography is slow to import
+                from starfed_server.admission import NameCheck  # cryptography is slow to import
 
-                doorman, pair = Doorman(self.bundle), (self.bundle.key, self.bundle.certificate)
-                credentials = grpc.ssl_server_credentials([pair], doorman.trusted, require_client_auth=True)
+                admission, pair = NameCheck(self.bundle), (self.bundle.key, self.bundle.certificate)
+                credentials = grpc.ssl_server_credentials([pair], admission.trusted, require_client_auth=True)
                 port = server.add_secure_port(str(self.address), credentials)
             else:
                 port = server.add_insecure_port(str(self.address))
         except RuntimeError:
             cause = "the port is already in use, or the address is not this machine's"
             raise InputError(f"cannot listen on {self.address}: {cause}") from None
-        hub = Hub(run, doorman)
+        hub = Hub(run, admission)
         server.add_generic_rpc_handlers([hub.handler()])
         return hub, Address(self.address.host, port)
 

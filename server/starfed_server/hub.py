@@ -22,7 +22,7 @@ log = logging.getLogger("starfed")
 
 _HELLO_SECONDS, _PING_SECONDS = 30.0, 5.0
 Context = grpc.aio.ServicerContext[bytes, bytes]
-Doorman = Callable[[str, Context], str | None]
+Admission = Callable[[str, Context], str | None]
 """From a claimed name and its connection: why it may not join, if so."""
 
 
@@ -50,8 +50,8 @@ class _Link:
 
 
 class Hub:
-    def __init__(self, run: Coordinator, doorman: Doorman | None = None) -> None:
-        self.run, self._doorman = run, doorman
+    def __init__(self, run: Coordinator, admission: Admission | None = None) -> None:
+        self.run, self._admission = run, admission
         self.scheduler = Scheduler(run, self._send)
         self.error: BaseException | None = None
         self.ended = asyncio.Event()
@@ -161,7 +161,7 @@ class Hub:
         if not 1 <= hello.protocol <= PROTOCOL:
             raise InputError(f"the agent speaks protocol {hello.protocol}, and this server up to {PROTOCOL}")
         name = hello.name[:200]
-        if self._doorman and (refusal := self._doorman(name, context)):
+        if self._admission and (refusal := self._admission(name, context)):
             raise InputError(refusal)
         if hello.name not in self._index:
             raise InputError(f"unknown agent name {name!r}: the job does not list it{suggestion(name, self._index)}")

@@ -42,7 +42,7 @@ def server(
     names = local.job.network.agents or list(local.job.data.files_by_agent())
     if not names:
         raise InputError(f"{job}: a server needs the names of its agents; set network.agents")
-    serving = Server(local.job, names, local.held(), out, address, choose_security(address, tls, insecure))
+    serving = Server(local.job, names, local.server_data(), out, address, choose_security(address, tls, insecure))
     if metrics:
         serving.metrics = Address.parse(metrics, "--metrics")
         choose_security(serving.metrics, tls, insecure)

@@ -154,7 +154,7 @@ class Rows:
         return np.asarray(rule.compare(self.numbers(Variable(name)), threshold))
 
 
-class Sample:
+class ModelFrame:
     """A table under a selection: which rows are usable, and their labels, weights and offsets."""
 
     def __init__(self, table: Table, roles: Roles) -> None:

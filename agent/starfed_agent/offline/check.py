@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from starfed_agent.data.frame import Rows, Sample
+from starfed_agent.data.frame import ModelFrame, Rows
 from starfed_agent.data.table import NumberColumn, Table, Wanted
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.readers import read_table, require_file
@@ -45,9 +45,9 @@ def check_job(path: Path, name: str, job: Job, policy: Policy) -> Iterator[str]:
     if data.partition == "blocks":
         yield f"a block of {Description.parse(source.describe(setup).document).width} rows"
     else:
-        sample: Sample = source.rows.sample(setup)
-        yield from _how_read(sample.usable.table, [sample.roles.wanted.key(name) for name in sample.names])
-        yield f"{len(sample.usable):,} rows are usable, and {sample.dropped:,} are dropped for missing values"
+        frame: ModelFrame = source.rows.frame(setup)
+        yield from _how_read(frame.usable.table, [frame.roles.wanted.key(name) for name in frame.names])
+        yield f"{len(frame.usable):,} rows are usable, and {frame.dropped:,} are dropped for missing values"
     if data.partition != "rows":
         yield "It would send, each round, its block's contribution to every row: A_i x_i, or its change."
         yield f"Its coefficients would be {'released' if policy.release else 'kept here'}."

@@ -52,7 +52,7 @@ class LocalJob:
         require_file(path)
         return path
 
-    def held(self) -> Labels | Constraint | None:
+    def server_data(self) -> Labels | Constraint | None:
         """The server's own file, where the data is split by columns or blocks."""
         data = self.job.data
         if data.labels:

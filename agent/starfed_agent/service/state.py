@@ -52,11 +52,11 @@ class StoringResponder(Responder):
         return self._stored[2]
 
     def save(self, now: bool = False) -> None:
-        if "block" not in self.memory.latest or not (now or time.monotonic() > self._saved_at + _SAVE_SECONDS):
+        if "block" not in self.ledger.latest or not (now or time.monotonic() > self._saved_at + _SAVE_SECONDS):
             return
         self._saved_at = time.monotonic()
         stored = _Stored(
-            fingerprint=self._key[0], setup=self._key[1], block=vector_to_text(self.memory.latest["block"])
+            fingerprint=self._key[0], setup=self._key[1], block=vector_to_text(self.ledger.latest["block"])
         )
         try:
             write_atomically(self._path, seal("state", STATE_FORMAT, stored.text()))

@@ -60,7 +60,7 @@ class ColumnSource(TableSource):
 
     def _aligned(self, setup: Setup) -> Rows:
         """Every row, in the order of the server's labels."""
-        rows, name = self.sample(setup).everything, setup.selection.id or ""
+        rows, name = self.frame(setup).everything, setup.selection.id or ""
         digests, known = _id_digests(rows, name), set(setup.ids)
         rows.require(np.array([d in known for d in digests], dtype=bool), name, "this id is not in the labels file")
         row_of = {digest: row for row, digest in enumerate(digests)}
@@ -72,29 +72,29 @@ class ColumnSource(TableSource):
         return rows.where(np.array([row_of[digest] for digest in setup.ids], dtype=int))
 
     def describe(self, setup: Setup) -> Reply:
-        sample, rows = self.sample(setup), self._aligned(setup)
-        if not sample.variables:
+        frame, rows = self.frame(setup), self._aligned(setup)
+        if not frame.variables:
             raise InputError(f"{rows.table.source} holds none of the features")
-        complete = rows.complete(sample.names)
+        complete = rows.complete(frame.names)
         self.policy.check_rows(int(complete.sum()))
         description = Description(
             kind="block",
             fingerprint=self.fingerprint(setup),
             rows=int(complete.sum()),
-            dropped=sample.dropped,
-            excluded=sample.excluded,
-            columns=[Column(name=variable.column) for variable in sample.variables],
+            dropped=frame.dropped,
+            excluded=frame.excluded,
+            columns=[Column(name=variable.column) for variable in frame.variables],
         )
         return Reply(vectors={"incomplete": 1.0 - complete}, document=description.text())
 
     def prepare(self, setup: Setup, plan: Plan) -> Block:
-        sample, rows = self.sample(setup), self._aligned(setup)
+        frame, rows = self.frame(setup), self._aligned(setup)
         rows = rows.where(~np.isin(np.arange(len(rows)), plan.dropped_rows))
         self.policy.check_rows(len(rows))
-        if not rows.complete(sample.names).all():
+        if not rows.complete(frame.names).all():
             raise BadMessage("its plan keeps rows that lack values here")
         # The levels and the scaling of its columns are this site's own affair: it agrees with itself.
-        columns, moments = describe_columns(rows, sample.variables, self.policy)
+        columns, moments = describe_columns(rows, frame.variables, self.policy)
         own = Description(kind="table", rows=len(rows), columns=columns, width=len(columns))
         selection = setup.selection.model_copy(update={"features": None})
         site = Site(self.name, own, np.arange(len(columns)), moments)

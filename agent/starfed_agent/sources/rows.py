@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from starfed_agent.data.design import design_matrix, known_levels, libsvm_rows, matrix_moments
-from starfed_agent.data.frame import Roles, Rows, Sample
+from starfed_agent.data.frame import ModelFrame, Roles, Rows
 from starfed_agent.data.table import Table, Wanted
 from starfed_agent.data.threads import map_columns
 from starfed_agent.oracles.regression import Observations, regression
@@ -54,21 +54,21 @@ class TableSource:
     def __init__(self, name: str, load: Loader, policy: Policy, load_test: Loader | None = None) -> None:
         self.name, self.policy = name, policy
         self._load, self._load_test = load, load_test
-        self._cached: tuple[Selection, Sample, str] | None = None
+        self._cached: tuple[Selection, ModelFrame, str] | None = None
 
-    def sample(self, setup: Setup) -> Sample:
+    def frame(self, setup: Setup) -> ModelFrame:
         if self._cached is None or self._cached[0] != setup.selection:
             self._cached = None
-            sample = self._read(self._load, setup.selection)
-            self._cached = (setup.selection, sample, sample.fingerprint())
+            frame = self._read(self._load, setup.selection)
+            self._cached = (setup.selection, frame, frame.fingerprint())
         return self._cached[1]
 
     def fingerprint(self, setup: Setup) -> str:
-        self.sample(setup)
+        self.frame(setup)
         assert self._cached is not None
         return self._cached[2]
 
-    def _read(self, load: Loader, selection: Selection) -> Sample:
+    def _read(self, load: Loader, selection: Selection) -> ModelFrame:
         roles, reading, policy = Roles(selection), selection.reading_at(self.name), self.policy
         wanted = roles.wanted
         if not policy.trusts_layout and reading.header_line not in (None, policy.header_line):
@@ -88,31 +88,31 @@ class TableSource:
             raise InputError(f"{table.source}: the header looks like a row of data; list data.features")
         if table.guessed_encoding:
             log.warning("%s is not UTF-8; it is read as Windows-1252 unless data.encoding is set", table.source)
-        return Sample(table, roles)
+        return ModelFrame(table, roles)
 
 
 class RowSource(TableSource):
     _described: tuple[Selection, str, int] | None = None
 
-    def _split(self, setup: Setup) -> tuple[Rows, Sample, Rows]:
-        """The training rows, and the held-out rows with the sample that they belong to."""
-        sample = self.sample(setup)
-        is_held = np.zeros(len(sample.usable), dtype=bool)
+    def _split(self, setup: Setup) -> tuple[Rows, ModelFrame, Rows]:
+        """The training rows, and the held-out rows with the frame that they belong to."""
+        frame = self.frame(setup)
+        is_held = np.zeros(len(frame.usable), dtype=bool)
         if self._load_test:
             tested = self._read(self._load_test, setup.selection)
-            return sample.usable, tested, tested.usable
+            return frame.usable, tested, tested.usable
         if setup.selection.holdout:
             order = np.random.default_rng([setup.seed, zlib.crc32(self.name.encode())]).permutation(len(is_held))
             is_held[order[: round(setup.selection.holdout * len(order))]] = True
-        return sample.usable.where(~is_held), sample, sample.usable.where(np.flatnonzero(is_held))
+        return frame.usable.where(~is_held), frame, frame.usable.where(np.flatnonzero(is_held))
 
     def describe(self, setup: Setup) -> Reply:
-        sample, (rows, _, held_out) = self.sample(setup), self._split(setup)
+        frame, (rows, _, held_out) = self.frame(setup), self._split(setup)
         self.policy.check_rows(len(rows))
         if len(held_out):
             self.policy.check_rows(len(held_out), "held-out rows")
         if rows.table.matrix is None:
-            columns, moments = describe_columns(rows, sample.variables, self.policy)
+            columns, moments = describe_columns(rows, frame.variables, self.policy)
         else:
             columns, moments = [], matrix_moments(libsvm_rows(rows))
         if not np.isfinite(moments.squares).all():
@@ -121,28 +121,28 @@ class RowSource(TableSource):
             kind="table" if rows.table.matrix is None else "sparse",
             fingerprint=self.fingerprint(setup),
             rows=len(rows),
-            dropped=sample.dropped,
-            empty_columns=[] if len(rows) else [n for n in sample.names if sample.everything.column(n).missing.all()],
-            excluded=sample.excluded,
+            dropped=frame.dropped,
+            empty_columns=[] if len(rows) else [n for n in frame.names if frame.everything.column(n).missing.all()],
+            excluded=frame.excluded,
             held_out=len(held_out),
-            weight=float(sample.weights(rows).sum()),
+            weight=float(frame.weights(rows).sum()),
             columns=columns,
             width=len(moments.mean),
             guessed_encoding=rows.table.guessed_encoding,
             allows_matrices=self.policy.matrices,
-            **self._describe_label(sample, rows, setup.model.loss),
+            **self._describe_label(frame, rows, setup.model.loss),
         )
         self._described = (setup.selection, setup.model.loss, setup.seed)
         return Reply(vectors=moments.vectors, document=description.text())
 
-    def _describe_label(self, sample: Sample, rows: Rows, loss: str) -> dict[str, Any]:
-        name = sample.label
+    def _describe_label(self, frame: ModelFrame, rows: Rows, loss: str) -> dict[str, Any]:
+        name = frame.label
         assert name is not None
-        if loss == "multinomial" and sample.roles.offset:
+        if loss == "multinomial" and frame.roles.offset:
             raise InputError("the multinomial loss takes no offset")
         if LOSSES[loss].has_classes:
-            return {"label": Column(name=name, levels=dict.fromkeys(sorted(self._classes(sample, rows, loss)), 1))}
-        labels, weights, offsets = sample.labels(rows, []), sample.weights(rows), sample.offsets(rows)
+            return {"label": Column(name=name, levels=dict.fromkeys(sorted(self._classes(frame, rows, loss)), 1))}
+        labels, weights, offsets = frame.labels(rows, []), frame.weights(rows), frame.offsets(rows)
         if loss == "poisson":
             rows.require(labels >= 0, name, "a negative count")
         if not len(rows):
@@ -154,10 +154,10 @@ class RowSource(TableSource):
             raise InputError("the label or the offset overflows; an offset is the logarithm of the exposure")
         return {"label_mean": float(mean), "label_squares": float(squares), "exposure": float(exposure)}
 
-    def _classes(self, sample: Sample, rows: Rows, loss: str) -> list[str]:
-        name = sample.label or ""
-        if sample.roles.selection.positive:
-            return [str(int(label)) for label in np.unique(sample.labels(rows, []))]
+    def _classes(self, frame: ModelFrame, rows: Rows, loss: str) -> list[str]:
+        name = frame.label or ""
+        if frame.roles.selection.positive:
+            return [str(int(label)) for label in np.unique(frame.labels(rows, []))]
         counts = rows.level_counts(name)
         if loss == "multinomial":
             self.policy.check_levels(name, counts)
@@ -172,8 +172,8 @@ class RowSource(TableSource):
     def prepare(self, setup: Setup, plan: Plan) -> Any:
         if self.policy != Policy() and self._described != (setup.selection, setup.model.loss, setup.seed):
             self.describe(setup)  # the guards hold even if the server never asks
-        sample, (rows, tested, held_out) = self.sample(setup), self._split(setup)
-        described = {rows.wanted.key(variable.name) for variable in sample.variables}
+        frame, (rows, tested, held_out) = self.frame(setup), self._split(setup)
+        described = {rows.wanted.key(variable.name) for variable in frame.variables}
         asked = {rows.wanted.key(factor.variable.name) for term in plan.design.terms for factor in term}
         if asked - described or (plan.design.indices is None) != (rows.table.matrix is None):
             raise BadMessage("its plan uses columns that the job does not name")
@@ -185,9 +185,9 @@ class RowSource(TableSource):
             return _observations(tested, usable, plan.model_copy(update={"compact": False}))
 
         loss = LOSSES[setup.model.loss](setup.model.huber_delta)
-        return regression(_observations(sample, rows, plan), loss, plan, held_out_data, self.policy.matrices)
+        return regression(_observations(frame, rows, plan), loss, plan, held_out_data, self.policy.matrices)
 
 
-def _observations(sample: Sample, rows: Rows, plan: Plan) -> Observations:
-    labels = sample.labels(rows, plan.classes) - plan.label_center
-    return Observations(design_matrix(rows, plan), labels, sample.weights(rows), sample.offsets(rows))
+def _observations(frame: ModelFrame, rows: Rows, plan: Plan) -> Observations:
+    labels = frame.labels(rows, plan.classes) - plan.label_center
+    return Observations(design_matrix(rows, plan), labels, frame.weights(rows), frame.offsets(rows))

@@ -7,7 +7,7 @@ import numpy as np
 from starfed_core.base.arrays import Mask, Vector
 from starfed_core.maths.spectra import null_space, relative_curvatures
 from starfed_core.problems.finite_sum import Problem
-from starfed_core.problems.totals import Survey, survey
+from starfed_core.problems.totals import Totals, gather_totals
 from starfed_core.protocol.envelope import Request
 from starfed_core.runtime.flow import Flow, gather
 from starfed_core.runtime.outcome import CERTIFIED, Ending
@@ -26,11 +26,11 @@ PARTLY_SEPARATED = Ending(
 )
 
 
-def existence(problem: Problem, found: Survey, step: Vector) -> Flow[Ending | None]:
+def existence(problem: Problem, found: Totals, step: Vector) -> Flow[Ending | None]:
     """Whether a minimiser exists. It does if the Newton step moves no row's predictor by as much as 1,
     since the step then gives a feasible dual point; under separation it keeps moving some by about 1."""
-    rows = sum(problem.shape.rows)
-    reach = math.sqrt(rows) * np.abs(step) @ np.sqrt(problem.shape.second_moments)
+    rows = sum(problem.pooled.rows)
+    reach = math.sqrt(rows) * np.abs(step) @ np.sqrt(problem.pooled.second_moments)
     if found.hessians is None:
         if found.facts.get("saturated_rows"):
             return (yield from _probe_curvature(problem, found.point))
@@ -38,7 +38,7 @@ def existence(problem: Problem, found: Survey, step: Vector) -> Flow[Ending | No
     if reach < 0.5 and not null_space(found.hessian).size:
         return CERTIFIED
     if problem.gram is None:
-        problem.gram = (yield from survey(problem, np.zeros(problem.size), phase="certificate")).hessian
+        problem.gram = (yield from gather_totals(problem, np.zeros(problem.size), phase="certificate")).hessian
     free = _free(problem, found.point)
     relative = relative_curvatures(found.hessian[free][:, free], problem.gram[free][:, free])
     if relative.size and relative[0] < _VANISHED * relative[-1]:

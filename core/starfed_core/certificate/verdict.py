@@ -10,7 +10,7 @@ from starfed_core.certificate.gap import bound_without_matrix, gap_scale
 from starfed_core.certificate.separation import SEPARATED, existence
 from starfed_core.maths.prox import DenseMetric, DiagonalMetric
 from starfed_core.problems.finite_sum import Problem
-from starfed_core.problems.totals import Survey, survey
+from starfed_core.problems.totals import Totals, gather_totals
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending
 
@@ -19,7 +19,7 @@ STALLED = Ending("incomplete", "the method stopped making progress before it rea
 
 @dataclass
 class Verdict:
-    survey: Survey
+    totals: Totals
     gap: float
     """Relative to `scale`."""
     scale: float
@@ -28,29 +28,29 @@ class Verdict:
 
     @property
     def objective(self) -> float:
-        return self.survey.objective
+        return self.totals.objective
 
     @property
     def point(self) -> Vector:
-        return self.survey.point
+        return self.totals.point
 
 
 def examine(problem: Problem, x: Vector, inference: bool = False) -> Flow[Verdict]:
-    found = yield from survey(problem, x, phase="certificate", inference=inference)
+    found = yield from gather_totals(problem, x, phase="certificate", inference=inference)
     return (yield from judge(problem, found))
 
 
-def judge(problem: Problem, found: Survey) -> Flow[Verdict]:
+def judge(problem: Problem, found: Totals) -> Flow[Verdict]:
     """Twice the fall of the local quadratic model: near a minimum twice the gap, and on a logistic tail the gap."""
     assert problem.references is not None
     penalty, x, gradient = problem.penalty, found.point, found.gradient
-    bend: Vector = np.zeros(len(x))
+    penalty_curvature: Vector = np.zeros(len(x))
     if penalty.folded:
-        gradient, bend = gradient + penalty.folded.gradient(x), penalty.folded.convex_curvature(x)
+        gradient, penalty_curvature = gradient + penalty.folded.gradient(x), penalty.folded.convex_curvature(x)
     diagonal = np.where(found.diagonal > 0, found.diagonal, 1e-8 * problem.units)
     # The smoothed hinge needs a true duality gap, which only the l2 penalty gives.
     if found.hessians is not None and problem.loss_name != "hinge":
-        metric = DenseMetric(found.hessian + np.diag(bend), units=problem.units)
+        metric = DenseMetric(found.hessian + np.diag(penalty_curvature), units=problem.units)
         fall, step = metric.decrease(penalty, gradient, x)
         gap, kind = 2 * fall, "curvature"
     else:
@@ -58,16 +58,16 @@ def judge(problem: Problem, found: Survey) -> Flow[Verdict]:
         proven_alone = penalty.strong_convexity and (not known or problem.loss_name == "hinge")
         gap, kind = bound_without_matrix(penalty, gradient, x, 1e-30 * diagonal if proven_alone else diagonal)
         gap = gap if known or proven_alone else math.inf
-        step = DiagonalMetric(diagonal + bend).decrease(penalty, gradient, x)[1]
+        step = DiagonalMetric(diagonal + penalty_curvature).decrease(penalty, gradient, x)[1]
     scale = gap_scale(found.objective, *problem.references)
     verdict = Verdict(found, gap / scale, scale, "stationarity" if penalty.folded else kind)
     problem.progress.objective, problem.progress.gap = found.objective, min(verdict.gap, 1.0)
     if problem.can_separate and found.facts.get("misfits") == 0:
         verdict.ending = SEPARATED
-    elif problem.can_separate and verdict.gap <= max(problem.tolerance, 1e-9 * problem.shape.matrices):
+    elif problem.can_separate and verdict.gap <= max(problem.tolerance, 1e-9 * problem.pooled.matrices):
         verdict.ending = yield from existence(problem, found, step)
         if verdict.ending is CERTIFIED and verdict.gap > problem.tolerance:
             verdict.ending = None
-    elif verdict.gap <= problem.tolerance and problem.shape.kind != "stream":
+    elif verdict.gap <= problem.tolerance and problem.pooled.kind != "stream":
         verdict.ending = CERTIFIED
     return verdict

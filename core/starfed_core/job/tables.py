@@ -202,7 +202,7 @@ class Network(Settings):
     timeout: Positive = 30.0
     patience: Positive = 600.0
 
-    def width(self, agents: int) -> int:
+    def max_in_flight(self, agents: int) -> int:
         """How many requests may be outstanding."""
         return min(agents, 256 if self.in_flight == "auto" else self.in_flight)
 

@@ -25,13 +25,13 @@ class Folded:
         return self.weight * (0.0 if self.smoothing else self.threshold)
 
     @cached_property
-    def _bend(self) -> tuple[float, float]:
+    def _taper(self) -> tuple[float, float]:
         """Where the slope starts to fall, and how fast it falls from there to `gamma * threshold`."""
         return (self.threshold, 1 / (self.gamma - 1)) if self.kind == "scad" else (0.0, 1 / self.gamma)
 
     @property
     def concavity(self) -> float:
-        return float(self.weight.max()) * self._bend[1]
+        return float(self.weight.max()) * self._taper[1]
 
     @property
     def lipschitz(self) -> float:
@@ -40,12 +40,12 @@ class Folded:
 
     def _size_and_slope(self, x: Vector) -> tuple[Vector, Vector]:
         size = np.sqrt(x * x + self.smoothing)
-        falling = (self.gamma * self.threshold - size) * self._bend[1]
+        falling = (self.gamma * self.threshold - size) * self._taper[1]
         return size, self.weight * np.maximum(np.minimum(falling, self.threshold), 0)
 
     def value(self, x: Vector) -> float:
         """Of the differentiable rest."""
-        start, rate = self._bend
+        start, rate = self._taper
         size = np.minimum(np.sqrt(x * x + self.smoothing), self.gamma * self.threshold)
         whole = self.threshold * size - 0.5 * rate * np.maximum(size - start, 0) ** 2
         return float(self.weight @ whole - self.kink @ np.abs(x))

@@ -127,13 +127,13 @@ class DenseMetric(QuadraticMetric):
         """One Newton move inside a face where the penalty is smooth. `settled`: x is optimal on its own face."""
         upward = slope + np.where(x >= 0, penalty.l1, -penalty.l1)
         downward = slope + np.where(x > 0, penalty.l1, -penalty.l1)
-        held = ((x == 0) & (penalty.l1 > 0)) | (x <= penalty.lower) | (x >= penalty.upper)
+        at_wall = ((x == 0) & (penalty.l1 > 0)) | (x <= penalty.lower) | (x >= penalty.upper)
         noise = 1e-14 * (np.abs(slope) + penalty.l1)
-        rising = held & (x < penalty.upper) & (upward < -noise)
-        falling = held & (x > penalty.lower) & (downward > noise)
+        rising = at_wall & (x < penalty.upper) & (upward < -noise)
+        falling = at_wall & (x > penalty.lower) & (downward > noise)
         slope = np.where(falling, downward, upward)
         while True:
-            free = ~held | rising | falling
+            free = ~at_wall | rising | falling
             if not free.any() or (settled and not (rising | falling).any()):
                 return None, True
             move = np.zeros(len(x))

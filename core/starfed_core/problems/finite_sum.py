@@ -14,12 +14,12 @@ from starfed_core.protocol.coordinates import penalty_for
 from starfed_core.protocol.envelope import Request
 from starfed_core.protocol.ledger import Layout
 from starfed_core.runtime.progress import Progress
-from starfed_core.setup.planning import Shape
+from starfed_core.setup.planning import PooledSummary
 
 
 @dataclass
 class Problem:
-    shape: Shape
+    pooled: PooledSummary
     model: Model
     method: Method
     rng: np.random.Generator
@@ -37,49 +37,49 @@ class Problem:
 
     @property
     def layout(self) -> Layout:
-        return self.shape.layout
+        return self.pooled.layout
 
     @property
     def agents(self) -> int:
-        return self.shape.layout.agents
+        return self.pooled.layout.agents
 
     @property
     def size(self) -> int:
-        return self.shape.layout.size
+        return self.pooled.layout.size
 
     @cached_property
     def penalty(self) -> Penalty:
-        return penalty_for(self.model, self.shape.plan)
+        return penalty_for(self.model, self.pooled.plan)
 
     @property
     def loss_name(self) -> str | None:
-        return self.model.loss if self.shape.has_rows else None
+        return self.model.loss if self.pooled.has_rows else None
 
     @property
     def is_quadratic(self) -> bool:
-        return self.loss_name == "squared" or self.shape.kind == "block"
+        return self.loss_name == "squared" or self.pooled.kind == "block"
 
     @property
     def can_separate(self) -> bool:
-        return self.shape.has_rows and LOSSES[self.model.loss].can_separate and self.penalty.lets_escape
+        return self.pooled.has_rows and LOSSES[self.model.loss].can_separate and self.penalty.lets_escape
 
     @cached_property
     def units(self) -> Vector:
         """A typical Hessian diagonal, known before any agent has been asked."""
         if self.loss_name == "poisson":
-            return self.shape.second_moments * max(self.shape.label_spread, 1e-3)
-        return self.shape.second_moments * (0.25 if self.shape.plan.classes else 1.0)
+            return self.pooled.second_moments * max(self.pooled.label_spread, 1e-3)
+        return self.pooled.second_moments * (0.25 if self.pooled.plan.classes else 1.0)
 
     @cached_property
     def origin(self) -> Vector:
         """The model that predicts zero, or the nearest feasible one."""
-        return project(self.penalty, np.where(self.penalty.penalised, 0.0, -self.shape.plan.label_center))
+        return project(self.penalty, np.where(self.penalty.penalised, 0.0, -self.pooled.plan.label_center))
 
     @cached_property
     def natural_start(self) -> Vector:
         """The origin, with the intercept at the label's mean."""
         x = self.origin.copy()
-        x[~self.penalty.penalised] = self.shape.plan.start_intercept
+        x[~self.penalty.penalised] = self.pooled.plan.start_intercept
         return x
 
     def request(self, operation: str, agent: int, x: Vector, **numbers: float) -> Request:

@@ -37,7 +37,7 @@ def combine(problem: Problem, values: Vector) -> tuple[float, Vector]:
     """The loss from the agents' values, and its derivative in each of them."""
     if problem.model.objective == "mean":
         return math.fsum(values), np.ones(len(values))
-    shares, sharpness = problem.shape.shares, problem.model.sharpness
+    shares, sharpness = problem.pooled.shares, problem.model.sharpness
     present = shares > 0
     scores, weights = sharpness * values[present] / shares[present], np.zeros(len(values))
     weights[present] = softmax(scores) / shares[present]
@@ -45,7 +45,7 @@ def combine(problem: Problem, values: Vector) -> tuple[float, Vector]:
 
 
 @dataclass
-class Survey:
+class Totals:
     problem: Problem
     point: Vector
     values: Vector
@@ -82,7 +82,7 @@ class Survey:
         problem = self.problem
         matrix = unpack(total(self._weighted(self.hessians)), problem.size)
         if problem.model.objective == "worst_site":
-            for part, weight, share in zip(self.parts, self.weights, problem.shape.shares, strict=True):
+            for part, weight, share in zip(self.parts, self.weights, problem.pooled.shares, strict=True):
                 apart = part / (share or 1) - self.gradient
                 matrix += problem.model.sharpness * weight * share * np.outer(apart, apart)
         return matrix
@@ -99,11 +99,11 @@ class Survey:
         return [weight * part for weight, part in zip(self.weights, parts, strict=True)]
 
 
-def survey(
+def gather_totals(
     problem: Problem, x: Vector, curvature: bool = True, phase: Phase = "training", inference: bool = False
-) -> Flow[Survey]:
+) -> Flow[Totals]:
     """Value and gradient at x. `curvature` adds Hessians where the problem uses them, else their diagonals."""
-    layout, matrices = problem.layout, problem.shape.matrices
+    layout, matrices = problem.layout, problem.pooled.matrices
     flags = {
         "hessian": curvature and matrices and problem.fixed_hessians is None,
         "diagonal": curvature and not matrices,
@@ -139,7 +139,7 @@ def survey(
     if references:
         at = [combine(problem, column(name))[0] + problem.penalty.value(p) for name, p in references.items()]
         problem.references = (at[0], at[1])
-    found = Survey(problem, x, column("value"), [reply.main(layout.local_size(i)) for i, reply in enumerate(replies)])
+    found = Totals(problem, x, column("value"), [reply.main(layout.local_size(i)) for i, reply in enumerate(replies)])
     found.meat, found.hessians = meat, problem.fixed_hessians
     found.facts = {name: math.fsum(column(name)) for name in replies[0].numbers}
     if flags["hessian"]:

@@ -1,6 +1,6 @@
 """The invariant: the server's aggregate is the sum of the contributions it has accepted, one for each agent.
 
-`Ledger` is the server's side and `Memory` the agent's. Every request names the agent's last applied reply,
+`Ledger` is the server's side and `AgentLedger` the agent's. Every request names the agent's last applied reply,
 so the agent knows whether to commit or drop its pending state. If it knows neither, it sends everything.
 """
 
@@ -75,7 +75,7 @@ class _Version:
     contribution: Vector | None
 
 
-class Memory:
+class AgentLedger:
     """An agent's committed state and at most one pending state."""
 
     def __init__(self, state: State | None = None) -> None:

@@ -31,7 +31,7 @@ class _Sums:
     def scores(self, problem: Problem) -> dict[str, float]:
         rows, weight, loss, correct, squared_error = self.numbers.tolist()
         scores: dict[str, float] = {"rows": int(rows), "loss": loss / weight} if weight > 0 else {"rows": 0}
-        if weight > 0 and problem.shape.plan.classes:
+        if weight > 0 and problem.pooled.plan.classes:
             scores["accuracy"] = correct / weight
         if weight > 0 and problem.model.loss not in ("multinomial", "hinge"):
             scores["rmse"] = math.sqrt(max(squared_error, 0) / weight)

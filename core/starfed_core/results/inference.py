@@ -10,7 +10,7 @@ from starfed_core.base.arrays import Matrix, Vector, unpack
 from starfed_core.job.tables import Model
 from starfed_core.maths.spectra import null_space
 from starfed_core.problems.finite_sum import Problem
-from starfed_core.problems.totals import Survey
+from starfed_core.problems.totals import Totals
 from starfed_core.protocol.coordinates import estimates, to_data_scale
 from starfed_core.protocol.documents import Plan
 
@@ -19,10 +19,10 @@ def is_unpenalised(model: Model) -> bool:
     return not (model.l1 or model.l2) and model.constraint == "none" and model.objective == "mean"
 
 
-def collinear_terms(problem: Problem, found: Survey) -> list[str]:
+def collinear_terms(problem: Problem, found: Totals) -> list[str]:
     null = null_space(found.hessian)
-    involved = (np.abs(null).max(axis=1, initial=0) > 1e-5).reshape(-1, problem.shape.plan.outputs).any(axis=1)
-    return [name for name, is_in in zip(_term_names(problem.shape.plan), involved, strict=True) if is_in]
+    involved = (np.abs(null).max(axis=1, initial=0) > 1e-5).reshape(-1, problem.pooled.plan.outputs).any(axis=1)
+    return [name for name, is_in in zip(_term_names(problem.pooled.plan), involved, strict=True) if is_in]
 
 
 def _term_names(plan: Plan) -> list[str]:
@@ -31,10 +31,10 @@ def _term_names(plan: Plan) -> list[str]:
     return ["(intercept)" if "intercept" in names else "intercept"] * plan.intercept + names
 
 
-def summarise(problem: Problem, found: Survey) -> dict[str, Any]:
+def summarise(problem: Problem, found: Totals) -> dict[str, Any]:
     """`standard_errors` and `inference`, for the model. The conventions are those of R's glm."""
     assert found.meat is not None
-    plan, loss = problem.shape.plan, problem.model.loss
+    plan, loss = problem.pooled.plan, problem.model.loss
     rows, rank = int(found.facts["rows"]), problem.size - null_space(found.hessian).shape[1]
     summed_loss, freedom = found.objective * plan.total_weight, rows - rank
     summary: dict[str, Any] = {"rows": rows, "residual_degrees_of_freedom": freedom}

@@ -22,7 +22,7 @@ from starfed_core.run.row_fit import RowFit
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import Ending, Status
 from starfed_core.setup.harmonise import Site
-from starfed_core.setup.planning import Shape, shape_of_functions
+from starfed_core.setup.planning import PooledSummary, summarise_functions
 
 
 def _released(names: list[str], replies: list[Reply]) -> tuple[dict[str, ReleasedBlock], list[str]]:
@@ -53,9 +53,11 @@ class BlockFit(Fit):
 
     def read_site(self, agent: int, reply: Reply) -> Site:
         site = super().read_site(agent, reply)
-        if isinstance(self.held, Labels):
-            complete = reply.array("incomplete", len(self.held.ids)) == 0
-            self._complete = complete & (np.isfinite(self.held.values) if self._complete is None else self._complete)
+        if isinstance(self.server_data, Labels):
+            complete = reply.array("incomplete", len(self.server_data.ids)) == 0
+            self._complete = complete & (
+                np.isfinite(self.server_data.values) if self._complete is None else self._complete
+            )
         return site
 
     def row_counts(self, sites: list[Site]) -> tuple[int, int]:
@@ -63,12 +65,12 @@ class BlockFit(Fit):
 
     def run(self, sites: list[Site]) -> Flow[Ending]:
         job = self.job
-        if isinstance(self.held, Labels):
-            self.last: LastBlock = self._predictions(sites, self.held)
+        if isinstance(self.server_data, Labels):
+            self.last: LastBlock = self._predictions(sites, self.server_data)
         else:
-            assert self.held is not None
-            _check_blocks(sites, self.held)
-            self.last = Remainder(self.held, job.model)
+            assert self.server_data is not None
+            _check_blocks(sites, self.server_data)
+            self.last = Remainder(self.server_data, job.model)
             self.brief(Plan())
         penalty = Penalty.of(job.model, np.ones(1, dtype=bool))
         self.method = RapDual(self.last, len(sites), penalty, job.method, self.rng, self.progress)
@@ -97,7 +99,7 @@ class BlockFit(Fit):
         verdict, last = self._verdict, self.last
         if isinstance(last, Remainder):
             return _block_model(status, self.names, verdict.replies, last_block=last.solution(verdict.image).tolist())
-        assert isinstance(last, Predictions) and isinstance(self.held, Labels)
+        assert isinstance(last, Predictions) and isinstance(self.server_data, Labels)
         released, withheld = _released(self.names, verdict.replies)
         terms = [term for block in released.values() for term in block.design.terms]
         design = Design(terms=terms, keep_case=self.job.data.letter_case == "keep")
@@ -106,7 +108,7 @@ class BlockFit(Fit):
             status=status,
             loss=self.job.model.loss,
             label=self.job.data.label,
-            classes=self.held.classes,
+            classes=self.server_data.classes,
             intercept=last.intercept(verdict.image) - sum(reply.numbers["centring"] for reply in verdict.replies),
             coefficients=dict(zip(design.names(), values, strict=False)),
             design=design,
@@ -119,13 +121,13 @@ class DualFit(RowFit):
 
     _replies: list[Reply] | None = None
 
-    def _shape(self, sites: list[Site]) -> Flow[Shape]:
-        assert isinstance(self.held, Constraint)
-        if self.held.matrix is not None:
+    def _pool(self, sites: list[Site]) -> Flow[PooledSummary]:
+        assert isinstance(self.server_data, Constraint)
+        if self.server_data.matrix is not None:
             raise InputError('ssnm takes every block from an agent; a last block at the server needs name = "rapdual"')
-        _check_blocks(sites, self.held)
+        _check_blocks(sites, self.server_data)
         yield from ()
-        return shape_of_functions(self.job, sites, self.held.target)
+        return summarise_functions(self.job, sites, self.server_data.target)
 
     def _posed(self, model: Model) -> Model:
         """The job's penalty belongs to the blocks; the multiplier is free."""

@@ -40,14 +40,14 @@ class Snapshot:
 
 class Coordinator:
     def __init__(
-        self, job: Job, names: list[str], held: Labels | Constraint | None = None, resume: Snapshot | None = None
+        self, job: Job, names: list[str], server_data: Labels | Constraint | None = None, resume: Snapshot | None = None
     ) -> None:
-        """`held` is the server's own part of a problem that is split by columns or blocks."""
+        """`server_data` is the server's own part of a problem that is split by columns or blocks."""
         check_names(names, "agents")
         self.job, self.names = settle_method(job), sorted(names)
         if strangers := set(job.data.sites) - set(names):
             raise InputError(f"data.sites names {min(strangers)!r}, which is not one of the agents")
-        self.identity = job.identity(self.names + ([held.digest()] if held else []))
+        self.identity = job.identity(self.names + ([server_data.digest()] if server_data else []))
         self.counts = resume.counts if resume else Counts.new(len(names))
         self.progress = Progress(tuning=resume.tuning if resume else {})
         self._fingerprints = resume.fingerprints if resume else []
@@ -55,8 +55,8 @@ class Coordinator:
         self.is_over = False
         """Set where the stored run has converged: all that is left is to see that the data is still the same."""
         rng = np.random.default_rng([job.method.seed, self.counts.total.rounds])
-        kind: type[Fit] = RowFit if held is None else BlockFit if self.job.method.name == "rapdual" else DualFit
-        self.fit = kind(self.job, self.names, held, rng, self.progress)
+        kind: type[Fit] = RowFit if server_data is None else BlockFit if self.job.method.name == "rapdual" else DualFit
+        self.fit = kind(self.job, self.names, server_data, rng, self.progress)
         self.briefing = self.fit.briefing
         if resume:
             self.fit.start, self.fit.path, self.fit.best_point = resume.point, resume.path, resume.best_point

@@ -32,7 +32,7 @@ class Certificate:
 class Fit(ABC):
     job: Job
     names: list[str]
-    held: Labels | Constraint | None
+    server_data: Labels | Constraint | None
     rng: np.random.Generator
     progress: Progress
     briefing: Briefing = field(default_factory=Briefing)
@@ -45,7 +45,7 @@ class Fit(ABC):
     best_point: Vector | None = None
 
     def brief(self, plan: Plan | None = None, model: Model | None = None) -> None:
-        job, ids = self.job, self.held.ids if isinstance(self.held, Labels) else []
+        job, ids = self.job, self.server_data.ids if isinstance(self.server_data, Labels) else []
         setup = Setup(
             selection=job.data.selection(), model=model or job.model, seed=job.method.seed, ids=ids, plan=plan
         )

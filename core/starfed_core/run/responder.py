@@ -9,7 +9,7 @@ import starfed_core.methods.registry  # noqa: F401  (registers the agent halves)
 from starfed_core.base.errors import BadMessage, InputError, Overflow
 from starfed_core.protocol.documents import Plan, Setup, parse_setup
 from starfed_core.protocol.envelope import Reply, Request
-from starfed_core.protocol.ledger import Memory, State
+from starfed_core.protocol.ledger import AgentLedger, State
 from starfed_core.protocol.operations import QUERIES, UPDATES, Local
 
 log = logging.getLogger("starfed")
@@ -30,7 +30,7 @@ class Source(Protocol):
 class Responder:
     def __init__(self, name: str, source: Source) -> None:
         self.name, self.source = name, source
-        self.memory = Memory()
+        self.ledger = AgentLedger()
         self.local: Local | None = None
         self.failure: InputError | None = None
         self._briefing = ("", "")
@@ -69,8 +69,8 @@ class Responder:
             return _finite(QUERIES[request.operation](self.local, request))
         if request.operation not in UPDATES:
             raise BadMessage(f"unknown operation {request.operation[:40]!r}; is the agent older than the server?")
-        reply, state = UPDATES[request.operation](self.local, request, self.memory.recall(request.base))
-        self.memory.propose(request.id, state, _finite(reply))
+        reply, state = UPDATES[request.operation](self.local, request, self.ledger.recall(request.base))
+        self.ledger.propose(request.id, state, _finite(reply))
         return reply
 
     def _take_setup(self, request: Request) -> None:
@@ -82,7 +82,7 @@ class Responder:
             raise InputError(DATA_CHANGED)
         self.local = Local(setup, setup.plan, self.source.prepare(setup, setup.plan))
         self._briefing = (request.setup, request.fingerprint)
-        self.memory = Memory(self.restore(request.fingerprint, request.setup))
+        self.ledger = AgentLedger(self.restore(request.fingerprint, request.setup))
 
 
 DATA_CHANGED = "its data has changed since the run began; put the old data back, or start anew in another folder"

@@ -13,7 +13,7 @@ from starfed_core.job.tables import Model, Reading
 from starfed_core.methods.driver.continuation import solve_by_continuation
 from starfed_core.methods.registry import METHODS
 from starfed_core.problems.finite_sum import Problem
-from starfed_core.problems.totals import survey
+from starfed_core.problems.totals import gather_totals
 from starfed_core.protocol.documents import Factor, Plan
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.results.holdout import badness, evaluate
@@ -24,7 +24,7 @@ from starfed_core.runtime.flow import Flow, gather
 from starfed_core.runtime.outcome import CERTIFIED, Ending, Status
 from starfed_core.setup.harmonise import Site, common_kind
 from starfed_core.setup.moments import Moments
-from starfed_core.setup.planning import Shape, draft_plan, shape_of_functions, shape_of_rows
+from starfed_core.setup.planning import PooledSummary, draft_plan, summarise_functions, summarise_rows
 
 
 class RowFit(Fit):
@@ -33,7 +33,7 @@ class RowFit(Fit):
     _inference: dict[str, Any] | None = None
 
     def run(self, sites: list[Site]) -> Flow[Ending]:
-        shape = yield from self._shape(sites)
+        pooled = yield from self._pool(sites)
         models, evaluates = self.job.models(), any(site.description.held_out for site in sites)
         is_path = bool(self.job.path.l1 or self.job.path.l2)
         if is_path and not evaluates:
@@ -42,12 +42,12 @@ class RowFit(Fit):
         if is_path:
             self.findings["path"] = self.path
             for model in models[len(self.path) :]:
-                if (ending := (yield from self._path_step(shape, model))) is not CERTIFIED:
+                if (ending := (yield from self._path_step(pooled, model))) is not CERTIFIED:
                     return ending
             best = self._best_on_path()
             chosen, self.start = models[best], self.best_point
             self.findings["chosen"] = {"l1": chosen.l1, "l2": chosen.l2, "metric": self.job.path.metric}
-        problem, verdict = yield from self._solve(shape, chosen, with_inference=True)
+        problem, verdict = yield from self._solve(pooled, chosen, with_inference=True)
         assert verdict.ending is not None
         if verdict.ending is CERTIFIED:
             yield from self._conclude(problem, verdict)
@@ -56,12 +56,12 @@ class RowFit(Fit):
         self._answer, self.certificate = verdict.point, Certificate(verdict.kind, verdict.gap, verdict.objective)
         return verdict.ending
 
-    def _shape(self, sites: list[Site]) -> Flow[Shape]:
+    def _pool(self, sites: list[Site]) -> Flow[PooledSummary]:
         job, kind = self.job, common_kind(sites)
         if kind in ("function", "stream"):
             if kind == "stream" and not job.method.stochastic:
                 raise InputError('a stream of samples needs stochastic = true, with name = "rgem" or "varag"')
-            return shape_of_functions(job, sites)
+            return summarise_functions(job, sites)
         if kind == "block":
             raise InputError('the sites hold blocks (.npz files), which need partition = "blocks"')
         plan, moments = draft_plan(job, sites)
@@ -69,7 +69,7 @@ class RowFit(Fit):
             moments = yield from self._measure(sites, plan)
         if empty := [site.name for site in sites if not site.description.rows]:
             self.note(f"no usable row at {listing(empty)}: every row there lacks a value")
-        return shape_of_rows(job, sites, plan, moments, METHODS[job.method.name].compact)
+        return summarise_rows(job, sites, plan, moments, METHODS[job.method.name].compact)
 
     def _measure(self, sites: list[Site], plan: Plan) -> Flow[Moments]:
         self.brief(plan)
@@ -82,16 +82,18 @@ class RowFit(Fit):
 
         return sum((yield from gather(len(sites), ask, read, "setup")), Moments.empty(plan.design.width))
 
-    def _solve(self, shape: Shape, model: Model, with_inference: bool = False) -> Flow[tuple[Problem, Verdict]]:
+    def _solve(
+        self, pooled: PooledSummary, model: Model, with_inference: bool = False
+    ) -> Flow[tuple[Problem, Verdict]]:
         method, solve = self.job.method, METHODS[self.job.method.name].solve
         assert solve is not None
         # Agents of a compact method never compute with the penalty, so a path need not brief them anew.
-        self.brief(shape.plan, model if not METHODS[method.name].compact else None)
-        model, in_flight = self._posed(model), self.job.network.width(len(self.names))
-        problem = self.problem = Problem(shape, model, method, self.rng, self.progress, method.tolerance, in_flight)
+        self.brief(pooled.plan, model if not METHODS[method.name].compact else None)
+        model, in_flight = self._posed(model), self.job.network.max_in_flight(len(self.names))
+        problem = self.problem = Problem(pooled, model, method, self.rng, self.progress, method.tolerance, in_flight)
         problem.notes = self.notes
         problem.wants_inference = (
-            with_inference and model.inference and is_unpenalised(model) and shape.matrices and shape.has_rows
+            with_inference and model.inference and is_unpenalised(model) and pooled.matrices and pooled.has_rows
         )
         start = self.start
         if start is None or len(start) != problem.size:
@@ -104,8 +106,8 @@ class RowFit(Fit):
     def _posed(self, model: Model) -> Model:
         return model
 
-    def _path_step(self, shape: Shape, model: Model) -> Flow[Ending]:
-        problem, verdict = yield from self._solve(shape, model)
+    def _path_step(self, pooled: PooledSummary, model: Model) -> Flow[Ending]:
+        problem, verdict = yield from self._solve(pooled, model)
         assert verdict.ending is not None
         if verdict.ending is CERTIFIED:
             scores = yield from evaluate(problem, verdict.point, self.names)
@@ -121,14 +123,14 @@ class RowFit(Fit):
         return int(np.argmin([badness(entry, self.job.path.metric) for entry in self.path]))
 
     def _conclude(self, problem: Problem, verdict: Verdict) -> Flow[None]:
-        found = verdict.survey
-        if not (is_unpenalised(problem.model) and problem.shape.has_rows):
+        found = verdict.totals
+        if not (is_unpenalised(problem.model) and problem.pooled.has_rows):
             return
-        if not problem.shape.matrices:
+        if not problem.pooled.matrices:
             self.note("without curvature matrices there are no standard errors, and collinear columns go unnoticed")
             return
         if problem.wants_inference and found.meat is None:
-            again = yield from survey(problem, found.point, curvature=False, phase="certificate", inference=True)
+            again = yield from gather_totals(problem, found.point, curvature=False, phase="certificate", inference=True)
             found.meat, found.facts = again.meat, again.facts
         if collinear := collinear_terms(problem, found):
             self.note(f"collinear or constant: {listing(collinear, 30)}; these coefficients are not determined")
@@ -145,7 +147,7 @@ class RowFit(Fit):
         x = self.resume_point() if self._answer is None else self._answer
         if self.problem is None or x is None:
             return None
-        plan, data, loss = self.problem.shape.plan, self.job.data, self.problem.loss_name
+        plan, data, loss = self.problem.pooled.plan, self.job.data, self.problem.loss_name
         tables = coefficient_tables(plan, x, loss == "multinomial") | (self._inference or {})
         if loss is None:
             return FittedModel(status=status, kind="vector", design=plan.design, **tables)

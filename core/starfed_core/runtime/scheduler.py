@@ -63,7 +63,11 @@ class Scheduler:
         self._run, self._send, self._counts = run, send, run.counts
         size, network = len(run.names), run.job.network
         self._grace = grace or [0] * size
-        self._width, self._timeout, self._patience = network.width(size), network.timeout, network.patience
+        self._max_in_flight, self._timeout, self._patience = (
+            network.max_in_flight(size),
+            network.timeout,
+            network.patience,
+        )
         self._agents = [_Agent(network.timeout) for _ in range(size)]
         self._flow = run.flow()
         self._sweep: Sweep | None = None
@@ -176,8 +180,8 @@ class Scheduler:
         budget = self._run.job.method.max_rounds - self._counts.total.rounds
         if budget <= 0:
             self.stop(Ending("incomplete", "max_rounds was reached before a certificate"))
-        width = min(1 if sweep.sequential else self._width, budget)
-        while len(self._outstanding) < width and (self._queue or self._spare):
+        slots = min(1 if sweep.sequential else self._max_in_flight, budget)
+        while len(self._outstanding) < slots and (self._queue or self._spare):
             agent = (self._queue or self._spare).popleft()
             if agent not in self._away:
                 self._signal(agent, sweep, now)
@@ -212,7 +216,7 @@ class Scheduler:
             if not self._owed[agent]:
                 del self._owed[agent]
             # One spare turn a sweep bounds the lead over a slow agent.
-            if request.sweep.stream is not None and self._width > 1:
+            if request.sweep.stream is not None and self._max_in_flight > 1:
                 self._spare.append(agent)
 
     def _miss(self, agent: int, now: float, timed_out: bool) -> None:

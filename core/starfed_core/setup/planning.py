@@ -19,7 +19,7 @@ from starfed_core.setup.moments import Moments
 
 
 @dataclass(frozen=True)
-class Shape:
+class PooledSummary:
     """What the summed statistics say about the problem, by coordinate of the fit."""
 
     plan: Plan
@@ -106,7 +106,7 @@ def scaled(plan: Plan, moments: Moments, standardize: bool) -> Plan:
     return plan.model_copy(update={key: part.tolist() for key, part in update.items() if part is not None})
 
 
-def shape_of_rows(job: Job, sites: list[Site], plan: Plan, moments: Moments, may_compact: bool) -> Shape:
+def summarise_rows(job: Job, sites: list[Site], plan: Plan, moments: Moments, may_compact: bool) -> PooledSummary:
     plan = scaled(plan, moments, job.model.standardize)
     matrices = _use_matrices(job, sites, plan.size)
     supports = None
@@ -115,7 +115,7 @@ def shape_of_rows(job: Job, sites: list[Site], plan: Plan, moments: Moments, may
         plan = plan.model_copy(update={"compact": True})
         supports = [np.concatenate([lead, site.support - first + plan.intercept]) for site in sites]
     second = (moments.variance + (moments.mean - np.array(plan.center or 0.0)) ** 2) / np.square(plan.scale or 1.0)
-    return Shape(
+    return PooledSummary(
         plan,
         Layout(len(sites), plan.size, supports),
         common_kind(sites),
@@ -128,7 +128,7 @@ def shape_of_rows(job: Job, sites: list[Site], plan: Plan, moments: Moments, may
     )
 
 
-def shape_of_functions(job: Job, sites: list[Site], target: Vector | None = None) -> Shape:
+def summarise_functions(job: Job, sites: list[Site], target: Vector | None = None) -> PooledSummary:
     """For agents that hold a function and not rows: their own, or the dual of their block."""
     size = sites[0].description.width if target is None else len(target)
     for site in sites:
@@ -138,7 +138,7 @@ def shape_of_functions(job: Job, sites: list[Site], target: Vector | None = None
     plan = Plan(design=Design(indices=(0, size)), agents=len(sites), target=share)
     matrices, ones = _use_matrices(job, sites, size), np.ones(size)
     shares = np.full(len(sites), 1 / len(sites))
-    return Shape(plan, Layout(len(sites), size), common_kind(sites), matrices, ones, ones, shares)
+    return PooledSummary(plan, Layout(len(sites), size), common_kind(sites), matrices, ones, ones, shares)
 
 
 def _use_matrices(job: Job, sites: list[Site], size: int) -> bool:

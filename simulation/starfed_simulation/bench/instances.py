@@ -28,7 +28,7 @@ _SMOOTHED_SCAD = {"penalty": "scad", "l1": 2.0, "gamma": 4.0, "smoothing": 1e-3}
 class Instance:
     sources: dict[str, Source]
     tables: dict[str, Any] = field(default_factory=dict)
-    held: Labels | Constraint | None = None
+    server_data: Labels | Constraint | None = None
     solution: Vector | None = None
     lower_bound: Callable[[float], float] | None = None
 

@@ -67,7 +67,7 @@ class Trial:
     def load(self) -> tuple[Job, Instance]:
         if self.instance is None:
             local = LocalJob.load(self.tables, Path(self.folder))
-            return local.job, Instance(local.sources(), held=local.held())
+            return local.job, Instance(local.sources(), server_data=local.server_data())
         instance = make_instance(self.instance)
         return Job.check(_merged(instance.tables, self.tables), "the benchmark"), instance
 

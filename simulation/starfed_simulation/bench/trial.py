@@ -47,7 +47,7 @@ class Referee:
         if isinstance(fit, BlockFit):
             blocks = []
             for block, agent in zip(self._holdings, self._world.agents, strict=True):
-                x = None if at_origin else agent.memory.latest.get("block")
+                x = None if at_origin else agent.ledger.latest.get("block")
                 blocks.append((block, project(block.cost.penalty, np.zeros(block.size)) if x is None else x))
             image = total([block.matrix @ x for block, x in blocks])
             # A copy, since the last block remembers its intercept.
@@ -80,7 +80,7 @@ def _world(job: Job, instance: Instance) -> World:
     lists = {key: value for key, value in job.faults if isinstance(value, list) and value}
     repeated = {key: np.resize(value, len(instance.sources)).tolist() for key, value in lists.items()}
     job = job.model_copy(update={"faults": job.faults.model_copy(update=repeated)})
-    return World(Coordinator(job, list(instance.sources), instance.held), instance.sources)
+    return World(Coordinator(job, list(instance.sources), instance.server_data), instance.sources)
 
 
 def solve_reference(trial: Trial) -> dict[str, Any]:

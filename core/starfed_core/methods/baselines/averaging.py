@@ -30,8 +30,8 @@ class FedAvg(Iteration):
 
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage)
-        self._shares = np.maximum(self.problem.shape.shares, 1e-300)
-        present = self.problem.shape.shares > 0
+        self._shares = np.maximum(self.problem.pooled.shares, 1e-300)
+        present = self.problem.pooled.shares > 0
         self._eta = float((stage.lipschitz[present] / self._shares[present]).max()) / self.problem.method.step
 
     def sweep(self) -> Flow[None]:

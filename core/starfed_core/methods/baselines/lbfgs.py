@@ -10,12 +10,12 @@ from starfed_core.certificate.stall import Watch
 from starfed_core.certificate.verdict import Verdict, examine
 from starfed_core.maths.lbfgs import Lbfgs
 from starfed_core.problems.finite_sum import Problem
-from starfed_core.problems.totals import survey
+from starfed_core.problems.totals import gather_totals
 from starfed_core.runtime.flow import Flow
 
 
 def _evaluate(problem: Problem, x: Vector) -> Flow[tuple[float, Vector]]:
-    found = yield from survey(problem, x, curvature=False)
+    found = yield from gather_totals(problem, x, curvature=False)
     return found.objective, found.gradient + problem.penalty.l2 * x
 
 

@@ -23,7 +23,7 @@ def solve_by_continuation(solve: Solver, problem: Problem, start: Vector) -> Flo
 def _huber(solve: Solver, problem: Problem, start: Vector) -> Flow[Verdict]:
     """Far from the answer few rows lie in the zone, and the Hessian says little about the loss."""
     tolerance, delta = problem.tolerance, problem.model.huber_delta
-    width = problem.shape.label_spread if problem.method.steps == "auto" else delta
+    width = problem.pooled.label_spread if problem.method.steps == "auto" else delta
     while width > 2 * delta:
         problem.width, problem.tolerance, problem.references = width, 1e-3, None
         start, width = (yield from solve(problem, start)).point, width / _NARROWING
@@ -41,7 +41,7 @@ def _hinge(solve: Solver, problem: Problem, start: Vector) -> Flow[Verdict]:
         verdict = yield from solve(problem, start)
         if verdict.ending is not CERTIFIED:
             return verdict
-        found, slack = verdict.survey, verdict.survey.facts["slack"] / verdict.scale
+        found, slack = verdict.totals, verdict.totals.facts["slack"] / verdict.scale
         found.objective = found.facts["unsmoothed"] + problem.penalty.value(verdict.point)
         problem.progress.objective, problem.progress.gap = found.objective, verdict.gap + slack
         if verdict.gap + slack <= tolerance or problem.width < 1e-12:

@@ -10,21 +10,23 @@ from starfed_core.certificate.stall import no_worse
 from starfed_core.certificate.verdict import Verdict, judge
 from starfed_core.maths.prox import DenseMetric
 from starfed_core.problems.finite_sum import Problem
-from starfed_core.problems.totals import Survey, survey
+from starfed_core.problems.totals import Totals, gather_totals
 from starfed_core.protocol.envelope import Request
 from starfed_core.runtime.flow import Flow, gather
 
 
 def newton_step(problem: Problem, current: Verdict) -> Flow[tuple[Verdict | None, bool]]:
     """The verdict at the next point, if there is a better one, and whether the step there was a full one."""
-    x, found = current.point, current.survey
+    x, found = current.point, current.totals
     metric = DenseMetric(found.hessian, units=problem.units)
     target = metric.step(problem.penalty, found.gradient, x, 1.0)
     if not problem.progress.tuning.get("searching"):
         with contextlib.suppress(Overflow):
             problem.progress.point = lambda: target
             likely_last = problem.is_quadratic or current.gap**2 < problem.tolerance
-            trial = yield from survey(problem, target, True, "certificate" if likely_last else "training", likely_last)
+            trial = yield from gather_totals(
+                problem, target, True, "certificate" if likely_last else "training", likely_last
+            )
             if no_worse(trial.objective, current.objective):
                 return (yield from _arrive(problem, trial)), True
     problem.progress.point = lambda: x
@@ -32,11 +34,11 @@ def newton_step(problem: Problem, current: Verdict) -> Flow[tuple[Verdict | None
     problem.progress.tuning["searching"] = float(length < 0.5)
     if not length:
         return None, False
-    trial = yield from survey(problem, target if length == 1 else x + length * (target - x))
+    trial = yield from gather_totals(problem, target if length == 1 else x + length * (target - x))
     return (yield from _arrive(problem, trial)), length >= 0.5
 
 
-def _arrive(problem: Problem, found: Survey) -> Flow[Verdict]:
+def _arrive(problem: Problem, found: Totals) -> Flow[Verdict]:
     problem.progress.point = lambda: found.point
     return judge(problem, found)
 

@@ -15,7 +15,7 @@ from starfed_core.certificate.verdict import STALLED, Verdict, examine, judge
 from starfed_core.maths.penalties import Penalty
 from starfed_core.maths.prox import DenseMetric, DiagonalMetric, EntropyMetric, Metric, cholesky
 from starfed_core.problems.finite_sum import Problem
-from starfed_core.problems.totals import Survey, survey
+from starfed_core.problems.totals import Totals, gather_totals
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.ledger import Ledger
 from starfed_core.runtime.flow import Flow, gather
@@ -40,7 +40,7 @@ class Stage:
     """The weight of an added distance to `start`."""
     data_mu: float = 0.0
     """The part that lies in the f_i, where the prox step does not see it."""
-    anchor: Survey | None = None
+    anchor: Totals | None = None
     paper: bool = True
     whole_lipschitz: float = math.inf
 
@@ -49,7 +49,7 @@ class Stage:
 
     @property
     def smoothness(self) -> float:
-        """A constant for the whole sum. In the metric of the summed Hessian that is 1, times any caution."""
+        """A constant for the whole sum. In the metric of the summed Hessian that is 1, times any damping."""
         return min(float(self.lipschitz.sum()), self.whole_lipschitz)
 
     def prox(self, gradient: Vector, centre: Vector, eta: float) -> Vector:
@@ -57,10 +57,10 @@ class Stage:
             centre = self.metric.blend(centre, self.start, self.perturbation / (eta + self.perturbation))
         return self.metric.step(self.penalty, gradient, centre, eta + self.perturbation + self.data_mu)
 
-    def exact(self) -> Flow[Survey]:
+    def exact(self) -> Flow[Totals]:
         """Every agent's gradient at the start."""
         if self.anchor is None:
-            self.anchor = yield from survey(self.problem, self.start, curvature=False)
+            self.anchor = yield from gather_totals(self.problem, self.start, curvature=False)
         return self.anchor
 
     def tracking(self, ledger: Ledger, agent: int, x: Vector, operation: str = "track", **numbers: float) -> Request:
@@ -130,7 +130,7 @@ def gather_constants(problem: Problem, x: Vector, metric: Vector | None = None) 
 def _advance(iteration: Iteration, sweeps: float) -> Flow[None]:
     problem = iteration.problem
     problem.progress.point = lambda: iteration.output
-    is_stream, done = problem.shape.kind == "stream", 0
+    is_stream, done = problem.pooled.kind == "stream", 0
     while (not iteration.exhausted) if is_stream else (done < sweeps or iteration.noisy):
         yield from iteration.sweep()
         done += 1
@@ -138,7 +138,7 @@ def _advance(iteration: Iteration, sweeps: float) -> Flow[None]:
 
 def _check(iteration: Iteration) -> Flow[Verdict]:
     verdict = yield from examine(iteration.problem, iteration.output.copy())
-    if iteration.problem.shape.kind == "stream":
+    if iteration.problem.pooled.kind == "stream":
         verdict.ending = STREAM_ENDED
     return verdict
 
@@ -160,7 +160,7 @@ def _with_theorem(kind: type[Iteration], problem: Problem, start: Vector) -> Flo
     )
     perturbation, watch, last = 1e-2 * lipschitz.sum(), Watch(), None
     while True:
-        anchor = last.survey if last else None
+        anchor = last.totals if last else None
         stage = Stage(problem, start, metric, penalty, lipschitz, convexities, perturbation, perturbation, 0.0, anchor)
         iteration = kind(stage)
         yield from _advance(iteration, 6 / iteration.rate)
@@ -193,16 +193,16 @@ def _self_tuned(kind: type[Iteration], problem: Problem, start: Vector) -> Flow[
     """Restart from each certificate in the metric measured there. A stage that raises F is undone and tried again
     with shorter steps; one that gains little is followed by a longer one."""
     tuning, watch = problem.progress.tuning, Watch(allowed=30)
-    best = yield from judge(problem, (yield from survey(problem, start)))
-    caution, sweeps = 1.0, 3.0
-    mu = tuning.get("mu", 0.5 if problem.shape.matrices else 0.05)
+    best = yield from judge(problem, (yield from gather_totals(problem, start)))
+    damping, sweeps = 1.0, 3.0
+    mu = tuning.get("mu", 0.5 if problem.pooled.matrices else 0.05)
     while best.ending is None:
-        metric, lipschitz = yield from _measure(problem, best.survey, caution)
+        metric, lipschitz = yield from _measure(problem, best.totals, damping)
         zeros = np.zeros(problem.agents)
-        stage = Stage(problem, best.point, metric, problem.penalty, caution * lipschitz, zeros, mu)
-        stage.data_mu, stage.anchor, stage.paper = mu, best.survey, False
-        if problem.shape.matrices:
-            stage.whole_lipschitz = caution
+        stage = Stage(problem, best.point, metric, problem.penalty, damping * lipschitz, zeros, mu)
+        stage.data_mu, stage.anchor, stage.paper = mu, best.totals, False
+        if problem.pooled.matrices:
+            stage.whole_lipschitz = damping
         iteration = kind(stage)
         try:
             yield from _advance(iteration, sweeps)
@@ -213,27 +213,27 @@ def _self_tuned(kind: type[Iteration], problem: Problem, start: Vector) -> Flow[
             if verdict.gap > 0.1 * best.gap:
                 sweeps = min(1.5 * sweeps, max(6 / iteration.rate, 3))
             if isinstance(metric, DiagonalMetric):
-                seen = 0.5 * _curvature_between(best.survey, verdict.survey, metric)
+                seen = 0.5 * _curvature_between(best.totals, verdict.totals, metric)
                 mu = tuning["mu"] = min(max(seen, mu / 4), 2 * mu, 0.5)
-            best, caution = verdict, max(caution / 2, 1.0)
+            best, damping = verdict, max(damping / 2, 1.0)
         else:
             problem.progress.point = best.point.copy
-            caution *= 4
+            damping *= 4
         if best.ending is None and watch.stalled(best.objective, best.gap):
             best.ending = STALLED
     return best
 
 
-def _curvature_between(first: Survey, second: Survey, metric: DiagonalMetric) -> float:
+def _curvature_between(first: Totals, second: Totals, metric: DiagonalMetric) -> float:
     """F's curvature along the move between two certificates, which the slowest directions come to dominate."""
     move = second.point - first.point
     change = second.gradient - first.gradient + first.problem.penalty.l2 * move
     return float(change @ move) / (float(move @ metric.times(move)) or 1.0)
 
 
-def _measure(problem: Problem, anchor: Survey, caution: float) -> Flow[tuple[Metric, Vector]]:
+def _measure(problem: Problem, anchor: Totals, damping: float) -> Flow[tuple[Metric, Vector]]:
     """The metric at the anchor, and each agent's top curvature in it."""
-    extra = problem.penalty.l2 + (1e-4 * (caution - 1)) * problem.units
+    extra = problem.penalty.l2 + (1e-4 * (damping - 1)) * problem.units
     if anchor.hessians is None:
         weights = anchor.diagonal + extra + 1e-6 * problem.units
         lipschitz, _ = yield from gather_constants(problem, anchor.point, weights)

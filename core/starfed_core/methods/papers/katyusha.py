@@ -7,7 +7,7 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector
 from starfed_core.methods.driver.stages import Iteration, Stage
-from starfed_core.problems.totals import Survey, combine, survey
+from starfed_core.problems.totals import Totals, combine, gather_totals
 from starfed_core.runtime.flow import Flow, Sweep, gather
 
 
@@ -31,7 +31,7 @@ class Katyusha(Iteration):
         if self._composite and stage.anchor and not stage.paper:
             self._constants = stage.lipschitz * (stage.anchor.weights + 0.1 * stage.anchor.weights.mean())
         elif self._composite:
-            self._constants = stage.lipschitz / np.where(problem.shape.shares > 0, problem.shape.shares, np.inf)
+            self._constants = stage.lipschitz / np.where(problem.pooled.shares > 0, problem.pooled.shares, np.inf)
         self._chances = self._constants / self._constants.sum()
         self._set_smoothness(float(self._constants.sum()) if stage.paper else max(self._constants.sum(), 1.0))
         self._first, self._steps = True, 2 * m
@@ -42,7 +42,7 @@ class Katyusha(Iteration):
         self._growth = 1 + mu / (3 * self._tau * smoothness)
         self.rate = min(2 * m * math.log(self._growth), 0.4)
 
-    def _bound_composite(self, start: Survey) -> None:
+    def _bound_composite(self, start: Totals) -> None:
         """F's own constant. A smooth loss that is never negative has |gradient|^2 <= 2 L loss, and on the
         start's level set no site's loss exceeds F + log(m) / sharpness."""
         sharpness, largest = self.problem.model.sharpness, float(self._constants.max())
@@ -55,7 +55,7 @@ class Katyusha(Iteration):
 
     def sweep(self) -> Flow[None]:
         problem, stage = self.problem, self.stage
-        at = yield from (stage.exact() if self._first else survey(problem, self._snapshot, curvature=False))
+        at = yield from (stage.exact() if self._first else gather_totals(problem, self._snapshot, curvature=False))
         if self._first and self._composite and stage.paper:
             self._bound_composite(at)
         self._first, self._at = False, at

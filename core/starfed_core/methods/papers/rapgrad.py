@@ -12,7 +12,7 @@ from starfed_core.certificate.verdict import Verdict, examine
 from starfed_core.maths.prox import DiagonalMetric
 from starfed_core.methods.driver.stages import Stage, gather_constants
 from starfed_core.problems.finite_sum import Problem
-from starfed_core.problems.totals import Survey, survey
+from starfed_core.problems.totals import Totals, gather_totals
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.ledger import Ledger
 from starfed_core.runtime.flow import Flow, Sweep, gather
@@ -80,13 +80,13 @@ class RapGrad:
             self._centre = self._ahead = x
 
 
-def _measure(problem: Problem, anchor: Survey, caution: float) -> Flow[tuple[Stage, float]]:
+def _measure(problem: Problem, anchor: Totals, damping: float) -> Flow[tuple[Stage, float]]:
     """The stage, with the penalty's smoothness in each constant, and the penalty's concavity."""
     folded, paper = problem.penalty.folded, problem.method.steps == "paper"
-    bend = folded.lipschitz if folded else 0.0
-    weights = np.ones(problem.size) if paper else anchor.diagonal + bend + 1e-6 * problem.units
+    penalty_curvature = folded.lipschitz if folded else 0.0
+    weights = np.ones(problem.size) if paper else anchor.diagonal + penalty_curvature + 1e-6 * problem.units
     lipschitz, zeros = yield from gather_constants(problem, anchor.point, None if paper else weights)
-    lipschitz = caution * lipschitz + bend / weights.min() / problem.agents
+    lipschitz = damping * lipschitz + penalty_curvature / weights.min() / problem.agents
     # A convex problem has no concavity, and any positive mu is valid.
     mu = folded.concavity / weights.min() if folded else 0.02 * lipschitz.sum()
     stage = Stage(problem, anchor.point, DiagonalMetric(weights), problem.penalty, lipschitz, zeros, mu)
@@ -101,7 +101,7 @@ def _tuned(stage: Stage, concavity: float) -> Flow[RapGrad]:
         trial = RapGrad(stage, concavity, fraction)
         yield from trial.run(_TRIAL_PASSES)
         verdict = yield from examine(problem, trial.x)
-        trials.append((verdict.gap, fraction, verdict.survey))
+        trials.append((verdict.gap, fraction, verdict.totals))
     _, fraction, found = min(trials, key=lambda entry: entry[0])
     problem.progress.tuning["inner"] = fraction
     if fraction != _TRIAL_FRACTIONS[-1]:  # the agents hold the last trial's points
@@ -111,12 +111,12 @@ def _tuned(stage: Stage, concavity: float) -> Flow[RapGrad]:
 
 
 def solve(problem: Problem, start: Vector) -> Flow[Verdict]:
-    method, watch, caution = problem.method, Watch(), 1.0
+    method, watch, damping = problem.method, Watch(), 1.0
     paper = method.steps == "paper"
-    anchor = yield from survey(problem, start, curvature=not paper)
+    anchor = yield from gather_totals(problem, start, curvature=not paper)
     fraction = method.inner or (1.0 if paper else 0.02)
-    while caution < 1e9:
-        stage, concavity = yield from _measure(problem, anchor, caution)
+    while damping < 1e9:
+        stage, concavity = yield from _measure(problem, anchor, damping)
         try:
             if fraction == "tuned" and "inner" not in problem.progress.tuning:
                 iteration = yield from _tuned(stage, concavity)
@@ -131,10 +131,10 @@ def solve(problem: Problem, start: Vector) -> Flow[Verdict]:
                     return verdict
                 if not (paper or watch.is_improving):
                     break
-                anchor, passes = verdict.survey, max(passes, min(1.2 * passes, 200))
+                anchor, passes = verdict.totals, max(passes, min(1.2 * passes, 200))
         except Overflow:
             if paper:
                 raise
         # Too few inner steps and too long ones look alike from here.
-        caution, fraction = 2 * caution, min(3 * fraction, 1.0) if isinstance(fraction, float) else 1.0
+        damping, fraction = 2 * damping, min(3 * fraction, 1.0) if isinstance(fraction, float) else 1.0
     raise Overflow("the objective rises however short the steps")

@@ -38,7 +38,7 @@ class Rgem(Iteration):
         self.rate = m * (1 - self.alpha)
         self.ledger: Ledger | None = None
         self._sum, self._weight, self._steps = 0 * stage.start, 0.0, 0
-        accuracy = 1e-6 if self.problem.shape.kind == "stream" else self.problem.tolerance
+        accuracy = 1e-6 if self.problem.pooled.kind == "stream" else self.problem.tolerance
         self._horizon = method.horizon or math.ceil(math.log(accuracy) / math.log(self.alpha))
         # Batches only grow: once they have covered the files, later stages stay exact.
         self.noisy = method.stochastic and "exact_batches" not in self.problem.progress.tuning
@@ -57,11 +57,11 @@ class Rgem(Iteration):
         turns = problem.agents
         if self.noisy:
             self._seed = int(problem.rng.integers(2**40))
-        if problem.shape.kind == "stream":
+        if problem.pooled.kind == "stream":
             turns = min(turns, self._horizon - self._steps)
         yield Sweep(self.stage.draw(turns), self._ask, self._accept, sequential=True)
         self.exhausted = self._steps >= self._horizon
-        if self.noisy and self._batch() >= max(problem.shape.rows, default=math.inf):
+        if self.noisy and self._batch() >= max(problem.pooled.rows, default=math.inf):
             self.noisy, problem.progress.tuning["exact_batches"] = False, 1.0
 
     def _batch(self) -> int:
@@ -91,8 +91,8 @@ def solve(problem: Problem, start: Vector) -> Flow[Verdict]:
     plain = method.steps == "paper" or method.stochastic or method.geometry == "entropy"
     if plain or method.extrapolation == "difference":
         return solve_in_stages(Rgem, problem, start)
-    if problem.shape.matrices:
+    if problem.pooled.matrices:
         return rgem_narrow.solve(problem, start)
-    if problem.penalty.is_separable and problem.shape.has_rows:
+    if problem.penalty.is_separable and problem.pooled.has_rows:
         return rgem_wide.solve(problem, start)
     return solve_in_stages(Rgem, problem, start)

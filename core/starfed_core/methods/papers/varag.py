@@ -90,8 +90,8 @@ class Varag(Iteration):
         yield Sweep(turns, lambda agent: self._request(agent, self._low), self._accept, sequential=True)
         self._snapshot = self._sum / self._weight
         self.exhausted = self._epochs_run >= (problem.method.horizon or 20)
-        covered = self._batch() >= max(problem.shape.rows, default=math.inf)
-        if self.noisy and problem.shape.has_rows and (covered or (problem.method.late_batch and self.exhausted)):
+        covered = self._batch() >= max(problem.pooled.rows, default=math.inf)
+        if self.noisy and problem.pooled.has_rows and (covered or (problem.method.late_batch and self.exhausted)):
             self.noisy, problem.progress.tuning["exact_batches"] = False, 1.0
 
     def _look_ahead(self) -> None:

@@ -24,7 +24,7 @@ from starfed_core.certificate.verdict import STALLED, Verdict, judge
 from starfed_core.maths.prox import DenseMetric
 from starfed_core.methods.driver.newton_step import newton_step
 from starfed_core.problems.finite_sum import Problem
-from starfed_core.problems.totals import survey
+from starfed_core.problems.totals import gather_totals
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.ledger import Ledger, State
 from starfed_core.protocol.operations import Local, update
@@ -49,9 +49,9 @@ class CurvedStream:
     def __init__(self, problem: Problem, anchor: Verdict, drift: float) -> None:
         self._problem, self._start, self._drift = problem, anchor.point, drift
         self._ceiling, self._scale = anchor.objective, anchor.scale
-        self._ledger = Ledger(problem.layout, anchor.survey.parts)
-        self._hessians = anchor.survey.hand_over_hessians()
-        self._values = anchor.survey.values.copy()
+        self._ledger = Ledger(problem.layout, anchor.totals.parts)
+        self._hessians = anchor.totals.hand_over_hessians()
+        self._values = anchor.totals.values.copy()
         self._points = [anchor.point] * problem.agents
         self._asked = list(self._points)
         self._recentre(anchor.point)
@@ -61,12 +61,12 @@ class CurvedStream:
     def _recentre(self, centre: Vector) -> None:
         """Sum the model afresh about a point near the iterates, which sheds drift and keeps its precision."""
         self._centre, self._summed = centre, total(self._hessians)
-        self._bends = [self._bend(agent) for agent in range(len(self._points))]
-        self._bent = total(self._bends)
+        self._corrections = [self._correction(agent) for agent in range(len(self._points))]
+        self._correction_sum = total(self._corrections)
         self._metric: DenseMetric | None = None
         self._point: Vector | None = None
 
-    def _bend(self, agent: int) -> Vector:
+    def _correction(self, agent: int) -> Vector:
         return np.asarray(dspmv(len(self._centre), 1.0, self._hessians[agent], self._centre - self._points[agent]))
 
     @property
@@ -78,7 +78,7 @@ class CurvedStream:
 
     def point(self) -> Vector:
         if self._point is None:
-            gradient = self._ledger.aggregate + self._bent
+            gradient = self._ledger.aggregate + self._correction_sum
             self._point = self.metric.step(self._problem.penalty, gradient, self._centre, 1.0)
         return self._point
 
@@ -98,9 +98,9 @@ class CurvedStream:
         if hessian is not None:
             self._summed += hessian - self._hessians[agent]
             self._hessians[agent], self._metric = hessian, None
-        bend = self._bend(agent)
-        self._bent += bend - self._bends[agent]
-        self._bends[agent] = bend
+        correction = self._correction(agent)
+        self._correction_sum += correction - self._corrections[agent]
+        self._corrections[agent] = correction
 
     def run(self) -> Flow[None]:
         """Pass over the agents until the iterate is worth a certificate, or has stopped contracting."""
@@ -134,15 +134,15 @@ class CurvedStream:
         self._hessians.clear()
 
     def _modelled_objective(self) -> float:
-        parts = zip(self._ledger.mirror, self._bends, self._points, strict=True)
-        rises = sum((gradient + 0.5 * bend) @ (self._centre - point) for gradient, bend, point in parts)
+        parts = zip(self._ledger.mirror, self._corrections, self._points, strict=True)
+        rises = sum((gradient + 0.5 * correction) @ (self._centre - point) for gradient, correction, point in parts)
         return float(self._values.sum() + rises) + self._problem.penalty.value(self._centre)
 
 
 def solve(problem: Problem, start: Vector, drift: float = DRIFT) -> Flow[Verdict]:
     problem.progress.point = lambda: start
-    best = yield from judge(problem, (yield from survey(problem, start)))
-    watch, damped_steps, penance = Watch(allowed=6), math.inf if problem.is_quadratic else 0, 2
+    best = yield from judge(problem, (yield from gather_totals(problem, start)))
+    watch, damped_steps, next_damped_steps = Watch(allowed=6), math.inf if problem.is_quadratic else 0, 2
     while not watch.settle(best):
         if damped_steps:
             better, was_full = yield from newton_step(problem, best)
@@ -151,7 +151,7 @@ def solve(problem: Problem, start: Vector, drift: float = DRIFT) -> Flow[Verdict
             best, damped_steps = better or best, damped_steps - was_full
             continue
         streamed = yield from _stream(problem, best, drift)
-        damped_steps, penance = penance, 2 * penance
+        damped_steps, next_damped_steps = next_damped_steps, 2 * next_damped_steps
         if streamed and (streamed.ending or no_worse(streamed.objective, best.objective)):
             best = streamed
     return best
@@ -165,7 +165,7 @@ def _stream(problem: Problem, anchor: Verdict, drift: float) -> Flow[Verdict | N
         problem.progress.point = lambda: x
         stream.release()
         for curvature in (True,) if needs_hessians else (False, True):
-            found = yield from survey(problem, x, curvature, "certificate", inference=settled)
+            found = yield from gather_totals(problem, x, curvature, "certificate", inference=settled)
             verdict = yield from judge(problem, found)
             if verdict.ending:
                 break

@@ -55,28 +55,30 @@ def anticipate(local: Local, request: Request, state: State) -> tuple[Reply, Sta
 
 
 class AnticipatingStream:
-    def __init__(self, problem: Problem, start: Verdict | Vector, caution: float) -> None:
+    def __init__(self, problem: Problem, start: Verdict | Vector, damping: float) -> None:
         layout, self._problem = problem.layout, problem
         self._x = (start.point if isinstance(start, Verdict) else start).copy()
-        self._ledger = Ledger(layout, start.survey.parts if isinstance(start, Verdict) else None)
+        self._ledger = Ledger(layout, start.totals.parts if isinstance(start, Verdict) else None)
         self._holders = np.maximum(layout.total([np.ones(len(part)) for part in self._ledger.mirror]), 1)
         # Between the Hessian's diagonal and a feature's size where it is present, so that rare features stay calm.
-        self._unit = problem.units / np.sqrt(problem.shape.density)
+        self._unit = problem.units / np.sqrt(problem.pooled.density)
         self._unit *= (problem.units / self._holders / self._unit).mean()
         # Replies in flight each anticipate only their own effect, so the server shares its step among them.
-        self._crowd = caution * problem.in_flight
+        self._concurrency = damping * problem.in_flight
         self._tune(problem.progress.tuning.get("stiffness", 1.0))
         self._pushed, self._passes, self._window_end, self._least_motion = 0.0, 0, 1, math.inf
         self._window_start = (self._x.copy(), list(self._ledger.mirror))
 
     def _tune(self, stiffness: float) -> None:
         self._stiffness = self._problem.progress.tuning["stiffness"] = min(max(stiffness, 1e-9), 1e9)
-        crowd = 1 + (self._crowd - 1) * self._holders / self._problem.agents
+        concurrency = 1 + (self._concurrency - 1) * self._holders / self._problem.agents
         wanted = self._stiffness * self._unit
         # The l2 penalty is stiffness that is there already.
-        self._metric = crowd * np.maximum(wanted - _L2_CREDIT * self._problem.penalty.l2, 0.05 * wanted) * self._holders
+        self._metric = (
+            concurrency * np.maximum(wanted - _L2_CREDIT * self._problem.penalty.l2, 0.05 * wanted) * self._holders
+        )
         self._extrapolation = self._holders / (self._metric + self._problem.penalty.l2 * self._holders)
-        self._reach = crowd * self._extrapolation
+        self._reach = concurrency * self._extrapolation
 
     def _stepped(self, where: slice | np.ndarray) -> Vector:
         metric = self._metric[where]
@@ -134,9 +136,9 @@ class AnticipatingStream:
 
 def solve(problem: Problem, start: Vector) -> Flow[Verdict]:
     """Certify when the motion has fallen far enough, and at doubling intervals; go back if F has risen."""
-    watch, caution, passes, next_check = Watch(), 1.0, 0, 64
+    watch, damping, passes, next_check = Watch(), 1.0, 0, 64
     best: Verdict | None = None
-    stream, largest, enough = AnticipatingStream(problem, start, caution), 0.0, 0.0
+    stream, largest, enough = AnticipatingStream(problem, start, damping), 0.0, 0.0
     while True:
         problem.progress.point = stream.point
         verdict = None
@@ -156,8 +158,8 @@ def solve(problem: Problem, start: Vector) -> Flow[Verdict]:
             enough = 0.1 * motion * problem.tolerance / max(verdict.gap, problem.tolerance)
             best = verdict if best is None or verdict.objective <= best.objective else best
             continue
-        caution *= 2
-        if caution > 2**20:
+        damping *= 2
+        if damping > 2**20:
             raise Overflow("the objective is not finite however short the steps")
         problem.progress.tuning["stiffness"] = 4 * max(problem.progress.tuning["stiffness"], 1.0)
-        stream = AnticipatingStream(problem, best or start, caution)
+        stream = AnticipatingStream(problem, best or start, damping)
