@@ -10,7 +10,10 @@ from starfed.api import simulate_job
 from starfed_agent.data.table import LABEL, array_table
 from starfed_agent.offline.local_job import LocalJob, table_source
 from starfed_core.base.arrays import Matrix, Vector
-from starfed_core.base.errors import InputError, missing_extra
+from starfed_core.base.errors import InputError, listing, missing_extra
+from starfed_core.job.tables import Model
+from starfed_core.maths.families import FAMILIES, family_of
+from starfed_core.maths.families.base import LabelKind
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -137,12 +140,12 @@ class StarfedRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, sites: Any = None) -> Self:
         """`sites` names each row's site; by default all rows are at one."""
-        if self.loss not in ("squared", "poisson", "huber"):
-            raise ValueError(f"loss is 'squared', 'poisson' or 'huber', not {self.loss!r}")
+        if self.loss not in (numeric := [n for n, each in FAMILIES.items() if each.label_kind is LabelKind.NUMBER]):
+            raise ValueError(f"loss is one of {listing(numeric)}, not {self.loss!r}")
         X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, **_ARRAYS)
         loss = {"loss": self.loss, "huber_delta": float(self.huber_delta)}
         (self.intercept_,), (self.coef_,) = self._fit(X, y, _weights(sample_weight, len(y)), sites, **loss)
         return self
 
     def predict(self, X: Any) -> Any:
-        return np.exp(self._linear(X)) if self.loss == "poisson" else self._linear(X)
+        return family_of(Model(loss=self.loss)).mean(self._linear(X))

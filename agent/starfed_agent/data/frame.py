@@ -15,27 +15,26 @@ from starfed_core.base.errors import InputError
 from starfed_core.job.formula import Variable, parse_formula
 from starfed_core.job.label_rule import LabelRule
 from starfed_core.job.spelling import as_number, level_key
-from starfed_core.job.tables import Selection
+from starfed_core.job.tables import Model, Selection
+from starfed_core.problems.objective import objective_of
 
 log = logging.getLogger("starfed")
 
 _SAFE_TO_MERGE = {"no", "y", "n", "m", "f", "t"}
 
 
-class Roles:
-    """The columns that a selection names."""
+class ColumnUse:
+    """The columns that a job names, and what for."""
 
-    def __init__(self, selection: Selection) -> None:
+    def __init__(self, selection: Selection, model: Model) -> None:
         formula = parse_formula(selection.formula) if selection.formula else None
         self.selection, by_rows = selection, selection.partition == "rows"
-        self.label = selection.label_name if by_rows else None
-        self.offset = Variable(selection.offset) if selection.offset else formula.offset if formula else None
+        self.roles = objective_of(model).roles(selection)
         self.listed = formula.variables if formula else None
         if selection.features is not None:
             self.listed = [Variable(name) for name in selection.features]
         self.categorical = (*selection.categorical, *sorted(formula.categorical if formula else ()))
-        special = [self.label, selection.weights, self.offset and self.offset.column, not by_rows and selection.id]
-        self.special = tuple(name for name in special if isinstance(name, str))
+        self.special = (*self.roles.columns, *([selection.id] if selection.id and not by_rows else []))
         listed = tuple(variable.column for variable in self.listed or ())
         named = listed + self.categorical
         spare = (selection.split_by, selection.id, selection.label)
@@ -157,37 +156,37 @@ class Rows:
 class ModelFrame:
     """A table under a selection: which rows are usable, and their labels, weights and offsets."""
 
-    def __init__(self, table: Table, roles: Roles) -> None:
-        selection = roles.selection
-        self.roles, self.variables = roles, roles.variables(table)
+    def __init__(self, table: Table, use: ColumnUse) -> None:
+        selection, roles = use.selection, use.roles
+        self.use, self.variables = use, use.variables(table)
         self.label = LABEL if table.matrix is not None else roles.label
-        if table.matrix is not None and (roles.listed is not None or roles.categorical or selection.exclude):
+        if table.matrix is not None and (use.listed is not None or use.categorical or selection.exclude):
             raise InputError(f"{table.source} is a LIBSVM file: its columns have no names to select or to code")
         if self.label is None and selection.partition == "rows":
             raise InputError(f"{table.source} is a table, so the job needs data.label")
-        everything = Rows(table, roles.wanted, slice(None), selection.letter_case)
-        special = [name for name in roles.special if name != roles.label] + ([self.label] if self.label else [])
+        everything = Rows(table, use.wanted, slice(None), selection.letter_case)
+        special = [name for name in use.special if name != roles.label] + ([self.label] if self.label else [])
         self.names = list(dict.fromkeys(special + [variable.column for variable in self.variables]))
         self.usable = everything.where(everything.complete(self.names))
-        if selection.weights:
+        if roles.weights:
             weights = self.weights(self.usable)
-            self.usable.require(weights >= 0, selection.weights, "a negative weight")
+            self.usable.require(weights >= 0, roles.weights, "a negative weight")
             self.usable = self.usable.where(weights > 0)
-        present = {*table.columns, *map(roles.wanted.key, table.unused)}
-        self.excluded = [name for name in selection.exclude if roles.wanted.key(name) in present]
+        present = {*table.columns, *map(use.wanted.key, table.unused)}
+        self.excluded = [name for name in selection.exclude if use.wanted.key(name) in present]
         self.everything, self.dropped = everything, len(table) - len(self.usable)
 
     def weights(self, rows: Rows) -> Vector:
-        name = self.roles.selection.weights
+        name = self.use.roles.weights
         return rows.numbers(Variable(name)) if name else np.ones(len(rows))
 
     def offsets(self, rows: Rows) -> Vector | None:
-        return rows.numbers(self.roles.offset) if self.roles.offset else None
+        return rows.numbers(self.use.roles.offset) if self.use.roles.offset else None
 
     def labels(self, rows: Rows, classes: list[str]) -> Vector:
         """Numbers, or positions among the classes with -1 for a class that is not one of them."""
         assert self.label is not None
-        if rule := self.roles.selection.positive:
+        if rule := self.use.selection.positive:
             return rows.rule_holds(self.label, LabelRule.parse(rule)).astype(float)
         return rows.codes(self.label, classes).astype(float) if classes else rows.numbers(Variable(self.label))
 

@@ -46,7 +46,7 @@ def check_job(path: Path, name: str, job: Job, policy: Policy) -> Iterator[str]:
         yield f"a block of {Description.parse(source.describe(setup).document).width} rows"
     else:
         frame: ModelFrame = source.rows.frame(setup)
-        yield from _how_read(frame.usable.table, [frame.roles.wanted.key(name) for name in frame.names])
+        yield from _how_read(frame.usable.table, [frame.use.wanted.key(name) for name in frame.names])
         yield f"{len(frame.usable):,} rows are usable, and {frame.dropped:,} are dropped for missing values"
     if data.partition != "rows":
         yield "It would send, each round, its block's contribution to every row: A_i x_i, or its change."

@@ -69,7 +69,7 @@ class LocalJob:
 
     def shards(self) -> tuple[Table, dict[str, Indices]]:
         assert self.job.data.file is not None
-        table, shards = read_shards(self.path(self.job.data.file), self.job.data, self.job.method.seed)
+        table, shards = read_shards(self.path(self.job.data.file), self.job)
         return table, {name: shards[name] for name in self.taking_part(list(shards))}
 
     def files(self) -> dict[str, tuple[Path, Path | None]]:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from starfed_agent.data.design import design_matrix, known_levels
 from starfed_agent.data.frame import Rows
@@ -13,8 +14,9 @@ from starfed_agent.data.table import Wanted
 from starfed_agent.readers import read_table, require_file
 from starfed_core.base.arrays import Matrix
 from starfed_core.base.errors import BadMessage, InputError, listing
-from starfed_core.job.tables import Reading
-from starfed_core.maths.losses import LOSSES
+from starfed_core.job.tables import Model, Reading
+from starfed_core.maths.families import FAMILIES, family_of
+from starfed_core.maths.families.base import Family, LabelKind
 from starfed_core.protocol.documents import Plan
 from starfed_core.results.model import MODEL_FORMAT, FittedModel
 
@@ -31,6 +33,8 @@ def read_model(path: Path) -> FittedModel:
             raise InputError(f"{path} has format {format}, from a later Starfed; this one reads up to {MODEL_FORMAT}")
         model = FittedModel.parse(text)
         if model.kind == "regression":
+            if model.loss not in FAMILIES:
+                raise ValueError(f"unknown loss {model.loss!r}")
             model.weights()
     except (ValueError, KeyError, TypeError, BadMessage) as error:
         raise InputError(f"{path} is not a Starfed model.json ({type(error).__name__}: {error})") from None
@@ -70,21 +74,14 @@ def predict(model: FittedModel, path: Path, overrides: Reading, unseen: Unseen) 
     if model.offset:
         predictor += rows.numbers(model.offset.variable)[:, None]
     columns = {}
-    for name, values in _outputs(model, predictor).items():
+    for name, values in _outputs(family_of(Model(loss=model.loss)), model, predictor).items():
         spread = np.full(len(usable), None, dtype=object)
         spread[usable] = values.tolist()
         columns[name] = spread.tolist()
     return columns
 
 
-def _outputs(model: FittedModel, predictor: Matrix) -> dict[str, Any]:
-    loss, classes = LOSSES[model.loss or "squared"](), np.array(model.classes, dtype=object)
-    if model.loss == "multinomial":
-        chances = {f"probability[{label}]": p for label, p in zip(classes, loss.mean(predictor).T, strict=True)}
-        return {"prediction": classes[predictor.argmax(axis=1)], **chances}
-    with np.errstate(over="ignore"):
-        mean = loss.mean(predictor[:, 0])
-    if not model.classes:
-        return {"prediction": mean}
-    second = "probability" if model.loss == "logistic" else "score"
-    return {"prediction": classes[(predictor[:, 0] > 0).astype(int)], second: mean}
+@np.errstate(over="ignore")
+def _outputs(family: Family, model: FittedModel, predictor: Matrix) -> dict[str, NDArray[Any]]:
+    by_class = family.label_kind is LabelKind.MANY_CLASSES
+    return family.predictions(predictor if by_class else predictor[:, 0], np.array(model.classes, dtype=object))

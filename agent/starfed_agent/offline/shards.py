@@ -5,18 +5,18 @@ from pathlib import Path
 
 import numpy as np
 
-from starfed_agent.data.frame import Roles, Rows
+from starfed_agent.data.frame import ColumnUse, Rows
 from starfed_agent.data.table import LABEL, NumberColumn, Table
 from starfed_agent.readers import read_table
 from starfed_core.base.arrays import Indices
 from starfed_core.base.errors import InputError
 from starfed_core.job.spelling import level_order
-from starfed_core.job.tables import Data, check_names
+from starfed_core.job.tables import Data, Job, check_names
 
 
-def read_shards(path: Path, data: Data, seed: int) -> tuple[Table, dict[str, Indices]]:
+def read_shards(path: Path, job: Job) -> tuple[Table, dict[str, Indices]]:
     """The whole table, and each agent's rows."""
-    wanted = Roles(data).wanted
+    data, wanted = job.data, ColumnUse(job.data, job.model).wanted
     if data.split_by:
         wanted = replace(wanted, required=(*wanted.required, data.split_by), as_text=(*wanted.as_text, data.split_by))
     table = read_table(path, data.reading_at(""), wanted)
@@ -28,7 +28,7 @@ def read_shards(path: Path, data: Data, seed: int) -> tuple[Table, dict[str, Ind
         codes = rows.codes(data.split_by, names)
         parts = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         return table, dict(zip(names, parts, strict=False))
-    return table, deal(rows, data, seed)
+    return table, deal(rows, data, job.method.seed)
 
 
 def deal(rows: Rows, data: Data, seed: int) -> dict[str, Indices]:

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.special import gammaln, xlogy
 
 from starfed_agent.data.design import matrix_moments
 from starfed_core.base.arrays import Matrix, Vector, pack
 from starfed_core.base.errors import InputError
-from starfed_core.maths.losses import Hinge, Loss, Multinomial, Poisson
+from starfed_core.maths.families.base import Family, LabelKind, Nonsmooth, Piecewise
 from starfed_core.maths.oracle import Oracle
 from starfed_core.maths.spectra import Operator, top_eigenvalue
 from starfed_core.protocol.documents import Plan
@@ -49,17 +48,19 @@ class Regression(Oracle):
     """The sum of weight times loss over this site's rows, divided by the weight of all sites."""
 
     def __init__(
-        self, data: Observations, loss: Loss, plan: Plan, held_out: Callable[[], Observations], matrices: bool
+        self, data: Observations, family: Family, plan: Plan, held_out: Callable[[], Observations], matrices: bool
     ) -> None:
-        self._data, self._loss, self._plan, self._held_out, self._matrices = data, loss, plan, held_out, matrices
+        self._data, self._family, self._plan, self._held_out, self._matrices = data, family, plan, held_out, matrices
         self._shares = data.weights / plan.total_weight
         self.rows, self._width = data.matrix.shape
         self.size = self._width * plan.outputs
         self._entries_per_row = data.matrix.size / max(self.rows, 1)
 
-    def set_width(self, width: float) -> None:
-        if width != self._loss.width:
-            self._loss = replace(self._loss, width=width)
+    def set_smoothing(self, smoothing: float) -> None:
+        if not isinstance(self._family, Piecewise):
+            super().set_smoothing(smoothing)
+        elif smoothing != self._family.smoothing:
+            self._family = replace(self._family, smoothing=smoothing)
 
     def _linear(self, data: Observations, x: Vector) -> Vector:
         return np.asarray(data.matrix @ x)
@@ -72,26 +73,26 @@ class Regression(Oracle):
         return np.asarray(data.transposed @ (shares * by_row))
 
     def value(self, x: Vector) -> float:
-        return float(self._shares @ self._loss.value(self._predictor(self._data, x), self._data.labels))
+        return float(self._shares @ self._family.value(self._predictor(self._data, x), self._data.labels))
 
     def gradient(self, x: Vector) -> Vector:
         data = self._data
-        return self._pull_back(data, self._shares, self._loss.slope(self._predictor(data, x), data.labels))
+        return self._pull_back(data, self._shares, self._family.slope(self._predictor(data, x), data.labels))
 
     def value_and_gradient(self, x: Vector) -> tuple[float, Vector]:
         data, predictor = self._data, self._predictor(self._data, x)
-        gradient = self._pull_back(data, self._shares, self._loss.slope(predictor, data.labels))
-        return float(self._shares @ self._loss.value(predictor, data.labels)), gradient
+        gradient = self._pull_back(data, self._shares, self._family.slope(predictor, data.labels))
+        return float(self._shares @ self._family.value(predictor, data.labels)), gradient
 
     def sampled_gradient(self, x: Vector, count: int, rng: np.random.Generator) -> tuple[Vector, int]:
         if count >= self.rows:  # the whole file is then both cheaper and exact
             return self.gradient(x), self.rows
         batch = self._data.take(rng.integers(self.rows, size=count))
         shares = batch.weights * (self.rows / count / self._plan.total_weight)
-        return self._pull_back(batch, shares, self._loss.slope(self._predictor(batch, x), batch.labels)), count
+        return self._pull_back(batch, shares, self._family.slope(self._predictor(batch, x), batch.labels)), count
 
     def _curvatures(self, data: Observations, x: Vector) -> Vector:
-        return self._loss.curvature(self._predictor(data, x), data.labels)
+        return self._family.curvature(self._predictor(data, x), data.labels)
 
     def hessian_times(self, x: Vector) -> Operator:
         data, curvatures = self._data, self._curvatures(self._data, x)
@@ -104,7 +105,7 @@ class Regression(Oracle):
         return _gram(chunk.matrix, np.sqrt(chunk.weights * self._curvatures(chunk, x)))
 
     def _chunk_meat(self, chunk: Observations, x: Vector) -> Matrix:
-        return _gram(chunk.matrix, chunk.weights * self._loss.slope(self._predictor(chunk, x), chunk.labels))
+        return _gram(chunk.matrix, chunk.weights * self._family.slope(self._predictor(chunk, x), chunk.labels))
 
     def _summed(self, matrix_of: Callable[[Observations], Matrix]) -> Matrix:
         if not self._matrices:
@@ -126,16 +127,16 @@ class Regression(Oracle):
     def lipschitz(self) -> float:
         data = self._data
         top = top_eigenvalue(lambda v: data.transposed @ (self._shares * (data.matrix @ v)), self._width)
-        return top * self._loss.curvature_bound
+        return top * self._family.curvature_bound
 
     def facts(self, x: Vector) -> dict[str, float]:
         predictor, labels = self._predictor(self._data, x), self._data.labels
-        if isinstance(self._loss, Hinge):
-            exact, slack = self._loss.unsmoothed(predictor, labels)
+        if isinstance(self._family, Nonsmooth):
+            exact, slack = self._family.exact_value(predictor, labels), self._family.slack(predictor, labels)
             return {"unsmoothed": float(self._shares @ exact), "slack": float(self._shares @ slack)}
-        if self._loss.can_separate:
-            misfits = self._loss.misfits(self._linear(self._data, x), labels).any()
-            curvatures = self._loss.curvature(predictor, labels)
+        if self._family.can_separate:
+            misfits = self._family.misfits(self._linear(self._data, x), labels).any()
+            curvatures = self._family.curvature(predictor, labels)
             saturated = (curvatures < 1e-6 * max(curvatures.max(initial=0), 1)).any()
             return {"misfits": float(misfits), "saturated_rows": float(saturated)}
         return {}
@@ -150,15 +151,14 @@ class Regression(Oracle):
     def _inference(self, x: Vector) -> Reply:
         labels, weights = self._data.labels, self._data.weights
         numbers = {"rows": float(self.rows), "log_weights": float(np.log(weights).sum())}
-        if isinstance(self._loss, Poisson):
-            numbers["saturated"] = float(weights @ (labels - xlogy(labels, labels)))
-            numbers["log_factorials"] = float(weights @ gammaln(labels + 1))
+        if constants := self._family.likelihood_constants(labels, weights):
+            numbers["saturated"], numbers["log_factorials"] = constants
         return Reply(None, numbers, {"meat": pack(self._summed(lambda chunk: self._chunk_meat(chunk, x)))})
 
     def _evaluation(self, x: Vector) -> Reply:
-        data, loss = self._held_out(), self._loss
+        data, family = self._held_out(), self._family
         predictor, labels, weights = self._predictor(data, x), data.labels, data.weights
-        losses = loss.unsmoothed(predictor, labels)[0] if isinstance(loss, Hinge) else loss.value(predictor, labels)
+        losses = family.exact_value(predictor, labels)
         sums = {
             "rows": len(labels),
             "weight": weights.sum(),
@@ -167,12 +167,11 @@ class Regression(Oracle):
             "correct": 0,
         }
         histograms: dict[str, Vector] = {"positives": np.zeros(BINS), "negatives": np.zeros(BINS)}
-        if predictor.ndim > 1:
-            sums["correct"] = weights @ (predictor.argmax(axis=1) == labels)
-        else:
-            sums["squared_error"] = weights @ (loss.mean(predictor) - labels) ** 2
-        if predictor.ndim == 1 and loss.has_classes:
-            sums["correct"] = weights @ ((predictor > 0) == labels)
+        if "accuracy" in family.scores:
+            sums["correct"] = weights @ (family.classify(predictor) == labels)
+        if "rmse" in family.scores:
+            sums["squared_error"] = weights @ (family.mean(predictor) - labels) ** 2
+        if "auc" in family.scores:
             shares = {"positives": labels, "negatives": 1 - labels}
             histograms = {name: score_histogram(predictor, weights * share) for name, share in shares.items()}
         return Reply(None, {name: float(value) for name, value in sums.items()}, histograms)
@@ -192,7 +191,7 @@ class MultinomialRegression(Regression):
         return np.asarray((data.transposed @ (shares[:, None] * by_row[:, self._fixed :])).ravel())
 
     def hessian_times(self, x: Vector) -> Operator:
-        data, chances = self._data, self._loss.mean(self._predictor(self._data, x))
+        data, chances = self._data, self._family.mean(self._predictor(self._data, x))
 
         def product(direction: Vector) -> Vector:
             change = chances * self._linear(data, direction)
@@ -205,21 +204,21 @@ class MultinomialRegression(Regression):
         return np.asarray((rows[:, :, None] * factors[:, None, self._fixed :]).reshape(len(rows), self.size))
 
     def _chunk_hessian(self, chunk: Observations, x: Vector) -> Matrix:
-        chances, outputs = self._loss.mean(self._predictor(chunk, x)), self._plan.outputs
+        chances, outputs = self._family.mean(self._predictor(chunk, x)), self._plan.outputs
         hessian = -_gram(self._by_class(chunk, chances), np.sqrt(chunk.weights))
         for output, own in enumerate(chances.T[self._fixed :]):
             hessian[output::outputs, output::outputs] = _gram(chunk.matrix, np.sqrt(chunk.weights * own * (1 - own)))
         return hessian
 
     def _chunk_meat(self, chunk: Observations, x: Vector) -> Matrix:
-        return _gram(self._by_class(chunk, self._loss.slope(self._predictor(chunk, x), chunk.labels)), chunk.weights)
+        return _gram(self._by_class(chunk, self._family.slope(self._predictor(chunk, x), chunk.labels)), chunk.weights)
 
 
 def regression(
-    data: Observations, loss: Loss, plan: Plan, held_out: Callable[[], Observations], matrices: bool
+    data: Observations, family: Family, plan: Plan, held_out: Callable[[], Observations], matrices: bool
 ) -> Regression:
-    kind = MultinomialRegression if isinstance(loss, Multinomial) else Regression
-    return kind(data, loss, plan, held_out, matrices)
+    kind = MultinomialRegression if family.label_kind is LabelKind.MANY_CLASSES else Regression
+    return kind(data, family, plan, held_out, matrices)
 
 
 def _gram(matrix: Any, row_factors: Vector) -> Matrix:

@@ -15,6 +15,7 @@ from starfed_core.job.formula import Variable
 from starfed_core.job.label_rule import LabelRule
 from starfed_core.job.spelling import level_order
 from starfed_core.job.tables import Job
+from starfed_core.maths.families import family_of
 from starfed_core.maths.penalties import Penalty
 from starfed_core.problems.blocks import Block, Cost, Labels, digest_id
 from starfed_core.protocol.coordinates import to_data_scale
@@ -45,7 +46,7 @@ def read_labels(path: Path, job: Job) -> Labels:
     labelled, values, classes = rows.where(complete), np.full(len(rows), np.nan), []
     if data.positive:
         values[complete], classes = labelled.rule_holds(data.label, LabelRule.parse(data.positive)), ["0", "1"]
-    elif job.model.loss == "logistic":
+    elif family_of(job.model).has_classes:
         classes = sorted(labelled.level_counts(data.label), key=level_order)
         if len(classes) > 2:
             raise InputError(f"{path.name}: the label has {len(classes)} values; set data.positive or model.loss")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from starfed_agent.data.design import design_matrix, known_levels, libsvm_rows, matrix_moments
-from starfed_agent.data.frame import ModelFrame, Roles, Rows
+from starfed_agent.data.frame import ColumnUse, ModelFrame, Rows
 from starfed_agent.data.table import Table, Wanted
 from starfed_agent.data.threads import map_columns
 from starfed_agent.oracles.regression import Observations, regression
@@ -20,7 +20,9 @@ from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.job.formula import Variable
 from starfed_core.job.spelling import as_number
 from starfed_core.job.tables import Reading, Selection
-from starfed_core.maths.losses import LOSSES
+from starfed_core.maths.families import family_of
+from starfed_core.maths.families.base import Family, LabelKind
+from starfed_core.problems.objective import Roles, objective_of
 from starfed_core.protocol.documents import Column, Description, Plan, Setup
 from starfed_core.protocol.envelope import Reply
 from starfed_core.setup.moments import Moments
@@ -54,13 +56,14 @@ class TableSource:
     def __init__(self, name: str, load: Loader, policy: Policy, load_test: Loader | None = None) -> None:
         self.name, self.policy = name, policy
         self._load, self._load_test = load, load_test
-        self._cached: tuple[Selection, ModelFrame, str] | None = None
+        self._cached: tuple[tuple[Selection, Roles], ModelFrame, str] | None = None
 
     def frame(self, setup: Setup) -> ModelFrame:
-        if self._cached is None or self._cached[0] != setup.selection:
+        key = (setup.selection, objective_of(setup.model).roles(setup.selection))
+        if self._cached is None or self._cached[0] != key:
             self._cached = None
-            frame = self._read(self._load, setup.selection)
-            self._cached = (setup.selection, frame, frame.fingerprint())
+            frame = self._read(self._load, setup)
+            self._cached = (key, frame, frame.fingerprint())
         return self._cached[1]
 
     def fingerprint(self, setup: Setup) -> str:
@@ -68,9 +71,9 @@ class TableSource:
         assert self._cached is not None
         return self._cached[2]
 
-    def _read(self, load: Loader, selection: Selection) -> ModelFrame:
-        roles, reading, policy = Roles(selection), selection.reading_at(self.name), self.policy
-        wanted = roles.wanted
+    def _read(self, load: Loader, setup: Setup) -> ModelFrame:
+        use, policy = ColumnUse(setup.selection, setup.model), self.policy
+        wanted, reading = use.wanted, setup.selection.reading_at(self.name)
         if not policy.trusts_layout and reading.header_line not in (None, policy.header_line):
             raise InputError("the job sets header_line, which a site must confirm with --header-line")
         reading = reading.model_copy(update={"header_line": policy.header_line or reading.header_line})
@@ -88,7 +91,7 @@ class TableSource:
             raise InputError(f"{table.source}: the header looks like a row of data; list data.features")
         if table.guessed_encoding:
             log.warning("%s is not UTF-8; it is read as Windows-1252 unless data.encoding is set", table.source)
-        return ModelFrame(table, roles)
+        return ModelFrame(table, use)
 
 
 class RowSource(TableSource):
@@ -99,7 +102,7 @@ class RowSource(TableSource):
         frame = self.frame(setup)
         is_held = np.zeros(len(frame.usable), dtype=bool)
         if self._load_test:
-            tested = self._read(self._load_test, setup.selection)
+            tested = self._read(self._load_test, setup)
             return frame.usable, tested, tested.usable
         if setup.selection.holdout:
             order = np.random.default_rng([setup.seed, zlib.crc32(self.name.encode())]).permutation(len(is_held))
@@ -130,40 +133,40 @@ class RowSource(TableSource):
             width=len(moments.mean),
             guessed_encoding=rows.table.guessed_encoding,
             allows_matrices=self.policy.matrices,
-            **self._describe_label(frame, rows, setup.model.loss),
+            **self._describe_label(frame, rows, family_of(setup.model)),
         )
         self._described = (setup.selection, setup.model.loss, setup.seed)
         return Reply(vectors=moments.vectors, document=description.text())
 
-    def _describe_label(self, frame: ModelFrame, rows: Rows, loss: str) -> dict[str, Any]:
+    def _describe_label(self, frame: ModelFrame, rows: Rows, family: Family) -> dict[str, Any]:
         name = frame.label
         assert name is not None
-        if loss == "multinomial" and frame.roles.offset:
-            raise InputError("the multinomial loss takes no offset")
-        if LOSSES[loss].has_classes:
-            return {"label": Column(name=name, levels=dict.fromkeys(sorted(self._classes(frame, rows, loss)), 1))}
+        if family.label_kind is LabelKind.MANY_CLASSES and frame.use.roles.offset:
+            raise InputError(f"{family.title} takes no offset")
+        if family.has_classes:
+            return {"label": Column(name=name, levels=dict.fromkeys(sorted(self._classes(frame, rows, family)), 1))}
         labels, weights, offsets = frame.labels(rows, []), frame.weights(rows), frame.offsets(rows)
-        if loss == "poisson":
-            rows.require(labels >= 0, name, "a negative count")
+        for holds, cause in family.label_rules(labels):
+            rows.require(holds, name, cause)
         if not len(rows):
             return {}
         mean = labels[0] + np.average(labels - labels[0], weights=weights)
-        exposure = weights @ np.exp(offsets) if loss == "poisson" and offsets is not None else weights.sum()
+        exposure = family.exposure(weights, offsets)
         squares = weights @ (labels - mean) ** 2
         if not np.isfinite(exposure + squares):
             raise InputError("the label or the offset overflows; an offset is the logarithm of the exposure")
         return {"label_mean": float(mean), "label_squares": float(squares), "exposure": float(exposure)}
 
-    def _classes(self, frame: ModelFrame, rows: Rows, loss: str) -> list[str]:
+    def _classes(self, frame: ModelFrame, rows: Rows, family: Family) -> list[str]:
         name = frame.label or ""
-        if frame.roles.selection.positive:
+        if frame.use.selection.positive:
             return [str(int(label)) for label in np.unique(frame.labels(rows, []))]
         counts = rows.level_counts(name)
-        if loss == "multinomial":
+        if family.label_kind is LabelKind.MANY_CLASSES:
             self.policy.check_levels(name, counts)
         elif len(counts) > 2:
             cause = (
-                f"the label has {len(counts)} values here, but the {loss} loss takes two; set data.positive, "
+                f"the label has {len(counts)} values here, but {family.title} takes two; set data.positive, "
                 'such as "> 0", or choose another model.loss'
             )
             rows.require(rows.codes(name, list(counts)[:2]) >= 0, name, cause)
@@ -184,8 +187,8 @@ class RowSource(TableSource):
             # Held-out rows may use columns that the training rows lack, so they take the whole point.
             return _observations(tested, usable, plan.model_copy(update={"compact": False}))
 
-        loss = LOSSES[setup.model.loss](setup.model.huber_delta)
-        return regression(_observations(frame, rows, plan), loss, plan, held_out_data, self.policy.matrices)
+        family = family_of(setup.model)
+        return regression(_observations(frame, rows, plan), family, plan, held_out_data, self.policy.matrices)
 
 
 def _observations(frame: ModelFrame, rows: Rows, plan: Plan) -> Observations:

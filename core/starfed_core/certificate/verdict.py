@@ -8,6 +8,7 @@ import numpy as np
 from starfed_core.base.arrays import Vector
 from starfed_core.certificate.gap import bound_without_matrix, gap_scale
 from starfed_core.certificate.separation import SEPARATED, existence
+from starfed_core.maths.families.base import Nonsmooth
 from starfed_core.maths.prox import DenseMetric, DiagonalMetric
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import Totals, gather_totals
@@ -49,13 +50,13 @@ def judge(problem: Problem, found: Totals) -> Flow[Verdict]:
         gradient, penalty_curvature = gradient + penalty.folded.gradient(x), penalty.folded.convex_curvature(x)
     diagonal = np.where(found.diagonal > 0, found.diagonal, 1e-8 * problem.units)
     # The smoothed hinge needs a true duality gap, which only the l2 penalty gives.
-    if found.hessians is not None and problem.loss_name != "hinge":
+    if found.hessians is not None and not isinstance(problem.family, Nonsmooth):
         metric = DenseMetric(found.hessian + np.diag(penalty_curvature), units=problem.units)
         fall, step = metric.decrease(penalty, gradient, x)
         gap, kind = 2 * fall, "curvature"
     else:
         known = found.hessians is not None or found.diagonals is not None
-        proven_alone = penalty.strong_convexity and (not known or problem.loss_name == "hinge")
+        proven_alone = penalty.strong_convexity and (not known or isinstance(problem.family, Nonsmooth))
         gap, kind = bound_without_matrix(penalty, gradient, x, 1e-30 * diagonal if proven_alone else diagonal)
         gap = gap if known or proven_alone else math.inf
         step = DiagonalMetric(diagonal + penalty_curvature).decrease(penalty, gradient, x)[1]

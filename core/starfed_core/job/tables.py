@@ -16,7 +16,6 @@ Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Probability = Annotated[float, Field(ge=0, le=1)]
 Count = Annotated[int, Field(ge=1)]
-LossName = Literal["logistic", "squared", "poisson", "multinomial", "huber", "hinge"]
 
 
 def agent_name(path: str) -> str:
@@ -137,7 +136,7 @@ class Data(Selection):
 
 
 class Model(Settings):
-    loss: LossName = "logistic"
+    loss: str = "logistic"
     l2: NonNegative = 0.0
     l1: NonNegative = 0.0
     intercept: bool = True
@@ -256,8 +255,7 @@ class Job(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.data.positive and self.model.loss == "multinomial":
-            raise ValueError("data.positive makes two classes; it does not go with the multinomial loss")
+
         if self.data.partition == "blocks" and self.model.standardize:
             raise ValueError("model.standardize does not apply to blocks")
         if (self.path.l1 or self.path.l2) and self.data.partition != "rows":

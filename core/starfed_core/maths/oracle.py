@@ -60,7 +60,7 @@ class Oracle(ABC):
         """A bound on the curvature everywhere."""
         raise InputError('steps = "paper" needs the function\'s Lipschitz constant; give it, or use steps = "auto"')
 
-    def set_width(self, width: float) -> None:
+    def set_smoothing(self, smoothing: float) -> None:
         """For losses with a quadratic zone."""
         raise InputError("this function has no smoothing to set")
 

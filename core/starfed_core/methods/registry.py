@@ -1,5 +1,6 @@
 """The methods by name, and what each needs of a problem."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -8,6 +9,8 @@ from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError, suggestion
 from starfed_core.certificate.verdict import Verdict
 from starfed_core.job.tables import Job, Method
+from starfed_core.maths.families import family_of
+from starfed_core.maths.families.base import LabelKind, Nonsmooth
 from starfed_core.methods.baselines import averaging, lbfgs, newton, saga
 from starfed_core.methods.driver.continuation import Solver
 from starfed_core.methods.driver.stages import Iteration, solve_in_stages
@@ -78,11 +81,10 @@ _NEEDS: dict[str, tuple[str, Callable[[Job], bool]]] = {
     "l1": ("an l1 penalty", lambda job: any(model.l1 for model in job.models())),
     "box": ("bounds on the coefficients", lambda job: job.model.constraint in ("nonnegative", "box")),
     "set": ("a ball or a simplex", lambda job: job.model.constraint in ("ball", "simplex")),
-    "hinge": ("the hinge loss", lambda job: job.model.loss == "hinge"),
-    "unbounded": ("the Poisson loss", lambda job: job.model.loss == "poisson"),
+    "hinge": ("the hinge loss", lambda job: isinstance(family_of(job.model), Nonsmooth)),
+    "unbounded": ("the Poisson loss", lambda job: math.isinf(family_of(job.model).curvature_bound)),
 }
 _COMMON_OPTIONS = {"name", "steps", "tolerance", "max_rounds", "seed", "curvature"}
-HINGE_TOLERANCE = 1e-6
 
 
 def settle_method(job: Job) -> Job:
@@ -100,8 +102,8 @@ def settle_method(job: Job) -> Job:
         lacking = next(_NEEDS[need][0] for need in needs if need not in METHODS[name].handles.split())
         raise InputError(f"method {name!r} cannot handle {lacking}; these can: {', '.join(able)}")
     changes: dict[str, object] = {"name": name}
-    if job.model.loss == "hinge" and "tolerance" not in job.method.model_fields_set:
-        changes["tolerance"] = HINGE_TOLERANCE
+    if (tolerance := family_of(job.model).default_tolerance) and "tolerance" not in job.method.model_fields_set:
+        changes["tolerance"] = tolerance
     job = job.model_copy(update={"method": job.method.model_copy(update=changes)})
     _check_options(job.method)
     _check_combinations(job)
@@ -116,17 +118,20 @@ def _check_options(method: Method) -> None:
 
 
 def _check_combinations(job: Job) -> None:
-    model, method, data = job.model, job.method, job.data
+    model, method, data, family = job.model, job.method, job.data, family_of(job.model)
     paper, penalised = method.steps == "paper", any(each.l1 or each.l2 for each in job.models())
     refusals = {
-        'the Poisson loss has no global Lipschitz constant, which the theorems need; use steps = "auto"': (
-            model.loss == "poisson" and (paper or method.geometry == "entropy")
+        f"data.positive makes two classes; it does not go with {family.title}": (
+            bool(data.positive) and family.label_kind is LabelKind.MANY_CLASSES
         ),
-        "the hinge loss needs model.l2 above 0, which its certificate rests on": (
-            model.loss == "hinge" and not all(each.l2 for each in job.models())
+        f'{family.title} has no global Lipschitz constant, which the theorems need; use steps = "auto"': (
+            math.isinf(family.curvature_bound) and (paper or method.geometry == "entropy")
         ),
-        "the worst-site objective takes a smooth loss, not the hinge": (
-            model.loss == "hinge" and model.objective == "worst_site"
+        f"{family.title} needs model.l2 above 0, which its certificate rests on": (
+            isinstance(family, Nonsmooth) and not all(each.l2 for each in job.models())
+        ),
+        f"the worst-site objective takes a smooth loss, not {family.title}": (
+            isinstance(family, Nonsmooth) and model.objective == "worst_site"
         ),
         'geometry = "entropy" needs constraint = "simplex" and no l1 or l2 penalty': (
             method.geometry == "entropy" and (model.constraint != "simplex" or penalised)
@@ -135,8 +140,7 @@ def _check_combinations(job: Job) -> None:
             bool(method.strong_convexity or method.error_bound) and (not paper or method.geometry == "entropy")
         ),
         "split by columns, the loss is squared or logistic, with no weights or offset": (
-            data.partition == "columns"
-            and (model.loss not in ("squared", "logistic") or bool(data.weights or data.offset))
+            data.partition == "columns" and (not family.splits_by_columns or bool(data.weights or data.offset))
         ),
         'ssnm solves blocks through a smooth dual, so it takes l2 alone; name = "rapdual" takes l1 and bounds': (
             data.partition == "blocks" and method.name == "ssnm" and (bool(model.l1) or model.constraint != "none")
@@ -148,12 +152,9 @@ def _check_combinations(job: Job) -> None:
             model.penalty != "l1" and not all(each.l1 for each in job.models())
         ),
         f"path.metric = {job.path.metric!r} does not apply to the {model.loss} loss": (
-            job.path.metric not in {"loss", *_METRICS.get(model.loss, ["rmse"])}
+            job.path.metric not in {"loss", *family.scores}
         ),
     }
     for message, applies in refusals.items():
         if applies:
             raise InputError(message)
-
-
-_METRICS = {"logistic": ["accuracy", "auc", "rmse"], "hinge": ["accuracy", "auc"], "multinomial": ["accuracy"]}

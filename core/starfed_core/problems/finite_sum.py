@@ -7,9 +7,11 @@ import numpy as np
 
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.job.tables import Method, Model
-from starfed_core.maths.losses import LOSSES
+from starfed_core.maths.families import family_of
+from starfed_core.maths.families.base import Family
 from starfed_core.maths.penalties import Penalty
 from starfed_core.maths.prox import project
+from starfed_core.problems.objective import Objective, objective_of
 from starfed_core.protocol.coordinates import penalty_for
 from starfed_core.protocol.envelope import Request
 from starfed_core.protocol.ledger import Layout
@@ -26,8 +28,8 @@ class Problem:
     progress: Progress
     tolerance: float
     in_flight: int = 1
-    width: float | None = None
-    """Of the loss's quadratic zone, for Huber and the smoothed hinge."""
+    smoothing: float | None = None
+    """The size of a piecewise loss's quadratic zone, for now."""
     wants_inference: bool = False
     references: tuple[float, float] | None = None
     """F at zero and at the natural start, which the gap is measured against."""
@@ -51,24 +53,31 @@ class Problem:
     def penalty(self) -> Penalty:
         return penalty_for(self.model, self.pooled.plan)
 
-    @property
-    def loss_name(self) -> str | None:
-        return self.model.loss if self.pooled.has_rows else None
+    @cached_property
+    def family(self) -> Family | None:
+        """None where the sites hold functions of their own."""
+        return family_of(self.model) if self.pooled.has_rows else None
+
+    @cached_property
+    def objective(self) -> Objective:
+        return objective_of(self.model)
 
     @property
     def is_quadratic(self) -> bool:
-        return self.loss_name == "squared" or self.pooled.kind == "block"
+        return self.family.is_quadratic if self.family else self.pooled.kind == "block"
 
     @property
     def can_separate(self) -> bool:
-        return self.pooled.has_rows and LOSSES[self.model.loss].can_separate and self.penalty.lets_escape
+        return self.family is not None and self.family.can_separate and self.penalty.lets_escape
 
     @cached_property
     def units(self) -> Vector:
         """A typical Hessian diagonal, known before any agent has been asked."""
-        if self.loss_name == "poisson":
-            return self.pooled.second_moments * max(self.pooled.label_spread, 1e-3)
-        return self.pooled.second_moments * (0.25 if self.pooled.plan.classes else 1.0)
+        pooled = self.pooled
+        return pooled.second_moments * (self.family.typical_curvature(pooled.label_spread) if self.family else 1.0)
+
+    def combine(self, values: Vector) -> tuple[float, Vector]:
+        return self.objective.combine(values, self.pooled.shares)
 
     @cached_property
     def origin(self) -> Vector:
@@ -83,8 +92,8 @@ class Problem:
         return x
 
     def request(self, operation: str, agent: int, x: Vector, **numbers: float) -> Request:
-        if self.width is not None:
-            numbers["width"] = self.width
+        if self.smoothing is not None:
+            numbers["width"] = self.smoothing
         return Request(self.layout.restrict(agent, x), numbers, operation=operation)
 
     def shuffled(self) -> list[int]:

@@ -7,7 +7,7 @@ import numpy as np
 from starfed_core.base.arrays import Mask, Vector
 from starfed_core.base.errors import InputError
 from starfed_core.job.tables import Model
-from starfed_core.maths.losses import Loss
+from starfed_core.maths.families.base import Family
 from starfed_core.maths.penalties import Penalty
 from starfed_core.problems.blocks import Constraint, Cost
 
@@ -36,19 +36,19 @@ class LastBlock(ABC):
 class Predictions(LastBlock):
     """The mean loss of the predictions, with the intercept minimised out. A_m is -sqrt(rows) times the identity."""
 
-    def __init__(self, loss: Loss, labels: Vector, intercept: bool) -> None:
-        self.size, self.lipschitz, self.inverse_norm = len(labels), loss.curvature_bound, len(labels) ** -0.5
-        self._loss, self._labels, self._has_intercept = loss, labels, intercept
-        self._intercept = loss.link(float(labels.mean())) if intercept else 0.0
+    def __init__(self, family: Family, labels: Vector, intercept: bool) -> None:
+        self.size, self.lipschitz, self.inverse_norm = len(labels), family.curvature_bound, len(labels) ** -0.5
+        self._family, self._labels, self._has_intercept = family, labels, intercept
+        self._intercept = family.link(float(labels.mean())) if intercept else 0.0
 
     def intercept(self, image: Vector) -> float:
         """Newton's method inside a bracket, from the last answer."""
         low, high, reach = -np.inf, np.inf, 1.0
         for _ in range(200 if self._has_intercept else 0):
             predictor = image + self._intercept
-            slope = self._loss.slope(predictor, self._labels).sum()
-            step = -slope / max(self._loss.curvature(predictor, self._labels).sum(), 1e-300)
-            if not self._loss.has_classes or abs(step) < 1e-8:
+            slope = self._family.slope(predictor, self._labels).sum()
+            step = -slope / max(self._family.curvature(predictor, self._labels).sum(), 1e-300)
+            if self._family.is_quadratic or abs(step) < 1e-8:
                 self._intercept += step
                 break
             low, high = (low, self._intercept) if slope > 0 else (self._intercept, high)
@@ -57,16 +57,16 @@ class Predictions(LastBlock):
         return float(self._intercept)
 
     def value(self, image: Vector) -> float:
-        return float(self._loss.value(image + self.intercept(image), self._labels).mean())
+        return float(self._family.value(image + self.intercept(image), self._labels).mean())
 
     def gradient(self, image: Vector) -> Vector:
-        return self._loss.slope(image + self.intercept(image), self._labels) / self.size
+        return self._family.slope(image + self.intercept(image), self._labels) / self.size
 
     def weigh(self, change: Vector) -> Vector:
         return change / self.size
 
     def is_separated(self, image: Vector) -> bool:
-        return not self._loss.misfits(image + self.intercept(image), self._labels).any()
+        return not self._family.misfits(image + self.intercept(image), self._labels).any()
 
 
 class Remainder(LastBlock):

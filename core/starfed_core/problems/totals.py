@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
-from scipy.special import logsumexp, softmax
 
 from starfed_core.base.arrays import Matrix, Vector, packed_size, total, unpack
 from starfed_core.base.errors import Overflow
@@ -33,17 +32,6 @@ def gather_reports(problem: Problem, kind: str, x: Vector, read: Callable[[int, 
     return gather(problem.agents, lambda _: Request(vectors={kind: x}, operation="report"), read, phase)
 
 
-def combine(problem: Problem, values: Vector) -> tuple[float, Vector]:
-    """The loss from the agents' values, and its derivative in each of them."""
-    if problem.model.objective == "mean":
-        return math.fsum(values), np.ones(len(values))
-    shares, sharpness = problem.pooled.shares, problem.model.sharpness
-    present = shares > 0
-    scores, weights = sharpness * values[present] / shares[present], np.zeros(len(values))
-    weights[present] = softmax(scores) / shares[present]
-    return float(logsumexp(scores) - math.log(present.sum())) / sharpness, weights
-
-
 @dataclass
 class Totals:
     problem: Problem
@@ -58,11 +46,11 @@ class Totals:
 
     @cached_property
     def weights(self) -> Vector:
-        return combine(self.problem, self.values)[1]
+        return self.problem.combine(self.values)[1]
 
     @cached_property
     def objective(self) -> float:
-        return combine(self.problem, self.values)[0] + self.problem.penalty.value(self.point)
+        return self.problem.combine(self.values)[0] + self.problem.penalty.value(self.point)
 
     @cached_property
     def gradient(self) -> Vector:
@@ -81,10 +69,7 @@ class Totals:
         assert self.hessians is not None
         problem = self.problem
         matrix = unpack(total(self._weighted(self.hessians)), problem.size)
-        if problem.model.objective == "worst_site":
-            for part, weight, share in zip(self.parts, self.weights, problem.pooled.shares, strict=True):
-                apart = part / (share or 1) - self.gradient
-                matrix += problem.model.sharpness * weight * share * np.outer(apart, apart)
+        matrix += problem.objective.coupling(self.parts, self.weights, problem.pooled.shares)
         return matrix
 
     def hand_over_hessians(self) -> list[Vector]:
@@ -94,7 +79,7 @@ class Totals:
         return parts
 
     def _weighted(self, parts: list[Vector]) -> list[Vector]:
-        if self.problem.model.objective == "mean":
+        if self.problem.objective.is_sum:
             return parts
         return [weight * part for weight, part in zip(self.weights, parts, strict=True)]
 
@@ -137,7 +122,7 @@ def gather_totals(
         return np.array([reply.numbers.get(name, 0.0) for reply in replies])
 
     if references:
-        at = [combine(problem, column(name))[0] + problem.penalty.value(p) for name, p in references.items()]
+        at = [problem.combine(column(name))[0] + problem.penalty.value(p) for name, p in references.items()]
         problem.references = (at[0], at[1])
     found = Totals(problem, x, column("value"), [reply.main(layout.local_size(i)) for i, reply in enumerate(replies)])
     found.meat, found.hessians = meat, problem.fixed_hessians

@@ -40,7 +40,7 @@ class Local:
 
     def point(self, request: Request) -> Vector:
         if "width" in request.numbers:
-            self.oracle.set_width(request.numbers["width"])
+            self.oracle.set_smoothing(request.numbers["width"])
         return request.main(self.oracle.size)
 
     def recalled(self, request: Request, state: State, name: str) -> Vector | None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from starfed_core.base.arrays import Vector
+from starfed_core.maths.families import family_of
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import gather_reports
 from starfed_core.protocol.envelope import Reply
@@ -30,10 +31,11 @@ class _Sums:
 
     def scores(self, problem: Problem) -> dict[str, float]:
         rows, weight, loss, correct, squared_error = self.numbers.tolist()
+        wanted = family_of(problem.model).scores
         scores: dict[str, float] = {"rows": int(rows), "loss": loss / weight} if weight > 0 else {"rows": 0}
-        if weight > 0 and problem.pooled.plan.classes:
+        if weight > 0 and "accuracy" in wanted:
             scores["accuracy"] = correct / weight
-        if weight > 0 and problem.model.loss not in ("multinomial", "hinge"):
+        if weight > 0 and "rmse" in wanted:
             scores["rmse"] = math.sqrt(max(squared_error, 0) / weight)
         if (pairs := self.positives.sum() * self.negatives.sum()) > 0:
             scores["auc"] = float(self.positives @ (np.cumsum(self.negatives) - 0.5 * self.negatives) / pairs)

@@ -1,6 +1,5 @@
 """Standard errors, tests and deviance of an unpenalised fit, from the sums gathered with its certificate."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,8 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from starfed_core.base.arrays import Matrix, Vector, unpack
 from starfed_core.job.tables import Model
+from starfed_core.maths.families import family_of
+from starfed_core.maths.families.base import LabelKind, Likelihood
 from starfed_core.maths.spectra import null_space
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import Totals
@@ -34,24 +35,24 @@ def _term_names(plan: Plan) -> list[str]:
 def summarise(problem: Problem, found: Totals) -> dict[str, Any]:
     """`standard_errors` and `inference`, for the model. The conventions are those of R's glm."""
     assert found.meat is not None
-    plan, loss = problem.pooled.plan, problem.model.loss
-    rows, rank = int(found.facts["rows"]), problem.size - null_space(found.hessian).shape[1]
-    summed_loss, freedom = found.objective * plan.total_weight, rows - rank
+    plan, family, facts = problem.pooled.plan, family_of(problem.model), found.facts
+    rows, rank = int(facts["rows"]), problem.size - null_space(found.hessian).shape[1]
+    constants = (facts["log_weights"], facts.get("saturated", 0.0), facts.get("log_factorials", 0.0))
+    fit, freedom = (
+        family.statistics(Likelihood(rows, rank, found.objective * plan.total_weight, *constants)),
+        rows - rank,
+    )
     summary: dict[str, Any] = {"rows": rows, "residual_degrees_of_freedom": freedom}
-    if loss == "squared" and summed_loss > 0:
-        log_likelihood = 0.5 * (found.facts["log_weights"] - rows * (1 + math.log(4 * math.pi * summed_loss / rows)))
-        summary |= {"deviance": 2 * summed_loss, "aic": 2 * (rank + 1 - log_likelihood)}
-    elif loss not in ("huber", "squared"):
-        deviance = 2 * (summed_loss - found.facts.get("saturated", 0.0))
-        summary |= {"deviance": deviance, "aic": 2 * (rank + summed_loss + found.facts.get("log_factorials", 0.0))}
-    if rank < problem.size or (freedom <= 0 and loss == "squared"):
+    if fit.deviance is not None:
+        summary |= {"deviance": fit.deviance, "aic": fit.aic}
+    if rank < problem.size or (dispersion := fit.dispersion) is None:
         return {"inference": summary | {"collinear": collinear_terms(problem, found)}}
     root = np.sqrt(found.hessian.diagonal())
     bread = np.linalg.inv(found.hessian / np.outer(root, root)) / np.outer(root, root) / plan.total_weight
     robust = _errors(plan, bread @ unpack(found.meat, problem.size) @ bread)
-    dispersion = 2 * summed_loss / freedom if loss == "squared" else 1.0
-    errors = robust if loss == "huber" else _errors(plan, dispersion * bread)
-    values, uses_t = estimates(plan, found.point), loss == "squared"
+    errors = robust if fit.only_robust else _errors(plan, dispersion * bread)
+    values, uses_t = estimates(plan, found.point), fit.statistic == "t"
+    by_class = family.label_kind is LabelKind.MANY_CLASSES
     statistics = np.divide(values, errors, out=np.zeros(len(errors)), where=errors > 0)
     p_values = 2 * (stdtr(freedom, -np.abs(statistics)) if uses_t else ndtr(-np.abs(statistics)))
     half_width = errors * (stdtrit(freedom, 0.975) if uses_t else ndtri(0.975))
@@ -63,8 +64,8 @@ def summarise(problem: Problem, found: Totals) -> dict[str, Any]:
         "upper": values + half_width,
     }
     summary |= {"statistic": "t" if uses_t else "z", "confidence": 0.95, "dispersion": dispersion}
-    summary |= {name: _table(plan, each, loss == "multinomial") for name, each in by_term.items()}
-    return {"standard_errors": _table(plan, errors, loss == "multinomial"), "inference": summary}
+    summary |= {name: _table(plan, each, by_class) for name, each in by_term.items()}
+    return {"standard_errors": _table(plan, errors, by_class), "inference": summary}
 
 
 def _errors(plan: Plan, covariance: Matrix) -> Vector:

@@ -5,7 +5,7 @@ from typing import Any, Literal
 import numpy as np
 
 from starfed_core.base.arrays import Matrix, Vector
-from starfed_core.job.tables import LossName, Reading
+from starfed_core.job.tables import Reading
 from starfed_core.protocol.coordinates import estimates
 from starfed_core.protocol.documents import Design, Document, Factor, Plan
 from starfed_core.runtime.outcome import Status
@@ -17,7 +17,7 @@ class FittedModel(Document):
     format: int = MODEL_FORMAT
     status: Status
     kind: Literal["regression", "vector", "blocks"] = "regression"
-    loss: LossName | None = None
+    loss: str | None = None
     label: str | None = None
     classes: list[str] = []
     intercept: float | dict[str, float] = 0.0
@@ -48,13 +48,13 @@ class FittedModel(Document):
         return np.array([self.intercept]), np.array([[tables[name] for name in names]]).T
 
 
-def coefficient_tables(plan: Plan, x: Vector, is_multinomial: bool) -> dict[str, Any]:
+def coefficient_tables(plan: Plan, x: Vector, by_class: bool) -> dict[str, Any]:
     """The `intercept` and `coefficients` of a model."""
     rows = estimates(plan, x).reshape(-1, plan.outputs)
     intercepts = rows[0] if plan.intercept else np.zeros(plan.outputs)
     names, rows = plan.design.names(), rows[int(plan.intercept) :]
     tables = [dict(zip(names, column.tolist(), strict=True)) for column in rows.T]
-    if not is_multinomial:
+    if not by_class:
         return {"intercept": float(intercepts[0]), "coefficients": tables[0]}
     if plan.outputs < len(plan.classes):
         intercepts, tables = np.concatenate([[0.0], intercepts]), [dict.fromkeys(names, 0.0), *tables]

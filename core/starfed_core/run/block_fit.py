@@ -8,7 +8,7 @@ import numpy as np
 from starfed_core.base.errors import InputError, listing
 from starfed_core.job.spelling import name_key
 from starfed_core.job.tables import Model
-from starfed_core.maths.losses import LOSSES
+from starfed_core.maths.families import family_of
 from starfed_core.maths.penalties import Penalty
 from starfed_core.methods.papers.rapdual import BlockVerdict, RapDual
 from starfed_core.problems.blocks import Constraint, Labels
@@ -91,7 +91,7 @@ class BlockFit(Fit):
         if len(np.unique(values)) < 2:
             raise InputError(f"the label {data.label!r} has only one value over the rows that are complete everywhere")
         self.brief(Plan(intercept=self.job.model.intercept, dropped_rows=np.flatnonzero(~self._complete).tolist()))
-        return Predictions(LOSSES[self.job.model.loss](), values, self.job.model.intercept)
+        return Predictions(family_of(self.job.model), values, self.job.model.intercept)
 
     def model(self, status: Status) -> FittedModel | None:
         if self._verdict is None:

@@ -8,8 +8,8 @@ import numpy as np
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError, Overflow, listing
 from starfed_core.certificate.verdict import Verdict
-from starfed_core.job.formula import Variable, parse_formula
 from starfed_core.job.tables import Model, Reading
+from starfed_core.maths.families.base import LabelKind
 from starfed_core.methods.driver.continuation import solve_by_continuation
 from starfed_core.methods.registry import METHODS
 from starfed_core.problems.finite_sum import Problem
@@ -147,11 +147,12 @@ class RowFit(Fit):
         x = self.resume_point() if self._answer is None else self._answer
         if self.problem is None or x is None:
             return None
-        plan, data, loss = self.problem.pooled.plan, self.job.data, self.problem.loss_name
-        tables = coefficient_tables(plan, x, loss == "multinomial") | (self._inference or {})
-        if loss is None:
+        plan, data, family = self.problem.pooled.plan, self.job.data, self.problem.family
+        by_class = family is not None and family.label_kind is LabelKind.MANY_CLASSES
+        tables = coefficient_tables(plan, x, by_class) | (self._inference or {})
+        if family is None:
             return FittedModel(status=status, kind="vector", design=plan.design, **tables)
-        offset = Variable(data.offset) if data.offset else parse_formula(data.formula).offset if data.formula else None
+        offset = self.problem.objective.roles(data).offset
         return FittedModel(
             status=status,
             loss=self.job.model.loss,

@@ -12,6 +12,7 @@ from starfed_core.base.errors import BadMessage, InputError, listing
 from starfed_core.job.formula import Formula, Product, Variable, parse_formula
 from starfed_core.job.spelling import level_key, level_order, name_key
 from starfed_core.job.tables import Selection
+from starfed_core.maths.families.base import Family, LabelKind
 from starfed_core.protocol.documents import Column, Description, Design, Factor
 from starfed_core.protocol.envelope import Reply
 from starfed_core.setup.moments import Moments
@@ -87,7 +88,7 @@ def check_size(coefficients: int) -> None:
         raise InputError(f"the model would have {coefficients:,} coefficients; the limit is {limits.COEFFICIENTS:,}")
 
 
-def agree_on_classes(sites: list[Site], selection: Selection, loss: str) -> list[str]:
+def agree_on_classes(sites: list[Site], selection: Selection, family: Family) -> list[str]:
     """The label's classes in order, so that of two the greater is the positive one."""
     labels = [site.description.label or Column(name="label") for site in sites]
     classes = list(_unite_levels(sites, labels, selection.letter_case == "keep"))
@@ -95,11 +96,11 @@ def agree_on_classes(sites: list[Site], selection: Selection, loss: str) -> list
     if len(classes) < 2:
         under_rule = f" under the rule {selection.positive!r}" if selection.positive else ""
         raise InputError(f"{label} has only one value over all sites{under_rule}, so there is nothing to fit")
-    if len(classes) > 2 and loss != "multinomial":
+    if len(classes) > 2 and family.label_kind is LabelKind.TWO_CLASSES:
         codings = {tuple(sorted(c.levels or ())): site.name for site, c in zip(sites, labels, strict=True)}
         found = "; ".join(f"{name!r} has {listing(coding)}" for coding, name in list(codings.items())[:4])
         raise InputError(
-            f"{label} has {len(classes)} values over all sites, but the {loss} loss takes two ({found}); "
+            f"{label} has {len(classes)} values over all sites, but {family.title} takes two ({found}); "
             'set data.positive, such as "> 0", or use the multinomial loss'
         )
     return classes

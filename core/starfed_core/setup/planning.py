@@ -10,7 +10,8 @@ from starfed_core.base.arrays import Vector, packed_size
 from starfed_core.base.errors import InputError, listing
 from starfed_core.job.formula import parse_formula
 from starfed_core.job.tables import Job
-from starfed_core.maths.losses import LOSSES
+from starfed_core.maths.families import family_of
+from starfed_core.maths.families.base import LabelSummary
 from starfed_core.protocol.coordinates import by_coordinate
 from starfed_core.protocol.documents import Design, Plan
 from starfed_core.protocol.ledger import Layout
@@ -53,20 +54,13 @@ def draft_plan(job: Job, sites: list[Site]) -> tuple[Plan, Moments | None]:
         raise InputError(f"no site has a usable row: {dropped:,} rows were dropped for missing values{hint}")
     intercept = has_intercept(job)
     design, moments = agree_on_design(sites, job.data, intercept)
-    classes = agree_on_classes(sites, job.data, model.loss) if LOSSES[model.loss].has_classes else []
-    mean, spread = _label_moments(sites)
-    if not classes and not spread:
+    family, labels = family_of(model), _summarise_labels(sites)
+    classes = agree_on_classes(sites, job.data, family) if family.has_classes else []
+    if not classes and not labels.spread:
         raise InputError(f"the label {job.data.label_name or ''!r} has only one value over all sites")
-    outputs, start, center = 1, 0.0, 0.0
-    if model.loss == "multinomial":
-        symmetric = model.constraint != "none" or any(each.l1 or each.l2 for each in job.models())
-        outputs = len(classes) - (not symmetric)
-    elif model.loss == "poisson":
-        start = math.log(mean * weight / (sum(description.exposure for description in descriptions) or weight))
-    elif not classes and intercept and job.method.steps == "auto":
-        center = mean
-    elif not classes:
-        start = mean
+    is_penalised = model.constraint != "none" or any(each.l1 or each.l2 for each in job.models())
+    outputs = family.outputs(len(classes), is_penalised)
+    start = family.start(labels, may_center=intercept and job.method.steps == "auto")
     check_size((intercept + design.width) * outputs)
     if not intercept + design.width:
         raise InputError("the model has no feature and no intercept")
@@ -77,18 +71,19 @@ def draft_plan(job: Job, sites: list[Site]) -> tuple[Plan, Moments | None]:
         outputs=outputs,
         total_weight=weight,
         agents=len(sites),
-        start_intercept=start if intercept else 0.0,
-        label_center=center,
+        start_intercept=start.intercept if intercept else 0.0,
+        label_center=start.label_center,
     )
     return plan, moments
 
 
-def _label_moments(sites: list[Site]) -> tuple[float, float]:
+def _summarise_labels(sites: list[Site]) -> LabelSummary:
     total = Moments.empty(1)
     for site in sites:
         own = site.description
         total += Moments(own.weight, np.array([own.label_mean]), np.array([own.label_squares]), np.zeros(1))
-    return float(total.mean[0]), math.sqrt(max(total.squares[0], 0) / total.rows)
+    spread = math.sqrt(max(total.squares[0], 0) / total.rows)
+    return LabelSummary(float(total.mean[0]), spread, total.rows, sum(site.description.exposure for site in sites))
 
 
 def scaled(plan: Plan, moments: Moments, standardize: bool) -> Plan:
@@ -124,7 +119,7 @@ def summarise_rows(job: Job, sites: list[Site], plan: Plan, moments: Moments, ma
         density=by_coordinate(plan, np.maximum(moments.nonzero, 1) / moments.rows),
         shares=np.array([site.description.weight for site in sites]) / plan.total_weight,
         rows=[site.description.rows for site in sites],
-        label_spread=_label_moments(sites)[1],
+        label_spread=_summarise_labels(sites).spread,
     )
 
 

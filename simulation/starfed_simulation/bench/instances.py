@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.special import expit
 
 from starfed_agent.data.table import LABEL, array_table
 from starfed_agent.offline.local_job import table_source
@@ -18,6 +17,8 @@ from starfed_agent.sources.blocks import BlockSource
 from starfed_agent.sources.function import FunctionSource, LocalFunction
 from starfed_core.base.arrays import Indices, Vector
 from starfed_core.base.errors import InputError, missing_extra, suggestion
+from starfed_core.job.tables import Model
+from starfed_core.maths.families import family_of
 from starfed_core.problems.blocks import Constraint, Labels
 from starfed_core.run.responder import Source
 
@@ -66,10 +67,7 @@ def synthetic(
         predictor = matrix @ rng.standard_normal(features)
         predictor *= 1.5 / predictor.std()
         matrix = (matrix + rng.normal(0, 3, features)) * 10 ** rng.uniform(-2, 2, features)
-    if loss == "poisson":
-        labels = rng.poisson(np.exp(predictor / 2))
-    else:
-        labels = rng.random(rows) < expit(predictor) if loss == "logistic" else predictor + rng.standard_normal(rows)
+    labels = family_of(Model(loss=loss)).draw(predictor, rng)
     order = np.argsort(predictor + 2 * predictor.std() * rng.standard_normal(rows))
     sizes = 1 + rng.multinomial(rows - sites, rng.dirichlet(np.full(sites, 2.0)))
     return _from_rows(matrix, labels, np.split(order, np.cumsum(sizes)[:-1]), {"loss": loss})

@@ -11,8 +11,9 @@ from threadpoolctl import threadpool_limits
 from starfed_core.base.arrays import Vector, total
 from starfed_core.base.errors import InputError, Overflow
 from starfed_core.job.tables import Job, Method
+from starfed_core.maths.families import family_of
+from starfed_core.maths.families.base import Nonsmooth
 from starfed_core.maths.prox import project
-from starfed_core.problems.totals import combine
 from starfed_core.protocol.documents import parse_setup
 from starfed_core.run.block_fit import BlockFit
 from starfed_core.run.coordinator import Coordinator
@@ -56,8 +57,10 @@ class Referee:
         problem = fit.problem
         x = problem.origin if at_origin else self._point()
         parts = [(oracle, problem.layout.restrict(agent, x)) for agent, oracle in enumerate(self._holdings)]
-        values = [o.facts(own)["unsmoothed"] if problem.loss_name == "hinge" else o.value(own) for o, own in parts]
-        return combine(problem, np.array(values))[0] + problem.penalty.value(x)
+        values = [
+            o.facts(own)["unsmoothed"] if isinstance(problem.family, Nonsmooth) else o.value(own) for o, own in parts
+        ]
+        return problem.combine(np.array(values))[0] + problem.penalty.value(x)
 
     def score(self, measure: str, reference: dict[str, float]) -> float:
         fit, solution = self._fit, self._instance.solution
@@ -86,7 +89,7 @@ def _world(job: Job, instance: Instance) -> World:
 def solve_reference(trial: Trial) -> dict[str, Any]:
     """F at zero and at its least, from the default method at a tolerance near rounding."""
     job, instance = trial.load()
-    tight = Method(tolerance=1e-9 if job.model.loss == "hinge" else 1e-13)
+    tight = Method(tolerance=1e-9 if isinstance(family_of(job.model), Nonsmooth) else 1e-13)
     with threadpool_limits(1):
         world = _world(job.model_copy(update={"method": tight}), instance)
         if (ending := world.play()).status != "converged":

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from starfed_core.base.arrays import Vector
 from starfed_core.certificate.verdict import STALLED, Verdict
+from starfed_core.maths.families.base import Nonsmooth, Piecewise
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED
@@ -13,41 +14,41 @@ _NARROWING = 5.0
 
 
 def solve_by_continuation(solve: Solver, problem: Problem, start: Vector) -> Flow[Verdict]:
-    if problem.loss_name == "hinge":
+    if isinstance(problem.family, Nonsmooth):
         return _hinge(solve, problem, start)
-    if problem.loss_name == "huber":
-        return _huber(solve, problem, start)
+    if isinstance(problem.family, Piecewise):
+        return _huber(solve, problem, start, problem.family.smoothing)
     return solve(problem, start)
 
 
-def _huber(solve: Solver, problem: Problem, start: Vector) -> Flow[Verdict]:
+def _huber(solve: Solver, problem: Problem, start: Vector, delta: float) -> Flow[Verdict]:
     """Far from the answer few rows lie in the zone, and the Hessian says little about the loss."""
-    tolerance, delta = problem.tolerance, problem.model.huber_delta
+    tolerance = problem.tolerance
     width = problem.pooled.label_spread if problem.method.steps == "auto" else delta
     while width > 2 * delta:
-        problem.width, problem.tolerance, problem.references = width, 1e-3, None
+        problem.smoothing, problem.tolerance, problem.references = width, 1e-3, None
         start, width = (yield from solve(problem, start)).point, width / _NARROWING
-    problem.width, problem.tolerance, problem.references = delta, tolerance, None
+    problem.smoothing, problem.tolerance, problem.references = delta, tolerance, None
     return (yield from solve(problem, start))
 
 
 def _hinge(solve: Solver, problem: Problem, start: Vector) -> Flow[Verdict]:
     """Narrow the smoothing until the true hinge's duality gap (smoothed gap plus slack) is within tolerance."""
     tolerance, tuning = problem.tolerance, problem.progress.tuning
-    problem.width = tuning.get("smoothing", 2.0)
+    problem.smoothing = tuning.get("smoothing", 2.0)
     problem.tolerance = max(tolerance / 2, 1e-3)
     while True:
-        problem.references, tuning["smoothing"] = None, problem.width
+        problem.references, tuning["smoothing"] = None, problem.smoothing
         verdict = yield from solve(problem, start)
         if verdict.ending is not CERTIFIED:
             return verdict
         found, slack = verdict.totals, verdict.totals.facts["slack"] / verdict.scale
         found.objective = found.facts["unsmoothed"] + problem.penalty.value(verdict.point)
         problem.progress.objective, problem.progress.gap = found.objective, verdict.gap + slack
-        if verdict.gap + slack <= tolerance or problem.width < 1e-12:
+        if verdict.gap + slack <= tolerance or problem.smoothing < 1e-12:
             verdict.gap, verdict.kind = verdict.gap + slack, "duality gap"
             verdict.ending = CERTIFIED if verdict.gap <= tolerance else STALLED
             return verdict
         if slack > tolerance / 2:
-            problem.width /= 3
+            problem.smoothing /= 3
         start, problem.tolerance = verdict.point, max(tolerance / 2, slack / 30)

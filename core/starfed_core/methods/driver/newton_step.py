@@ -53,7 +53,7 @@ def _line_search(problem: Problem, x: Vector, direction: Vector, objective: floa
         if not values.min() < objective:
             return 0.0
         best = float(lengths[values.argmin()])
-        if best >= 0.25 or problem.width is None:
+        if best >= 0.25 or problem.smoothing is None:
             break
         lengths = best * 2.0 ** np.linspace(1, -1, 65)
     return best

@@ -7,7 +7,7 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector
 from starfed_core.methods.driver.stages import Iteration, Stage
-from starfed_core.problems.totals import Totals, combine, gather_totals
+from starfed_core.problems.totals import Totals, gather_totals
 from starfed_core.runtime.flow import Flow, Sweep, gather
 
 
@@ -25,7 +25,7 @@ class Katyusha(Iteration):
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage)
         problem, m = self.problem, self.problem.agents
-        self._composite = problem.model.objective == "worst_site"
+        self._composite = not problem.objective.is_sum
         self._y = self._snapshot = stage.start
         self._constants = stage.lipschitz
         if self._composite and stage.anchor and not stage.paper:
@@ -70,7 +70,7 @@ class Katyusha(Iteration):
                     lambda agent: problem.request("value", agent, self._w),
                     lambda _, reply: reply.number("value"),
                 )
-                self._weights = combine(problem, np.array(values))[1]
+                self._weights = problem.combine(np.array(values))[1]
             yield Sweep(
                 group,
                 lambda agent: problem.request("gradient", agent, self._w),

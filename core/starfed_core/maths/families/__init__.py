@@ -1,0 +1,22 @@
+"""The families by name. Each owns its statistics, so no other code asks which one it has."""
+
+from starfed_core.base.errors import InputError
+from starfed_core.job.tables import Model
+from starfed_core.maths.families.base import Family
+from starfed_core.maths.families.hinge import Hinge
+from starfed_core.maths.families.huber import Huber
+from starfed_core.maths.families.logistic import Logistic
+from starfed_core.maths.families.multinomial import Multinomial
+from starfed_core.maths.families.poisson import Poisson
+from starfed_core.maths.families.squared import Squared
+
+FAMILIES: dict[str, type[Family]] = {
+    family.name: family for family in (Logistic, Squared, Poisson, Multinomial, Huber, Hinge)
+}
+
+
+def family_of(model: Model) -> Family:
+    if model.loss not in FAMILIES:
+        *others, last = map(repr, FAMILIES)
+        raise InputError(f"model.loss: should be {', '.join(others)} or {last}")
+    return FAMILIES[model.loss].of(model)
