@@ -13,12 +13,12 @@ from scipy.special import expit
 from starfed_agent.data.table import array_table
 from starfed_agent.offline.local_job import table_source
 from starfed_agent.privacy.policy import Policy
+from starfed_agent.sources.base import Source
 from starfed_agent.sources.blocks import BlockSource
 from starfed_core.job.tables import Job
 from starfed_core.methods.registry import METHODS
 from starfed_core.problems.blocks import Constraint
 from starfed_core.run.coordinator import Coordinator
-from starfed_core.run.responder import Source
 from starfed_simulation.world import World
 
 TOLERANCE = 1e-10
@@ -60,7 +60,7 @@ def trial(seed: int) -> Outcome:
     sources: dict[str, Source]
     if name == "rapdual":  # the last block is the residual, and takes the l2 penalty too
         parts = np.array_split(X / np.sqrt(rows), agents, axis=1)
-        sources = {f"s{at}": BlockSource(partial(dict, A=part), Policy()) for at, part in enumerate(parts)}
+        sources = {f"s{at}": BlockSource(f"s{at}", partial(dict, A=part), Policy()) for at, part in enumerate(parts)}
         server_data = Constraint(y / np.sqrt(rows), np.eye(rows), (1 - l2) * np.eye(rows))
         tables["data"] = {"partition": "blocks", "constraint": "in memory"}
     else:

@@ -16,10 +16,10 @@ import polars as pl
 
 from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.privacy.policy import Policy
+from starfed_agent.sources.base import Source
 from starfed_agent.sources.file import FileSource
 from starfed_core.job.tables import Job
 from starfed_core.run.coordinator import Coordinator
-from starfed_core.run.responder import Source
 from starfed_core.runtime.outcome import Ending
 from starfed_simulation.bench.instances import synthetic
 from starfed_simulation.world import World

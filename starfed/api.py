@@ -12,9 +12,9 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from starfed_agent.offline.local_job import JobLike, LocalJob
+from starfed_agent.sources.base import Source
 from starfed_agent.sources.function import FunctionSource, LocalFunction, SampleStream
 from starfed_core.run.coordinator import Coordinator
-from starfed_core.run.responder import Source
 from starfed_proto.storage import own_folder
 from starfed_server.outputs import Outputs
 from starfed_simulation.world import Observer, World
@@ -56,7 +56,7 @@ def simulate(
     job: JobLike, out: Folder | None = None, *, functions: Mapping[str, LocalFunction | SampleStream] | None = None
 ) -> Result:
     """Fit a job in this process, on a virtual clock. `functions`, by agent name, stand in for the job's data."""
-    sources = None if functions is None else {name: FunctionSource(each) for name, each in functions.items()}
+    sources = None if functions is None else {name: FunctionSource(name, each) for name, each in functions.items()}
     return _result(simulate_job(LocalJob.load(job), None if out is None else Path(out), sources))
 
 
@@ -70,7 +70,7 @@ def serve_agent(
 
     address = Address.parse(server, "server")
     bundle = choose_security(address, None if tls is None else Path(tls), insecure)
-    return Client(name, FunctionSource(function), address, bundle).serve().status
+    return Client(name, FunctionSource(name, function), address, bundle).serve().status
 
 
 def simulate_job(

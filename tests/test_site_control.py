@@ -7,9 +7,11 @@ import reference
 from starfed.api import simulate_job
 from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.privacy.disclosure import DisclosureLog
+from starfed_agent.privacy.gate import Gate
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.sources.file import FileSource
 from starfed_core.base.errors import InputError
+from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Design, Factor, Plan, Setup
 from starfed_core.protocol.envelope import Request
 from starfed_core.run.responder import Responder
@@ -77,7 +79,7 @@ def test_no_cell_crosses_the_wire(tmp_path, sent):
     assert not any(cell.tobytes() in everything or repr(float(cell)).encode() in everything for cell in X.ravel())
 
 
-def ask(folder, frame, policy, column, **numbers):
+def ask(folder, frame, policy, column, log=None, **numbers):
     """A request from a server that skips the description and writes its own plan."""
     frame.to_csv(folder / "a.csv", index=False)
     source, job = (
@@ -87,19 +89,19 @@ def ask(folder, frame, policy, column, **numbers):
     plan = Plan(design=Design(terms=[[Factor(column=column)]]), classes=["0", "1"])
     setup = Setup(selection=job.data.selection(), model=job.model, plan=plan)
     request = Request(np.zeros(1), numbers, {}, "survey", setup=setup.text(), fingerprint=source.fingerprint(setup))
-    return request, Responder("a", source).answer(request)
+    return Responder("a", source, Gate(source, log)).answer(request)
 
 
 def test_the_guards_hold_against_a_server_that_does_not_ask_first(tmp_path):
-    assert "fewer than 10" in ask(tmp_path, FRAME[:5], Policy.of_site(), "x0")[1].refusal
-    assert "does not name" in ask(tmp_path, FRAME, Policy.of_site(), "y")[1].refusal
-    assert "forbids" in ask(tmp_path, FRAME, Policy.of_site(matrices=False), "x0", hessian=1)[1].refusal
+    assert "fewer than 10" in ask(tmp_path, FRAME[:5], Policy.of_site(), "x0").refusal
+    assert "does not name" in ask(tmp_path, FRAME, Policy.of_site(), "y").refusal
+    assert "forbids" in ask(tmp_path, FRAME, Policy.of_site(matrices=False), "x0", hessian=1).refusal
 
 
 def test_the_log_names_each_kind_that_was_sent(tmp_path):
     log = DisclosureLog()
-    log.record(*ask(tmp_path, FRAME, Policy.of_site(), "x0", hessian=1))
-    assert set(log.sent) == {"a curvature matrix", "a gradient, or its change", "loss values"}
+    ask(tmp_path, FRAME, Policy.of_site(), "x0", log, hessian=1)
+    assert set(log.sent) == {Disclosure.CURVATURE_MATRIX, Disclosure.GRADIENT, Disclosure.LOSS, Disclosure.EXTREME_ROWS}
 
 
 def test_agents_are_told_of_no_file():

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 import reference
 from processes import over_grpc
 from starfed_agent.offline.local_job import LocalJob
+from starfed_agent.privacy.gate import Gate
 from starfed_agent.service.client import Client
 from starfed_agent.service.state import read_state
 from starfed_core.base.errors import InputError
@@ -59,7 +60,8 @@ def test_another_jobs_checkpoint_and_changed_data_are_refused_and_nothing_is_los
 def test_an_agent_that_comes_back_with_other_data_is_noticed():
     def swap(world):
         if world.run.counts.total.rounds == 9:
-            world.agents[0] = Responder("s000", sources(X, 1 - Y)["s000"])
+            other = sources(X, 1 - Y)["s000"]
+            world.agents[0] = Responder("s000", other, Gate(other))
 
     with pytest.raises(InputError, match="site 's000': its data has changed"):
         fit(X, Y, observe=swap)

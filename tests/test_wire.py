@@ -16,8 +16,8 @@ from starfed_core.base import limits
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.protocol.documents import parse_setup
 from starfed_core.protocol.envelope import Reply, Request
-from starfed_core.protocol.operations import QUERIES, UPDATES
 from starfed_core.run.coordinator import Coordinator
+from starfed_core.run.operations import OPERATION_NAMES
 from starfed_proto import codec
 from starfed_proto.v1 import federation_pb2 as wire
 from starfed_simulation.world import World
@@ -94,7 +94,7 @@ FIVES = arrays(float, st.sampled_from([0, 5]), elements=st.sampled_from([0.0, 1.
 
 @settings(max_examples=300)
 @given(
-    st.sampled_from([*QUERIES, *UPDATES, "describe", "__import__('os')"]),
+    st.sampled_from([*sorted(OPERATION_NAMES), "__import__('os')"]),
     st.none() | FIVES,
     st.dictionaries(NAMES, st.sampled_from([0.0, -1.0, 2.0, np.inf, np.nan]), max_size=5),
     st.dictionaries(NAMES, FIVES, max_size=3),

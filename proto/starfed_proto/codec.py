@@ -11,7 +11,7 @@ from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.protocol.envelope import Payload, Reply, Request
 from starfed_proto.v1 import federation_pb2 as wire
 
-_MOST_NAMES = 64
+_MOST_NAMES, _MOST_OPERATIONS = 64, 1024
 _DOUBLE = np.dtype("<f8")
 
 
@@ -20,6 +20,7 @@ class Hello:
     protocol: int
     name: str
     instance: str
+    operations: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ PONG = wire.AgentMessage(pong=wire.Ping()).SerializeToString()
 
 
 def encode_hello(hello: Hello) -> bytes:
-    inner = wire.Hello(protocol=hello.protocol, name=hello.name, instance=hello.instance)
+    inner = wire.Hello(protocol=hello.protocol, name=hello.name, instance=hello.instance, operations=hello.operations)
     return wire.AgentMessage(hello=inner).SerializeToString()
 
 
@@ -82,7 +83,10 @@ def decode_from_agent(data: bytes) -> Reply | Hello | Ping:
     if kind == "reply":
         got = message.reply
         return Reply(*_take_payload(got), got.id, got.whole, got.document, got.refusal, got.overflow, got.needs_setup)
-    return Hello(message.hello.protocol, message.hello.name, message.hello.instance) if kind == "hello" else Ping()
+    if kind != "hello":
+        return Ping()
+    hello = message.hello
+    return Hello(hello.protocol, hello.name, hello.instance, tuple(hello.operations[:_MOST_OPERATIONS]))
 
 
 def _within_limit(data: bytes) -> bytes:

@@ -27,8 +27,8 @@ Admission = Callable[[str, Context], str | None]
 
 
 class _Link:
-    def __init__(self, instance: str) -> None:
-        self.instance = instance
+    def __init__(self, hello: codec.Hello) -> None:
+        self.instance, self.operations = hello.instance, hello.operations
         # Only the newest requests matter, so an agent that stops reading costs no memory.
         self._outbox: deque[bytes | None] = deque(maxlen=4)
         self._has_mail = asyncio.Event()
@@ -135,7 +135,7 @@ class Hub:
             log.debug("agent %r connected", self.run.names[agent])
             if self._finish:
                 link.post(self._finish)
-            self.step(self.scheduler.connect, agent)
+            self.step(self.scheduler.connect, agent, link.operations)
             await link.deliver(context)
         except (grpc.aio.BaseError, asyncio.InvalidStateError):
             pass  # the stream broke under a write
@@ -169,7 +169,7 @@ class Hub:
         old = self._links.get(agent)
         if old and old.instance != hello.instance and await self._is_alive(old):
             raise InputError(f"duplicate agent name {name!r}: an agent of that name is connected and answering")
-        return agent, _Link(hello.instance)
+        return agent, _Link(hello)
 
     async def _is_alive(self, link: _Link) -> bool:
         """A link that was cut without a word looks open, and must not shut out the restarted agent."""

@@ -8,10 +8,12 @@ from functools import partial
 
 import numpy as np
 
+from starfed_agent.privacy.gate import Gate
+from starfed_agent.sources.base import Source
 from starfed_core.base.errors import InputError
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.run.coordinator import Coordinator
-from starfed_core.run.responder import Responder, Source
+from starfed_core.run.responder import Responder
 from starfed_core.runtime.outcome import Ending
 from starfed_core.runtime.scheduler import Scheduler
 from starfed_proto import codec
@@ -27,7 +29,8 @@ class World:
 
     def __init__(self, run: Coordinator, sources: Mapping[str, Source]) -> None:
         self.run, self._faults = run, run.job.faults
-        self.agents = [Responder(name, sources[name]) for name in run.names]
+        self._sources = [sources[name] for name in run.names]
+        self.agents = [self._start_agent(agent) for agent in range(len(run.names))]
         self._response = self._by_agent("response_probability", list(sources))
         self._latency = self._by_agent("latency", list(sources))
         self._rng = np.random.default_rng([run.job.method.seed, 2**32])
@@ -35,6 +38,12 @@ class World:
         self._order = itertools.count()
         self.now = 0.0
         self.scheduler = Scheduler(run, self._send, [self._grace(chance) for chance in self._response])
+
+    def _start_agent(self, agent: int) -> Responder:
+        return Responder(self.run.names[agent], self._sources[agent], Gate(self._sources[agent]))
+
+    def _connect(self, agent: int) -> None:
+        self.scheduler.connect(agent, self.agents[agent].operations, self.now)
 
     def _by_agent(self, key: str, listed: list[str]) -> list[float]:
         """A list in the job follows the order in which the job lists its agents."""
@@ -57,7 +66,7 @@ class World:
         """`observe` is called after every event, and may stop the scheduler."""
         scheduler, events = self.scheduler, self._events
         for agent in range(len(self.agents)):
-            scheduler.connect(agent, 0.0)
+            self._connect(agent)
         scheduler.advance(0.0)
         while scheduler.ending is None:
             wake = scheduler.wake_time()
@@ -117,6 +126,6 @@ class World:
 
     def _go_down(self, agent: int, seconds: float, loses_state: bool) -> None:
         if loses_state:
-            self.agents[agent] = Responder(self.agents[agent].name, self.agents[agent].source)
+            self.agents[agent] = self._start_agent(agent)
         self.scheduler.disconnect(agent, self.now)
-        self._after(seconds, lambda: self.scheduler.connect(agent, self.now))
+        self._after(seconds, partial(self._connect, agent))

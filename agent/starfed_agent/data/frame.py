@@ -82,6 +82,10 @@ class Rows:
             raise InputError(f"{self.table.source} has no column {name!r}")
         return self.table.columns[self.wanted.key(name)]
 
+    def spelling(self, name: str) -> str:
+        """The column's name as this file has it."""
+        return self._whole(name).name
+
     def column(self, name: str) -> AnyColumn:
         return self._whole(name).take(self.index)
 
@@ -115,7 +119,7 @@ class Rows:
             self.require(np.isfinite(values), variable.column, f"{variable.name} is not a finite number")
         return values
 
-    def level_counts(self, name: str) -> dict[str, int]:
+    def level_counts(self, name: str, warns: bool = True) -> dict[str, int]:
         """Rows by level, with spellings of one level joined under the most frequent."""
         column = self.column(name).as_text()
         counts = np.bincount(column.codes, minlength=len(column.levels))
@@ -133,7 +137,8 @@ class Rows:
             if shown.setdefault(key, level) != level and self.letter_case is None:
                 cause = 'two levels differ only in letter case; set data.letter_case to "ignore" or "keep"'
                 self.require((column.codes != code) | (len(key) > 2 or key in _SAFE_TO_MERGE), name, cause)
-                log.warning("%s, column %r: %r is read as %r", self.table.source, column.name, level, shown[key])
+                if warns:
+                    log.warning("%s, column %r: %r is read as %r", self.table.source, column.name, level, shown[key])
             joined[shown[key]] = joined.get(shown[key], 0) + int(counts[code])
         return joined
 
@@ -175,6 +180,10 @@ class ModelFrame:
         present = {*table.columns, *map(use.wanted.key, table.unused)}
         self.excluded = [name for name in selection.exclude if use.wanted.key(name) in present]
         self.everything, self.dropped = everything, len(table) - len(self.usable)
+
+    def factors(self) -> list[str]:
+        """The features that are taken as levels."""
+        return [each.column for each in self.variables if each.is_plain and self.usable.is_text(each.column)]
 
     def weights(self, rows: Rows) -> Vector:
         name = self.use.roles.weights

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from starfed_agent.data.frame import ModelFrame, Rows
 from starfed_agent.data.table import NumberColumn, Table, Wanted
+from starfed_agent.privacy.gate import Exposure, Gate, check_exposure
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.readers import read_table, require_file
 from starfed_agent.sources.file import FileSource
@@ -13,7 +14,8 @@ from starfed_core.base import limits
 from starfed_core.base.errors import InputError, listing
 from starfed_core.job.formula import Variable
 from starfed_core.job.tables import Job, Reading
-from starfed_core.protocol.documents import Description, Setup
+from starfed_core.protocol.documents import Setup
+from starfed_core.protocol.operations.describing import Describe
 
 
 def check_file(path: Path, reading: Reading, policy: Policy) -> Iterator[str]:
@@ -31,7 +33,7 @@ def check_file(path: Path, reading: Reading, policy: Policy) -> Iterator[str]:
     for column in table.columns.values():
         try:
             policy.check_columns([column.name])
-            yield from _sent_columns(rows.where(~column.missing), [Variable(column.name)], policy)
+            yield from _sent_column(rows.where(~column.missing), column.name, policy)
         except InputError as refusal:
             yield f"  {column.name}: nothing; {refusal}"
     if table.matrix is not None:
@@ -41,9 +43,11 @@ def check_file(path: Path, reading: Reading, policy: Policy) -> Iterator[str]:
 
 def check_job(path: Path, name: str, job: Job, policy: Policy) -> Iterator[str]:
     source, data = FileSource(name, path, policy), job.data
+    gate = Gate(source)
     setup = Setup(selection=data.selection(), model=job.model, seed=job.method.seed)
+    gate.admit(setup)
     if data.partition == "blocks":
-        yield f"a block of {Description.parse(source.describe(setup).document).width} rows"
+        yield f"a block of {source.describe(setup).description.width} rows"
     else:
         frame: ModelFrame = source.rows.frame(setup)
         yield from _how_read(frame.usable.table, [frame.use.wanted.key(name) for name in frame.names])
@@ -52,15 +56,16 @@ def check_job(path: Path, name: str, job: Job, policy: Policy) -> Iterator[str]:
         yield "It would send, each round, its block's contribution to every row: A_i x_i, or its change."
         yield f"Its coefficients would be {'released' if policy.release else 'kept here'}."
         return
-    reply = source.describe(setup)
-    description = Description.parse(reply.document)
+    reply = gate.release(Describe(), source.describe(setup))
+    description, moments = reply.description, reply.moments
+    assert moments is not None
     yield "At set-up it would send this description:"
-    yield f"  {reply.document}"
+    yield f"  {description.text()}"
     yield "with the mean, variance and count of nonzero values of each number column:"
     for at, column in enumerate(description.columns):
         if column.levels is None:
-            variance = reply.vectors["squares"][at] / max(description.rows, 1)
-            yield f"  {column.name}: mean {reply.vectors['mean'][at]:.6g}, variance {variance:.6g}"
+            variance = moments.squares[at] / max(description.rows, 1)
+            yield f"  {column.name}: mean {moments.mean[at]:.6g}, variance {variance:.6g}"
     yield "In training it would send loss values and gradients, summed over its rows."
     if policy.matrices and job.method.curvature != "none":
         yield f"Up to {limits.NARROW:,} coefficients it would send curvature matrices too (see --no-curvature)."
@@ -83,9 +88,9 @@ def _how_read(table: Table, keys: list[str]) -> Iterator[str]:
         yield f"  {column.name}: {kind}; {int(column.missing.sum()):,} missing"
 
 
-def _sent_columns(rows: Rows, variables: list[Variable], policy: Policy) -> Iterator[str]:
-    policy.check_rows(len(rows))
-    (column,), moments = describe_columns(rows, variables, policy)
+def _sent_column(rows: Rows, name: str, policy: Policy) -> Iterator[str]:
+    check_exposure(policy, Exposure(rows, factors=[name] * rows.is_text(name)))
+    (column,), moments = describe_columns(rows, [Variable(name)])
     if column.levels is None:
         yield f"  {column.name}: mean {moments.mean[0]:.6g}, variance {moments.variance[0]:.6g}"
     else:

@@ -12,6 +12,7 @@ from starfed_agent.privacy.policy import Policy
 from starfed_agent.readers import require_file
 from starfed_agent.readers.npz import read_constraint
 from starfed_agent.readers.toml import read_toml
+from starfed_agent.sources.base import Source
 from starfed_agent.sources.columns import read_labels
 from starfed_agent.sources.file import FileSource
 from starfed_agent.sources.rows import RowSource
@@ -20,7 +21,6 @@ from starfed_core.base.errors import InputError, listing
 from starfed_core.job.tables import Job
 from starfed_core.methods.registry import settle_method
 from starfed_core.problems.blocks import Constraint, Labels
-from starfed_core.run.responder import Source
 
 JobLike = str | PathLike[str] | Mapping[str, Any]
 

@@ -10,13 +10,19 @@ from scipy import sparse
 
 from starfed_agent.data.design import matrix_moments
 from starfed_core.base.arrays import Matrix, Vector, pack
-from starfed_core.base.errors import InputError
 from starfed_core.maths.families.base import Family, LabelKind, Nonsmooth, Piecewise
-from starfed_core.maths.oracle import Oracle
 from starfed_core.maths.spectra import Operator, top_eigenvalue
 from starfed_core.protocol.documents import Plan
-from starfed_core.protocol.envelope import Reply
-from starfed_core.results.holdout import BINS, score_histogram
+from starfed_core.protocol.operations.describing import ColumnMoments
+from starfed_core.protocol.operations.reports import (
+    SCORE_BINS,
+    ExactLoss,
+    ExtremeRows,
+    HeldOutSums,
+    InferenceSums,
+    RowOracle,
+    score_histogram,
+)
 
 _CHUNK_NUMBERS = 2**19
 
@@ -44,13 +50,11 @@ class Observations:
         return self.matrix.T
 
 
-class Regression(Oracle):
+class Regression(RowOracle):
     """The sum of weight times loss over this site's rows, divided by the weight of all sites."""
 
-    def __init__(
-        self, data: Observations, family: Family, plan: Plan, held_out: Callable[[], Observations], matrices: bool
-    ) -> None:
-        self._data, self._family, self._plan, self._held_out, self._matrices = data, family, plan, held_out, matrices
+    def __init__(self, data: Observations, family: Family, plan: Plan, held_out: Callable[[], Observations]) -> None:
+        self._data, self._family, self._plan, self._held_out = data, family, plan, held_out
         self._shares = data.weights / plan.total_weight
         self.rows, self._width = data.matrix.shape
         self.size = self._width * plan.outputs
@@ -108,8 +112,7 @@ class Regression(Oracle):
         return _gram(chunk.matrix, chunk.weights * self._family.slope(self._predictor(chunk, x), chunk.labels))
 
     def _summed(self, matrix_of: Callable[[Observations], Matrix]) -> Matrix:
-        if not self._matrices:
-            raise InputError("the server asks for a curvature matrix, which this site forbids (--no-curvature)")
+
         chunks = self._data.chunks(self._entries_per_row if self._plan.outputs == 1 else self.size)
         return sum(map(matrix_of, chunks), np.zeros((self.size, self.size)))
 
@@ -129,52 +132,43 @@ class Regression(Oracle):
         top = top_eigenvalue(lambda v: data.transposed @ (self._shares * (data.matrix @ v)), self._width)
         return top * self._family.curvature_bound
 
-    def facts(self, x: Vector) -> dict[str, float]:
+    def design_moments(self) -> ColumnMoments:
+        return matrix_moments(self._data.matrix).take(slice(self._plan.intercept, None)).message()
+
+    def exact_loss(self, x: Vector) -> ExactLoss | None:
+        if not isinstance(family := self._family, Nonsmooth):
+            return None
         predictor, labels = self._predictor(self._data, x), self._data.labels
-        if isinstance(self._family, Nonsmooth):
-            exact, slack = self._family.exact_value(predictor, labels), self._family.slack(predictor, labels)
-            return {"unsmoothed": float(self._shares @ exact), "slack": float(self._shares @ slack)}
-        if self._family.can_separate:
-            misfits = self._family.misfits(self._linear(self._data, x), labels).any()
-            curvatures = self._family.curvature(predictor, labels)
-            saturated = (curvatures < 1e-6 * max(curvatures.max(initial=0), 1)).any()
-            return {"misfits": float(misfits), "saturated_rows": float(saturated)}
-        return {}
+        value, slack = family.exact_value(predictor, labels), family.slack(predictor, labels)
+        return ExactLoss(float(self._shares @ value), float(self._shares @ slack))
 
-    def report(self, kind: str, x: Vector) -> Reply:
-        if kind == "moments":
-            return Reply(vectors=matrix_moments(self._data.matrix).take(slice(self._plan.intercept, None)).vectors)
-        if kind == "inference":
-            return self._inference(x)
-        return self._evaluation(x) if kind == "evaluation" else super().report(kind, x)
+    def extreme_rows(self, x: Vector) -> ExtremeRows | None:
+        if not self._family.can_separate:
+            return None
+        misfitted = self._family.misfits(self._linear(self._data, x), self._data.labels).any()
+        curvatures = self._curvatures(self._data, x)
+        saturated = (curvatures < 1e-6 * max(curvatures.max(initial=0), 1)).any()
+        return ExtremeRows(float(misfitted), float(saturated))
 
-    def _inference(self, x: Vector) -> Reply:
+    def inference_sums(self, x: Vector) -> InferenceSums:
         labels, weights = self._data.labels, self._data.weights
-        numbers = {"rows": float(self.rows), "log_weights": float(np.log(weights).sum())}
-        if constants := self._family.likelihood_constants(labels, weights):
-            numbers["saturated"], numbers["log_factorials"] = constants
-        return Reply(None, numbers, {"meat": pack(self._summed(lambda chunk: self._chunk_meat(chunk, x)))})
+        squared_gradients = pack(self._summed(lambda chunk: self._chunk_meat(chunk, x)))
+        constants = self._family.likelihood_constants(labels, weights) or (None, None)
+        return InferenceSums(float(self.rows), float(np.log(weights).sum()), squared_gradients, *constants)
 
-    def _evaluation(self, x: Vector) -> Reply:
-        data, family = self._held_out(), self._family
+    def held_out_sums(self, x: Vector) -> HeldOutSums:
+        data, family, scores = self._held_out(), self._family, self._family.scores
         predictor, labels, weights = self._predictor(data, x), data.labels, data.weights
-        losses = family.exact_value(predictor, labels)
-        sums = {
-            "rows": len(labels),
-            "weight": weights.sum(),
-            "loss": weights @ losses,
-            "squared_error": 0,
-            "correct": 0,
-        }
-        histograms: dict[str, Vector] = {"positives": np.zeros(BINS), "negatives": np.zeros(BINS)}
-        if "accuracy" in family.scores:
-            sums["correct"] = weights @ (family.classify(predictor) == labels)
-        if "rmse" in family.scores:
-            sums["squared_error"] = weights @ (family.mean(predictor) - labels) ** 2
-        if "auc" in family.scores:
-            shares = {"positives": labels, "negatives": 1 - labels}
-            histograms = {name: score_histogram(predictor, weights * share) for name, share in shares.items()}
-        return Reply(None, {name: float(value) for name, value in sums.items()}, histograms)
+        no_histogram = np.zeros(SCORE_BINS)
+        return HeldOutSums(
+            rows=len(labels),
+            weight=float(weights.sum()),
+            loss=float(weights @ family.exact_value(predictor, labels)),
+            correct=float(weights @ (family.classify(predictor) == labels)) if "accuracy" in scores else 0.0,
+            squared_error=float(weights @ (family.mean(predictor) - labels) ** 2) if "rmse" in scores else 0.0,
+            positives=score_histogram(predictor, weights * labels) if "auc" in scores else no_histogram,
+            negatives=score_histogram(predictor, weights * (1 - labels)) if "auc" in scores else no_histogram,
+        )
 
 
 class MultinomialRegression(Regression):
@@ -214,11 +208,9 @@ class MultinomialRegression(Regression):
         return _gram(self._by_class(chunk, self._family.slope(self._predictor(chunk, x), chunk.labels)), chunk.weights)
 
 
-def regression(
-    data: Observations, family: Family, plan: Plan, held_out: Callable[[], Observations], matrices: bool
-) -> Regression:
+def regression(data: Observations, family: Family, plan: Plan, held_out: Callable[[], Observations]) -> Regression:
     kind = MultinomialRegression if family.label_kind is LabelKind.MANY_CLASSES else Regression
-    return kind(data, family, plan, held_out, matrices)
+    return kind(data, family, plan, held_out)
 
 
 def _gram(matrix: Any, row_factors: Vector) -> Matrix:

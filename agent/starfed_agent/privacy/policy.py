@@ -1,9 +1,11 @@
 """What a site allows to leave it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from starfed_agent.data.table import Wanted
 from starfed_core.base.errors import InputError, listing
 from starfed_core.job.spelling import name_key
+from starfed_core.job.tables import Reading
 
 MIN_ROWS, MIN_LEVEL_ROWS, MAX_LEVELS = 10, 3, 100
 
@@ -39,6 +41,18 @@ class Policy:
         levels = (max_levels, 1.0) if max_levels else (MAX_LEVELS, 0.5)
         offered = tuple(columns) if columns else None
         return cls(min_rows, min_level_rows, *levels, offered, matrices, release, False, header_line)
+
+    def offered(self, wanted: Wanted) -> Wanted:
+        """The columns to read: never one that the site does not offer."""
+        if self.columns is None:
+            return wanted
+        return replace(
+            wanted, others=False, optional=tuple(n for n in self.columns if wanted.others or n in wanted.optional)
+        )
+
+    def reading(self, asked: Reading) -> Reading:
+        """The site's word on where its header is goes before the job's."""
+        return asked.model_copy(update={"header_line": self.header_line or asked.header_line})
 
     def check_rows(self, rows: int, what: str = "usable rows") -> None:
         if rows < self.min_rows:

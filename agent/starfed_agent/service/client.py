@@ -14,10 +14,12 @@ from typing import Any
 import grpc
 
 from starfed_agent.privacy.disclosure import DisclosureLog
+from starfed_agent.privacy.gate import Gate
 from starfed_agent.service.state import StoringResponder
+from starfed_agent.sources.base import Source
 from starfed_core.base.errors import BadMessage, InputError
-from starfed_core.protocol.envelope import Reply
-from starfed_core.run.responder import Responder, Source
+from starfed_core.run.operations import OPERATION_NAMES
+from starfed_core.run.responder import Responder
 from starfed_proto import PROTOCOL, SERVICE, codec
 from starfed_proto.channel import open_channel, run_async
 from starfed_proto.endpoint import Address, Bundle
@@ -53,13 +55,14 @@ class Client:
                 raise InputError(
                     f"the certificate in {self.bundle.folder} is for the name {named!r}, not {self.name!r}"
                 )
-        self._hello = codec.encode_hello(codec.Hello(PROTOCOL, self.name, secrets.token_hex(8)))
+        hello = codec.Hello(PROTOCOL, self.name, secrets.token_hex(8), tuple(sorted(OPERATION_NAMES)))
+        self._hello, gate = codec.encode_hello(hello), Gate(self.source, self.disclosures)
         with contextlib.ExitStack() as stack:
             stack.callback(self.disclosures.close)
-            self._responder = Responder(self.name, self.source)
+            self._responder = Responder(self.name, self.source, gate)
             if self.state:
                 stack.enter_context(own_folder(self.state))
-                self._responder = StoringResponder(self.name, self.source, self.state)
+                self._responder = StoringResponder(self.name, self.source, gate, self.state)
                 stack.callback(self._responder.save, now=True)
             return await self._keep_joining()
 
@@ -122,11 +125,8 @@ class Client:
             try:
                 data = codec.encode_reply(reply)
             except InputError as error:
-                data = codec.encode_reply(reply := Reply(id=message.id, refusal=str(error)))
-            try:
-                await call.write(data)
-            finally:  # after the write, where it overlaps the server's work
-                self.disclosures.record(message, reply)
+                data = codec.encode_reply(self._responder.refuse(message, error))
+            await call.write(data)
             if isinstance(self._responder, StoringResponder):
                 self._responder.save()
         return None

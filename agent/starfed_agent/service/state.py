@@ -8,7 +8,7 @@ from pathlib import Path
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.protocol.documents import Document
 from starfed_core.protocol.ledger import State
-from starfed_core.run.responder import Responder, Source
+from starfed_core.run.responder import Gatekeeper, Holdings, Responder
 from starfed_proto.storage import Damaged, seal, unseal, vector_from_text, vector_to_text, write_atomically
 
 log = logging.getLogger("starfed")
@@ -38,8 +38,8 @@ def read_state(path: Path) -> tuple[str, str, State] | None:
 class StoringResponder(Responder):
     """A stored block is only a starting point: the server gets its contribution whole, so a stale one does no harm."""
 
-    def __init__(self, name: str, source: Source, folder: Path) -> None:
-        super().__init__(name, source)
+    def __init__(self, name: str, source: Holdings, gate: Gatekeeper, folder: Path) -> None:
+        super().__init__(name, source, gate)
         self._path = folder / "state"
         self._stored = read_state(self._path)
         self._key, self._saved_at, self._has_warned = ("", ""), time.monotonic(), False
@@ -52,12 +52,10 @@ class StoringResponder(Responder):
         return self._stored[2]
 
     def save(self, now: bool = False) -> None:
-        if "block" not in self.ledger.latest or not (now or time.monotonic() > self._saved_at + _SAVE_SECONDS):
+        if "block" not in self.state or not (now or time.monotonic() > self._saved_at + _SAVE_SECONDS):
             return
         self._saved_at = time.monotonic()
-        stored = _Stored(
-            fingerprint=self._key[0], setup=self._key[1], block=vector_to_text(self.ledger.latest["block"])
-        )
+        stored = _Stored(fingerprint=self._key[0], setup=self._key[1], block=vector_to_text(self.state["block"]))
         try:
             write_atomically(self._path, seal("state", STATE_FORMAT, stored.text()))
         except InputError as error:

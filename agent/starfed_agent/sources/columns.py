@@ -7,6 +7,7 @@ import numpy as np
 from starfed_agent.data.design import design_matrix
 from starfed_agent.data.frame import Rows
 from starfed_agent.data.table import Wanted
+from starfed_agent.privacy.gate import Exposure
 from starfed_agent.readers import read_table
 from starfed_agent.sources.rows import TableSource, describe_columns
 from starfed_core.base.arrays import Vector
@@ -20,7 +21,7 @@ from starfed_core.maths.penalties import Penalty
 from starfed_core.problems.blocks import Block, Cost, Labels, digest_id
 from starfed_core.protocol.coordinates import to_data_scale
 from starfed_core.protocol.documents import Column, Description, Plan, ReleasedBlock, Setup
-from starfed_core.protocol.envelope import Reply
+from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.setup.harmonise import Site, agree_on_design
 from starfed_core.setup.planning import scaled
 
@@ -72,12 +73,25 @@ class ColumnSource(TableSource):
             )
         return rows.where(np.array([row_of[digest] for digest in setup.ids], dtype=int))
 
-    def describe(self, setup: Setup) -> Reply:
+    def _kept(self, setup: Setup, plan: Plan) -> Rows:
+        rows = self._aligned(setup)
+        rows = rows.where(~np.isin(np.arange(len(rows)), plan.dropped_rows))
+        if not rows.complete(self.frame(setup).names).all():
+            raise BadMessage("its plan keeps rows that lack values here")
+        return rows
+
+    def exposure(self, setup: Setup) -> Exposure:
+        """The levels count once the plan says which rows are complete everywhere."""
+        frame = self.frame(setup)
+        if setup.plan is None:
+            return Exposure(frame.usable, tables=[frame.usable.table])
+        return Exposure(self._kept(setup, setup.plan), factors=frame.factors(), tables=[frame.usable.table])
+
+    def describe(self, setup: Setup) -> SiteDescription:
         frame, rows = self.frame(setup), self._aligned(setup)
         if not frame.variables:
             raise InputError(f"{rows.table.source} holds none of the features")
         complete = rows.complete(frame.names)
-        self.policy.check_rows(int(complete.sum()))
         description = Description(
             kind="block",
             fingerprint=self.fingerprint(setup),
@@ -86,16 +100,12 @@ class ColumnSource(TableSource):
             excluded=frame.excluded,
             columns=[Column(name=variable.column) for variable in frame.variables],
         )
-        return Reply(vectors={"incomplete": 1.0 - complete}, document=description.text())
+        return SiteDescription(description, incomplete=1.0 - complete)
 
     def prepare(self, setup: Setup, plan: Plan) -> Block:
-        frame, rows = self.frame(setup), self._aligned(setup)
-        rows = rows.where(~np.isin(np.arange(len(rows)), plan.dropped_rows))
-        self.policy.check_rows(len(rows))
-        if not rows.complete(frame.names).all():
-            raise BadMessage("its plan keeps rows that lack values here")
+        frame, rows = self.frame(setup), self._kept(setup, plan)
         # The levels and the scaling of its columns are this site's own affair: it agrees with itself.
-        columns, moments = describe_columns(rows, frame.variables, self.policy)
+        columns, moments = describe_columns(rows, frame.variables)
         own = Description(kind="table", rows=len(rows), columns=columns, width=len(columns))
         selection = setup.selection.model_copy(update={"features": None})
         site = Site(self.name, own, np.arange(len(columns)), moments)
@@ -105,10 +115,10 @@ class ColumnSource(TableSource):
         own_plan = scaled(Plan(design=design, intercept=plan.intercept), design_moments, setup.model.standardize)
         matrix = design_matrix(rows, own_plan.model_copy(update={"intercept": False}))
 
-        def solution(x: Vector) -> tuple[str | None, float]:
+        def solution(x: Vector) -> tuple[ReleasedBlock, float]:
             raw = to_data_scale(own_plan, np.concatenate([np.zeros(int(plan.intercept)), x]))
             self.own_solution = ReleasedBlock(values=raw[int(plan.intercept) :].tolist(), design=design)
-            return self.own_solution.text() if self.policy.release else None, -raw[0] if plan.intercept else 0.0
+            return self.own_solution, -raw[0] if plan.intercept else 0.0
 
         penalty = Penalty.of(setup.model, np.ones(design.width, dtype=bool), np.array(own_plan.scale or 1.0))
         return Block(matrix, Cost(penalty), solution)

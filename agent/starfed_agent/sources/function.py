@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from starfed_agent.privacy.policy import Policy
+from starfed_agent.sources.base import Source
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError
 from starfed_core.maths.oracle import Oracle
 from starfed_core.protocol.documents import Description, Plan, Setup
-from starfed_core.protocol.envelope import Reply
+from starfed_core.protocol.operations.describing import SiteDescription
 
 _PILOT_SAMPLES, _SAMPLES_AT_ONCE = 4096, 65536
 
@@ -40,19 +42,28 @@ class SampleStream:
     lipschitz: float | None = None
 
 
-class FunctionSource(Oracle):
-    def __init__(self, function: LocalFunction | SampleStream) -> None:
-        self._function, self.size = function, function.size
+class FunctionSource(Source):
+    def __init__(self, name: str, function: LocalFunction | SampleStream) -> None:
+        super().__init__(name, Policy())
+        self._function = function
 
-    def describe(self, setup: Setup) -> Reply:
+    def exposure(self, setup: Setup) -> None:
+        return None
+
+    def describe(self, setup: Setup) -> SiteDescription:
         kind = "stream" if isinstance(self._function, SampleStream) else "function"
-        return Reply(document=Description.model_validate({"kind": kind, "width": self.size}).text())
+        return SiteDescription(Description.model_validate({"kind": kind, "width": self._function.size}))
 
     def fingerprint(self, setup: Setup) -> str:
         return ""
 
     def prepare(self, setup: Setup, plan: Plan) -> Oracle:
-        return self
+        return UserFunction(self._function)
+
+
+class UserFunction(Oracle):
+    def __init__(self, function: LocalFunction | SampleStream) -> None:
+        self._function, self.size = function, function.size
 
     def value_and_gradient(self, x: Vector) -> tuple[float, Vector]:
         """A stream answers from one fixed pilot sample, which serves to choose steps and never to certify."""

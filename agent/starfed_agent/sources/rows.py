@@ -14,17 +14,19 @@ from starfed_agent.data.frame import ColumnUse, ModelFrame, Rows
 from starfed_agent.data.table import Table, Wanted
 from starfed_agent.data.threads import map_columns
 from starfed_agent.oracles.regression import Observations, regression
+from starfed_agent.privacy.gate import Exposure
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.readers import read_table
+from starfed_agent.sources.base import Source
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.job.formula import Variable
-from starfed_core.job.spelling import as_number
 from starfed_core.job.tables import Reading, Selection
 from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import Family, LabelKind
+from starfed_core.maths.oracle import Oracle
 from starfed_core.problems.objective import Roles, objective_of
 from starfed_core.protocol.documents import Column, Description, Plan, Setup
-from starfed_core.protocol.envelope import Reply
+from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.setup.moments import Moments
 
 log = logging.getLogger("starfed")
@@ -37,31 +39,31 @@ def file_loader(path: Path) -> Loader:
     return lambda reading, wanted: read_table(path, reading, wanted)
 
 
-def describe_columns(rows: Rows, variables: list[Variable], policy: Policy) -> tuple[list[Column], Moments]:
+def describe_columns(rows: Rows, variables: list[Variable]) -> tuple[list[Column], Moments]:
     @np.errstate(all="ignore")
     def describe(variable: Variable) -> tuple[Column, Moments]:
-        name = replace(variable, column=rows.table.columns[rows.wanted.key(variable.column)].name).name
+        name = replace(variable, column=rows.spelling(variable.column)).name
         if not (variable.is_plain and rows.is_text(variable.column)):
             return Column(name=name), Moments.of_columns(len(rows), [rows.numbers(variable)])
-        policy.check_levels(name, levels := rows.level_counts(variable.column))
-        return Column(name=name, levels=levels), Moments.empty(1)
+        return Column(name=name, levels=rows.level_counts(variable.column)), Moments.empty(1)
 
     described = map_columns(describe, variables, len(rows))
     return [column for column, _ in described], Moments.side_by_side(len(rows), [part for _, part in described])
 
 
-class TableSource:
-    """Reads its table once, under the site's policy."""
+class TableSource(Source):
+    """Reads its table once, and only the columns that the site offers."""
 
     def __init__(self, name: str, load: Loader, policy: Policy, load_test: Loader | None = None) -> None:
-        self.name, self.policy = name, policy
+        super().__init__(name, policy)
         self._load, self._load_test = load, load_test
+        self._tested: ModelFrame | None = None
         self._cached: tuple[tuple[Selection, Roles], ModelFrame, str] | None = None
 
     def frame(self, setup: Setup) -> ModelFrame:
         key = (setup.selection, objective_of(setup.model).roles(setup.selection))
         if self._cached is None or self._cached[0] != key:
-            self._cached = None
+            self._cached = self._tested = None
             frame = self._read(self._load, setup)
             self._cached = (key, frame, frame.fingerprint())
         return self._cached[1]
@@ -72,50 +74,37 @@ class TableSource:
         return self._cached[2]
 
     def _read(self, load: Loader, setup: Setup) -> ModelFrame:
-        use, policy = ColumnUse(setup.selection, setup.model), self.policy
-        wanted, reading = use.wanted, setup.selection.reading_at(self.name)
-        if not policy.trusts_layout and reading.header_line not in (None, policy.header_line):
-            raise InputError("the job sets header_line, which a site must confirm with --header-line")
-        reading = reading.model_copy(update={"header_line": policy.header_line or reading.header_line})
-        policy.check_columns(list(wanted.required), wanted.keep_case)
-        if policy.columns is not None:
-            if reading.columns:
-                raise InputError("the job renames columns (data.columns), which would defeat this site's --column")
-            offered = [name for name in policy.columns if wanted.others or name in wanted.optional]
-            wanted = replace(wanted, others=False, optional=tuple(offered))
-        table = load(reading, wanted)
-        if policy.columns is not None and table.matrix is not None:
-            raise InputError("this site restricts columns, but a LIBSVM file has no named ones")
-        sends_header = not policy.trusts_layout and wanted.others and not reading.columns
-        if sends_header and any(as_number(column.name) is not None for column in table.columns.values()):
-            raise InputError(f"{table.source}: the header looks like a row of data; list data.features")
+        use = ColumnUse(setup.selection, setup.model)
+        table = load(self.policy.reading(self.reading(setup)), self.policy.offered(use.wanted))
         if table.guessed_encoding:
             log.warning("%s is not UTF-8; it is read as Windows-1252 unless data.encoding is set", table.source)
         return ModelFrame(table, use)
 
 
 class RowSource(TableSource):
-    _described: tuple[Selection, str, int] | None = None
-
     def _split(self, setup: Setup) -> tuple[Rows, ModelFrame, Rows]:
         """The training rows, and the held-out rows with the frame that they belong to."""
         frame = self.frame(setup)
         is_held = np.zeros(len(frame.usable), dtype=bool)
         if self._load_test:
-            tested = self._read(self._load_test, setup)
-            return frame.usable, tested, tested.usable
+            self._tested = self._tested or self._read(self._load_test, setup)
+            return frame.usable, self._tested, self._tested.usable
         if setup.selection.holdout:
             order = np.random.default_rng([setup.seed, zlib.crc32(self.name.encode())]).permutation(len(is_held))
             is_held[order[: round(setup.selection.holdout * len(order))]] = True
         return frame.usable.where(~is_held), frame, frame.usable.where(np.flatnonzero(is_held))
 
-    def describe(self, setup: Setup) -> Reply:
+    def exposure(self, setup: Setup) -> Exposure:
+        frame, (rows, tested, held_out) = self.frame(setup), self._split(setup)
+        factors = frame.factors()
+        if frame.label and family_of(setup.model).label_kind is LabelKind.MANY_CLASSES and not setup.selection.positive:
+            factors.append(frame.label)
+        return Exposure(rows, len(held_out), factors, [rows.table, tested.usable.table])
+
+    def describe(self, setup: Setup) -> SiteDescription:
         frame, (rows, _, held_out) = self.frame(setup), self._split(setup)
-        self.policy.check_rows(len(rows))
-        if len(held_out):
-            self.policy.check_rows(len(held_out), "held-out rows")
         if rows.table.matrix is None:
-            columns, moments = describe_columns(rows, frame.variables, self.policy)
+            columns, moments = describe_columns(rows, frame.variables)
         else:
             columns, moments = [], matrix_moments(libsvm_rows(rows))
         if not np.isfinite(moments.squares).all():
@@ -132,11 +121,9 @@ class RowSource(TableSource):
             columns=columns,
             width=len(moments.mean),
             guessed_encoding=rows.table.guessed_encoding,
-            allows_matrices=self.policy.matrices,
             **self._describe_label(frame, rows, family_of(setup.model)),
         )
-        self._described = (setup.selection, setup.model.loss, setup.seed)
-        return Reply(vectors=moments.vectors, document=description.text())
+        return SiteDescription(description, moments.message())
 
     def _describe_label(self, frame: ModelFrame, rows: Rows, family: Family) -> dict[str, Any]:
         name = frame.label
@@ -162,9 +149,7 @@ class RowSource(TableSource):
         if frame.use.selection.positive:
             return [str(int(label)) for label in np.unique(frame.labels(rows, []))]
         counts = rows.level_counts(name)
-        if family.label_kind is LabelKind.MANY_CLASSES:
-            self.policy.check_levels(name, counts)
-        elif len(counts) > 2:
+        if family.label_kind is LabelKind.TWO_CLASSES and len(counts) > 2:
             cause = (
                 f"the label has {len(counts)} values here, but {family.title} takes two; set data.positive, "
                 'such as "> 0", or choose another model.loss'
@@ -172,9 +157,7 @@ class RowSource(TableSource):
             rows.require(rows.codes(name, list(counts)[:2]) >= 0, name, cause)
         return list(counts)
 
-    def prepare(self, setup: Setup, plan: Plan) -> Any:
-        if self.policy != Policy() and self._described != (setup.selection, setup.model.loss, setup.seed):
-            self.describe(setup)  # the guards hold even if the server never asks
+    def prepare(self, setup: Setup, plan: Plan) -> Oracle:
         frame, (rows, tested, held_out) = self.frame(setup), self._split(setup)
         described = {rows.wanted.key(variable.name) for variable in frame.variables}
         asked = {rows.wanted.key(factor.variable.name) for term in plan.design.terms for factor in term}
@@ -188,7 +171,7 @@ class RowSource(TableSource):
             return _observations(tested, usable, plan.model_copy(update={"compact": False}))
 
         family = family_of(setup.model)
-        return regression(_observations(frame, rows, plan), family, plan, held_out_data, self.policy.matrices)
+        return regression(_observations(frame, rows, plan), family, plan, held_out_data)
 
 
 def _observations(frame: ModelFrame, rows: Rows, plan: Plan) -> Observations:

@@ -8,8 +8,8 @@ from starfed_core.base.arrays import Mask, Vector
 from starfed_core.maths.spectra import null_space, relative_curvatures
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import Totals, gather_totals
-from starfed_core.protocol.envelope import Request
-from starfed_core.runtime.flow import Flow, gather
+from starfed_core.protocol.operations.derivatives import HessianVector
+from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending
 
 _VANISHED = 1e-9
@@ -31,19 +31,20 @@ def existence(problem: Problem, found: Totals, step: Vector) -> Flow[Ending | No
     since the step then gives a feasible dual point; under separation it keeps moving some by about 1."""
     rows = sum(problem.pooled.rows)
     reach = math.sqrt(rows) * np.abs(step) @ np.sqrt(problem.pooled.second_moments)
-    if found.hessians is None:
-        if found.facts.get("saturated_rows"):
+    if found.hessian is None:
+        if found.extreme_rows and found.extreme_rows.saturated:
             return (yield from _probe_curvature(problem, found.point))
         return CERTIFIED if reach < 0.5 else None
     if reach < 0.5 and not null_space(found.hessian).size:
         return CERTIFIED
-    if problem.gram is None:
-        problem.gram = (yield from gather_totals(problem, np.zeros(problem.size), phase="certificate")).hessian
+    if problem.gathered.gram is None:
+        problem.gathered.gram = (yield from gather_totals(problem, np.zeros(problem.size), phase="certificate")).hessian
+    assert problem.gathered.gram is not None
     free = _free(problem, found.point)
-    relative = relative_curvatures(found.hessian[free][:, free], problem.gram[free][:, free])
+    relative = relative_curvatures(found.hessian[free][:, free], problem.gathered.gram[free][:, free])
     if relative.size and relative[0] < _VANISHED * relative[-1]:
         return PARTLY_SEPARATED
-    return CERTIFIED if 4 * rows * step @ problem.gram @ step < 0.25 else None
+    return CERTIFIED if 4 * rows * step @ problem.gathered.gram @ step < 0.25 else None
 
 
 def _probe_curvature(problem: Problem, x: Vector) -> Flow[Ending | None]:
@@ -68,15 +69,7 @@ def _probe_curvature(problem: Problem, x: Vector) -> Flow[Ending | None]:
 
 
 def _hessian_times(problem: Problem, x: Vector, direction: Vector) -> Flow[Vector]:
-    layout = problem.layout
-
-    def ask(agent: int) -> Request:
-        request = problem.request("bend", agent, x)
-        request.vectors["direction"] = layout.restrict(agent, direction)
-        return request
-
-    parts = gather(problem.agents, ask, lambda agent, reply: reply.main(layout.local_size(agent)), "certificate")
-    return layout.total((yield from parts))
+    return (yield from problem.sites.summed(HessianVector(x, problem.smoothing, direction), "certificate")).product
 
 
 def _free(problem: Problem, x: Vector) -> Mask:

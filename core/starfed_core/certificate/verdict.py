@@ -43,27 +43,28 @@ def examine(problem: Problem, x: Vector, inference: bool = False) -> Flow[Verdic
 
 def judge(problem: Problem, found: Totals) -> Flow[Verdict]:
     """Twice the fall of the local quadratic model: near a minimum twice the gap, and on a logistic tail the gap."""
-    assert problem.references is not None
+    assert problem.gathered.references is not None
     penalty, x, gradient = problem.penalty, found.point, found.gradient
     penalty_curvature: Vector = np.zeros(len(x))
     if penalty.folded:
         gradient, penalty_curvature = gradient + penalty.folded.gradient(x), penalty.folded.convex_curvature(x)
-    diagonal = np.where(found.diagonal > 0, found.diagonal, 1e-8 * problem.units)
+    diagonal = problem.units if found.diagonal is None else found.diagonal
+    diagonal = np.where(diagonal > 0, diagonal, 1e-8 * problem.units)
     # The smoothed hinge needs a true duality gap, which only the l2 penalty gives.
-    if found.hessians is not None and not isinstance(problem.family, Nonsmooth):
+    if found.hessian is not None and not isinstance(problem.family, Nonsmooth):
         metric = DenseMetric(found.hessian + np.diag(penalty_curvature), units=problem.units)
         fall, step = metric.decrease(penalty, gradient, x)
         gap, kind = 2 * fall, "curvature"
     else:
-        known = found.hessians is not None or found.diagonals is not None
+        known = found.diagonal is not None
         proven_alone = penalty.strong_convexity and (not known or isinstance(problem.family, Nonsmooth))
         gap, kind = bound_without_matrix(penalty, gradient, x, 1e-30 * diagonal if proven_alone else diagonal)
         gap = gap if known or proven_alone else math.inf
         step = DiagonalMetric(diagonal + penalty_curvature).decrease(penalty, gradient, x)[1]
-    scale = gap_scale(found.objective, *problem.references)
+    scale = gap_scale(found.objective, *problem.gathered.references)
     verdict = Verdict(found, gap / scale, scale, "stationarity" if penalty.folded else kind)
     problem.progress.objective, problem.progress.gap = found.objective, min(verdict.gap, 1.0)
-    if problem.can_separate and found.facts.get("misfits") == 0:
+    if problem.can_separate and found.extreme_rows and not found.extreme_rows.misfitted:
         verdict.ending = SEPARATED
     elif problem.can_separate and verdict.gap <= max(problem.tolerance, 1e-9 * problem.pooled.matrices):
         verdict.ending = yield from existence(problem, found, step)

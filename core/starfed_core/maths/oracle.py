@@ -7,7 +7,6 @@ import numpy as np
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.base.errors import InputError
 from starfed_core.maths.spectra import Operator, as_matrix
-from starfed_core.protocol.envelope import Reply
 
 
 class Oracle(ABC):
@@ -63,11 +62,3 @@ class Oracle(ABC):
     def set_smoothing(self, smoothing: float) -> None:
         """For losses with a quadratic zone."""
         raise InputError("this function has no smoothing to set")
-
-    def facts(self, x: Vector) -> dict[str, float]:
-        """What a certificate needs to know beyond derivatives."""
-        return {}
-
-    def report(self, kind: str, x: Vector) -> Reply:
-        """Sums about the fit that no method needs: `moments`, `inference`, `evaluation` or `solution`."""
-        raise InputError(f"this agent has no {kind} to report")

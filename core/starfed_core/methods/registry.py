@@ -18,7 +18,6 @@ from starfed_core.methods.papers import (
     gem,
     katyusha,
     pdg,
-    rapdual_agent,  # noqa: F401  (registers RapDual's agent half)
     rapgrad,
     rgem,
     rpdg,
@@ -40,6 +39,7 @@ class Entry:
     """The keys of [method] that it reads, beyond the common ones."""
     compact: bool = True
     """Whether an agent can work on its own columns alone."""
+    sums_only: bool = False
 
 
 def _staged(kind: type[Iteration]) -> Solver:
@@ -53,8 +53,8 @@ def _newton(problem: Problem, start: Vector) -> Flow[Verdict]:
 _PROXIMAL = "rows l1 box set unbounded"
 METHODS = {
     "rgem": Entry(rgem.solve, f"{_PROXIMAL} hinge", "start extrapolation geometry stochastic horizon"),
-    "gem": Entry(_staged(gem.Gem), f"{_PROXIMAL} hinge", "geometry"),
-    "pdg": Entry(_staged(pdg.Pdg), f"{_PROXIMAL} hinge", "geometry"),
+    "gem": Entry(_staged(gem.Gem), f"{_PROXIMAL} hinge", "geometry", sums_only=True),
+    "pdg": Entry(_staged(pdg.Pdg), f"{_PROXIMAL} hinge", "geometry", sums_only=True),
     "rpdg": Entry(_staged(rpdg.Rpdg), f"{_PROXIMAL} hinge", "geometry sampling"),
     "varag": Entry(
         _staged(varag.Varag),
@@ -68,7 +68,7 @@ METHODS = {
     "fedavg": Entry(_staged(averaging.FedAvg), "rows box set", "step local_steps", compact=False),
     "scaffold": Entry(_staged(averaging.Scaffold), "rows", "step local_steps", compact=False),
     "saga": Entry(_staged(saga.Saga), "rows l1 box set", "step"),
-    "lbfgs": Entry(lbfgs.solve, "rows unbounded"),
+    "lbfgs": Entry(lbfgs.solve, "rows unbounded", sums_only=True),
     "newton": Entry(_newton, f"{_PROXIMAL} hinge", "incremental"),
 }
 

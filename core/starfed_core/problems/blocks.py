@@ -15,6 +15,7 @@ from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.maths.penalties import Penalty
 from starfed_core.maths.prox import DenseMetric
 from starfed_core.maths.spectra import top_eigenvalue
+from starfed_core.protocol.documents import ReleasedBlock
 
 
 @dataclass(frozen=True)
@@ -86,12 +87,18 @@ class Block:
     matrix: Any
     """A NumPy array or a SciPy sparse one."""
     cost: Cost
-    solution: Callable[[Vector], tuple[str | None, float]]
-    """From x_i: the document to release, if the site allows it, and what its centring took from the intercept."""
+    solution: Callable[[Vector], tuple[ReleasedBlock, float]]
+    """From x_i: the coefficients on the data's scale, and what the site's centring took from the intercept."""
     metrics: dict[float, DenseMetric] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
+        """The length of A_i x_i."""
+        return int(self.matrix.shape[0])
+
+    @property
+    def width(self) -> int:
+        """The length of x_i."""
         return int(self.matrix.shape[1])
 
     @cached_property
@@ -110,11 +117,11 @@ class Block:
 
     @cached_property
     def norm_squared(self) -> float:
-        return top_eigenvalue(lambda x: self.transposed @ (self.matrix @ x), self.size)
+        return top_eigenvalue(lambda x: self.transposed @ (self.matrix @ x), self.width)
 
     @cached_property
     def diagonal_bound(self) -> Vector:
         """A diagonal that lies above the Gram matrix, for blocks too wide to form it."""
         root = np.sqrt(self.column_squares)
-        top = top_eigenvalue(lambda x: self.transposed @ (self.matrix @ (x / root)) / root, self.size, 1e-2)
+        top = top_eigenvalue(lambda x: self.transposed @ (self.matrix @ (x / root)) / root, self.width, 1e-2)
         return max(top, 1.0) * self.column_squares

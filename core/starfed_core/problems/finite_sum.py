@@ -1,6 +1,6 @@
 """The server's view of `F(x) = sum of f_i(x) + penalty(x)`, where agent i holds f_i."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,29 +13,41 @@ from starfed_core.maths.penalties import Penalty
 from starfed_core.maths.prox import project
 from starfed_core.problems.objective import Objective, objective_of
 from starfed_core.protocol.coordinates import penalty_for
-from starfed_core.protocol.envelope import Request
 from starfed_core.protocol.ledger import Layout
 from starfed_core.runtime.progress import Progress
+from starfed_core.runtime.sites import Sites
 from starfed_core.setup.planning import PooledSummary
 
 
 @dataclass
+class Gathered:
+    """What the sites need to be asked only once for one problem."""
+
+    references: tuple[float, float] | None = None
+    """F at zero and at the natural start, which the gap is measured against."""
+    gram: Matrix | None = None
+    """The Hessian at zero."""
+    constant_hessians: list[Vector] | None = None
+    """Where F is quadratic."""
+
+
+@dataclass(frozen=True)
 class Problem:
     pooled: PooledSummary
     model: Model
     method: Method
+    sites: Sites
     rng: np.random.Generator
     progress: Progress
     tolerance: float
     in_flight: int = 1
     smoothing: float | None = None
-    """The size of a piecewise loss's quadratic zone, for now."""
+    """The size of a piecewise loss's quadratic zone."""
     wants_inference: bool = False
-    references: tuple[float, float] | None = None
-    """F at zero and at the natural start, which the gap is measured against."""
-    gram: Matrix | None = None
-    fixed_hessians: list[Vector] | None = None
-    notes: list[str] = field(default_factory=list)
+    gathered: Gathered = field(default_factory=Gathered)
+
+    def smoothed(self, smoothing: float, tolerance: float) -> "Problem":
+        return replace(self, smoothing=smoothing, tolerance=tolerance, gathered=Gathered())
 
     @property
     def layout(self) -> Layout:
@@ -91,11 +103,6 @@ class Problem:
         x[~self.penalty.penalised] = self.pooled.plan.start_intercept
         return x
 
-    def request(self, operation: str, agent: int, x: Vector, **numbers: float) -> Request:
-        if self.smoothing is not None:
-            numbers["width"] = self.smoothing
-        return Request(self.layout.restrict(agent, x), numbers, operation=operation)
-
     def shuffled(self) -> list[int]:
         return list(self.rng.permutation(self.agents).tolist())
 
@@ -104,7 +111,3 @@ class Problem:
             return list((self.rng.random(count) * self.agents).astype(int).tolist())
         cumulative = probabilities.cumsum()
         return list(cumulative.searchsorted(self.rng.random(count) * cumulative[-1], "right").tolist())
-
-    def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)

@@ -1,138 +1,132 @@
-"""Exact sums over all agents at one point."""
+"""Exact sums over all sites at one point."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import TypeVar
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from starfed_core.base.arrays import Matrix, Vector, packed_size, total, unpack
+from starfed_core.base.arrays import Matrix, Vector, total, unpack
 from starfed_core.base.errors import Overflow
 from starfed_core.problems.finite_sum import Problem
-from starfed_core.protocol.envelope import Reply, Request
-from starfed_core.runtime.flow import Flow, Phase, gather
+from starfed_core.protocol.operations.derivatives import Gradient
+from starfed_core.protocol.operations.evaluating import Evaluate, Evaluation
+from starfed_core.protocol.operations.reports import ExactLoss, ExtremeRows, InferenceSums
+from starfed_core.runtime.flow import Flow, Phase
+from starfed_core.runtime.sites import Sites
 
-Part = TypeVar("Part")
+
+@dataclass(frozen=True)
+class BySite:
+    """The terms of the sums, each in its site's coordinates."""
+
+    values: Vector
+    gradients: list[Vector]
+    hessians: list[Vector]
+    """Packed; empty where none were gathered."""
+    weights: Vector
+    """The objective's derivative in each site's value."""
+
+    def hand_over_hessians(self) -> list[Vector]:
+        """Give up the matrices: at 10,000 sites two sets would not fit."""
+        hessians, self.hessians[:] = list(self.hessians), []
+        return hessians
+
+
+@dataclass(frozen=True)
+class Totals:
+    point: Vector
+    objective: float
+    """With the penalty, which the derivatives leave out."""
+    gradient: Vector
+    hessian: Matrix | None
+    diagonal: Vector | None
+    extreme_rows: ExtremeRows | None
+    exact_loss: ExactLoss | None
+    inference: InferenceSums | None
+    terms: BySite | None
+
+    @property
+    def by_site(self) -> BySite:
+        assert self.terms is not None, "the method declared that it needs only sums over all sites"
+        return self.terms
 
 
 def gather_gradient(problem: Problem, x: Vector) -> Flow[Vector]:
-    layout = problem.layout
-    parts = yield from gather(
-        problem.agents,
-        lambda agent: problem.request("gradient", agent, x),
-        lambda agent, reply: reply.main(layout.local_size(agent)),
-    )
-    return layout.total(parts)
-
-
-def gather_reports(problem: Problem, kind: str, x: Vector, read: Callable[[int, Reply], Part]) -> Flow[list[Part]]:
-    phase: Phase = "evaluation" if kind == "evaluation" else "certificate"
-    return gather(problem.agents, lambda _: Request(vectors={kind: x}, operation="report"), read, phase)
-
-
-@dataclass
-class Totals:
-    problem: Problem
-    point: Vector
-    values: Vector
-    parts: list[Vector]
-    """Each agent's gradient, in its own coordinates."""
-    hessians: list[Vector] | None = None
-    diagonals: list[Vector] | None = None
-    facts: dict[str, float] = field(default_factory=dict)
-    meat: Vector | None = None
-
-    @cached_property
-    def weights(self) -> Vector:
-        return self.problem.combine(self.values)[1]
-
-    @cached_property
-    def objective(self) -> float:
-        return self.problem.combine(self.values)[0] + self.problem.penalty.value(self.point)
-
-    @cached_property
-    def gradient(self) -> Vector:
-        return self.problem.layout.total(self._weighted(self.parts))
-
-    @cached_property
-    def diagonal(self) -> Vector:
-        if self.hessians is not None:
-            return self.hessian.diagonal()
-        if self.diagonals is None:
-            return self.problem.units
-        return self.problem.layout.total(self._weighted(self.diagonals))
-
-    @cached_property
-    def hessian(self) -> Matrix:
-        assert self.hessians is not None
-        problem = self.problem
-        matrix = unpack(total(self._weighted(self.hessians)), problem.size)
-        matrix += problem.objective.coupling(self.parts, self.weights, problem.pooled.shares)
-        return matrix
-
-    def hand_over_hessians(self) -> list[Vector]:
-        """Give up the agents' matrices and keep their sum: at 10,000 agents two sets would not fit."""
-        assert self.hessians is not None and self.hessian.size
-        parts, self.hessians = self.hessians, []
-        return parts
-
-    def _weighted(self, parts: list[Vector]) -> list[Vector]:
-        if self.problem.objective.is_sum:
-            return parts
-        return [weight * part for weight, part in zip(self.weights, parts, strict=True)]
+    return (yield from problem.sites.summed(Gradient(x, problem.smoothing))).gradient
 
 
 def gather_totals(
     problem: Problem, x: Vector, curvature: bool = True, phase: Phase = "training", inference: bool = False
 ) -> Flow[Totals]:
-    """Value and gradient at x. `curvature` adds Hessians where the problem uses them, else their diagonals."""
-    layout, matrices = problem.layout, problem.pooled.matrices
-    flags = {
-        "hessian": curvature and matrices and problem.fixed_hessians is None,
-        "diagonal": curvature and not matrices,
-        "inference": inference and problem.wants_inference,
-        "count": problem.method.stochastic,
-    }
-    asked = {name: 1.0 for name, wanted in flags.items() if wanted}
-    references = {} if problem.references else {"origin": problem.origin, "natural": problem.natural_start}
-    meat = np.zeros(packed_size(problem.size)) if flags["inference"] else None
-
-    def ask(agent: int) -> Request:
-        request = problem.request("survey", agent, x, **asked)
-        request.vectors = {name: layout.restrict(agent, point) for name, point in references.items()}
-        return request
-
-    def read(agent: int, reply: Reply) -> Reply:
-        size = layout.local_size(agent)
-        reply.main(size)
-        for name in ("value", *references):
-            reply.number(name)
-        if flags["hessian"] or flags["diagonal"]:
-            reply.array(*(("hessian", packed_size(size)) if matrices else ("diagonal", size)))
-        if meat is not None:
-            meat[:] += reply.array("meat", len(meat))
-            del reply.vectors["meat"]
-        return reply
-
-    replies = yield from gather(problem.agents, ask, read, phase)
-
-    def column(name: str) -> Vector:
-        return np.array([reply.numbers.get(name, 0.0) for reply in replies])
-
-    if references:
-        at = [problem.combine(column(name))[0] + problem.penalty.value(p) for name, p in references.items()]
-        problem.references = (at[0], at[1])
-    found = Totals(problem, x, column("value"), [reply.main(layout.local_size(i)) for i, reply in enumerate(replies)])
-    found.meat, found.hessians = meat, problem.fixed_hessians
-    found.facts = {name: math.fsum(column(name)) for name in replies[0].numbers}
-    if flags["hessian"]:
-        found.hessians = [reply.vectors["hessian"] for reply in replies]
-        if problem.is_quadratic:
-            problem.fixed_hessians = found.hessians
-    if flags["diagonal"]:
-        found.diagonals = [reply.vectors["diagonal"] for reply in replies]
+    """Value and gradient at x. `curvature` adds the Hessian where the problem uses matrices, else its diagonal."""
+    gathered, matrices = problem.gathered, problem.pooled.matrices
+    operation = Evaluate(
+        x,
+        problem.smoothing,
+        with_hessian=curvature and matrices and gathered.constant_hessians is None,
+        with_diagonal=curvature and not matrices,
+        with_inference=inference and problem.wants_inference,
+        counts_samples=problem.method.stochastic,
+        origin=None if gathered.references else problem.origin,
+        start=None if gathered.references else problem.natural_start,
+    )
+    if problem.sites.shows_single_sites:
+        replies, sums = yield from _each_and_summed(problem.sites, operation, phase)
+    else:
+        replies = [sums := (yield from problem.sites.summed(operation, phase))]
+    if gathered.references is None:
+        at_origin = _loss(problem, [reply.value_at_origin for reply in replies]) + problem.penalty.value(problem.origin)
+        at_start = _loss(problem, [reply.value_at_start for reply in replies])
+        gathered.references = (at_origin, at_start + problem.penalty.value(problem.natural_start))
+    hessians = gathered.constant_hessians or [reply.hessian for reply in replies if reply.hessian is not None]
+    if problem.is_quadratic and hessians:
+        gathered.constant_hessians = hessians
+    found = _combined(problem, x, replies, sums, hessians)
     if not math.isfinite(found.objective):
         raise Overflow("the objective is not finite")
     return found
+
+
+def _each_and_summed(sites: Sites, operation: Evaluate, phase: Phase) -> Flow[tuple[list[Evaluation], Evaluation]]:
+    """The matrices for inference are added up as they come, so that they take no room beside the Hessians."""
+    inference: InferenceSums | None = None
+
+    def read(agent: int, reply: Evaluation) -> Evaluation:
+        nonlocal inference
+        if reply.inference is None:
+            return reply
+        inference = InferenceSums.add([inference, reply.inference], sites.layout) if inference else reply.inference
+        return replace(reply, inference=None)
+
+    replies = yield from sites.each_read(operation, read, phase)
+    return replies, replace(Evaluation.add(replies, sites.layout), inference=inference)
+
+
+def _loss(problem: Problem, values: list[float | None]) -> float:
+    return problem.combine(np.array(values))[0]
+
+
+def _combined(
+    problem: Problem, x: Vector, replies: list[Evaluation], sums: Evaluation, hessians: list[Vector]
+) -> Totals:
+    values, gradients = np.array([reply.value for reply in replies]), [reply.gradient for reply in replies]
+    loss, weights = problem.combine(values)
+    gradient, diagonal, layout = sums.gradient, sums.diagonal, problem.layout
+
+    def weighted(parts: Sequence[Vector | None]) -> list[Vector]:
+        return [weight * part for weight, part in zip(weights, parts, strict=True) if part is not None]
+
+    if problem.objective.is_sum:
+        hessian = unpack(total(hessians), problem.size) if hessians else None
+    else:
+        gradient, hessian = layout.total(weighted(gradients)), None
+        if diagonal is not None:
+            diagonal = layout.total(weighted([reply.diagonal for reply in replies]))
+        if hessians:
+            coupling = problem.objective.coupling(gradients, weights, problem.pooled.shares)
+            hessian = unpack(total(weighted(hessians)), problem.size) + coupling
+    terms = BySite(values, gradients, list(hessians), weights) if problem.sites.shows_single_sites else None
+    diagonal = diagonal if hessian is None else hessian.diagonal()
+    objective = loss + problem.penalty.value(x)
+    return Totals(x, objective, gradient, hessian, diagonal, sums.extreme_rows, sums.exact_loss, sums.inference, terms)

@@ -6,6 +6,7 @@ so the agent knows whether to commit or drop its pending state. If it knows neit
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -45,6 +46,17 @@ class Layout:
         return result
 
 
+class Sent(Protocol):
+    """A contribution as it arrives: a difference, unless it is `whole`."""
+
+    @property
+    def vector(self) -> Vector: ...
+    @property
+    def id(self) -> int: ...
+    @property
+    def whole(self) -> bool: ...
+
+
 class Ledger:
     def __init__(self, layout: Layout, contributions: Sequence[Vector] | None = None) -> None:
         self.layout = layout
@@ -53,9 +65,13 @@ class Ledger:
         self.aggregate = layout.total(self.mirror)
         self._applied = 0
 
-    def apply(self, agent: int, reply: Reply) -> Vector:
+    def recovery(self, agent: int) -> Vector | None:
+        """The contribution that an agent which has lost its state should come back to, if it has made one."""
+        return self.mirror[agent] if self.base[agent] else None
+
+    def apply(self, agent: int, reply: Sent) -> Vector:
         """Take a reply into the aggregate, and return the change in the agent's own coordinates."""
-        sent, old = reply.main(len(self.mirror[agent])), self.mirror[agent]
+        sent, old = reply.vector, self.mirror[agent]
         if not reply.whole and not self.base[agent]:
             raise BadMessage("it holds a difference from a state that the server does not have")
         change, self.mirror[agent] = (sent - old, sent) if reply.whole else (sent, old + sent)

@@ -1,60 +1,40 @@
 """Scores on held-out rows, from sums that each site reports."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from starfed_core.base.arrays import Vector
-from starfed_core.maths.families import family_of
-from starfed_core.problems.finite_sum import Problem
-from starfed_core.problems.totals import gather_reports
-from starfed_core.protocol.envelope import Reply
+from starfed_core.maths.families.base import Family
+from starfed_core.protocol.operations.reports import SCORE_BINS, HeldOutSums, ScoreHeldOut
 from starfed_core.runtime.flow import Flow
-
-BINS = 8192
-_SUMS = ("rows", "weight", "loss", "correct", "squared_error")
+from starfed_core.runtime.sites import Sites
 
 
-def score_histogram(predictor: Vector, weights: Vector) -> Vector:
-    """Weight by bin of the linear predictor: bins are 0.001 wide near 0, and widen outward to 27."""
-    bins = np.clip((np.arcsinh(predictor) / 8 + 0.5) * BINS, 0, BINS - 1).astype(int)
-    return np.bincount(bins, weights, BINS).astype(float)
+def scores_of(sums: HeldOutSums, family: Family) -> dict[str, float]:
+    if sums.weight <= 0:
+        return {"rows": 0}
+    scores = {"rows": int(sums.rows), "loss": sums.loss / sums.weight}
+    if "accuracy" in family.scores:
+        scores["accuracy"] = sums.correct / sums.weight
+    if "rmse" in family.scores:
+        scores["rmse"] = math.sqrt(max(sums.squared_error, 0) / sums.weight)
+    if (pairs := sums.positives.sum() * sums.negatives.sum()) > 0:
+        scores["auc"] = float(sums.positives @ (np.cumsum(sums.negatives) - 0.5 * sums.negatives) / pairs)
+    return scores
 
 
-@dataclass
-class _Sums:
-    numbers: Vector
-    positives: Vector
-    negatives: Vector
+def evaluate(sites: Sites, family: Family, x: Vector) -> Flow[dict[str, Any]]:
+    overall = HeldOutSums(0, 0, 0, 0, 0, np.zeros(SCORE_BINS), np.zeros(SCORE_BINS))
 
-    def scores(self, problem: Problem) -> dict[str, float]:
-        rows, weight, loss, correct, squared_error = self.numbers.tolist()
-        wanted = family_of(problem.model).scores
-        scores: dict[str, float] = {"rows": int(rows), "loss": loss / weight} if weight > 0 else {"rows": 0}
-        if weight > 0 and "accuracy" in wanted:
-            scores["accuracy"] = correct / weight
-        if weight > 0 and "rmse" in wanted:
-            scores["rmse"] = math.sqrt(max(squared_error, 0) / weight)
-        if (pairs := self.positives.sum() * self.negatives.sum()) > 0:
-            scores["auc"] = float(self.positives @ (np.cumsum(self.negatives) - 0.5 * self.negatives) / pairs)
-        return scores
+    def read(agent: int, reply: HeldOutSums) -> dict[str, float]:
+        nonlocal overall
+        overall = HeldOutSums.add([overall, reply], sites.layout)  # as they come, since histograms are large
+        return scores_of(reply, family)
 
-
-def evaluate(problem: Problem, x: Vector, names: list[str]) -> Flow[dict[str, Any]]:
-    overall = _Sums(np.zeros(len(_SUMS)), np.zeros(BINS), np.zeros(BINS))
-
-    def read(agent: int, reply: Reply) -> dict[str, float]:
-        numbers = np.array([reply.number(name) for name in _SUMS])
-        own = _Sums(numbers, reply.array("positives", BINS), reply.array("negatives", BINS))
-        overall.numbers += own.numbers
-        overall.positives += own.positives
-        overall.negatives += own.negatives
-        return own.scores(problem)
-
-    by_site = yield from gather_reports(problem, "evaluation", x, read)
-    return {"overall": overall.scores(problem), "sites": dict(zip(names, by_site, strict=True))}
+    by_site = yield from sites.each_read(ScoreHeldOut(x), read, "evaluation")
+    return {"overall": scores_of(overall, family), "sites": dict(zip(sites.names, by_site, strict=True))}
 
 
 def badness(evaluation: dict[str, Any], metric: str) -> float:

@@ -21,6 +21,7 @@ def is_unpenalised(model: Model) -> bool:
 
 
 def collinear_terms(problem: Problem, found: Totals) -> list[str]:
+    assert found.hessian is not None
     null = null_space(found.hessian)
     involved = (np.abs(null).max(axis=1, initial=0) > 1e-5).reshape(-1, problem.pooled.plan.outputs).any(axis=1)
     return [name for name, is_in in zip(_term_names(problem.pooled.plan), involved, strict=True) if is_in]
@@ -34,10 +35,10 @@ def _term_names(plan: Plan) -> list[str]:
 
 def summarise(problem: Problem, found: Totals) -> dict[str, Any]:
     """`standard_errors` and `inference`, for the model. The conventions are those of R's glm."""
-    assert found.meat is not None
-    plan, family, facts = problem.pooled.plan, family_of(problem.model), found.facts
-    rows, rank = int(facts["rows"]), problem.size - null_space(found.hessian).shape[1]
-    constants = (facts["log_weights"], facts.get("saturated", 0.0), facts.get("log_factorials", 0.0))
+    plan, family, sums = problem.pooled.plan, family_of(problem.model), found.inference
+    assert sums is not None and found.hessian is not None
+    rows, rank = int(sums.rows), problem.size - null_space(found.hessian).shape[1]
+    constants = (sums.log_weights, sums.saturated_loss or 0.0, sums.omitted_terms or 0.0)
     fit, freedom = (
         family.statistics(Likelihood(rows, rank, found.objective * plan.total_weight, *constants)),
         rows - rank,
@@ -49,7 +50,7 @@ def summarise(problem: Problem, found: Totals) -> dict[str, Any]:
         return {"inference": summary | {"collinear": collinear_terms(problem, found)}}
     root = np.sqrt(found.hessian.diagonal())
     bread = np.linalg.inv(found.hessian / np.outer(root, root)) / np.outer(root, root) / plan.total_weight
-    robust = _errors(plan, bread @ unpack(found.meat, problem.size) @ bread)
+    robust = _errors(plan, bread @ unpack(sums.squared_gradients, problem.size) @ bread)
     errors = robust if fit.only_robust else _errors(plan, dispersion * bread)
     values, uses_t = estimates(plan, found.point), fit.statistic == "t"
     by_class = family.label_kind is LabelKind.MANY_CLASSES

@@ -12,10 +12,12 @@ from starfed_core.maths.families import family_of
 from starfed_core.maths.penalties import Penalty
 from starfed_core.methods.papers.rapdual import BlockVerdict, RapDual
 from starfed_core.problems.blocks import Constraint, Labels
+from starfed_core.problems.dual import DualSolution
 from starfed_core.problems.last_block import LastBlock, Predictions, Remainder
-from starfed_core.problems.totals import gather_reports
 from starfed_core.protocol.documents import Design, Plan, ReleasedBlock
-from starfed_core.protocol.envelope import Reply
+from starfed_core.protocol.ledger import Layout
+from starfed_core.protocol.operations.describing import SiteDescription
+from starfed_core.protocol.slots import sized
 from starfed_core.results.model import FittedModel
 from starfed_core.run.fit import Certificate, Fit
 from starfed_core.run.row_fit import RowFit
@@ -24,15 +26,16 @@ from starfed_core.runtime.outcome import Ending, Status
 from starfed_core.setup.harmonise import Site
 from starfed_core.setup.planning import PooledSummary, summarise_functions
 
+Solutions = list[ReleasedBlock | None]
 
-def _released(names: list[str], replies: list[Reply]) -> tuple[dict[str, ReleasedBlock], list[str]]:
-    pairs = list(zip(names, replies, strict=True))
-    blocks = {name: ReleasedBlock.parse(reply.document) for name, reply in pairs if reply.document}
+
+def _released(names: list[str], solutions: Solutions) -> tuple[dict[str, ReleasedBlock], list[str]]:
+    blocks = {name: solution for name, solution in zip(names, solutions, strict=True) if solution}
     return blocks, [name for name in names if name not in blocks]
 
 
-def _block_model(status: Status, names: list[str], replies: list[Reply], **more: Any) -> FittedModel:
-    released, withheld = _released(names, replies)
+def _block_model(status: Status, names: list[str], solutions: Solutions, **more: Any) -> FittedModel:
+    released, withheld = _released(names, solutions)
     blocks = {name: block.values for name, block in released.items()}
     flat = {f"{name}[{index}]": value for name, values in blocks.items() for index, value in enumerate(values)}
     return FittedModel(status=status, kind="blocks", coefficients=flat, blocks=blocks, withheld=withheld, **more)
@@ -51,10 +54,10 @@ class BlockFit(Fit):
     _verdict: BlockVerdict | None = None
     _complete: np.ndarray | None = None
 
-    def read_site(self, agent: int, reply: Reply) -> Site:
+    def read_site(self, agent: int, reply: SiteDescription) -> Site:
         site = super().read_site(agent, reply)
         if isinstance(self.server_data, Labels):
-            complete = reply.array("incomplete", len(self.server_data.ids)) == 0
+            complete = sized("the list of incomplete rows", reply.incomplete, len(self.server_data.ids)) == 0
             self._complete = complete & (
                 np.isfinite(self.server_data.values) if self._complete is None else self._complete
             )
@@ -73,7 +76,9 @@ class BlockFit(Fit):
             self.last = Remainder(self.server_data, job.model)
             self.brief(Plan())
         penalty = Penalty.of(job.model, np.ones(1, dtype=bool))
-        self.method = RapDual(self.last, len(sites), penalty, job.method, self.rng, self.progress)
+        self.method = RapDual(
+            self.last, self.sites(Layout(len(sites), self.last.size)), penalty, job.method, self.rng, self.progress
+        )
         verdict = self._verdict = yield from self.method.solve()
         self.certificate = Certificate(verdict.kind, verdict.gap, verdict.objective)
         assert verdict.ending is not None
@@ -97,10 +102,11 @@ class BlockFit(Fit):
         if self._verdict is None:
             return None
         verdict, last = self._verdict, self.last
+        solutions = [reply.solution for reply in verdict.replies]
         if isinstance(last, Remainder):
-            return _block_model(status, self.names, verdict.replies, last_block=last.solution(verdict.image).tolist())
+            return _block_model(status, self.names, solutions, last_block=last.solution(verdict.image).tolist())
         assert isinstance(last, Predictions) and isinstance(self.server_data, Labels)
-        released, withheld = _released(self.names, verdict.replies)
+        released, withheld = _released(self.names, solutions)
         terms = [term for block in released.values() for term in block.design.terms]
         design = Design(terms=terms, keep_case=self.job.data.letter_case == "keep")
         values = [value for block in released.values() for value in block.values]
@@ -109,7 +115,8 @@ class BlockFit(Fit):
             loss=self.job.model.loss,
             label=self.job.data.label,
             classes=self.server_data.classes,
-            intercept=last.intercept(verdict.image) - sum(reply.numbers["centring"] for reply in verdict.replies),
+            intercept=last.intercept(verdict.image)
+            - sum(reply.bound.centring for reply in verdict.replies if reply.bound),
             coefficients=dict(zip(design.names(), values, strict=False)),
             design=design,
             withheld=withheld,
@@ -119,7 +126,7 @@ class BlockFit(Fit):
 class DualFit(RowFit):
     """Strongly convex blocks, through their dual: a sum over agents in the constraint's multiplier."""
 
-    _replies: list[Reply] | None = None
+    _solutions: Solutions | None = None
 
     def _pool(self, sites: list[Site]) -> Flow[PooledSummary]:
         assert isinstance(self.server_data, Constraint)
@@ -136,9 +143,10 @@ class DualFit(RowFit):
     def run(self, sites: list[Site]) -> Flow[Ending]:
         ending = yield from super().run(sites)
         assert self.problem and self.certificate and self._answer is not None
-        self._replies = yield from gather_reports(self.problem, "solution", self._answer, lambda _, reply: reply)
+        replies = yield from self.sites(self.problem.layout).each(DualSolution(self._answer), "certificate")
+        self._solutions = [reply.solution for reply in replies]
         self.certificate = Certificate(self.certificate.kind, self.certificate.gap, -self.certificate.objective)
         return ending
 
     def model(self, status: Status) -> FittedModel | None:
-        return _block_model(status, self.names, self._replies) if self._replies else None
+        return _block_model(status, self.names, self._solutions) if self._solutions else None

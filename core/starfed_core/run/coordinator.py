@@ -10,14 +10,14 @@ from starfed_core.base.errors import InputError, listing
 from starfed_core.job.tables import Job, check_names
 from starfed_core.methods.registry import settle_method
 from starfed_core.problems.blocks import Constraint, Labels
-from starfed_core.protocol.envelope import Reply, Request
+from starfed_core.protocol.operations.describing import Describe, SiteDescription
 from starfed_core.results.model import FittedModel
 from starfed_core.run.block_fit import BlockFit, DualFit
 from starfed_core.run.fit import Fit
 from starfed_core.run.responder import DATA_CHANGED
 from starfed_core.run.row_fit import RowFit
 from starfed_core.runtime.costs import Counts, Tally
-from starfed_core.runtime.flow import Flow, gather
+from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending
 from starfed_core.runtime.progress import Progress
 from starfed_core.setup.harmonise import Site
@@ -63,7 +63,7 @@ class Coordinator:
 
     def flow(self) -> Flow[Ending]:
         self.fit.brief()
-        sites = yield from gather(len(self.names), lambda _: Request(operation="describe"), self._read_site, "setup")
+        sites = yield from self.fit.sites().each_read(Describe(), self._read_site, "setup")
         if self.is_over:
             return CERTIFIED
         self._sites = sites
@@ -71,12 +71,14 @@ class Coordinator:
             raise InputError(f"data.exclude: no site has a column {listing(sorted(misspelt))}")
         self.briefing.fingerprints = [site.description.fingerprint for site in sites]
         if guessed := [site.name for site in sites if site.description.guessed_encoding]:
-            self.fit.note(f"not UTF-8, and read as Windows-1252 (see data.encoding): {listing(guessed)}")
+            self.progress.note(f"not UTF-8, and read as Windows-1252 (see data.encoding): {listing(guessed)}")
         if self.job.model.penalty != "l1":
-            self.fit.note("the penalty is not convex: a certificate shows a stationary point, and others may exist")
+            self.progress.note(
+                "the penalty is not convex: a certificate shows a stationary point, and others may exist"
+            )
         return (yield from self.fit.run(sites))
 
-    def _read_site(self, agent: int, reply: Reply) -> Site:
+    def _read_site(self, agent: int, reply: SiteDescription) -> Site:
         site = self.fit.read_site(agent, reply)
         if self._fingerprints and site.description.fingerprint != self._fingerprints[agent]:
             raise InputError(f"site {site.name!r}: {DATA_CHANGED}")
@@ -114,7 +116,7 @@ class Coordinator:
             **_costs(counts.total),
             "phases": {phase: _costs(tally) for phase, tally in counts.phases.items()},
             "agents": agents,
-            "notes": fit.notes,
+            "notes": self.progress.notes,
             **fit.findings,
         }
 

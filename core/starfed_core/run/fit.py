@@ -10,11 +10,13 @@ from starfed_core.base.arrays import Vector
 from starfed_core.job.tables import Job, Model
 from starfed_core.problems.blocks import Constraint, Labels
 from starfed_core.protocol.documents import Plan, Setup
-from starfed_core.protocol.envelope import Reply
+from starfed_core.protocol.ledger import Layout
+from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.results.model import FittedModel
 from starfed_core.runtime.flow import Briefing, Flow
 from starfed_core.runtime.outcome import Ending, Status
 from starfed_core.runtime.progress import Progress
+from starfed_core.runtime.sites import Sites
 from starfed_core.setup.harmonise import Site
 
 
@@ -37,7 +39,6 @@ class Fit(ABC):
     progress: Progress
     briefing: Briefing = field(default_factory=Briefing)
     certificate: Certificate | None = None
-    notes: list[str] = field(default_factory=list)
     findings: dict[str, Any] = field(default_factory=dict)
     """Further entries of result.json."""
     start: Vector | None = None
@@ -52,12 +53,12 @@ class Fit(ABC):
         if (text := setup.text()) != self.briefing.text:
             self.briefing.text = text
 
-    def read_site(self, agent: int, reply: Reply) -> Site:
+    def read_site(self, agent: int, reply: SiteDescription) -> Site:
         return Site.read(self.names[agent], reply)
 
-    def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
+    def sites(self, layout: Layout | None = None) -> Sites:
+        """With no layout, for the operations of set-up, whose vectors are not in the fit's coordinates."""
+        return Sites(layout or Layout(len(self.names), 0), self.names, self.briefing)
 
     def row_counts(self, sites: list[Site]) -> tuple[int, int]:
         """Rows used and rows dropped."""

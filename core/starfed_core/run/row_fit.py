@@ -1,6 +1,7 @@
 """Fitting a sum over agents: rows of one table, or functions of their own."""
 
 import contextlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,18 +10,20 @@ from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError, Overflow, listing
 from starfed_core.certificate.verdict import Verdict
 from starfed_core.job.tables import Model, Reading
+from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import LabelKind
 from starfed_core.methods.driver.continuation import solve_by_continuation
 from starfed_core.methods.registry import METHODS
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import gather_totals
 from starfed_core.protocol.documents import Factor, Plan
-from starfed_core.protocol.envelope import Reply, Request
+from starfed_core.protocol.operations.describing import ColumnMoments
+from starfed_core.protocol.operations.reports import DesignMoments
 from starfed_core.results.holdout import badness, evaluate
 from starfed_core.results.inference import collinear_terms, is_unpenalised, summarise
 from starfed_core.results.model import FittedModel, coefficient_tables
 from starfed_core.run.fit import Certificate, Fit
-from starfed_core.runtime.flow import Flow, gather
+from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending, Status
 from starfed_core.setup.harmonise import Site, common_kind
 from starfed_core.setup.moments import Moments
@@ -52,7 +55,7 @@ class RowFit(Fit):
         if verdict.ending is CERTIFIED:
             yield from self._conclude(problem, verdict)
             if evaluates:
-                self.findings["evaluation"] = yield from evaluate(problem, verdict.point, self.names)
+                self.findings["evaluation"] = yield from evaluate(self.sites(), family_of(problem.model), verdict.point)
         self._answer, self.certificate = verdict.point, Certificate(verdict.kind, verdict.gap, verdict.objective)
         return verdict.ending
 
@@ -68,19 +71,17 @@ class RowFit(Fit):
         if moments is None:
             moments = yield from self._measure(sites, plan)
         if empty := [site.name for site in sites if not site.description.rows]:
-            self.note(f"no usable row at {listing(empty)}: every row there lacks a value")
+            self.progress.note(f"no usable row at {listing(empty)}: every row there lacks a value")
         return summarise_rows(job, sites, plan, moments, METHODS[job.method.name].compact)
 
     def _measure(self, sites: list[Site], plan: Plan) -> Flow[Moments]:
         self.brief(plan)
 
-        def ask(agent: int) -> Request:
-            return Request(vectors={"moments": np.zeros(plan.size)}, operation="report")
-
-        def read(agent: int, reply: Reply) -> Moments:
+        def read(agent: int, reply: ColumnMoments) -> Moments:
             return Moments.read(reply, sites[agent].description.rows, plan.design.width)
 
-        return sum((yield from gather(len(sites), ask, read, "setup")), Moments.empty(plan.design.width))
+        parts = yield from self.sites().each_read(DesignMoments(np.zeros(plan.size)), read, "setup")
+        return sum(parts, Moments.empty(plan.design.width))
 
     def _solve(
         self, pooled: PooledSummary, model: Model, with_inference: bool = False
@@ -90,10 +91,10 @@ class RowFit(Fit):
         # Agents of a compact method never compute with the penalty, so a path need not brief them anew.
         self.brief(pooled.plan, model if not METHODS[method.name].compact else None)
         model, in_flight = self._posed(model), self.job.network.max_in_flight(len(self.names))
-        problem = self.problem = Problem(pooled, model, method, self.rng, self.progress, method.tolerance, in_flight)
-        problem.notes = self.notes
-        problem.wants_inference = (
-            with_inference and model.inference and is_unpenalised(model) and pooled.matrices and pooled.has_rows
+        sites = replace(self.sites(pooled.layout), shows_single_sites=not METHODS[method.name].sums_only)
+        infers = with_inference and model.inference and is_unpenalised(model) and pooled.matrices and pooled.has_rows
+        problem = self.problem = Problem(
+            pooled, model, method, sites, self.rng, self.progress, method.tolerance, in_flight, wants_inference=infers
         )
         start = self.start
         if start is None or len(start) != problem.size:
@@ -110,7 +111,7 @@ class RowFit(Fit):
         problem, verdict = yield from self._solve(pooled, model)
         assert verdict.ending is not None
         if verdict.ending is CERTIFIED:
-            scores = yield from evaluate(problem, verdict.point, self.names)
+            scores = yield from evaluate(self.sites(), family_of(problem.model), verdict.point)
             nonzero = int(np.count_nonzero(verdict.point[problem.penalty.penalised]))
             entry = {"l1": model.l1, "l2": model.l2, "objective": verdict.objective, "nonzero": nonzero}
             self.path.append(entry | {"overall": scores["overall"]})
@@ -127,13 +128,17 @@ class RowFit(Fit):
         if not (is_unpenalised(problem.model) and problem.pooled.has_rows):
             return
         if not problem.pooled.matrices:
-            self.note("without curvature matrices there are no standard errors, and collinear columns go unnoticed")
+            self.progress.note(
+                "without curvature matrices there are no standard errors, and collinear columns go unnoticed"
+            )
             return
-        if problem.wants_inference and found.meat is None:
+        if problem.wants_inference and found.inference is None:
             again = yield from gather_totals(problem, found.point, curvature=False, phase="certificate", inference=True)
-            found.meat, found.facts = again.meat, again.facts
+            found = replace(found, inference=again.inference)
         if collinear := collinear_terms(problem, found):
-            self.note(f"collinear or constant: {listing(collinear, 30)}; these coefficients are not determined")
+            self.progress.note(
+                f"collinear or constant: {listing(collinear, 30)}; these coefficients are not determined"
+            )
         if problem.wants_inference:
             self._inference = summarise(problem, found)
 

@@ -1,7 +1,7 @@
 """How a method asks for replies: it is a generator of sweeps, and the scheduler serves each in turn."""
 
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, TypeVar
 
 from starfed_core.protocol.envelope import Reply, Request
@@ -32,20 +32,9 @@ Flow = Generator[Sweep, None, Result]
 
 @dataclass
 class Briefing:
-    """The set-up that every agent must hold, and the data that each is known to have."""
+    """The set-up that every agent must hold, and what is known of each."""
 
     text: str = ""
     fingerprints: Sequence[str] = ()
-
-
-def gather(
-    agents: int, ask: Callable[[int], Request], read: Callable[[int, Reply], Result], phase: Phase = "training"
-) -> Flow[list[Result]]:
-    """One answer from every agent, taken as each becomes available and returned in the agents' order."""
-    parts: dict[int, Result] = {}
-
-    def accept(agent: int, reply: Reply) -> None:
-        parts[agent] = read(agent, reply)
-
-    yield Sweep(range(agents), ask, accept, phase)
-    return [parts.pop(agent) for agent in range(agents)]
+    operations: dict[int, frozenset[str]] = field(default_factory=dict)
+    """What each agent said that it can do, when it last connected."""

@@ -15,3 +15,9 @@ class Progress:
     gap: float | None = None
     tuning: dict[str, float] = field(default_factory=dict)
     """What the method has learnt about its steps, kept across a resume."""
+    notes: list[str] = field(default_factory=list)
+    """For the user."""
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)

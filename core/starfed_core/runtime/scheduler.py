@@ -3,13 +3,14 @@
 import logging
 import math
 from collections import Counter, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 from starfed_core.base.errors import BadMessage, InputError, Overflow, listing
 from starfed_core.job.tables import Job
 from starfed_core.protocol.envelope import Reply, Request
+from starfed_core.protocol.operation import FIRST_RELEASE_OPERATIONS
 from starfed_core.runtime.costs import Counts, Tally
 from starfed_core.runtime.flow import Briefing, Flow, Sweep
 from starfed_core.runtime.outcome import Ending
@@ -36,6 +37,8 @@ class _Agent:
     allowance: float
     """Seconds for one reply: the job's timeout, or twice what the agent has lately taken if that is more."""
     briefed: str | None = None
+    is_in_step: bool = False
+    """Since it was last briefed, it has answered a request that keeps state."""
     has_joined: bool = False
     waited: float = 0.0
     misses: int = 0
@@ -48,6 +51,7 @@ class _Outstanding:
     sent: float
     sweep: Sweep
     briefing: str
+    keeps_state: bool
 
 
 class Scheduler:
@@ -89,7 +93,9 @@ class Scheduler:
         silent = (agent for agent, state in enumerate(self._agents) if state.misses or agent in self._away)
         return [self._run.names[agent] for agent in silent]
 
-    def connect(self, agent: int, now: float) -> None:
+    def connect(self, agent: int, operations: Collection[str], now: float) -> None:
+        """`operations` are those that the agent lists in its Hello."""
+        self._run.briefing.operations[agent] = frozenset(operations) or FIRST_RELEASE_OPERATIONS
         self.disconnect(agent, now)
         since = self._away.pop(agent)
         state = self._agents[agent]
@@ -191,14 +197,16 @@ class Scheduler:
     def _signal(self, agent: int, sweep: Sweep, now: float) -> None:
         request = sweep.ask(agent)
         request.id, self._next_id = self._next_id, self._next_id + 1
-        briefing = self._run.briefing
-        if self._agents[agent].briefed is not briefing.text:
-            # A new connection may be any process under this name, so no earlier reply is taken as known.
-            request.setup, request.base = briefing.text, 0
+        briefing, state = self._run.briefing, self._agents[agent]
+        if state.briefed is not briefing.text:
+            request.setup, state.is_in_step = briefing.text, False
             request.fingerprint = briefing.fingerprints[agent] if briefing.fingerprints else ""
+        if not state.is_in_step:
+            # A new connection may be any process under this name, so no earlier reply is taken as known.
+            request.base = 0
             if request.recovery is not None:
                 request.vectors["recovery"] = request.recovery
-        self._outstanding[agent] = _Outstanding(request.id, now, sweep, briefing.text)
+        self._outstanding[agent] = _Outstanding(request.id, now, sweep, briefing.text, request.keeps_state)
         size = self._send(agent, request)
         for tally in self._tallies(agent, sweep.phase):
             tally.signals += 1
@@ -209,6 +217,7 @@ class Scheduler:
         self._counts.agents[agent].seconds += now - request.sent
         state = self._agents[agent]
         state.briefed, state.waited, state.misses, state.bad_replies = request.briefing, 0.0, 0, 0
+        state.is_in_step |= request.keeps_state
         if state.allowance > self._timeout:
             state.allowance = max(self._timeout, state.allowance / 2, min(2 * (now - request.sent), state.allowance))
         if agent in self._owed:

@@ -14,7 +14,7 @@ from starfed_core.job.spelling import level_key, level_order, name_key
 from starfed_core.job.tables import Selection
 from starfed_core.maths.families.base import Family, LabelKind
 from starfed_core.protocol.documents import Column, Description, Design, Factor
-from starfed_core.protocol.envelope import Reply
+from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.setup.moments import Moments
 
 _KINDS = {"table": "a table", "sparse": "LIBSVM data", "block": "a block"}
@@ -29,12 +29,12 @@ class Site:
     moments: Moments
 
     @classmethod
-    def read(cls, name: str, reply: Reply) -> "Site":
-        description = Description.parse(reply.document)
+    def read(cls, name: str, reply: SiteDescription) -> "Site":
+        description = reply.description
         if description.kind == "table" and description.width != len(description.columns):
             raise BadMessage("its description miscounts its columns")
         if description.kind in ("table", "sparse"):
-            moments = Moments.read(reply, description.rows, description.width)
+            moments = Moments.read(reply.moments, description.rows, description.width)
         else:
             moments = Moments.empty(0)
         support = np.flatnonzero(moments.nonzero)

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from starfed_core.base.arrays import Indices, Vector
-from starfed_core.protocol.envelope import Payload
+from starfed_core.base.errors import BadMessage
+from starfed_core.protocol.operations.describing import ColumnMoments
+from starfed_core.protocol.slots import sized
 
 
 @dataclass(frozen=True)
@@ -21,8 +23,12 @@ class Moments:
         return cls(rows, np.zeros(width), np.zeros(width), np.zeros(width))
 
     @classmethod
-    def read(cls, payload: Payload, rows: float, width: int) -> "Moments":
-        return cls(rows, *(payload.array(name, width) for name in ("mean", "squares", "nonzero")))
+    def read(cls, sent: ColumnMoments | None, rows: float, width: int) -> "Moments":
+        if sent is None:
+            raise BadMessage("it lacks the columns' moments")
+        return cls(
+            rows, *(sized("a vector of moments", each, width) for each in (sent.mean, sent.squares, sent.nonzero))
+        )
 
     @classmethod
     def of_columns(cls, rows: int, columns: list[Vector]) -> "Moments":
@@ -44,11 +50,10 @@ class Moments:
     @classmethod
     def side_by_side(cls, rows: float, parts: list["Moments"]) -> "Moments":
         parts = [cls.empty(0), *parts]
-        return cls(rows, *(np.concatenate([part.vectors[name] for part in parts]) for name in parts[0].vectors))
+        return cls(rows, *map(np.concatenate, zip(*((p.mean, p.squares, p.nonzero) for p in parts), strict=True)))
 
-    @property
-    def vectors(self) -> dict[str, Vector]:
-        return {"mean": self.mean, "squares": self.squares, "nonzero": self.nonzero}
+    def message(self) -> ColumnMoments:
+        return ColumnMoments(self.mean, self.squares, self.nonzero)
 
     @property
     def variance(self) -> Vector:

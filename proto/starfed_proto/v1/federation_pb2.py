@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n!starfed_proto/v1/federation.proto\x12\nstarfed.v1\"\x80\x01\n\x0c\x41gentMessage\x12\"\n\x05hello\x18\x01 \x01(\x0b\x32\x11.starfed.v1.HelloH\x00\x12\"\n\x05reply\x18\x02 \x01(\x0b\x32\x11.starfed.v1.ReplyH\x00\x12 \n\x04pong\x18\x03 \x01(\x0b\x32\x10.starfed.v1.PingH\x00\x42\x06\n\x04kind\"\x87\x01\n\rServerMessage\x12&\n\x07request\x18\x01 \x01(\x0b\x32\x13.starfed.v1.RequestH\x00\x12$\n\x06\x66inish\x18\x02 \x01(\x0b\x32\x12.starfed.v1.FinishH\x00\x12 \n\x04ping\x18\x03 \x01(\x0b\x32\x10.starfed.v1.PingH\x00\x42\x06\n\x04kind\"9\n\x05Hello\x12\x10\n\x08protocol\x18\x01 \x01(\r\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x10\n\x08instance\x18\x03 \x01(\t\"\x06\n\x04Ping\"(\n\x06\x46inish\x12\x0e\n\x06status\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\"7\n\x06Vector\x12\x0c\n\x04size\x18\x01 \x01(\r\x12\x0e\n\x06values\x18\x02 \x01(\x0c\x12\x0f\n\x07indices\x18\x03 \x01(\x0c\"\xd8\x02\n\x07Request\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x0c\n\x04\x62\x61se\x18\x02 \x01(\x04\x12\x11\n\toperation\x18\x03 \x01(\t\x12\"\n\x06vector\x18\x04 \x01(\x0b\x32\x12.starfed.v1.Vector\x12\x31\n\x07numbers\x18\x05 \x03(\x0b\x32 .starfed.v1.Request.NumbersEntry\x12\x31\n\x07vectors\x18\x06 \x03(\x0b\x32 .starfed.v1.Request.VectorsEntry\x12\r\n\x05setup\x18\x07 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x08 \x01(\t\x1a.\n\x0cNumbersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a\x42\n\x0cVectorsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12!\n\x05value\x18\x02 \x01(\x0b\x32\x12.starfed.v1.Vector:\x02\x38\x01\"\xe6\x02\n\x05Reply\x12\n\n\x02id\x18\x01 \x01(\x04\x12\r\n\x05whole\x18\x02 \x01(\x08\x12\"\n\x06vector\x18\x03 \x01(\x0b\x32\x12.starfed.v1.Vector\x12/\n\x07numbers\x18\x04 \x03(\x0b\x32\x1e.starfed.v1.Reply.NumbersEntry\x12/\n\x07vectors\x18\x05 \x03(\x0b\x32\x1e.starfed.v1.Reply.VectorsEntry\x12\x10\n\x08\x64ocument\x18\x06 \x01(\t\x12\x0f\n\x07refusal\x18\x07 \x01(\t\x12\x10\n\x08overflow\x18\x08 \x01(\x08\x12\x13\n\x0bneeds_setup\x18\t \x01(\x08\x1a.\n\x0cNumbersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a\x42\n\x0cVectorsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12!\n\x05value\x18\x02 \x01(\x0b\x32\x12.starfed.v1.Vector:\x02\x38\x01\"\x0f\n\rStatusRequest\"\x1f\n\x0bStatusReply\x12\x10\n\x08\x64ocument\x18\x01 \x01(\t2\x8b\x01\n\nFederation\x12?\n\x04Join\x12\x18.starfed.v1.AgentMessage\x1a\x19.starfed.v1.ServerMessage(\x01\x30\x01\x12<\n\x06Status\x12\x19.starfed.v1.StatusRequest\x1a\x17.starfed.v1.StatusReplyb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n!starfed_proto/v1/federation.proto\x12\nstarfed.v1\"\x80\x01\n\x0c\x41gentMessage\x12\"\n\x05hello\x18\x01 \x01(\x0b\x32\x11.starfed.v1.HelloH\x00\x12\"\n\x05reply\x18\x02 \x01(\x0b\x32\x11.starfed.v1.ReplyH\x00\x12 \n\x04pong\x18\x03 \x01(\x0b\x32\x10.starfed.v1.PingH\x00\x42\x06\n\x04kind\"\x87\x01\n\rServerMessage\x12&\n\x07request\x18\x01 \x01(\x0b\x32\x13.starfed.v1.RequestH\x00\x12$\n\x06\x66inish\x18\x02 \x01(\x0b\x32\x12.starfed.v1.FinishH\x00\x12 \n\x04ping\x18\x03 \x01(\x0b\x32\x10.starfed.v1.PingH\x00\x42\x06\n\x04kind\"M\n\x05Hello\x12\x10\n\x08protocol\x18\x01 \x01(\r\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x10\n\x08instance\x18\x03 \x01(\t\x12\x12\n\noperations\x18\x04 \x03(\t\"\x06\n\x04Ping\"(\n\x06\x46inish\x12\x0e\n\x06status\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\"7\n\x06Vector\x12\x0c\n\x04size\x18\x01 \x01(\r\x12\x0e\n\x06values\x18\x02 \x01(\x0c\x12\x0f\n\x07indices\x18\x03 \x01(\x0c\"\xd8\x02\n\x07Request\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x0c\n\x04\x62\x61se\x18\x02 \x01(\x04\x12\x11\n\toperation\x18\x03 \x01(\t\x12\"\n\x06vector\x18\x04 \x01(\x0b\x32\x12.starfed.v1.Vector\x12\x31\n\x07numbers\x18\x05 \x03(\x0b\x32 .starfed.v1.Request.NumbersEntry\x12\x31\n\x07vectors\x18\x06 \x03(\x0b\x32 .starfed.v1.Request.VectorsEntry\x12\r\n\x05setup\x18\x07 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x08 \x01(\t\x1a.\n\x0cNumbersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a\x42\n\x0cVectorsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12!\n\x05value\x18\x02 \x01(\x0b\x32\x12.starfed.v1.Vector:\x02\x38\x01\"\xe6\x02\n\x05Reply\x12\n\n\x02id\x18\x01 \x01(\x04\x12\r\n\x05whole\x18\x02 \x01(\x08\x12\"\n\x06vector\x18\x03 \x01(\x0b\x32\x12.starfed.v1.Vector\x12/\n\x07numbers\x18\x04 \x03(\x0b\x32\x1e.starfed.v1.Reply.NumbersEntry\x12/\n\x07vectors\x18\x05 \x03(\x0b\x32\x1e.starfed.v1.Reply.VectorsEntry\x12\x10\n\x08\x64ocument\x18\x06 \x01(\t\x12\x0f\n\x07refusal\x18\x07 \x01(\t\x12\x10\n\x08overflow\x18\x08 \x01(\x08\x12\x13\n\x0bneeds_setup\x18\t \x01(\x08\x1a.\n\x0cNumbersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a\x42\n\x0cVectorsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12!\n\x05value\x18\x02 \x01(\x0b\x32\x12.starfed.v1.Vector:\x02\x38\x01\"\x0f\n\rStatusRequest\"\x1f\n\x0bStatusReply\x12\x10\n\x08\x64ocument\x18\x01 \x01(\t2\x8b\x01\n\nFederation\x12?\n\x04Join\x12\x18.starfed.v1.AgentMessage\x1a\x19.starfed.v1.ServerMessage(\x01\x30\x01\x12<\n\x06Status\x12\x19.starfed.v1.StatusRequest\x1a\x17.starfed.v1.StatusReplyb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -44,29 +44,29 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_SERVERMESSAGE']._serialized_start=181
   _globals['_SERVERMESSAGE']._serialized_end=316
   _globals['_HELLO']._serialized_start=318
-  _globals['_HELLO']._serialized_end=375
-  _globals['_PING']._serialized_start=377
-  _globals['_PING']._serialized_end=383
-  _globals['_FINISH']._serialized_start=385
-  _globals['_FINISH']._serialized_end=425
-  _globals['_VECTOR']._serialized_start=427
-  _globals['_VECTOR']._serialized_end=482
-  _globals['_REQUEST']._serialized_start=485
-  _globals['_REQUEST']._serialized_end=829
-  _globals['_REQUEST_NUMBERSENTRY']._serialized_start=715
-  _globals['_REQUEST_NUMBERSENTRY']._serialized_end=761
-  _globals['_REQUEST_VECTORSENTRY']._serialized_start=763
-  _globals['_REQUEST_VECTORSENTRY']._serialized_end=829
-  _globals['_REPLY']._serialized_start=832
-  _globals['_REPLY']._serialized_end=1190
-  _globals['_REPLY_NUMBERSENTRY']._serialized_start=715
-  _globals['_REPLY_NUMBERSENTRY']._serialized_end=761
-  _globals['_REPLY_VECTORSENTRY']._serialized_start=763
-  _globals['_REPLY_VECTORSENTRY']._serialized_end=829
-  _globals['_STATUSREQUEST']._serialized_start=1192
-  _globals['_STATUSREQUEST']._serialized_end=1207
-  _globals['_STATUSREPLY']._serialized_start=1209
-  _globals['_STATUSREPLY']._serialized_end=1240
-  _globals['_FEDERATION']._serialized_start=1243
-  _globals['_FEDERATION']._serialized_end=1382
+  _globals['_HELLO']._serialized_end=395
+  _globals['_PING']._serialized_start=397
+  _globals['_PING']._serialized_end=403
+  _globals['_FINISH']._serialized_start=405
+  _globals['_FINISH']._serialized_end=445
+  _globals['_VECTOR']._serialized_start=447
+  _globals['_VECTOR']._serialized_end=502
+  _globals['_REQUEST']._serialized_start=505
+  _globals['_REQUEST']._serialized_end=849
+  _globals['_REQUEST_NUMBERSENTRY']._serialized_start=735
+  _globals['_REQUEST_NUMBERSENTRY']._serialized_end=781
+  _globals['_REQUEST_VECTORSENTRY']._serialized_start=783
+  _globals['_REQUEST_VECTORSENTRY']._serialized_end=849
+  _globals['_REPLY']._serialized_start=852
+  _globals['_REPLY']._serialized_end=1210
+  _globals['_REPLY_NUMBERSENTRY']._serialized_start=735
+  _globals['_REPLY_NUMBERSENTRY']._serialized_end=781
+  _globals['_REPLY_VECTORSENTRY']._serialized_start=783
+  _globals['_REPLY_VECTORSENTRY']._serialized_end=849
+  _globals['_STATUSREQUEST']._serialized_start=1212
+  _globals['_STATUSREQUEST']._serialized_end=1227
+  _globals['_STATUSREPLY']._serialized_start=1229
+  _globals['_STATUSREPLY']._serialized_end=1260
+  _globals['_FEDERATION']._serialized_start=1263
+  _globals['_FEDERATION']._serialized_end=1402
 # @@protoc_insertion_point(module_scope)

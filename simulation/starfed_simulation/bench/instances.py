@@ -13,6 +13,7 @@ from scipy import sparse
 from starfed_agent.data.table import LABEL, array_table
 from starfed_agent.offline.local_job import table_source
 from starfed_agent.privacy.policy import Policy
+from starfed_agent.sources.base import Source
 from starfed_agent.sources.blocks import BlockSource
 from starfed_agent.sources.function import FunctionSource, LocalFunction
 from starfed_core.base.arrays import Indices, Vector
@@ -20,7 +21,6 @@ from starfed_core.base.errors import InputError, missing_extra, suggestion
 from starfed_core.job.tables import Model
 from starfed_core.maths.families import family_of
 from starfed_core.problems.blocks import Constraint, Labels
-from starfed_core.run.responder import Source
 
 _SMOOTHED_SCAD = {"penalty": "scad", "l1": 2.0, "gamma": 4.0, "smoothing": 1e-3}
 
@@ -87,10 +87,14 @@ def compressed_sensing(m: int = 1000, n: int = 100, seed: int = 0) -> Instance:
     rng = np.random.default_rng(seed)
     matrix, truth = rng.standard_normal((n, m)) * (rng.random((n, m)) < 0.1), np.zeros(m + n)
     truth[rng.choice(m + n, m // 5, replace=False)] = rng.standard_normal(m // 5)
-    blocks = (BlockSource(partial(dict, A=column[:, None].copy()), Policy()) for column in matrix.T)
+    columns = zip(_names(m), matrix.T, strict=True)
     tables = {"data": {"partition": "blocks", "constraint": "in memory"}, "model": _SMOOTHED_SCAD}
     constraint = Constraint(matrix @ truth[:m] + truth[m:], np.eye(n))
-    return Instance(dict(zip(_names(m), blocks, strict=True)), tables, constraint)
+    return Instance(
+        {name: BlockSource(name, partial(dict, A=A[:, None].copy()), Policy()) for name, A in columns},
+        tables,
+        constraint,
+    )
 
 
 def weighted_least_squares(m: int = 10_000, n: int = 100, seed: int = 0) -> Instance:
@@ -126,9 +130,9 @@ def lower_bound(m: int = 10, n: int = 100, condition: float = 100.0) -> Instance
         return float(0.5 * x[own] @ (gradient[own] - pull)), gradient
 
     parts = (partial(value_and_gradient, slice(at * n, (at + 1) * n)) for at in range(m))
-    sources = (FunctionSource(LocalFunction(m * n, part, condition - 1)) for part in parts)
+    functions = zip(_names(m), (LocalFunction(m * n, part, condition - 1) for part in parts), strict=True)
     return Instance(
-        dict(zip(_names(m), sources, strict=True)),
+        {name: FunctionSource(name, function) for name, function in functions},
         {"model": {"l2": 1.0}, "method": {"curvature": "none"}},
         solution=np.tile(((root - 1) / (root + 1)) ** np.arange(1, n + 1), m),
         lower_bound=lambda steps: 0.5 * math.exp(-4 * steps * root / (m * (root + 1) ** 2 - 4 * root)),

@@ -13,7 +13,7 @@ from starfed_core.base.errors import InputError, Overflow
 from starfed_core.job.tables import Job, Method
 from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import Nonsmooth
-from starfed_core.maths.prox import project
+from starfed_core.problems.block_operations import block_origin
 from starfed_core.protocol.documents import parse_setup
 from starfed_core.run.block_fit import BlockFit
 from starfed_core.run.coordinator import Coordinator
@@ -48,8 +48,8 @@ class Referee:
         if isinstance(fit, BlockFit):
             blocks = []
             for block, agent in zip(self._holdings, self._world.agents, strict=True):
-                x = None if at_origin else agent.ledger.latest.get("block")
-                blocks.append((block, project(block.cost.penalty, np.zeros(block.size)) if x is None else x))
+                x = None if at_origin else agent.state.get("block")
+                blocks.append((block, block_origin(block) if x is None else x))
             image = total([block.matrix @ x for block, x in blocks])
             # A copy, since the last block remembers its intercept.
             return math.fsum(block.cost.value(x) for block, x in blocks) + copy.copy(fit.last).value(image)
@@ -58,7 +58,7 @@ class Referee:
         x = problem.origin if at_origin else self._point()
         parts = [(oracle, problem.layout.restrict(agent, x)) for agent, oracle in enumerate(self._holdings)]
         values = [
-            o.facts(own)["unsmoothed"] if isinstance(problem.family, Nonsmooth) else o.value(own) for o, own in parts
+            o.exact_loss(own).value if isinstance(problem.family, Nonsmooth) else o.value(own) for o, own in parts
         ]
         return problem.combine(np.array(values))[0] + problem.penalty.value(x)
 

@@ -1,25 +1,53 @@
 """Baselines that average local training: FedAvg (McMahan et al.) and SCAFFOLD (Karimireddy et al., option II)."""
 
+from dataclasses import dataclass
+from typing import Annotated
+
 import numpy as np
 
-from starfed_core.base.arrays import Vector
+from starfed_core.base.arrays import Matrix, Vector
+from starfed_core.base.errors import BadMessage
 from starfed_core.maths.prox import DiagonalMetric
 from starfed_core.methods.driver.stages import Iteration, Stage
-from starfed_core.protocol.envelope import Reply, Request
-from starfed_core.protocol.operations import Local, query
-from starfed_core.runtime.flow import Flow, gather
+from starfed_core.protocol.disclosure import Disclosure
+from starfed_core.protocol.message import Message
+from starfed_core.protocol.operation import AtPoint, Local, Query
+from starfed_core.protocol.slots import MAIN, Array, Number
+from starfed_core.runtime.flow import Flow
+
+_MOST_LOCAL_STEPS = 10_000
 
 
-@query
-def descend(local: Local, request: Request) -> Reply:
-    """Full-batch proximal gradient steps on the site's mean loss. Returns the move and the mean gradient met."""
-    start, steps = local.point(request), min(max(int(request.number("steps")), 1), 10_000)
-    correction = request.array("correction", len(start)) if request.vectors else 0.0
-    x, met, metric = start, np.zeros(len(start)), DiagonalMetric(np.ones(len(start)))
-    for _ in range(steps):
-        gradient = local.oracle.gradient(x) / request.number("share")
-        x, met = metric.step(local.penalty, gradient + correction, x, request.number("eta")), met + gradient / steps
-    return Reply(x - start, vectors={"control": met} if request.vectors else {})
+@dataclass(frozen=True)
+class LocalMove(Message):
+    move: Annotated[Vector, Array(MAIN, Disclosure.LOCAL_MODEL)]
+    mean_gradient: Annotated[Vector | None, Array("control", Disclosure.GRADIENT)]
+
+
+@dataclass(frozen=True)
+class LocalSteps(AtPoint, Query[LocalMove]):
+    """Full-batch proximal gradient steps on the site's mean loss."""
+
+    wire_name = "descend"
+    reply = LocalMove
+    steps: Annotated[float, Number("steps")]
+    eta: Annotated[float, Number("eta")]
+    share: Annotated[float, Number("share")]
+    """The site's share of all weight."""
+    correction: Annotated[Vector | None, Array("correction")]
+
+    def answer(self, local: Local) -> LocalMove:
+        oracle, x, steps = self.oracle(local), self.point, min(max(int(self.steps), 1), _MOST_LOCAL_STEPS)
+        correction = 0.0 if self.correction is None else self.correction
+        met, metric = np.zeros(len(x)), DiagonalMetric(np.ones(len(x)))
+        for _ in range(steps):
+            gradient = oracle.gradient(x) / self.share
+            x, met = metric.step(local.penalty, gradient + correction, x, self.eta), met + gradient / steps
+        return LocalMove(x - self.point, None if self.correction is None else met)
+
+    def check(self, reply: LocalMove) -> None:
+        if self.correction is not None and reply.mean_gradient is None:
+            raise BadMessage("it lacks the mean gradient")
 
 
 class FedAvg(Iteration):
@@ -35,15 +63,16 @@ class FedAvg(Iteration):
         self._eta = float((stage.lipschitz[present] / self._shares[present]).max()) / self.problem.method.step
 
     def sweep(self) -> Flow[None]:
-        moves = yield from gather(self.problem.agents, self._ask, self._read)
-        self.x = self.x + self._shares @ np.array(moves)
+        yield from self._average(None)
 
-    def _ask(self, agent: int) -> Request:
-        numbers = {"steps": self.problem.method.local_steps, "eta": self._eta, "share": self._shares[agent]}
-        return self.problem.request("descend", agent, self.x, **numbers)
+    def _average(self, corrections: Matrix | None) -> Flow[list[LocalMove]]:
+        def ask(agent: int) -> LocalSteps:
+            steps, correction = self.problem.method.local_steps, None if corrections is None else corrections[agent]
+            return LocalSteps(self.x, self.problem.smoothing, steps, self._eta, self._shares[agent], correction)
 
-    def _read(self, agent: int, reply: Reply) -> Vector:
-        return reply.main(self.problem.size)
+        replies = yield from self.problem.sites.each(ask)
+        self.x = self.x + self._shares @ np.array([reply.move for reply in replies])
+        return replies
 
 
 class Scaffold(FedAvg):
@@ -54,15 +83,5 @@ class Scaffold(FedAvg):
         self._controls = np.zeros((self.problem.agents, self.problem.size))
 
     def sweep(self) -> Flow[None]:
-        self._corrections = self._shares @ self._controls - self._controls
-        return super().sweep()
-
-    def _ask(self, agent: int) -> Request:
-        request = super()._ask(agent)
-        request.vectors["correction"] = self._corrections[agent]
-        return request
-
-    def _read(self, agent: int, reply: Reply) -> Vector:
-        move = super()._read(agent, reply)
-        self._controls[agent] = reply.array("control", self.problem.size)
-        return move
+        replies = yield from self._average(self._shares @ self._controls - self._controls)
+        self._controls = np.array([reply.mean_gradient for reply in replies])

@@ -1,9 +1,9 @@
 """SAGA, a baseline: Defazio, Bach and Lacoste-Julien, with an agent for a component."""
 
 from starfed_core.methods.driver.stages import Iteration, Stage
-from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.ledger import Ledger
-from starfed_core.runtime.flow import Flow, Sweep
+from starfed_core.protocol.operations.tracking import GradientContribution, Track
+from starfed_core.runtime.flow import Flow
 
 
 class Saga(Iteration):
@@ -20,12 +20,15 @@ class Saga(Iteration):
 
     def sweep(self) -> Flow[None]:
         if not self._started:
-            self._ledger, self._started = Ledger(self.problem.layout, (yield from self.stage.exact()).parts), True
-        yield Sweep(self.stage.draw(self.problem.agents), self._ask, self._accept, sequential=True)
+            self._ledger, self._started = (
+                Ledger(self.problem.layout, (yield from self.stage.exact()).by_site.gradients),
+                True,
+            )
+        yield self.problem.sites.one_at_a_time(self.stage.draw(self.problem.agents), self._ask, self._accept)
 
-    def _ask(self, agent: int) -> Request:
-        return self.stage.tracking(self._ledger, agent, self.x)
+    def _ask(self, agent: int) -> Track:
+        return self.stage.track(self._ledger, agent, self.x, tau=None)
 
-    def _accept(self, agent: int, reply: Reply) -> None:
+    def _accept(self, agent: int, reply: GradientContribution) -> None:
         change = self._ledger.layout.expand(agent, self._ledger.apply(agent, reply))
         self.x = self.stage.prox(self._ledger.aggregate + (self.problem.agents - 1) * change, self.x, self._eta)

@@ -1,6 +1,7 @@
 """Losses with a narrow quadratic zone are approached through wider ones, each fit starting from the last."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from starfed_core.base.arrays import Vector
 from starfed_core.certificate.verdict import STALLED, Verdict
@@ -26,29 +27,28 @@ def _huber(solve: Solver, problem: Problem, start: Vector, delta: float) -> Flow
     tolerance = problem.tolerance
     width = problem.pooled.label_spread if problem.method.steps == "auto" else delta
     while width > 2 * delta:
-        problem.smoothing, problem.tolerance, problem.references = width, 1e-3, None
-        start, width = (yield from solve(problem, start)).point, width / _NARROWING
-    problem.smoothing, problem.tolerance, problem.references = delta, tolerance, None
-    return (yield from solve(problem, start))
+        start, width = (yield from solve(problem.smoothed(width, 1e-3), start)).point, width / _NARROWING
+    return (yield from solve(problem.smoothed(delta, tolerance), start))
 
 
 def _hinge(solve: Solver, problem: Problem, start: Vector) -> Flow[Verdict]:
     """Narrow the smoothing until the true hinge's duality gap (smoothed gap plus slack) is within tolerance."""
     tolerance, tuning = problem.tolerance, problem.progress.tuning
-    problem.smoothing = tuning.get("smoothing", 2.0)
-    problem.tolerance = max(tolerance / 2, 1e-3)
+    smoothing, inner_tolerance = tuning.get("smoothing", 2.0), max(tolerance / 2, 1e-3)
     while True:
-        problem.references, tuning["smoothing"] = None, problem.smoothing
-        verdict = yield from solve(problem, start)
+        tuning["smoothing"] = smoothing
+        verdict = yield from solve(problem.smoothed(smoothing, inner_tolerance), start)
         if verdict.ending is not CERTIFIED:
             return verdict
-        found, slack = verdict.totals, verdict.totals.facts["slack"] / verdict.scale
-        found.objective = found.facts["unsmoothed"] + problem.penalty.value(verdict.point)
-        problem.progress.objective, problem.progress.gap = found.objective, verdict.gap + slack
-        if verdict.gap + slack <= tolerance or problem.smoothing < 1e-12:
+        exact = verdict.totals.exact_loss
+        assert exact is not None
+        slack = exact.slack / verdict.scale
+        verdict.totals = replace(verdict.totals, objective=exact.value + problem.penalty.value(verdict.point))
+        problem.progress.objective, problem.progress.gap = verdict.objective, verdict.gap + slack
+        if verdict.gap + slack <= tolerance or smoothing < 1e-12:
             verdict.gap, verdict.kind = verdict.gap + slack, "duality gap"
             verdict.ending = CERTIFIED if verdict.gap <= tolerance else STALLED
             return verdict
         if slack > tolerance / 2:
-            problem.smoothing /= 3
-        start, problem.tolerance = verdict.point, max(tolerance / 2, slack / 30)
+            smoothing /= 3
+        start, inner_tolerance = verdict.point, max(tolerance / 2, slack / 30)

@@ -4,20 +4,21 @@ import contextlib
 
 import numpy as np
 
-from starfed_core.base.arrays import Vector, total
+from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import Overflow
 from starfed_core.certificate.stall import no_worse
 from starfed_core.certificate.verdict import Verdict, judge
 from starfed_core.maths.prox import DenseMetric
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import Totals, gather_totals
-from starfed_core.protocol.envelope import Request
-from starfed_core.runtime.flow import Flow, gather
+from starfed_core.protocol.operations.derivatives import ValuesAlongLine
+from starfed_core.runtime.flow import Flow
 
 
 def newton_step(problem: Problem, current: Verdict) -> Flow[tuple[Verdict | None, bool]]:
     """The verdict at the next point, if there is a better one, and whether the step there was a full one."""
     x, found = current.point, current.totals
+    assert found.hessian is not None
     metric = DenseMetric(found.hessian, units=problem.units)
     target = metric.step(problem.penalty, found.gradient, x, 1.0)
     if not problem.progress.tuning.get("searching"):
@@ -60,10 +61,5 @@ def _line_search(problem: Problem, x: Vector, direction: Vector, objective: floa
 
 
 def _values_along(problem: Problem, x: Vector, direction: Vector, lengths: Vector) -> Flow[Vector]:
-    def ask(agent: int) -> Request:
-        request = problem.request("line", agent, x)
-        request.vectors = {"direction": direction, "lengths": lengths}
-        return request
-
-    parts = yield from gather(problem.agents, ask, lambda _, reply: reply.main(len(lengths)))
-    return np.asarray(total(parts) + np.array([problem.penalty.value(x + length * direction) for length in lengths]))
+    losses = (yield from problem.sites.summed(ValuesAlongLine(x, problem.smoothing, direction, lengths))).values
+    return np.asarray(losses + np.array([problem.penalty.value(x + length * direction) for length in lengths]))

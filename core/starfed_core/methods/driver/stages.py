@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from starfed_core.base.arrays import Vector, unpack
+from starfed_core.base.arrays import Vector, pack, unpack
 from starfed_core.base.errors import Overflow
 from starfed_core.certificate.stall import Watch, no_worse
 from starfed_core.certificate.verdict import STALLED, Verdict, examine, judge
@@ -16,9 +16,10 @@ from starfed_core.maths.penalties import Penalty
 from starfed_core.maths.prox import DenseMetric, DiagonalMetric, EntropyMetric, Metric, cholesky
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import Totals, gather_totals
-from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.ledger import Ledger
-from starfed_core.runtime.flow import Flow, gather
+from starfed_core.protocol.operations.derivatives import Batch, Lipschitz
+from starfed_core.protocol.operations.tracking import Track
+from starfed_core.runtime.flow import Flow, Phase
 from starfed_core.runtime.outcome import Ending
 
 STREAM_ENDED = Ending("incomplete", "the horizon was reached; a stream has no exact gradient, so no certificate")
@@ -63,12 +64,13 @@ class Stage:
             self.anchor = yield from gather_totals(self.problem, self.start, curvature=False)
         return self.anchor
 
-    def tracking(self, ledger: Ledger, agent: int, x: Vector, operation: str = "track", **numbers: float) -> Request:
-        request = self.problem.request(operation, agent, x, **numbers)
-        request.base = ledger.base[agent]
-        if not request.base:
-            request.vectors["start"] = ledger.layout.restrict(agent, self.start)
-        return request
+    def first_point(self, ledger: Ledger, agent: int) -> Vector | None:
+        """Where an agent's own point starts, if this is its first turn of the stage."""
+        return None if ledger.base[agent] else self.start
+
+    def track(self, ledger: Ledger, agent: int, x: Vector, tau: float | None, batch: Batch | None = None) -> Track:
+        start = self.first_point(ledger, agent)
+        return Track(x, self.problem.smoothing, start, tau, batch=batch, base=ledger.base[agent])
 
     def draw(self, count: int, probabilities: Vector | None = None) -> list[int]:
         """Independent draws for the theorems; otherwise uniform turns come as shuffles, which converge faster."""
@@ -112,19 +114,15 @@ def solve_in_stages(kind: type[Iteration], problem: Problem, start: Vector) -> F
 
 
 def gather_constants(problem: Problem, x: Vector, metric: Vector | None = None) -> Flow[tuple[Vector, Vector]]:
-    """Each agent's Lipschitz constant and strong convexity: everywhere, or at x in a diagonal metric."""
-
-    def ask(agent: int) -> Request:
-        request = problem.request("lipschitz", agent, x)
-        if metric is not None:
-            request.vectors["metric"] = problem.layout.restrict(agent, metric)
-        return request
-
-    def read(agent: int, reply: Reply) -> tuple[float, float]:
-        return reply.number("lipschitz"), reply.numbers.get("convexity", 0.0)
-
-    constants = np.array((yield from gather(problem.agents, ask, read, "setup" if metric is None else "training")))
-    return constants[:, 0], constants[:, 1]
+    """Each site's Lipschitz constant and strong convexity: everywhere, or at x in a diagonal metric.
+    A method that needs only sums gets them as those of one site."""
+    operation = Lipschitz(x, problem.smoothing, metric)
+    phase: Phase = "setup" if metric is None else "training"
+    if problem.sites.shows_single_sites:
+        replies = yield from problem.sites.each(operation, phase)
+    else:
+        replies = [(yield from problem.sites.summed(operation, phase))]
+    return np.array([reply.lipschitz for reply in replies]), np.array([reply.convexity or 0.0 for reply in replies])
 
 
 def _advance(iteration: Iteration, sweeps: float) -> Flow[None]:
@@ -154,7 +152,7 @@ def _with_theorem(kind: type[Iteration], problem: Problem, start: Vector) -> Flo
     if mu or not (kind.needs_strong_convexity or (entropy and problem.method.steps == "auto")):
         stage = Stage(problem, start, metric, penalty, lipschitz, convexities, mu, data_mu=data_mu)
         return (yield from _until_certified(kind(stage)))
-    problem.note(
+    problem.progress.note(
         "a linear rate needs every coefficient strongly penalised, which an intercept or l2 = 0 rules out; the method "
         "ran on perturbed problems, each centred on the last one's answer, and the certificate is for the true one"
     )
@@ -213,7 +211,7 @@ def _self_tuned(kind: type[Iteration], problem: Problem, start: Vector) -> Flow[
             if verdict.gap > 0.1 * best.gap:
                 sweeps = min(1.5 * sweeps, max(6 / iteration.rate, 3))
             if isinstance(metric, DiagonalMetric):
-                seen = 0.5 * _curvature_between(best.totals, verdict.totals, metric)
+                seen = 0.5 * _curvature_between(problem, best.totals, verdict.totals, metric)
                 mu = tuning["mu"] = min(max(seen, mu / 4), 2 * mu, 0.5)
             best, damping = verdict, max(damping / 2, 1.0)
         else:
@@ -224,21 +222,23 @@ def _self_tuned(kind: type[Iteration], problem: Problem, start: Vector) -> Flow[
     return best
 
 
-def _curvature_between(first: Totals, second: Totals, metric: DiagonalMetric) -> float:
+def _curvature_between(problem: Problem, first: Totals, second: Totals, metric: DiagonalMetric) -> float:
     """F's curvature along the move between two certificates, which the slowest directions come to dominate."""
     move = second.point - first.point
-    change = second.gradient - first.gradient + first.problem.penalty.l2 * move
+    change = second.gradient - first.gradient + problem.penalty.l2 * move
     return float(change @ move) / (float(move @ metric.times(move)) or 1.0)
 
 
 def _measure(problem: Problem, anchor: Totals, damping: float) -> Flow[tuple[Metric, Vector]]:
     """The metric at the anchor, and each agent's top curvature in it."""
     extra = problem.penalty.l2 + (1e-4 * (damping - 1)) * problem.units
-    if anchor.hessians is None:
+    if anchor.hessian is None:
+        assert anchor.diagonal is not None
         weights = anchor.diagonal + extra + 1e-6 * problem.units
         lipschitz, _ = yield from gather_constants(problem, anchor.point, weights)
         return DiagonalMetric(weights), lipschitz
     metric = DenseMetric(anchor.hessian + np.diag(extra), ridge=1e-11, units=problem.units)
+    hessians = anchor.terms.hessians if anchor.terms else [pack(anchor.hessian)]
     inverse = solve_triangular(cholesky(metric.matrix), np.eye(problem.size), lower=True)
-    tops = [np.linalg.eigvalsh(inverse @ unpack(part, problem.size) @ inverse.T)[-1] for part in anchor.hessians]
+    tops = [np.linalg.eigvalsh(inverse @ unpack(part, problem.size) @ inverse.T)[-1] for part in hessians]
     return metric, np.array(tops)

@@ -8,7 +8,8 @@ import numpy as np
 from starfed_core.base.arrays import Vector
 from starfed_core.methods.driver.stages import Iteration, Stage
 from starfed_core.problems.totals import Totals, gather_totals
-from starfed_core.runtime.flow import Flow, Sweep, gather
+from starfed_core.protocol.operations.derivatives import Gradient, GradientReply, Value
+from starfed_core.runtime.flow import Flow
 
 
 class Katyusha(Iteration):
@@ -29,7 +30,9 @@ class Katyusha(Iteration):
         self._y = self._snapshot = stage.start
         self._constants = stage.lipschitz
         if self._composite and stage.anchor and not stage.paper:
-            self._constants = stage.lipschitz * (stage.anchor.weights + 0.1 * stage.anchor.weights.mean())
+            self._constants = stage.lipschitz * (
+                stage.anchor.by_site.weights + 0.1 * stage.anchor.by_site.weights.mean()
+            )
         elif self._composite:
             self._constants = stage.lipschitz / np.where(problem.pooled.shares > 0, problem.pooled.shares, np.inf)
         self._chances = self._constants / self._constants.sum()
@@ -62,33 +65,24 @@ class Katyusha(Iteration):
         self._mean, self._weight = self._y, 0.0
         self._look_ahead()
         turns = problem.drawn(self._steps, self._chances)
-        self._weights = at.weights
+        self._weights = at.by_site.weights
         for group in [[turn] for turn in turns] if self._composite else [turns]:
             if self._composite:
-                values = yield from gather(
-                    problem.agents,
-                    lambda agent: problem.request("value", agent, self._w),
-                    lambda _, reply: reply.number("value"),
-                )
-                self._weights = problem.combine(np.array(values))[1]
-            yield Sweep(
-                group,
-                lambda agent: problem.request("gradient", agent, self._w),
-                lambda agent, reply: self._step(agent, reply.main(len(at.parts[agent]))),
-                sequential=True,
-            )
+                replies = yield from problem.sites.each(Value(self._w, problem.smoothing))
+                self._weights = problem.combine(np.array([reply.value for reply in replies]))[1]
+            yield problem.sites.one_at_a_time(group, lambda _: Gradient(self._w, problem.smoothing), self._step)
         self._snapshot = self._mean
 
     def _look_ahead(self) -> None:
         self._w = self._tau * self.x + 0.5 * self._snapshot + (0.5 - self._tau) * self._y
 
-    def _step(self, agent: int, gradient: Vector) -> None:
-        at, weights, layout = self._at, self._weights, self.problem.layout
+    def _step(self, agent: int, reply: GradientReply) -> None:
+        gradient, at, weights, layout = reply.gradient, self._at.by_site, self._weights, self.problem.layout
         if self._composite and self.problem.method.estimator == 1:
-            base = layout.total([weight * part for weight, part in zip(weights, at.parts, strict=True)])
-            change = weights[agent] * (gradient - at.parts[agent])
+            base = layout.total([weight * part for weight, part in zip(weights, at.gradients, strict=True)])
+            change = weights[agent] * (gradient - at.gradients[agent])
         else:
-            base, change = at.gradient, weights[agent] * gradient - at.weights[agent] * at.parts[agent]
+            base, change = self._at.gradient, weights[agent] * gradient - at.weights[agent] * at.gradients[agent]
         estimate = base + layout.expand(agent, change) / self._chances[agent]
         self.x = self.stage.prox(estimate, self.x, 3 * self._tau * self._smoothness)
         self._y = self.stage.prox(estimate, self._w, 3 * self._smoothness)

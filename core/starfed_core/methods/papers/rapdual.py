@@ -2,23 +2,26 @@
 Algorithms 3 and 4. This is the server half."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from starfed_core.base.arrays import Vector, total
+from starfed_core.certificate.block_check import BlockCheck, CheckedBlock
 from starfed_core.certificate.gap import gap_scale
 from starfed_core.certificate.separation import SEPARATED
 from starfed_core.certificate.stall import Watch, no_worse
 from starfed_core.certificate.verdict import STALLED
 from starfed_core.job.tables import Method
 from starfed_core.maths.penalties import Penalty
+from starfed_core.methods.papers.rapdual_agent import BlockStep, ProximalCentre
+from starfed_core.problems.block_operations import BlockContribution, BlockNorm
 from starfed_core.problems.last_block import LastBlock
-from starfed_core.protocol.envelope import Reply, Request
-from starfed_core.protocol.ledger import Layout, Ledger
-from starfed_core.runtime.flow import Flow, Phase, Sweep, gather
+from starfed_core.protocol.ledger import Ledger
+from starfed_core.runtime.flow import Flow, Phase
 from starfed_core.runtime.outcome import CERTIFIED, Ending
 from starfed_core.runtime.progress import Progress
+from starfed_core.runtime.sites import Sites
 
 _POWER_ITERATIONS = 30
 
@@ -29,7 +32,7 @@ class BlockVerdict:
     objective: float
     gap: float
     kind: str
-    replies: list[Reply]
+    replies: list[CheckedBlock]
     ending: Ending | None = None
 
 
@@ -50,18 +53,19 @@ class RapDual:
     def __init__(
         self,
         last: LastBlock,
-        agents: int,
+        sites: Sites,
         penalty: Penalty,
         method: Method,
         rng: np.random.Generator,
         progress: Progress,
     ) -> None:
         """`penalty` is the job's on one coordinate, which tells its kind."""
+        self._sites, agents = sites, len(sites)
         self._last, self._agents, self._penalty, self._method = last, agents, penalty, method
         self._rng, self._progress = rng, progress
         self._blocks = 1 if method.full_batch else agents
         self._curvature = last.lipschitz * last.inverse_norm**2
-        self.ledger = Ledger(Layout(agents, last.size))
+        self.ledger = Ledger(sites.layout)
         self._mu, self._inner, self._steps = 0.0, math.inf, 0
         # Agents tell outer iterations apart by number, also across a resume.
         self._outer = int(rng.integers(2**40))
@@ -117,44 +121,38 @@ class RapDual:
     def _norm_squared(self) -> Flow[float]:
         """The largest block's, or for the batch counterpart that of all together, by power iteration."""
         if not self._method.full_batch:
-            return max((yield from gather(self._agents, _ask_norm, lambda _, reply: reply.number("norm"), "setup")))
+            return max(reply.norm_squared or 0.0 for reply in (yield from self._sites.each(BlockNorm(), "setup")))
         vector: Vector = self._rng.standard_normal(self._last.size)
         for _ in range(_POWER_ITERATIONS):
-            vector = total((yield from self._gram_times(vector / np.linalg.norm(vector))))
+            summed = yield from self._sites.summed(BlockNorm(vector / np.linalg.norm(vector)), "setup")
+            assert summed.product is not None
+            vector = summed.product
             norm = float(np.linalg.norm(vector))
         return 1.1 * norm
-
-    def _gram_times(self, vector: Vector) -> Flow[list[Vector]]:
-        return gather(self._agents, lambda _: _ask_norm(0, vector), lambda _, reply: reply.main(len(vector)), "setup")
 
     def _run(self, passes: int) -> Flow[None]:
         if not self._steps or self._method.steps == "auto":
             self._dual_step(0.0)
         for _ in range(passes):
             if self._method.full_batch:
-                self._advance(total((yield from gather(self._agents, self._ask, self._apply))))
+                self._advance(total((yield from self._sites.each_read(self._ask, self._apply))))
                 continue
             paper = self._method.steps == "paper"
             turns = (
                 self._rng.integers(self._agents, size=self._agents) if paper else self._rng.permutation(self._agents)
             )
-            yield Sweep(turns.tolist(), self._ask, self._accept, sequential=True)
+            yield self._sites.one_at_a_time(turns.tolist(), self._ask, self._accept)
 
-    def _ask(self, agent: int) -> Request:
-        numbers = {"eta": self._eta} | ({"mu": self._mu, "outer": self._outer} if self._mu else {})
-        return self._request("block_step", agent, self._dual, numbers)
+    def _ask(self, agent: int) -> BlockStep:
+        centre = ProximalCentre(self._mu, self._outer) if self._mu else None
+        return BlockStep(self._dual, self._eta, centre, self.ledger.recovery(agent), base=self.ledger.base[agent])
 
-    def _request(self, operation: str, agent: int, dual: Vector | None, numbers: dict[str, float]) -> Request:
-        base = self.ledger.base[agent]
-        recovery = self.ledger.mirror[agent] if base else None
-        return Request(dual, numbers, operation=operation, base=base, recovery=recovery)
-
-    def _apply(self, agent: int, reply: Reply) -> Vector:
+    def _apply(self, agent: int, reply: BlockContribution) -> Vector:
         change = self.ledger.apply(agent, reply)
         # A whole contribution may hold a jump from a restart, which is no trend to extrapolate.
         return 0 * change if reply.whole else change
 
-    def _accept(self, agent: int, reply: Reply) -> None:
+    def _accept(self, agent: int, reply: BlockContribution) -> None:
         self._advance(self._apply(agent, reply))
 
     def _advance(self, change: Vector) -> None:
@@ -174,33 +172,30 @@ class RapDual:
         apart = self.ledger.aggregate - self.lagging
         return float(apart @ self._last.weigh(apart))
 
-    def _gather_blocks(self, dual: Vector | None, phase: Phase) -> Flow[list[Reply]]:
-        def ask(agent: int) -> Request:
-            return self._request("block_check", agent, dual, {"curvature": self._curvature})
+    def _gather_blocks(self, dual: Vector | None, phase: Phase) -> Flow[list[tuple[CheckedBlock, bool]]]:
+        def ask(agent: int) -> BlockCheck:
+            return BlockCheck(dual, self._curvature, self.ledger.recovery(agent), base=self.ledger.base[agent])
 
-        def read(agent: int, reply: Reply) -> Reply:
-            for name in ("value", "at_origin") + (() if dual is None else ("gap", "proven", "centring")):
-                reply.number(name)
+        def read(agent: int, reply: CheckedBlock) -> tuple[CheckedBlock, bool]:
             change = self.ledger.apply(agent, reply)
             is_same = np.abs(change).max() <= 1e-14 * np.abs(self.ledger.mirror[agent]).max()
-            reply.numbers["moved"] = float(change.any() if reply.whole else not is_same)
-            reply.vector = None
-            return reply
+            return replace(reply, vector=np.zeros(0)), bool(change.any() if reply.whole else not is_same)
 
-        return gather(self._agents, ask, read, phase)
+        return self._sites.each_read(ask, read, phase)
 
     def _certificate(self) -> Flow[BlockVerdict]:
         """Each block's distance from optimality at the exact dual point, where the constraint holds exactly."""
         while True:
             image = self.ledger.layout.total(self.ledger.mirror)
-            replies = yield from self._gather_blocks(self._last.gradient(image), "certificate")
-            sums = {name: math.fsum(reply.numbers.get(name, 0) for reply in replies) for name in replies[0].numbers}
-            if not sums["moved"]:  # or else some agent restarted, and the dual point was not its own
+            checked = yield from self._gather_blocks(self._last.gradient(image), "certificate")
+            if not any(moved for _, moved in checked):  # or else some agent restarted
                 break
-        objective = sums["value"] + self._last.value(image)
-        at_origin = sums["at_origin"] + self._last.value(0 * image)
-        gap = sums["gap"] / gap_scale(objective, at_origin, at_origin)
-        proven = "strong convexity" if sums["proven"] == self._agents else "gradient"
+        replies = [reply for reply, _ in checked]
+        bounds = [reply.bound for reply in replies if reply.bound]
+        objective = math.fsum(reply.cost for reply in replies) + self._last.value(image)
+        at_origin = math.fsum(reply.cost_at_origin for reply in replies) + self._last.value(0 * image)
+        gap = math.fsum(bound.gap for bound in bounds) / gap_scale(objective, at_origin, at_origin)
+        proven = "strong convexity" if all(bound.is_proven for bound in bounds) else "gradient"
         verdict = BlockVerdict(image, objective, gap, "stationarity" if self._penalty.folded else proven, replies)
         self._progress.objective, self._progress.gap = objective, min(gap, 1.0)
         if self._penalty.lets_escape and self._last.is_separated(image):
@@ -208,7 +203,3 @@ class RapDual:
         elif gap <= self._method.tolerance:
             verdict.ending = CERTIFIED
         return verdict
-
-
-def _ask_norm(agent: int, vector: Vector | None = None) -> Request:
-    return Request(vector, operation="block_norm")

@@ -2,6 +2,7 @@
 Algorithms 1 and 2."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,9 +14,9 @@ from starfed_core.maths.prox import DiagonalMetric
 from starfed_core.methods.driver.stages import Stage, gather_constants
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import Totals, gather_totals
-from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.ledger import Ledger
-from starfed_core.runtime.flow import Flow, Sweep, gather
+from starfed_core.protocol.operations.tracking import GradientContribution, Track
+from starfed_core.runtime.flow import Flow
 
 _TRIAL_FRACTIONS = (1.0, 0.1, 0.01)
 _TRIAL_PASSES = 100
@@ -44,7 +45,9 @@ class RapGrad:
         self.inner = math.ceil(fraction * math.ceil(-math.log(reduction) / math.log(self.alpha)))
         self.x = self._centre = self._ahead = stage.start
         added = 2 * concavity * self.x + (folded.gradient(self.x) if folded else 0)
-        self._ledger = Ledger(problem.layout, [part + added / problem.agents for part in stage.anchor.parts])
+        self._ledger = Ledger(
+            problem.layout, [part + added / problem.agents for part in stage.anchor.by_site.gradients]
+        )
         self._steps = 0
 
     @property
@@ -56,17 +59,17 @@ class RapGrad:
         problem.progress.point = lambda: self.x
         for _ in range(passes):
             if self._batch:
-                yield from gather(problem.agents, self._ask, self._ledger.apply)
+                yield from problem.sites.each_read(self._ask, self._ledger.apply)
                 self._step(self._ledger.aggregate)
             else:
-                yield Sweep(self._stage.draw(problem.agents), self._ask, self._accept, sequential=True)
+                yield problem.sites.one_at_a_time(self._stage.draw(problem.agents), self._ask, self._accept)
 
-    def _ask(self, agent: int) -> Request:
+    def _ask(self, agent: int) -> Track:
         share = 1 / self._problem.agents
-        numbers = {"tau": self.tau, "shift": 2 * self._concavity * share, "penalty": share}
-        return self._stage.tracking(self._ledger, agent, self._ahead, "track", **numbers)
+        track = self._stage.track(self._ledger, agent, self._ahead, self.tau)
+        return replace(track, shift=2 * self._concavity * share, penalty_share=share)
 
-    def _accept(self, agent: int, reply: Reply) -> None:
+    def _accept(self, agent: int, reply: GradientContribution) -> None:
         change = self._ledger.apply(agent, reply)
         self._step(self._ledger.aggregate + (self._blocks - 1) * change)
 
@@ -84,7 +87,10 @@ def _measure(problem: Problem, anchor: Totals, damping: float) -> Flow[tuple[Sta
     """The stage, with the penalty's smoothness in each constant, and the penalty's concavity."""
     folded, paper = problem.penalty.folded, problem.method.steps == "paper"
     penalty_curvature = folded.lipschitz if folded else 0.0
-    weights = np.ones(problem.size) if paper else anchor.diagonal + penalty_curvature + 1e-6 * problem.units
+    weights = np.ones(problem.size)
+    if not paper:
+        assert anchor.diagonal is not None
+        weights = anchor.diagonal + penalty_curvature + 1e-6 * problem.units
     lipschitz, zeros = yield from gather_constants(problem, anchor.point, None if paper else weights)
     lipschitz = damping * lipschitz + penalty_curvature / weights.min() / problem.agents
     # A convex problem has no concavity, and any positive mu is valid.

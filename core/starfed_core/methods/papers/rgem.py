@@ -7,9 +7,10 @@ from starfed_core.certificate.verdict import Verdict
 from starfed_core.methods.driver.stages import Iteration, Stage, solve_in_stages
 from starfed_core.methods.tuned import rgem_narrow, rgem_wide
 from starfed_core.problems.finite_sum import Problem
-from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.ledger import Ledger
-from starfed_core.runtime.flow import Flow, Sweep
+from starfed_core.protocol.operations.derivatives import ALL_ROWS, Batch
+from starfed_core.protocol.operations.tracking import GradientContribution, Track
+from starfed_core.runtime.flow import Flow
 
 
 class Rgem(Iteration):
@@ -51,7 +52,7 @@ class Rgem(Iteration):
     def sweep(self) -> Flow[None]:
         problem = self.problem
         if self.ledger is None:
-            parts = (yield from self.stage.exact()).parts if self._exact_start else None
+            parts = (yield from self.stage.exact()).by_site.gradients if self._exact_start else None
             self.ledger = Ledger(problem.layout, parts)
             self._next = self.stage.prox(self.ledger.aggregate, self.x, self.eta)
         turns = problem.agents
@@ -59,7 +60,7 @@ class Rgem(Iteration):
             self._seed = int(problem.rng.integers(2**40))
         if problem.pooled.kind == "stream":
             turns = min(turns, self._horizon - self._steps)
-        yield Sweep(self.stage.draw(turns), self._ask, self._accept, sequential=True)
+        yield problem.sites.one_at_a_time(self.stage.draw(turns), self._ask, self._accept)
         self.exhausted = self._steps >= self._horizon
         if self.noisy and self._batch() >= max(problem.pooled.rows, default=math.inf):
             self.noisy, problem.progress.tuning["exact_batches"] = False, 1.0
@@ -69,14 +70,14 @@ class Rgem(Iteration):
         growth = min(-(self._steps + 1) * math.log(self.alpha), 60)
         return math.ceil(self._horizon * (1 - self.alpha) ** 2 * math.exp(growth))
 
-    def _ask(self, agent: int) -> Request:
+    def _ask(self, agent: int) -> Track:
         assert self.ledger is not None
-        request = self.stage.tracking(self.ledger, agent, self._next, tau=self.tau)
+        batch = None
         if self.problem.method.stochastic:
-            request.numbers |= {"batch": self._batch() if self.noisy else 2**53, "seed": self._seed + self._steps}
-        return request
+            batch = Batch(self._batch() if self.noisy else ALL_ROWS, self._seed + self._steps)
+        return self.stage.track(self.ledger, agent, self._next, self.tau, batch)
 
-    def _accept(self, agent: int, reply: Reply) -> None:
+    def _accept(self, agent: int, reply: GradientContribution) -> None:
         assert self.ledger is not None
         change = self.ledger.layout.expand(agent, self.ledger.apply(agent, reply))
         self.x, self._steps = self._next, self._steps + 1

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from starfed_core.methods.driver.stages import Iteration, Stage
-from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.ledger import Ledger
-from starfed_core.runtime.flow import Flow, Sweep
+from starfed_core.protocol.operations.tracking import GradientContribution, Track
+from starfed_core.runtime.flow import Flow
 
 
 class Rpdg(Iteration):
@@ -34,14 +34,17 @@ class Rpdg(Iteration):
 
     def sweep(self) -> Flow[None]:
         if not self._started:
-            self._ledger, self._started = Ledger(self.problem.layout, (yield from self.stage.exact()).parts), True
+            self._ledger, self._started = (
+                Ledger(self.problem.layout, (yield from self.stage.exact()).by_site.gradients),
+                True,
+            )
         turns = self.stage.draw(self.problem.agents, self._chances if self._weighted else None)
-        yield Sweep(turns, self._ask, self._accept, sequential=True)
+        yield self.problem.sites.one_at_a_time(turns, self._ask, self._accept)
 
-    def _ask(self, agent: int) -> Request:
-        return self.stage.tracking(self._ledger, agent, self._ahead, tau=self.tau)
+    def _ask(self, agent: int) -> Track:
+        return self.stage.track(self._ledger, agent, self._ahead, tau=self.tau)
 
-    def _accept(self, agent: int, reply: Reply) -> None:
+    def _accept(self, agent: int, reply: GradientContribution) -> None:
         change = self._ledger.layout.expand(agent, self._ledger.apply(agent, reply))
         x = self.stage.prox(self._ledger.aggregate + (1 / self._chances[agent] - 1) * change, self.x, self.eta)
         self._ahead, self.x = x + self.alpha * (x - self.x), x

@@ -3,13 +3,15 @@ functions with varying condition numbers", Algorithm 1."""
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from starfed_core.methods.driver.stages import Iteration, Stage
-from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.ledger import Ledger
-from starfed_core.runtime.flow import Flow, Sweep
+from starfed_core.protocol.operation import Operation
+from starfed_core.protocol.operations.tracking import GradientContribution, Preview, PreviewTrack, Track
+from starfed_core.runtime.flow import Flow
 
 
 class Ssnm(Iteration):
@@ -37,24 +39,22 @@ class Ssnm(Iteration):
     def sweep(self) -> Flow[None]:
         stage = self.stage
         if not self._started:
-            parts = (yield from stage.exact()).parts
+            parts = (yield from stage.exact()).by_site.gradients
             if stage.convexities.any():
                 parts = [part - mu * stage.start for part, mu in zip(parts, stage.convexities, strict=True)]
             self._ledger, self._started = Ledger(self.problem.layout, parts), True
-        yield Sweep(stage.draw(2 * self.problem.agents, self._chances), self._ask, self._accept, sequential=True)
+        yield self.problem.sites.one_at_a_time(
+            stage.draw(2 * self.problem.agents, self._chances), self._ask, self._accept
+        )
 
-    def _ask(self, agent: int) -> Request:
-        operation = "glance" if self._stepping else "track"
-        request = self.stage.tracking(self._ledger, agent, self.x, operation, tau=self._taus[agent])
-        if self.stage.convexities[agent]:
-            request.numbers["shift"] = -self.stage.convexities[agent]
-        return request
+    def _ask(self, agent: int) -> Operation[Any]:
+        kind, start = PreviewTrack if self._stepping else Track, self.stage.first_point(self._ledger, agent)
+        shift = -self.stage.convexities[agent] or None
+        return kind(self.x, self.problem.smoothing, start, self._taus[agent], shift, base=self._ledger.base[agent])
 
-    def _accept(self, agent: int, reply: Reply) -> None:
-        layout = self._ledger.layout
-        change = reply.array("change", layout.local_size(agent)) if self._stepping else None
+    def _accept(self, agent: int, reply: GradientContribution) -> None:
         self._ledger.apply(agent, reply)
-        if change is not None:
-            estimate = self._ledger.aggregate + layout.expand(agent, change) / self._chances[agent]
+        if isinstance(reply, Preview):
+            estimate = self._ledger.aggregate + self._ledger.layout.expand(agent, reply.change) / self._chances[agent]
             self.x = self.stage.prox(estimate, self.x, self._eta)
         self._stepping = not self._stepping

@@ -6,8 +6,8 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector
 from starfed_core.methods.driver.stages import Iteration, Stage
-from starfed_core.protocol.envelope import Reply, Request
-from starfed_core.runtime.flow import Flow, Sweep, gather
+from starfed_core.protocol.operations.derivatives import ALL_ROWS, Batch, Gradient, GradientReply
+from starfed_core.runtime.flow import Flow
 
 
 class Varag(Iteration):
@@ -62,12 +62,11 @@ class Varag(Iteration):
             return method.late_batch
         return math.ceil(method.batch * 1.5 ** min(self._epochs_run - 1, 80))
 
-    def _request(self, agent: int, x: Vector) -> Request:
-        request = self.problem.request("gradient", agent, x)
-        if self.problem.method.stochastic:
-            seed = self._seed + self._step * self.problem.agents + agent
-            request.numbers |= {"batch": self._batch() if self.noisy else 2**53, "seed": seed}
-        return request
+    def _ask(self, agent: int, x: Vector) -> Gradient:
+        problem, batch = self.problem, None
+        if problem.method.stochastic:
+            batch = Batch(self._batch() if self.noisy else ALL_ROWS, self._seed + self._step * problem.agents + agent)
+        return Gradient(x, problem.smoothing, batch)
 
     def sweep(self) -> Flow[None]:
         problem, layout = self.problem, self.problem.layout
@@ -76,18 +75,15 @@ class Varag(Iteration):
         self._gamma = 1 / (3 * self._smoothness * self._alpha)
         self._seed = int(problem.rng.integers(2**40))
         if self._epochs_run == 1 and self.stage.anchor:
-            self._parts = self.stage.anchor.parts
+            self._parts = self.stage.anchor.by_site.gradients
         else:
-            self._parts = yield from gather(
-                problem.agents,
-                lambda agent: self._request(agent, self._snapshot),
-                lambda agent, reply: reply.main(layout.local_size(agent)),
-            )
+            replies = yield from problem.sites.each(lambda agent: self._ask(agent, self._snapshot))
+            self._parts = [reply.gradient for reply in replies]
         self._gradient, self._mean = layout.total(self._parts), self._snapshot
         self._sum, self._weight, self._step = np.zeros(problem.size), 0.0, 1
         self._look_ahead()
         turns = problem.drawn(self._length, self._chances)
-        yield Sweep(turns, lambda agent: self._request(agent, self._low), self._accept, sequential=True)
+        yield problem.sites.one_at_a_time(turns, lambda agent: self._ask(agent, self._low), self._accept)
         self._snapshot = self._sum / self._weight
         self.exhausted = self._epochs_run >= (problem.method.horizon or 20)
         covered = self._batch() >= max(problem.pooled.rows, default=math.inf)
@@ -99,9 +95,9 @@ class Varag(Iteration):
         blend = growth * ((0.5 - alpha) * self._mean + 0.5 * self._snapshot) + alpha * self.x
         self._low = blend / (1 + self._mu * self._gamma * (1 - alpha))
 
-    def _accept(self, agent: int, reply: Reply) -> None:
+    def _accept(self, agent: int, reply: GradientReply) -> None:
         stage, alpha = self.stage, self._alpha
-        change = self.problem.layout.expand(agent, reply.main(len(self._parts[agent])) - self._parts[agent])
+        change = self.problem.layout.expand(agent, reply.gradient - self._parts[agent])
         pull = min(stage.data_mu, self._mu)
         eta = 1 / self._gamma + pull
         centre = stage.metric.blend(self.x, self._low, pull / eta) if pull else self.x

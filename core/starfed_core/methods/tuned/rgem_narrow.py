@@ -13,11 +13,13 @@ steps take over from the best point verified so far.
 """
 
 import math
+from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 from scipy.linalg.blas import dspmv
 
-from starfed_core.base.arrays import Vector, packed_size, total, unpack
+from starfed_core.base.arrays import Vector, total, unpack
 from starfed_core.base.errors import Overflow
 from starfed_core.certificate.stall import Watch, no_worse
 from starfed_core.certificate.verdict import STALLED, Verdict, judge
@@ -25,33 +27,50 @@ from starfed_core.maths.prox import DenseMetric
 from starfed_core.methods.driver.newton_step import newton_step
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import gather_totals
-from starfed_core.protocol.envelope import Reply, Request
+from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.ledger import Ledger, State
-from starfed_core.protocol.operations import Local, update
-from starfed_core.runtime.flow import Flow, Sweep
+from starfed_core.protocol.operation import AtPoint, Local, Update
+from starfed_core.protocol.operations.derivatives import packed_hessian
+from starfed_core.protocol.operations.tracking import GradientContribution, remembered
+from starfed_core.protocol.slots import Array, Length, Number
+from starfed_core.runtime.flow import Flow
 
 DRIFT = 0.1
 _OVERSHOOT = 1e-3
 """Aim this far below the tolerance: one more pass costs less than a failed certificate."""
 
 
-@update
-def curve(local: Local, request: Request, state: State) -> tuple[Reply, State]:
-    x, measured_at = local.point(request), local.recalled(request, state, "measured_at")
-    value, gradient = local.oracle.value_and_gradient(x)
-    reply, threshold = Reply(gradient, {"value": value}), request.number("drift")
-    if measured_at is None or not threshold or local.oracle.drift(measured_at, x) > threshold:
-        reply.vectors["hessian"], measured_at = local.packed_hessian(x), x
-    return reply, {"measured_at": measured_at}
+@dataclass(frozen=True, kw_only=True)
+class CurvedContribution(GradientContribution):
+    value: Annotated[float, Number("value", Disclosure.LOSS)]
+    hessian: Annotated[Vector | None, Array("hessian", Disclosure.CURVATURE_MATRIX, Length.PACKED)]
+
+
+@dataclass(frozen=True)
+class GradientWithCurvature(AtPoint, Update[CurvedContribution]):
+    """The value and gradient, and the Hessian if it has changed by more than `drift` since it was last sent."""
+
+    wire_name = "curve"
+    reply = CurvedContribution
+    start: Annotated[Vector | None, Array("start")]
+    drift: Annotated[float, Number("drift")]
+
+    def advance(self, local: Local, state: State) -> tuple[CurvedContribution, State]:
+        oracle, x, hessian = self.oracle(local), self.point, None
+        measured_at = remembered(state, "measured_at", self.start, len(x))
+        value, gradient = oracle.value_and_gradient(x)
+        if measured_at is None or not self.drift or oracle.drift(measured_at, x) > self.drift:
+            hessian, measured_at = packed_hessian(oracle, x), x
+        return CurvedContribution(vector=gradient, value=value, hessian=hessian), {"measured_at": measured_at}
 
 
 class CurvedStream:
     def __init__(self, problem: Problem, anchor: Verdict, drift: float) -> None:
         self._problem, self._start, self._drift = problem, anchor.point, drift
         self._ceiling, self._scale = anchor.objective, anchor.scale
-        self._ledger = Ledger(problem.layout, anchor.totals.parts)
-        self._hessians = anchor.totals.hand_over_hessians()
-        self._values = anchor.totals.values.copy()
+        self._ledger = Ledger(problem.layout, anchor.totals.by_site.gradients)
+        self._hessians = anchor.totals.by_site.hand_over_hessians()
+        self._values = anchor.totals.by_site.values.copy()
         self._points = [anchor.point] * problem.agents
         self._asked = list(self._points)
         self._recentre(anchor.point)
@@ -82,17 +101,13 @@ class CurvedStream:
             self._point = self.metric.step(self._problem.penalty, gradient, self._centre, 1.0)
         return self._point
 
-    def _ask(self, agent: int) -> Request:
-        self._asked[agent] = self.point()
-        request = self._problem.request("curve", agent, self._asked[agent], drift=self._drift)
-        request.base = self._ledger.base[agent]
-        if not request.base:
-            request.vectors["start"] = self._start
-        return request
+    def _ask(self, agent: int) -> GradientWithCurvature:
+        x, base = self.point(), self._ledger.base[agent]
+        self._asked[agent] = x
+        return GradientWithCurvature(x, self._problem.smoothing, None if base else self._start, self._drift, base=base)
 
-    def _accept(self, agent: int, reply: Reply) -> None:
-        value = reply.number("value")
-        hessian = reply.array("hessian", packed_size(len(self._centre))) if reply.vectors else None
+    def _accept(self, agent: int, reply: CurvedContribution) -> None:
+        value, hessian = reply.value, reply.hessian
         self._ledger.apply(agent, reply)
         self._values[agent], self._points[agent], self._point = value, self._asked[agent], None
         if hessian is not None:
@@ -108,7 +123,7 @@ class CurvedStream:
         problem.progress.point = self.point
         before, last, least, strikes = self.point(), math.inf, math.inf, 0
         while strikes < 3:
-            yield Sweep(problem.shuffled(), self._ask, self._accept, stream=self)
+            yield problem.sites.streamed(problem.shuffled(), self._ask, self._accept, self)
             x = self.point()
             self._recentre(x)
             pull = self.metric.times(x - before) + penalty.l2 * (x - before)

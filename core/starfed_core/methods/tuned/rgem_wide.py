@@ -13,6 +13,8 @@ has become a Euclidean one.
 
 import contextlib
 import math
+from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
@@ -22,10 +24,11 @@ from starfed_core.certificate.stall import Watch
 from starfed_core.certificate.verdict import Verdict, examine
 from starfed_core.maths.lbfgs import Lbfgs
 from starfed_core.problems.finite_sum import Problem
-from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.ledger import Ledger, State
-from starfed_core.protocol.operations import Local, update
-from starfed_core.runtime.flow import Flow, Sweep
+from starfed_core.protocol.operation import AtPoint, Local, Update
+from starfed_core.protocol.operations.tracking import GradientContribution
+from starfed_core.protocol.slots import Array
+from starfed_core.runtime.flow import Flow
 
 _LOCAL_STEPS = 60
 _LOCAL_REDUCTION = 1e-3
@@ -33,32 +36,40 @@ _LOCAL_REDUCTION = 1e-3
 _BALANCE, _L2_CREDIT, _WINDOW_GROWTH = 2.0, 3.0, 0.25
 
 
-@update
-def anticipate(local: Local, request: Request, state: State) -> tuple[Reply, State]:
-    oracle, x = local.oracle, local.point(request)
-    reach, known = request.array("reach", len(x)), state if request.base and state else {}
-    old = known.get("gradient", request.vectors.get("gradient", np.zeros(len(x))))
+@dataclass(frozen=True)
+class ImplicitGradient(AtPoint, Update[GradientContribution]):
+    """The gradient at the z that solves `z = x - reach * (grad f(z) - the last gradient)`."""
 
-    def evaluate(z: Vector) -> tuple[float, Vector]:
-        value, gradient = oracle.value_and_gradient(z)
-        away = z - x
-        return value + float(away @ (0.5 * away / reach - old)), gradient - old + away / reach
+    wire_name = "anticipate"
+    reply = GradientContribution
+    reach: Annotated[Vector, Array("reach")]
+    last_gradient: Annotated[Vector | None, Array("gradient")]
+    """The server's copy, for an agent that begins anew."""
 
-    z = known.get("point", x)
-    search = Lbfgs(z, *evaluate(z), 1 / (1 / reach + oracle.diagonal(z)))
-    goal = _LOCAL_REDUCTION * search.gradient @ (reach * search.gradient)
-    for _ in range(_LOCAL_STEPS):
-        if search.gradient @ (reach * search.gradient) <= goal or not search.step_with(evaluate):
-            break
-    gradient = oracle.gradient(search.x)
-    return Reply(gradient), {"point": search.x, "gradient": gradient}
+    def advance(self, local: Local, state: State) -> tuple[GradientContribution, State]:
+        oracle, x, reach, known = self.oracle(local), self.point, self.reach, state if self.base else {}
+        old = known.get("gradient", np.zeros(len(x)) if self.last_gradient is None else self.last_gradient)
+
+        def evaluate(z: Vector) -> tuple[float, Vector]:
+            value, gradient = oracle.value_and_gradient(z)
+            away = z - x
+            return value + float(away @ (0.5 * away / reach - old)), gradient - old + away / reach
+
+        z = known.get("point", x)
+        search = Lbfgs(z, *evaluate(z), 1 / (1 / reach + oracle.diagonal(z)))
+        goal = _LOCAL_REDUCTION * search.gradient @ (reach * search.gradient)
+        for _ in range(_LOCAL_STEPS):
+            if search.gradient @ (reach * search.gradient) <= goal or not search.step_with(evaluate):
+                break
+        gradient = oracle.gradient(search.x)
+        return GradientContribution(vector=gradient), {"point": search.x, "gradient": gradient}
 
 
-class AnticipatingStream:
+class ImplicitStream:
     def __init__(self, problem: Problem, start: Verdict | Vector, damping: float) -> None:
         layout, self._problem = problem.layout, problem
         self._x = (start.point if isinstance(start, Verdict) else start).copy()
-        self._ledger = Ledger(layout, start.totals.parts if isinstance(start, Verdict) else None)
+        self._ledger = Ledger(layout, start.totals.by_site.gradients if isinstance(start, Verdict) else None)
         self._holders = np.maximum(layout.total([np.ones(len(part)) for part in self._ledger.mirror]), 1)
         # Between the Hessian's diagonal and a feature's size where it is present, so that rare features stay calm.
         self._unit = problem.units / np.sqrt(problem.pooled.density)
@@ -87,16 +98,12 @@ class AnticipatingStream:
     def point(self) -> Vector:
         return self._stepped(slice(None))
 
-    def _ask(self, agent: int) -> Request:
-        where = self._ledger.layout.where(agent)
-        request = self._problem.request("anticipate", agent, self._x)
-        request.vector, request.base = self._stepped(where), self._ledger.base[agent]
-        request.vectors["reach"] = self._reach[where]
-        if not request.base:
-            request.vectors["gradient"] = self._ledger.mirror[agent]
-        return request
+    def _ask(self, agent: int) -> ImplicitGradient:
+        where, base = self._ledger.layout.where(agent), self._ledger.base[agent]
+        last = None if base else self._ledger.mirror[agent]
+        return ImplicitGradient(self._stepped(where), self._problem.smoothing, self._reach[where], last, base=base)
 
-    def _accept(self, agent: int, reply: Reply) -> None:
+    def _accept(self, agent: int, reply: GradientContribution) -> None:
         where = self._ledger.layout.where(agent)
         stepped = self._stepped(where)
         change = self._ledger.apply(agent, reply)
@@ -106,7 +113,7 @@ class AnticipatingStream:
     def sweep(self) -> Flow[float]:
         """One pass. Returns how far the iterate and the gradients moved, in the objective's units."""
         before, self._pushed = self.point(), 0.0
-        yield Sweep(self._problem.shuffled(), self._ask, self._accept, stream=self)
+        yield self._problem.sites.streamed(self._problem.shuffled(), self._ask, self._accept, self, is_restricted=True)
         x = self.point()
         motion = self._stiffness * self._distance(x, before) + self._pushed / self._stiffness
         if not math.isfinite(motion):
@@ -138,7 +145,7 @@ def solve(problem: Problem, start: Vector) -> Flow[Verdict]:
     """Certify when the motion has fallen far enough, and at doubling intervals; go back if F has risen."""
     watch, damping, passes, next_check = Watch(), 1.0, 0, 64
     best: Verdict | None = None
-    stream, largest, enough = AnticipatingStream(problem, start, damping), 0.0, 0.0
+    stream, largest, enough = ImplicitStream(problem, start, damping), 0.0, 0.0
     while True:
         problem.progress.point = stream.point
         verdict = None
@@ -162,4 +169,4 @@ def solve(problem: Problem, start: Vector) -> Flow[Verdict]:
         if damping > 2**20:
             raise Overflow("the objective is not finite however short the steps")
         problem.progress.tuning["stiffness"] = 4 * max(problem.progress.tuning["stiffness"], 1.0)
-        stream = AnticipatingStream(problem, best or start, damping)
+        stream = ImplicitStream(problem, best or start, damping)

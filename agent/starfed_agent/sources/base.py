@@ -1,0 +1,32 @@
+"""What every kind of site provides. A source computes what it is asked for; the gate decides what leaves."""
+
+from abc import ABC, abstractmethod
+
+from starfed_agent.privacy.gate import Exposure
+from starfed_agent.privacy.policy import Policy
+from starfed_core.job.tables import Reading
+from starfed_core.maths.oracle import Oracle
+from starfed_core.problems.blocks import Block
+from starfed_core.protocol.documents import Plan, Setup
+from starfed_core.protocol.operations.describing import SiteDescription
+
+
+class Source(ABC):
+    def __init__(self, name: str, policy: Policy) -> None:
+        self.name, self.policy = name, policy
+
+    @abstractmethod
+    def describe(self, setup: Setup) -> SiteDescription: ...
+
+    @abstractmethod
+    def fingerprint(self, setup: Setup) -> str: ...
+
+    @abstractmethod
+    def prepare(self, setup: Setup, plan: Plan) -> Oracle | Block: ...
+
+    @abstractmethod
+    def exposure(self, setup: Setup) -> Exposure | None:
+        """For the gate; None where the site holds no rows."""
+
+    def reading(self, setup: Setup) -> Reading:
+        return setup.selection.reading_at(self.name)

@@ -1,0 +1,64 @@
+"""What any method can ask of a site that holds a block. Their vectors have an entry for each row of A_i."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from starfed_core.base.arrays import Vector
+from starfed_core.base.errors import BadMessage
+from starfed_core.maths.prox import project
+from starfed_core.problems.blocks import Block
+from starfed_core.protocol.disclosure import Disclosure
+from starfed_core.protocol.ledger import State
+from starfed_core.protocol.message import Message
+from starfed_core.protocol.operation import Contribution, Local, Query
+from starfed_core.protocol.slots import MAIN, Array, Number
+
+
+def block_origin(block: Block) -> Vector:
+    return project(block.cost.penalty, np.zeros(block.width))
+
+
+def recall_block(block: Block, state: State, image: Vector | None) -> Vector:
+    """x_i or, after a restart, the nearest one that gives the contribution which the server holds."""
+    x = state["block"] if "block" in state and len(state["block"]) == block.width else block_origin(block)
+    if image is None:
+        return x
+    noise, lengths = 1e-12 * np.linalg.norm(image), np.sqrt(block.column_squares)
+    if np.linalg.norm(lost := image - block.matrix @ x) <= noise:
+        return x
+    from scipy.sparse.linalg import lsqr  # slow to import, and needed only here
+
+    x = x + lsqr(block.matrix * (1 / lengths), lost, atol=1e-15, btol=1e-15, iter_lim=4 * block.width + 50)[0] / lengths
+    return project(block.cost.penalty, np.where(np.abs(x) * lengths > noise, x, 0.0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlockContribution(Contribution):
+    vector: Annotated[Vector, Array(MAIN, Disclosure.ROW_VALUES)]
+
+
+@dataclass(frozen=True)
+class RowProduct(Message):
+    product: Annotated[Vector | None, Array(MAIN, Disclosure.ROW_VALUES)] = None
+    norm_squared: Annotated[float | None, Number("norm", Disclosure.BLOCK_SUMMARY)] = None
+
+
+@dataclass(frozen=True)
+class BlockNorm(Query[RowProduct]):
+    """A_i A_i' times a vector or, given none, the squared norm of A_i."""
+
+    wire_name = "block_norm"
+    reply = RowProduct
+    vector: Annotated[Vector | None, Array(MAIN)] = None
+
+    def answer(self, local: Local) -> RowProduct:
+        block = local.holds(Block)
+        if self.vector is None:
+            return RowProduct(norm_squared=block.norm_squared)
+        return RowProduct(block.matrix @ (block.transposed @ self.vector))
+
+    def check(self, reply: RowProduct) -> None:
+        if (reply.norm_squared if self.vector is None else reply.product) is None:
+            raise BadMessage("it lacks what was asked for")

@@ -1,0 +1,30 @@
+"""The kinds of thing that can leave a site. Every field of every reply names one."""
+
+from enum import Enum
+
+
+class Disclosure(Enum):
+    """The values complete the sentence "the site sent ..."."""
+
+    DESCRIPTION = "a description: row counts, column names, level counts and label classes"
+    MOMENTS = "means and variances"
+    INCOMPLETE_ROWS = "which rows lack a value"
+    LOSS = "loss values"
+    GRADIENT = "a gradient, or its change"
+    ROW_COUNT = "how many rows it used"
+    EXTREME_ROWS = "whether any row is misclassified, or fitted almost exactly"
+    CURVATURE_MATRIX = "a curvature matrix"
+    CURVATURE_DIAGONAL = "the curvature's diagonal"
+    CURVATURE_PRODUCT = "its curvature times a vector"
+    CURVATURE_BOUND = "its largest curvature"
+    SQUARED_GRADIENTS = "a matrix of squared gradients, for robust standard errors"
+    LIKELIHOOD_SUMS = "sums of its labels and weights, for the deviance"
+    HELD_OUT_SUMS = "sums and score histograms over held-out rows"
+    LOCAL_MODEL = "a locally trained model"
+    ROW_VALUES = "its block's contribution to every row"
+    BLOCK_SUMMARY = "its block's size, cost and distance from optimality"
+    COEFFICIENTS = "its coefficients"
+    ERROR = "an error message, without any cell's content"
+
+
+MATRICES = frozenset({Disclosure.CURVATURE_MATRIX, Disclosure.SQUARED_GRADIENTS})

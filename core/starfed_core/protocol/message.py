@@ -1,0 +1,90 @@
+"""Typed messages: frozen classes whose fields are annotated with their place on the wire."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self, get_args, get_type_hints
+
+from starfed_core.base.errors import BadMessage
+from starfed_core.protocol.disclosure import Disclosure
+from starfed_core.protocol.envelope import Payload
+from starfed_core.protocol.ledger import Layout
+from starfed_core.protocol.slots import Restriction, Slot
+
+
+class _Field(NamedTuple):
+    name: str
+    slot: Slot
+    is_required: bool
+
+
+_FIELDS: dict[type, list[_Field]] = {}
+
+
+def slots_of(kind: type) -> list[_Field]:
+    if kind not in _FIELDS:
+        hints, found = get_type_hints(kind, include_extras=True), []
+        for each in dataclasses.fields(kind):
+            value_type, slot = get_args(hints[each.name])
+            found.append(_Field(each.name, slot, type(None) not in get_args(value_type)))
+        _FIELDS[kind] = found
+    return _FIELDS[kind]
+
+
+@dataclass(frozen=True)
+class Message:
+    """Each field is `Annotated[type, slot]`. One that may be None is optional, and None is not sent."""
+
+    def put(self, envelope: Payload, restrict: Restriction | None = None) -> None:
+        for name, slot, _ in slots_of(type(self)):
+            if (value := getattr(self, name)) is not None:
+                slot.put(envelope, value, restrict)
+
+    @classmethod
+    def take(cls, envelope: Payload, size: int) -> Self:
+        """Checks what a peer sent. Parts that this release does not know are passed over."""
+        values = {}
+        for name, slot, is_required in slots_of(cls):
+            values[name] = slot.take(envelope, size)
+            if values[name] is None and is_required:
+                raise BadMessage(f"its {name.replace('_', ' ')} is missing")
+        return cls(**values)
+
+    @classmethod
+    def add(cls, messages: Sequence[Self], layout: Layout) -> Self:
+        """The sum over all sites, in their order. A field that any site left out has none."""
+        sums = {}
+        for name, slot, _ in slots_of(cls):
+            values = [getattr(message, name) for message in messages]
+            sums[name] = None if any(value is None for value in values) else slot.add(values, layout)
+        return cls(**sums)
+
+    def disclosures(self) -> set[Disclosure]:
+        """What this very message gives away, read from the fields that it holds."""
+        present = ((slot, getattr(self, name)) for name, slot, _ in slots_of(type(self)))
+        return {kind for slot, value in present if value is not None for kind in slot.disclosures(value)}
+
+    def without(self, kind: Disclosure) -> Self:
+        withheld: dict[str, Any] = {name: None for name, slot, _ in slots_of(type(self)) if slot.discloses is kind}
+        return replace(self, **withheld)
+
+
+class Group(Slot):
+    """Fields that come together or not at all. On the wire they lie beside the message's others."""
+
+    def __init__(self, kind: type[Message]) -> None:
+        super().__init__(kind.__name__)
+        self.kind = kind
+
+    def put(self, envelope: Payload, value: Message, restrict: Restriction | None) -> None:
+        value.put(envelope, restrict)
+
+    def take(self, envelope: Payload, size: int) -> Message | None:
+        is_present = slots_of(self.kind)[0].slot.take(envelope, size) is not None
+        return self.kind.take(envelope, size) if is_present else None
+
+    def add(self, values: list[Message], layout: Layout) -> Message:
+        return self.kind.add(values, layout)
+
+    def disclosures(self, value: Message) -> set[Disclosure]:
+        return value.disclosures()

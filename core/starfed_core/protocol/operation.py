@@ -1,0 +1,120 @@
+"""What a server can ask of an agent: a typed request, the class of its reply, and how the agent answers it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, ClassVar, Generic, Protocol, TypeVar, cast
+
+from starfed_core.base.arrays import Vector
+from starfed_core.base.errors import BadMessage
+from starfed_core.maths.oracle import Oracle
+from starfed_core.maths.penalties import Penalty
+from starfed_core.protocol.coordinates import penalty_for
+from starfed_core.protocol.documents import Plan, Setup
+from starfed_core.protocol.envelope import Reply, Request
+from starfed_core.protocol.ledger import AgentLedger, State
+from starfed_core.protocol.message import Message
+from starfed_core.protocol.slots import MAIN, Array, Header, Number, Restriction
+
+Answer = TypeVar("Answer", bound=Message)
+Holding = TypeVar("Holding")
+
+FIRST_RELEASE_OPERATIONS = frozenset(
+    {"describe", "survey", "gradient", "value", "line", "lipschitz", "bend", "report", "descend", "track", "glance"}
+    | {"curve", "anticipate", "block_step", "block_check", "block_norm"}
+)
+"""What an agent can do if its Hello lists nothing."""
+
+
+@dataclass
+class Local:
+    """What an agent holds once it has the plan."""
+
+    setup: Setup
+    plan: Plan
+    holding: "Sized"
+    ledger: AgentLedger
+
+    def holds(self, kind: type[Holding]) -> Holding:
+        if not isinstance(self.holding, kind):
+            raise BadMessage("this agent's data is not of the kind that it needs")
+        return self.holding
+
+    @cached_property
+    def penalty(self) -> Penalty:
+        return penalty_for(self.setup.model, self.plan)
+
+
+class Sized(Protocol):
+    """An `Oracle` or a `Block`."""
+
+    @property
+    def size(self) -> int:
+        """The length of the vectors that it exchanges with the server."""
+
+
+@dataclass(frozen=True)
+class Operation(Message, Generic[Answer]):
+    wire_name: ClassVar[str]
+    selected_by: ClassVar[str | None] = None
+    """Among operations of one wire name, the vector whose presence means this one."""
+    reply: ClassVar[type[Message]]
+
+    def request(self, restrict: Restriction | None = None) -> Request:
+        request = Request(operation=self.wire_name, keeps_state=isinstance(self, Update))
+        self.put(request, restrict)
+        return request
+
+    def read(self, envelope: Reply, size: int) -> Answer:
+        reply = cast(Answer, self.reply.take(envelope, size))
+        self.check(reply)
+        return reply
+
+    def check(self, reply: Answer) -> None:
+        """Raise `BadMessage` if a well-formed reply does not answer this request."""
+
+    def fallback(self) -> "Operation[Answer] | None":
+        """What to ask instead of an agent that is too old for this operation."""
+        return None
+
+
+class Query(Operation[Answer], ABC):
+    """It changes nothing at the agent."""
+
+    @abstractmethod
+    def answer(self, local: Local) -> Answer: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Update(Operation[Answer], ABC):
+    """The agent keeps a state, and its reply's main vector is its contribution, which travels as a difference."""
+
+    base: Annotated[int, Header("base")]
+    """The agent's last reply that the server applied; 0 begins anew."""
+
+    @abstractmethod
+    def advance(self, local: Local, state: State) -> tuple[Answer, State]: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contribution(Message):
+    """The base of an `Update`'s reply. A subclass says what its vector discloses."""
+
+    vector: Vector
+    id: Annotated[int, Header("id")] = 0
+    whole: Annotated[bool, Header("whole")] = False
+
+
+@dataclass(frozen=True)
+class AtPoint:
+    """The first fields of a request about the site's function at one point."""
+
+    point: Annotated[Vector, Array(MAIN)]
+    smoothing: Annotated[float | None, Number("width")]
+    """The size of the loss's quadratic zone, where it has one."""
+
+    def oracle(self, local: Local) -> Oracle:
+        oracle = local.holds(Oracle)  # type: ignore[type-abstract]
+        if self.smoothing is not None:
+            oracle.set_smoothing(self.smoothing)
+        return oracle

@@ -1,0 +1,34 @@
+"""What a site says about its data at set-up."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from starfed_core.base.arrays import Vector
+from starfed_core.protocol.disclosure import Disclosure
+from starfed_core.protocol.documents import Description
+from starfed_core.protocol.message import Group, Message
+from starfed_core.protocol.operation import Operation
+from starfed_core.protocol.slots import Array, Json, Length
+
+
+@dataclass(frozen=True)
+class ColumnMoments(Message):
+    mean: Annotated[Vector, Array("mean", Disclosure.MOMENTS, Length.ANY)]
+    squares: Annotated[Vector, Array("squares", Disclosure.MOMENTS, Length.ANY)]
+    nonzero: Annotated[Vector, Array("nonzero", Disclosure.MOMENTS, Length.ANY)]
+
+
+@dataclass(frozen=True)
+class SiteDescription(Message):
+    description: Annotated[Description, Json("document", Disclosure.DESCRIPTION, Description)]
+    moments: Annotated[ColumnMoments | None, Group(ColumnMoments)] = None
+    incomplete: Annotated[Vector | None, Array("incomplete", Disclosure.INCOMPLETE_ROWS, Length.ANY)] = None
+    """Split by columns: 1 for each row that lacks a value here."""
+
+
+@dataclass(frozen=True)
+class Describe(Operation[SiteDescription]):
+    """It comes before there is a plan, so the site's source answers it."""
+
+    wire_name = "describe"
+    reply = SiteDescription

@@ -1,0 +1,69 @@
+"""A site's exact value and gradient at one point, with whatever else a certificate needs."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from starfed_core.base.arrays import Vector
+from starfed_core.base.errors import BadMessage
+from starfed_core.protocol.disclosure import Disclosure
+from starfed_core.protocol.message import Group, Message
+from starfed_core.protocol.operation import AtPoint, Local, Query
+from starfed_core.protocol.operations.derivatives import packed_hessian
+from starfed_core.protocol.operations.reports import ExactLoss, ExtremeRows, InferenceSums, RowOracle, rows_of
+from starfed_core.protocol.slots import MAIN, Array, Flag, Length, Number
+
+_HUGE = 1e300
+
+
+@dataclass(frozen=True)
+class Evaluation(Message):
+    gradient: Annotated[Vector, Array(MAIN, Disclosure.GRADIENT)]
+    value: Annotated[float, Number("value", Disclosure.LOSS)]
+    hessian: Annotated[Vector | None, Array("hessian", Disclosure.CURVATURE_MATRIX, Length.PACKED)] = None
+    diagonal: Annotated[Vector | None, Array("diagonal", Disclosure.CURVATURE_DIAGONAL)] = None
+    samples: Annotated[float | None, Number("samples", Disclosure.ROW_COUNT)] = None
+    value_at_origin: Annotated[float | None, Number("origin", Disclosure.LOSS)] = None
+    value_at_start: Annotated[float | None, Number("natural", Disclosure.LOSS)] = None
+    extreme_rows: Annotated[ExtremeRows | None, Group(ExtremeRows)] = None
+    exact_loss: Annotated[ExactLoss | None, Group(ExactLoss)] = None
+    inference: Annotated[InferenceSums | None, Group(InferenceSums)] = None
+
+
+@dataclass(frozen=True)
+class Evaluate(AtPoint, Query[Evaluation]):
+    wire_name = "survey"
+    reply = Evaluation
+    with_hessian: Annotated[bool, Flag("hessian")] = False
+    with_diagonal: Annotated[bool, Flag("diagonal")] = False
+    with_inference: Annotated[bool, Flag("inference")] = False
+    counts_samples: Annotated[bool, Flag("count")] = False
+    origin: Annotated[Vector | None, Array("origin")] = None
+    start: Annotated[Vector | None, Array("natural")] = None
+    """With `origin`: the two points whose values the gap is measured against."""
+
+    def answer(self, local: Local) -> Evaluation:
+        oracle, x = self.oracle(local), self.point
+        value, gradient = oracle.value_and_gradient(x)
+        return Evaluation(
+            gradient,
+            value,
+            hessian=packed_hessian(oracle, x) if self.with_hessian else None,
+            diagonal=oracle.diagonal(x) if self.with_diagonal else None,
+            samples=oracle.rows if self.counts_samples else None,
+            value_at_origin=None if self.origin is None else min(oracle.value(self.origin), _HUGE),
+            value_at_start=None if self.start is None else min(oracle.value(self.start), _HUGE),
+            extreme_rows=oracle.extreme_rows(x) if isinstance(oracle, RowOracle) else None,
+            exact_loss=oracle.exact_loss(x) if isinstance(oracle, RowOracle) else None,
+            inference=rows_of(local).inference_sums(x) if self.with_inference else None,
+        )
+
+    def check(self, reply: Evaluation) -> None:
+        for what, is_asked, part in (
+            ("curvature matrix", self.with_hessian, reply.hessian),
+            ("curvature's diagonal", self.with_diagonal, reply.diagonal),
+            ("sums for inference", self.with_inference, reply.inference),
+            ("value at the origin", self.origin is not None, reply.value_at_origin),
+            ("value at the start", self.start is not None, reply.value_at_start),
+        ):
+            if is_asked and part is None:
+                raise BadMessage(f"it lacks the {what}")

@@ -1,0 +1,112 @@
+"""Sums over a site's rows that no method needs: for set-up, the certificate, inference and held-out scores."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from starfed_core.base.arrays import Vector
+from starfed_core.maths.oracle import Oracle
+from starfed_core.protocol.disclosure import Disclosure
+from starfed_core.protocol.message import Message
+from starfed_core.protocol.operation import Local, Query
+from starfed_core.protocol.operations.describing import ColumnMoments
+from starfed_core.protocol.slots import Array, Length, Number, sized
+
+SCORE_BINS = 8192
+
+
+@dataclass(frozen=True)
+class ExtremeRows(Message):
+    """Each is 1 if the site has any such row, so a sum counts sites."""
+
+    misfitted: Annotated[float, Number("misfits", Disclosure.EXTREME_ROWS)]
+    saturated: Annotated[float, Number("saturated_rows", Disclosure.EXTREME_ROWS)]
+    """Its curvature is below `SATURATED`."""
+
+
+@dataclass(frozen=True)
+class ExactLoss(Message):
+    """For a loss that methods see smoothed."""
+
+    value: Annotated[float, Number("unsmoothed", Disclosure.LOSS)]
+    slack: Annotated[float, Number("slack", Disclosure.LOSS)]
+
+
+@dataclass(frozen=True)
+class InferenceSums(Message):
+    rows: Annotated[float, Number("rows", Disclosure.ROW_COUNT)]
+    log_weights: Annotated[float, Number("log_weights", Disclosure.LIKELIHOOD_SUMS)]
+    squared_gradients: Annotated[Vector, Array("meat", Disclosure.SQUARED_GRADIENTS, Length.PACKED)]
+    saturated_loss: Annotated[float | None, Number("saturated", Disclosure.LIKELIHOOD_SUMS)] = None
+    omitted_terms: Annotated[float | None, Number("log_factorials", Disclosure.LIKELIHOOD_SUMS)] = None
+
+
+@dataclass(frozen=True)
+class HeldOutSums(Message):
+    rows: Annotated[float, Number("rows", Disclosure.HELD_OUT_SUMS)]
+    weight: Annotated[float, Number("weight", Disclosure.HELD_OUT_SUMS)]
+    loss: Annotated[float, Number("loss", Disclosure.HELD_OUT_SUMS)]
+    correct: Annotated[float, Number("correct", Disclosure.HELD_OUT_SUMS)]
+    squared_error: Annotated[float, Number("squared_error", Disclosure.HELD_OUT_SUMS)]
+    positives: Annotated[Vector, Array("positives", Disclosure.HELD_OUT_SUMS, Length.ANY)]
+    negatives: Annotated[Vector, Array("negatives", Disclosure.HELD_OUT_SUMS, Length.ANY)]
+
+
+def score_histogram(predictor: Vector, weights: Vector) -> Vector:
+    """Weight by bin of the linear predictor: bins are 0.001 wide near 0, and widen outward to 27."""
+    bins = np.clip((np.arcsinh(predictor) / 8 + 0.5) * SCORE_BINS, 0, SCORE_BINS - 1).astype(int)
+    return np.bincount(bins, weights, SCORE_BINS).astype(float)
+
+
+class RowOracle(Oracle):
+    """A function that is a sum over rows."""
+
+    @abstractmethod
+    def design_moments(self) -> ColumnMoments: ...
+
+    @abstractmethod
+    def extreme_rows(self, x: Vector) -> ExtremeRows | None:
+        """None unless the family can separate."""
+
+    @abstractmethod
+    def exact_loss(self, x: Vector) -> ExactLoss | None:
+        """None unless the loss is smoothed."""
+
+    @abstractmethod
+    def inference_sums(self, x: Vector) -> InferenceSums: ...
+
+    @abstractmethod
+    def held_out_sums(self, x: Vector) -> HeldOutSums:
+        """x has all coordinates, since held-out rows may use columns that the training rows lack."""
+
+
+def rows_of(local: Local) -> RowOracle:
+    return local.holds(RowOracle)  # type: ignore[type-abstract]
+
+
+@dataclass(frozen=True)
+class DesignMoments(Query[ColumnMoments]):
+    """Of the design's columns, where interactions keep them from following from the description."""
+
+    wire_name, selected_by = "report", "moments"
+    reply = ColumnMoments
+    zeros: Annotated[Vector, Array("moments", length=Length.ANY)]
+
+    def answer(self, local: Local) -> ColumnMoments:
+        return rows_of(local).design_moments()
+
+
+@dataclass(frozen=True)
+class ScoreHeldOut(Query[HeldOutSums]):
+    wire_name, selected_by = "report", "evaluation"
+    reply = HeldOutSums
+    point: Annotated[Vector, Array("evaluation", length=Length.ANY)]
+
+    def answer(self, local: Local) -> HeldOutSums:
+        return rows_of(local).held_out_sums(sized("the point", self.point, local.plan.size))
+
+    def check(self, reply: HeldOutSums) -> None:
+        for histogram in (reply.positives, reply.negatives):
+            sized("a histogram", histogram, SCORE_BINS)

@@ -1,0 +1,139 @@
+"""Where each field of a typed message sits in an envelope, and how sites' values of it add up."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any
+
+from starfed_core.base.arrays import Vector, packed_size, total
+from starfed_core.base.errors import BadMessage
+from starfed_core.protocol.disclosure import Disclosure
+from starfed_core.protocol.documents import Document
+from starfed_core.protocol.envelope import Payload, Reply, Request
+from starfed_core.protocol.ledger import Layout
+
+Restriction = Callable[[Vector], Vector]
+"""From all coordinates to one site's."""
+
+
+class Length(Enum):
+    COORDINATES = auto()
+    """An entry for each coordinate that the site works on."""
+    PACKED = auto()
+    """The lower triangle of a matrix over those coordinates."""
+    ANY = auto()
+    """The operation checks it."""
+
+
+def sized(what: str, vector: Vector | None, size: int) -> Vector:
+    if vector is None:
+        raise BadMessage(f"{what} is missing")
+    if len(vector) != size:
+        raise BadMessage(f"{what} has length {len(vector)}, not {size}")
+    return vector
+
+
+@dataclass(frozen=True)
+class Slot(ABC):
+    wire_name: str
+    discloses: Disclosure | None = None
+
+    @abstractmethod
+    def put(self, envelope: Payload, value: Any, restrict: Restriction | None) -> None: ...
+
+    @abstractmethod
+    def take(self, envelope: Payload, size: int) -> Any:
+        """None if it is absent. `size` is the number of the site's coordinates."""
+
+    def add(self, values: list[Any], layout: Layout) -> Any:
+        raise TypeError(f"{self} has no sum over sites")
+
+    def disclosures(self, value: Any) -> set[Disclosure]:
+        return {self.discloses} if self.discloses else set()
+
+
+class Number(Slot):
+    def put(self, envelope: Payload, value: float, restrict: Restriction | None) -> None:
+        envelope.numbers[self.wire_name] = value
+
+    def take(self, envelope: Payload, size: int) -> float | None:
+        value = envelope.numbers.get(self.wire_name)
+        if value is not None and not math.isfinite(value):
+            raise BadMessage(f"the number {self.wire_name!r} is not finite")
+        return value
+
+    def add(self, values: list[float], layout: Layout) -> float:
+        return math.fsum(values)
+
+
+class Flag(Slot):
+    """True is a number that is present."""
+
+    def put(self, envelope: Payload, value: bool, restrict: Restriction | None) -> None:
+        if value:
+            envelope.numbers[self.wire_name] = 1.0
+
+    def take(self, envelope: Payload, size: int) -> bool:
+        return self.wire_name in envelope.numbers
+
+
+MAIN = ""
+"""The name of the envelope's one unnamed vector."""
+
+
+@dataclass(frozen=True)
+class Array(Slot):
+    length: Length = Length.COORDINATES
+
+    def put(self, envelope: Payload, value: Vector, restrict: Restriction | None) -> None:
+        if restrict and self.length is Length.COORDINATES:
+            value = restrict(value)
+        if self.wire_name == MAIN:
+            envelope.vector = value
+        else:
+            envelope.vectors[self.wire_name] = value
+
+    def take(self, envelope: Payload, size: int) -> Vector | None:
+        value = envelope.vector if self.wire_name == MAIN else envelope.vectors.get(self.wire_name)
+        if value is None or self.length is Length.ANY:
+            return value
+        what = "the vector" if self.wire_name == MAIN else f"the vector {self.wire_name!r}"
+        return sized(what, value, packed_size(size) if self.length is Length.PACKED else size)
+
+    def add(self, values: list[Vector], layout: Layout) -> Vector:
+        return layout.total(values) if self.length is Length.COORDINATES else total(values)
+
+
+class Header(Slot):
+    """One of the envelope's own fields, such as `id`."""
+
+    def put(self, envelope: Payload, value: Any, restrict: Restriction | None) -> None:
+        setattr(envelope, self.wire_name, value)
+
+    def take(self, envelope: Payload, size: int) -> Any:
+        return getattr(envelope, self.wire_name)
+
+
+class Recovery(Array):
+    """A vector that the scheduler attaches only for an agent that may have restarted."""
+
+    def put(self, envelope: Payload, value: Vector, restrict: Restriction | None) -> None:
+        assert isinstance(envelope, Request)
+        envelope.recovery = value
+
+
+@dataclass(frozen=True)
+class Json(Slot):
+    """A reply's one document."""
+
+    kind: type[Document] = Document
+
+    def put(self, envelope: Payload, value: Document, restrict: Restriction | None) -> None:
+        assert isinstance(envelope, Reply)
+        envelope.document = value.text()
+
+    def take(self, envelope: Payload, size: int) -> Document | None:
+        assert isinstance(envelope, Reply)
+        return self.kind.parse(envelope.document) if envelope.document else None

@@ -1,0 +1,100 @@
+"""Asking the sites, in typed operations: for their sum, for each one's reply, or turn by turn."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from starfed_core.base.errors import InputError
+from starfed_core.protocol.envelope import Reply, Request
+from starfed_core.protocol.ledger import Layout
+from starfed_core.protocol.operation import Answer, Operation
+from starfed_core.runtime.flow import Briefing, Flow, Phase, Result, Sweep
+
+Ask = Callable[[int], Operation[Answer]]
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Operations are written in all coordinates, and each site gets its own part. Replies are in its coordinates."""
+
+    layout: Layout
+    names: Sequence[str]
+    briefing: Briefing
+    shows_single_sites: bool = True
+    """False for a method that has declared that sums are all it needs."""
+
+    def __len__(self) -> int:
+        return self.layout.agents
+
+    def summed(self, operation: Operation[Answer], phase: Phase = "training") -> Flow[Answer]:
+        """The sum of all sites' replies, in all coordinates."""
+        replies = yield from self._gather(lambda _: operation, lambda _, reply: reply, phase)
+        return type(replies[0]).add(replies, self.layout)
+
+    def each(self, operation: Operation[Answer] | Ask[Answer], phase: Phase = "training") -> Flow[list[Answer]]:
+        """Every site's reply, to one operation or to one made for each."""
+        return self.each_read(operation, lambda _, reply: reply, phase)
+
+    def each_read(
+        self,
+        operation: Operation[Answer] | Ask[Answer],
+        read: Callable[[int, Answer], Result],
+        phase: Phase = "training",
+    ) -> Flow[list[Result]]:
+        """`each`, with every reply read as it arrives. `read` may raise `BadMessage`, and the site is asked again."""
+        self._require_single_sites()
+        return self._gather((lambda _: operation) if isinstance(operation, Operation) else operation, read, phase)
+
+    def one_at_a_time(self, turns: Sequence[int], ask: Ask[Answer], accept: Callable[[int, Answer], None]) -> Sweep:
+        """Each request depends on the reply before it."""
+        self._require_single_sites()
+        return Sweep(turns, *self._typed(ask, accept), sequential=True)
+
+    def streamed(
+        self,
+        turns: Sequence[int],
+        ask: Ask[Answer],
+        accept: Callable[[int, Answer], None],
+        stream: object,
+        is_restricted: bool = False,
+    ) -> Sweep:
+        """For a method that tolerates stale replies. `is_restricted`: `ask` keeps to the site's coordinates itself."""
+        self._require_single_sites()
+        return Sweep(turns, *self._typed(ask, accept, is_restricted), stream=stream)
+
+    def _require_single_sites(self) -> None:
+        assert self.shows_single_sites, "the method declared that it needs only sums over all sites"
+
+    def _gather(self, ask: Ask[Answer], read: Callable[[int, Answer], Result], phase: Phase) -> Flow[list[Result]]:
+        parts: dict[int, Result] = {}
+
+        def accept(agent: int, reply: Answer) -> None:
+            parts[agent] = read(agent, reply)
+
+        yield Sweep(range(len(self)), *self._typed(ask, accept), phase)
+        return [parts.pop(agent) for agent in range(len(self))]
+
+    def _typed(
+        self, ask: Ask[Answer], accept: Callable[[int, Answer], None], is_restricted: bool = False
+    ) -> tuple[Callable[[int], Request], Callable[[int, Reply], None]]:
+        asked: dict[int, Operation[Answer]] = {}
+
+        def request(agent: int) -> Request:
+            asked[agent] = self._within_reach(agent, ask(agent))
+            return asked[agent].request(None if is_restricted else partial(self.layout.restrict, agent))
+
+        def receive(agent: int, envelope: Reply) -> None:
+            accept(agent, asked.pop(agent).read(envelope, self.layout.local_size(agent)))
+
+        return request, receive
+
+    def _within_reach(self, agent: int, operation: Operation[Answer]) -> Operation[Answer]:
+        """Decided for each signal, since an agent may come back as another version."""
+        while operation.wire_name not in self.briefing.operations[agent]:
+            if (instead := operation.fallback()) is None:
+                raise InputError(
+                    f"site {self.names[agent]!r} runs a version of Starfed that lacks the operation "
+                    f"{operation.wire_name!r}, which this job needs; upgrade it there"
+                )
+            operation = instead
+        return operation
