@@ -1,14 +1,16 @@
 """RapDual and SSNM on problems split by columns or blocks."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import brentq
 
 import reference
 import starfed
-from starfed_core.methods.papers.rapdual import RapDual
+from exchanges import recording, steps_of
 from support import cli, converged, flat, make_data, solution, write_blocks, write_columns
 
 LOSSY = {"response_probability": 0.5, "lost_reply_probability": 0.1}
@@ -110,57 +112,30 @@ def test_nonconvex_blocks_are_feasible_and_stationary(tmp_path, method):
     assert reference.folded_kkt(A.T @ multiplier, x, "scad", 0.5, 0.1) < 1e-7
 
 
-def test_rapdual_stays_under_theorem_3_2s_bound_on_infeasibility(tmp_path, monkeypatch):
+def last_block(dual, centre):
+    """The last line of Algorithm 4: argmin f_m(x) + mu |x - centre|^2 + <dual, x>, for SCAD."""
+
+    def slope(x, dual, centre):
+        size = math.sqrt(x * x + 0.1)
+        return reference.folded_slope(size, "scad", 0.5) * x / size + 2 / 2.7 * (x - centre) + dual
+
+    return np.array([brentq(slope, -100, 100, args=each) for each in zip(dual, centre, strict=True)])
+
+
+def test_rapdual_stays_under_theorem_3_2s_bound_on_infeasibility(tmp_path):
     data, blocks, b = write_blocks(tmp_path, with_last=True, quadratic=False)
     np.savez(tmp_path / "last.npz", b=b, A=np.eye(4))
-    violations, advance = [], RapDual._advance
-
-    def recording(self, change):
-        if (self._steps + 1) % self._inner == 0:
-            violations.append(self.infeasibility())
-        advance(self, change)
-
-    monkeypatch.setattr(RapDual, "_advance", recording)
-    starfed.simulate({"data": data, "model": SCAD, "method": {"steps": "paper", "max_rounds": 4000}})
+    with recording() as exchanges:
+        starfed.simulate({"data": data, "model": SCAD, "method": {"steps": "paper", "max_rounds": 4000}})
+    violations, last = [], b
+    for step, following in pairwise(steps_of(exchanges, 3)):
+        if step.request.numbers["outer"] != following.request.numbers["outer"]:
+            last = last_block(step.request.vector, last)
+            violations.append(np.sum((step.point + last - b) ** 2))
     norm, smoothness = np.linalg.norm(np.hstack([each["A"] for each in blocks[:3]]), 2), 0.5 / math.sqrt(0.1)
     most_to_gain = 4 * 0.5**2 * 4.7 / 2  # the last block starts at b, and SCAD is bounded
     assert len(violations) > 5
     assert np.mean(violations) <= 2 * (norm**2 + 1) / 2.7 / (len(violations) * smoothness**2) * most_to_gain
-
-
-def test_rapdual_is_algorithms_3_and_4_step_for_step(tmp_path, monkeypatch):
-    data, blocks, b = write_blocks(tmp_path, with_last=True)
-    last = blocks.pop() | {"A": np.eye(4)}
-    np.savez(tmp_path / "last.npz", b=b, **last)
-    steps, accept = [], RapDual._accept
-
-    def recording(self, agent, reply):
-        accept(self, agent, reply)
-        steps.append((agent, self.ledger.aggregate.copy()))
-
-    monkeypatch.setattr(RapDual, "_accept", recording)
-    starfed.simulate({"data": data, "method": {"steps": "paper", "inner": 0.05, "max_rounds": 150}})
-    m, smoothness = 3, np.linalg.eigvalsh(last["P"])[-1]
-    mu = 0.1 * smoothness
-    c = (2 * mu + smoothness) * max(np.linalg.norm(each["A"], 2) ** 2 for each in blocks) / mu
-    alpha = 1 - 2 / (m * (math.sqrt(1 + 8 * c) + 1))
-    s = math.ceil(0.05 * math.ceil(-math.log((2 + smoothness / mu) * (smoothness / mu) ** 2) / math.log(alpha)))
-    tau, eta = alpha / (1 - alpha), (alpha - (m - 1) / m) * mu / (1 - alpha)
-    x = before = centres = [np.zeros(len(each["q"])) for each in blocks]
-    g, last_centre = -b, b
-    assert len(steps) > 3 * s
-    for t, (i, ours) in enumerate(steps, 1):
-        ahead = sum(
-            each["A"] @ (now + m * alpha * (now - old)) for each, now, old in zip(blocks, x, before, strict=True)
-        )
-        g = (tau * g + ahead - b) / (1 + tau)
-        y = -(last["P"] @ -g + last["q"] + 2 * mu * (-g - last_centre))
-        pull = 2 * mu * centres[i] + eta * x[i] - blocks[i]["q"] - blocks[i]["A"].T @ y
-        before, x = x, list(x)
-        x[i] = np.linalg.solve(blocks[i]["P"] + (2 * mu + eta) * np.eye(len(pull)), pull)
-        assert ours == pytest.approx(sum(each["A"] @ now for each, now in zip(blocks, x, strict=True)), abs=1e-11)
-        if t % s == 0:
-            before, centres, last_centre = x, x, -g
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""`steps = "paper"` against transcriptions and the papers' explicit bounds. The papers' symbols are kept."""
+"""`steps = "paper"` against the papers' explicit bounds. The papers' symbols are kept."""
 
 import math
 from functools import partial
@@ -8,12 +8,13 @@ import pytest
 from scipy.special import expit
 
 import reference
+from exchanges import recording, steps_of
 from starfed.api import simulate_job
 from starfed_agent.offline.local_job import LocalJob
-from starfed_core.methods.papers.rapgrad import RapGrad
-from starfed_core.methods.papers.rgem import Rgem
 from starfed_simulation.bench.instances import lower_bound
 from support import fit, iterates, make_data, shards
+from transcriptions.problems import FiniteSum, Scad
+from transcriptions.rapgrad import rapgrad_constants
 
 M, MU = 3, 0.05
 X, Y = make_data()
@@ -47,47 +48,14 @@ def distance(x):
     return 0.5 * np.sum((x - BEST) ** 2)
 
 
-@pytest.fixture
-def rgem_steps(monkeypatch):
-    """Each accepted step's agent, x^t and output."""
-    steps, accept = [], Rgem._accept
-
-    def recording(self, agent, reply):
-        accept(self, agent, reply)
-        steps.append((agent, self.x, self.output))
-
-    monkeypatch.setattr(Rgem, "_accept", recording)
-    return steps
-
-
-@pytest.mark.parametrize("faults", [{}, {"response_probability": 0.5, "lost_reply_probability": 0.2}])
-@pytest.mark.parametrize("start", ["zero", "exact"])
-def test_rgem_is_algorithm_1_step_for_step(rgem_steps, start, faults):
-    fit(X, Y, RIDGE, {"steps": "paper", "start": start, "max_rounds": 150}, faults=faults)
-    alpha = 1 - 1 / (M + math.sqrt(M**2 + 16 * M * L_HAT / MU))
-    x, own, y = np.zeros(4), np.zeros((M, 4)), np.zeros((M, 4))
-    if start == "exact":
-        alpha, y = 1 - 2 / (M + math.sqrt(M**2 + 8 * M * L_HAT / MU)), np.array([gradient(i, x) for i in range(M)])
-    tau, eta, y_before, xs = 1 / (M * (1 - alpha)) - 1, MU * alpha / (1 - alpha), y.copy(), []
-    assert len(rgem_steps) > 100
-    for t, (i, our_x, our_output) in enumerate(rgem_steps, 1):
-        extrapolated = y + M * alpha * (y - y_before)
-        x = (eta * x - extrapolated.mean(axis=0)) / (MU + eta)
-        own[i] = (x + tau * own[i]) / (1 + tau)
-        y_before, y[i] = y.copy(), gradient(i, own[i])
-        xs.append(x)
-        assert our_x == pytest.approx(x, abs=1e-12)
-        assert our_output == pytest.approx(np.average(xs, axis=0, weights=alpha ** -np.arange(1.0, t + 1)), abs=1e-12)
-
-
 @pytest.mark.parametrize("stochastic", [False, True])
-def test_rgem_stays_under_2_11_and_its_stochastic_form_under_2_19(rgem_steps, stochastic):
+def test_rgem_stays_under_2_11_and_its_stochastic_form_under_2_19(stochastic):
     k, errors = 300, []
     method = {"steps": "paper", "max_rounds": k + 40, "tolerance": 1e-30}
     for seed in range(10):
-        rgem_steps.clear()
-        fit(X, Y, RIDGE, method | {"seed": seed} | ({"stochastic": True, "horizon": k} if stochastic else {}))
-        errors.append([distance(x) for _, x, _ in rgem_steps[:k]])
+        with recording() as exchanges:
+            fit(X, Y, RIDGE, method | {"seed": seed} | ({"stochastic": True, "horizon": k} if stochastic else {}))
+        errors.append([distance(step.request.vector) for step in steps_of(exchanges, M)[:k]])
     alpha = 1 - 1 / (M + math.sqrt(M**2 + 16 * M * L_HAT / MU))
     sigma0 = np.mean([np.sum(gradient(i, np.zeros(4)) ** 2) for i in range(M)])
     sigma = max((M * len(b) / len(Y)) ** 2 * np.mean(np.sum(A**2, axis=1)) for A, b in SITES) * stochastic
@@ -176,42 +144,11 @@ def test_the_lower_bound_instance_has_the_stated_solution():
     assert list(outputs.model.coefficients.values()) == pytest.approx(instance.solution, abs=1e-7)
 
 
-def test_rapgrad_is_algorithms_1_and_2_step_for_step(monkeypatch):
-    steps, accept = [], RapGrad._accept
-    monkeypatch.setattr(RapGrad, "_accept", lambda self, i, reply: (accept(self, i, reply), steps.append((i, self.x))))
-    model = {"penalty": "scad", "l1": 0.1, "smoothing": 0.01, "intercept": False}
-    fit(X, Y, model, {"steps": "paper", "inner": 0.2, "max_rounds": 120})
-    mu, smoothness = 1 / 2.7, L_HAT + 0.1 / math.sqrt(0.01)
-    alpha = 1 - 2 / (M * (math.sqrt(1 + 16 * (2 + smoothness / mu) / M) + 1))
-    reduction = 6 * (5 + 2 * smoothness / mu) * max(1.2, (smoothness / mu) ** 2)
-    s = math.ceil(0.2 * math.ceil(-math.log(reduction) / math.log(alpha)))
-    tau, eta = 1 / (M * (1 - alpha)) - 1, alpha / (1 - alpha)
-
-    def psi_gradient(i, z, centre):
-        size = np.sqrt(z * z + 0.01)
-        return gradient(i, z) + reference.folded_slope(size, "scad", 0.1) * z / size + 2 * mu * (z - centre)
-
-    x = before = centre = np.zeros(4)
-    own, y = np.zeros((M, 4)), np.array([psi_gradient(i, x, centre) for i in range(M)])
-    assert len(steps) > 3 * s
-    for t, (i, ours) in enumerate(steps, 1):
-        own[i] = (x + alpha * (x - before) + tau * own[i]) / (1 + tau)
-        new = psi_gradient(i, own[i], centre)
-        estimate, y[i] = y.mean(axis=0) + new - y[i], new
-        before, x = x, (centre + eta * x - estimate / mu) / (1 + eta)
-        assert ours == pytest.approx(x, abs=1e-12)
-        if t % s == 0:
-            y, centre, before = y + 2 * mu * (centre - x), x, x
-
-
 def test_rapgrad_stays_under_theorem_2_2():
     """Its two bounds together give 80 mu (f(0) - f*) / k for the mean squared gradient at the centres; and f* >= 0."""
-    model, centres = {"penalty": "scad", "l1": 0.1, "smoothing": 0.01, "intercept": False}, []
-    with pytest.MonkeyPatch.context() as patch:
-        step = RapGrad._step
-        patch.setattr(RapGrad, "_step", lambda self, estimate: (step(self, estimate), centres.append(self._centre)))
-        fit(X, Y, model, {"steps": "paper", "max_rounds": 6000, "tolerance": 1e-30})
-    centres = [centre for centre, before in zip(centres[1:], centres, strict=False) if centre is not before]
+    problem, scad = FiniteSum(X, Y, M), Scad(0.1, 0.01)
+    *_, s = rapgrad_constants(problem, scad)
+    centres = [step.point for step in problem.steps({"name": "rapgrad"}, 6000, scad.model)[s - 1 :: s]]
     sizes = [np.sqrt(x * x + 0.01) for x in centres]
     slopes = [reference.folded_slope(size, "scad", 0.1) * x / size for x, size in zip(centres, sizes, strict=True)]
     loss_gradients = [np.mean([gradient(i, x) for i in range(M)], axis=0) for x in centres]
