@@ -15,8 +15,7 @@ from starfed_agent.offline.local_job import table_source
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.sources.base import Source
 from starfed_agent.sources.blocks import BlockSource
-from starfed_core.job.tables import Job
-from starfed_core.methods.registry import METHODS
+from starfed_core.methods.registry import METHODS, read_job
 from starfed_core.problems.blocks import Constraint
 from starfed_core.run.coordinator import Coordinator
 from starfed_simulation.world import World
@@ -68,7 +67,7 @@ def trial(seed: int) -> Outcome:
         sources = {f"s{at}": table_source(f"s{at}", table.take(shard)) for at, shard in enumerate(shards)}
         tables["data"] = {"label": "label"}
     tables["model"] = {"loss": "logistic" if is_logistic else "squared", "l2": l2, "intercept": False}
-    run = Coordinator(Job.check(tables, "the sweep"), list(sources), server_data)
+    run = Coordinator(read_job(tables, "the sweep"), list(sources), server_data)
     ending = World(run, sources).play()
     model = run.model(ending)
     if ending.status != "converged" or model is None:

@@ -18,7 +18,7 @@ from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.sources.base import Source
 from starfed_agent.sources.file import FileSource
-from starfed_core.job.tables import Job
+from starfed_core.methods.registry import read_job
 from starfed_core.run.coordinator import Coordinator
 from starfed_core.runtime.outcome import Ending
 from starfed_simulation.bench.instances import synthetic
@@ -63,7 +63,7 @@ def one_agent(path: str) -> Figures:
 def many(settings: str) -> Figures:
     """Microseconds a training round of the default method, on a synthetic instance."""
     instance = synthetic(**json.loads(settings))
-    job = Job.check(instance.tables | {"model": {"l2": 1e-4}}, "the benchmark")
+    job = read_job(instance.tables | {"model": {"l2": 1e-4}}, "the benchmark")
     world = World(Coordinator(job, list(instance.sources)), instance.sources)
     spent, last = 0.0, time.perf_counter()
 

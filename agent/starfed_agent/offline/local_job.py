@@ -17,9 +17,9 @@ from starfed_agent.sources.columns import read_labels
 from starfed_agent.sources.file import FileSource
 from starfed_agent.sources.rows import RowSource
 from starfed_core.base.arrays import Indices
-from starfed_core.base.errors import InputError, listing
+from starfed_core.base.errors import InputError, blamed_on, listing
 from starfed_core.job.tables import Job
-from starfed_core.methods.registry import settle_method
+from starfed_core.methods.registry import read_job, settle_method
 from starfed_core.problems.blocks import Constraint, Labels
 
 JobLike = str | PathLike[str] | Mapping[str, Any]
@@ -36,11 +36,9 @@ class LocalJob:
         source, tables = "the job", job
         if not isinstance(tables, Mapping):
             source, folder, tables = str(tables), Path(tables).parent, read_toml(Path(tables))
-        checked = Job.check(tables, source)
-        try:
+        checked = read_job(tables, source)
+        with blamed_on(source):
             settle_method(checked)
-        except InputError as error:
-            raise InputError(f"{source}: {error}") from None
         return cls(checked, folder)
 
     def path(self, written: str) -> Path:

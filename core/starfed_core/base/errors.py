@@ -1,7 +1,8 @@
 """The errors that Starfed raises on purpose."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class InputError(Exception):
@@ -21,6 +22,15 @@ class BadMessage(Exception):
 
 class Overflow(Exception):
     """A step reached a point where the objective is not finite."""
+
+
+@contextlib.contextmanager
+def blamed_on(source: str) -> Iterator[None]:
+    """Name the file, or other source, in any `InputError` raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}", error.private) from None
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

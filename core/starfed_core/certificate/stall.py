@@ -2,32 +2,21 @@
 
 import math
 
-from starfed_core.certificate.verdict import STALLED, Verdict
-
-
-class Watch:
-    """Notices when certificates stop improving."""
-
-    def __init__(self, allowed: int = 12) -> None:
-        self._allowed, self._strikes = allowed, 0
-        self._objective = self._gap = math.inf
-
-    def stalled(self, objective: float = math.inf, gap: float = math.inf) -> bool:
-        improved = objective + 1e-14 * abs(objective) < self._objective or gap < 0.7 * self._gap
-        self._strikes = 0 if improved else self._strikes + 1
-        self._objective, self._gap = min(objective, self._objective), gap if gap < 0.7 * self._gap else self._gap
-        return self._strikes >= self._allowed
-
-    @property
-    def is_improving(self) -> bool:
-        return not self._strikes
-
-    def settle(self, verdict: Verdict) -> bool:
-        """Whether this verdict ends the run, by itself or as a stall."""
-        if verdict.ending is None and self.stalled(verdict.objective, verdict.gap):
-            verdict.ending = STALLED
-        return verdict.ending is not None
+_GAP_GAIN = 0.7
 
 
 def no_worse(objective: float, before: float) -> bool:
     return objective <= before + 1e-14 * abs(before)
+
+
+class StallDetector:
+    def __init__(self) -> None:
+        self.fruitless = 0
+        """Verdicts in a row that lowered neither the objective, beyond rounding, nor the gap by a fair share."""
+        self._objective = self._gap = math.inf
+
+    def record(self, objective: float, gap: float) -> None:
+        has_narrowed = gap < _GAP_GAIN * self._gap
+        has_fallen = objective + 1e-14 * abs(objective) < self._objective
+        self.fruitless = 0 if has_narrowed or has_fallen else self.fruitless + 1
+        self._objective, self._gap = min(objective, self._objective), gap if has_narrowed else self._gap

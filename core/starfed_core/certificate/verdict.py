@@ -1,7 +1,8 @@
 """The only way to `converged`: an estimate of F(x) - F* from every agent's exact gradient at x itself."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -15,12 +16,20 @@ from starfed_core.problems.totals import Totals, gather_totals
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending
 
-STALLED = Ending("incomplete", "the method stopped making progress before it reached the tolerance")
+
+class Measured(Protocol):
+    @property
+    def point(self) -> Vector: ...
+    @property
+    def objective(self) -> float: ...
 
 
-@dataclass
-class Verdict:
-    totals: Totals
+Found = TypeVar("Found", bound=Measured, covariant=True)
+
+
+@dataclass(frozen=True)
+class Verdict(Generic[Found]):
+    totals: Found
     gap: float
     """Relative to `scale`."""
     scale: float
@@ -36,12 +45,12 @@ class Verdict:
         return self.totals.point
 
 
-def examine(problem: Problem, x: Vector, inference: bool = False) -> Flow[Verdict]:
+def examine(problem: Problem, x: Vector, inference: bool = False) -> Flow[Verdict[Totals]]:
     found = yield from gather_totals(problem, x, phase="certificate", inference=inference)
     return (yield from judge(problem, found))
 
 
-def judge(problem: Problem, found: Totals) -> Flow[Verdict]:
+def judge(problem: Problem, found: Totals) -> Flow[Verdict[Totals]]:
     """Twice the fall of the local quadratic model: near a minimum twice the gap, and on a logistic tail the gap."""
     assert problem.gathered.references is not None
     penalty, x, gradient = problem.penalty, found.point, found.gradient
@@ -65,11 +74,18 @@ def judge(problem: Problem, found: Totals) -> Flow[Verdict]:
     verdict = Verdict(found, gap / scale, scale, "stationarity" if penalty.folded else kind)
     problem.progress.objective, problem.progress.gap = found.objective, min(verdict.gap, 1.0)
     if problem.can_separate and found.extreme_rows and not found.extreme_rows.misfitted:
-        verdict.ending = SEPARATED
-    elif problem.can_separate and verdict.gap <= max(problem.tolerance, 1e-9 * problem.pooled.matrices):
-        verdict.ending = yield from existence(problem, found, step)
-        if verdict.ending is CERTIFIED and verdict.gap > problem.tolerance:
-            verdict.ending = None
-    elif verdict.gap <= problem.tolerance and problem.pooled.kind != "stream":
-        verdict.ending = CERTIFIED
-    return verdict
+        return replace(verdict, ending=SEPARATED)
+    if problem.can_separate and verdict.gap <= max(problem.tolerance, 1e-9 * problem.pooled.matrices):
+        ending = yield from existence(problem, found, step)
+        return verdict if ending is CERTIFIED and verdict.gap > problem.tolerance else replace(verdict, ending=ending)
+    return replace(verdict, ending=CERTIFIED) if verdict.gap <= problem.tolerance and not problem.is_stream else verdict
+
+
+def judge_unsmoothed(problem: Problem, smoothed: Verdict[Totals]) -> tuple[Verdict[Totals], float]:
+    """From the verdict on a smoothed loss: that on the exact loss, and the part of its gap that smoothing causes."""
+    exact = smoothed.totals.exact_loss
+    assert exact is not None
+    slack, objective = exact.slack / smoothed.scale, exact.value + problem.penalty.value(smoothed.point)
+    gap = problem.progress.gap = smoothed.gap + slack
+    problem.progress.objective, ending = objective, CERTIFIED if gap <= problem.tolerance else None
+    return Verdict(replace(smoothed.totals, objective=objective), gap, smoothed.scale, "duality gap", ending), slack

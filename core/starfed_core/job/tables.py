@@ -170,29 +170,14 @@ class Model(Settings):
 
 
 class Method(Settings):
+    """The keys that all methods share. Each method declares its own, and the registry adds them to this table."""
+
     name: str = "rgem"
     steps: Literal["auto", "paper"] = "auto"
     tolerance: Annotated[float, Field(gt=0, lt=1)] = 1e-12
     max_rounds: Count = 10_000_000
     seed: Annotated[int, Field(ge=0)] = 0
     curvature: Literal["auto", "matrix", "none"] = "auto"
-    # Each of the rest belongs to some methods only; the registry refuses it for the others.
-    start: Literal["zero", "exact"] = "zero"
-    extrapolation: Literal["curvature", "difference"] = "curvature"
-    sampling: Literal["uniform", "weighted"] | None = None
-    geometry: Literal["euclidean", "entropy"] = "euclidean"
-    stochastic: bool = False
-    horizon: Count | None = None
-    batch: Count = 16
-    late_batch: Count | None = None
-    full_batch: bool = False
-    inner: Positive | Literal["tuned"] | None = None
-    estimator: Literal[1, 2] = 1
-    strong_convexity: Positive | None = None
-    error_bound: Positive | None = None
-    step: Positive = 1.0
-    local_steps: Annotated[int, Field(ge=1, le=10_000)] = 10
-    incremental: bool = False
 
 
 class Network(Settings):

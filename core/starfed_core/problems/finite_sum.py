@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from starfed_core.base.arrays import Matrix, Vector
-from starfed_core.job.tables import Method, Model
+from starfed_core.job.tables import Model
 from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import Family
 from starfed_core.maths.penalties import Penalty
@@ -14,6 +14,7 @@ from starfed_core.maths.prox import project
 from starfed_core.problems.objective import Objective, objective_of
 from starfed_core.protocol.coordinates import penalty_for
 from starfed_core.protocol.ledger import Layout
+from starfed_core.runtime.outcome import StopRule
 from starfed_core.runtime.progress import Progress
 from starfed_core.runtime.sites import Sites
 from starfed_core.setup.planning import PooledSummary
@@ -35,11 +36,13 @@ class Gathered:
 class Problem:
     pooled: PooledSummary
     model: Model
-    method: Method
     sites: Sites
     rng: np.random.Generator
     progress: Progress
-    tolerance: float
+    rule: StopRule
+    follows_paper: bool
+    """`steps = "paper"`."""
+    counts_samples: bool = False
     in_flight: int = 1
     smoothing: float | None = None
     """The size of a piecewise loss's quadratic zone."""
@@ -47,7 +50,15 @@ class Problem:
     gathered: Gathered = field(default_factory=Gathered)
 
     def smoothed(self, smoothing: float, tolerance: float) -> "Problem":
-        return replace(self, smoothing=smoothing, tolerance=tolerance, gathered=Gathered())
+        return replace(self, smoothing=smoothing, rule=replace(self.rule, tolerance=tolerance), gathered=Gathered())
+
+    @property
+    def tolerance(self) -> float:
+        return self.rule.tolerance
+
+    @property
+    def is_stream(self) -> bool:
+        return self.pooled.kind == "stream"
 
     @property
     def layout(self) -> Layout:

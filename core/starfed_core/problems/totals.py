@@ -67,7 +67,7 @@ def gather_totals(
         with_hessian=curvature and matrices and gathered.constant_hessians is None,
         with_diagonal=curvature and not matrices,
         with_inference=inference and problem.wants_inference,
-        counts_samples=problem.method.stochastic,
+        counts_samples=problem.counts_samples,
         origin=None if gathered.references else problem.origin,
         start=None if gathered.references else problem.natural_start,
     )

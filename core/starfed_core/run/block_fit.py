@@ -1,16 +1,21 @@
 """Fitting where agents hold blocks of variables: columns of the same rows, or blocks under a linear constraint."""
 
 from collections import Counter
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from starfed_core.base.errors import InputError, listing
+from starfed_core.certificate.by_blocks import BlockTotals
+from starfed_core.certificate.verdict import Verdict
 from starfed_core.job.spelling import name_key
 from starfed_core.job.tables import Model
 from starfed_core.maths.families import family_of
 from starfed_core.maths.penalties import Penalty
-from starfed_core.methods.papers.rapdual import BlockVerdict, RapDual
+from starfed_core.methods.driver.search import drive
+from starfed_core.methods.driver.solver import BlockSolver
+from starfed_core.problems.block_sum import BlockProblem
 from starfed_core.problems.blocks import Constraint, Labels
 from starfed_core.problems.dual import DualSolution
 from starfed_core.problems.last_block import LastBlock, Predictions, Remainder
@@ -49,9 +54,10 @@ def _check_blocks(sites: list[Site], constraint: Constraint) -> None:
             )
 
 
+@dataclass(kw_only=True)
 class BlockFit(Fit):
-    method: RapDual | None = None
-    _verdict: BlockVerdict | None = None
+    solver: BlockSolver
+    _verdict: Verdict[BlockTotals] | None = None
     _complete: np.ndarray | None = None
 
     def read_site(self, agent: int, reply: SiteDescription) -> Site:
@@ -76,10 +82,9 @@ class BlockFit(Fit):
             self.last = Remainder(self.server_data, job.model)
             self.brief(Plan())
         penalty = Penalty.of(job.model, np.ones(1, dtype=bool))
-        self.method = RapDual(
-            self.last, self.sites(Layout(len(sites), self.last.size)), penalty, job.method, self.rng, self.progress
-        )
-        verdict = self._verdict = yield from self.method.solve()
+        asked, follows_paper = self.sites(Layout(len(sites), self.last.size)), job.method.steps == "paper"
+        problem = BlockProblem(self.last, penalty, asked, self.rng, self.progress, self.rule, follows_paper)
+        verdict = self._verdict = yield from drive(self.solver.search(problem), self.rule, self.progress)
         self.certificate = Certificate(verdict.kind, verdict.gap, verdict.objective)
         assert verdict.ending is not None
         return verdict.ending
@@ -102,9 +107,9 @@ class BlockFit(Fit):
         if self._verdict is None:
             return None
         verdict, last = self._verdict, self.last
-        solutions = [reply.solution for reply in verdict.replies]
+        solutions = [reply.solution for reply in verdict.totals.blocks]
         if isinstance(last, Remainder):
-            return _block_model(status, self.names, solutions, last_block=last.solution(verdict.image).tolist())
+            return _block_model(status, self.names, solutions, last_block=last.solution(verdict.point).tolist())
         assert isinstance(last, Predictions) and isinstance(self.server_data, Labels)
         released, withheld = _released(self.names, solutions)
         terms = [term for block in released.values() for term in block.design.terms]
@@ -115,8 +120,8 @@ class BlockFit(Fit):
             loss=self.job.model.loss,
             label=self.job.data.label,
             classes=self.server_data.classes,
-            intercept=last.intercept(verdict.image)
-            - sum(reply.bound.centring for reply in verdict.replies if reply.bound),
+            intercept=last.intercept(verdict.point)
+            - sum(reply.bound.centring for reply in verdict.totals.blocks if reply.bound),
             coefficients=dict(zip(design.names(), values, strict=False)),
             design=design,
             withheld=withheld,
@@ -134,7 +139,7 @@ class DualFit(RowFit):
             raise InputError('ssnm takes every block from an agent; a last block at the server needs name = "rapdual"')
         _check_blocks(sites, self.server_data)
         yield from ()
-        return summarise_functions(self.job, sites, self.server_data.target)
+        return summarise_functions(self.job, sites, self.solver.needs_matrices, self.server_data.target)
 
     def _posed(self, model: Model) -> Model:
         """The job's penalty belongs to the blocks; the multiplier is free."""

@@ -8,6 +8,7 @@ import numpy as np
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError, listing
 from starfed_core.job.tables import Job, check_names
+from starfed_core.methods.driver.solver import BlockSolver, SumSolver
 from starfed_core.methods.registry import settle_method
 from starfed_core.problems.blocks import Constraint, Labels
 from starfed_core.protocol.operations.describing import Describe, SiteDescription
@@ -18,7 +19,7 @@ from starfed_core.run.responder import DATA_CHANGED
 from starfed_core.run.row_fit import RowFit
 from starfed_core.runtime.costs import Counts, Tally
 from starfed_core.runtime.flow import Flow
-from starfed_core.runtime.outcome import CERTIFIED, Ending
+from starfed_core.runtime.outcome import CERTIFIED, Ending, StopRule
 from starfed_core.runtime.progress import Progress
 from starfed_core.setup.harmonise import Site
 
@@ -44,7 +45,8 @@ class Coordinator:
     ) -> None:
         """`server_data` is the server's own part of a problem that is split by columns or blocks."""
         check_names(names, "agents")
-        self.job, self.names = settle_method(job), sorted(names)
+        (self.job, solver), self.names = settle_method(job), sorted(names)
+        self.rule = StopRule(self.job.method.tolerance, job.method.max_rounds)
         if strangers := set(job.data.sites) - set(names):
             raise InputError(f"data.sites names {min(strangers)!r}, which is not one of the agents")
         self.identity = job.identity(self.names + ([server_data.digest()] if server_data else []))
@@ -55,8 +57,12 @@ class Coordinator:
         self.is_over = False
         """Set where the stored run has converged: all that is left is to see that the data is still the same."""
         rng = np.random.default_rng([job.method.seed, self.counts.total.rounds])
-        kind: type[Fit] = RowFit if server_data is None else BlockFit if self.job.method.name == "rapdual" else DualFit
-        self.fit = kind(self.job, self.names, server_data, rng, self.progress)
+        shared = (self.job, self.rule, self.names, server_data, rng, self.progress)
+        if isinstance(solver, BlockSolver):
+            self.fit: Fit = BlockFit(*shared, solver=solver)
+        else:
+            assert isinstance(solver, SumSolver)
+            self.fit = (RowFit if server_data is None else DualFit)(*shared, solver=solver)
         self.briefing = self.fit.briefing
         if resume:
             self.fit.start, self.fit.path, self.fit.best_point = resume.point, resume.path, resume.best_point

@@ -14,7 +14,7 @@ from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.results.model import FittedModel
 from starfed_core.runtime.flow import Briefing, Flow
-from starfed_core.runtime.outcome import Ending, Status
+from starfed_core.runtime.outcome import Ending, Status, StopRule
 from starfed_core.runtime.progress import Progress
 from starfed_core.runtime.sites import Sites
 from starfed_core.setup.harmonise import Site
@@ -33,6 +33,7 @@ class Certificate:
 @dataclass
 class Fit(ABC):
     job: Job
+    rule: StopRule
     names: list[str]
     server_data: Labels | Constraint | None
     rng: np.random.Generator

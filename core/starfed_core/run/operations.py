@@ -6,8 +6,8 @@ from starfed_core.base.errors import BadMessage
 from starfed_core.certificate.block_check import BlockCheck
 from starfed_core.methods.baselines.averaging import LocalSteps
 from starfed_core.methods.papers.rapdual_agent import BlockStep
-from starfed_core.methods.tuned.rgem_narrow import GradientWithCurvature
-from starfed_core.methods.tuned.rgem_wide import ImplicitGradient
+from starfed_core.methods.tuned.along_curvature import GradientWithCurvature
+from starfed_core.methods.tuned.implicit_steps import ImplicitGradient
 from starfed_core.problems.block_operations import BlockNorm
 from starfed_core.problems.dual import DualSolution
 from starfed_core.protocol.envelope import Request

@@ -1,7 +1,7 @@
 """Fitting a sum over agents: rows of one table, or functions of their own."""
 
 import contextlib
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,10 @@ from starfed_core.certificate.verdict import Verdict
 from starfed_core.job.tables import Model, Reading
 from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import LabelKind
-from starfed_core.methods.driver.continuation import solve_by_continuation
-from starfed_core.methods.registry import METHODS
+from starfed_core.methods.driver.continuation import solve_sum
+from starfed_core.methods.driver.solver import SumSolver
 from starfed_core.problems.finite_sum import Problem
-from starfed_core.problems.totals import gather_totals
+from starfed_core.problems.totals import Totals, gather_totals
 from starfed_core.protocol.documents import Factor, Plan
 from starfed_core.protocol.operations.describing import ColumnMoments
 from starfed_core.protocol.operations.reports import DesignMoments
@@ -29,8 +29,12 @@ from starfed_core.setup.harmonise import Site, common_kind
 from starfed_core.setup.moments import Moments
 from starfed_core.setup.planning import PooledSummary, draft_plan, summarise_functions, summarise_rows
 
+_STREAM_ENDED = Ending("incomplete", "the horizon was reached; a stream has no exact gradient, so no certificate")
 
+
+@dataclass(kw_only=True)
 class RowFit(Fit):
+    solver: SumSolver
     problem: Problem | None = None
     _answer: Vector | None = None
     _inference: dict[str, Any] | None = None
@@ -62,9 +66,9 @@ class RowFit(Fit):
     def _pool(self, sites: list[Site]) -> Flow[PooledSummary]:
         job, kind = self.job, common_kind(sites)
         if kind in ("function", "stream"):
-            if kind == "stream" and not job.method.stochastic:
+            if kind == "stream" and not self.solver.draws_samples:
                 raise InputError('a stream of samples needs stochastic = true, with name = "rgem" or "varag"')
-            return summarise_functions(job, sites)
+            return summarise_functions(job, sites, self.solver.needs_matrices)
         if kind == "block":
             raise InputError('the sites hold blocks (.npz files), which need partition = "blocks"')
         plan, moments = draft_plan(job, sites)
@@ -72,7 +76,7 @@ class RowFit(Fit):
             moments = yield from self._measure(sites, plan)
         if empty := [site.name for site in sites if not site.description.rows]:
             self.progress.note(f"no usable row at {listing(empty)}: every row there lacks a value")
-        return summarise_rows(job, sites, plan, moments, METHODS[job.method.name].compact)
+        return summarise_rows(job, sites, plan, moments, self.solver.works_on_own_columns, self.solver.needs_matrices)
 
     def _measure(self, sites: list[Site], plan: Plan) -> Flow[Moments]:
         self.brief(plan)
@@ -85,22 +89,29 @@ class RowFit(Fit):
 
     def _solve(
         self, pooled: PooledSummary, model: Model, with_inference: bool = False
-    ) -> Flow[tuple[Problem, Verdict]]:
-        method, solve = self.job.method, METHODS[self.job.method.name].solve
-        assert solve is not None
-        # Agents of a compact method never compute with the penalty, so a path need not brief them anew.
-        self.brief(pooled.plan, model if not METHODS[method.name].compact else None)
-        model, in_flight = self._posed(model), self.job.network.max_in_flight(len(self.names))
-        sites = replace(self.sites(pooled.layout), shows_single_sites=not METHODS[method.name].sums_only)
+    ) -> Flow[tuple[Problem, Verdict[Totals]]]:
+        solver, method = self.solver, self.job.method
+        # Agents that never compute with the penalty need not be briefed anew along a path.
+        self.brief(pooled.plan, None if solver.works_on_own_columns else model)
+        model = self._posed(model)
         infers = with_inference and model.inference and is_unpenalised(model) and pooled.matrices and pooled.has_rows
         problem = self.problem = Problem(
-            pooled, model, method, sites, self.rng, self.progress, method.tolerance, in_flight, wants_inference=infers
+            pooled,
+            model,
+            replace(self.sites(pooled.layout), shows_single_sites=solver.needs_single_sites),
+            self.rng,
+            self.progress,
+            replace(self.rule, when_exhausted=_STREAM_ENDED) if pooled.kind == "stream" else self.rule,
+            follows_paper=method.steps == "paper",
+            counts_samples=solver.draws_samples,
+            in_flight=self.job.network.max_in_flight(len(self.names)),
+            wants_inference=infers,
         )
         start = self.start
         if start is None or len(start) != problem.size:
             start = problem.origin if method.steps == "paper" else problem.natural_start
         self.progress.point = lambda: start
-        verdict = yield from solve_by_continuation(solve, problem, start)
+        verdict = yield from solve_sum(solver, problem, start)
         self.progress.point = lambda: verdict.point
         return problem, verdict
 
@@ -123,7 +134,7 @@ class RowFit(Fit):
     def _best_on_path(self) -> int:
         return int(np.argmin([badness(entry, self.job.path.metric) for entry in self.path]))
 
-    def _conclude(self, problem: Problem, verdict: Verdict) -> Flow[None]:
+    def _conclude(self, problem: Problem, verdict: Verdict[Totals]) -> Flow[None]:
         found = verdict.totals
         if not (is_unpenalised(problem.model) and problem.pooled.has_rows):
             return

@@ -15,3 +15,15 @@ class Ending:
 
 
 CERTIFIED = Ending("converged", "certified")
+STALLED = Ending("incomplete", "the method stopped making progress before it reached the tolerance")
+OUT_OF_ROUNDS = Ending("incomplete", "max_rounds was reached before a certificate")
+
+
+@dataclass(frozen=True)
+class StopRule:
+    tolerance: float
+    """On the relative gap."""
+    max_rounds: int
+    """It may run out between any two requests, so the scheduler watches it."""
+    when_exhausted: Ending = STALLED
+    """For a method that has nothing more to try."""

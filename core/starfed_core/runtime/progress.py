@@ -13,6 +13,10 @@ class Progress:
     point: Callable[[], Vector] | None = None
     objective: float | None = None
     gap: float | None = None
+    is_improving: bool = True
+    """Whether the last verdict was better than those before it, as the driver sees it."""
+    infeasibility: Callable[[], float] | None = None
+    """For benchmarks of a method that meets its constraint only in the limit."""
     tuning: dict[str, float] = field(default_factory=dict)
     """What the method has learnt about its steps, kept across a resume."""
     notes: list[str] = field(default_factory=list)

@@ -13,7 +13,7 @@ from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.operation import FIRST_RELEASE_OPERATIONS
 from starfed_core.runtime.costs import Counts, Tally
 from starfed_core.runtime.flow import Briefing, Flow, Sweep
-from starfed_core.runtime.outcome import Ending
+from starfed_core.runtime.outcome import OUT_OF_ROUNDS, Ending, StopRule
 from starfed_core.runtime.progress import Progress
 
 log = logging.getLogger("starfed")
@@ -25,6 +25,7 @@ _LATE_REPLIES_REMEMBERED = 10_000
 class Run(Protocol):
     job: Job
     names: list[str]
+    rule: StopRule
     briefing: Briefing
     progress: Progress
     counts: Counts
@@ -183,9 +184,9 @@ class Scheduler:
     def _dispatch(self, now: float) -> None:
         sweep = self._sweep
         assert sweep is not None
-        budget = self._run.job.method.max_rounds - self._counts.total.rounds
+        budget = self._run.rule.max_rounds - self._counts.total.rounds
         if budget <= 0:
-            self.stop(Ending("incomplete", "max_rounds was reached before a certificate"))
+            self.stop(OUT_OF_ROUNDS)
         slots = min(1 if sweep.sequential else self._max_in_flight, budget)
         while len(self._outstanding) < slots and (self._queue or self._spare):
             agent = (self._queue or self._spare).popleft()

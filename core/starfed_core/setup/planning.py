@@ -101,9 +101,11 @@ def scaled(plan: Plan, moments: Moments, standardize: bool) -> Plan:
     return plan.model_copy(update={key: part.tolist() for key, part in update.items() if part is not None})
 
 
-def summarise_rows(job: Job, sites: list[Site], plan: Plan, moments: Moments, may_compact: bool) -> PooledSummary:
+def summarise_rows(
+    job: Job, sites: list[Site], plan: Plan, moments: Moments, may_compact: bool, needs_matrices: bool
+) -> PooledSummary:
     plan = scaled(plan, moments, job.model.standardize)
-    matrices = _use_matrices(job, sites, plan.size)
+    matrices = _use_matrices(job, sites, plan.size, needs_matrices)
     supports = None
     if plan.design.indices and may_compact and not matrices and plan.outputs == 1:
         lead, first = np.arange(int(plan.intercept)), plan.design.indices[0]
@@ -123,7 +125,9 @@ def summarise_rows(job: Job, sites: list[Site], plan: Plan, moments: Moments, ma
     )
 
 
-def summarise_functions(job: Job, sites: list[Site], target: Vector | None = None) -> PooledSummary:
+def summarise_functions(
+    job: Job, sites: list[Site], needs_matrices: bool, target: Vector | None = None
+) -> PooledSummary:
     """For agents that hold a function and not rows: their own, or the dual of their block."""
     size = sites[0].description.width if target is None else len(target)
     for site in sites:
@@ -131,15 +135,15 @@ def summarise_functions(job: Job, sites: list[Site], target: Vector | None = Non
             raise InputError(f"site {site.name!r} works on vectors of length {site.description.width}, not {size}")
     share = None if target is None else (target / len(sites)).tolist()
     plan = Plan(design=Design(indices=(0, size)), agents=len(sites), target=share)
-    matrices, ones = _use_matrices(job, sites, size), np.ones(size)
+    matrices, ones = _use_matrices(job, sites, size, needs_matrices), np.ones(size)
     shares = np.full(len(sites), 1 / len(sites))
     return PooledSummary(plan, Layout(len(sites), size), common_kind(sites), matrices, ones, ones, shares)
 
 
-def _use_matrices(job: Job, sites: list[Site], size: int) -> bool:
+def _use_matrices(job: Job, sites: list[Site], size: int, are_needed: bool) -> bool:
     forbidding = [site.name for site in sites if not site.description.allows_matrices]
     fits = size <= limits.MATRIX_WIDTH and 8 * len(sites) * packed_size(size) <= limits.MATRIX_BYTES
-    if job.method.curvature != "matrix" and job.method.name != "newton":
+    if job.method.curvature != "matrix" and not are_needed:
         return job.method.curvature == "auto" and fits and size <= limits.NARROW and not forbidding
     instead = 'name = "rgem" with curvature = "auto" needs none'
     if forbidding:

@@ -15,7 +15,7 @@ from starfed_agent.readers.toml import read_toml
 from starfed_core.base.errors import InputError, suggestion
 from starfed_core.job.settings import Settings
 from starfed_core.job.tables import Count, Job, Positive
-from starfed_core.methods.registry import METHODS
+from starfed_core.methods.registry import read_job
 from starfed_simulation.bench.instances import Instance, check_instance, make_instance
 
 Tables = dict[str, Any]
@@ -69,7 +69,7 @@ class Trial:
             local = LocalJob.load(self.tables, Path(self.folder))
             return local.job, Instance(local.sources(), server_data=local.server_data())
         instance = make_instance(self.instance)
-        return Job.check(_merged(instance.tables, self.tables), "the benchmark"), instance
+        return read_job(_merged(instance.tables, self.tables), "the benchmark"), instance
 
 
 @dataclass(frozen=True)
@@ -106,8 +106,7 @@ def read_benchmark(path: Path) -> tuple[Benchmark, dict[str, Trial], list[Entry]
                 for seed in seeds:
                     layers = [_with_network("faults", faults), _with_network("method", method | {"seed": seed})]
                     tables = _merged(base.tables, *layers)
-                    if (name := Job.check(tables, where).method.name) not in METHODS:
-                        raise InputError(f"{where}: unknown method {name!r}{suggestion(name, METHODS)}")
+                    read_job(tables, where)
                     scoring = benchmark.model_dump(include={"measure", "target", "certify", "count"})
                     trial = Trial(
                         tables,
@@ -145,12 +144,12 @@ def _bare_trial(path: Path, name: str, case: Case) -> Trial:
     where, folder, tables = f"{path}, case {name!r}", path.parent, {}
     if case.job:
         folder, tables = (folder / case.job).parent, read_toml(folder / case.job)
-        Job.check(tables, case.job)
+        read_job(tables, case.job)
     tables = _merged({key: tables.get(key, {}) for key in ("data", "model")}, {"data": case.data, "model": case.model})
     if case.instance is not None:
         check_instance(case.instance, where)
         return Trial(tables, case.instance, "", [])
-    local = LocalJob(Job.check(tables, where), folder)
+    local = LocalJob(read_job(tables, where), folder)
     data = local.job.data
     local.taking_part([data.file] if data.file else list(data.files_by_agent()))
     files = [

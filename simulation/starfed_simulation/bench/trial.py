@@ -68,8 +68,8 @@ class Referee:
             return (self.objective() - reference["best"]) / (reference["origin"] - reference["best"] or 1.0)
         if measure == "distance" and solution is not None:
             return float(np.sum((self._point() - solution) ** 2) / (solution @ solution))
-        if measure == "infeasibility" and isinstance(fit, BlockFit) and fit.method:
-            return fit.method.infeasibility()
+        if measure == "infeasibility" and fit.progress.infeasibility:
+            return fit.progress.infeasibility()
         if measure == "gradient" and isinstance(fit, RowFit) and fit.problem:
             x, layout, penalty = self._point(), fit.problem.layout, fit.problem.penalty
             gradient = layout.total([each.gradient(layout.restrict(at, x)) for at, each in enumerate(self._holdings)])

@@ -4,11 +4,15 @@ from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.base.errors import BadMessage
+from starfed_core.job.tables import Positive
 from starfed_core.maths.prox import DiagonalMetric
-from starfed_core.methods.driver.stages import Iteration, Stage
+from starfed_core.methods.driver.recurrence import Iteration, Stage
+from starfed_core.methods.driver.solver import Need
+from starfed_core.methods.driver.stages import StagedSolver
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.message import Message
 from starfed_core.protocol.operation import AtPoint, Local, Query
@@ -50,24 +54,43 @@ class LocalSteps(AtPoint, Query[LocalMove]):
             raise BadMessage("it lacks the mean gradient")
 
 
-class FedAvg(Iteration):
-    """Every agent takes `local_steps` steps of length `step / L` from x, and x moves by their mean, by rows."""
-
+class FedAvg(StagedSolver):
+    name = "fedavg"
+    handles = frozenset({Need.ROWS, Need.BOX, Need.SET})
+    works_on_own_columns = False
     needs_strong_convexity = False
     tunes_itself = False
+    step: Positive = 1.0
+    local_steps: Annotated[int, Field(ge=1, le=_MOST_LOCAL_STEPS)] = 10
 
-    def __init__(self, stage: Stage) -> None:
+    def iteration(self, stage: Stage) -> Iteration:
+        return FedAvgIteration(stage, self)
+
+
+class Scaffold(FedAvg):
+    name = "scaffold"
+    handles = frozenset({Need.ROWS})
+
+    def iteration(self, stage: Stage) -> Iteration:
+        return ScaffoldIteration(stage, self)
+
+
+class FedAvgIteration(Iteration):
+    """Every agent takes `local_steps` steps of length `step / L` from x, and x moves by their mean, by rows."""
+
+    def __init__(self, stage: Stage, options: FedAvg) -> None:
         super().__init__(stage)
+        self._options = options
         self._shares = np.maximum(self.problem.pooled.shares, 1e-300)
         present = self.problem.pooled.shares > 0
-        self._eta = float((stage.lipschitz[present] / self._shares[present]).max()) / self.problem.method.step
+        self._eta = float((stage.lipschitz[present] / self._shares[present]).max()) / self._options.step
 
     def sweep(self) -> Flow[None]:
         yield from self._average(None)
 
     def _average(self, corrections: Matrix | None) -> Flow[list[LocalMove]]:
         def ask(agent: int) -> LocalSteps:
-            steps, correction = self.problem.method.local_steps, None if corrections is None else corrections[agent]
+            steps, correction = self._options.local_steps, None if corrections is None else corrections[agent]
             return LocalSteps(self.x, self.problem.smoothing, steps, self._eta, self._shares[agent], correction)
 
         replies = yield from self.problem.sites.each(ask)
@@ -75,11 +98,11 @@ class FedAvg(Iteration):
         return replies
 
 
-class Scaffold(FedAvg):
+class ScaffoldIteration(FedAvgIteration):
     """FedAvg with each local gradient corrected by the mean control variate less the agent's own."""
 
-    def __init__(self, stage: Stage) -> None:
-        super().__init__(stage)
+    def __init__(self, stage: Stage, options: FedAvg) -> None:
+        super().__init__(stage, options)
         self._controls = np.zeros((self.problem.agents, self.problem.size))
 
     def sweep(self) -> Flow[None]:

@@ -6,12 +6,25 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import Overflow
-from starfed_core.certificate.stall import Watch
-from starfed_core.certificate.verdict import Verdict, examine
+from starfed_core.certificate.verdict import examine
 from starfed_core.maths.lbfgs import Lbfgs
+from starfed_core.methods.driver.search import Search, Steps
+from starfed_core.methods.driver.solver import Need, SumSolver
 from starfed_core.problems.finite_sum import Problem
-from starfed_core.problems.totals import gather_totals
+from starfed_core.problems.totals import Totals, gather_totals
 from starfed_core.runtime.flow import Flow
+
+
+class LimitedMemoryBfgs(SumSolver):
+    name = "lbfgs"
+    handles = frozenset({Need.ROWS, Need.UNBOUNDED_CURVATURE})
+
+    @property
+    def needs_single_sites(self) -> bool:
+        return False
+
+    def search(self, problem: Problem, start: Vector) -> Search[Totals]:
+        return Search(_quasi_newton_steps(problem, start), stall_limit=4)
 
 
 def _evaluate(problem: Problem, x: Vector) -> Flow[tuple[float, Vector]]:
@@ -33,9 +46,9 @@ def _step(problem: Problem, search: Lbfgs) -> Flow[bool]:
         return bool(finished.value)
 
 
-def solve(problem: Problem, start: Vector) -> Flow[Verdict]:
+def _quasi_newton_steps(problem: Problem, start: Vector) -> Steps[Totals]:
     value, gradient = yield from _evaluate(problem, start)
-    search, watch = Lbfgs(start, value, gradient, 1 / (float(np.linalg.norm(gradient)) or 1)), Watch(allowed=4)
+    search = Lbfgs(start, value, gradient, 1 / (float(np.linalg.norm(gradient)) or 1))
     problem.progress.point = lambda: search.x
     enough, steps, next_check = 1e-2 * problem.tolerance * (gradient @ gradient), 0, 256
     while True:
@@ -44,6 +57,5 @@ def solve(problem: Problem, start: Vector) -> Flow[Verdict]:
         problem.progress.objective = search.value
         if size <= enough or not moved or steps >= next_check:
             verdict = yield from examine(problem, search.x)
-            if watch.settle(verdict):
-                return verdict
+            yield verdict
             enough, next_check = 0.1 * size * problem.tolerance / max(verdict.gap, problem.tolerance), 2 * steps

@@ -1,20 +1,34 @@
 """Synchronous proximal Newton with a line search, a baseline."""
 
 from starfed_core.base.arrays import Vector
-from starfed_core.certificate.stall import Watch
-from starfed_core.certificate.verdict import STALLED, Verdict, judge
+from starfed_core.certificate.verdict import Verdict, judge
 from starfed_core.methods.driver.newton_step import newton_step
+from starfed_core.methods.driver.search import Search, Steps
+from starfed_core.methods.driver.solver import CONVEX, SumSolver
+from starfed_core.methods.tuned.along_curvature import search_along_curvature
 from starfed_core.problems.finite_sum import Problem
-from starfed_core.problems.totals import gather_totals
-from starfed_core.runtime.flow import Flow
+from starfed_core.problems.totals import Totals, gather_totals
 
 
-def solve(problem: Problem, start: Vector) -> Flow[Verdict]:
+class Newton(SumSolver):
+    name = "newton"
+    handles = CONVEX
+    needs_matrices = True
+    incremental: bool = False
+
+    @property
+    def needs_single_sites(self) -> bool:
+        return self.incremental
+
+    def search(self, problem: Problem, start: Vector) -> Search[Totals]:
+        if self.incremental:
+            return search_along_curvature(problem, start, drift=0.0)
+        return Search(_newton_steps(problem, start), stall_limit=6)
+
+
+def _newton_steps(problem: Problem, start: Vector) -> Steps[Totals]:
     problem.progress.point = lambda: start
-    best, watch = (yield from judge(problem, (yield from gather_totals(problem, start)))), Watch(allowed=6)
-    while not watch.settle(best):
-        better, _ = yield from newton_step(problem, best)
-        if better is None:
-            best.ending = STALLED
-        best = better or best
-    return best
+    best: Verdict[Totals] | None = yield from judge(problem, (yield from gather_totals(problem, start)))
+    while best:
+        yield best
+        best, _ = yield from newton_step(problem, best)

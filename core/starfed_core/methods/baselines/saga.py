@@ -1,20 +1,31 @@
 """SAGA, a baseline: Defazio, Bach and Lacoste-Julien, with an agent for a component."""
 
-from starfed_core.methods.driver.stages import Iteration, Stage
+from starfed_core.job.tables import Positive
+from starfed_core.methods.driver.recurrence import Iteration, Stage
+from starfed_core.methods.driver.solver import PROXIMAL, Need
+from starfed_core.methods.driver.stages import StagedSolver
 from starfed_core.protocol.ledger import Ledger
 from starfed_core.protocol.operations.tracking import GradientContribution, Track
 from starfed_core.runtime.flow import Flow
 
 
-class Saga(Iteration):
-    """x <- prox(g + m dy, x, 3 L / step), where L is m times the largest constant; then g <- g + dy."""
-
+class Saga(StagedSolver):
+    name = "saga"
+    handles = PROXIMAL - {Need.UNBOUNDED_CURVATURE}
     needs_strong_convexity = False
     tunes_itself = False
+    step: Positive = 1.0
 
-    def __init__(self, stage: Stage) -> None:
+    def iteration(self, stage: Stage) -> Iteration:
+        return SagaIteration(stage, self.step)
+
+
+class SagaIteration(Iteration):
+    """x <- prox(g + m dy, x, 3 L / step), where L is m times the largest constant; then g <- g + dy."""
+
+    def __init__(self, stage: Stage, step: float) -> None:
         super().__init__(stage)
-        self._eta = 3 * self.problem.agents * stage.lipschitz.max() / self.problem.method.step
+        self._eta = 3 * self.problem.agents * stage.lipschitz.max() / step
         self._ledger = Ledger(self.problem.layout)
         self._started = False
 

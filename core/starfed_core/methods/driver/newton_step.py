@@ -15,7 +15,7 @@ from starfed_core.protocol.operations.derivatives import ValuesAlongLine
 from starfed_core.runtime.flow import Flow
 
 
-def newton_step(problem: Problem, current: Verdict) -> Flow[tuple[Verdict | None, bool]]:
+def newton_step(problem: Problem, current: Verdict[Totals]) -> Flow[tuple[Verdict[Totals] | None, bool]]:
     """The verdict at the next point, if there is a better one, and whether the step there was a full one."""
     x, found = current.point, current.totals
     assert found.hessian is not None
@@ -39,7 +39,7 @@ def newton_step(problem: Problem, current: Verdict) -> Flow[tuple[Verdict | None
     return (yield from _arrive(problem, trial)), length >= 0.5
 
 
-def _arrive(problem: Problem, found: Totals) -> Flow[Verdict]:
+def _arrive(problem: Problem, found: Totals) -> Flow[Verdict[Totals]]:
     problem.progress.point = lambda: found.point
     return judge(problem, found)
 

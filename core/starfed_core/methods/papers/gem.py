@@ -3,20 +3,33 @@
 import math
 
 from starfed_core.base.arrays import Vector
-from starfed_core.methods.driver.stages import Iteration, Stage
+from starfed_core.methods.driver.recurrence import Iteration, Stage
+from starfed_core.methods.driver.solver import CONVEX
+from starfed_core.methods.driver.stages import MirrorSolver
 from starfed_core.problems.totals import gather_gradient
 from starfed_core.runtime.flow import Flow
 
 
-class Gem(Iteration):
+class Gem(MirrorSolver):
+    name = "gem"
+    handles = CONVEX
+    needs_strong_convexity = False
+
+    @property
+    def needs_single_sites(self) -> bool:
+        return False
+
+    def iteration(self, stage: Stage) -> Iteration:
+        return GemIteration(stage)
+
+
+class GemIteration(Iteration):
     """Every agent at every step, with the constants of Corollary 3.4, or 3.6 without strong convexity.
 
     x <- prox(g + alpha (g - g_before), x, eta)
     output <- (x + tau output) / (1 + tau)
     g <- grad f(output)
     """
-
-    needs_strong_convexity = False
 
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage)

@@ -2,17 +2,29 @@
 functions with varying condition numbers", Algorithm 2."""
 
 import math
+from typing import Literal
 
 import numpy as np
 
 from starfed_core.base.arrays import Vector
-from starfed_core.methods.driver.stages import Iteration, Stage
+from starfed_core.methods.driver.recurrence import Iteration, Stage
+from starfed_core.methods.driver.solver import CONVEX, Need
+from starfed_core.methods.driver.stages import StagedSolver
 from starfed_core.problems.totals import Totals, gather_totals
 from starfed_core.protocol.operations.derivatives import Gradient, GradientReply, Value
 from starfed_core.runtime.flow import Flow
 
 
-class Katyusha(Iteration):
+class Katyusha(StagedSolver):
+    name = "katyusha"
+    handles = CONVEX | {Need.WORST_SITE}
+    estimator: Literal[1, 2] = 1
+
+    def iteration(self, stage: Stage) -> Iteration:
+        return KatyushaIteration(stage, self.estimator)
+
+
+class KatyushaIteration(Iteration):
     """For `f(f_1, ..., f_m)`, where c_j is f's derivative in f_j. A sweep is an epoch of 2m steps:
 
         w = tau z + snapshot / 2 + (1/2 - tau) y
@@ -23,8 +35,9 @@ class Katyusha(Iteration):
     Under the worst-site loss c depends on every agent's value, so a step costs m + 1 rounds; under the mean, one.
     """
 
-    def __init__(self, stage: Stage) -> None:
+    def __init__(self, stage: Stage, estimator: int) -> None:
         super().__init__(stage)
+        self._estimator = estimator
         problem, m = self.problem, self.problem.agents
         self._composite = not problem.objective.is_sum
         self._y = self._snapshot = stage.start
@@ -78,7 +91,7 @@ class Katyusha(Iteration):
 
     def _step(self, agent: int, reply: GradientReply) -> None:
         gradient, at, weights, layout = reply.gradient, self._at.by_site, self._weights, self.problem.layout
-        if self._composite and self.problem.method.estimator == 1:
+        if self._composite and self._estimator == 1:
             base = layout.total([weight * part for weight, part in zip(weights, at.gradients, strict=True)])
             change = weights[agent] * (gradient - at.gradients[agent])
         else:

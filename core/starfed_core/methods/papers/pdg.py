@@ -3,21 +3,34 @@
 import math
 
 from starfed_core.base.arrays import Vector
-from starfed_core.methods.driver.stages import Iteration, Stage
+from starfed_core.methods.driver.recurrence import Iteration, Stage
+from starfed_core.methods.driver.solver import CONVEX
+from starfed_core.methods.driver.stages import MirrorSolver
 from starfed_core.methods.papers.gem import batch_constants
 from starfed_core.problems.totals import gather_gradient
 from starfed_core.runtime.flow import Flow
 
 
-class Pdg(Iteration):
+class Pdg(MirrorSolver):
+    name = "pdg"
+    handles = CONVEX
+    needs_strong_convexity = False
+
+    @property
+    def needs_single_sites(self) -> bool:
+        return False
+
+    def iteration(self, stage: Stage) -> Iteration:
+        return PdgIteration(stage)
+
+
+class PdgIteration(Iteration):
     """Every agent at every step, with the constants of Theorem 1.
 
     z <- (x + alpha (x - x_before) + tau z) / (1 + tau)
     x <- prox(grad f(z), x, eta)
     output <- the mean of the x, weighted by alpha^-t, or by t without strong convexity
     """
-
-    needs_strong_convexity = False
 
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage)

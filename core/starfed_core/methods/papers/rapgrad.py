@@ -8,10 +8,12 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import Overflow
-from starfed_core.certificate.stall import Watch
-from starfed_core.certificate.verdict import Verdict, examine
+from starfed_core.certificate.verdict import examine
 from starfed_core.maths.prox import DiagonalMetric
-from starfed_core.methods.driver.stages import Stage, gather_constants
+from starfed_core.methods.driver.recurrence import Stage
+from starfed_core.methods.driver.search import Search, Steps
+from starfed_core.methods.driver.solver import PROXIMAL, InnerSteps, Need, SumSolver
+from starfed_core.methods.driver.stages import gather_constants
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import Totals, gather_totals
 from starfed_core.protocol.ledger import Ledger
@@ -22,7 +24,18 @@ _TRIAL_FRACTIONS = (1.0, 0.1, 0.01)
 _TRIAL_PASSES = 100
 
 
-class RapGrad:
+class RapGrad(SumSolver):
+    name = "rapgrad"
+    handles = PROXIMAL | {Need.NONCONVEX}
+    works_on_own_columns = False
+    full_batch: bool = False
+    inner: InnerSteps = None
+
+    def search(self, problem: Problem, start: Vector) -> Search[Totals]:
+        return Search(_proximal_points(problem, start, self))
+
+
+class RapGradIteration:
     """Proximal points, each found by `inner` steps of RaGrad, with the constants of Theorem 2.2.
 
         z_i <- (x + alpha (x - x_before) + tau z_i) / (1 + tau)      at the agent
@@ -32,11 +45,11 @@ class RapGrad:
     The centre's term is the server's, so a new centre costs no message. The batch counterpart has m = 1.
     """
 
-    def __init__(self, stage: Stage, concavity: float, fraction: float) -> None:
+    def __init__(self, stage: Stage, concavity: float, fraction: float, full_batch: bool) -> None:
         assert stage.anchor is not None
         self._stage, self._problem, self._concavity = stage, stage.problem, concavity
         problem, folded = stage.problem, stage.penalty.folded
-        self._batch = problem.method.full_batch
+        self._batch = full_batch
         self._blocks = m = 1 if self._batch else problem.agents
         ratio = (stage.smoothness if self._batch else m * stage.lipschitz.max()) / stage.mu
         self.alpha = 1 - 2 / (m * (math.sqrt(1 + 16 * (2 + ratio) / m) + 1))
@@ -85,7 +98,7 @@ class RapGrad:
 
 def _measure(problem: Problem, anchor: Totals, damping: float) -> Flow[tuple[Stage, float]]:
     """The stage, with the penalty's smoothness in each constant, and the penalty's concavity."""
-    folded, paper = problem.penalty.folded, problem.method.steps == "paper"
+    folded, paper = problem.penalty.folded, problem.follows_paper
     penalty_curvature = folded.lipschitz if folded else 0.0
     weights = np.ones(problem.size)
     if not paper:
@@ -100,11 +113,11 @@ def _measure(problem: Problem, anchor: Totals, damping: float) -> Flow[tuple[Sta
     return stage, mu * weights.min()
 
 
-def _tuned(stage: Stage, concavity: float) -> Flow[RapGrad]:
+def _tuned(stage: Stage, concavity: float, full_batch: bool) -> Flow[RapGradIteration]:
     """The paper's tuning: try each inner count from the same start, and go on with the smallest gradient."""
     problem, trials = stage.problem, []
     for fraction in _TRIAL_FRACTIONS:
-        trial = RapGrad(stage, concavity, fraction)
+        trial = RapGradIteration(stage, concavity, fraction, full_batch)
         yield from trial.run(_TRIAL_PASSES)
         verdict = yield from examine(problem, trial.x)
         trials.append((verdict.gap, fraction, verdict.totals))
@@ -112,30 +125,28 @@ def _tuned(stage: Stage, concavity: float) -> Flow[RapGrad]:
     problem.progress.tuning["inner"] = fraction
     if fraction != _TRIAL_FRACTIONS[-1]:  # the agents hold the last trial's points
         stage.start, stage.anchor = found.point, found
-        trial = RapGrad(stage, concavity, fraction)
+        trial = RapGradIteration(stage, concavity, fraction, full_batch)
     return trial
 
 
-def solve(problem: Problem, start: Vector) -> Flow[Verdict]:
-    method, watch, damping = problem.method, Watch(), 1.0
-    paper = method.steps == "paper"
+def _proximal_points(problem: Problem, start: Vector, options: RapGrad) -> Steps[Totals]:
+    paper, full_batch, damping = problem.follows_paper, options.full_batch, 1.0
     anchor = yield from gather_totals(problem, start, curvature=not paper)
-    fraction = method.inner or (1.0 if paper else 0.02)
+    fraction = options.inner or (1.0 if paper else 0.02)
     while damping < 1e9:
         stage, concavity = yield from _measure(problem, anchor, damping)
         try:
             if fraction == "tuned" and "inner" not in problem.progress.tuning:
-                iteration = yield from _tuned(stage, concavity)
+                iteration = yield from _tuned(stage, concavity, full_batch)
             else:
                 fraction = problem.progress.tuning["inner"] if isinstance(fraction, str) else fraction
-                iteration = RapGrad(stage, concavity, fraction)
+                iteration = RapGradIteration(stage, concavity, fraction, full_batch)
             passes = max(iteration.passes_per_centre, 16)
             while True:
                 yield from iteration.run(math.ceil(passes))
                 verdict = yield from examine(problem, iteration.x)
-                if watch.settle(verdict):
-                    return verdict
-                if not (paper or watch.is_improving):
+                yield verdict
+                if not (paper or problem.progress.is_improving):
                     break
                 anchor, passes = verdict.totals, max(passes, min(1.2 * passes, 200))
         except Overflow:

@@ -1,19 +1,51 @@
 """RGEM: Lan and Zhou, "Random gradient extrapolation for distributed and stochastic optimization"."""
 
 import math
+from typing import Literal
 
 from starfed_core.base.arrays import Vector
-from starfed_core.certificate.verdict import Verdict
-from starfed_core.methods.driver.stages import Iteration, Stage, solve_in_stages
-from starfed_core.methods.tuned import rgem_narrow, rgem_wide
+from starfed_core.job.tables import Count
+from starfed_core.methods.driver.recurrence import Iteration, Stage
+from starfed_core.methods.driver.search import Search
+from starfed_core.methods.driver.solver import CONVEX
+from starfed_core.methods.driver.stages import MirrorSolver
+from starfed_core.methods.tuned.along_curvature import DRIFT, search_along_curvature
+from starfed_core.methods.tuned.implicit_steps import search_by_implicit_steps
 from starfed_core.problems.finite_sum import Problem
+from starfed_core.problems.totals import Totals
 from starfed_core.protocol.ledger import Ledger
 from starfed_core.protocol.operations.derivatives import ALL_ROWS, Batch
 from starfed_core.protocol.operations.tracking import GradientContribution, Track
 from starfed_core.runtime.flow import Flow
 
 
-class Rgem(Iteration):
+class Rgem(MirrorSolver):
+    """The paper's recurrence, or one of two self-tuning forms."""
+
+    name = "rgem"
+    handles = CONVEX
+    start: Literal["zero", "exact"] = "zero"
+    extrapolation: Literal["curvature", "difference"] = "curvature"
+    stochastic: bool = False
+    horizon: Count | None = None
+
+    @property
+    def draws_samples(self) -> bool:
+        return self.stochastic
+
+    def iteration(self, stage: Stage) -> Iteration:
+        return RgemIteration(stage, self)
+
+    def search(self, problem: Problem, start: Vector) -> Search[Totals]:
+        is_plain = problem.follows_paper or self.stochastic or self.uses_entropy or self.extrapolation == "difference"
+        if not is_plain and problem.pooled.matrices:
+            return search_along_curvature(problem, start, DRIFT)
+        if not is_plain and problem.penalty.is_separable and problem.pooled.has_rows:
+            return search_by_implicit_steps(problem, start)
+        return super().search(problem, start)
+
+
+class RgemIteration(Iteration):
     """Algorithms 1 and 2 with the constants of Theorems 2.1 and 2.2.
 
         x <- prox(g + m alpha dy, x, eta)        g: the ledger's aggregate; dy: the last difference
@@ -23,14 +55,14 @@ class Rgem(Iteration):
     The paper's f_i is m times ours, so its L-hat is m times our largest constant.
     """
 
-    def __init__(self, stage: Stage) -> None:
+    def __init__(self, stage: Stage, options: Rgem) -> None:
         super().__init__(stage)
-        method, m = self.problem.method, self.problem.agents
+        self._stochastic, m = options.stochastic, self.problem.agents
         # Starting with no gradient would throw away a point that is already good.
         is_warm = stage.anchor is not None or (stage.start != self.problem.origin).any()
-        self._exact_start = method.start == "exact" or is_warm
+        self._exact_start = options.start == "exact" or is_warm
         condition = m * stage.lipschitz.max() / stage.mu
-        if self._exact_start and not method.stochastic:
+        if self._exact_start and not options.stochastic:
             self.alpha = 1 - 2 / (m + math.sqrt(m * m + 8 * m * condition))
         else:
             self.alpha = 1 - 1 / (m + math.sqrt(m * m + 16 * m * condition))
@@ -39,10 +71,10 @@ class Rgem(Iteration):
         self.rate = m * (1 - self.alpha)
         self.ledger: Ledger | None = None
         self._sum, self._weight, self._steps = 0 * stage.start, 0.0, 0
-        accuracy = 1e-6 if self.problem.pooled.kind == "stream" else self.problem.tolerance
-        self._horizon = method.horizon or math.ceil(math.log(accuracy) / math.log(self.alpha))
+        accuracy = 1e-6 if self.problem.is_stream else self.problem.tolerance
+        self._horizon = options.horizon or math.ceil(math.log(accuracy) / math.log(self.alpha))
         # Batches only grow: once they have covered the files, later stages stay exact.
-        self.noisy = method.stochastic and "exact_batches" not in self.problem.progress.tuning
+        self.noisy = options.stochastic and "exact_batches" not in self.problem.progress.tuning
         self._seed = 0
 
     @property
@@ -58,7 +90,7 @@ class Rgem(Iteration):
         turns = problem.agents
         if self.noisy:
             self._seed = int(problem.rng.integers(2**40))
-        if problem.pooled.kind == "stream":
+        if problem.is_stream:
             turns = min(turns, self._horizon - self._steps)
         yield problem.sites.one_at_a_time(self.stage.draw(turns), self._ask, self._accept)
         self.exhausted = self._steps >= self._horizon
@@ -73,7 +105,7 @@ class Rgem(Iteration):
     def _ask(self, agent: int) -> Track:
         assert self.ledger is not None
         batch = None
-        if self.problem.method.stochastic:
+        if self._stochastic:
             batch = Batch(self._batch() if self.noisy else ALL_ROWS, self._seed + self._steps)
         return self.stage.track(self.ledger, agent, self._next, self.tau, batch)
 
@@ -85,15 +117,3 @@ class Rgem(Iteration):
         self._sum, self._weight = self.alpha * self._sum + self.x, self.alpha * self._weight + 1
         extrapolated = self.ledger.aggregate + (self.problem.agents * self.alpha) * change
         self._next = self.stage.prox(extrapolated, self.x, self.eta)
-
-
-def solve(problem: Problem, start: Vector) -> Flow[Verdict]:
-    method = problem.method
-    plain = method.steps == "paper" or method.stochastic or method.geometry == "entropy"
-    if plain or method.extrapolation == "difference":
-        return solve_in_stages(Rgem, problem, start)
-    if problem.pooled.matrices:
-        return rgem_narrow.solve(problem, start)
-    if problem.penalty.is_separable and problem.pooled.has_rows:
-        return rgem_wide.solve(problem, start)
-    return solve_in_stages(Rgem, problem, start)

@@ -4,23 +4,34 @@ import math
 
 import numpy as np
 
-from starfed_core.methods.driver.stages import Iteration, Stage
+from starfed_core.methods.driver.recurrence import Iteration, Stage
+from starfed_core.methods.driver.solver import CONVEX, Sampling
+from starfed_core.methods.driver.stages import MirrorSolver
 from starfed_core.protocol.ledger import Ledger
 from starfed_core.protocol.operations.tracking import GradientContribution, Track
 from starfed_core.runtime.flow import Flow
 
 
-class Rpdg(Iteration):
+class Rpdg(MirrorSolver):
+    name = "rpdg"
+    handles = CONVEX
+    sampling: Sampling = None
+
+    def iteration(self, stage: Stage) -> Iteration:
+        return RpdgIteration(stage, weighted=self.sampling == "weighted")
+
+
+class RpdgIteration(Iteration):
     """With the constants of Corollary 1 for weighted sampling, and of Corollary 2 for uniform.
 
     z_i <- (x + alpha (x - x_before) + tau z_i) / (1 + tau)     at the agent, which returns dy
     x <- prox(g + dy / p_i, x, eta);  g <- g + dy
     """
 
-    def __init__(self, stage: Stage) -> None:
+    def __init__(self, stage: Stage, weighted: bool) -> None:
         super().__init__(stage)
         m, lipschitz = self.problem.agents, stage.lipschitz
-        self._weighted = self.problem.method.sampling == "weighted"
+        self._weighted = weighted
         if self._weighted:
             self._chances, condition = 0.5 / m + 0.5 * lipschitz / lipschitz.sum(), 8 * lipschitz.sum() / stage.mu
         else:

@@ -2,35 +2,52 @@
 functions with varying condition numbers", Algorithm 1."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from starfed_core.methods.driver.stages import Iteration, Stage
+from starfed_core.job.tables import Job, Positive
+from starfed_core.methods.driver.recurrence import Iteration, Stage
+from starfed_core.methods.driver.solver import CONVEX, Need, Sampling
+from starfed_core.methods.driver.stages import StagedSolver
 from starfed_core.protocol.ledger import Ledger
 from starfed_core.protocol.operation import Operation
 from starfed_core.protocol.operations.tracking import GradientContribution, Preview, PreviewTrack, Track
 from starfed_core.runtime.flow import Flow
 
 
-class Ssnm(Iteration):
+class Ssnm(StagedSolver):
+    name = "ssnm"
+    handles = CONVEX | {Need.BLOCKS}
+    splits_convexity = True
+    sampling: Sampling = None
+    step: Positive = 1.0
+
+    def iteration(self, stage: Stage) -> Iteration:
+        return SsnmIteration(stage, self)
+
+    def refusals(self, job: Job) -> Iterator[str]:
+        if job.data.partition == "blocks" and (job.model.l1 or job.model.constraint != "none"):
+            yield 'ssnm solves blocks through a smooth dual, so it takes l2 alone; name = "rapdual" takes l1 and bounds'
+
+
+class SsnmIteration(Iteration):
     """An iteration is two rounds, with two agents drawn apart; the paper's tau_i = lambda / pi_i is `share`.
 
     x <- prox(g + (grad f_i(share x + (1 - share) z_i) - grad f_i(z_i)) / pi_i, x, 1 / eta)
     z_j <- share x + (1 - share) z_j;  g <- g + dy_j
     """
 
-    splits_convexity = True
-
-    def __init__(self, stage: Stage) -> None:
+    def __init__(self, stage: Stage, options: Ssnm) -> None:
         super().__init__(stage)
         m, roots, mu = self.problem.agents, np.sqrt(stage.lipschitz), stage.mu
-        if self.problem.method.sampling == "uniform":
+        if options.sampling == "uniform":
             roots = np.full(m, roots.max())
         self._chances = 0.5 * roots / roots.sum() + 0.5 / m
         weight = min(math.sqrt(mu) / (4 * roots.sum()), 1 / (4 * m))
-        weight = min(weight * self.problem.method.step, 0.9 * self._chances.min())
+        weight = min(weight * options.step, 0.9 * self._chances.min())
         self._taus, self._eta = self._chances / weight - 1, mu / weight
         self.rate = m * weight
         stage.penalty = replace(stage.penalty, l2=stage.penalty.l2 + stage.convexities.sum())

@@ -1,16 +1,49 @@
 """Varag: Lan, Li and Zhou, "A unified variance-reduced accelerated gradient method for convex optimization"."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from starfed_core.base.arrays import Vector
-from starfed_core.methods.driver.stages import Iteration, Stage
+from starfed_core.job.tables import Count, Job, Positive
+from starfed_core.methods.driver.recurrence import Iteration, Stage
+from starfed_core.methods.driver.solver import CONVEX, Sampling
+from starfed_core.methods.driver.stages import MirrorSolver
 from starfed_core.protocol.operations.derivatives import ALL_ROWS, Batch, Gradient, GradientReply
 from starfed_core.runtime.flow import Flow
 
 
-class Varag(Iteration):
+class Varag(MirrorSolver):
+    name = "varag"
+    handles = CONVEX
+    needs_strong_convexity = False
+    sampling: Sampling = None
+    stochastic: bool = False
+    horizon: Count | None = None
+    batch: Count = 16
+    late_batch: Count | None = None
+    strong_convexity: Positive | None = None
+    error_bound: Positive | None = None
+
+    @property
+    def draws_samples(self) -> bool:
+        return self.stochastic
+
+    @property
+    def loss_convexity(self) -> float:
+        return self.strong_convexity or 0.0
+
+    def iteration(self, stage: Stage) -> Iteration:
+        return VaragIteration(stage, self)
+
+    def refusals(self, job: Job) -> Iterator[str]:
+        yield from super().refusals(job)
+        if (self.strong_convexity or self.error_bound) and (job.method.steps != "paper" or self.uses_entropy):
+            yield 'strong_convexity and error_bound are constants of the theorems; they need steps = "paper"'
+
+
+class VaragIteration(Iteration):
     """Algorithms 1 and 2. A sweep is an epoch: every agent's gradient at the snapshot, then T steps of
 
         low <- a blend of the running mean, x and the snapshot
@@ -21,18 +54,16 @@ class Varag(Iteration):
     The l2 penalty counts as part of f, where it gives mu; its gradient is exact, so it stays in the prox step.
     """
 
-    needs_strong_convexity = False
-
-    def __init__(self, stage: Stage) -> None:
+    def __init__(self, stage: Stage, options: Varag) -> None:
         super().__init__(stage)
-        method, m = self.problem.method, self.problem.agents
+        self._options, m = options, self.problem.agents
         constants = stage.lipschitz + (stage.mu - stage.data_mu) / m
-        self._chances = np.full(m, 1 / m) if method.sampling == "uniform" else constants / constants.sum()
+        self._chances = np.full(m, 1 / m) if options.sampling == "uniform" else constants / constants.sum()
         self._smoothness = float((constants / self._chances).max())
-        self._mu = 0.0 if method.error_bound or (method.stochastic and stage.paper) else stage.mu
+        self._mu = 0.0 if options.error_bound or (options.stochastic and stage.paper) else stage.mu
         self._snapshot, self._epoch, self._epochs_run = stage.start, 0, 0
         self.rate = min(math.sqrt(m * stage.mu / (12 * self._smoothness)), 0.25)
-        self.noisy = method.stochastic and "exact_batches" not in self.problem.progress.tuning
+        self.noisy = options.stochastic and "exact_batches" not in self.problem.progress.tuning
 
     @property
     def output(self) -> Vector:
@@ -40,7 +71,7 @@ class Varag(Iteration):
 
     def _policy(self) -> tuple[int, float, bool]:
         """T, alpha, and whether the weights are the geometric ones of (2.7)."""
-        m, ratio, bound = self.problem.agents, self._mu / self._smoothness, self.problem.method.error_bound
+        m, ratio, bound = self.problem.agents, self._mu / self._smoothness, self._options.error_bound
         if bound:
             if self._epoch > math.ceil(4 + 4 * math.sqrt(self._smoothness / (bound * m))):
                 self._epoch, self.x = 1, self._snapshot
@@ -57,14 +88,14 @@ class Varag(Iteration):
 
     def _batch(self) -> int:
         """(B.6); without `late_batch` the batches go on growing, so that a file is covered in the end."""
-        method = self.problem.method
-        if method.late_batch and self._epochs_run > self.problem.agents.bit_length():
-            return method.late_batch
-        return math.ceil(method.batch * 1.5 ** min(self._epochs_run - 1, 80))
+        options = self._options
+        if options.late_batch and self._epochs_run > self.problem.agents.bit_length():
+            return options.late_batch
+        return math.ceil(options.batch * 1.5 ** min(self._epochs_run - 1, 80))
 
     def _ask(self, agent: int, x: Vector) -> Gradient:
         problem, batch = self.problem, None
-        if problem.method.stochastic:
+        if self._options.stochastic:
             batch = Batch(self._batch() if self.noisy else ALL_ROWS, self._seed + self._step * problem.agents + agent)
         return Gradient(x, problem.smoothing, batch)
 
@@ -85,9 +116,9 @@ class Varag(Iteration):
         turns = problem.drawn(self._length, self._chances)
         yield problem.sites.one_at_a_time(turns, lambda agent: self._ask(agent, self._low), self._accept)
         self._snapshot = self._sum / self._weight
-        self.exhausted = self._epochs_run >= (problem.method.horizon or 20)
+        self.exhausted = self._epochs_run >= (self._options.horizon or 20)
         covered = self._batch() >= max(problem.pooled.rows, default=math.inf)
-        if self.noisy and problem.pooled.has_rows and (covered or (problem.method.late_batch and self.exhausted)):
+        if self.noisy and problem.pooled.has_rows and (covered or (self._options.late_batch and self.exhausted)):
             self.noisy, problem.progress.tuning["exact_batches"] = False, 1.0
 
     def _look_ahead(self) -> None:

@@ -20,10 +20,11 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import Overflow
-from starfed_core.certificate.stall import Watch
 from starfed_core.certificate.verdict import Verdict, examine
 from starfed_core.maths.lbfgs import Lbfgs
+from starfed_core.methods.driver.search import Search, Steps
 from starfed_core.problems.finite_sum import Problem
+from starfed_core.problems.totals import Totals
 from starfed_core.protocol.ledger import Ledger, State
 from starfed_core.protocol.operation import AtPoint, Local, Update
 from starfed_core.protocol.operations.tracking import GradientContribution
@@ -66,7 +67,7 @@ class ImplicitGradient(AtPoint, Update[GradientContribution]):
 
 
 class ImplicitStream:
-    def __init__(self, problem: Problem, start: Verdict | Vector, damping: float) -> None:
+    def __init__(self, problem: Problem, start: Verdict[Totals] | Vector, damping: float) -> None:
         layout, self._problem = problem.layout, problem
         self._x = (start.point if isinstance(start, Verdict) else start).copy()
         self._ledger = Ledger(layout, start.totals.by_site.gradients if isinstance(start, Verdict) else None)
@@ -141,10 +142,14 @@ class ImplicitStream:
         self._window_start, self._window_end = (x, mirror), self._passes + 1 + int(self._passes * _WINDOW_GROWTH)
 
 
-def solve(problem: Problem, start: Vector) -> Flow[Verdict]:
+def search_by_implicit_steps(problem: Problem, start: Vector) -> Search[Totals]:
+    return Search(_implicit_streams(problem, start))
+
+
+def _implicit_streams(problem: Problem, start: Vector) -> Steps[Totals]:
     """Certify when the motion has fallen far enough, and at doubling intervals; go back if F has risen."""
-    watch, damping, passes, next_check = Watch(), 1.0, 0, 64
-    best: Verdict | None = None
+    damping, passes, next_check = 1.0, 0, 64
+    best: Verdict[Totals] | None = None
     stream, largest, enough = ImplicitStream(problem, start, damping), 0.0, 0.0
     while True:
         problem.progress.point = stream.point
@@ -157,10 +162,10 @@ def solve(problem: Problem, start: Vector) -> Flow[Verdict]:
                 if motion <= (enough or 1e-2 * problem.tolerance * largest):
                     break
             verdict = yield from examine(problem, stream.point())
-        if verdict and watch.settle(verdict):
-            return verdict
+        if verdict:
+            yield verdict
         if passes >= next_check:
-            next_check += passes if watch.is_improving else 64
+            next_check += passes if problem.progress.is_improving else 64
         if verdict and (best is None or verdict.objective <= best.objective + best.scale):
             enough = 0.1 * motion * problem.tolerance / max(verdict.gap, problem.tolerance)
             best = verdict if best is None or verdict.objective <= best.objective else best

@@ -21,12 +21,13 @@ from scipy.linalg.blas import dspmv
 
 from starfed_core.base.arrays import Vector, total, unpack
 from starfed_core.base.errors import Overflow
-from starfed_core.certificate.stall import Watch, no_worse
-from starfed_core.certificate.verdict import STALLED, Verdict, judge
+from starfed_core.certificate.stall import no_worse
+from starfed_core.certificate.verdict import Verdict, judge
 from starfed_core.maths.prox import DenseMetric
 from starfed_core.methods.driver.newton_step import newton_step
+from starfed_core.methods.driver.search import Search, Steps
 from starfed_core.problems.finite_sum import Problem
-from starfed_core.problems.totals import gather_totals
+from starfed_core.problems.totals import Totals, gather_totals
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.ledger import Ledger, State
 from starfed_core.protocol.operation import AtPoint, Local, Update
@@ -65,7 +66,7 @@ class GradientWithCurvature(AtPoint, Update[CurvedContribution]):
 
 
 class CurvedStream:
-    def __init__(self, problem: Problem, anchor: Verdict, drift: float) -> None:
+    def __init__(self, problem: Problem, anchor: Verdict[Totals], drift: float) -> None:
         self._problem, self._start, self._drift = problem, anchor.point, drift
         self._ceiling, self._scale = anchor.objective, anchor.scale
         self._ledger = Ledger(problem.layout, anchor.totals.by_site.gradients)
@@ -154,25 +155,27 @@ class CurvedStream:
         return float(self._values.sum() + rises) + self._problem.penalty.value(self._centre)
 
 
-def solve(problem: Problem, start: Vector, drift: float = DRIFT) -> Flow[Verdict]:
+def search_along_curvature(problem: Problem, start: Vector, drift: float) -> Search[Totals]:
+    return Search(_streams_and_damped_steps(problem, start, drift), stall_limit=6)
+
+
+def _streams_and_damped_steps(problem: Problem, start: Vector, drift: float) -> Steps[Totals]:
     problem.progress.point = lambda: start
-    best = yield from judge(problem, (yield from gather_totals(problem, start)))
-    watch, damped_steps, next_damped_steps = Watch(allowed=6), math.inf if problem.is_quadratic else 0, 2
-    while not watch.settle(best):
+    best: Verdict[Totals] | None = yield from judge(problem, (yield from gather_totals(problem, start)))
+    damped_steps, next_damped_steps = math.inf if problem.is_quadratic else 0, 2
+    while best:
+        yield best
         if damped_steps:
-            better, was_full = yield from newton_step(problem, best)
-            if better is None:
-                best.ending = STALLED
-            best, damped_steps = better or best, damped_steps - was_full
+            best, was_full = yield from newton_step(problem, best)
+            damped_steps -= was_full
             continue
         streamed = yield from _stream(problem, best, drift)
         damped_steps, next_damped_steps = next_damped_steps, 2 * next_damped_steps
         if streamed and (streamed.ending or no_worse(streamed.objective, best.objective)):
             best = streamed
-    return best
 
 
-def _stream(problem: Problem, anchor: Verdict, drift: float) -> Flow[Verdict | None]:
+def _stream(problem: Problem, anchor: Verdict[Totals], drift: float) -> Flow[Verdict[Totals] | None]:
     try:
         stream = CurvedStream(problem, anchor, drift)
         yield from stream.run()

@@ -1,0 +1,46 @@
+"""What a job asks of any method, and what no method can give it."""
+
+import math
+from collections.abc import Iterator
+
+from starfed_core.job.tables import Job
+from starfed_core.maths.families import FAMILIES, family_of
+from starfed_core.maths.families.base import LabelKind, Nonsmooth
+from starfed_core.methods.driver.solver import Need
+from starfed_core.problems.objective import objective_of
+
+
+def needs_of(job: Job) -> list[Need]:
+    model, partition, family = job.model, job.data.partition, family_of(job.model)
+    applies = {
+        Need.ROWS: partition == "rows",
+        Need.COLUMNS: partition == "columns",
+        Need.BLOCKS: partition == "blocks",
+        Need.NONCONVEX: model.penalty != "l1",
+        Need.WORST_SITE: model.objective == "worst_site",
+        Need.L1: any(each.l1 for each in job.models()),
+        Need.BOX: model.constraint in ("nonnegative", "box"),
+        Need.SET: model.constraint in ("ball", "simplex"),
+        Need.NONSMOOTH: isinstance(family, Nonsmooth),
+        Need.UNBOUNDED_CURVATURE: math.isinf(family.curvature_bound),
+    }
+    return [need for need in Need if applies[need]]
+
+
+def model_refusals(job: Job) -> Iterator[str]:
+    model, data, family = job.model, job.data, family_of(job.model)
+    if data.positive and family.label_kind is LabelKind.MANY_CLASSES:
+        yield f"data.positive makes two classes; it does not go with {family.title}"
+    if math.isinf(family.curvature_bound) and job.method.steps == "paper":
+        yield f'{family.title} has no global Lipschitz constant, which the theorems need; use steps = "auto"'
+    if isinstance(family, Nonsmooth) and not all(each.l2 for each in job.models()):
+        yield f"{family.title} needs model.l2 above 0, which its certificate rests on"
+    if isinstance(family, Nonsmooth) and not objective_of(model).is_sum:
+        yield f"the worst-site objective takes a smooth loss, not {family.title}"
+    if data.partition == "columns" and (not family.splits_by_columns or data.weights or data.offset):
+        able = " or ".join(name for name, each in FAMILIES.items() if each.splits_by_columns)
+        yield f"split by columns, the loss is {able}, with no weights or offset"
+    if model.penalty != "l1" and not all(each.l1 for each in job.models()):
+        yield "a path over l1 with SCAD or MCP needs every l1 above 0"
+    if job.path.metric not in ("loss", *family.scores):
+        yield f"path.metric = {job.path.metric!r} does not apply to {family.title}"

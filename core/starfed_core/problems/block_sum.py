@@ -1,0 +1,35 @@
+"""The server's view of `F = sum of f_i(x_i) + last(sum of A_i x_i)`, where site i holds A_i, f_i and x_i."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from starfed_core.maths.penalties import Penalty
+from starfed_core.problems.last_block import LastBlock
+from starfed_core.protocol.ledger import Ledger
+from starfed_core.runtime.outcome import StopRule
+from starfed_core.runtime.progress import Progress
+from starfed_core.runtime.sites import Sites
+
+
+@dataclass(frozen=True)
+class BlockProblem:
+    last: LastBlock
+    penalty: Penalty
+    """The job's on one coordinate, which tells its kind."""
+    sites: Sites
+    rng: np.random.Generator
+    progress: Progress
+    rule: StopRule
+    follows_paper: bool
+
+    @cached_property
+    def ledger(self) -> Ledger:
+        """Each site's A_i x_i."""
+        return Ledger(self.sites.layout)
+
+    @property
+    def curvature_bound(self) -> float:
+        """Of the last block's term, as a function of the sum."""
+        return self.last.lipschitz * self.last.inverse_norm**2
