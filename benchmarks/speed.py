@@ -101,7 +101,7 @@ def simulated_round(local: LocalJob, steps: str) -> float:
         spent, last = spent + (now - last) * (world.scheduler.phase == "training"), now
 
     outputs = simulate_job(LocalJob(local.job.model_copy(update={"method": method}), local.folder), observe=observe)
-    return spent / float(outputs.result["phases"]["training"]["rounds"])
+    return spent / float(outputs.result.phases["training"].rounds)
 
 
 def alternate(first: Callable[[], float], second: Callable[[], float]) -> tuple[float, float]:

@@ -39,7 +39,7 @@ class Result:
 
 
 def _result(outputs: Outputs) -> Result:
-    return Result(outputs.result, outputs.model.document() if outputs.model else None)
+    return Result(outputs.result.document(), outputs.model.document() if outputs.model else None)
 
 
 def run(job: JobLike, out: Folder | None = None) -> Result:

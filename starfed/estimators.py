@@ -67,10 +67,10 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         except InputError as error:
             raise ValueError(error.in_full()) from None
         if outputs.model is None:
-            raise ValueError(outputs.result["reason"])
+            raise ValueError(outputs.result.reason)
         if outputs.model.status != "converged":
-            warnings.warn(outputs.result["reason"], ConvergenceWarning, stacklevel=3)
-        self.result_ = outputs.result
+            warnings.warn(outputs.result.reason, ConvergenceWarning, stacklevel=3)
+        self.result_ = outputs.result.document()
         intercepts, coefficients = outputs.model.weights()
         # Sparse data ends at its last column that is not all zero.
         return intercepts, np.pad(coefficients.T, ((0, 0), (0, X.shape[1] - len(coefficients))))

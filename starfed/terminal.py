@@ -98,15 +98,15 @@ def show_outputs(outputs: "Outputs") -> None:
             print(f"\n{line}")
         if model.withheld:
             log.info("the coefficients of %s stay with those agents", listing(model.withheld))
-    if "chosen" in result:
+    if result.path and (chosen := result.chosen):
         print()
-        print_table(*summary.path_table(result["path"]), left=0)
-        print("Chosen by held-out {metric}: l1 = {l1:g}, l2 = {l2:g}".format(**result["chosen"]))
-    if "evaluation" in result:
+        print_table(*summary.path_table(result.path), left=0)
+        print(f"Chosen by held-out {chosen.metric}: l1 = {chosen.l1:g}, l2 = {chosen.l2:g}")
+    if result.evaluation:
         print()
-        header, rows = summary.evaluation_table(result["evaluation"])
+        header, rows = summary.evaluation_table(result.evaluation)
         print_table(header, rows[:_TERMS_SHOWN])
     sys.stdout.flush()
-    for note in result["notes"]:
+    for note in result.notes:
         log.info("note: %s", note)
-    log.log(logging.INFO if result["status"] == "converged" else logging.ERROR, "%s", summary.headline(result))
+    log.log(logging.INFO if result.status == "converged" else logging.ERROR, "%s", summary.headline(result))

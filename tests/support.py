@@ -64,7 +64,7 @@ def fit(X, y, model=None, method=None, sites=3, observe=None, **tables):
 
 def weights_of(outputs, status="converged"):
     """The intercept, then the coefficients."""
-    assert outputs.result["status"] == status, outputs.result["reason"]
+    assert outputs.result.status == status, outputs.result.reason
     return np.array([outputs.model.intercept, *outputs.model.coefficients.values()])
 
 

@@ -18,8 +18,8 @@ def test_perfect_separation_is_reported(method):
     X, _ = make_data()
     X[:, 0] += 0.3 * np.sign(X[:, 0])
     outputs = fit(X, (X[:, 0] > 0) * 1.0, method=method)
-    assert (outputs.result["status"], outputs.model) == ("failed", None)
-    assert "perfectly separated" in outputs.result["reason"]
+    assert (outputs.result.status, outputs.model) == ("failed", None)
+    assert "perfectly separated" in outputs.result.reason
 
 
 @pytest.mark.parametrize("tolerance", [1e-12, 1e-4])
@@ -30,7 +30,7 @@ def test_one_separating_level_is_reported(loss, is_reference_level, tolerance):
     level = np.arange(len(y)) % 40 == 0
     y[level] = 0
     outputs = fit(np.column_stack([X, level ^ is_reference_level]), y, {"loss": loss}, {"tolerance": tolerance})
-    assert outputs.result["status"] == "failed" and "separated" in outputs.result["reason"]
+    assert outputs.result.status == "failed" and "separated" in outputs.result.reason
 
 
 @pytest.mark.parametrize("method", [{"curvature": "none"}, {"curvature": "none", "name": "lbfgs"}], ids=str)
@@ -40,8 +40,8 @@ def test_one_separating_level_is_not_certified_without_matrices(method, is_refer
     level = np.arange(len(y)) % 40 == 0
     y[level] = 0
     outputs = fit(np.column_stack([X, level ^ is_reference_level]), y, method=method | {"max_rounds": 600})
-    assert outputs.result["status"] != "converged"
-    assert method.get("name") != "lbfgs" or "separated" in outputs.result["reason"]
+    assert outputs.result.status != "converged"
+    assert method.get("name") != "lbfgs" or "separated" in outputs.result.reason
 
 
 def test_a_penalty_cures_separation():
@@ -73,15 +73,15 @@ def test_the_certified_gap_bounds_the_true_one_on_nearly_collinear_data(name, cu
     outputs = fit(X, y, {"l2": 1e-3}, {"name": name, "curvature": curvature, "tolerance": tolerance})
     best = reference.logistic_objective(X, y, reference.logistic(X, y, l2=1e-3), l2=1e-3)
     true_gap = (reference.logistic_objective(X, y, weights_of(outputs), l2=1e-3) - best) / (np.log(2) - best)
-    assert true_gap <= outputs.result["certificate"]["gap"] + 1e-14 <= tolerance + 1e-14
+    assert true_gap <= outputs.result.certificate.gap + 1e-14 <= tolerance + 1e-14
 
 
 def test_collinear_and_constant_columns_are_named():
     X, y = make_data()
     outputs = fit(np.column_stack([X, X[:, 0] - 2 * X[:, 1], np.full(len(y), 0.1)]), y)
-    assert outputs.model.inference["collinear"] == ["1", "2", "5", "6"]
+    assert outputs.model.inference.collinear == ["1", "2", "5", "6"]
     assert outputs.model.standard_errors is None and outputs.model.coefficients["6"] == 0
-    assert outputs.result["objective"] == pytest.approx(reference.logistic_objective(X, y, reference.logistic(X, y)))
+    assert outputs.result.objective == pytest.approx(reference.logistic_objective(X, y, reference.logistic(X, y)))
 
 
 @pytest.mark.parametrize("curvature", ["auto", "none"])
@@ -97,8 +97,8 @@ def test_an_exact_fit_converges():
 
 def test_max_rounds_ends_as_incomplete_and_the_model_says_so():
     outputs = fit(*make_data(), method={"max_rounds": 10})
-    assert (outputs.result["status"], outputs.result["rounds"]) == ("incomplete", 10)
-    assert outputs.result["certificate"] is None and outputs.model.status == "incomplete"
+    assert (outputs.result.status, outputs.result.rounds) == ("incomplete", 10)
+    assert outputs.result.certificate is None and outputs.model.status == "incomplete"
 
 
 def test_an_unbounded_function_is_not_certified():
@@ -111,7 +111,7 @@ def test_wide_sparse_data_sends_no_matrix_and_only_the_columns_held():
     X = sparse.random_array((150, 20_000), density=5e-4, rng=rng, format="csr")
     y = rng.integers(2, size=150) * 1.0
     outputs = fit(X, y, {"l2": 1e-3})
-    assert outputs.result["bytes_up"] / outputs.result["rounds"] < 8 * 1000
+    assert outputs.result.bytes_up / outputs.result.rounds < 8 * 1000
     w = weights_of(outputs)
     X = X[:, : len(w) - 1]
     residuals = reference.residuals(X, y, w, "logistic") / len(y)
@@ -126,4 +126,4 @@ def test_narrow_problems_take_at_most_30_passes_whatever_the_scales(seed):
     X, y = make_data(loss, rows=900, features=40, seed=seed, raw=True)
     order = np.argsort(y)
     result = fit(X[order], y[order], {"loss": loss}, sites=6).result
-    assert result["status"] == "converged" and result["rounds"] <= 30 * 6
+    assert result.status == "converged" and result.rounds <= 30 * 6

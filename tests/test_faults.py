@@ -76,15 +76,15 @@ def test_half_unanswered_and_a_tenth_lost_give_the_same_answer_in_no_more_rounds
     clean = fit(X, Y, sites=8)
     faulty = fit(X, Y, sites=8, faults={"response_probability": 0.5, "lost_reply_probability": 0.1})
     assert weights_of(faulty) == pytest.approx(POOLED, abs=1e-7)
-    assert faulty.result["rounds"] <= 1.2 * clean.result["rounds"]
-    assert faulty.result["signals"] / faulty.result["rounds"] == pytest.approx(1 / 0.45, rel=0.25)
+    assert faulty.result.rounds <= 1.2 * clean.result.rounds
+    assert faulty.result.signals / faulty.result.rounds == pytest.approx(1 / 0.45, rel=0.25)
 
 
 def test_rarely_available_agents_cost_signals_and_not_rounds():
     result = fit(X, Y, sites=8, faults={"response_probability": [0.1, 0.1] + [1.0] * 6}).result
-    rounds = [agent["rounds"] for agent in result["agents"].values()]
-    assert result["status"] == "converged" and len(set(rounds)) == 1
-    assert result["agents"]["s000"]["signals"] > 4 * result["agents"]["s007"]["signals"]
+    rounds = [agent.rounds for agent in result.agents.values()]
+    assert result.status == "converged" and len(set(rounds)) == 1
+    assert result.agents["s000"].signals > 4 * result.agents["s007"].signals
 
 
 @pytest.mark.parametrize("in_flight", [1, "auto"])
@@ -94,19 +94,19 @@ def test_an_agent_that_leaves_is_named_and_the_others_lead_is_bounded(in_flight)
             world.scheduler.disconnect(1, world.now)
 
     result = fit(X, Y, observe=leave, network={"patience": 100, "in_flight": in_flight}).result
-    assert result["status"] == "incomplete" and "'s001'" in result["reason"]
-    assert result["rounds"] <= 9 + 6 and result["seconds"] == pytest.approx(100, abs=1)
+    assert result.status == "incomplete" and "'s001'" in result.reason
+    assert result.rounds <= 9 + 6 and result.seconds == pytest.approx(100, abs=1)
 
 
 def test_an_agent_that_never_answers_ends_the_run_after_patience():
     result = fit(X, Y, faults={"response_probability": [1.0, 1.0, 0.0]}).result
-    assert (result["status"], result["signals"]) == ("incomplete", 2 + 600 // 30) and "'s002'" in result["reason"]
+    assert (result.status, result.signals) == ("incomplete", 2 + 600 // 30) and "'s002'" in result.reason
 
 
 def test_a_late_reply_does_not_stretch_the_timeout_for_good():
     faults = {"late_reply_probability": 0.3, "response_probability": 0.7}
     result = fit(X, Y, method={"steps": "paper", "max_rounds": 300}, faults=faults, network={"timeout": 1}).result
-    assert result["seconds"] < 5 * result["signals"]
+    assert result.seconds < 5 * result.signals
 
 
 def test_an_agent_slower_than_the_timeout_is_given_longer():
@@ -125,9 +125,9 @@ def test_any_number_in_flight_is_stable(in_flight, curvature):
 
 def test_a_slow_agent_does_not_hold_up_the_rest():
     result = fit(X, Y, sites=8, faults={"latency": [0.2] * 7 + [1.0]}, network={"in_flight": "auto"}).result
-    fast, slow = result["agents"]["s000"]["rounds"], result["agents"]["s007"]["rounds"]
-    assert result["status"] == "converged" and fast > slow
-    assert result["seconds"] == pytest.approx(slow * 1.0)  # all other work hides behind the slow agent's
+    fast, slow = result.agents["s000"].rounds, result.agents["s007"].rounds
+    assert result.status == "converged" and fast > slow
+    assert result.seconds == pytest.approx(slow * 1.0)  # all other work hides behind the slow agent's
 
 
 def test_counts_are_the_encoded_messages_and_add_up(monkeypatch):
@@ -136,19 +136,19 @@ def test_counts_are_the_encoded_messages_and_add_up(monkeypatch):
         encode = getattr(codec, name)
         monkeypatch.setattr(codec, name, lambda m, e=encode, s=seen: (s.append(len(e(m))), e(m))[1])
     result = fit(X, Y, faults={"response_probability": 0.7, "latency": 0.0, "bandwidth": 1000}).result
-    assert (result["signals"], result["bytes_down"]) == (len(sizes["encode_request"]), sum(sizes["encode_request"]))
-    assert (result["rounds"], result["bytes_up"]) == (len(sizes["encode_reply"]), sum(sizes["encode_reply"]))
-    assert result["seconds"] > 30 * (result["signals"] - result["rounds"]) + result["bytes_up"] / 1000
+    assert (result.signals, result.bytes_down) == (len(sizes["encode_request"]), sum(sizes["encode_request"]))
+    assert (result.rounds, result.bytes_up) == (len(sizes["encode_reply"]), sum(sizes["encode_reply"]))
+    assert result.seconds > 30 * (result.signals - result.rounds) + result.bytes_up / 1000
     for key in ("rounds", "signals", "bytes_up", "bytes_down"):
-        for parts in (result["phases"], result["agents"]):
-            assert sum(part[key] for part in parts.values()) == result[key]
+        for parts in (result.phases, result.agents):
+            assert sum(getattr(part, key) for part in parts.values()) == getattr(result, key)
 
 
 def test_a_seed_replays_a_run():
     faults = {"outage_probability": 0.1, "crash_probability": 0.05, "latency_spread": 1.0}
     first, again, other = (fit(X, Y, method={"seed": seed}, faults=faults).result for seed in (1, 1, 2))
     assert first == again != other
-    assert any(agent["outages"] for agent in first["agents"].values())
+    assert any(agent.outages for agent in first.agents.values())
 
 
 @pytest.mark.parametrize("always", [False, True])
@@ -168,7 +168,7 @@ def test_a_bad_reply_is_never_applied_and_its_agent_is_named(monkeypatch, spoil,
     monkeypatch.setattr(Responder, "answer", spoiling)
     outputs = fit(X, Y)
     if always:
-        assert outputs.result["status"] == "failed" and "'s001'" in outputs.result["reason"]
+        assert outputs.result.status == "failed" and "'s001'" in outputs.result.reason
     else:
         assert len(spoiled) == 2 and weights_of(outputs) == pytest.approx(POOLED, abs=1e-7)
 

@@ -39,7 +39,7 @@ def test_reaches_the_pooled_fit_through_unanswered_signals_and_lost_replies(meth
     X, y = make_data()
     outputs = fit(X, y, RIDGE, method, faults=FLAKY)
     assert weights_of(outputs) == pytest.approx(reference.logistic(X, y, **RIDGE), abs=2e-6)
-    assert outputs.result["signals"] > 1.5 * outputs.result["rounds"]
+    assert outputs.result.signals > 1.5 * outputs.result.rounds
 
 
 @pytest.mark.parametrize("curvature", ["auto", "none"])
@@ -55,7 +55,7 @@ def test_paper_steps_without_strong_convexity(name):
     X, y = make_data("squared")
     outputs = fit(X, y, {"loss": "squared", "l1": 0.1}, {"name": name, "steps": "paper", "tolerance": 1e-9})
     assert weights_of(outputs) == pytest.approx(reference.least_squares(X, y, l1=0.1), abs=1e-4)
-    says_so = any("perturbed" in note for note in outputs.result["notes"])
+    says_so = any("perturbed" in note for note in outputs.result.notes)
     assert says_so == (name not in ("gem", "pdg", "varag"))
 
 
@@ -118,8 +118,8 @@ def test_smoothing_certifies_the_true_hinge(method):
         return np.maximum(1 - (2 * y - 1) * (X @ w[1:] + w[0]), 0).mean() + 0.05 * w[1:] @ w[1:]
 
     best, found = objective(np.append(svm.intercept_, svm.coef_)), objective(weights_of(outputs))
-    assert outputs.result["objective"] == pytest.approx(found, abs=1e-12)
-    assert (found - best) / (1 - best) <= outputs.result["certificate"]["gap"] <= method.get("tolerance", 1e-6)
+    assert outputs.result.objective == pytest.approx(found, abs=1e-12)
+    assert (found - best) / (1 - best) <= outputs.result.certificate.gap <= method.get("tolerance", 1e-6)
 
 
 SETS = {
@@ -172,7 +172,7 @@ def test_rapgrad_finds_a_stationary_point(kind, smoothing, method):
     w = weights_of(outputs)
     gradient = X.T @ reference.residuals(X, y, w, "squared") / len(y)
     assert reference.folded_kkt(gradient, w[1:], kind, 0.15, smoothing) < 1e-5
-    assert (outputs.result["method"], outputs.result["certificate"]["kind"]) == ("rapgrad", "stationarity")
+    assert (outputs.result.method, outputs.result.certificate.kind) == ("rapgrad", "stationarity")
 
 
 @pytest.mark.parametrize("method", [{}, {"estimator": 2}, {"steps": "paper", "tolerance": 1e-9}], ids=label)
@@ -186,7 +186,7 @@ def test_katyusha_minimises_the_smooth_worst_site_loss(method):
     expected = optimize.minimize(objective, np.zeros(4), method="BFGS", tol=1e-10)
     outputs = fit(X, y, RIDGE | {"objective": "worst_site", "sharpness": 5}, method, faults=FLAKY)
     assert weights_of(outputs)[1:] == pytest.approx(expected.x, abs=5e-5)
-    assert outputs.result["objective"] == pytest.approx(expected.fun, abs=1e-9)
+    assert outputs.result.objective == pytest.approx(expected.fun, abs=1e-9)
 
 
 def test_fedavg_drifts_and_is_not_called_converged():
@@ -205,7 +205,7 @@ def test_fedavg_with_one_local_step_is_gradient_descent():
 def test_samples_are_counted_and_fewer_than_the_rows_at_first():
     X, y = make_data(rows=30_000)
     result = fit(X, y, RIDGE, {"stochastic": True, "steps": "paper", "max_rounds": 100}).result
-    assert 90 <= result["samples"] < len(y) / 4
+    assert 90 <= result.samples < len(y) / 4
 
 
 @pytest.mark.parametrize("method", [{"name": "rgem"}, {"name": "varag", "horizon": 14}], ids=label)

@@ -25,6 +25,8 @@ from support import make_data, sources, weights_of, write_columns
 
 X, Y = make_data()
 POOLED = reference.logistic(X, Y)
+CERTIFIED_ERROR = 2e-6
+"""What a relative gap of 1e-12 allows here. Where replies race, a run may end anywhere within it."""
 
 
 def job_of(**tables):
@@ -74,28 +76,28 @@ def test_grpc_and_the_simulator_give_identical_iterates_and_counts(tmp_path, mon
     assert all(np.array_equal(ours, theirs) for ours, theirs in zip(sent, asked_in_simulation, strict=True))
     assert real.model == simulated.model
     for key in ("status", "objective", "rounds", "signals", "bytes_up", "bytes_down", "samples"):
-        assert real.result[key] == simulated.result[key]
+        assert getattr(real.result, key) == getattr(simulated.result, key)
 
 
 @pytest.mark.parametrize("in_flight", [1, "auto"])
 def test_agents_that_ignore_half_the_signals_give_the_same_answer(tmp_path, in_flight):
     job = job_of(network={"timeout": 0.05, "in_flight": in_flight})
     outputs = over_grpc(job, sources(X, Y), tmp_path, ignore_probability=0.5)
-    assert weights_of(outputs) == pytest.approx(POOLED, abs=1e-7)
-    assert outputs.result["signals"] > outputs.result["rounds"]
+    assert weights_of(outputs) == pytest.approx(POOLED, abs=CERTIFIED_ERROR)
+    assert outputs.result.signals > outputs.result.rounds
 
 
 def test_200_agents_connect_and_finish(tmp_path):
     many_X, many_y = make_data(rows=3000)
     outputs = over_grpc(job_of(network={"in_flight": "auto"}), sources(many_X, many_y, 200), tmp_path)
-    assert weights_of(outputs) == pytest.approx(reference.logistic(many_X, many_y), abs=1e-7)
+    assert weights_of(outputs) == pytest.approx(reference.logistic(many_X, many_y), abs=CERTIFIED_ERROR)
 
 
 def test_a_message_over_4_mib_passes(tmp_path):
     wide_X, wide_y = make_data("squared", rows=60, features=1100)
     job = job_of(model={"loss": "squared", "l2": 1.0}, method={"curvature": "matrix"})
     outputs = over_grpc(job, sources(sparse.csr_array(wide_X), wide_y, 1), tmp_path)
-    assert outputs.result["bytes_up"] > 4 * 2**20
+    assert outputs.result.bytes_up > 4 * 2**20
     assert weights_of(outputs) == pytest.approx(reference.least_squares(wide_X, wide_y, l2=1.0), abs=1e-8)
 
 
@@ -111,7 +113,7 @@ def test_a_quiet_stream_outlives_many_pings(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         joins, join = [], Client._join
         patch.setattr(Client, "_join", lambda self: (joins.append(self.name), join(self))[1])
-        assert over_grpc(job_of(), dict(sites), tmp_path, script=script).result["status"] == "converged"
+        assert over_grpc(job_of(), dict(sites), tmp_path, script=script).result.status == "converged"
     assert joins.count("s000") == 1
 
 
@@ -132,7 +134,7 @@ def test_a_proxy_is_bypassed_for_loopback_and_honoured_otherwise(tmp_path, monke
                 await link.unary_unary(f"/{SERVICE}/Status")(b"", timeout=5)
         await serve_all(address, sources(X, Y))
 
-    assert over_grpc(job_of(), sources(X, Y), tmp_path, script=script).result["status"] == "converged"
+    assert over_grpc(job_of(), sources(X, Y), tmp_path, script=script).result.status == "converged"
     assert asked and all(line.startswith(b"CONNECT consortium.invalid:7461") for line in asked)
 
 
@@ -179,14 +181,14 @@ def test_an_agent_that_sends_garbage_is_named(tmp_path):
                 await call.write(b"\xff\xff\xff")
 
     result = over_grpc(job_of(), sources(X, Y, 1), tmp_path, script=script).result
-    assert result["status"] == "failed" and "'s000'" in result["reason"]
+    assert result.status == "failed" and "'s000'" in result.reason
 
 
 def test_an_agent_that_never_comes_is_named(tmp_path):
     sites = sources(X, Y)
     job = job_of(network={"patience": 1})
     result = over_grpc(job, sites, tmp_path, script=lambda address: serve_all(address, {"s001": sites["s001"]})).result
-    assert result["status"] == "incomplete" and "'s000', 's002'" in result["reason"]
+    assert result.status == "incomplete" and "'s000', 's002'" in result.reason
 
 
 def test_an_agent_waits_for_its_server_with_a_capped_backoff_and_says_so(monkeypatch):
@@ -218,7 +220,7 @@ def test_health_and_metrics(tmp_path):
         assert "starfed_agents_awaited 3.0" in text and 'starfed_agent_rounds_total{agent="s000"} 0.0' in text
         await serve_all(address, sites)
 
-    assert over_grpc(job_of(), sites, tmp_path, script=script).result["status"] == "converged"
+    assert over_grpc(job_of(), sites, tmp_path, script=script).result.status == "converged"
 
 
 def test_agents_are_ordered_by_name_not_arrival():

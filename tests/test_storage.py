@@ -36,10 +36,10 @@ def serve(folder, data=(X, Y), model=None, **method):
 
 
 def test_the_same_job_resumes_where_it_stopped_and_a_finished_one_is_left_alone(tmp_path):
-    assert serve(tmp_path, max_rounds=15).result["status"] == "incomplete"
+    assert serve(tmp_path, max_rounds=15).result.status == "incomplete"
     resumed = serve(tmp_path)
     assert weights_of(resumed) == pytest.approx(reference.logistic(X, Y), abs=1e-7)
-    assert resumed.result["rounds"] - 15 < serve(tmp_path / "fresh").result["rounds"]
+    assert resumed.result.rounds - 15 < serve(tmp_path / "fresh").result.rounds
     assert serve(tmp_path) is None
     with pytest.raises(InputError, match="its data has changed"):
         serve(tmp_path, (X, 1 - Y))
@@ -88,7 +88,7 @@ def test_a_full_disk_is_a_clear_error_and_the_last_checkpoint_stays_whole(tmp_pa
         patch.setattr(os, "fsync", full)
         serve(tmp_path)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
-    assert serve(tmp_path).result["status"] == "converged"
+    assert serve(tmp_path).result.status == "converged"
 
 
 def test_a_failed_run_does_not_leave_an_earlier_model_in_its_place(tmp_path):
@@ -110,7 +110,7 @@ def test_a_stored_block_spares_a_resumed_run_its_work(tmp_path):
             clients = [Client(n, source, address, state=tmp_path / state / n) for n, source in local.sources().items()]
             await asyncio.gather(*(client.serve_async() for client in clients))
 
-        return over_grpc(local.job, local.sources(), tmp_path / out, local.server_data(), script).result["rounds"]
+        return over_grpc(local.job, local.sources(), tmp_path / out, local.server_data(), script).result.rounds
 
     assert rounds("first", "kept") > 5 * rounds("second", "kept")
 
@@ -152,7 +152,7 @@ def test_a_format_1_checkpoint_resumes(tmp_path):
     stored = json.loads((FIXTURES / "model.json").read_text())
     assert outputs.model.coefficients == pytest.approx(stored["coefficients"], abs=1e-6)
     assert outputs.trace[:2] == checkpoint.load(FIXTURES)[0].counts.trace[:2]
-    assert json.loads((FIXTURES / "result.json").read_text()).keys() <= outputs.result.keys()
+    assert json.loads((FIXTURES / "result.json").read_text()).keys() <= outputs.result.document().keys()
 
 
 def test_a_format_1_model_predicts(tmp_path):

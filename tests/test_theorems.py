@@ -68,7 +68,7 @@ def test_stochastic_batches_are_2_18():
     k, alpha = 200, 1 - 1 / (M + math.sqrt(M**2 + 16 * M * L_HAT / MU))
     method = {"steps": "paper", "stochastic": True, "horizon": k, "max_rounds": 2 * M + 90}
     expected = sum(math.ceil(k * (1 - alpha) ** 2 * alpha**-t) for t in range(1, 91))
-    assert fit(X, Y, RIDGE, method).result["samples"] == expected
+    assert fit(X, Y, RIDGE, method).result.samples == expected
 
 
 def test_gem_stays_under_3_30():

@@ -44,7 +44,7 @@ def run_with(ours, attempts=None, finish=True):
 
     job = LocalJob.load({"data": {"label": "label"}}).job
     outputs = over_grpc(job, SITES, ours.parent / "out", script=script, bundle=Bundle.read(ours / "server"))
-    assert outputs.result["status"] == "converged"
+    assert outputs.result.status == "converged"
 
 
 async def refused(address, folder, says, name="s000"):

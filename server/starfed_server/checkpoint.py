@@ -8,6 +8,7 @@ from pydantic import Field
 
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.protocol.documents import Document
+from starfed_core.results.document import PathPoint
 from starfed_core.run.coordinator import Snapshot
 from starfed_core.runtime.costs import Counts
 from starfed_core.runtime.outcome import Ending
@@ -25,7 +26,7 @@ class _Stored(Document):
     fingerprints: list[str] = []
     point: str | None = None
     tuning: dict[str, Annotated[float, Field(ge=0)]] = {}
-    path: list[dict[str, Any]] = []
+    path: list[PathPoint] = []
     best_point: str | None = None
     ending: Ending | None = None
 
@@ -35,7 +36,11 @@ def encode(snapshot: Snapshot, ending: Ending | None) -> bytes:
     fields: dict[str, Any] = vars(snapshot) | {
         name: None if x is None else vector_to_text(x) for name, x in points.items()
     }
-    return seal("checkpoint", CHECKPOINT_FORMAT, _Stored.model_construct(**fields, ending=ending).model_dump_json())
+    return seal(
+        "checkpoint",
+        CHECKPOINT_FORMAT,
+        _Stored.model_construct(**fields, ending=ending).model_dump_json(exclude_none=True),
+    )
 
 
 def decode(content: bytes, source: Path) -> tuple[Snapshot, Ending | None]:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from starfed_core.results.display.page import csv_text
+from starfed_core.results.document import RunResult
 from starfed_core.results.model import FittedModel
 from starfed_core.run.coordinator import Coordinator
 from starfed_core.runtime.costs import TraceRow
@@ -16,7 +17,7 @@ from starfed_server.report import render_report
 
 @dataclass(frozen=True)
 class Outputs:
-    result: dict[str, Any]
+    result: RunResult
     model: FittedModel | None
     trace: list[TraceRow]
 
@@ -35,7 +36,7 @@ class Outputs:
             model_path.replace(folder / "model.previous.json")
         write_atomically(folder / "trace.csv", csv_text(TraceRow._fields, self.trace).encode())
         write_atomically(folder / "report.html", render_report(self.result, self.model, self.trace).encode())
-        write_atomically(folder / "result.json", _json(self.result))
+        write_atomically(folder / "result.json", _json(self.result.document()))
 
 
 def _holds_certified(path: Path) -> bool:

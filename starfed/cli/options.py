@@ -28,4 +28,4 @@ JsonLogs = Annotated[bool, Option("--json-logs", help="Log one JSON object a lin
 def conclude(outputs: "Outputs", folder: Path) -> NoReturn:
     show_outputs(outputs)
     log.info("results are in %s", folder)
-    raise typer.Exit(0 if outputs.result["status"] == "converged" else 3)
+    raise typer.Exit(0 if outputs.result.status == "converged" else 3)

@@ -154,6 +154,10 @@ class Model(Settings):
     sharpness: Positive = 10.0
     inference: bool = True
 
+    @property
+    def is_unpenalised(self) -> bool:
+        return not (self.l1 or self.l2) and self.constraint == "none" and self.objective == "mean"
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.penalty != "l1" and not self.l1:

@@ -5,12 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from starfed_core.base.arrays import Matrix, Vector
+from starfed_core.base.arrays import Mask, Matrix, Vector
 
 Operator = Callable[[Vector], Vector]
 
 
 RANK_TOLERANCE = 1e-12
+INVOLVED = 1e-5
+"""A smaller entry of a unit direction is rounding."""
 
 
 def as_matrix(operator: Operator, size: int) -> Matrix:
@@ -54,3 +56,8 @@ def relative_curvatures(hessian: Matrix, gram: Matrix) -> Vector:
     kept = values > 10 * RANK_TOLERANCE * max(values[-1], 1.0)
     basis = vectors[:, kept] / np.sqrt(values[kept]) / root[:, None]
     return np.linalg.eigvalsh(basis.T @ hessian @ basis)
+
+
+def collinear_coordinates(matrix: Matrix) -> Mask:
+    """Those that take part in a direction with no curvature."""
+    return np.asarray(np.abs(null_space(matrix)).max(axis=1, initial=0) > INVOLVED)

@@ -1,7 +1,8 @@
 """Scores on held-out rows, from sums that each site reports."""
 
 import math
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,31 +13,47 @@ from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.sites import Sites
 
 
-def scores_of(sums: HeldOutSums, family: Family) -> dict[str, float]:
-    if sums.weight <= 0:
-        return {"rows": 0}
-    scores = {"rows": int(sums.rows), "loss": sums.loss / sums.weight}
-    if "accuracy" in family.scores:
-        scores["accuracy"] = sums.correct / sums.weight
-    if "rmse" in family.scores:
-        scores["rmse"] = math.sqrt(max(sums.squared_error, 0) / sums.weight)
-    if (pairs := sums.positives.sum() * sums.negatives.sum()) > 0:
-        scores["auc"] = float(sums.positives @ (np.cumsum(sums.negatives) - 0.5 * sums.negatives) / pairs)
-    return scores
+@dataclass(frozen=True)
+class Scores:
+    """A score that does not apply is None."""
+
+    rows: int
+    loss: float | None = None
+    accuracy: float | None = None
+    rmse: float | None = None
+    auc: float | None = None
+
+    @classmethod
+    def of(cls, sums: HeldOutSums, family: Family) -> "Scores":
+        if sums.weight <= 0:
+            return cls(0)
+        pairs, below = sums.positives.sum() * sums.negatives.sum(), np.cumsum(sums.negatives) - 0.5 * sums.negatives
+        return cls(
+            int(sums.rows),
+            sums.loss / sums.weight,
+            sums.correct / sums.weight if "accuracy" in family.scores else None,
+            math.sqrt(max(sums.squared_error, 0) / sums.weight) if "rmse" in family.scores else None,
+            float(sums.positives @ below / pairs) if pairs > 0 else None,
+        )
+
+    def badness(self, metric: str) -> float:
+        score: float | None = getattr(self, metric)
+        return math.inf if score is None else -score if metric in ("accuracy", "auc") else score
 
 
-def evaluate(sites: Sites, family: Family, x: Vector) -> Flow[dict[str, Any]]:
+@dataclass(frozen=True)
+class HeldOutScores:
+    overall: Scores
+    sites: Mapping[str, Scores]
+
+
+def score_held_out(sites: Sites, family: Family, x: Vector) -> Flow[HeldOutScores]:
     overall = HeldOutSums(0, 0, 0, 0, 0, np.zeros(SCORE_BINS), np.zeros(SCORE_BINS))
 
-    def read(agent: int, reply: HeldOutSums) -> dict[str, float]:
+    def read(agent: int, reply: HeldOutSums) -> Scores:
         nonlocal overall
         overall = HeldOutSums.add([overall, reply], sites.layout)  # as they come, since histograms are large
-        return scores_of(reply, family)
+        return Scores.of(reply, family)
 
     by_site = yield from sites.each_read(ScoreHeldOut(x), read, "evaluation")
-    return {"overall": scores_of(overall, family), "sites": dict(zip(sites.names, by_site, strict=True))}
-
-
-def badness(evaluation: dict[str, Any], metric: str) -> float:
-    score = evaluation["overall"].get(metric)
-    return math.inf if score is None else -float(score) if metric in ("accuracy", "auc") else float(score)
+    return HeldOutScores(Scores.of(overall, family), dict(zip(sites.names, by_site, strict=True)))

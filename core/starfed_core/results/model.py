@@ -3,6 +3,7 @@
 from typing import Any, Literal
 
 import numpy as np
+from pydantic import ConfigDict
 
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.job.tables import Reading
@@ -13,6 +14,30 @@ from starfed_core.runtime.outcome import Status
 MODEL_FORMAT = 1
 
 
+ByTerm = dict[str, float] | dict[str, dict[str, float]]
+"""Where the label has many classes: by class, and then by term."""
+
+
+class Inference(Document):
+    """A part that cannot be computed is None."""
+
+    model_config = ConfigDict(allow_inf_nan=True)
+
+    rows: int | None = None
+    residual_degrees_of_freedom: int | None = None
+    deviance: float | None = None
+    aic: float | None = None
+    collinear: list[str] | None = None
+    statistic: Literal["t", "z"] | None = None
+    confidence: float | None = None
+    dispersion: float | None = None
+    robust_standard_errors: ByTerm | None = None
+    statistics: ByTerm | None = None
+    p_values: ByTerm | None = None
+    lower: ByTerm | None = None
+    upper: ByTerm | None = None
+
+
 class FittedModel(Document):
     format: int = MODEL_FORMAT
     status: Status
@@ -21,10 +46,9 @@ class FittedModel(Document):
     label: str | None = None
     classes: list[str] = []
     intercept: float | dict[str, float] = 0.0
-    coefficients: dict[str, float] | dict[str, dict[str, float]] = {}
-    """By term; for the multinomial loss, by class and then by term."""
-    standard_errors: dict[str, float] | dict[str, dict[str, float]] | None = None
-    inference: dict[str, Any] | None = None
+    coefficients: ByTerm = {}
+    standard_errors: ByTerm | None = None
+    inference: Inference | None = None
     design: Design = Design()
     offset: Factor | None = None
     reading: Reading = Reading()
@@ -48,19 +72,16 @@ class FittedModel(Document):
         return np.array([self.intercept]), np.array([[tables[name] for name in names]]).T
 
 
-def coefficient_tables(plan: Plan, x: Vector, by_class: bool) -> dict[str, Any]:
+def coefficient_tables(plan: Plan, x: Vector, by_class: bool) -> tuple[float | dict[str, float], ByTerm]:
     """The `intercept` and `coefficients` of a model."""
     rows = estimates(plan, x).reshape(-1, plan.outputs)
     intercepts = rows[0] if plan.intercept else np.zeros(plan.outputs)
     names, rows = plan.design.names(), rows[int(plan.intercept) :]
     tables = [dict(zip(names, column.tolist(), strict=True)) for column in rows.T]
     if not by_class:
-        return {"intercept": float(intercepts[0]), "coefficients": tables[0]}
+        return float(intercepts[0]), tables[0]
     if plan.outputs < len(plan.classes):
         intercepts, tables = np.concatenate([[0.0], intercepts]), [dict.fromkeys(names, 0.0), *tables]
     else:
         intercepts = intercepts - intercepts.mean()  # a common shift changes no prediction
-    return {
-        "intercept": dict(zip(plan.classes, intercepts.tolist(), strict=True)),
-        "coefficients": dict(zip(plan.classes, tables, strict=True)),
-    }
+    return dict(zip(plan.classes, intercepts.tolist(), strict=True)), dict(zip(plan.classes, tables, strict=True))

@@ -24,7 +24,7 @@ from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.protocol.slots import sized
 from starfed_core.results.model import FittedModel
-from starfed_core.run.fit import Certificate, Fit
+from starfed_core.run.fit import Fit
 from starfed_core.run.row_fit import RowFit
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import Ending, Status
@@ -85,9 +85,7 @@ class BlockFit(Fit):
         asked, follows_paper = self.sites(Layout(len(sites), self.last.size)), job.method.steps == "paper"
         problem = BlockProblem(self.last, penalty, asked, self.rng, self.progress, self.rule, follows_paper)
         verdict = self._verdict = yield from drive(self.solver.search(problem), self.rule, self.progress)
-        self.certificate = Certificate(verdict.kind, verdict.gap, verdict.objective)
-        assert verdict.ending is not None
-        return verdict.ending
+        return self.conclude(verdict)
 
     def _predictions(self, sites: list[Site], labels: Labels) -> Predictions:
         assert self._complete is not None
@@ -147,10 +145,10 @@ class DualFit(RowFit):
 
     def run(self, sites: list[Site]) -> Flow[Ending]:
         ending = yield from super().run(sites)
-        assert self.problem and self.certificate and self._answer is not None
+        assert self.problem and self.objective is not None and self._answer is not None
         replies = yield from self.sites(self.problem.layout).each(DualSolution(self._answer), "certificate")
         self._solutions = [reply.solution for reply in replies]
-        self.certificate = Certificate(self.certificate.kind, self.certificate.gap, -self.certificate.objective)
+        self.objective = -self.objective  # the dual's was minimised
         return ending
 
     def model(self, status: Status) -> FittedModel | None:

@@ -1,7 +1,6 @@
 """A whole run, from asking the sites what they hold to the model: the flow that the scheduler serves."""
 
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
@@ -12,18 +11,17 @@ from starfed_core.methods.driver.solver import BlockSolver, SumSolver
 from starfed_core.methods.registry import settle_method
 from starfed_core.problems.blocks import Constraint, Labels
 from starfed_core.protocol.operations.describing import Describe, SiteDescription
+from starfed_core.results.document import AgentReport, Costs, PathPoint, RunResult
 from starfed_core.results.model import FittedModel
 from starfed_core.run.block_fit import BlockFit, DualFit
 from starfed_core.run.fit import Fit
 from starfed_core.run.responder import DATA_CHANGED
 from starfed_core.run.row_fit import RowFit
-from starfed_core.runtime.costs import Counts, Tally
+from starfed_core.runtime.costs import Counts
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending, StopRule
 from starfed_core.runtime.progress import Progress
 from starfed_core.setup.harmonise import Site
-
-RESULT_FORMAT = 1
 
 
 @dataclass
@@ -35,7 +33,7 @@ class Snapshot:
     fingerprints: list[str] = field(default_factory=list)
     point: Vector | None = None
     tuning: dict[str, float] = field(default_factory=dict)
-    path: list[dict[str, Any]] = field(default_factory=list)
+    path: list[PathPoint] = field(default_factory=list)
     best_point: Vector | None = None
 
 
@@ -100,32 +98,30 @@ class Coordinator:
     def model(self, ending: Ending) -> FittedModel | None:
         return None if ending.status == "failed" else self.fit.model(ending.status)
 
-    def result(self, ending: Ending) -> dict[str, Any]:
-        counts, fit, certificate = self.counts, self.fit, self.fit.certificate
-        agents = {name: _costs(tally) for name, tally in zip(self.names, counts.agents, strict=True)}
-        for name, outages in zip(self.names, counts.outages, strict=True):
-            agents[name]["outages"] = outages
-        for site in self._sites:
-            own = site.description
-            agents[site.name] |= {"rows": own.rows, "rows_dropped": own.dropped, "rows_held_out": own.held_out}
-        rows, dropped = fit.row_counts(self._sites)
-        return {
-            "format": RESULT_FORMAT,
-            "status": ending.status,
-            "reason": ending.reason,
-            "method": self.job.method.name,
-            "steps": self.job.method.steps,
-            "objective": certificate.objective if certificate else self.progress.objective,
-            "certificate": certificate.document(self.job) if certificate and ending.status == "converged" else None,
-            "rows": rows,
-            "rows_dropped": dropped,
-            **_costs(counts.total),
-            "phases": {phase: _costs(tally) for phase, tally in counts.phases.items()},
-            "agents": agents,
-            "notes": self.progress.notes,
-            **fit.findings,
+    def result(self, ending: Ending) -> RunResult:
+        counts, fit, job = self.counts, self.fit, self.job
+        agents = {
+            name: AgentReport(**asdict(tally), outages=tuple(outages))
+            for name, tally, outages in zip(self.names, counts.agents, counts.outages, strict=True)
         }
-
-
-def _costs(tally: Tally) -> dict[str, Any]:
-    return asdict(tally)
+        for site in self._sites:
+            own, report = site.description, agents[site.name]
+            agents[site.name] = replace(report, rows=own.rows, rows_dropped=own.dropped, rows_held_out=own.held_out)
+        rows, dropped = fit.row_counts(self._sites)
+        return RunResult(
+            **asdict(counts.total),
+            status=ending.status,
+            reason=ending.reason,
+            method=job.method.name,
+            steps=job.method.steps,
+            objective=self.progress.objective if fit.objective is None else fit.objective,
+            certificate=fit.certificate if ending.status == "converged" else None,
+            rows=rows,
+            rows_dropped=dropped,
+            phases={phase: Costs.of(tally) for phase, tally in counts.phases.items()},
+            agents=agents,
+            notes=tuple(self.progress.notes),
+            path=tuple(fit.path) if job.path.l1 or job.path.l2 else None,
+            chosen=fit.chosen,
+            evaluation=fit.evaluation,
+        )

@@ -2,32 +2,25 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from starfed_core.base.arrays import Vector
+from starfed_core.base.errors import listing
+from starfed_core.certificate.verdict import Measured, Verdict
 from starfed_core.job.tables import Job, Model
 from starfed_core.problems.blocks import Constraint, Labels
 from starfed_core.protocol.documents import Plan, Setup
 from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.operations.describing import SiteDescription
+from starfed_core.results.document import Certificate, Choice, PathPoint
+from starfed_core.results.holdout import HeldOutScores
 from starfed_core.results.model import FittedModel
 from starfed_core.runtime.flow import Briefing, Flow
 from starfed_core.runtime.outcome import Ending, Status, StopRule
 from starfed_core.runtime.progress import Progress
 from starfed_core.runtime.sites import Sites
 from starfed_core.setup.harmonise import Site
-
-
-@dataclass(frozen=True)
-class Certificate:
-    kind: str
-    gap: float
-    objective: float
-
-    def document(self, job: Job) -> dict[str, Any]:
-        return {"kind": self.kind, "gap": self.gap, "tolerance": job.method.tolerance}
 
 
 @dataclass
@@ -39,11 +32,13 @@ class Fit(ABC):
     rng: np.random.Generator
     progress: Progress
     briefing: Briefing = field(default_factory=Briefing)
+    objective: float | None = None
+    """At the last verdict."""
     certificate: Certificate | None = None
-    findings: dict[str, Any] = field(default_factory=dict)
-    """Further entries of result.json."""
+    evaluation: HeldOutScores | None = None
     start: Vector | None = None
-    path: list[dict[str, Any]] = field(default_factory=list)
+    path: list[PathPoint] = field(default_factory=list)
+    chosen: Choice | None = None
     best_point: Vector | None = None
 
     def brief(self, plan: Plan | None = None, model: Model | None = None) -> None:
@@ -60,6 +55,16 @@ class Fit(ABC):
     def sites(self, layout: Layout | None = None) -> Sites:
         """With no layout, for the operations of set-up, whose vectors are not in the fit's coordinates."""
         return Sites(layout or Layout(len(self.names), 0), self.names, self.briefing)
+
+    def conclude(self, verdict: Verdict[Measured]) -> Ending:
+        assert verdict.ending is not None
+        self.objective = verdict.objective
+        self.certificate = Certificate(verdict.kind, verdict.gap, self.rule.tolerance)
+        return verdict.ending
+
+    def note_collinear(self, terms: list[str]) -> None:
+        if terms:
+            self.progress.note(f"collinear or constant: {listing(terms, 30)}; these coefficients are not determined")
 
     def row_counts(self, sites: list[Site]) -> tuple[int, int]:
         """Rows used and rows dropped."""

@@ -2,7 +2,6 @@
 
 import contextlib
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -19,10 +18,11 @@ from starfed_core.problems.totals import Totals, gather_totals
 from starfed_core.protocol.documents import Factor, Plan
 from starfed_core.protocol.operations.describing import ColumnMoments
 from starfed_core.protocol.operations.reports import DesignMoments
-from starfed_core.results.holdout import badness, evaluate
-from starfed_core.results.inference import collinear_terms, is_unpenalised, summarise
-from starfed_core.results.model import FittedModel, coefficient_tables
-from starfed_core.run.fit import Certificate, Fit
+from starfed_core.results.document import Choice, PathPoint
+from starfed_core.results.holdout import score_held_out
+from starfed_core.results.inference import collinear_terms, infer
+from starfed_core.results.model import ByTerm, FittedModel, Inference, coefficient_tables
+from starfed_core.run.fit import Fit
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending, Status
 from starfed_core.setup.harmonise import Site, common_kind
@@ -37,7 +37,7 @@ class RowFit(Fit):
     solver: SumSolver
     problem: Problem | None = None
     _answer: Vector | None = None
-    _inference: dict[str, Any] | None = None
+    _inference: tuple[ByTerm | None, Inference | None] = (None, None)
 
     def run(self, sites: list[Site]) -> Flow[Ending]:
         pooled = yield from self._pool(sites)
@@ -47,21 +47,19 @@ class RowFit(Fit):
             raise InputError("[path] chooses by held-out rows; set data.holdout or data.test_files")
         chosen = models[0]
         if is_path:
-            self.findings["path"] = self.path
             for model in models[len(self.path) :]:
                 if (ending := (yield from self._path_step(pooled, model))) is not CERTIFIED:
                     return ending
             best = self._best_on_path()
             chosen, self.start = models[best], self.best_point
-            self.findings["chosen"] = {"l1": chosen.l1, "l2": chosen.l2, "metric": self.job.path.metric}
+            self.chosen = Choice(chosen.l1, chosen.l2, self.job.path.metric)
         problem, verdict = yield from self._solve(pooled, chosen, with_inference=True)
-        assert verdict.ending is not None
         if verdict.ending is CERTIFIED:
-            yield from self._conclude(problem, verdict)
+            yield from self._infer(problem, verdict)
             if evaluates:
-                self.findings["evaluation"] = yield from evaluate(self.sites(), family_of(problem.model), verdict.point)
-        self._answer, self.certificate = verdict.point, Certificate(verdict.kind, verdict.gap, verdict.objective)
-        return verdict.ending
+                self.evaluation = yield from score_held_out(self.sites(), family_of(problem.model), verdict.point)
+        self._answer = verdict.point
+        return self.conclude(verdict)
 
     def _pool(self, sites: list[Site]) -> Flow[PooledSummary]:
         job, kind = self.job, common_kind(sites)
@@ -94,7 +92,7 @@ class RowFit(Fit):
         # Agents that never compute with the penalty need not be briefed anew along a path.
         self.brief(pooled.plan, None if solver.works_on_own_columns else model)
         model = self._posed(model)
-        infers = with_inference and model.inference and is_unpenalised(model) and pooled.matrices and pooled.has_rows
+        infers = with_inference and model.inference and model.is_unpenalised and pooled.matrices and pooled.has_rows
         problem = self.problem = Problem(
             pooled,
             model,
@@ -122,36 +120,32 @@ class RowFit(Fit):
         problem, verdict = yield from self._solve(pooled, model)
         assert verdict.ending is not None
         if verdict.ending is CERTIFIED:
-            scores = yield from evaluate(self.sites(), family_of(problem.model), verdict.point)
+            scores = yield from score_held_out(self.sites(), family_of(problem.model), verdict.point)
             nonzero = int(np.count_nonzero(verdict.point[problem.penalty.penalised]))
-            entry = {"l1": model.l1, "l2": model.l2, "objective": verdict.objective, "nonzero": nonzero}
-            self.path.append(entry | {"overall": scores["overall"]})
+            self.path.append(PathPoint(model.l1, model.l2, verdict.objective, nonzero, scores.overall))
             if self._best_on_path() == len(self.path) - 1:
                 self.best_point = verdict.point
             self.start = verdict.point
         return verdict.ending
 
     def _best_on_path(self) -> int:
-        return int(np.argmin([badness(entry, self.job.path.metric) for entry in self.path]))
+        return int(np.argmin([entry.overall.badness(self.job.path.metric) for entry in self.path]))
 
-    def _conclude(self, problem: Problem, verdict: Verdict[Totals]) -> Flow[None]:
+    def _infer(self, problem: Problem, verdict: Verdict[Totals]) -> Flow[None]:
         found = verdict.totals
-        if not (is_unpenalised(problem.model) and problem.pooled.has_rows):
+        if not (problem.model.is_unpenalised and problem.pooled.has_rows):
             return
-        if not problem.pooled.matrices:
+        if found.hessian is None:
             self.progress.note(
                 "without curvature matrices there are no standard errors, and collinear columns go unnoticed"
             )
             return
+        self.note_collinear(collinear_terms(problem.pooled.plan, found.hessian))
         if problem.wants_inference and found.inference is None:
             again = yield from gather_totals(problem, found.point, curvature=False, phase="certificate", inference=True)
             found = replace(found, inference=again.inference)
-        if collinear := collinear_terms(problem, found):
-            self.progress.note(
-                f"collinear or constant: {listing(collinear, 30)}; these coefficients are not determined"
-            )
         if problem.wants_inference:
-            self._inference = summarise(problem, found)
+            self._inference = infer(problem.pooled.plan, family_of(problem.model), found)
 
     def resume_point(self) -> Vector | None:
         with contextlib.suppress(Overflow), np.errstate(all="ignore"):
@@ -165,9 +159,9 @@ class RowFit(Fit):
             return None
         plan, data, family = self.problem.pooled.plan, self.job.data, self.problem.family
         by_class = family is not None and family.label_kind is LabelKind.MANY_CLASSES
-        tables = coefficient_tables(plan, x, by_class) | (self._inference or {})
+        intercept, coefficients = coefficient_tables(plan, x, by_class)
         if family is None:
-            return FittedModel(status=status, kind="vector", design=plan.design, **tables)
+            return FittedModel(status=status, kind="vector", design=plan.design, coefficients=coefficients)
         offset = self.problem.objective.roles(data).offset
         return FittedModel(
             status=status,
@@ -177,5 +171,8 @@ class RowFit(Fit):
             design=plan.design,
             offset=Factor(column=offset.column, transform=offset.transform, power=offset.power) if offset else None,
             reading=Reading(columns=data.columns, missing=data.missing),
-            **tables,
+            intercept=intercept,
+            coefficients=coefficients,
+            standard_errors=self._inference[0],
+            inference=self._inference[1],
         )

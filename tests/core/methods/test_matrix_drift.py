@@ -23,7 +23,7 @@ def cost(loss, **method):
     X, y = make_data(loss, rows=2000, features=features)
     with recording() as exchanges:
         outputs = fit(X, y, {"loss": loss, "l2": l2}, method, sites=10)
-    assert outputs.result["status"] == "converged"
+    assert outputs.result.status == "converged"
     return Cost(len(exchanges), sum("hessian" in each.reply.vectors for each in exchanges))
 
 

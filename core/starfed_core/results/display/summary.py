@@ -1,7 +1,11 @@
 """A run's tables, shared by the terminal and the report."""
 
+from collections.abc import Sequence
+from dataclasses import fields
 from typing import Any
 
+from starfed_core.results.document import PathPoint, RunResult
+from starfed_core.results.holdout import HeldOutScores, Scores
 from starfed_core.results.model import FittedModel
 
 Grid = tuple[list[str], list[list[Any]]]
@@ -25,8 +29,8 @@ def coefficient_table(model: FittedModel) -> Grid:
         estimates = ({name: model.intercept} if model.kind == "regression" else {}) | tables
     if not (model.standard_errors and model.inference):
         return ["term", "estimate"], [[term, value] for term, value in estimates.items()]
-    columns = [estimates, _flat(model.standard_errors), *(_flat(model.inference[key]) for key in _COLUMNS)]
-    header = ["term", "estimate", "SE", *(title or model.inference["statistic"] for title in _COLUMNS.values())]
+    columns = [estimates, _flat(model.standard_errors), *(_flat(getattr(model.inference, key)) for key in _COLUMNS)]
+    header = ["term", "estimate", "SE", *(title or model.inference.statistic or "" for title in _COLUMNS.values())]
     return header, [[term, *(column[term] for column in columns)] for term in columns[1]]
 
 
@@ -38,34 +42,31 @@ def largest(table: Grid, most: int) -> Grid:
 
 
 def fit_line(model: FittedModel) -> str | None:
-    inference = model.inference or {}
-    if "deviance" not in inference:
+    if (fit := model.inference) is None or fit.deviance is None:
         return None
-    freedom = inference["residual_degrees_of_freedom"]
-    return (
-        f"Residual deviance {inference['deviance']:.7g} on {freedom:,} degrees of freedom; AIC {inference['aic']:.7g}"
-    )
+    freedom = fit.residual_degrees_of_freedom
+    return f"Residual deviance {fit.deviance:.7g} on {freedom:,} degrees of freedom; AIC {fit.aic:.7g}"
 
 
-def _scores(first: list[str], rows: list[tuple[list[Any], dict[str, Any]]]) -> Grid:
-    names = list(dict.fromkeys(name for _, scores in rows for name in scores))
-    return first + names, [lead + [scores.get(name) for name in names] for lead, scores in rows]
+def _scores(first: list[str], rows: list[tuple[list[Any], Scores]]) -> Grid:
+    names = [each.name for each in fields(Scores) if any(getattr(row, each.name) is not None for _, row in rows)]
+    return first + names, [lead + [getattr(scores, name) for name in names] for lead, scores in rows]
 
 
-def evaluation_table(evaluation: dict[str, Any]) -> Grid:
-    by_site = [([name], scores) for name, scores in evaluation["sites"].items()]
-    return _scores(["held out at"], [(["all sites"], evaluation["overall"]), *by_site])
+def evaluation_table(evaluation: HeldOutScores) -> Grid:
+    by_site = [([name], scores) for name, scores in evaluation.sites.items()]
+    return _scores(["held out at"], [(["all sites"], evaluation.overall), *by_site])
 
 
-def path_table(path: list[dict[str, Any]]) -> Grid:
-    return _scores(["l1", "l2", "nonzero"], [([e["l1"], e["l2"], e["nonzero"]], e["overall"]) for e in path])
+def path_table(path: Sequence[PathPoint]) -> Grid:
+    return _scores(["l1", "l2", "nonzero"], [([each.l1, each.l2, each.nonzero], each.overall) for each in path])
 
 
-def headline(result: dict[str, Any]) -> str:
-    costs = f"{result['rounds']:,} rounds, {result['signals']:,} signals, {result['seconds']:.3g} s"
-    if certificate := result["certificate"]:
-        rows = f" on {result['rows']:,} rows" if result["rows"] else ""
-        dropped = f" ({result['rows_dropped']:,} dropped for missing values)" if result["rows_dropped"] else ""
-        proof = f"relative gap {certificate['gap']:.1e}, certified by {certificate['kind']}"
-        return f"converged: objective {result['objective']:.10g}{rows}{dropped}; {proof}; {costs}"
-    return f"{result['status']}: {result['reason']} ({costs})"
+def headline(result: RunResult) -> str:
+    costs = f"{result.rounds:,} rounds, {result.signals:,} signals, {result.seconds:.3g} s"
+    if certificate := result.certificate:
+        rows = f" on {result.rows:,} rows" if result.rows else ""
+        dropped = f" ({result.rows_dropped:,} dropped for missing values)" if result.rows_dropped else ""
+        proof = f"relative gap {certificate.gap:.1e}, certified by {certificate.kind}"
+        return f"converged: objective {result.objective:.10g}{rows}{dropped}; {proof}; {costs}"
+    return f"{result.status}: {result.reason} ({costs})"

@@ -1,0 +1,90 @@
+"""How a run went: the contents of result.json."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, is_dataclass
+from typing import Any
+
+from starfed_core.results.holdout import HeldOutScores, Scores
+from starfed_core.runtime.costs import Tally
+from starfed_core.runtime.outcome import Status
+
+RESULT_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Costs:
+    rounds: int
+    signals: int
+    bytes_up: int
+    bytes_down: int
+    samples: int
+    seconds: float
+
+    @classmethod
+    def of(cls, tally: Tally) -> "Costs":
+        return Costs(**asdict(tally))
+
+
+@dataclass(frozen=True)
+class AgentReport(Costs):
+    outages: tuple[tuple[float, float], ...]
+    rows: int | None = None
+    """None, like the next two, until the site has described its data."""
+    rows_dropped: int | None = None
+    rows_held_out: int | None = None
+
+
+@dataclass(frozen=True)
+class Certificate:
+    kind: str
+    gap: float
+    tolerance: float
+
+
+@dataclass(frozen=True)
+class PathPoint:
+    l1: float
+    l2: float
+    objective: float
+    nonzero: int
+    overall: Scores
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The point of the path that scored best."""
+
+    l1: float
+    l2: float
+    metric: str
+
+
+@dataclass(frozen=True)
+class RunResult(Costs):
+    status: Status
+    reason: str
+    method: str
+    steps: str
+    objective: float | None
+    certificate: Certificate | None
+    rows: int
+    rows_dropped: int
+    phases: Mapping[str, Costs]
+    agents: Mapping[str, AgentReport]
+    notes: tuple[str, ...]
+    path: tuple[PathPoint, ...] | None = None
+    chosen: Choice | None = None
+    evaluation: HeldOutScores | None = None
+
+    def document(self) -> dict[str, Any]:
+        first = {"format": RESULT_FORMAT, "status": self.status, "reason": self.reason}
+        return first | {"objective": None, "certificate": None} | dict(_plain(self))
+
+
+def _plain(value: Any) -> Any:
+    """As JSON has it. A field that is None is left out."""
+    if is_dataclass(value):
+        value = {name: each for name, each in vars(value).items() if each is not None}
+    if isinstance(value, Mapping):
+        return {key: _plain(each) for key, each in value.items()}
+    return [_plain(each) for each in value] if isinstance(value, tuple) else value
