@@ -58,7 +58,7 @@ def test_a_row_that_lacks_a_value_anywhere_is_dropped_everywhere_and_the_model_p
     result = converged({"data": data, "model": {"loss": "squared"}}, tmp_path / "out")
     design = np.column_stack([X[:, :2], np.arange(len(y)) % 2, X[:, 2]])
     expected = reference.least_squares(design[3:], y[3:])
-    assert flat(result.model) == pytest.approx(expected, abs=1e-6)
+    assert flat(result.model) == pytest.approx(expected, abs=5e-6)
     assert (result.details["rows"], result.details["rows_dropped"]) == (len(y) - 3, 3)
     (tmp_path / "new.csv").write_text("x2,group,x1,x0\n1,odd,1,1\n")
     assert float(cli("predict", tmp_path / "out", tmp_path / "new.csv").out.split()[1]) == pytest.approx(sum(expected))

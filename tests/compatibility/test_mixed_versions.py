@@ -1,5 +1,6 @@
 """A release's agents work with today's server, and its server with today's agents."""
 
+import numpy as np
 import pytest
 
 import reference
@@ -92,3 +93,21 @@ def test_blocks_under_a_constraint(tmp_path, fit_mixed, name):
     data, blocks, b = write_blocks(tmp_path, with_last=name == "rapdual")
     found = solution(fit_mixed({"data": data, "method": {"name": name}}, "abc"))
     assert found == pytest.approx(reference.constrained_quadratic(blocks, b)[0], abs=1e-5)
+
+
+@pytest.mark.parametrize("old_sites", ["ab", "b"])
+def test_an_agent_that_lacks_a_new_operation_is_asked_an_old_one(tmp_path, release, today, old_sites):
+    """The far outlier makes the server measure the curvature, for which today's agents project."""
+    features, labels = make_data()
+    features[0], labels[0] = 40 * reference.logistic(features, labels)[1:], 1
+    agents = {name: release if name in old_sites else today for name in "ab"}
+    served, _ = federate(tmp_path, {"data": write_columns(tmp_path, features, labels, 2)}, today, agents, "--release")
+    assert served.code == 0 and "collinear columns go unnoticed" in served.err
+    assert flat(stored(tmp_path / "out", "model.json")) == pytest.approx(reference.logistic(features, labels), abs=1e-5)
+
+
+def test_released_agents_do_not_get_a_separated_level_certified(tmp_path, release, today):
+    level = np.arange(len(Y)) < 6
+    job = {"data": write_columns(tmp_path, np.column_stack([X, level]), Y * ~level, 2)}
+    job["method"] = {"tolerance": 0.5, "max_rounds": 3000}
+    assert federate(tmp_path, job, today, {"a": release, "b": release})[0].code == 3

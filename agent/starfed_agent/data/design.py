@@ -36,7 +36,7 @@ def design_matrix(rows: Rows, plan: Plan) -> Any:
     values = np.zeros(shape, order="F") if is_dense else np.zeros((count, lead + len(design.terms)))
     columns = np.zeros((0, 0) if is_dense else values.shape, dtype=np.int32)
     values[:, :lead] = 1.0
-    starts = np.cumsum([0, *(math.prod(factor.width for factor in term) for term in design.terms)])
+    starts = np.cumsum([0, *design.term_widths])
 
     def fill(number: int) -> None:
         (within, value), start, slot = _term_entries(rows, design.terms[number]), starts[number], lead + number

@@ -15,7 +15,7 @@ from starfed_agent.readers.toml import read_toml
 from starfed_agent.sources.base import Source
 from starfed_agent.sources.columns import read_labels
 from starfed_agent.sources.file import FileSource
-from starfed_agent.sources.rows import RowSource
+from starfed_agent.sources.rows import RowSource, table_loader
 from starfed_core.base.arrays import Indices
 from starfed_core.base.errors import InputError, blamed_on, listing
 from starfed_core.job.tables import Job
@@ -91,4 +91,4 @@ class LocalJob:
 
 
 def table_source(name: str, table: Table) -> RowSource:
-    return RowSource(name, lambda reading, wanted: table, Policy())
+    return RowSource(name, table_loader(table), Policy())

@@ -145,10 +145,8 @@ class Regression(RowOracle):
     def extreme_rows(self, x: Vector) -> ExtremeRows | None:
         if not self._family.can_separate:
             return None
-        misfitted = self._family.misfits(self._linear(self._data, x), self._data.labels).any()
-        curvatures = self._curvatures(self._data, x)
-        saturated = (curvatures < 1e-6 * max(curvatures.max(initial=0), 1)).any()
-        return ExtremeRows(float(misfitted), float(saturated))
+        misfits = self._family.misfits(self._linear(self._data, x), self._data.labels)
+        return ExtremeRows.of(misfits, self._curvatures(self._data, x))
 
     def inference_sums(self, x: Vector) -> InferenceSums:
         labels, weights = self._data.labels, self._data.weights

@@ -121,4 +121,4 @@ class ColumnSource(TableSource):
             return self.own_solution, -raw[0] if plan.intercept else 0.0
 
         penalty = Penalty.of(setup.model, np.ones(design.width, dtype=bool), np.array(own_plan.scale or 1.0))
-        return Block(matrix, Cost(penalty), solution)
+        return Block(matrix, Cost(penalty), solution, np.repeat(np.arange(len(design.terms)), design.term_widths))

@@ -39,6 +39,10 @@ def file_loader(path: Path) -> Loader:
     return lambda reading, wanted: read_table(path, reading, wanted)
 
 
+def table_loader(table: Table) -> Loader:
+    return lambda reading, wanted: table
+
+
 def describe_columns(rows: Rows, variables: list[Variable]) -> tuple[list[Column], Moments]:
     @np.errstate(all="ignore")
     def describe(variable: Variable) -> tuple[Column, Moments]:

@@ -126,6 +126,10 @@ class Penalty:
         free = self.is_separable and not self.l2.any() and bool(self.folded or not self.has_l1)
         return free and bool(open_ended.all())
 
+    def free_coordinates(self, x: Vector) -> Mask:
+        """Those that no bound or kink holds."""
+        return np.asarray((x > self.lower) & (x < self.upper) & ((x != 0) | (self.l1 == 0)))
+
     def value(self, x: Vector) -> float:
         convex = float(self.l1 @ np.abs(x) + 0.5 * self.l2 @ (x * x))
         return convex + self.folded.value(x) if self.folded else convex

@@ -52,10 +52,15 @@ def relative_curvatures(hessian: Matrix, gram: Matrix) -> Vector:
     """The Hessian's eigenvalues against the design's own, over the directions that change predictions."""
     if not gram.size:
         return np.zeros(0)
-    values, vectors, root = scaled_spectrum(gram)
-    kept = values > 10 * RANK_TOLERANCE * max(values[-1], 1.0)
-    basis = vectors[:, kept] / np.sqrt(values[kept]) / root[:, None]
+    basis = whitener(gram, 10 * RANK_TOLERANCE)
     return np.linalg.eigvalsh(basis.T @ hessian @ basis)
+
+
+def whitener(gram: Matrix, tolerance: float = RANK_TOLERANCE) -> Matrix:
+    """T with `T' gram T` the identity, and a column for each direction outside the null space."""
+    values, vectors, root = scaled_spectrum(gram)
+    kept = values >= tolerance * max(values[-1], 1.0)
+    return np.asarray(vectors[:, kept] / np.sqrt(values[kept]) / root[:, None])
 
 
 def collinear_coordinates(matrix: Matrix) -> Mask:

@@ -5,15 +5,17 @@ from typing import Annotated
 
 import numpy as np
 
+from starfed_core.base import limits
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage
 from starfed_core.maths.prox import project
+from starfed_core.maths.spectra import INVOLVED, collinear_coordinates
 from starfed_core.problems.blocks import Block
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.ledger import State
 from starfed_core.protocol.message import Message
 from starfed_core.protocol.operation import Contribution, Local, Query
-from starfed_core.protocol.slots import MAIN, Array, Number
+from starfed_core.protocol.slots import MAIN, Array, Flag, Length, Number
 
 
 def block_origin(block: Block) -> Vector:
@@ -42,6 +44,10 @@ class BlockContribution(Contribution):
 @dataclass(frozen=True)
 class RowProduct(Message):
     product: Annotated[Vector | None, Array(MAIN, Disclosure.ROW_VALUES)] = None
+    rank: Annotated[float | None, Number("rank", Disclosure.BLOCK_SUMMARY)] = None
+    """Of A_i, if the product is the projection on its span."""
+    width: Annotated[float | None, Number("width", Disclosure.BLOCK_SUMMARY)] = None
+    """If the product does not depend on the columns' scales."""
     norm_squared: Annotated[float | None, Number("norm", Disclosure.BLOCK_SUMMARY)] = None
 
 
@@ -62,3 +68,57 @@ class BlockNorm(Query[RowProduct]):
     def check(self, reply: RowProduct) -> None:
         if (reply.norm_squared if self.vector is None else reply.product) is None:
             raise BadMessage("it lacks what was asked for")
+
+
+@dataclass(frozen=True)
+class BlockProjection(Query[RowProduct]):
+    """A vector's projection on the span of A_i or, for a wide block, the sum of its projections on single columns."""
+
+    wire_name = "block_project"
+    reply = RowProduct
+    vector: Annotated[Vector, Array(MAIN)]
+    free_only: Annotated[bool, Flag("free")] = False
+    """Leave out the columns whose coefficients a bound or a kink holds."""
+
+    def answer(self, local: Local) -> RowProduct:
+        block, x = local.holds(Block), local.ledger.latest.get("block")
+        pull = block.transposed @ self.vector
+        if self.free_only and x is not None and not (free := block.cost.penalty.free_coordinates(x)).all():
+            return RowProduct(block.matrix @ (free * pull / block.column_squares), width=block.width)
+        if block.width > limits.NARROW:
+            return RowProduct(block.matrix @ (pull / block.column_squares), width=block.width)
+        return RowProduct(
+            block.matrix @ (block.whitener @ (pull @ block.whitener)), block.whitener.shape[1], block.width
+        )
+
+    def check(self, reply: RowProduct) -> None:
+        if reply.product is None:
+            raise BadMessage("it lacks the projection")
+
+    def fallback(self) -> BlockNorm:
+        return BlockNorm(self.vector)
+
+
+@dataclass(frozen=True)
+class CollinearParts(Message):
+    """1 for each that is involved."""
+
+    columns: Annotated[Vector, Array("columns", Disclosure.BLOCK_SUMMARY, Length.ANY)]
+    coefficients: Annotated[Vector | None, Array("coefficients", Disclosure.COEFFICIENTS, Length.ANY)]
+
+
+@dataclass(frozen=True)
+class FindCollinear(Query[CollinearParts]):
+    """Which of the site's columns are collinear among themselves, or make up a vector that other sites' cancel."""
+
+    wire_name = "block_collinear"
+    reply = CollinearParts
+    cancelled: Annotated[Vector, Array(MAIN)]
+
+    def answer(self, local: Local) -> CollinearParts:
+        block = local.holds(Block)
+        if block.column_of is None or block.width > limits.NARROW:
+            raise BadMessage("this block has no named columns, or too many")
+        coefficients = block.whitener @ (block.transposed @ self.cancelled @ block.whitener)
+        involved = collinear_coordinates(block.gram) | (np.abs(coefficients) * np.sqrt(block.column_squares) > INVOLVED)
+        return CollinearParts(np.sign(np.bincount(block.column_of, involved)), involved.astype(float))

@@ -1,12 +1,13 @@
 """The server's view of `F = sum of f_i(x_i) + last(sum of A_i x_i)`, where site i holds A_i, f_i and x_i."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from starfed_core.maths.penalties import Penalty
 from starfed_core.problems.last_block import LastBlock
+from starfed_core.problems.span import Span
 from starfed_core.protocol.ledger import Ledger
 from starfed_core.runtime.outcome import StopRule
 from starfed_core.runtime.progress import Progress
@@ -23,6 +24,11 @@ class BlockProblem:
     progress: Progress
     rule: StopRule
     follows_paper: bool
+    columns: int = 0
+    """How many the sites described; a factor counts once."""
+    span: Span | None = None
+    """Known only for an unpenalised split by columns."""
+    probes: list[tuple[float, float]] = field(default_factory=list)
 
     @cached_property
     def ledger(self) -> Ledger:

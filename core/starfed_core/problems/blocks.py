@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from starfed_core.base.arrays import Matrix, Vector
+from starfed_core.base.arrays import Indices, Matrix, Vector
 from starfed_core.maths.penalties import Penalty
 from starfed_core.maths.prox import DenseMetric
-from starfed_core.maths.spectra import top_eigenvalue
+from starfed_core.maths.spectra import top_eigenvalue, whitener
 from starfed_core.protocol.documents import ReleasedBlock
 
 
@@ -89,6 +89,8 @@ class Block:
     cost: Cost
     solution: Callable[[Vector], tuple[ReleasedBlock, float]]
     """From x_i: the coefficients on the data's scale, and what the site's centring took from the intercept."""
+    column_of: Indices | None = None
+    """Split by columns: for each coefficient, the position of its column in the site's description."""
     metrics: dict[float, DenseMetric] = field(default_factory=dict)
 
     @property
@@ -114,6 +116,11 @@ class Block:
     def column_squares(self) -> Vector:
         squares = np.asarray((self.matrix * self.matrix).sum(axis=0))
         return np.where(squares > 0, squares, 1.0)
+
+    @cached_property
+    def whitener(self) -> Matrix:
+        """T such that A_i T has orthonormal columns and the span of A_i."""
+        return whitener(self.gram)
 
     @cached_property
     def norm_squared(self) -> float:

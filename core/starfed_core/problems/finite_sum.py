@@ -28,6 +28,8 @@ class Gathered:
     """F at zero and at the natural start, which the gap is measured against."""
     gram: Matrix | None = None
     """The Hessian at zero."""
+    probes: list[tuple[float, float]] = field(default_factory=list)
+    """For each probe of the least curvature: the gap when it was made, and what it found."""
     constant_hessians: list[Vector] | None = None
     """Where F is quadratic."""
 

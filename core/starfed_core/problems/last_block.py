@@ -29,26 +29,23 @@ class LastBlock(ABC):
     def weigh(self, change: Vector) -> Vector:
         """The gradient of half the squared distance, in the last block's variable, that this change of u causes."""
 
-    def is_separated(self, image: Vector) -> bool:
-        return False
-
 
 class Predictions(LastBlock):
     """The mean loss of the predictions, with the intercept minimised out. A_m is -sqrt(rows) times the identity."""
 
     def __init__(self, family: Family, labels: Vector, intercept: bool) -> None:
         self.size, self.lipschitz, self.inverse_norm = len(labels), family.curvature_bound, len(labels) ** -0.5
-        self._family, self._labels, self._has_intercept = family, labels, intercept
+        self.family, self.labels, self.has_intercept = family, labels, intercept
         self._intercept = family.link(float(labels.mean())) if intercept else 0.0
 
     def intercept(self, image: Vector) -> float:
         """Newton's method inside a bracket, from the last answer."""
         low, high, reach = -np.inf, np.inf, 1.0
-        for _ in range(200 if self._has_intercept else 0):
+        for _ in range(200 if self.has_intercept else 0):
             predictor = image + self._intercept
-            slope = self._family.slope(predictor, self._labels).sum()
-            step = -slope / max(self._family.curvature(predictor, self._labels).sum(), 1e-300)
-            if self._family.is_quadratic or abs(step) < 1e-8:
+            slope = self.family.slope(predictor, self.labels).sum()
+            step = -slope / max(self.family.curvature(predictor, self.labels).sum(), 1e-300)
+            if self.family.is_quadratic or abs(step) < 1e-8:
                 self._intercept += step
                 break
             low, high = (low, self._intercept) if slope > 0 else (self._intercept, high)
@@ -56,17 +53,17 @@ class Predictions(LastBlock):
             self._intercept = trial if low < trial < high else 0.5 * (low + high)
         return float(self._intercept)
 
+    def predictor(self, image: Vector) -> Vector:
+        return image + self.intercept(image)
+
     def value(self, image: Vector) -> float:
-        return float(self._family.value(image + self.intercept(image), self._labels).mean())
+        return float(self.family.value(self.predictor(image), self.labels).mean())
 
     def gradient(self, image: Vector) -> Vector:
-        return self._family.slope(image + self.intercept(image), self._labels) / self.size
+        return self.family.slope(self.predictor(image), self.labels) / self.size
 
     def weigh(self, change: Vector) -> Vector:
         return change / self.size
-
-    def is_separated(self, image: Vector) -> bool:
-        return not self._family.misfits(image + self.intercept(image), self._labels).any()
 
 
 class Remainder(LastBlock):

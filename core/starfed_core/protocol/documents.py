@@ -104,7 +104,11 @@ class Design(Document):
     def width(self) -> int:
         if self.indices:
             return self.indices[1] - self.indices[0]
-        return sum(math.prod(factor.width for factor in term) for term in self.terms)
+        return sum(self.term_widths)
+
+    @property
+    def term_widths(self) -> list[int]:
+        return [math.prod(factor.width for factor in term) for term in self.terms]
 
     def names(self) -> list[str]:
         if self.indices:

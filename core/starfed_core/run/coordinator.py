@@ -14,6 +14,7 @@ from starfed_core.protocol.operations.describing import Describe, SiteDescriptio
 from starfed_core.results.document import AgentReport, Costs, PathPoint, RunResult
 from starfed_core.results.model import FittedModel
 from starfed_core.run.block_fit import BlockFit, DualFit
+from starfed_core.run.column_fit import ColumnFit
 from starfed_core.run.fit import Fit
 from starfed_core.run.responder import DATA_CHANGED
 from starfed_core.run.row_fit import RowFit
@@ -57,7 +58,7 @@ class Coordinator:
         rng = np.random.default_rng([job.method.seed, self.counts.total.rounds])
         shared = (self.job, self.rule, self.names, server_data, rng, self.progress)
         if isinstance(solver, BlockSolver):
-            self.fit: Fit = BlockFit(*shared, solver=solver)
+            self.fit: Fit = (ColumnFit if isinstance(server_data, Labels) else BlockFit)(*shared, solver=solver)
         else:
             assert isinstance(solver, SumSolver)
             self.fit = (RowFit if server_data is None else DualFit)(*shared, solver=solver)

@@ -22,6 +22,8 @@ from starfed_core.runtime.progress import Progress
 from starfed_core.runtime.sites import Sites
 from starfed_core.setup.harmonise import Site
 
+WITHOUT_MATRICES = "without curvature matrices there are no standard errors, and collinear columns go unnoticed"
+
 
 @dataclass
 class Fit(ABC):

@@ -8,7 +8,7 @@ from starfed_core.methods.baselines.averaging import LocalSteps
 from starfed_core.methods.papers.rapdual_agent import BlockStep
 from starfed_core.methods.tuned.along_curvature import GradientWithCurvature
 from starfed_core.methods.tuned.implicit_steps import ImplicitGradient
-from starfed_core.problems.block_operations import BlockNorm
+from starfed_core.problems.block_operations import BlockNorm, BlockProjection, FindCollinear
 from starfed_core.problems.dual import DualSolution
 from starfed_core.protocol.envelope import Request
 from starfed_core.protocol.operation import Operation
@@ -37,6 +37,8 @@ OPERATIONS: tuple[type[Operation[Any]], ...] = (
     BlockStep,
     BlockCheck,
     BlockNorm,
+    BlockProjection,
+    FindCollinear,
 )
 OPERATION_NAMES = frozenset(operation.wire_name for operation in OPERATIONS)
 

@@ -22,7 +22,7 @@ from starfed_core.results.document import Choice, PathPoint
 from starfed_core.results.holdout import score_held_out
 from starfed_core.results.inference import collinear_terms, infer
 from starfed_core.results.model import ByTerm, FittedModel, Inference, coefficient_tables
-from starfed_core.run.fit import Fit
+from starfed_core.run.fit import WITHOUT_MATRICES, Fit
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending, Status
 from starfed_core.setup.harmonise import Site, common_kind
@@ -136,9 +136,7 @@ class RowFit(Fit):
         if not (problem.model.is_unpenalised and problem.pooled.has_rows):
             return
         if found.hessian is None:
-            self.progress.note(
-                "without curvature matrices there are no standard errors, and collinear columns go unnoticed"
-            )
+            self.progress.note(WITHOUT_MATRICES)
             return
         self.note_collinear(collinear_terms(problem.pooled.plan, found.hessian))
         if problem.wants_inference and found.inference is None:

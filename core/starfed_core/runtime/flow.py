@@ -30,6 +30,12 @@ Result = TypeVar("Result")
 Flow = Generator[Sweep, None, Result]
 
 
+def at_once(result: Result) -> Flow[Result]:
+    """A flow that needs nothing of any site."""
+    yield from ()
+    return result
+
+
 @dataclass
 class Briefing:
     """The set-up that every agent must hold, and what is known of each."""

@@ -40,10 +40,12 @@ class Sites:
         operation: Operation[Answer] | Ask[Answer],
         read: Callable[[int, Answer], Result],
         phase: Phase = "training",
+        among: Sequence[int] | None = None,
     ) -> Flow[list[Result]]:
         """`each`, with every reply read as it arrives. `read` may raise `BadMessage`, and the site is asked again."""
         self._require_single_sites()
-        return self._gather((lambda _: operation) if isinstance(operation, Operation) else operation, read, phase)
+        ask = (lambda _: operation) if isinstance(operation, Operation) else operation
+        return self._gather(ask, read, phase, among)
 
     def one_at_a_time(self, turns: Sequence[int], ask: Ask[Answer], accept: Callable[[int, Answer], None]) -> Sweep:
         """Each request depends on the reply before it."""
@@ -65,14 +67,17 @@ class Sites:
     def _require_single_sites(self) -> None:
         assert self.shows_single_sites, "the method declared that it needs only sums over all sites"
 
-    def _gather(self, ask: Ask[Answer], read: Callable[[int, Answer], Result], phase: Phase) -> Flow[list[Result]]:
+    def _gather(
+        self, ask: Ask[Answer], read: Callable[[int, Answer], Result], phase: Phase, among: Sequence[int] | None = None
+    ) -> Flow[list[Result]]:
+        agents = range(len(self)) if among is None else among
         parts: dict[int, Result] = {}
 
         def accept(agent: int, reply: Answer) -> None:
             parts[agent] = read(agent, reply)
 
-        yield Sweep(range(len(self)), *self._typed(ask, accept), phase)
-        return [parts.pop(agent) for agent in range(len(self))]
+        yield Sweep(agents, *self._typed(ask, accept), phase)
+        return [parts.pop(agent) for agent in agents]
 
     def _typed(
         self, ask: Ask[Answer], accept: Callable[[int, Answer], None], is_restricted: bool = False

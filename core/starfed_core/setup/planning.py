@@ -91,8 +91,8 @@ def scaled(plan: Plan, moments: Moments, standardize: bool) -> Plan:
     if plan.design.indices:
         dense = moments.nonzero == moments.rows
     else:
-        by_term = [[all(f.levels is None for f in term)] * Design(terms=[term]).width for term in plan.design.terms]
-        dense = np.array([flag for flags in by_term for flag in flags], dtype=bool)
+        is_numeric = [all(factor.levels is None for factor in term) for term in plan.design.terms]
+        dense = np.repeat(np.array(is_numeric, dtype=bool), np.array(plan.design.term_widths, dtype=int))
     if not np.isfinite(moments.squares).all():
         raise InputError("a column's values are too large to square; rescale it")
     center = np.where(dense, moments.mean, 0.0) if plan.intercept and dense.any() else None

@@ -1,7 +1,8 @@
 """Synchronous proximal Newton with a line search, a baseline."""
 
 from starfed_core.base.arrays import Vector
-from starfed_core.certificate.verdict import Verdict, judge
+from starfed_core.certificate.by_rows import judge_totals
+from starfed_core.certificate.verdict import Verdict
 from starfed_core.methods.driver.newton_step import newton_step
 from starfed_core.methods.driver.search import Search, Steps
 from starfed_core.methods.driver.solver import CONVEX, SumSolver
@@ -28,7 +29,7 @@ class Newton(SumSolver):
 
 def _newton_steps(problem: Problem, start: Vector) -> Steps[Totals]:
     problem.progress.point = lambda: start
-    best: Verdict[Totals] | None = yield from judge(problem, (yield from gather_totals(problem, start)))
+    best: Verdict[Totals] | None = yield from judge_totals(problem, (yield from gather_totals(problem, start)))
     while best:
         yield best
         best, _ = yield from newton_step(problem, best)

@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from starfed_core.base.arrays import Vector
-from starfed_core.certificate.verdict import Verdict, judge_unsmoothed
+from starfed_core.certificate.by_rows import judge_unsmoothed
+from starfed_core.certificate.verdict import Verdict
 from starfed_core.maths.families.base import Nonsmooth, Piecewise
 from starfed_core.methods.driver.search import drive
 from starfed_core.methods.driver.solver import SumSolver

@@ -6,8 +6,9 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import Overflow
+from starfed_core.certificate.by_rows import judge_totals
 from starfed_core.certificate.stall import no_worse
-from starfed_core.certificate.verdict import Verdict, judge
+from starfed_core.certificate.verdict import Verdict
 from starfed_core.maths.prox import DenseMetric
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import Totals, gather_totals
@@ -41,7 +42,7 @@ def newton_step(problem: Problem, current: Verdict[Totals]) -> Flow[tuple[Verdic
 
 def _arrive(problem: Problem, found: Totals) -> Flow[Verdict[Totals]]:
     problem.progress.point = lambda: found.point
-    return judge(problem, found)
+    return judge_totals(problem, found)
 
 
 def _line_search(problem: Problem, x: Vector, direction: Vector, objective: float) -> Flow[float]:

@@ -10,8 +10,9 @@ from scipy.linalg import solve_triangular
 
 from starfed_core.base.arrays import Vector, pack, unpack
 from starfed_core.base.errors import Overflow
+from starfed_core.certificate.by_rows import examine, judge_totals
 from starfed_core.certificate.stall import no_worse
-from starfed_core.certificate.verdict import Verdict, examine, judge
+from starfed_core.certificate.verdict import Verdict
 from starfed_core.job.tables import Job
 from starfed_core.maths.families import family_of
 from starfed_core.maths.prox import DenseMetric, DiagonalMetric, EntropyMetric, Metric, cholesky
@@ -136,7 +137,7 @@ def _self_tuned(solver: StagedSolver, problem: Problem, start: Vector) -> Steps[
     """Restart from each verdict in the metric measured there. A stage that raises F is undone and tried again
     with shorter steps; one that gains little is followed by a longer one."""
     tuning, damping, sweeps = problem.progress.tuning, 1.0, 3.0
-    best = yield from judge(problem, (yield from gather_totals(problem, start)))
+    best = yield from judge_totals(problem, (yield from gather_totals(problem, start)))
     mu = tuning.get("mu", 0.5 if problem.pooled.matrices else 0.05)
     while True:
         yield best

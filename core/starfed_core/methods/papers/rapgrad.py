@@ -8,7 +8,7 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import Overflow
-from starfed_core.certificate.verdict import examine
+from starfed_core.certificate.by_rows import examine
 from starfed_core.maths.prox import DiagonalMetric
 from starfed_core.methods.driver.recurrence import Stage
 from starfed_core.methods.driver.search import Search, Steps

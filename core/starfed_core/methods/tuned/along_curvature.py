@@ -21,8 +21,9 @@ from scipy.linalg.blas import dspmv
 
 from starfed_core.base.arrays import Vector, total, unpack
 from starfed_core.base.errors import Overflow
+from starfed_core.certificate.by_rows import judge_totals
 from starfed_core.certificate.stall import no_worse
-from starfed_core.certificate.verdict import Verdict, judge
+from starfed_core.certificate.verdict import Verdict
 from starfed_core.maths.prox import DenseMetric
 from starfed_core.methods.driver.newton_step import newton_step
 from starfed_core.methods.driver.search import Search, Steps
@@ -161,7 +162,7 @@ def search_along_curvature(problem: Problem, start: Vector, drift: float) -> Sea
 
 def _streams_and_damped_steps(problem: Problem, start: Vector, drift: float) -> Steps[Totals]:
     problem.progress.point = lambda: start
-    best: Verdict[Totals] | None = yield from judge(problem, (yield from gather_totals(problem, start)))
+    best: Verdict[Totals] | None = yield from judge_totals(problem, (yield from gather_totals(problem, start)))
     damped_steps, next_damped_steps = math.inf if problem.is_quadratic else 0, 2
     while best:
         yield best
@@ -184,7 +185,7 @@ def _stream(problem: Problem, anchor: Verdict[Totals], drift: float) -> Flow[Ver
         stream.release()
         for curvature in (True,) if needs_hessians else (False, True):
             found = yield from gather_totals(problem, x, curvature, "certificate", inference=settled)
-            verdict = yield from judge(problem, found)
+            verdict = yield from judge_totals(problem, found)
             if verdict.ending:
                 break
     except Overflow:

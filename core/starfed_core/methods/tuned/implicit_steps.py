@@ -20,7 +20,8 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import Overflow
-from starfed_core.certificate.verdict import Verdict, examine
+from starfed_core.certificate.by_rows import examine
+from starfed_core.certificate.verdict import Verdict
 from starfed_core.maths.lbfgs import Lbfgs
 from starfed_core.methods.driver.search import Search, Steps
 from starfed_core.problems.finite_sum import Problem

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import numpy as np
 
-from starfed_core.base.arrays import Vector
+from starfed_core.base.arrays import Mask, Vector
 from starfed_core.maths.oracle import Oracle
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.message import Message
@@ -15,6 +15,8 @@ from starfed_core.protocol.operations.describing import ColumnMoments
 from starfed_core.protocol.slots import Array, Length, Number, sized
 
 SCORE_BINS = 8192
+_SATURATED, _NEARLY_SATURATED = 1e-6, 1e-3
+"""Curvatures of rows that are fitted almost exactly."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,18 @@ class ExtremeRows(Message):
 
     misfitted: Annotated[float, Number("misfits", Disclosure.EXTREME_ROWS)]
     saturated: Annotated[float, Number("saturated_rows", Disclosure.EXTREME_ROWS)]
-    """Its curvature is below `SATURATED`."""
+    nearly_saturated: Annotated[float | None, Number("nearly_saturated_rows", Disclosure.EXTREME_ROWS)] = None
+    """The first release does not say."""
+
+    @classmethod
+    def of(cls, misfits: Mask, curvatures: Vector) -> "ExtremeRows":
+        least = curvatures.min(initial=np.inf) / max(curvatures.max(initial=0), 1)
+        return cls(float(misfits.any()), float(least < _SATURATED), float(least < _NEARLY_SATURATED))
+
+    @property
+    def least_curvature(self) -> float:
+        """No row's is lower."""
+        return 0.0 if self.saturated else _NEARLY_SATURATED if self.nearly_saturated == 0 else _SATURATED
 
 
 @dataclass(frozen=True)
