@@ -4,28 +4,34 @@ import argparse
 import multiprocessing
 import sys
 from collections import Counter
-from functools import partial
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
-from starfed_agent.data.table import array_table
+from benchmarks.random_problems import KINDS, RandomProblem
+from starfed_agent.data.table import AnyColumn, NumberColumn, Table, TextColumn, array_table
 from starfed_agent.offline.local_job import table_source
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.sources.base import Source
-from starfed_agent.sources.blocks import BlockSource
+from starfed_agent.sources.columns import ColumnSource
+from starfed_agent.sources.rows import table_loader
 from starfed_core.methods.registry import METHODS, read_job
-from starfed_core.problems.blocks import Constraint
+from starfed_core.problems.blocks import Labels, digest_id
 from starfed_core.run.coordinator import Coordinator
 from starfed_simulation.world import World
 
-TOLERANCE = 1e-10
+TOLERANCES = (1e-3, 1e-6, 1e-10)
+LEAST_CONVERGED = {"ridge": 0.85, "unpenalised": 0.7, "badly scaled": 0.35, "nearly collinear": 0.25}
+"""Of all runs of a kind, within the cap on rounds. Baselines and the theorems' steps are among them."""
 
 
 class Outcome(NamedTuple):
     seed: int
     method: str
+    kind: str
+    must_succeed: bool
+    """The default method and Newton's, with their default steps, are expected to finish every problem."""
     status: str
     error: float
     """The true relative gap, over the tolerance."""
@@ -45,45 +51,58 @@ def random_settings(rng: np.random.Generator, name: str, agents: int) -> dict[st
         "crash_probability": sometimes(0.05),
     }
     method = {"name": name, "steps": str(rng.choice(["auto", "paper"])), "curvature": str(rng.choice(["auto", "none"]))}
-    method_numbers = {"tolerance": TOLERANCE, "max_rounds": 1500, "seed": int(rng.integers(2**31))}
+    method_numbers = {"tolerance": float(rng.choice(TOLERANCES)), "max_rounds": 1500, "seed": int(rng.integers(2**31))}
     return {"faults": faults, "method": method | method_numbers, "network": {"in_flight": int(rng.integers(1, 5))}}
 
 
+def split_by_rows(problem: RandomProblem, agents: int) -> dict[str, Source]:
+    table, shards = array_table(problem.features, problem.labels), np.array_split(np.argsort(problem.labels), agents)
+    return {f"s{at}": table_source(f"s{at}", table.take(shard)) for at, shard in enumerate(shards)}
+
+
+def split_by_columns(problem: RandomProblem, agents: int) -> tuple[dict[str, Source], Labels]:
+    rows, width = problem.features.shape
+    ids, sources = TextColumn("id", np.arange(rows), list(map(str, range(rows)))), dict[str, Source]()
+    for at, own in enumerate(np.array_split(np.arange(width), agents)):
+        columns: dict[str, AnyColumn] = {f"x{k}": NumberColumn(f"x{k}", problem.features[:, k]) for k in own}
+        table = Table("the data", columns | {"id": ids}, np.arange(rows))
+        sources[f"s{at}"] = ColumnSource(f"s{at}", table_loader(table), Policy())
+    return sources, Labels(list(map(digest_id, ids.levels)), problem.labels, ["0", "1"] * problem.is_logistic)
+
+
 def trial(seed: int) -> Outcome:
-    rng, name = np.random.default_rng(seed), list(METHODS)[seed % len(METHODS)]
-    agents, rows, l2 = int(rng.integers(2, 5)), 60, float(10 ** rng.uniform(-1.5, 0))
-    X = rng.standard_normal((rows, 4)) + rng.uniform(0, 1) * rng.standard_normal((rows, 1))
-    y: Any
-    y, is_logistic = X @ rng.standard_normal(4) + rng.standard_normal(rows), name != "rapdual" and rng.random() < 0.6
-    y, tables, server_data = (y > 0) * 1.0 if is_logistic else y, random_settings(rng, name, agents), None
-    sources: dict[str, Source]
-    if name == "rapdual":  # the last block is the residual, and takes the l2 penalty too
-        parts = np.array_split(X / np.sqrt(rows), agents, axis=1)
-        sources = {f"s{at}": BlockSource(f"s{at}", partial(dict, A=part), Policy()) for at, part in enumerate(parts)}
-        server_data = Constraint(y / np.sqrt(rows), np.eye(rows), (1 - l2) * np.eye(rows))
-        tables["data"] = {"partition": "blocks", "constraint": "in memory"}
+    rng, name, kind = np.random.default_rng(seed), list(METHODS)[seed % len(METHODS)], KINDS[seed % len(KINDS)]
+    problem, agents = RandomProblem.draw(kind, rng), int(rng.integers(2, 5))
+    tables = random_settings(rng, name, agents) | {"data": {"label": "label"}, "model": problem.model}
+    if name == "rapdual":
+        sources, labels = split_by_columns(problem, agents)
+        tables["data"] |= {"partition": "columns", "id": "id", "labels": "in memory"}
     else:
-        table, shards = array_table(X, y), np.array_split(np.argsort(y), agents)
-        sources = {f"s{at}": table_source(f"s{at}", table.take(shard)) for at, shard in enumerate(shards)}
-        tables["data"] = {"label": "label"}
-    tables["model"] = {"loss": "logistic" if is_logistic else "squared", "l2": l2, "intercept": False}
-    run = Coordinator(read_job(tables, "the sweep"), list(sources), server_data)
+        sources, labels = split_by_rows(problem, agents), None
+    if name == "newton":
+        tables["method"]["curvature"] = "auto"
+    method, run = tables["method"], Coordinator(read_job(tables, "the sweep"), list(sources), labels)
+    must_succeed = name in ("rgem", "newton") and method["steps"] == method["curvature"] == "auto"
     ending = World(run, sources).play()
-    model = run.model(ending)
-    if ending.status != "converged" or model is None:
-        return Outcome(seed, name, ending.status, np.nan)
+    model, error = run.model(ending), np.nan
+    if ending.status == "converged" and model:
+        intercepts, coefficients = model.weights()
+        gap = np.inf if kind == "separated" else problem.relative_gap(intercepts[0], coefficients[:, 0])
+        error = gap / method["tolerance"]
+    return Outcome(seed, name, kind, must_succeed, ending.status, error)
 
-    def objective(w: Any) -> float:
-        losses = np.logaddexp(0, X @ w) - y * (X @ w) if is_logistic else 0.5 * (X @ w - y) ** 2
-        return float(losses.mean() + l2 / 2 * w @ w)
 
-    best = np.zeros(4)
-    for _ in range(30):
-        mean = expit(X @ best) if is_logistic else X @ best
-        hessian = X.T * (mean * (1 - mean) if is_logistic else 1) @ X / rows + l2 * np.eye(4)
-        best -= np.linalg.solve(hessian, X.T @ (mean - y) / rows + l2 * best)
-    gap = objective(np.array(list(model.coefficients.values()))) - objective(best)
-    return Outcome(seed, name, "converged", gap / (objective(0 * best) - objective(best)) / TOLERANCE)
+def complaints(outcomes: list[Outcome]) -> Iterator[str]:
+    for outcome in outcomes:
+        right_ending = "failed" if outcome.kind == "separated" else "converged"
+        if outcome.error > 1:
+            yield f"wrongly converged: {outcome}"
+        elif outcome.status != right_ending and (outcome.must_succeed or outcome.status != "incomplete"):
+            yield f"should have {right_ending}: {outcome}"
+    for kind, least in LEAST_CONVERGED.items():
+        converged = [outcome.status == "converged" for outcome in outcomes if outcome.kind == kind]
+        if sum(converged) < least * len(converged):
+            yield f"too few converged: {sum(converged)} of {len(converged)} {kind} problems"
 
 
 def main() -> None:
@@ -93,12 +112,10 @@ def main() -> None:
     options = parser.parse_args()
     with multiprocessing.get_context("spawn").Pool(options.workers) as pool:
         outcomes = pool.map(trial, range(options.seeds), chunksize=10)
-    for name in METHODS:
-        print(name, dict(Counter(outcome.status for outcome in outcomes if outcome.method == name)))
-    wrong = [outcome for outcome in outcomes if outcome.error > 1]
-    print(dict(Counter(outcome.status for outcome in outcomes)), f"wrong: {wrong}")
+    for name in (*METHODS, *KINDS):
+        print(name, dict(Counter(outcome.status for outcome in outcomes if name in (outcome.method, outcome.kind))))
     print(f"largest true gap over the tolerance: {np.nanmax([outcome.error for outcome in outcomes]):.2f}")
-    sys.exit(bool(wrong))
+    sys.exit("\n".join(complaints(outcomes)) or None)
 
 
 if __name__ == "__main__":

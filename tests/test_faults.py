@@ -6,10 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import reference
-from benchmarks.fault_sweep import trial
+from benchmarks.fault_sweep import Outcome, complaints, trial
 from starfed_core.protocol.envelope import Reply
 from starfed_core.protocol.ledger import AgentLedger, Layout, Ledger
 from starfed_core.run.responder import Responder
+from starfed_core.runtime.scheduler import Scheduler
 from starfed_proto import codec
 from support import fit, make_data, weights_of
 
@@ -173,7 +174,33 @@ def test_a_bad_reply_is_never_applied_and_its_agent_is_named(monkeypatch, spoil,
         assert len(spoiled) == 2 and weights_of(outputs) == pytest.approx(POOLED, abs=1e-7)
 
 
-@pytest.mark.parametrize("seed", range(28))
-def test_random_faults_give_no_wrong_converged(seed):
-    outcome = trial(seed)
-    assert outcome.status != "converged" or outcome.error <= 1, outcome
+def test_a_late_reply_is_a_round_and_a_repeated_one_is_only_bytes(monkeypatch):
+    heard, receive = [], Scheduler.receive
+
+    def noting(self, agent, reply, size, now):
+        heard.extend([(reply.id, size)] * (self.ending is None))
+        receive(self, agent, reply, size, now)
+
+    monkeypatch.setattr(Scheduler, "receive", noting)
+    faults = {"late_reply_probability": 0.3, "repeated_reply_probability": 0.3}
+    result, clean = fit(X, Y, faults=faults).result, fit(X, Y).result
+    heard = heard[: -clean.rounds]
+    assert clean.rounds + 5 < result.rounds == len(set(heard)) < len(heard)
+    assert result.bytes_up == sum(size for _, size in heard)
+
+
+@pytest.mark.parametrize("seed", range(35))
+def test_random_problems_and_faults_give_no_wrong_ending(seed):
+    assert not [complaint for complaint in complaints([trial(seed)]) if not complaint.startswith("too few")]
+
+
+def test_the_sweep_fails_if_too_few_converge_or_one_does_so_wrongly():
+    good, slow = (Outcome(0, "gem", "unpenalised", False, status, 0.5) for status in ("converged", "incomplete"))
+    assert not list(complaints([good] * 9 + [slow]))
+    for bad, says in [
+        ([good, slow], "too few"),
+        ([good._replace(error=1.1)], "wrongly"),
+        ([good] * 9 + [slow._replace(must_succeed=True)], "should have converged"),
+        ([good] * 9 + [slow._replace(status="failed")], "should have converged"),
+    ]:
+        assert [says in complaint for complaint in complaints(bad)] == [True]
