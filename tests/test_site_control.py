@@ -1,6 +1,7 @@
 """The site decides what leaves it."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import reference
@@ -13,10 +14,10 @@ from starfed_agent.sources.file import FileSource
 from starfed_core.base.errors import InputError
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Design, Factor, Plan, Setup
-from starfed_core.protocol.envelope import Request
+from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.run.responder import Responder
 from starfed_proto import codec
-from support import cli, frame_of, make_data, weights_of, write_job
+from support import cli, converged, frame_of, make_data, weights_of, write_columns, write_job, write_sites
 
 X, Y = make_data()
 FRAME = frame_of(X, Y)
@@ -123,3 +124,43 @@ def test_check_shows_how_a_file_is_read_and_what_would_be_sent(tmp_path):
     job = write_job(tmp_path, {"data": {"label": "y", "exclude": ["who"]}})
     assert '"levels":{"left":120,"right":120}' in cli("check", tmp_path / "a.csv", "--job", job).out
     assert cli("check", tmp_path / "a.csv", "--job", write_job(tmp_path, {"data": {"label": "y"}})).code == 2
+
+
+@pytest.mark.parametrize("split", ["rows", "columns"])
+def test_nothing_leaves_that_has_not_passed_the_gate(tmp_path, monkeypatch, sent, split):
+    passed, release = [], Gate.release
+
+    def noting(self, operation, reply):
+        passed.append(release(self, operation, reply))
+        return passed[-1]
+
+    monkeypatch.setattr(Gate, "release", noting)
+    by_rows = {"files": write_sites(tmp_path, FRAME), "formula": "y ~ x0 * x1", "holdout": 0.2}
+    converged({"data": by_rows if split == "rows" else write_columns(tmp_path, X, Y)})
+    assert len(passed) == len(sent) > 20
+    for released, (reply, _) in zip(passed, sent, strict=True):
+        released.put(same := Reply())
+        assert (reply.numbers, reply.document, reply.vectors.keys()) == (
+            same.numbers,
+            same.document,
+            same.vectors.keys(),
+        )
+
+
+def test_a_column_site_that_forbids_curvature_is_not_asked_for_its_span_and_keeps_its_coefficients(tmp_path, sent):
+    local = LocalJob.load({"data": write_columns(tmp_path, X, Y, 2)})
+    sites = {name: FileSource(name, tmp_path / f"{name}.csv", Policy.of_site(matrices=name == "a")) for name in "ab"}
+    outputs = simulate_job(local, sources=sites)
+    assert outputs.result.certificate.kind == "gradient" and outputs.result.phases["setup"].rounds == 2
+    assert sum(bool(reply.document) for reply, _ in sent) == 2  # the descriptions
+
+
+def test_a_column_sites_rare_level_is_judged_on_the_rows_that_are_complete_everywhere(tmp_path):
+    gappy = X.copy()
+    gappy[0, 3] = np.nan
+    local, site = LocalJob.load({"data": write_columns(tmp_path, gappy, Y, 2)}), pd.read_csv(tmp_path / "a.csv")
+    site.assign(kind=np.where(site.id.isin(["p0", "p1", "p2"]), "rare", "usual")).to_csv(
+        tmp_path / "a.csv", index=False
+    )
+    with pytest.raises(InputError, match="site 'a': column 'kind' has a level that fewer than 3"):
+        simulate_job(local, sources={n: FileSource(n, tmp_path / f"{n}.csv", Policy.of_site()) for n in "ab"})

@@ -1,0 +1,59 @@
+"""Sums apart from single sites' replies, and agents that lack an operation."""
+
+import pytest
+
+import reference
+import starfed
+from exchanges import recording
+from starfed.api import simulate_job
+from starfed_agent.offline.local_job import LocalJob
+from starfed_core.methods.registry import METHODS, read_job
+from starfed_core.protocol.operation import FIRST_RELEASE_OPERATIONS
+from starfed_core.protocol.operations.describing import Describe
+from starfed_core.run.coordinator import Coordinator
+from starfed_core.run.operations import OPERATION_NAMES
+from starfed_core.runtime.sites import Sites
+from starfed_simulation.world import World
+from support import fit, make_data, sources, weights_of, write_columns
+
+X, Y = make_data()
+
+
+@pytest.mark.parametrize("curvature", ["auto", "none"])
+@pytest.mark.parametrize("name", ["gem", "pdg", "lbfgs", "newton"])
+def test_these_methods_train_and_certify_on_sums_alone(monkeypatch, name, curvature):
+    seen_singly, each_read = set(), Sites.each_read
+
+    def noting(self, operation, *more, **named):
+        seen_singly.add(type(operation))
+        return each_read(self, operation, *more, **named)
+
+    monkeypatch.setattr(Sites, "each_read", noting)
+    outputs = fit(X, Y, method={"name": name, "curvature": "auto" if name == "newton" else curvature})
+    assert weights_of(outputs) == pytest.approx(reference.logistic(X, Y), abs=1e-5) and seen_singly == {Describe}
+
+
+def test_a_method_that_declares_sums_cannot_reach_a_single_sites_reply(monkeypatch):
+    monkeypatch.setattr(METHODS["rpdg"], "needs_single_sites", False)
+    with pytest.raises(AssertionError, match="only sums"):
+        fit(X, Y, method={"name": "rpdg"})
+
+
+def test_a_site_that_lacks_an_operation_with_no_fallback_is_told_to_upgrade():
+    world = World(Coordinator(read_job({"data": {"label": "label"}}, ""), ["s000", "s001"]), sources(X, Y, 2))
+    world.agents[1].operations = OPERATION_NAMES - {"curve"}
+    with pytest.raises(starfed.InputError, match=r"site 's001' runs a version .* lacks the operation 'curve'.*upgrade"):
+        world.play()
+
+
+def test_an_agent_that_comes_back_older_is_asked_only_what_it_knows(tmp_path):
+    def downgrade(world):
+        if world.run.counts.total.rounds == 3 and world.agents[0].operations == OPERATION_NAMES:
+            world.agents[0].operations = FIRST_RELEASE_OPERATIONS
+            world.scheduler.connect(0, (), world.now)
+
+    with recording() as exchanges:
+        outputs = simulate_job(LocalJob.load({"data": write_columns(tmp_path, X, Y, 2)}), observe=downgrade)
+    asked = [each.request.operation for each in exchanges if each.agent == 0]
+    assert asked.count("block_project") < 2 and "block_norm" in asked
+    assert weights_of(outputs) == pytest.approx(reference.logistic(X, Y), abs=5e-6)
