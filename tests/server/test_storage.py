@@ -23,9 +23,9 @@ from starfed_core.base.errors import InputError
 from starfed_core.run.responder import Responder
 from starfed_proto.storage import Damaged, seal
 from starfed_server import checkpoint
-from support import cli, converged, fit, frame_of, make_data, sources, weights_of, write_columns, write_sites
+from support import ROOT, cli, converged, fit, frame_of, make_data, sources, weights_of, write_columns, write_sites
 
-FIXTURES = Path(__file__).parent / "fixtures" / "format1"
+FIXTURES = ROOT / "tests" / "fixtures" / "format1"
 STORED = (FIXTURES / "checkpoint").read_bytes()
 X, Y = make_data()
 

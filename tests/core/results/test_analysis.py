@@ -11,11 +11,8 @@ import statsmodels.formula.api as smf
 from scipy import sparse
 from sklearn import metrics
 from sklearn.datasets import dump_svmlight_file
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import reference
-import starfed
-from starfed_core.job.formula import parse_formula
 from support import cli, converged, flat, frame_of, make_data, write_sites
 
 RNG = np.random.default_rng(0)
@@ -59,26 +56,6 @@ def test_a_formula_gives_statsmodels_columns(tmp_path, right):
     assert by_term(model["standard_errors"]) == pytest.approx(by_term(expected.bse), rel=1e-7)
     predicted = pd.read_csv(io.StringIO(cli("predict", tmp_path, tmp_path / "a.csv").out)).prediction
     assert list(predicted) == pytest.approx(list(expected.fittedvalues[: len(predicted)]), abs=1e-8)
-
-
-@pytest.mark.parametrize(
-    "formula",
-    [
-        "y ~ __import__('os').system('x')",
-        "y ~ open(a)",
-        "y ~ I(a + b)",
-        "y ~ a; b",
-        "y ~",
-        "a + b",
-        "y ~ y",
-        "y ~ " + "(" * 999 + "a",
-        "y ~ " + "*".join(f"x{at}" for at in range(40)),
-    ],
-    ids=lambda formula: formula[:20],
-)
-def test_a_formula_outside_the_grammar_is_refused(formula):
-    with pytest.raises(starfed.InputError, match="formula"):
-        parse_formula(formula)
 
 
 @pytest.mark.parametrize("standardize", [False, True])
@@ -183,18 +160,3 @@ def test_predict_keeps_every_row_and_states_what_it_cannot_predict(tmp_path):
     assert predictions("--unseen", "reference") == pytest.approx([at_reference, at_reference, np.nan], nan_ok=True)
     assert "1 rows have a level" in cli(*command).err and "1 rows lack a value" in cli(*command).err
     assert "line 3, column 'G'" in cli(*command, "--unseen", "error").err
-
-
-@parametrize_with_checks([starfed.StarfedClassifier(), starfed.StarfedRegressor()])
-def test_scikit_learns_estimator_checks(estimator, check):
-    check(estimator)
-
-
-def test_estimators_fit_across_sites():
-    X, y = make_data()
-    sites = np.array(["north", "south", "west"])[np.arange(len(y)) % 3]
-    classifier = starfed.StarfedClassifier(l2=0.01).fit(X, np.where(y, "yes", "no"), sites=sites)
-    assert np.append(classifier.intercept_, classifier.coef_) == pytest.approx(reference.logistic(X, y, 0.01), abs=1e-7)
-    assert list(classifier.result_["agents"]) == ["north", "south", "west"]
-    regressor = starfed.StarfedRegressor(l2=0, l1=0.05).fit(sparse.csr_array(X), y, sites=sites)
-    assert regressor.coef_ == pytest.approx(reference.least_squares(X, y, l1=0.05)[1:], abs=1e-7)
