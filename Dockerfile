@@ -1,8 +1,17 @@
 FROM python:3.12-slim AS build
 WORKDIR /src
 COPY . .
-RUN python -m venv /opt/starfed \
-    && /opt/starfed/bin/pip install --no-cache-dir -c constraints.txt ".[demo]"
+# pip and scikit-learn serve only the build, so they stay outside the environment that is copied.
+RUN python -m venv /opt/tools \
+    && python -m venv --without-pip /opt/starfed \
+    && /opt/tools/bin/pip --python /opt/starfed/bin/python install --no-cache-dir --no-compile -c constraints.txt . \
+    && /opt/tools/bin/pip install --no-cache-dir --no-compile -c constraints.txt --target /opt/demo scikit-learn \
+    && PYTHONPATH=/opt/demo /opt/starfed/bin/python -B -m starfed_simulation.breast_cancer \
+    && find /opt/starfed -type d -name tests -prune -exec rm -r {} + \
+    && find /opt/starfed -type f \( -name '*.pyi' -o -name '*.pxd' -o -name '*.h' -o -name '*.a' \) -delete
+# The containers are read-only, so bytecode is compiled here, for the modules that a run really loads.
+RUN /opt/starfed/bin/starfed demo --out /tmp/run \
+    && /opt/starfed/bin/starfed demo --cluster-for server --out /tmp/cluster
 
 FROM python:3.12-slim
 COPY --from=build /opt/starfed /opt/starfed

@@ -1,4 +1,4 @@
-"""The demo's data and job: the Wisconsin breast cancer set (Wolberg, Street and Mangasarian) from scikit-learn."""
+"""The demo's sites and job."""
 
 import json
 import shutil
@@ -7,24 +7,20 @@ from pathlib import Path
 
 import numpy as np
 
-from starfed_core.base.errors import missing_extra
 from starfed_core.results.display.page import csv_text
 from starfed_proto.storage import make_folder, write_atomically
+from starfed_simulation.breast_cancer import load_breast_cancer
 
 SITES = {"north": 0.4, "east": 0.3, "south": 0.2, "west": 0.1}
 FEATURES = ["mean radius", "mean texture", "mean smoothness", "mean concavity", "mean symmetry"]
 
 
 def write_sites(path_of: dict[str, Path]) -> None:
-    try:
-        from sklearn.datasets import load_breast_cancer
-    except ImportError:
-        raise missing_extra("demo", "the demo's data") from None
-    data = load_breast_cancer()
-    order = np.random.default_rng(0).permutation(len(data.target))
+    data = load_breast_cancer("the demo's data")
+    order = np.random.default_rng(0).permutation(len(data.features))
     cuts = (np.cumsum(list(SITES.values()))[:-1] * len(order)).astype(int)
     for site, rows in zip(SITES, np.split(order, cuts), strict=True):
-        table = [[*data.data[row].tolist(), str(data.target_names[data.target[row]])] for row in rows]
+        table = [[*data.features[row].tolist(), "benign" if data.is_benign[row] else "malignant"] for row in rows]
         make_folder(path_of[site].parent)
         write_atomically(path_of[site], csv_text([*data.feature_names, "diagnosis"], table).encode())
 

@@ -17,10 +17,11 @@ from starfed_agent.sources.base import Source
 from starfed_agent.sources.blocks import BlockSource
 from starfed_agent.sources.function import FunctionSource, LocalFunction
 from starfed_core.base.arrays import Indices, Vector
-from starfed_core.base.errors import InputError, missing_extra, suggestion
+from starfed_core.base.errors import InputError, suggestion
 from starfed_core.job.tables import Model
 from starfed_core.maths.families import family_of
 from starfed_core.problems.blocks import Constraint, Labels
+from starfed_simulation.breast_cancer import load_breast_cancer
 
 _SMOOTHED_SCAD = {"penalty": "scad", "l1": 2.0, "gamma": 4.0, "smoothing": 1e-3}
 
@@ -107,12 +108,8 @@ def weighted_least_squares(m: int = 10_000, n: int = 100, seed: int = 0) -> Inst
 
 
 def breast_cancer(features: int = 10) -> Instance:
-    """scikit-learn's copy of the Wisconsin data, standardised, with a row an agent as in Lan, Li and Zhou."""
-    try:
-        from sklearn.datasets import load_breast_cancer
-    except ImportError:
-        raise missing_extra("demo", "the breast_cancer instance") from None
-    matrix, labels = load_breast_cancer(return_X_y=True)
+    """The Wisconsin data, standardised, with a row an agent as in Lan, Li and Zhou."""
+    matrix, labels, _ = load_breast_cancer("the breast_cancer instance")
     matrix = ((matrix - matrix.mean(axis=0)) / matrix.std(axis=0))[:, :features]
     return _from_rows(sparse.csr_array(matrix), 2.0 * labels - 1, None, {"intercept": False})
 
