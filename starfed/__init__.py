@@ -1,4 +1,4 @@
-"""Fit one model to data that never leaves its sites. Only the names listed here are public."""
+"""Fit one model to data that stays at its sites. Only the names listed here are public."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -31,9 +31,9 @@ for command in (
 
 @app.callback(invoke_without_command=True)
 def _about(version: bool = typer.Option(False, "--version", help="Print the version.")) -> None:
-    """Fit one model to data that never leaves its sites.
+    """Fit one model to data that stays at its sites.
 
-    Exit status: 0 converged, 2 bad input, 3 ended without a certificate.
+    Exit status: 0 converged, 2 bad input, 3 ended without a convergence certificate.
     """
     if version:
         print(__version__)
