@@ -92,7 +92,9 @@ def _from_libsvm(rows: Rows, plan: Plan, center: Vector, scale: Vector) -> Any:
         at = entries + matrix.indptr.searchsorted(entries, "right") if lead else entries
         values[at], columns[at] = (matrix.data[part] - center[own]) / scale[own], position[own]
     size = lead + (np.count_nonzero(counts) if plan.compact else width)
-    return sparse.csr_array((values, columns, starts), (len(rows), size))
+    design = sparse.csr_array((values, columns, starts), (len(rows), size))
+    # An entry takes 12 bytes in a sparse array and 8 in a dense one, which also multiplies faster.
+    return design.toarray() if 12 * design.nnz > 8 * len(rows) * size else design
 
 
 def _pieces(matrix: Any) -> list[slice]:

@@ -59,6 +59,11 @@ class Folded:
         size, slope = self._size_and_slope(x)
         return slope * self.smoothing / size**3 if self.smoothing else np.zeros(len(x))
 
+    def smoothed_derivatives(self, x: Vector) -> tuple[Vector, Vector]:
+        """`gradient` and `convex_curvature` at the cost of one, given some smoothing."""
+        size, slope = self._size_and_slope(x)
+        return slope * x / size, slope * self.smoothing / size**3
+
     def majorant(self, x: Vector) -> tuple[Vector, Vector]:
         """Curvature c and slope s such that `c z^2 / 2 + s z` lies above the rest and touches it at x."""
         if not self.smoothing:

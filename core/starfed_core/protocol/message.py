@@ -43,12 +43,13 @@ class Message:
     @classmethod
     def take(cls, envelope: Payload, size: int) -> Self:
         """Checks what a peer sent. Parts that this release does not know are passed over."""
-        values = {}
+        message = object.__new__(cls)  # a frozen class's own __init__ is slow, and this runs twice a round
+        values = vars(message)
         for name, slot, is_required in slots_of(cls):
             values[name] = slot.take(envelope, size)
             if values[name] is None and is_required:
                 raise BadMessage(f"its {name.replace('_', ' ')} is missing")
-        return cls(**values)
+        return message
 
     @classmethod
     def add(cls, messages: Sequence[Self], layout: Layout) -> Self:

@@ -82,7 +82,8 @@ def _smooth_separable_point(block: Block, x: Vector, pull: Vector, weight: float
     assert folded is not None
     weights, pull = weight + cost.penalty.l2, pull + cost.slope(x)
     for _ in range(200):
-        step = (weights * x + pull + folded.gradient(x)) / (weights + folded.convex_curvature(x))
+        slope, curvature = folded.smoothed_derivatives(x)
+        step = (weights * x + pull + slope) / (weights + curvature)
         x = np.where((x - step) * x < 0, 0.0, x - step)
         if np.abs(step).max() <= 1e-11 * (1e-3 + np.abs(x).max()):
             break

@@ -78,9 +78,9 @@ class RapGradIteration:
                 yield problem.sites.one_at_a_time(self._stage.draw(problem.agents), self._ask, self._accept)
 
     def _ask(self, agent: int) -> Track:
-        share = 1 / self._problem.agents
-        track = self._stage.track(self._ledger, agent, self._ahead, self.tau)
-        return replace(track, shift=2 * self._concavity * share, penalty_share=share)
+        share, start = 1 / self._problem.agents, self._stage.first_point(self._ledger, agent)
+        shift, base = 2 * self._concavity * share, self._ledger.base[agent]
+        return Track(self._ahead, self._problem.smoothing, start, self.tau, shift, share, base=base)
 
     def _accept(self, agent: int, reply: GradientContribution) -> None:
         change = self._ledger.apply(agent, reply)
