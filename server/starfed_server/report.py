@@ -42,7 +42,7 @@ def _coefficients(model: FittedModel) -> Iterator[str]:
 
 
 def _convergence(result: RunResult, trace: list[TraceRow]) -> Iterator[str]:
-    yield element("h2", f"Convergence of {result.method}")
+    yield element("h2", f"Convergence of {result.method_in_full}")
     known = [(row, max(row.gap, 1e-20)) for row in trace if row.gap is not None]
     axes: dict[str, list[Point]] = {
         "rounds": [(row.rounds, gap) for row, gap in known],

@@ -93,7 +93,7 @@ class GradientDescent(SumSolver):
         return False
 
     def search(self, problem, start):
-        return Search(self._steps(problem, start))
+        return Search("fixed steps", self._steps(problem, start))
 
     def _steps(self, problem, x):
         while True:

@@ -47,15 +47,21 @@ def test_the_referee_and_the_lbfgs_baseline_agree_with_outside_solvers(bench):
     assert found == pytest.approx({"best": best, "origin": np.log(2)}, abs=1e-13)
     gaps = []
 
-    def objective(x):
-        w = np.append(0, x)
-        gaps.append((reference.logistic_objective(X, Y, w, 0.01) - best) / (np.log(2) - best))
-        return gaps[-1] * (np.log(2) - best), X.T @ reference.residuals(X, Y, w, "logistic") / len(Y) + 0.01 * x
+    # SciPy gets the scaling and the memory that ours has.
+    root = np.linalg.inv(
+        np.linalg.cholesky((np.diag(X.var(0)) + np.outer(X.mean(0), X.mean(0))) / 4 + 0.01 * np.eye(12))
+    ).T
 
-    optimize.minimize(objective, np.zeros(12), jac=True, method="L-BFGS-B", tol=1e-14)
-    scipys = 1 + np.argmax(np.array(gaps) <= 1e-8)
+    def objective(z):
+        w = np.append(0, root @ z)
+        gaps.append((reference.logistic_objective(X, Y, w, 0.01) - best) / (np.log(2) - best))
+        gradient = X.T @ reference.residuals(X, Y, w, "logistic") / len(Y) + 0.01 * w[1:]
+        return gaps[-1] * (np.log(2) - best), gradient @ root
+
+    optimize.minimize(objective, np.zeros(12), jac=True, method="L-BFGS-B", tol=1e-14, options={"maxcor": 200})
+    scipys = np.argmax(np.array(gaps) <= 1e-8)
     ours = run_trial(next(entry.trial for entry in entries if entry.method == "lbfgs"), found)["reached"][0] / 3 - 1
-    assert ours == pytest.approx(scipys, rel=0.2)
+    assert 3 < ours <= scipys + 1
 
 
 def test_a_benchmark_resumes_and_gives_the_same_results_on_dask(bench, tmp_path, processes):
@@ -66,7 +72,7 @@ def test_a_benchmark_resumes_and_gives_the_same_results_on_dask(bench, tmp_path,
     for _ in range(2):
         processes.start(*worker, "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--nthreads", "1")
     finished = cli("bench", bench, "--out", tmp_path / "local")
-    assert finished.code == 0 and "fedavg (step=" in finished.out
+    assert finished.code == 0 and "fedavg (scaled columns, step=" in finished.out
     results = pd.read_csv(tmp_path / "local" / "results.csv")
     rgem = results[results.method == "rgem"].groupby("faults")[["rounds", "signals"]].median()
     assert len(results) == 2 * 2 * 6 and set(results.case) == {"'=case"}

@@ -132,6 +132,11 @@ class Regression(RowOracle):
         top = top_eigenvalue(lambda v: data.transposed @ (self._shares * (data.matrix @ v)), self._width)
         return top * self._family.curvature_bound
 
+    def curvature_bound_times(self, direction: Vector) -> Vector:
+        return self._family.curvature_bound * self._pull_back(
+            self._data, self._shares, self._linear(self._data, direction)
+        )
+
     def design_moments(self) -> ColumnMoments:
         return matrix_moments(self._data.matrix).take(slice(self._plan.intercept, None)).message()
 

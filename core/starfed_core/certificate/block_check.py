@@ -5,7 +5,7 @@ from typing import Annotated
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage
-from starfed_core.certificate.gap import PROVEN, bound_without_matrix
+from starfed_core.certificate.gap import PROVEN, USEFUL_PENALTY, bound_without_matrix
 from starfed_core.problems.block_operations import BlockContribution, block_origin, recall_block
 from starfed_core.problems.blocks import Block
 from starfed_core.protocol.disclosure import Disclosure
@@ -54,7 +54,7 @@ class BlockCheck(Update[CheckedBlock]):
             gradient, convexity = block.transposed @ self.dual + cost.smooth_gradient(x), cost.spectrum[0]
             penalty = replace(cost.penalty, l2=cost.penalty.l2 + convexity)
             diagonal = self.curvature * block.column_squares
-            bound = bound_without_matrix(penalty, gradient - convexity * x, x, diagonal)
+            bound = bound_without_matrix(penalty, gradient - convexity * x, x, diagonal, USEFUL_PENALTY)
             solution, centring = block.solution(x)
             reply = replace(reply, bound=BlockGap(bound.gap, float(bound.kind == PROVEN), centring), solution=solution)
         return reply, state | {"block": x}

@@ -61,12 +61,13 @@ def examine_blocks(problem: BlockProblem) -> Flow[Verdict[BlockTotals]]:
     objective = math.fsum(block.cost for block in blocks) + last.value(image)
     at_origin = math.fsum(block.cost_at_origin for block in blocks) + last.value(0 * image)
     if problem.span and isinstance(last, Predictions):
-        model: LocalModel | Bound = _model_on_span(last, problem.span, image)
+        model = _model_on_span(last, problem.span, image)
+        bound = model.bound()
     else:
-        bounds = [block.bound for block in blocks if block.bound]
-        model = Bound(math.fsum(b.gap for b in bounds), PROVEN if all(b.is_proven for b in bounds) else "gradient")
+        model, bounds = None, [block.bound for block in blocks if block.bound]
+        bound = Bound(math.fsum(b.gap for b in bounds), PROVEN if all(b.is_proven for b in bounds) else "gradient")
     totals, is_convex = BlockTotals(image, objective, blocks), not problem.penalty.folded
-    evidence = Evidence(totals, (at_origin, at_origin), model, _row_facts(problem, image), is_convex)
+    evidence = Evidence(totals, (at_origin, at_origin), bound, model, _row_facts(problem, image), is_convex)
     return (yield from judge(evidence, problem.rule.tolerance, problem.progress))
 
 
@@ -81,10 +82,10 @@ def foresee_separation(problem: BlockProblem) -> Flow[Ending | None]:
     problem, at_origin = replace(problem, last=last), last.value(image)
     for _ in range(_MOST_NEWTON_STEPS):
         model, totals = _model_on_span(last, span, image), BlockTotals(image, last.value(image), [])
-        evidence = Evidence(totals, (at_origin, at_origin), model, _row_facts(problem, image))
+        evidence = Evidence(totals, (at_origin, at_origin), model.bound(), model, _row_facts(problem, image))
         if ending := (yield from judge(evidence, VANISHED**2, Progress())).ending:
             return None if ending is CERTIFIED else ending
-        step = model.bound().step
+        step = evidence.bound.step
         assert step is not None
         trials = (image + span.basis @ step / 2**halvings for halvings in range(30))
         lower = next((each for each in trials if last.value(each) < totals.objective), None)
@@ -115,7 +116,7 @@ def _row_facts(problem: BlockProblem, image: Vector) -> RowFacts | None:
         last.lipschitz,
         lambda: at_once(np.eye(size) * last.lipschitz / last.size),
         partial(_Predictors, problem, curvatures / last.lipschitz, last.has_intercept),
-        problem.probes,
+        problem.measurements,
     )
 
 

@@ -1,17 +1,20 @@
 """The evidence for a certificate, where the objective is a sum over sites."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from starfed_core.base.arrays import Matrix, Vector
-from starfed_core.certificate.gap import LocalModel
+from starfed_core.base.arrays import Mask, Matrix, Vector
+from starfed_core.certificate.gap import LocalModel, gap_scale
+from starfed_core.certificate.lanczos import least_curvature
 from starfed_core.certificate.probe import ProbeSpace
 from starfed_core.certificate.separation import RowFacts
 from starfed_core.certificate.verdict import Evidence, Verdict, judge
 from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import Nonsmooth
+from starfed_core.maths.prox import ROUNDING_RIDGE
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import Totals, gather_totals
 from starfed_core.protocol.operations.derivatives import HessianVector
@@ -24,14 +27,49 @@ def examine(problem: Problem, x: Vector) -> Flow[Verdict[Totals]]:
     return (yield from judge_totals(problem, (yield from gather_totals(problem, x, phase="certificate"))))
 
 
-def judge_totals(problem: Problem, found: Totals) -> Flow[Verdict[Totals]]:
+def judge_totals(problem: Problem, found: Totals, may_measure: bool = True) -> Flow[Verdict[Totals]]:
+    """A method that knows it is not there yet can spare the passes that measuring the curvature takes."""
     penalty, references = problem.penalty, problem.gathered.references
     assert references is not None
-    has_kink = isinstance(problem.family, Nonsmooth)
+    has_kink, floor = isinstance(problem.family, Nonsmooth), ROUNDING_RIDGE
     model = LocalModel(penalty, found.point, found.gradient, found.hessian, found.diagonal, problem.units, has_kink)
+    if model.needs_measuring and not problem.is_stream:
+        floor = yield from _least_curvature(problem, model, gap_scale(found.objective, *references), may_measure)
     rows = _row_facts(problem, found) if problem.can_separate else None
-    evidence = Evidence(found, references, model, rows, is_convex=not penalty.folded, is_exact=not problem.is_stream)
-    return judge(evidence, problem.tolerance, problem.progress)
+    evidence = Evidence(found, references, model.bound(floor), model, rows, not penalty.folded, not problem.is_stream)
+    return (yield from judge(evidence, problem.tolerance, problem.progress))
+
+
+def foresee_gap(problem: Problem, x: Vector, objective: float, gradient: Vector, decrement: float) -> float:
+    """Roughly what a verdict at x would say, from a method's own figures. `decrement` is its estimate of the gap."""
+    assert problem.gathered.references is not None
+    if not problem.pooled.matrices or isinstance(problem.family, Nonsmooth):
+        model = LocalModel(problem.penalty, x, gradient, None, problem.units, problem.units)
+        decrement = max(decrement, model.bound(problem.gathered.measurements.least_curvature or 1.0).gap)
+    return decrement / gap_scale(objective, *problem.gathered.references)
+
+
+def _least_curvature(problem: Problem, model: LocalModel, scale: float, may_measure: bool) -> Flow[float]:
+    """Measuring costs up to a pass for each coefficient, so it waits until it may end the run."""
+    known, x, movable = problem.gathered.measurements, model.point, model.movable()
+    diagonal = model.positive_diagonal + problem.penalty.l2
+    is_covered = known.coordinates is not None and not (movable & ~known.coordinates).any()
+    if is_covered and known.point is not None and _is_near(problem, x - known.point, diagonal, scale):
+        return known.least_curvature or ROUNDING_RIDGE
+    known.forget_curvature()
+    if model.bound(known.least_curvature or 1.0).gap > problem.tolerance * scale:
+        return known.least_curvature or ROUNDING_RIDGE
+    if model.bound(ROUNDING_RIDGE).gap <= problem.tolerance * scale or not (may_measure and movable.any()):
+        return ROUNDING_RIDGE
+    space = _Coefficients(problem, x, movable)
+
+    def times(direction: Vector) -> Flow[Vector]:
+        return (yield from space.hessian_times(direction)) + problem.penalty.l2 * direction
+
+    start = movable * np.sqrt(diagonal) * problem.rng.standard_normal(len(x))
+    least = yield from least_curvature(times, lambda residual: at_once(residual / diagonal), start, int(movable.sum()))
+    (known.least_curvature, known.is_definite), known.point, known.coordinates = least, x, movable
+    return least.curvature
 
 
 def judge_unsmoothed(problem: Problem, smoothed: Verdict[Totals]) -> tuple[Verdict[Totals], float]:
@@ -44,17 +82,28 @@ def judge_unsmoothed(problem: Problem, smoothed: Verdict[Totals]) -> tuple[Verdi
     return Verdict(replace(smoothed.totals, objective=objective), gap, smoothed.scale, "duality gap", ending), slack
 
 
+def _is_near(problem: Problem, move: Vector, diagonal: Vector, scale: float) -> bool:
+    """Whether the curvature is much the same after this move."""
+    if problem.family and problem.family.can_separate:  # a row's curvature may fall by e for each unit that it moves
+        return bool(math.sqrt(sum(problem.pooled.rows)) * np.abs(move) @ np.sqrt(problem.pooled.second_moments) < 0.5)
+    return problem.is_quadratic or bool(move**2 @ diagonal <= 1e-2 * scale)
+
+
 def _row_facts(problem: Problem, found: Totals) -> RowFacts:
     # Sites that do not say are taken to have every kind of row.
     extremes, pooled = found.extreme_rows or ExtremeRows(1.0, 1.0), problem.pooled
+    typical, least = family_of(problem.model).typical_curvature(pooled.label_spread), extremes.least_curvature
+    if (known := problem.gathered.measurements).is_definite and known.least_curvature and found.diagonal is not None:
+        # A Gram matrix is at most its size times its diagonal.
+        least = max(least, typical * known.least_curvature * (found.diagonal / problem.units).min() / problem.size)
     return RowFacts(
         sum(pooled.rows),
         bool(extremes.misfitted),
-        extremes.least_curvature,
-        family_of(problem.model).typical_curvature(pooled.label_spread),
+        least,
+        typical,
         partial(_gram, problem),
-        partial(_Coefficients, problem, found.point),
-        problem.gathered.probes,
+        partial(_Coefficients, problem, found.point, problem.penalty.free_coordinates(found.point)),
+        problem.gathered.measurements,
     )
 
 
@@ -68,8 +117,8 @@ def _gram(problem: Problem) -> Flow[Matrix]:
 class _Coefficients(ProbeSpace):
     """The coefficients that no bound or kink holds. Each product with the Hessian costs a pass."""
 
-    def __init__(self, problem: Problem, x: Vector) -> None:
-        self._problem, self._x, self._free = problem, x, problem.penalty.free_coordinates(x)
+    def __init__(self, problem: Problem, x: Vector, free: Mask) -> None:
+        self._problem, self._x, self._free = problem, x, free
         self.dimension, self.most_products = len(x), 4 * len(x) + 20
 
     def random_side(self) -> Flow[Vector]:

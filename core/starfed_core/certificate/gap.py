@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from starfed_core.base.arrays import Matrix, Vector
+from starfed_core.base.arrays import Mask, Matrix, Vector
 from starfed_core.maths.penalties import Penalty
-from starfed_core.maths.prox import DenseMetric, DiagonalMetric
+from starfed_core.maths.prox import ROUNDING_RIDGE, DenseMetric, DiagonalMetric
 
 PROVEN = "strong convexity"
-CURVATURE_FLOOR = 1e-8
-"""With neither a matrix nor an l2 penalty, curvature is assumed to be at least this times the Hessian's diagonal."""
+USEFUL_PENALTY = 1e-8
+"""Against the Hessian's diagonal. A weaker l2 penalty proves too little, and the curvature is measured instead.
+Stationarity under a nonconvex penalty is also stated as if there were this much curvature."""
 
 
 def gap_scale(objective: float, at_origin: float, at_natural_start: float) -> float:
@@ -21,16 +22,9 @@ def gap_scale(objective: float, at_origin: float, at_natural_start: float) -> fl
     return max(min(at_origin - objective, beyond_intercept), 1e-12 * abs(objective), 1e-300)
 
 
-def curvature_floor(penalty: Penalty, diagonal: Vector) -> tuple[Vector, str]:
-    """Curvature to add to the l2 penalty's so that the sum lies below F's, and the name of that argument."""
-    floor, free = CURVATURE_FLOOR * diagonal, ~penalty.penalised
-    l2 = float(penalty.l2.max())
-    if l2 and free.any():
-        # The Schur complement of the intercept, with its coupling bounded by the diagonal.
-        floor[free] = diagonal[free] / (1 + 2 * diagonal[~free].sum() / l2)
-    proven = bool((floor[~free] <= l2).all()) and not penalty.folded
-    floor[~free] = np.maximum(floor[~free] - l2, 1e-6 * floor[~free])
-    return floor, PROVEN if proven else "gradient"
+def penalty_suffices(penalty: Penalty, diagonal: Vector) -> bool:
+    inside = penalty.penalised
+    return bool(penalty.l2.any() and (USEFUL_PENALTY * diagonal[inside] <= penalty.l2[inside]).all())
 
 
 @dataclass(frozen=True)
@@ -56,8 +50,21 @@ class LocalModel:
     needs_duality_gap: bool = False
     """Curvature says nothing about a loss with a kink, so only the l2 penalty counts."""
 
-    def bound(self) -> Bound:
-        """Twice the fall of the quadratic model: near a minimum twice the gap, and on a logistic tail the gap."""
+    @property
+    def positive_diagonal(self) -> Vector:
+        return self.units if self.diagonal is None else np.where(self.diagonal > 0, self.diagonal, 1e-8 * self.units)
+
+    @property
+    def needs_measuring(self) -> bool:
+        """Whether nothing at hand bounds the curvature from below."""
+        has_matrix = self.hessian is not None and not self.needs_duality_gap
+        is_penalty_alone = self.penalty.strong_convexity and (self.diagonal is None or self.needs_duality_gap)
+        is_settled = self.penalty.folded or penalty_suffices(self.penalty, self.positive_diagonal)
+        return self.diagonal is not None and not (has_matrix or is_penalty_alone or is_settled)
+
+    def bound(self, least_curvature: float = ROUNDING_RIDGE) -> Bound:
+        """Twice the fall of the quadratic model: near a minimum twice the gap, and on a logistic tail the gap.
+        `least_curvature`, against the diagonal, counts where the model `needs_measuring`."""
         penalty, x, gradient = self.penalty, self.point, self.gradient
         if penalty.folded:
             gradient = gradient + penalty.folded.gradient(x)
@@ -65,15 +72,25 @@ class LocalModel:
             hessian = self.hessian + np.diag(penalty.folded.convex_curvature(x)) if penalty.folded else self.hessian
             fall, step = DenseMetric(hessian, units=self.units).decrease(penalty, gradient, x)
             return Bound(2 * fall, "curvature", step)
-        diagonal = (
-            self.units if self.diagonal is None else np.where(self.diagonal > 0, self.diagonal, 1e-8 * self.units)
-        )
         if penalty.strong_convexity and (self.diagonal is None or self.needs_duality_gap):
-            return bound_without_matrix(penalty, gradient, x, 1e-30 * diagonal)
-        bound = bound_without_matrix(penalty, gradient, x, diagonal)
+            return bound_without_matrix(penalty, gradient, x, 1e-30 * self.positive_diagonal, 0.0)
+        bound = bound_without_matrix(penalty, gradient, x, self.positive_diagonal, least_curvature)
         return replace(bound, gap=math.inf) if self.diagonal is None else bound
 
+    def movable(self) -> Mask:
+        """The coordinates that are free, or would leave their bound or kink."""
+        step = DiagonalMetric(self.positive_diagonal).step(self.penalty, self.gradient, self.point, 1.0) - self.point
+        return np.asarray(self.penalty.free_coordinates(self.point) | (step != 0))
 
-def bound_without_matrix(penalty: Penalty, gradient: Vector, x: Vector, diagonal: Vector) -> Bound:
-    floor, kind = curvature_floor(penalty, diagonal)
-    return Bound(2 * DiagonalMetric(floor).decrease(penalty, gradient, x)[0], kind)
+
+def bound_without_matrix(penalty: Penalty, gradient: Vector, x: Vector, diagonal: Vector, least: float) -> Bound:
+    """`least` bounds the Hessian plus the l2 penalty from below, against their diagonal."""
+    inside, l2, is_proven = penalty.penalised, float(penalty.l2.max()), penalty_suffices(penalty, diagonal)
+    least = USEFUL_PENALTY if penalty.folded else least
+    added = np.maximum(least * diagonal - penalty.l2, 1e-6 * least * diagonal)
+    if is_proven:
+        added = 1e-14 * diagonal  # keeps the step finite
+        # The Schur complement of the intercept, with its coupling bounded by the diagonal.
+        added[~inside] = diagonal[~inside] / (1 + 2 * diagonal[inside].sum() / l2)
+    gap = 2 * DiagonalMetric(added).decrease(penalty, gradient, x)[0]
+    return Bound(gap, PROVEN if is_proven and not penalty.folded else "gradient")

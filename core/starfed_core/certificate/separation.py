@@ -10,6 +10,8 @@ from starfed_core.base.arrays import Matrix
 from starfed_core.certificate.gap import Bound, LocalModel
 from starfed_core.certificate.probe import ProbeSpace, least_relative_curvature
 from starfed_core.maths.spectra import null_space, relative_curvatures
+from starfed_core.problems.measurements import Measurements
+from starfed_core.protocol.operations.reports import SATURATED
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending
 
@@ -34,20 +36,19 @@ class RowFacts:
     count: int
     is_any_misfitted: bool
     least_curvature: float
-    """No row's is lower."""
+    """The Hessian is at least this times the design's Gram matrix."""
     typical_curvature: float
     gram: Callable[[], Flow[Matrix]]
     """The Hessian at zero, in the local model's coordinates."""
     probe: Callable[[], ProbeSpace]
-    probes: list[tuple[float, float]]
-    """The gap at each earlier probe, and the curvature that it found."""
+    measurements: Measurements
 
 
-def existence(rows: RowFacts, model: LocalModel | None, bound: Bound) -> Flow[Ending | None]:
+def existence(rows: RowFacts, model: LocalModel | None, bound: Bound, may_certify: bool) -> Flow[Ending | None]:
     """Whether a minimiser exists, if that can be told yet. It does if the Newton step moves no row's predictor by
     as much as 1, since the step then gives a feasible dual point; under separation it keeps moving some by about 1."""
     if model is None or model.hessian is None or bound.step is None:
-        return (yield from _without_matrix(rows, bound.gap))
+        return (yield from _without_matrix(rows, bound.gap if may_certify else math.inf))
     step, hessian = bound.step, model.hessian
     reach = math.sqrt(rows.count / rows.typical_curvature) * np.abs(step) @ np.sqrt(model.units)
     if reach < 0.5 and not null_space(hessian).size:
@@ -60,17 +61,21 @@ def existence(rows: RowFacts, model: LocalModel | None, bound: Bound) -> Flow[En
 
 
 def _without_matrix(rows: RowFacts, gap: float) -> Flow[Ending | None]:
-    """The gap bounds the gradient, and the gradient over the least curvature bounds the step."""
+    """The gap bounds the step's length in the Hessian, and the least curvature turns that into a bound on each row."""
 
     def bounds_the_step(least_curvature: float) -> bool:
-        return rows.count * gap * rows.typical_curvature < 0.25 * least_curvature**2
+        return rows.count * gap < 0.25 * least_curvature
 
     if bounds_the_step(rows.least_curvature):
         return CERTIFIED
-    if rows.probes and gap > 1e-3 * rows.probes[-1][0] and not bounds_the_step(rows.probes[-1][1]):
-        return None  # a probe is dear, and little has changed since the last
+    if rows.least_curvature >= SATURATED:
+        return None  # a little more training settles it, or else saturates some row
+    known = rows.measurements
+    known.doubts += 1
+    if known.doubts.bit_count() > 1 and not bounds_the_step(known.probed_curvature):
+        return None  # a probe is dear, so they come at doubling intervals unless one is likely to settle it
     relative = yield from least_relative_curvature(rows.probe())
     if relative == 0:
         return PARTLY_SEPARATED
-    rows.probes.append((gap, (relative or 0.0) * rows.typical_curvature))
-    return CERTIFIED if bounds_the_step(rows.probes[-1][1]) else None
+    known.probed_curvature = (relative or 0.0) * rows.typical_curvature
+    return CERTIFIED if bounds_the_step(known.probed_curvature) else None

@@ -44,8 +44,9 @@ class Evidence(Generic[Found]):
     totals: Found
     references: tuple[float, float]
     """F at zero and at the natural start."""
-    model: LocalModel | Bound
-    """Where the server cannot see the coordinates, the sum of the bounds that the sites found on their own."""
+    bound: Bound
+    model: LocalModel | None
+    """None where the server cannot see the coordinates, and the bound is the sum of the sites' own."""
     rows: RowFacts | None = None
     """None if the minimum surely exists."""
     is_convex: bool = True
@@ -54,18 +55,20 @@ class Evidence(Generic[Found]):
 
 
 def judge(evidence: Evidence[Found], tolerance: float, progress: Progress) -> Flow[Verdict[Found]]:
-    totals, rows = evidence.totals, evidence.rows
-    model, bound = (
-        (None, evidence.model) if isinstance(evidence.model, Bound) else (evidence.model, evidence.model.bound())
-    )
+    totals, rows, bound = evidence.totals, evidence.rows, evidence.bound
     scale = gap_scale(totals.objective, *evidence.references)
     gap, ending = bound.gap / scale, None
     progress.objective, progress.gap = totals.objective, min(gap, 1.0)
     if rows and not rows.is_any_misfitted:
         ending = SEPARATED
-    elif rows and gap <= max(tolerance, 0 if bound.step is None else VANISHED):
-        ending = yield from existence(rows, model, bound)
+    elif rows and (gap <= tolerance or _is_settling(rows, bound, gap)):
+        ending = yield from existence(rows, evidence.model, bound, may_certify=gap <= tolerance)
         ending = None if ending is CERTIFIED and gap > tolerance else ending
     elif gap <= tolerance and evidence.is_exact:
         ending = CERTIFIED
     return Verdict(totals, gap, scale, bound.kind if evidence.is_convex else "stationarity", ending)
+
+
+def _is_settling(rows: RowFacts, bound: Bound, gap: float) -> bool:
+    """On a logistic tail rounding may keep the gap above the tolerance, so separation is looked for sooner."""
+    return rows.measurements.least_curvature is not None if bound.step is None else gap <= VANISHED

@@ -4,15 +4,18 @@ from collections import deque
 from collections.abc import Callable, Generator
 
 from starfed_core.base.arrays import Vector
-
-_MEMORY = 10
+from starfed_core.maths.spectra import Operator
 
 
 class Lbfgs:
-    def __init__(self, x: Vector, value: float, gradient: Vector, scaling: Vector | float) -> None:
-        """`scaling` is a first guess at the inverse Hessian's diagonal."""
-        self.x, self.value, self.gradient, self._scaling = x, value, gradient, scaling
-        self._pairs: deque[tuple[Vector, Vector, float]] = deque(maxlen=_MEMORY)
+    def __init__(self, x: Vector, value: float, gradient: Vector, precondition: Operator, memory: int = 10) -> None:
+        """`precondition` is a first guess at the inverse Hessian."""
+        self.x, self.value, self.gradient, self._precondition = x, value, gradient, precondition
+        self._pairs: deque[tuple[Vector, Vector, float]] = deque(maxlen=memory)
+
+    def decrement(self) -> float:
+        """Twice what the next step promises to gain."""
+        return float(self.gradient @ self._inverse_times(self.gradient))
 
     def step(self) -> Generator[Vector, tuple[float, Vector], bool]:
         """Yield trial points and take their values and gradients; return whether one was accepted."""
@@ -56,10 +59,10 @@ class Lbfgs:
         for move, change, product in reversed(self._pairs):
             weights.append(move @ vector / product)
             vector = vector - weights[-1] * change
-        vector = self._scaling * vector
+        vector = self._precondition(vector)
         if self._pairs:
             _, change, product = self._pairs[-1]
-            vector *= product / (change @ (self._scaling * change))
+            vector *= product / (change @ self._precondition(change))
         for (move, change, product), weight in zip(self._pairs, reversed(weights), strict=True):
             vector += (weight - change @ vector / product) * move
         return vector

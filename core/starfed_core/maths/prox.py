@@ -99,6 +99,9 @@ class DenseMetric(QuadraticMetric):
     def times(self, x: Vector) -> Vector:
         return self.matrix @ x
 
+    def solve(self, l2: Vector, right: Vector) -> Vector:
+        return self._solve(l2, 1.0, None, right)
+
     def _solve(self, l2: Vector, eta: float, free: np.ndarray | None, right: Vector) -> Vector:
         """Solve with `eta * matrix + l2` on the free coordinates; the last factor is kept, as it mostly recurs."""
         key = (eta, None if free is None else free.tobytes())

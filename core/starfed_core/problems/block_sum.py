@@ -7,6 +7,7 @@ import numpy as np
 
 from starfed_core.maths.penalties import Penalty
 from starfed_core.problems.last_block import LastBlock
+from starfed_core.problems.measurements import Measurements
 from starfed_core.problems.span import Span
 from starfed_core.protocol.ledger import Ledger
 from starfed_core.runtime.outcome import StopRule
@@ -28,7 +29,7 @@ class BlockProblem:
     """How many the sites described; a factor counts once."""
     span: Span | None = None
     """Known only for an unpenalised split by columns."""
-    probes: list[tuple[float, float]] = field(default_factory=list)
+    measurements: Measurements = field(default_factory=Measurements)
 
     @cached_property
     def ledger(self) -> Ledger:

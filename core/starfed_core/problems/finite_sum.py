@@ -9,8 +9,10 @@ from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.job.tables import Model
 from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import Family
+from starfed_core.maths.moment_matrix import MomentMatrix
 from starfed_core.maths.penalties import Penalty
 from starfed_core.maths.prox import project
+from starfed_core.problems.measurements import Measurements
 from starfed_core.problems.objective import Objective, objective_of
 from starfed_core.protocol.coordinates import penalty_for
 from starfed_core.protocol.ledger import Layout
@@ -28,8 +30,7 @@ class Gathered:
     """F at zero and at the natural start, which the gap is measured against."""
     gram: Matrix | None = None
     """The Hessian at zero."""
-    probes: list[tuple[float, float]] = field(default_factory=list)
-    """For each probe of the least curvature: the gap when it was made, and what it found."""
+    measurements: Measurements = field(default_factory=Measurements)
     constant_hessians: list[Vector] | None = None
     """Where F is quadratic."""
 
@@ -100,6 +101,21 @@ class Problem:
         """A typical Hessian diagonal, known before any agent has been asked."""
         pooled = self.pooled
         return pooled.second_moments * (self.family.typical_curvature(pooled.label_spread) if self.family else 1.0)
+
+    @cached_property
+    def moment_matrix(self) -> MomentMatrix:
+        """`units`, with the columns' means. With fewer rows than coefficients the penalty shapes the problem more
+        than the columns' scales do, so all columns get the same: the curvature to be expected along a gradient."""
+        pooled, penalised = self.pooled, self.penalty.penalised
+        means = pooled.means * np.ones(self.size)
+        variance = np.maximum(pooled.second_moments - means**2, 1e-8 * pooled.second_moments)
+        if pooled.has_rows and sum(pooled.rows) < self.size and penalised.any():
+            spreads = variance[penalised & (means != 0) if means[penalised].any() else penalised]
+            variance[penalised] = spreads @ spreads / spreads.sum() + spreads.sum() / pooled.plan.outputs / sum(
+                pooled.rows
+            )
+        typical = self.family.typical_curvature(pooled.label_spread) if self.family else 1.0
+        return MomentMatrix(variance, means, pooled.plan.outputs).scaled(typical)
 
     def combine(self, values: Vector) -> tuple[float, Vector]:
         return self.objective.combine(values, self.pooled.shares)

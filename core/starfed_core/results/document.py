@@ -64,6 +64,8 @@ class RunResult(Costs):
     status: Status
     reason: str
     method: str
+    variant: str | None
+    """None if the run ended before training began."""
     steps: str
     objective: float | None
     certificate: Certificate | None
@@ -76,9 +78,13 @@ class RunResult(Costs):
     chosen: Choice | None = None
     evaluation: HeldOutScores | None = None
 
+    @property
+    def method_in_full(self) -> str:
+        return f"{self.method} ({self.variant})" if self.variant else self.method
+
     def document(self) -> dict[str, Any]:
         first = {"format": RESULT_FORMAT, "status": self.status, "reason": self.reason}
-        return first | {"objective": None, "certificate": None} | dict(_plain(self))
+        return first | dict.fromkeys(["variant", "objective", "certificate"]) | dict(_plain(self))
 
 
 def _plain(value: Any) -> Any:

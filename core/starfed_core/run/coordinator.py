@@ -114,6 +114,7 @@ class Coordinator:
             status=ending.status,
             reason=ending.reason,
             method=job.method.name,
+            variant=self.progress.variant,
             steps=job.method.steps,
             objective=self.progress.objective if fit.objective is None else fit.objective,
             certificate=fit.certificate if ending.status == "converged" else None,

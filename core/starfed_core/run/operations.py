@@ -4,7 +4,7 @@ from typing import Any
 
 from starfed_core.base.errors import BadMessage
 from starfed_core.certificate.block_check import BlockCheck
-from starfed_core.methods.baselines.averaging import LocalSteps
+from starfed_core.methods.baselines.averaging import LocalSteps, ScaledLocalSteps
 from starfed_core.methods.papers.rapdual_agent import BlockStep
 from starfed_core.methods.tuned.along_curvature import GradientWithCurvature
 from starfed_core.methods.tuned.implicit_steps import ImplicitGradient
@@ -32,6 +32,7 @@ OPERATIONS: tuple[type[Operation[Any]], ...] = (
     GradientWithCurvature,
     ImplicitGradient,
     LocalSteps,
+    ScaledLocalSteps,
     ScoreHeldOut,
     DualSolution,
     BlockStep,

@@ -13,6 +13,7 @@ class Progress:
     point: Callable[[], Vector] | None = None
     objective: float | None = None
     gap: float | None = None
+    variant: str | None = None
     is_improving: bool = True
     """Whether the last verdict was better than those before it, as the driver sees it."""
     infeasibility: Callable[[], float] | None = None

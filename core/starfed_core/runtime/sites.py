@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from starfed_core.base.errors import InputError
 from starfed_core.protocol.envelope import Reply, Request
@@ -25,6 +26,10 @@ class Sites:
 
     def __len__(self) -> int:
         return self.layout.agents
+
+    def all_can(self, kind: type[Operation[Any]]) -> bool:
+        """Whether every agent has this operation itself, as of its last connection."""
+        return all(kind.wire_name in known for known in self.briefing.operations.values())
 
     def summed(self, operation: Operation[Answer], phase: Phase = "training") -> Flow[Answer]:
         """The sum of all sites' replies, in all coordinates."""

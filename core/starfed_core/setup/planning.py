@@ -33,6 +33,7 @@ class PooledSummary:
     shares: Vector
     rows: list[int] = field(default_factory=list)
     label_spread: float = 1.0
+    means: Vector | float = 0.0
 
     @property
     def has_rows(self) -> bool:
@@ -122,6 +123,7 @@ def summarise_rows(
         shares=np.array([site.description.weight for site in sites]) / plan.total_weight,
         rows=[site.description.rows for site in sites],
         label_spread=_summarise_labels(sites).spread,
+        means=by_coordinate(plan, (moments.mean - np.array(plan.center or 0.0)) / np.array(plan.scale or 1.0)),
     )
 
 

@@ -41,12 +41,15 @@ def write_results(
         "last",
         "objective",
         "reason",
+        "form",
+        *(f"certified_{cost}" for cost in COSTS[1:]),
     ]
     rows = [
         [
             *(entry.case, entry.faults, entry.method, entry.variant, entry.seed, record["status"]),
             *(record["reached"] or [None] * len(COSTS)),
-            *(record.get("certified"), _last(record), record.get("objective"), record["reason"]),
+            *(record.get("certified"), _last(record), record.get("objective"), record["reason"], record.get("form")),
+            *record.get("certified_costs", [None] * len(COSTS))[1:],
         ]
         for entry, record in results
     ]
@@ -82,7 +85,8 @@ def _best_variants(results: list[tuple[Entry, Record]]) -> Groups:
     for (case, faults, method), grid in variants.items():
         ranks = {name: (statistics.median(_costs(records, 0)), _median_last(records)) for name, records in grid.items()}
         best = min(ranks, key=ranks.__getitem__)
-        groups[case, faults][f"{method} ({best})" if best else method] = grid[best]
+        details = ", ".join(filter(None, [grid[best][0].get("form"), best]))
+        groups[case, faults][f"{method} ({details})" if details else method] = grid[best]
     return groups
 
 
@@ -109,9 +113,15 @@ def _summary(benchmark: Benchmark, groups: Groups) -> tuple[list[str], list[list
             elif math.isinf(statistics.median(_costs(records, 0))):
                 spent = max(record["curve"][-1][0] if record["curve"] else 0 for record in records)
                 cells = [f"at {_median_last(records):.0e} after {spent:,}", "", "", ""]
-            certified = _with_spread([record.get("certified") or math.inf for record in records], "rounds")
-            rows.append([case, faults, method, *cells, *[certified] * benchmark.certify])
-    return ["case", "faults", "method", *COSTS, *["rounds, certified"] * benchmark.certify], rows
+            rows.append([case, faults, method, *cells, *_to_certificate(records) * benchmark.certify])
+    certified = ["rounds, certified", "bytes, certified", "seconds, certified"]
+    return ["case", "faults", "method", *COSTS, *certified * benchmark.certify], rows
+
+
+def _to_certificate(records: list[Record]) -> list[str]:
+    """A run that the first release stored has only its rounds."""
+    costs = [each.get("certified_costs", [each.get("certified") or math.inf, *[math.inf] * 3]) for each in records]
+    return [_with_spread([each[COSTS.index(cost)] for each in costs], cost) for cost in ("rounds", "bytes", "seconds")]
 
 
 def _typical_curve(records: list[Record], at: int, benchmark: Benchmark) -> list[Point]:

@@ -20,6 +20,8 @@ from starfed_simulation.bench.instances import Instance, check_instance, make_in
 
 Tables = dict[str, Any]
 Measure = Literal["gap", "gradient", "distance", "infeasibility"]
+_ONE_IN_FLIGHT: Tables = {"network": {"in_flight": 1}}
+"""Unless a benchmark says otherwise, so that its rounds are those of the methods' own recurrences."""
 _STEP_GRID = [0.3, 1.0, 3.0, 10.0]
 
 
@@ -66,10 +68,10 @@ class Trial:
 
     def load(self) -> tuple[Job, Instance]:
         if self.instance is None:
-            local = LocalJob.load(self.tables, Path(self.folder))
+            local = LocalJob.load(_merged(_ONE_IN_FLIGHT, self.tables), Path(self.folder))
             return local.job, Instance(local.sources(), server_data=local.server_data())
         instance = make_instance(self.instance)
-        return read_job(_merged(instance.tables, self.tables), "the benchmark"), instance
+        return read_job(_merged(_ONE_IN_FLIGHT, instance.tables, self.tables), "the benchmark"), instance
 
 
 @dataclass(frozen=True)

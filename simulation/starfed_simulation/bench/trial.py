@@ -18,6 +18,7 @@ from starfed_core.protocol.documents import parse_setup
 from starfed_core.run.block_fit import BlockFit
 from starfed_core.run.coordinator import Coordinator
 from starfed_core.run.row_fit import RowFit
+from starfed_core.runtime.costs import Tally
 from starfed_core.runtime.outcome import Ending
 from starfed_simulation.bench.instances import Instance
 from starfed_simulation.bench.spec import Trial
@@ -103,7 +104,7 @@ def run_trial(trial: Trial, reference: dict[str, float]) -> dict[str, Any]:
     job, instance = trial.load()
     agents = len(instance.sources)
     method = job.method.model_copy(update={"max_rounds": min(job.method.max_rounds, trial.max_passes * agents)})
-    record: dict[str, Any] = {"agents": agents, "curve": [], "reached": None}
+    record: dict[str, Any] = {"agents": agents, "curve": [], "reached": None, "certified": None}
     due = 0
 
     def observe(world: World) -> None:
@@ -119,8 +120,7 @@ def run_trial(trial: Trial, reference: dict[str, float]) -> dict[str, Any]:
                 score = referee.score(trial.measure, reference)
         except Overflow:
             score = math.inf
-        spent = counts.total if trial.count == "all" else counts.phase("training")
-        row = [spent.rounds, spent.signals, spent.bytes_up + spent.bytes_down, spent.seconds]
+        row = _costs(counts.total if trial.count == "all" else counts.phase("training"))
         record["curve"].append([*row, score if score < 1e300 else 1e300])
         # RapDual starts feasible, which is no achievement.
         has_begun = trial.measure != "infeasibility" or any(row[-1] > trial.target for row in record["curve"])
@@ -140,6 +140,11 @@ def run_trial(trial: Trial, reference: dict[str, float]) -> dict[str, Any]:
         record["objective"] = referee.objective()
     if instance.lower_bound:
         record["bound"] = [[row[0], instance.lower_bound(row[0])] for row in record["curve"]]
-    certified = world.run.counts.total.rounds if ending.status == "converged" else None
+    if ending.status == "converged":
+        record |= {"certified": world.run.counts.total.rounds, "certified_costs": _costs(world.run.counts.total)}
     status = "reached" if ending is _REACHED else ending.status
-    return record | {"status": status, "reason": ending.reason, "certified": certified}
+    return record | {"status": status, "reason": ending.reason, "form": world.run.progress.variant}
+
+
+def _costs(spent: Tally) -> list[float]:
+    return [spent.rounds, spent.signals, spent.bytes_up + spent.bytes_down, spent.seconds]

@@ -23,7 +23,7 @@ def verdict(objective, gap, ending=None):
 
 def driven(steps, stall_limit=3, progress=None):
     with pytest.raises(StopIteration) as finished:
-        next(drive(Search(steps, stall_limit), RULE, progress or Progress()))
+        next(drive(Search("a script", steps, stall_limit), RULE, progress or Progress()))
     return finished.value.value
 
 
@@ -67,7 +67,7 @@ def test_an_overflow_reaches_the_method_which_may_go_on():
             pytest.fail("the sweep overflowed")
         yield verdict(1, 0, CERTIFIED)
 
-    flow = drive(Search(steps()), RULE, Progress())
+    flow = drive(Search("a script", steps()), RULE, Progress())
     assert isinstance(next(flow), Sweep)
     with pytest.raises(StopIteration) as finished:
         flow.throw(Overflow())

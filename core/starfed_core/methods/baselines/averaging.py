@@ -13,6 +13,7 @@ from starfed_core.maths.prox import DiagonalMetric
 from starfed_core.methods.driver.recurrence import Iteration, Stage
 from starfed_core.methods.driver.solver import Need
 from starfed_core.methods.driver.stages import StagedSolver
+from starfed_core.problems.finite_sum import Problem
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.message import Message
 from starfed_core.protocol.operation import AtPoint, Local, Query
@@ -43,15 +44,27 @@ class LocalSteps(AtPoint, Query[LocalMove]):
     def answer(self, local: Local) -> LocalMove:
         oracle, x, steps = self.oracle(local), self.point, min(max(int(self.steps), 1), _MOST_LOCAL_STEPS)
         correction = 0.0 if self.correction is None else self.correction
-        met, metric = np.zeros(len(x)), DiagonalMetric(np.ones(len(x)))
+        met, metric = np.zeros(len(x)), DiagonalMetric(self.scales())
         for _ in range(steps):
             gradient = oracle.gradient(x) / self.share
             x, met = metric.step(local.penalty, gradient + correction, x, self.eta), met + gradient / steps
         return LocalMove(x - self.point, None if self.correction is None else met)
 
+    def scales(self) -> Vector:
+        return np.ones(len(self.point))
+
     def check(self, reply: LocalMove) -> None:
         if self.correction is not None and reply.mean_gradient is None:
             raise BadMessage("it lacks the mean gradient")
+
+
+@dataclass(frozen=True)
+class ScaledLocalSteps(LocalSteps):
+    wire_name = "descend_scaled"
+    metric: Annotated[Vector, Array("metric")]
+
+    def scales(self) -> Vector:
+        return self.metric
 
 
 class FedAvg(StagedSolver):
@@ -62,6 +75,9 @@ class FedAvg(StagedSolver):
     tunes_itself = False
     step: Positive = 1.0
     local_steps: Annotated[int, Field(ge=1, le=_MOST_LOCAL_STEPS)] = 10
+
+    def can_scale(self, problem: Problem) -> bool:
+        return problem.sites.all_can(ScaledLocalSteps)
 
     def iteration(self, stage: Stage) -> Iteration:
         return FedAvgIteration(stage, self)
@@ -89,9 +105,13 @@ class FedAvgIteration(Iteration):
         yield from self._average(None)
 
     def _average(self, corrections: Matrix | None) -> Flow[list[LocalMove]]:
+        assert isinstance(self.stage.metric, DiagonalMetric)
+        scales = self.stage.metric.weights
+
         def ask(agent: int) -> LocalSteps:
             steps, correction = self._options.local_steps, None if corrections is None else corrections[agent]
-            return LocalSteps(self.x, self.problem.smoothing, steps, self._eta, self._shares[agent], correction)
+            asked = (self.x, self.problem.smoothing, steps, self._eta, self._shares[agent], correction)
+            return LocalSteps(*asked) if (scales == 1).all() else ScaledLocalSteps(*asked, scales)
 
         replies = yield from self.problem.sites.each(ask)
         self.x = self.x + self._shares @ np.array([reply.move for reply in replies])

@@ -14,8 +14,11 @@ from starfed_core.problems.totals import Totals, gather_totals
 class Newton(SumSolver):
     name = "newton"
     handles = CONVEX
-    needs_matrices = True
     incremental: bool = False
+
+    @property
+    def needs_matrices(self) -> bool:
+        return True
 
     @property
     def needs_single_sites(self) -> bool:
@@ -24,7 +27,7 @@ class Newton(SumSolver):
     def search(self, problem: Problem, start: Vector) -> Search[Totals]:
         if self.incremental:
             return search_along_curvature(problem, start, drift=0.0)
-        return Search(_newton_steps(problem, start), stall_limit=6)
+        return Search("every site at once", _newton_steps(problem, start), stall_limit=6)
 
 
 def _newton_steps(problem: Problem, start: Vector) -> Steps[Totals]:

@@ -18,6 +18,8 @@ nothing more to try: whether a verdict ends the run is not its concern."""
 
 @dataclass(frozen=True)
 class Search(Generic[Found]):
+    variant: str
+    """Which form of the method this is, in words for the user."""
     steps: Steps[Found]
     stall_limit: int = 12
     """How many verdicts in a row may show no progress. It is higher for a method that checks often."""
@@ -25,7 +27,7 @@ class Search(Generic[Found]):
 
 def drive(search: Search[Found], rule: StopRule, progress: Progress) -> Flow[Verdict[Found]]:
     """Run to the first verdict that has an ending: its own, a stall, or the rule's for an exhausted method."""
-    detector, last = StallDetector(), None
+    detector, last, progress.variant = StallDetector(), None, search.variant
     event = next(search.steps, None)
     while event is not None:
         if isinstance(event, Verdict):

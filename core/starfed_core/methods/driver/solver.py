@@ -34,6 +34,7 @@ Sampling = Literal["uniform", "weighted"] | None
 """None leaves the choice to the method."""
 InnerSteps = Positive | Literal["tuned"] | None
 """A fraction of the theorem's count."""
+PAPER_STEPS = "the paper's steps"
 PROXIMAL = frozenset({Need.ROWS, Need.L1, Need.BOX, Need.SET, Need.UNBOUNDED_CURVATURE})
 CONVEX = PROXIMAL | {Need.NONSMOOTH}
 
@@ -54,7 +55,10 @@ class SumSolver(Solver):
 
     works_on_own_columns: ClassVar[bool] = True
     """An agent needs neither the penalty nor the coordinates of columns that it lacks."""
-    needs_matrices: ClassVar[bool] = False
+
+    @property
+    def needs_matrices(self) -> bool:
+        return False
 
     @property
     def needs_single_sites(self) -> bool:

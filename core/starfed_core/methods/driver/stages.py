@@ -18,7 +18,7 @@ from starfed_core.maths.families import family_of
 from starfed_core.maths.prox import DenseMetric, DiagonalMetric, EntropyMetric, Metric, cholesky
 from starfed_core.methods.driver.recurrence import Iteration, Stage
 from starfed_core.methods.driver.search import Search, Steps
-from starfed_core.methods.driver.solver import SumSolver
+from starfed_core.methods.driver.solver import PAPER_STEPS, SumSolver
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import Totals, gather_totals
 from starfed_core.protocol.operations.derivatives import Lipschitz
@@ -32,7 +32,7 @@ class StagedSolver(SumSolver):
     splits_convexity: ClassVar[bool] = False
     """It moves the f_i's own strong convexity into the prox step."""
     tunes_itself: ClassVar[bool] = True
-    """False for baselines, which run as published."""
+    """False for baselines, whose steps are the published ones on scaled columns."""
 
     @abstractmethod
     def iteration(self, stage: Stage) -> Iteration: ...
@@ -46,10 +46,15 @@ class StagedSolver(SumSolver):
         """Strong convexity of the loss itself, where the user vouches for some."""
         return 0.0
 
+    def can_scale(self, problem: Problem) -> bool:
+        return True
+
     def search(self, problem: Problem, start: Vector) -> Search[Totals]:
-        if problem.follows_paper or self.uses_entropy or not self.tunes_itself:
-            return Search(_with_theorem(self, problem, start))
-        return Search(_self_tuned(self, problem, start), stall_limit=30)
+        if problem.follows_paper or self.uses_entropy:
+            return Search(PAPER_STEPS, _with_theorem(self, problem, start))
+        if not self.tunes_itself:
+            return Search("scaled columns", _with_scaled_columns(self, problem, start))
+        return Search("self-tuned stages", _self_tuned(self, problem, start), stall_limit=30)
 
 
 class MirrorSolver(StagedSolver):
@@ -70,11 +75,13 @@ class MirrorSolver(StagedSolver):
             yield 'geometry = "entropy" needs constraint = "simplex" and no l1 or l2 penalty'
 
 
-def gather_constants(problem: Problem, x: Vector, metric: Vector | None = None) -> Flow[tuple[Vector, Vector]]:
+def gather_constants(
+    problem: Problem, x: Vector, metric: Vector | None = None, everywhere: bool = False
+) -> Flow[tuple[Vector, Vector]]:
     """Each site's Lipschitz constant and strong convexity: everywhere, or at x in a diagonal metric.
     A method that needs only sums gets them as those of one site."""
-    operation = Lipschitz(x, problem.smoothing, metric)
-    phase: Phase = "setup" if metric is None else "training"
+    operation = Lipschitz(x, problem.smoothing, metric, everywhere and metric is not None)
+    phase: Phase = "setup" if metric is None or everywhere else "training"
     if problem.sites.shows_single_sites:
         replies = yield from problem.sites.each(operation, phase)
     else:
@@ -117,6 +124,18 @@ def _with_theorem(solver: StagedSolver, problem: Problem, start: Vector) -> Step
         if last and verdict.gap > 0.1 * last.gap:
             perturbation /= 3
         start, last = verdict.point, verdict
+
+
+def _with_scaled_columns(solver: StagedSolver, problem: Problem, start: Vector) -> Steps[Totals]:
+    weights = problem.moment_matrix.diagonal + problem.penalty.l2
+    if not solver.can_scale(problem):
+        weights = np.ones(problem.size)
+    scaled = weights if problem.pooled.has_rows else None
+    lipschitz, zeros = yield from gather_constants(problem, problem.natural_start, scaled, everywhere=True)
+    metric = DiagonalMetric(np.ones(problem.size) if scaled is None else weights)
+    yield from _without_restart(
+        solver.iteration(Stage(problem, start, metric, problem.penalty, lipschitz, 0 * zeros, 0.0))
+    )
 
 
 def _without_restart(iteration: Iteration) -> Steps[Totals]:

@@ -11,7 +11,7 @@ from starfed_core.certificate.by_blocks import BlockTotals, check_blocks, examin
 from starfed_core.certificate.stall import no_worse
 from starfed_core.job.tables import Job
 from starfed_core.methods.driver.search import Search, Steps
-from starfed_core.methods.driver.solver import BlockSolver, InnerSteps, Need
+from starfed_core.methods.driver.solver import PAPER_STEPS, BlockSolver, InnerSteps, Need
 from starfed_core.methods.papers.rapdual_agent import BlockStep, ProximalCentre
 from starfed_core.problems.block_operations import BlockContribution, BlockNorm
 from starfed_core.problems.block_sum import BlockProblem
@@ -28,7 +28,9 @@ class RapDual(BlockSolver):
 
     def search(self, problem: BlockProblem) -> Search[BlockTotals]:
         iteration = RapDualIteration(problem, self)
-        return Search(iteration.steps(), stall_limit=12 if problem.follows_paper else 20)
+        if problem.follows_paper:
+            return Search(PAPER_STEPS, iteration.steps())
+        return Search("self-tuned stages", iteration.steps(), stall_limit=20)
 
     def refusals(self, job: Job) -> Iterator[str]:
         if self.inner is not None and (self.inner == "tuned" or job.method.steps != "paper"):

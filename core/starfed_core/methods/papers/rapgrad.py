@@ -2,7 +2,6 @@
 Algorithms 1 and 2."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from starfed_core.certificate.by_rows import examine
 from starfed_core.maths.prox import DiagonalMetric
 from starfed_core.methods.driver.recurrence import Stage
 from starfed_core.methods.driver.search import Search, Steps
-from starfed_core.methods.driver.solver import PROXIMAL, InnerSteps, Need, SumSolver
+from starfed_core.methods.driver.solver import PAPER_STEPS, PROXIMAL, InnerSteps, Need, SumSolver
 from starfed_core.methods.driver.stages import gather_constants
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import Totals, gather_totals
@@ -32,7 +31,9 @@ class RapGrad(SumSolver):
     inner: InnerSteps = None
 
     def search(self, problem: Problem, start: Vector) -> Search[Totals]:
-        return Search(_proximal_points(problem, start, self))
+        return Search(
+            PAPER_STEPS if problem.follows_paper else "self-tuned stages", _proximal_points(problem, start, self)
+        )
 
 
 class RapGradIteration:

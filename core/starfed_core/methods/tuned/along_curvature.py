@@ -157,7 +157,7 @@ class CurvedStream:
 
 
 def search_along_curvature(problem: Problem, start: Vector, drift: float) -> Search[Totals]:
-    return Search(_streams_and_damped_steps(problem, start, drift), stall_limit=6)
+    return Search("incremental Newton", _streams_and_damped_steps(problem, start, drift), stall_limit=6)
 
 
 def _streams_and_damped_steps(problem: Problem, start: Vector, drift: float) -> Steps[Totals]:

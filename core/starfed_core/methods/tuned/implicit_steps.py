@@ -14,6 +14,7 @@ has become a Euclidean one.
 import contextlib
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated
 
 import numpy as np
@@ -58,7 +59,7 @@ class ImplicitGradient(AtPoint, Update[GradientContribution]):
             return value + float(away @ (0.5 * away / reach - old)), gradient - old + away / reach
 
         z = known.get("point", x)
-        search = Lbfgs(z, *evaluate(z), 1 / (1 / reach + oracle.diagonal(z)))
+        search = Lbfgs(z, *evaluate(z), partial(np.multiply, 1 / (1 / reach + oracle.diagonal(z))))
         goal = _LOCAL_REDUCTION * search.gradient @ (reach * search.gradient)
         for _ in range(_LOCAL_STEPS):
             if search.gradient @ (reach * search.gradient) <= goal or not search.step_with(evaluate):
@@ -144,7 +145,7 @@ class ImplicitStream:
 
 
 def search_by_implicit_steps(problem: Problem, start: Vector) -> Search[Totals]:
-    return Search(_implicit_streams(problem, start))
+    return Search("implicit steps", _implicit_streams(problem, start))
 
 
 def _implicit_streams(problem: Problem, start: Vector) -> Steps[Totals]:

@@ -13,7 +13,8 @@ from starfed_core.maths.spectra import top_eigenvalue
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.message import Group, Message
 from starfed_core.protocol.operation import AtPoint, Local, Query
-from starfed_core.protocol.slots import MAIN, Array, Length, Number, sized
+from starfed_core.protocol.operations.reports import rows_of
+from starfed_core.protocol.slots import MAIN, Array, Flag, Length, Number, sized
 
 ALL_ROWS = 2**53
 """A batch that covers any file, and so gives the exact gradient."""
@@ -107,12 +108,15 @@ class Lipschitz(AtPoint, Query[CurvatureRange]):
     wire_name = "lipschitz"
     reply = CurvatureRange
     metric: Annotated[Vector | None, Array("metric")] = None
+    everywhere: Annotated[bool, Flag("everywhere")] = False
+    """With a metric: the bound in it at any point. The first release gives that at this point."""
 
     def answer(self, local: Local) -> CurvatureRange:
         oracle = self.oracle(local)
         if self.metric is None:
             return CurvatureRange(oracle.lipschitz(), oracle.convexity)
-        root, times = np.sqrt(self.metric), oracle.hessian_times(self.point)
+        root = np.sqrt(self.metric)
+        times = rows_of(local).curvature_bound_times if self.everywhere else oracle.hessian_times(self.point)
         return CurvatureRange(top_eigenvalue(lambda v: times(v / root) / root, oracle.size, 1e-2))
 
 

@@ -15,7 +15,7 @@ from starfed_core.protocol.operations.describing import ColumnMoments
 from starfed_core.protocol.slots import Array, Length, Number, sized
 
 SCORE_BINS = 8192
-_SATURATED, _NEARLY_SATURATED = 1e-6, 1e-3
+SATURATED, _NEARLY_SATURATED = 1e-6, 1e-3
 """Curvatures of rows that are fitted almost exactly."""
 
 
@@ -31,12 +31,12 @@ class ExtremeRows(Message):
     @classmethod
     def of(cls, misfits: Mask, curvatures: Vector) -> "ExtremeRows":
         least = curvatures.min(initial=np.inf) / max(curvatures.max(initial=0), 1)
-        return cls(float(misfits.any()), float(least < _SATURATED), float(least < _NEARLY_SATURATED))
+        return cls(float(misfits.any()), float(least < SATURATED), float(least < _NEARLY_SATURATED))
 
     @property
     def least_curvature(self) -> float:
         """No row's is lower."""
-        return 0.0 if self.saturated else _NEARLY_SATURATED if self.nearly_saturated == 0 else _SATURATED
+        return 0.0 if self.saturated else _NEARLY_SATURATED if self.nearly_saturated == 0 else SATURATED
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,10 @@ def score_histogram(predictor: Vector, weights: Vector) -> Vector:
 
 class RowOracle(Oracle):
     """A function that is a sum over rows."""
+
+    @abstractmethod
+    def curvature_bound_times(self, direction: Vector) -> Vector:
+        """By a matrix that lies above the Hessian at every point."""
 
     @abstractmethod
     def design_moments(self) -> ColumnMoments: ...

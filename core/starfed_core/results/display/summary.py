@@ -63,10 +63,10 @@ def path_table(path: Sequence[PathPoint]) -> Grid:
 
 
 def headline(result: RunResult) -> str:
-    costs = f"{result.rounds:,} rounds, {result.signals:,} signals, {result.seconds:.3g} s"
+    costs = f"{result.method_in_full}, {result.rounds:,} rounds, {result.signals:,} signals, {result.seconds:.3g} s"
     if certificate := result.certificate:
         rows = f" on {result.rows:,} rows" if result.rows else ""
         dropped = f" ({result.rows_dropped:,} dropped for missing values)" if result.rows_dropped else ""
         proof = f"relative gap {certificate.gap:.1e}, certified by {certificate.kind}"
         return f"converged: objective {result.objective:.10g}{rows}{dropped}; {proof}; {costs}"
-    return f"{result.status}: {result.reason} ({costs})"
+    return f"{result.status}: {result.reason}; {costs}"

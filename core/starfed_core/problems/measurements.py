@@ -1,0 +1,24 @@
+"""The least curvature, measured once and kept while the point stays near."""
+
+from dataclasses import dataclass
+
+from starfed_core.base.arrays import Mask, Vector
+
+
+@dataclass
+class Measurements:
+    """What has been measured of one problem."""
+
+    doubts: int = 0
+    """Verdicts that were within the tolerance, but could not rule out a separation without a probe."""
+    probed_curvature: float = 0.0
+    """What the last probe found, against the design's Gram matrix."""
+    least_curvature: float | None = None
+    """Against the Hessian's diagonal."""
+    is_definite: bool = False
+    point: Vector | None = None
+    coordinates: Mask | None = None
+    """Where, and over which coordinates, that was measured."""
+
+    def forget_curvature(self) -> None:
+        self.point, self.is_definite = None, False
