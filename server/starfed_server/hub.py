@@ -20,7 +20,7 @@ from starfed_proto.v1 import federation_pb2 as wire
 
 log = logging.getLogger("starfed")
 
-_HELLO_SECONDS, _PING_SECONDS = 30.0, 5.0
+_HELLO_SECONDS, _PING_SECONDS, _JITTER_SECONDS = 30.0, 5.0, 0.5
 Context = grpc.aio.ServicerContext[bytes, bytes]
 Admission = Callable[[str, Context], str | None]
 """From a claimed name and its connection: why it may not join, if so."""
@@ -52,7 +52,7 @@ class _Link:
 class Hub:
     def __init__(self, run: Coordinator, admission: Admission | None = None) -> None:
         self.run, self._admission = run, admission
-        self.scheduler = Scheduler(run, self._send)
+        self.scheduler = Scheduler(run, self._send, jitter=_JITTER_SECONDS)
         self.error: BaseException | None = None
         self.ended = asyncio.Event()
         self.untold = set(range(len(run.names)))

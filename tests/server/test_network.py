@@ -74,6 +74,7 @@ def test_grpc_and_the_simulator_give_identical_iterates_and_counts(tmp_path, mon
     real = over_grpc(local.job, local.sources() if by_columns else sources(X, Y), tmp_path / "out", local.server_data())
     assert len(sent) == len(asked_in_simulation) > 10
     assert all(np.array_equal(ours, theirs) for ours, theirs in zip(sent, asked_in_simulation, strict=True))
+    assert real.result.variant == simulated.result.variant
     assert real.model == simulated.model
     for key in ("status", "objective", "rounds", "signals", "bytes_up", "bytes_down", "samples"):
         assert getattr(real.result, key) == getattr(simulated.result, key)
@@ -163,7 +164,7 @@ def test_a_link_that_fell_silent_holds_up_no_one_and_gives_way_to_the_restarted_
         async with open_channel(address, None) as link:
             silent = await greet(link, "s000")
             others = asyncio.create_task(serve_all(address, {name: sites[name] for name in ("s001", "s002")}))
-            while (status := await fetch_status(address, None))["rounds"] < 2:
+            while (status := await fetch_status(address, None))["rounds"] < 2 or not status["awaited"]:
                 await asyncio.sleep(0.05)
             assert status["awaited"] == ["s000"] and status["rounds_by_agent"] == {"s000": 0, "s001": 1, "s002": 1}
             await asyncio.gather(others, serve_all(address, {"s000": sites["s000"]}))

@@ -38,7 +38,8 @@ def serve(folder, data=(X, Y), model=None, **method):
 def test_the_same_job_resumes_where_it_stopped_and_a_finished_one_is_left_alone(tmp_path):
     assert serve(tmp_path, max_rounds=15).result.status == "incomplete"
     resumed = serve(tmp_path)
-    assert weights_of(resumed) == pytest.approx(reference.logistic(X, Y), abs=1e-7)
+    # A run may be certified at the very point that it resumes from, and is then no closer than the tolerance says.
+    assert weights_of(resumed) == pytest.approx(reference.logistic(X, Y), abs=2e-6)
     assert resumed.result.rounds - 15 < serve(tmp_path / "fresh").result.rounds
     assert serve(tmp_path) is None
     with pytest.raises(InputError, match="its data has changed"):

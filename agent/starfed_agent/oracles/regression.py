@@ -11,6 +11,7 @@ from scipy import sparse
 from starfed_agent.data.design import matrix_moments
 from starfed_core.base.arrays import Matrix, Vector, pack
 from starfed_core.maths.families.base import Family, LabelKind, Nonsmooth, Piecewise
+from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.spectra import Operator, top_eigenvalue
 from starfed_core.protocol.documents import Plan
 from starfed_core.protocol.operations.describing import ColumnMoments
@@ -155,7 +156,7 @@ class Regression(RowOracle):
 
     def inference_sums(self, x: Vector) -> InferenceSums:
         labels, weights = self._data.labels, self._data.weights
-        squared_gradients = pack(self._summed(lambda chunk: self._chunk_meat(chunk, x)))
+        squared_gradients = PackedMatrix(pack(self._summed(lambda chunk: self._chunk_meat(chunk, x))))
         constants = self._family.likelihood_constants(labels, weights) or (None, None)
         return InferenceSums(float(self.rows), float(np.log(weights).sum()), squared_gradients, *constants)
 

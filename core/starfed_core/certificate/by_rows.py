@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from starfed_core.base.arrays import Mask, Matrix, Vector
-from starfed_core.certificate.gap import LocalModel, gap_scale
+from starfed_core.certificate.gap import LocalModel, gap_scale, penalty_suffices
 from starfed_core.certificate.lanczos import least_curvature
 from starfed_core.certificate.probe import ProbeSpace
 from starfed_core.certificate.separation import RowFacts
@@ -47,6 +47,14 @@ def foresee_gap(problem: Problem, x: Vector, objective: float, gradient: Vector,
         model = LocalModel(problem.penalty, x, gradient, None, problem.units, problem.units)
         decrement = max(decrement, model.bound(problem.gathered.measurements.least_curvature or 1.0).gap)
     return decrement / gap_scale(objective, *problem.gathered.references)
+
+
+def certifies_without_matrix(problem: Problem, x: Vector, objective: float, gradient: Vector, gain: float) -> bool:
+    """Whether the l2 penalty alone is likely to certify the next point, if its gap is `gain` times that at x."""
+    assert problem.gathered.references is not None
+    model = LocalModel(problem.penalty, x, gradient, None, problem.units, problem.units)
+    is_enough = gain * model.bound().gap < problem.tolerance * gap_scale(objective, *problem.gathered.references)
+    return is_enough and penalty_suffices(problem.penalty, 100 * problem.units)
 
 
 def _least_curvature(problem: Problem, model: LocalModel, scale: float, may_measure: bool) -> Flow[float]:

@@ -186,7 +186,7 @@ class Method(Settings):
 
 class Network(Settings):
     agents: list[str] = []
-    in_flight: Count | Literal["auto"] = 1
+    in_flight: Count | Literal["auto"] = "auto"
     timeout: Positive = 30.0
     patience: Positive = 600.0
 

@@ -10,6 +10,7 @@ from starfed_core.job.tables import Model
 from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import Family
 from starfed_core.maths.moment_matrix import MomentMatrix
+from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.penalties import Penalty
 from starfed_core.maths.prox import project
 from starfed_core.problems.measurements import Measurements
@@ -31,7 +32,7 @@ class Gathered:
     gram: Matrix | None = None
     """The Hessian at zero."""
     measurements: Measurements = field(default_factory=Measurements)
-    constant_hessians: list[Vector] | None = None
+    constant_hessians: list[PackedMatrix] | None = None
     """Where F is quadratic."""
 
 
@@ -109,7 +110,7 @@ class Problem:
         pooled, penalised = self.pooled, self.penalty.penalised
         means = pooled.means * np.ones(self.size)
         variance = np.maximum(pooled.second_moments - means**2, 1e-8 * pooled.second_moments)
-        if pooled.has_rows and sum(pooled.rows) < self.size and penalised.any():
+        if pooled.is_wide and penalised.any():
             spreads = variance[penalised & (means != 0) if means[penalised].any() else penalised]
             variance[penalised] = spreads @ spreads / spreads.sum() + spreads.sum() / pooled.plan.outputs / sum(
                 pooled.rows

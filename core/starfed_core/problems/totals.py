@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from starfed_core.base.arrays import Matrix, Vector, total, unpack
+from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.base.errors import Overflow
+from starfed_core.maths.packed import PackedMatrix
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.protocol.operations.derivatives import Gradient
 from starfed_core.protocol.operations.evaluating import Evaluate, Evaluation
@@ -22,12 +23,12 @@ class BySite:
 
     values: Vector
     gradients: list[Vector]
-    hessians: list[Vector]
-    """Packed; empty where none were gathered."""
+    hessians: list[PackedMatrix]
+    """Empty where none were gathered."""
     weights: Vector
     """The objective's derivative in each site's value."""
 
-    def hand_over_hessians(self) -> list[Vector]:
+    def hand_over_hessians(self) -> list[PackedMatrix]:
         """Give up the matrices: at 10,000 sites two sets would not fit."""
         hessians, self.hessians[:] = list(self.hessians), []
         return hessians
@@ -57,10 +58,15 @@ def gather_gradient(problem: Problem, x: Vector) -> Flow[Vector]:
 
 
 def gather_totals(
-    problem: Problem, x: Vector, curvature: bool = True, phase: Phase = "training", inference: bool = False
+    problem: Problem,
+    x: Vector,
+    curvature: bool = True,
+    phase: Phase = "training",
+    inference: bool = False,
+    diagonal_only: bool = False,
 ) -> Flow[Totals]:
     """Value and gradient at x. `curvature` adds the Hessian where the problem uses matrices, else its diagonal."""
-    gathered, matrices = problem.gathered, problem.pooled.matrices
+    gathered, matrices = problem.gathered, problem.pooled.matrices and not diagonal_only
     operation = Evaluate(
         x,
         problem.smoothing,
@@ -92,15 +98,16 @@ def _each_and_summed(sites: Sites, operation: Evaluate, phase: Phase) -> Flow[tu
     """The matrices for inference are added up as they come, so that they take no room beside the Hessians."""
     inference: InferenceSums | None = None
 
-    def read(agent: int, reply: Evaluation) -> Evaluation:
+    def read(reply: Evaluation) -> Evaluation:
         nonlocal inference
         if reply.inference is None:
             return reply
         inference = InferenceSums.add([inference, reply.inference], sites.layout) if inference else reply.inference
         return replace(reply, inference=None)
 
-    replies = yield from sites.each_read(operation, read, phase)
-    return replies, replace(Evaluation.add(replies, sites.layout), inference=inference)
+    replies = yield from sites.each_in_order(operation, read, phase)
+    sums = Evaluation.add([replace(reply, hessian=None) for reply in replies], sites.layout)
+    return replies, replace(sums, inference=inference)
 
 
 def _loss(problem: Problem, values: list[float | None]) -> float:
@@ -108,7 +115,7 @@ def _loss(problem: Problem, values: list[float | None]) -> float:
 
 
 def _combined(
-    problem: Problem, x: Vector, replies: list[Evaluation], sums: Evaluation, hessians: list[Vector]
+    problem: Problem, x: Vector, replies: list[Evaluation], sums: Evaluation, hessians: list[PackedMatrix]
 ) -> Totals:
     values, gradients = np.array([reply.value for reply in replies]), [reply.gradient for reply in replies]
     loss, weights = problem.combine(values)
@@ -118,14 +125,14 @@ def _combined(
         return [weight * part for weight, part in zip(weights, parts, strict=True) if part is not None]
 
     if problem.objective.is_sum:
-        hessian = unpack(total(hessians), problem.size) if hessians else None
+        hessian = PackedMatrix.total(hessians).dense() if hessians else None
     else:
         gradient, hessian = layout.total(weighted(gradients)), None
         if diagonal is not None:
             diagonal = layout.total(weighted([reply.diagonal for reply in replies]))
         if hessians:
             coupling = problem.objective.coupling(gradients, weights, problem.pooled.shares)
-            hessian = unpack(total(weighted(hessians)), problem.size) + coupling
+            hessian = PackedMatrix.total(hessians, weights).dense() + coupling
     terms = BySite(values, gradients, list(hessians), weights) if problem.sites.shows_single_sites else None
     diagonal = diagonal if hessian is None else hessian.diagonal()
     objective = loss + problem.penalty.value(x)

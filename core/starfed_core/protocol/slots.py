@@ -9,6 +9,7 @@ from typing import Any
 
 from starfed_core.base.arrays import Vector, packed_size, total
 from starfed_core.base.errors import BadMessage
+from starfed_core.maths.packed import PackedMatrix
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Document
 from starfed_core.protocol.envelope import Payload, Reply, Request
@@ -21,8 +22,7 @@ Restriction = Callable[[Vector], Vector]
 class Length(Enum):
     COORDINATES = auto()
     """An entry for each coordinate that the site works on."""
-    PACKED = auto()
-    """The lower triangle of a matrix over those coordinates."""
+
     ANY = auto()
     """The operation checks it."""
 
@@ -100,10 +100,30 @@ class Array(Slot):
         if value is None or self.length is Length.ANY:
             return value
         what = "the vector" if self.wire_name == MAIN else f"the vector {self.wire_name!r}"
-        return sized(what, value, packed_size(size) if self.length is Length.PACKED else size)
+        return sized(what, value, size)
 
     def add(self, values: list[Vector], layout: Layout) -> Vector:
         return layout.total(values) if self.length is Length.COORDINATES else total(values)
+
+
+@dataclass(frozen=True)
+class Triangle(Slot):
+    """A symmetric matrix, over the site's coordinates unless the operation checks its size."""
+
+    length: Length = Length.COORDINATES
+
+    def put(self, envelope: Payload, value: PackedMatrix, restrict: Restriction | None) -> None:
+        envelope.vectors[self.wire_name] = value.packed()
+
+    def take(self, envelope: Payload, size: int) -> PackedMatrix | None:
+        if (packed := envelope.vectors.get(self.wire_name)) is None:
+            return None
+        matrix = PackedMatrix(packed)
+        sized(f"the vector {self.wire_name!r}", packed, packed_size(matrix.size if self.length is Length.ANY else size))
+        return matrix
+
+    def add(self, values: list[PackedMatrix], layout: Layout) -> PackedMatrix:
+        return PackedMatrix.total(values)
 
 
 class Header(Slot):

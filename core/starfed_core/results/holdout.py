@@ -50,10 +50,10 @@ class HeldOutScores:
 def score_held_out(sites: Sites, family: Family, x: Vector) -> Flow[HeldOutScores]:
     overall = HeldOutSums(0, 0, 0, 0, 0, np.zeros(SCORE_BINS), np.zeros(SCORE_BINS))
 
-    def read(agent: int, reply: HeldOutSums) -> Scores:
+    def read(reply: HeldOutSums) -> Scores:
         nonlocal overall
         overall = HeldOutSums.add([overall, reply], sites.layout)  # as they come, since histograms are large
         return Scores.of(reply, family)
 
-    by_site = yield from sites.each_read(ScoreHeldOut(x), read, "evaluation")
+    by_site = yield from sites.each_in_order(ScoreHeldOut(x), read, "evaluation")
     return HeldOutScores(Scores.of(overall, family), dict(zip(sites.names, by_site, strict=True)))

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from starfed_core.base.arrays import Matrix, Vector, unpack
+from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.maths.families.base import Family, LabelKind, Likelihood
 from starfed_core.maths.spectra import collinear_coordinates, null_space
 from starfed_core.problems.totals import Totals
@@ -42,7 +42,7 @@ def infer(plan: Plan, family: Family, found: Totals) -> tuple[ByTerm | None, Inf
         return None, summary(collinear=collinear_terms(plan, hessian))
     root = np.sqrt(hessian.diagonal())
     bread = np.linalg.inv(hessian / np.outer(root, root)) / np.outer(root, root) / plan.total_weight
-    robust = _errors(plan, bread @ unpack(sums.squared_gradients, plan.size) @ bread)
+    robust = _errors(plan, bread @ sums.squared_gradients.dense() @ bread)
     errors = robust if fit.only_robust else _errors(plan, fit.dispersion * bread)
     values, uses_t, upper_tail = estimates(plan, found.point), fit.statistic == "t", (1 + _CONFIDENCE) / 2
     statistics = np.divide(values, errors, out=np.zeros(len(errors)), where=errors > 0)

@@ -7,6 +7,7 @@ from starfed_core.certificate.block_check import BlockCheck
 from starfed_core.methods.baselines.averaging import LocalSteps, ScaledLocalSteps
 from starfed_core.methods.papers.rapdual_agent import BlockStep
 from starfed_core.methods.tuned.along_curvature import GradientWithCurvature
+from starfed_core.methods.tuned.along_secants import GradientDifference
 from starfed_core.methods.tuned.implicit_steps import ImplicitGradient
 from starfed_core.problems.block_operations import BlockNorm, BlockProjection, FindCollinear
 from starfed_core.problems.dual import DualSolution
@@ -30,6 +31,7 @@ OPERATIONS: tuple[type[Operation[Any]], ...] = (
     Track,
     PreviewTrack,
     GradientWithCurvature,
+    GradientDifference,
     ImplicitGradient,
     LocalSteps,
     ScaledLocalSteps,

@@ -1,6 +1,6 @@
 """How a method asks for replies: it is a generator of sweeps, and the scheduler serves each in turn."""
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Collection, Generator, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypeVar
 
@@ -11,7 +11,7 @@ Phase = Literal["setup", "training", "certificate", "evaluation"]
 
 @dataclass(slots=True)
 class Sweep:
-    """Turns that agents owe. One that goes unanswered moves to the back, so a sweep ends only when all are served."""
+    """Turns that agents owe. One that goes unanswered moves to the back, and the sweep ends when all are served."""
 
     turns: Sequence[int]
     ask: Callable[[int], Request]
@@ -22,8 +22,11 @@ class Sweep:
     sequential: bool = False
     """Each request depends on the last reply, so only one may be outstanding."""
     stream: object | None = None
-    """Set by methods that tolerate stale replies. Requests then outlive the sweep if the next has the same
-    stream, and free slots go to agents that have had their turn while a slow one is awaited."""
+    """Set by methods that tolerate stale replies. Requests then outlive the sweep if the next has the same stream."""
+    quorum: int | None = None
+    """With a stream: once so many agents have answered, the sweep ends without those that are late or away."""
+    required: Collection[int] = ()
+    """Agents that it waits for all the same."""
 
 
 Result = TypeVar("Result")

@@ -13,6 +13,7 @@ from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.operation import FIRST_RELEASE_OPERATIONS
 from starfed_core.runtime.costs import Counts, Tally
 from starfed_core.runtime.flow import Briefing, Flow, Sweep
+from starfed_core.runtime.lateness import Lateness
 from starfed_core.runtime.outcome import OUT_OF_ROUNDS, Ending, StopRule
 from starfed_core.runtime.progress import Progress
 
@@ -53,6 +54,7 @@ class _Outstanding:
     sweep: Sweep
     briefing: str
     keeps_state: bool
+    late_at: float
 
 
 class Scheduler:
@@ -60,10 +62,13 @@ class Scheduler:
 
     Overflow is handled as a value, so callers should turn NumPy's floating-point warnings off.
     Times are seconds of the run. `send` puts a request on the wire and returns its size in bytes.
+    `jitter` is the delay that a busy machine may add to a reply without making it late.
     `grace` is, for each agent, the run of misses that chance explains and that patience does not count against it.
     """
 
-    def __init__(self, run: Run, send: Callable[[int, Request], int], grace: Sequence[int] | None = None) -> None:
+    def __init__(
+        self, run: Run, send: Callable[[int, Request], int], grace: Sequence[int] | None = None, jitter: float = 0.0
+    ) -> None:
         self.ending: Ending | None = None
         self._run, self._send, self._counts = run, send, run.counts
         size, network = len(run.names), run.job.network
@@ -77,7 +82,7 @@ class Scheduler:
         self._flow = run.flow()
         self._sweep: Sweep | None = None
         self._queue: deque[int] = deque()
-        self._spare: deque[int] = deque()
+        self._lateness = Lateness(size, jitter)
         self._owed: dict[int, int] = {}
         self._parked: Counter[int] = Counter()
         self._outstanding: dict[int, _Outstanding] = {}
@@ -162,14 +167,19 @@ class Scheduler:
             try:
                 if self._owed:
                     self._dispatch(now)
-                    return
+                    if self.ending or not self._may_go_on(now):
+                        return
                 self._next_sweep()
             except Overflow as error:
                 self._next_sweep(error)
 
     def wake_time(self) -> float:
         patience_ends = next(iter(self._away.values()), math.inf) + self._patience
-        return min([patience_ends, *map(self._deadline, self._outstanding)])
+        times = [patience_ends, *map(self._deadline, self._outstanding)]
+        if self._has_quorum():
+            latest = max((request.late_at for request in self._outstanding.values()), default=0.0)
+            times += [latest] * (latest > self._counts.total.seconds)
+        return min(times)
 
     def stop(self, ending: Ending) -> None:
         if self.ending is None:
@@ -177,6 +187,18 @@ class Scheduler:
             self._counts.record_progress(self.phase, self._run.progress, last=True)
             for agent, since in self._away.items():
                 self._counts.record_outage(agent, since, self._counts.total.seconds)
+
+    def _has_quorum(self) -> bool:
+        sweep = self._sweep
+        if sweep is None or sweep.quorum is None or len(sweep.turns) - len(self._owed) < sweep.quorum:
+            return False
+        return not any(agent in self._owed for agent in sweep.required)
+
+    def _may_go_on(self, now: float) -> bool:
+        """Whether the sweep may end without the agents that still owe their turn."""
+        if not self._has_quorum() or any(now < request.late_at for request in self._outstanding.values()):
+            return False
+        return all(self._agents[agent].misses or agent in self._away for agent in self._queue)
 
     def _deadline(self, agent: int) -> float:
         return self._outstanding[agent].sent + self._agents[agent].allowance
@@ -188,8 +210,8 @@ class Scheduler:
         if budget <= 0:
             self.stop(OUT_OF_ROUNDS)
         slots = min(1 if sweep.sequential else self._max_in_flight, budget)
-        while len(self._outstanding) < slots and (self._queue or self._spare):
-            agent = (self._queue or self._spare).popleft()
+        while len(self._outstanding) < slots and self._queue:
+            agent = self._queue.popleft()
             if agent not in self._away:
                 self._signal(agent, sweep, now)
             elif agent in self._owed:
@@ -207,7 +229,8 @@ class Scheduler:
             request.base = 0
             if request.recovery is not None:
                 request.vectors["recovery"] = request.recovery
-        self._outstanding[agent] = _Outstanding(request.id, now, sweep, briefing.text, request.keeps_state)
+        late_at = now + self._lateness.allowance(agent) if sweep.quorum and not state.misses else now
+        self._outstanding[agent] = _Outstanding(request.id, now, sweep, briefing.text, request.keeps_state, late_at)
         size = self._send(agent, request)
         for tally in self._tallies(agent, sweep.phase):
             tally.signals += 1
@@ -216,6 +239,7 @@ class Scheduler:
     def _settle(self, agent: int, request: _Outstanding, now: float) -> None:
         del self._outstanding[agent]
         self._counts.agents[agent].seconds += now - request.sent
+        self._lateness.record(agent, now - request.sent)
         state = self._agents[agent]
         state.briefed, state.waited, state.misses, state.bad_replies = request.briefing, 0.0, 0, 0
         state.is_in_step |= request.keeps_state
@@ -225,9 +249,6 @@ class Scheduler:
             self._owed[agent] -= 1
             if not self._owed[agent]:
                 del self._owed[agent]
-            # One spare turn a sweep bounds the lead over a slow agent.
-            if request.sweep.stream is not None and self._max_in_flight > 1:
-                self._spare.append(agent)
 
     def _miss(self, agent: int, now: float, timed_out: bool) -> None:
         request = self._forget(agent)
@@ -269,7 +290,8 @@ class Scheduler:
                 self._forget(agent)
         self._sweep, self._owed = sweep, {}
         self._queue.clear()
-        self._spare.clear()
+        if sweep.quorum:
+            self._lateness.review()
         self._parked.clear()
         for agent in sweep.turns:
             self._owed[agent] = self._owed.get(agent, 0) + 1

@@ -1,6 +1,6 @@
 """Asking the sites, in typed operations: for their sum, for each one's reply, or turn by turn."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -57,17 +57,38 @@ class Sites:
         self._require_single_sites()
         return Sweep(turns, *self._typed(ask, accept), sequential=True)
 
-    def streamed(
+    def in_turn(self, turns: Sequence[int], ask: Ask[Answer], accept: Callable[[int, Answer], None]) -> Sweep:
+        """`one_at_a_time`, where `ask` keeps to the site's own coordinates itself."""
+        self._require_single_sites()
+        return Sweep(turns, *self._typed(ask, accept, is_restricted=True), sequential=True)
+
+    def wave(
         self,
         turns: Sequence[int],
         ask: Ask[Answer],
         accept: Callable[[int, Answer], None],
         stream: object,
-        is_restricted: bool = False,
+        quorum: int | None,
+        required: Collection[int],
     ) -> Sweep:
-        """For a method that tolerates stale replies. `is_restricted`: `ask` keeps to the site's coordinates itself."""
+        """These sites at once, for a method that can go on without the late ones and take their replies later."""
         self._require_single_sites()
-        return Sweep(turns, *self._typed(ask, accept, is_restricted), stream=stream)
+        return Sweep(turns, *self._typed(ask, accept), stream=stream, quorum=quorum, required=required)
+
+    def each_in_order(
+        self, operation: Operation[Answer], read: Callable[[Answer], Result], phase: Phase = "training"
+    ) -> Flow[list[Result]]:
+        """For replies that are added up as they come, with the same rounding whatever order they come in."""
+        waiting: dict[int, Answer] = {}
+        results: list[Result] = []
+
+        def take(agent: int, reply: Answer) -> None:
+            waiting[agent] = reply
+            while len(results) in waiting:
+                results.append(read(waiting.pop(len(results))))
+
+        yield from self.each_read(operation, take, phase)
+        return results
 
     def _require_single_sites(self) -> None:
         assert self.shows_single_sites, "the method declared that it needs only sums over all sites"

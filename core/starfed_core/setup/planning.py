@@ -36,6 +36,10 @@ class PooledSummary:
     means: Vector | float = 0.0
 
     @property
+    def is_wide(self) -> bool:
+        return self.has_rows and sum(self.rows) < self.layout.size
+
+    @property
     def has_rows(self) -> bool:
         return self.kind in ("table", "sparse")
 

@@ -33,7 +33,7 @@ def test_directions_without_curvature_are_left_out_and_reported():
     assert 1e-7 <= found.curvature <= 1e-6 and not found.is_definite
 
 
-@pytest.mark.parametrize("name", ["lbfgs", "gem"])
+@pytest.mark.parametrize("name", ["rgem", "lbfgs", "gem"])
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 def test_a_direction_far_flatter_than_any_assumed_floor_is_not_passed_over(loss, name):
     """The label depends on the difference of two columns that agree to five digits."""

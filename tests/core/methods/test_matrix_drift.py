@@ -1,4 +1,4 @@
-"""The default method is incremental Newton, except that an agent keeps a matrix back until it has drifted."""
+"""With one in flight the default is incremental Newton, except that an agent keeps a matrix back until it drifts."""
 
 from functools import cache
 from typing import NamedTuple
@@ -22,7 +22,7 @@ def cost(loss, **method):
     features, l2 = FEATURES_AND_L2[loss]
     X, y = make_data(loss, rows=2000, features=features)
     with recording() as exchanges:
-        outputs = fit(X, y, {"loss": loss, "l2": l2}, method, sites=10)
+        outputs = fit(X, y, {"loss": loss, "l2": l2}, method, sites=10, network={"in_flight": 1})
     assert outputs.result.status == "converged"
     return Cost(len(exchanges), sum("hessian" in each.reply.vectors for each in exchanges))
 

@@ -23,7 +23,8 @@ def test_half_unanswered_and_a_tenth_lost_give_the_same_answer_in_no_more_rounds
 
 
 def test_rarely_available_agents_cost_signals_and_not_rounds():
-    result = fit(X, Y, sites=8, faults={"response_probability": [0.1, 0.1] + [1.0] * 6}).result
+    faults = {"response_probability": [0.1, 0.1] + [1.0] * 6}
+    result = fit(X, Y, sites=8, faults=faults, network={"in_flight": 1}).result
     rounds = [agent.rounds for agent in result.agents.values()]
     assert result.status == "converged" and len(set(rounds)) == 1
     assert result.agents["s000"].signals > 4 * result.agents["s007"].signals
@@ -65,11 +66,10 @@ def test_any_number_in_flight_is_stable(in_flight, curvature):
     assert weights_of(outputs) == pytest.approx(POOLED, abs=1e-6)
 
 
-def test_a_slow_agent_does_not_hold_up_the_rest():
-    result = fit(X, Y, sites=8, faults={"latency": [0.2] * 7 + [1.0]}, network={"in_flight": "auto"}).result
-    fast, slow = result.agents["s000"].rounds, result.agents["s007"].rounds
-    assert result.status == "converged" and fast > slow
-    assert result.seconds == pytest.approx(slow * 1.0)  # all other work hides behind the slow agent's
+def test_all_other_work_hides_behind_that_of_an_agent_that_is_always_slow():
+    result = fit(X, Y, sites=8, faults={"latency": [0.2] * 7 + [1.0]}).result
+    assert result.status == "converged" and result.rounds == fit(X, Y, sites=8).result.rounds
+    assert result.seconds == pytest.approx(result.agents["s007"].rounds * 1.0)
 
 
 def test_counts_are_the_encoded_messages_and_add_up(monkeypatch):
@@ -77,7 +77,8 @@ def test_counts_are_the_encoded_messages_and_add_up(monkeypatch):
     for name, seen in sizes.items():
         encode = getattr(codec, name)
         monkeypatch.setattr(codec, name, lambda m, e=encode, s=seen: (s.append(len(e(m))), e(m))[1])
-    result = fit(X, Y, faults={"response_probability": 0.7, "latency": 0.0, "bandwidth": 1000}).result
+    faults = {"response_probability": 0.7, "latency": 0.0, "bandwidth": 1000}
+    result = fit(X, Y, faults=faults, network={"in_flight": 1}).result
     assert (result.signals, result.bytes_down) == (len(sizes["encode_request"]), sum(sizes["encode_request"]))
     assert (result.rounds, result.bytes_up) == (len(sizes["encode_reply"]), sum(sizes["encode_reply"]))
     assert result.seconds > 30 * (result.signals - result.rounds) + result.bytes_up / 1000
@@ -124,7 +125,7 @@ def test_a_late_reply_is_a_round_and_a_repeated_one_is_only_bytes(monkeypatch):
 
     monkeypatch.setattr(Scheduler, "receive", noting)
     faults = {"late_reply_probability": 0.3, "repeated_reply_probability": 0.3}
-    result, clean = fit(X, Y, faults=faults).result, fit(X, Y).result
+    result, clean = (fit(X, Y, faults=each, network={"in_flight": 1}).result for each in (faults, {}))
     heard = heard[: -clean.rounds]
     assert clean.rounds + 5 < result.rounds == len(set(heard)) < len(heard)
     assert result.bytes_up == sum(size for _, size in heard)

@@ -1,14 +1,12 @@
 """Synchronous proximal Newton with a line search, a baseline."""
 
 from starfed_core.base.arrays import Vector
-from starfed_core.certificate.by_rows import judge_totals
-from starfed_core.certificate.verdict import Verdict
-from starfed_core.methods.driver.newton_step import newton_step
-from starfed_core.methods.driver.search import Search, Steps
+from starfed_core.methods.driver.newton_step import newton_steps
+from starfed_core.methods.driver.search import Search
 from starfed_core.methods.driver.solver import CONVEX, SumSolver
-from starfed_core.methods.tuned.along_curvature import search_along_curvature
+from starfed_core.methods.tuned.curvature_waves import search_along_curvature
 from starfed_core.problems.finite_sum import Problem
-from starfed_core.problems.totals import Totals, gather_totals
+from starfed_core.problems.totals import Totals
 
 
 class Newton(SumSolver):
@@ -27,12 +25,4 @@ class Newton(SumSolver):
     def search(self, problem: Problem, start: Vector) -> Search[Totals]:
         if self.incremental:
             return search_along_curvature(problem, start, drift=0.0)
-        return Search("every site at once", _newton_steps(problem, start), stall_limit=6)
-
-
-def _newton_steps(problem: Problem, start: Vector) -> Steps[Totals]:
-    problem.progress.point = lambda: start
-    best: Verdict[Totals] | None = yield from judge_totals(problem, (yield from gather_totals(problem, start)))
-    while best:
-        yield best
-        best, _ = yield from newton_step(problem, best)
+        return Search("every site at once", newton_steps(problem, start), stall_limit=6)

@@ -1,23 +1,28 @@
 """A damped proximal Newton step: the Newton baseline's, and the default method's safeguard."""
 
 import contextlib
+from dataclasses import replace
 
 import numpy as np
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import Overflow
-from starfed_core.certificate.by_rows import judge_totals
+from starfed_core.certificate.by_rows import certifies_without_matrix, judge_totals
 from starfed_core.certificate.stall import no_worse
 from starfed_core.certificate.verdict import Verdict
 from starfed_core.maths.prox import DenseMetric
+from starfed_core.methods.driver.search import Steps
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import Totals, gather_totals
 from starfed_core.protocol.operations.derivatives import ValuesAlongLine
-from starfed_core.runtime.flow import Flow
+from starfed_core.runtime.flow import Flow, Phase
 
 
-def newton_step(problem: Problem, current: Verdict[Totals]) -> Flow[tuple[Verdict[Totals] | None, bool]]:
-    """The verdict at the next point, if there is a better one, and whether the step there was a full one."""
+def newton_step(
+    problem: Problem, current: Verdict[Totals], may_skip_matrix: bool = False
+) -> Flow[tuple[Verdict[Totals] | None, bool]]:
+    """The verdict at the next point, if there is a better one, and whether the step there was a full one.
+    `may_skip_matrix`: a step that the l2 penalty is likely to certify gathers no Hessian, and keeps the last."""
     x, found = current.point, current.totals
     assert found.hessian is not None
     metric = DenseMetric(found.hessian, units=problem.units)
@@ -26,11 +31,15 @@ def newton_step(problem: Problem, current: Verdict[Totals]) -> Flow[tuple[Verdic
         with contextlib.suppress(Overflow):
             problem.progress.point = lambda: target
             likely_last = problem.is_quadratic or current.gap**2 < problem.tolerance
-            trial = yield from gather_totals(
-                problem, target, True, "certificate" if likely_last else "training", likely_last
-            )
+            skips = may_skip_matrix and not problem.is_quadratic
+            skips = skips and certifies_without_matrix(problem, x, current.objective, found.gradient, current.gap)
+            phase: Phase = "certificate" if likely_last else "training"
+            trial = yield from gather_totals(problem, target, True, phase, likely_last, skips and likely_last)
             if no_worse(trial.objective, current.objective):
-                return (yield from _arrive(problem, trial)), True
+                verdict = yield from _arrive(problem, trial)
+                return (
+                    replace(verdict, totals=replace(trial, hessian=found.hessian)) if trial.hessian is None else verdict
+                ), True
     problem.progress.point = lambda: x
     length = yield from _line_search(problem, x, target - x, current.objective)
     problem.progress.tuning["searching"] = float(length < 0.5)
@@ -64,3 +73,11 @@ def _line_search(problem: Problem, x: Vector, direction: Vector, objective: floa
 def _values_along(problem: Problem, x: Vector, direction: Vector, lengths: Vector) -> Flow[Vector]:
     losses = (yield from problem.sites.summed(ValuesAlongLine(x, problem.smoothing, direction, lengths))).values
     return np.asarray(losses + np.array([problem.penalty.value(x + length * direction) for length in lengths]))
+
+
+def newton_steps(problem: Problem, start: Vector) -> Steps[Totals]:
+    problem.progress.point = lambda: start
+    best: Verdict[Totals] | None = yield from judge_totals(problem, (yield from gather_totals(problem, start)))
+    while best:
+        yield best
+        best, _ = yield from newton_step(problem, best, may_skip_matrix=True)

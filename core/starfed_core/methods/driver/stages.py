@@ -8,7 +8,7 @@ from typing import ClassVar, Literal
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from starfed_core.base.arrays import Vector, pack, unpack
+from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import Overflow
 from starfed_core.certificate.by_rows import examine, judge_totals
 from starfed_core.certificate.stall import no_worse
@@ -201,7 +201,7 @@ def _measure(problem: Problem, anchor: Totals, damping: float) -> Flow[tuple[Met
         lipschitz, _ = yield from gather_constants(problem, anchor.point, weights)
         return DiagonalMetric(weights), lipschitz
     metric = DenseMetric(anchor.hessian + np.diag(extra), ridge=1e-11, units=problem.units)
-    hessians = anchor.terms.hessians if anchor.terms else [pack(anchor.hessian)]
+    hessians = (part.dense() for part in anchor.terms.hessians) if anchor.terms else [anchor.hessian]
     inverse = solve_triangular(cholesky(metric.matrix), np.eye(problem.size), lower=True)
-    tops = [np.linalg.eigvalsh(inverse @ unpack(part, problem.size) @ inverse.T)[-1] for part in hessians]
+    tops = [np.linalg.eigvalsh(inverse @ part @ inverse.T)[-1] for part in hessians]
     return metric, np.array(tops)

@@ -74,7 +74,7 @@ class RapGradIteration:
         for _ in range(passes):
             if self._batch:
                 yield from problem.sites.each_read(self._ask, self._ledger.apply)
-                self._step(self._ledger.aggregate)
+                self._step(problem.layout.total(self._ledger.mirror))  # the same whatever order replies came in
             else:
                 yield problem.sites.one_at_a_time(self._stage.draw(problem.agents), self._ask, self._accept)
 

@@ -9,7 +9,9 @@ from starfed_core.methods.driver.recurrence import Iteration, Stage
 from starfed_core.methods.driver.search import Search
 from starfed_core.methods.driver.solver import CONVEX
 from starfed_core.methods.driver.stages import MirrorSolver
-from starfed_core.methods.tuned.along_curvature import DRIFT, search_along_curvature
+from starfed_core.methods.tuned.along_curvature import DRIFT
+from starfed_core.methods.tuned.along_secants import search_along_secants
+from starfed_core.methods.tuned.curvature_waves import search_along_curvature
 from starfed_core.methods.tuned.implicit_steps import search_by_implicit_steps
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import Totals
@@ -20,7 +22,7 @@ from starfed_core.runtime.flow import Flow
 
 
 class Rgem(MirrorSolver):
-    """The paper's recurrence, or one of two self-tuning forms."""
+    """The paper's recurrence, or one of the self-tuning forms."""
 
     name = "rgem"
     handles = CONVEX
@@ -38,11 +40,14 @@ class Rgem(MirrorSolver):
 
     def search(self, problem: Problem, start: Vector) -> Search[Totals]:
         is_plain = problem.follows_paper or self.stochastic or self.uses_entropy or self.extrapolation == "difference"
-        if not is_plain and problem.pooled.matrices:
+        if is_plain:
+            return super().search(problem, start)
+        if problem.pooled.matrices:
             return search_along_curvature(problem, start, DRIFT)
-        if not is_plain and problem.penalty.is_separable and problem.pooled.has_rows:
+        is_wide = problem.pooled.plan.compact and problem.pooled.is_wide
+        if is_wide and problem.in_flight == 1 and problem.penalty.is_separable and problem.penalty.l2.any():
             return search_by_implicit_steps(problem, start)
-        return super().search(problem, start)
+        return search_along_secants(problem, start)
 
 
 class RgemIteration(Iteration):

@@ -1,4 +1,4 @@
-"""Self-tuning RGEM where curvature matrices are affordable.
+"""Self-tuning RGEM where curvature matrices are affordable, one site at a time.
 
 RGEM extrapolates the stored gradients to predict the gradient at the next iterate. Here each is extrapolated
 along its agent's last reported curvature instead of the last difference:
@@ -7,8 +7,8 @@ along its agent's last reported curvature instead of the last difference:
     x <- argmin of that quadratic model plus the penalty
     z_i <- x                                     at the agent, which sends H_i again only when it has drifted
 
-Stale replies do no harm, since each enters the model at its own z_i. With a drift threshold of 0 this is
-incremental Newton. No theorem covers it far from the answer, so whenever it stops contracting, damped Newton
+This is an incremental Newton method; with a drift threshold of 0 it is the
+usual one. No theorem covers it far from the answer, so whenever it stops contracting, damped Newton
 steps take over from the best point verified so far.
 """
 
@@ -17,13 +17,13 @@ from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
-from scipy.linalg.blas import dspmv
 
 from starfed_core.base.arrays import Vector, total, unpack
 from starfed_core.base.errors import Overflow
 from starfed_core.certificate.by_rows import judge_totals
 from starfed_core.certificate.stall import no_worse
 from starfed_core.certificate.verdict import Verdict
+from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.prox import DenseMetric
 from starfed_core.methods.driver.newton_step import newton_step
 from starfed_core.methods.driver.search import Search, Steps
@@ -33,19 +33,18 @@ from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.ledger import Ledger, State
 from starfed_core.protocol.operation import AtPoint, Local, Update
 from starfed_core.protocol.operations.derivatives import packed_hessian
-from starfed_core.protocol.operations.tracking import GradientContribution, remembered
-from starfed_core.protocol.slots import Array, Length, Number
+from starfed_core.protocol.operations.tracking import ValuedContribution, remembered
+from starfed_core.protocol.slots import Array, Number, Triangle
 from starfed_core.runtime.flow import Flow
 
 DRIFT = 0.1
-_OVERSHOOT = 1e-3
+OVERSHOOT = 1e-3
 """Aim this far below the tolerance: one more pass costs less than a failed certificate."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class CurvedContribution(GradientContribution):
-    value: Annotated[float, Number("value", Disclosure.LOSS)]
-    hessian: Annotated[Vector | None, Array("hessian", Disclosure.CURVATURE_MATRIX, Length.PACKED)]
+class CurvedContribution(ValuedContribution):
+    hessian: Annotated[PackedMatrix | None, Triangle("hessian", Disclosure.CURVATURE_MATRIX)]
 
 
 @dataclass(frozen=True)
@@ -81,14 +80,14 @@ class CurvedStream:
 
     def _recentre(self, centre: Vector) -> None:
         """Sum the model afresh about a point near the iterates, which sheds drift and keeps its precision."""
-        self._centre, self._summed = centre, total(self._hessians)
+        self._centre, self._summed = centre, PackedMatrix.total(self._hessians).packed()
         self._corrections = [self._correction(agent) for agent in range(len(self._points))]
         self._correction_sum = total(self._corrections)
         self._metric: DenseMetric | None = None
         self._point: Vector | None = None
 
     def _correction(self, agent: int) -> Vector:
-        return np.asarray(dspmv(len(self._centre), 1.0, self._hessians[agent], self._centre - self._points[agent]))
+        return self._hessians[agent].times(self._centre - self._points[agent])
 
     @property
     def metric(self) -> DenseMetric:
@@ -113,7 +112,8 @@ class CurvedStream:
         self._ledger.apply(agent, reply)
         self._values[agent], self._points[agent], self._point = value, self._asked[agent], None
         if hessian is not None:
-            self._summed += hessian - self._hessians[agent]
+            self._hessians[agent].add_to(self._summed, -1.0)
+            hessian.add_to(self._summed)
             self._hessians[agent], self._metric = hessian, None
         correction = self._correction(agent)
         self._correction_sum += correction - self._corrections[agent]
@@ -125,7 +125,7 @@ class CurvedStream:
         problem.progress.point = self.point
         before, last, least, strikes = self.point(), math.inf, math.inf, 0
         while strikes < 3:
-            yield problem.sites.streamed(problem.shuffled(), self._ask, self._accept, self)
+            yield problem.sites.one_at_a_time(problem.shuffled(), self._ask, self._accept)
             x = self.point()
             self._recentre(x)
             pull = self.metric.times(x - before) + penalty.l2 * (x - before)
@@ -137,7 +137,7 @@ class CurvedStream:
             self._scale = max(self._scale, self._ceiling - objective)
             problem.progress.objective, problem.progress.gap = objective, min(contraction * moved / self._scale, 1.0)
             target = problem.tolerance * self._scale
-            if contraction * moved <= _OVERSHOOT * target:
+            if contraction * moved <= OVERSHOOT * target:
                 self.needs_hessians = not contraction * (pull @ pull) < 0.1 * target * penalty.strong_convexity
                 self.settled = True
                 return
@@ -156,7 +156,7 @@ class CurvedStream:
         return float(self._values.sum() + rises) + self._problem.penalty.value(self._centre)
 
 
-def search_along_curvature(problem: Problem, start: Vector, drift: float) -> Search[Totals]:
+def search_in_turn(problem: Problem, start: Vector, drift: float) -> Search[Totals]:
     return Search("incremental Newton", _streams_and_damped_steps(problem, start, drift), stall_limit=6)
 
 

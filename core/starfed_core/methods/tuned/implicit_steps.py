@@ -1,4 +1,4 @@
-"""Self-tuning RGEM without matrices, for wide or sparse problems and for sites that forbid curvature.
+"""Self-tuning RGEM without matrices for wide, sparse data, with one site asked at a time.
 
 The server's step is RGEM's, in a diagonal metric E. The agent chooses its own point so as to anticipate that step:
 
@@ -77,22 +77,21 @@ class ImplicitStream:
         # Between the Hessian's diagonal and a feature's size where it is present, so that rare features stay calm.
         self._unit = problem.units / np.sqrt(problem.pooled.density)
         self._unit *= (problem.units / self._holders / self._unit).mean()
-        # Replies in flight each anticipate only their own effect, so the server shares its step among them.
-        self._concurrency = damping * problem.in_flight
+        self._damping = damping
         self._tune(problem.progress.tuning.get("stiffness", 1.0))
         self._pushed, self._passes, self._window_end, self._least_motion = 0.0, 0, 1, math.inf
         self._window_start = (self._x.copy(), list(self._ledger.mirror))
 
     def _tune(self, stiffness: float) -> None:
         self._stiffness = self._problem.progress.tuning["stiffness"] = min(max(stiffness, 1e-9), 1e9)
-        concurrency = 1 + (self._concurrency - 1) * self._holders / self._problem.agents
+        damping = 1 + (self._damping - 1) * self._holders / self._problem.agents
         wanted = self._stiffness * self._unit
         # The l2 penalty is stiffness that is there already.
         self._metric = (
-            concurrency * np.maximum(wanted - _L2_CREDIT * self._problem.penalty.l2, 0.05 * wanted) * self._holders
+            damping * np.maximum(wanted - _L2_CREDIT * self._problem.penalty.l2, 0.05 * wanted) * self._holders
         )
         self._extrapolation = self._holders / (self._metric + self._problem.penalty.l2 * self._holders)
-        self._reach = concurrency * self._extrapolation
+        self._reach = damping * self._extrapolation
 
     def _stepped(self, where: slice | np.ndarray) -> Vector:
         metric = self._metric[where]
@@ -116,7 +115,7 @@ class ImplicitStream:
     def sweep(self) -> Flow[float]:
         """One pass. Returns how far the iterate and the gradients moved, in the objective's units."""
         before, self._pushed = self.point(), 0.0
-        yield self._problem.sites.streamed(self._problem.shuffled(), self._ask, self._accept, self, is_restricted=True)
+        yield self._problem.sites.in_turn(self._problem.shuffled(), self._ask, self._accept)
         x = self.point()
         motion = self._stiffness * self._distance(x, before) + self._pushed / self._stiffness
         if not math.isfinite(motion):

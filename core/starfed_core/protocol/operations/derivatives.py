@@ -9,6 +9,7 @@ from starfed_core.base import limits
 from starfed_core.base.arrays import Vector, pack
 from starfed_core.base.errors import BadMessage
 from starfed_core.maths.oracle import Oracle
+from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.spectra import top_eigenvalue
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.message import Group, Message
@@ -42,10 +43,10 @@ def gradient_at(oracle: Oracle, x: Vector, batch: Batch | None) -> GradientReply
     return GradientReply(*oracle.sampled_gradient(x, max(int(batch.rows), 1), rng))
 
 
-def packed_hessian(oracle: Oracle, x: Vector) -> Vector:
+def packed_hessian(oracle: Oracle, x: Vector) -> PackedMatrix:
     if len(x) > limits.MATRIX_WIDTH:
         raise BadMessage(f"a matrix wider than the limit of {limits.MATRIX_WIDTH:,}")
-    return pack(oracle.hessian(x))
+    return PackedMatrix(pack(oracle.hessian(x)))
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,13 @@ from typing import Annotated
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage
+from starfed_core.maths.packed import PackedMatrix
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.message import Group, Message
 from starfed_core.protocol.operation import AtPoint, Local, Query
 from starfed_core.protocol.operations.derivatives import packed_hessian
 from starfed_core.protocol.operations.reports import ExactLoss, ExtremeRows, InferenceSums, RowOracle, rows_of
-from starfed_core.protocol.slots import MAIN, Array, Flag, Length, Number
+from starfed_core.protocol.slots import MAIN, Array, Flag, Number, Triangle
 
 _HUGE = 1e300
 
@@ -19,7 +20,7 @@ _HUGE = 1e300
 class Evaluation(Message):
     gradient: Annotated[Vector, Array(MAIN, Disclosure.GRADIENT)]
     value: Annotated[float, Number("value", Disclosure.LOSS)]
-    hessian: Annotated[Vector | None, Array("hessian", Disclosure.CURVATURE_MATRIX, Length.PACKED)] = None
+    hessian: Annotated[PackedMatrix | None, Triangle("hessian", Disclosure.CURVATURE_MATRIX)] = None
     diagonal: Annotated[Vector | None, Array("diagonal", Disclosure.CURVATURE_DIAGONAL)] = None
     samples: Annotated[float | None, Number("samples", Disclosure.ROW_COUNT)] = None
     value_at_origin: Annotated[float | None, Number("origin", Disclosure.LOSS)] = None

@@ -8,11 +8,12 @@ import numpy as np
 
 from starfed_core.base.arrays import Mask, Vector
 from starfed_core.maths.oracle import Oracle
+from starfed_core.maths.packed import PackedMatrix
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.message import Message
 from starfed_core.protocol.operation import Local, Query
 from starfed_core.protocol.operations.describing import ColumnMoments
-from starfed_core.protocol.slots import Array, Length, Number, sized
+from starfed_core.protocol.slots import Array, Length, Number, Triangle, sized
 
 SCORE_BINS = 8192
 SATURATED, _NEARLY_SATURATED = 1e-6, 1e-3
@@ -51,7 +52,7 @@ class ExactLoss(Message):
 class InferenceSums(Message):
     rows: Annotated[float, Number("rows", Disclosure.ROW_COUNT)]
     log_weights: Annotated[float, Number("log_weights", Disclosure.LIKELIHOOD_SUMS)]
-    squared_gradients: Annotated[Vector, Array("meat", Disclosure.SQUARED_GRADIENTS, Length.PACKED)]
+    squared_gradients: Annotated[PackedMatrix, Triangle("meat", Disclosure.SQUARED_GRADIENTS)]
     saturated_loss: Annotated[float | None, Number("saturated", Disclosure.LIKELIHOOD_SUMS)] = None
     omitted_terms: Annotated[float | None, Number("log_factorials", Disclosure.LIKELIHOOD_SUMS)] = None
 

@@ -25,6 +25,11 @@ class GradientContribution(Contribution):
     samples: Annotated[float | None, Number("samples", Disclosure.ROW_COUNT)] = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class ValuedContribution(GradientContribution):
+    value: Annotated[float, Number("value", Disclosure.LOSS)]
+
+
 @dataclass(frozen=True)
 class _Tracking(AtPoint):
     start: Annotated[Vector | None, Array("start")]
