@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from starfed_agent.data.design import matrix_moments
-from starfed_core.base.arrays import Matrix, Vector, pack
+from starfed_core.base.arrays import Mask, Matrix, Vector, pack
 from starfed_core.maths.families.base import Family, LabelKind, Nonsmooth, Piecewise
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.spectra import Operator, top_eigenvalue
@@ -106,6 +106,14 @@ class Regression(RowOracle):
     def hessian(self, x: Vector) -> Matrix:
         return self._summed(lambda chunk: self._chunk_hessian(chunk, x)) / self._plan.total_weight
 
+    def hessian_on(self, x: Vector, chosen: Mask) -> Matrix:
+        columns = chosen.reshape(self._width, -1).any(axis=1)
+        if not columns.any():
+            return np.zeros((0, 0))
+        data, whole = replace(self._data, matrix=self._data.matrix[:, columns]), np.repeat(columns, self._plan.outputs)
+        hessian = type(self)(data, self._family, self._plan, self._held_out).hessian(x[whole])
+        return hessian[np.ix_(chosen[whole], chosen[whole])]
+
     def _chunk_hessian(self, chunk: Observations, x: Vector) -> Matrix:
         return _gram(chunk.matrix, np.sqrt(chunk.weights * self._curvatures(chunk, x)))
 
@@ -113,7 +121,6 @@ class Regression(RowOracle):
         return _gram(chunk.matrix, chunk.weights * self._family.slope(self._predictor(chunk, x), chunk.labels))
 
     def _summed(self, matrix_of: Callable[[Observations], Matrix]) -> Matrix:
-
         chunks = self._data.chunks(self._entries_per_row if self._plan.outputs == 1 else self.size)
         return sum(map(matrix_of, chunks), np.zeros((self.size, self.size)))
 

@@ -8,7 +8,7 @@ AGENTS = 100_000
 NAME_LENGTH = 200
 FORMULA_TERMS = 2_000
 
-# Curvature matrices: used by default up to NARROW coefficients, and on request up to MATRIX_WIDTH,
+# Curvature matrices: always worth their cost up to NARROW coefficients, and possible up to MATRIX_WIDTH,
 # as long as the server's copies, one for each agent, fit in MATRIX_BYTES.
 NARROW = 1_000
 MATRIX_WIDTH = 4_000

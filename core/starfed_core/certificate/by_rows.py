@@ -33,10 +33,12 @@ def judge_totals(problem: Problem, found: Totals, may_measure: bool = True) -> F
     assert references is not None
     has_kink, floor = isinstance(problem.family, Nonsmooth), ROUNDING_RIDGE
     model = LocalModel(penalty, found.point, found.gradient, found.hessian, found.diagonal, problem.units, has_kink)
-    if model.needs_measuring and not problem.is_stream:
+    if model.needs_measuring and not problem.is_stream and found.working_set is None:
         floor = yield from _least_curvature(problem, model, gap_scale(found.objective, *references), may_measure)
     rows = _row_facts(problem, found) if problem.can_separate else None
-    evidence = Evidence(found, references, model.bound(floor), model, rows, not penalty.folded, not problem.is_stream)
+    working = found.working_set
+    bound = model.bound_from_set(working.chosen, working.hessian) if working else model.bound(floor)
+    evidence = Evidence(found, references, bound, model, rows, not penalty.folded, not problem.is_stream)
     return (yield from judge(evidence, problem.tolerance, problem.progress))
 
 

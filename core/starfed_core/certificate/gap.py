@@ -77,6 +77,18 @@ class LocalModel:
         bound = bound_without_matrix(penalty, gradient, x, self.positive_diagonal, least_curvature)
         return replace(bound, gap=math.inf) if self.diagonal is None else bound
 
+    def on_set(self, chosen: Mask, hessian: Matrix) -> "LocalModel":
+        gradient, units = self.gradient[chosen], self.units[chosen]
+        return LocalModel(self.penalty.on(chosen), self.point[chosen], gradient, hessian, hessian.diagonal(), units)
+
+    def bound_from_set(self, chosen: Mask, hessian: Matrix) -> Bound:
+        """The Newton step d on a working set changes a gradient entry outside it by at most `sqrt(H_jj d'Hd)`.
+        If that frees no coordinate there, the step is the whole model's, and so is the bound."""
+        inside, outside = self.on_set(chosen, hessian).bound(), ~chosen
+        slack = self.penalty.slack_at_zero(self.gradient)[outside]
+        holds = (slack >= np.sqrt(self.positive_diagonal[outside] * inside.gap)).all()
+        return Bound(inside.gap, inside.kind) if holds else self.bound()
+
     def movable(self) -> Mask:
         """The coordinates that are free, or would leave their bound or kink."""
         step = DiagonalMetric(self.positive_diagonal).step(self.penalty, self.gradient, self.point, 1.0) - self.point

@@ -131,6 +131,16 @@ class Penalty:
         free = self.is_separable and not self.l2.any() and bool(self.folded or not self.has_l1)
         return free and bool(open_ended.all())
 
+    def on(self, chosen: Mask) -> "Penalty":
+        """A convex, separable penalty on some of its coordinates."""
+        assert self.is_separable and not self.folded
+        return Penalty(*(part[chosen] for part in (self.penalised, self.l1, self.l2, self.lower, self.upper)))
+
+    def slack_at_zero(self, gradient: Vector) -> Vector:
+        """How far the loss's gradient may change before a coordinate at 0 would leave it; negative if it would now."""
+        rising, falling = self.l1 + gradient, self.l1 - gradient
+        return np.minimum(np.where(self.upper > 0, rising, np.inf), np.where(self.lower < 0, falling, np.inf))
+
     def free_coordinates(self, x: Vector) -> Mask:
         """Those that no bound or kink holds."""
         return np.asarray((x > self.lower) & (x < self.upper) & ((x != 0) | (self.l1 == 0)))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import lapack
 
 from starfed_core.base.arrays import Mask, Matrix, Vector
 
@@ -44,8 +45,20 @@ def scaled_spectrum(matrix: Matrix) -> tuple[Vector, Matrix, Vector]:
 
 def null_space(matrix: Matrix) -> Matrix:
     """Directions with no curvature, as columns, with every coordinate scaled to unit curvature."""
+    if _is_clearly_definite(matrix):
+        return np.zeros((len(matrix), 0))
     values, vectors, _ = scaled_spectrum(matrix)
     return vectors[:, values < RANK_TOLERANCE * max(values[-1], 1.0)]
+
+
+def _is_clearly_definite(matrix: Matrix) -> bool:
+    """By a Cholesky factor, which costs a twentieth of the spectrum."""
+    diagonal = matrix.diagonal()
+    if not (diagonal > 0).all():
+        return False
+    scaled = matrix / np.sqrt(diagonal) / np.sqrt(diagonal)[:, None]
+    scaled.flat[:: len(scaled) + 1] -= 2 * RANK_TOLERANCE * np.abs(scaled).sum(axis=1).max()
+    return not lapack.dpotrf(scaled.T, lower=True, overwrite_a=True)[1]
 
 
 def relative_curvatures(hessian: Matrix, gram: Matrix) -> Vector:

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from starfed_core.base.arrays import Matrix, Vector
-from starfed_core.base.errors import Overflow
+from starfed_core.base.arrays import Indices, Mask, Matrix, Vector
+from starfed_core.base.errors import BadMessage, Overflow
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.protocol.operations.derivatives import Gradient
-from starfed_core.protocol.operations.evaluating import Evaluate, Evaluation
+from starfed_core.protocol.operations.evaluating import Evaluate, EvaluateOnSet, Evaluation
 from starfed_core.protocol.operations.reports import ExactLoss, ExtremeRows, InferenceSums
 from starfed_core.runtime.flow import Flow, Phase
 from starfed_core.runtime.sites import Sites
@@ -35,6 +35,14 @@ class BySite:
 
 
 @dataclass(frozen=True)
+class WorkingSet:
+    """Some coordinates, outside which the point is 0, and the Hessian on them."""
+
+    chosen: Mask
+    hessian: Matrix
+
+
+@dataclass(frozen=True)
 class Totals:
     point: Vector
     objective: float
@@ -46,6 +54,7 @@ class Totals:
     exact_loss: ExactLoss | None
     inference: InferenceSums | None
     terms: BySite | None
+    working_set: WorkingSet | None = None
 
     @property
     def by_site(self) -> BySite:
@@ -92,6 +101,29 @@ def gather_totals(
     if not math.isfinite(found.objective):
         raise Overflow("the objective is not finite")
     return found
+
+
+def gather_on_set(problem: Problem, x: Vector, chosen: Mask, phase: Phase) -> Flow[Totals]:
+    """`gather_totals` for a plain sum, with the Hessian's diagonal and its part on the chosen coordinates."""
+    layout, position = problem.layout, np.cumsum(chosen) - 1
+    hessian, agents = np.zeros((position[-1] + 1,) * 2), iter(range(problem.agents))
+
+    def own(agent: int) -> Indices:
+        return position[layout.where(agent)][chosen[layout.where(agent)]]
+
+    def check(agent: int, reply: Evaluation) -> None:
+        if reply.set_hessian is None or reply.set_hessian.size != len(own(agent)):
+            raise BadMessage("it lacks the curvature on the working set")
+
+    def add(reply: Evaluation) -> Evaluation:
+        assert reply.set_hessian is not None
+        hessian[np.ix_(at := own(next(agents)), at)] += reply.set_hessian.dense()
+        return replace(reply, set_hessian=None)
+
+    operation = EvaluateOnSet(x, problem.smoothing, with_diagonal=True, chosen=chosen.astype(float))
+    replies = yield from problem.sites.each_in_order(operation, add, phase, check)
+    found = _combined(problem, x, replies, Evaluation.add(replies, layout), [])
+    return replace(found, working_set=WorkingSet(chosen, hessian))
 
 
 def _each_and_summed(sites: Sites, operation: Evaluate, phase: Phase) -> Flow[tuple[list[Evaluation], Evaluation]]:

@@ -24,6 +24,7 @@ from starfed_core.run.block_fit import BlockFit, split_released
 from starfed_core.run.fit import WITHOUT_MATRICES
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending, Status
+from starfed_core.setup.curvature_choice import allows_matrices
 from starfed_core.setup.harmonise import Site
 
 
@@ -49,8 +50,7 @@ class ColumnFit(BlockFit):
     def run(self, sites: list[Site]) -> Flow[Ending]:
         model = self.job.model
         problem = self.pose(self._predictions(sites), columns=sum(len(site.description.columns) for site in sites))
-        allows_matrices = self.job.method.curvature != "none" and all(s.description.allows_matrices for s in sites)
-        if model.is_unpenalised and allows_matrices:
+        if model.is_unpenalised and allows_matrices(self.job, sites):
             problem = replace(
                 problem, span=(yield from learn_span(problem.sites, model.intercept, self.rng.spawn(1)[0]))
             )

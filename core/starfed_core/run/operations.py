@@ -15,7 +15,7 @@ from starfed_core.protocol.envelope import Request
 from starfed_core.protocol.operation import Operation
 from starfed_core.protocol.operations.derivatives import Gradient, HessianVector, Lipschitz, Value, ValuesAlongLine
 from starfed_core.protocol.operations.describing import Describe
-from starfed_core.protocol.operations.evaluating import Evaluate
+from starfed_core.protocol.operations.evaluating import Evaluate, EvaluateOnSet
 from starfed_core.protocol.operations.reports import DesignMoments, ScoreHeldOut
 from starfed_core.protocol.operations.tracking import PreviewTrack, Track
 
@@ -23,6 +23,7 @@ OPERATIONS: tuple[type[Operation[Any]], ...] = (
     Describe,
     DesignMoments,
     Evaluate,
+    EvaluateOnSet,
     Gradient,
     Value,
     ValuesAlongLine,

@@ -76,13 +76,18 @@ class Sites:
         return Sweep(turns, *self._typed(ask, accept), stream=stream, quorum=quorum, required=required)
 
     def each_in_order(
-        self, operation: Operation[Answer], read: Callable[[Answer], Result], phase: Phase = "training"
+        self,
+        operation: Operation[Answer],
+        read: Callable[[Answer], Result],
+        phase: Phase = "training",
+        check: Callable[[int, Answer], None] = lambda agent, reply: None,
     ) -> Flow[list[Result]]:
         """For replies that are added up as they come, with the same rounding whatever order they come in."""
         waiting: dict[int, Answer] = {}
         results: list[Result] = []
 
         def take(agent: int, reply: Answer) -> None:
+            check(agent, reply)
             waiting[agent] = reply
             while len(results) in waiting:
                 results.append(read(waiting.pop(len(results))))

@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from starfed_core.base import limits
-from starfed_core.base.arrays import Vector, packed_size
+from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError, listing
 from starfed_core.job.formula import parse_formula
 from starfed_core.job.tables import Job
@@ -15,6 +14,7 @@ from starfed_core.maths.families.base import LabelSummary
 from starfed_core.protocol.coordinates import by_coordinate
 from starfed_core.protocol.documents import Design, Plan
 from starfed_core.protocol.ledger import Layout
+from starfed_core.setup.curvature_choice import allows_matrices, expected_entries, use_matrices
 from starfed_core.setup.harmonise import Site, agree_on_classes, agree_on_design, check_size, common_kind
 from starfed_core.setup.moments import Moments
 
@@ -34,6 +34,8 @@ class PooledSummary:
     rows: list[int] = field(default_factory=list)
     label_spread: float = 1.0
     means: Vector | float = 0.0
+    allows_matrices: bool = False
+    """Whether they may be asked for part of one."""
 
     @property
     def is_wide(self) -> bool:
@@ -110,7 +112,7 @@ def summarise_rows(
     job: Job, sites: list[Site], plan: Plan, moments: Moments, may_compact: bool, needs_matrices: bool
 ) -> PooledSummary:
     plan = scaled(plan, moments, job.model.standardize)
-    matrices = _use_matrices(job, sites, plan.size, needs_matrices)
+    matrices = use_matrices(job, sites, plan.size, needs_matrices, expected_entries(plan, moments))
     supports = None
     if plan.design.indices and may_compact and not matrices and plan.outputs == 1:
         lead, first = np.arange(int(plan.intercept)), plan.design.indices[0]
@@ -128,6 +130,7 @@ def summarise_rows(
         rows=[site.description.rows for site in sites],
         label_spread=_summarise_labels(sites).spread,
         means=by_coordinate(plan, (moments.mean - np.array(plan.center or 0.0)) / np.array(plan.scale or 1.0)),
+        allows_matrices=allows_matrices(job, sites),
     )
 
 
@@ -141,22 +144,6 @@ def summarise_functions(
             raise InputError(f"site {site.name!r} works on vectors of length {site.description.width}, not {size}")
     share = None if target is None else (target / len(sites)).tolist()
     plan = Plan(design=Design(indices=(0, size)), agents=len(sites), target=share)
-    matrices, ones = _use_matrices(job, sites, size, needs_matrices), np.ones(size)
+    matrices, ones = use_matrices(job, sites, size, needs_matrices), np.ones(size)
     shares = np.full(len(sites), 1 / len(sites))
     return PooledSummary(plan, Layout(len(sites), size), common_kind(sites), matrices, ones, ones, shares)
-
-
-def _use_matrices(job: Job, sites: list[Site], size: int, are_needed: bool) -> bool:
-    forbidding = [site.name for site in sites if not site.description.allows_matrices]
-    fits = size <= limits.MATRIX_WIDTH and 8 * len(sites) * packed_size(size) <= limits.MATRIX_BYTES
-    if job.method.curvature != "matrix" and not are_needed:
-        return job.method.curvature == "auto" and fits and size <= limits.NARROW and not forbidding
-    instead = 'name = "rgem" with curvature = "auto" needs none'
-    if forbidding:
-        raise InputError(f"the method needs curvature matrices, which site {forbidding[0]!r} forbids; {instead}")
-    if not fits:
-        raise InputError(
-            f"{size:,} coefficients at {len(sites):,} agents are too wide for curvature matrices (the limits are "
-            f"{limits.MATRIX_WIDTH:,} coefficients and {limits.MATRIX_BYTES >> 20} MiB in all); {instead}"
-        )
-    return True

@@ -41,7 +41,7 @@ def newton_step(
                     replace(verdict, totals=replace(trial, hessian=found.hessian)) if trial.hessian is None else verdict
                 ), True
     problem.progress.point = lambda: x
-    length = yield from _line_search(problem, x, target - x, current.objective)
+    length = yield from line_search(problem, x, target - x, current.objective)
     problem.progress.tuning["searching"] = float(length < 0.5)
     if not length:
         return None, False
@@ -54,7 +54,7 @@ def _arrive(problem: Problem, found: Totals) -> Flow[Verdict[Totals]]:
     return judge_totals(problem, found)
 
 
-def _line_search(problem: Problem, x: Vector, direction: Vector, objective: float) -> Flow[float]:
+def line_search(problem: Problem, x: Vector, direction: Vector, objective: float) -> Flow[float]:
     """The best of a coarse grid and, if that is a short step, of a fine one around it; 0 if nothing descends."""
     lengths = 0.5 ** np.arange(64)
     for _ in range(2):

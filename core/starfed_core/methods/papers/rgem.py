@@ -13,6 +13,7 @@ from starfed_core.methods.tuned.along_curvature import DRIFT
 from starfed_core.methods.tuned.along_secants import search_along_secants
 from starfed_core.methods.tuned.curvature_waves import search_along_curvature
 from starfed_core.methods.tuned.implicit_steps import search_by_implicit_steps
+from starfed_core.methods.tuned.working_set import search_on_working_set, suits_working_set
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import Totals
 from starfed_core.protocol.ledger import Ledger
@@ -44,6 +45,8 @@ class Rgem(MirrorSolver):
             return super().search(problem, start)
         if problem.pooled.matrices:
             return search_along_curvature(problem, start, DRIFT)
+        if suits_working_set(problem):
+            return search_on_working_set(problem, start)
         is_wide = problem.pooled.plan.compact and problem.pooled.is_wide
         if is_wide and problem.in_flight == 1 and problem.penalty.is_separable and problem.penalty.l2.any():
             return search_by_implicit_steps(problem, start)

@@ -1,9 +1,10 @@
 """A site's exact value and gradient at one point, with whatever else a certificate needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated
 
-from starfed_core.base.arrays import Vector
+from starfed_core.base import limits
+from starfed_core.base.arrays import Vector, pack
 from starfed_core.base.errors import BadMessage
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.protocol.disclosure import Disclosure
@@ -11,7 +12,7 @@ from starfed_core.protocol.message import Group, Message
 from starfed_core.protocol.operation import AtPoint, Local, Query
 from starfed_core.protocol.operations.derivatives import packed_hessian
 from starfed_core.protocol.operations.reports import ExactLoss, ExtremeRows, InferenceSums, RowOracle, rows_of
-from starfed_core.protocol.slots import MAIN, Array, Flag, Number, Triangle
+from starfed_core.protocol.slots import MAIN, Array, Flag, Length, Number, Triangle
 
 _HUGE = 1e300
 
@@ -28,6 +29,7 @@ class Evaluation(Message):
     extreme_rows: Annotated[ExtremeRows | None, Group(ExtremeRows)] = None
     exact_loss: Annotated[ExactLoss | None, Group(ExactLoss)] = None
     inference: Annotated[InferenceSums | None, Group(InferenceSums)] = None
+    set_hessian: Annotated[PackedMatrix | None, Triangle("set_hessian", Disclosure.CURVATURE_MATRIX, Length.ANY)] = None
 
 
 @dataclass(frozen=True)
@@ -68,3 +70,18 @@ class Evaluate(AtPoint, Query[Evaluation]):
         ):
             if is_asked and part is None:
                 raise BadMessage(f"it lacks the {what}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class EvaluateOnSet(Evaluate):
+    """`Evaluate`, with the Hessian on a working set of coordinates."""
+
+    wire_name = "survey_set"
+    chosen: Annotated[Vector, Array("chosen")]
+    """1 for each coordinate of the set."""
+
+    def answer(self, local: Local) -> Evaluation:
+        chosen, reply = self.chosen != 0, super().answer(local)
+        if chosen.sum() > limits.MATRIX_WIDTH or self.point[~chosen].any():
+            raise BadMessage("a working set that is too wide, or lacks a coefficient that is not 0")
+        return replace(reply, set_hessian=PackedMatrix(pack(rows_of(local).hessian_on(self.point, chosen))))

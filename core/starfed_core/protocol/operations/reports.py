@@ -6,7 +6,7 @@ from typing import Annotated
 
 import numpy as np
 
-from starfed_core.base.arrays import Mask, Vector
+from starfed_core.base.arrays import Mask, Matrix, Vector
 from starfed_core.maths.oracle import Oracle
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.protocol.disclosure import Disclosure
@@ -80,6 +80,10 @@ class RowOracle(Oracle):
     @abstractmethod
     def curvature_bound_times(self, direction: Vector) -> Vector:
         """By a matrix that lies above the Hessian at every point."""
+
+    @abstractmethod
+    def hessian_on(self, x: Vector, chosen: Mask) -> Matrix:
+        """The Hessian's rows and columns of these coordinates, among which are all where x is not 0."""
 
     @abstractmethod
     def design_moments(self) -> ColumnMoments: ...
