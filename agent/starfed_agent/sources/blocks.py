@@ -8,7 +8,7 @@ import numpy as np
 
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.sources.base import Source
-from starfed_core.base.arrays import Matrix, Vector
+from starfed_core.base.arrays import Matrix
 from starfed_core.maths.oracle import Oracle
 from starfed_core.maths.penalties import Penalty
 from starfed_core.problems.blocks import Block, Cost
@@ -41,9 +41,8 @@ class BlockSource(Source):
     def prepare(self, setup: Setup, plan: Plan) -> Block | Oracle:
         matrix = self._arrays["A"]
         penalty = Penalty.of(setup.model, np.ones(matrix.shape[1], dtype=bool))
-        block = Block(matrix, Cost(penalty, self._arrays.get("P"), self._arrays.get("q")), self._solution)
+        block = Block(matrix, Cost(penalty, self._arrays.get("P"), self._arrays.get("q")), self._keep)
         return block if plan.target is None else Dual(block, np.array(plan.target))
 
-    def _solution(self, x: Vector) -> tuple[ReleasedBlock, float]:
-        self.own_solution = ReleasedBlock(values=x.tolist())
-        return self.own_solution, 0.0
+    def _keep(self, solution: ReleasedBlock) -> None:
+        self.own_solution = solution

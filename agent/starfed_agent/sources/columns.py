@@ -1,16 +1,17 @@
 """A site that holds some columns of every row, and the server's file of labels that the rows are matched to."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from starfed_agent.data.design import design_matrix
+from starfed_agent.data.design import design_matrix, known_levels
 from starfed_agent.data.frame import Rows
 from starfed_agent.data.table import Wanted
 from starfed_agent.privacy.gate import Exposure
 from starfed_agent.readers import read_table
 from starfed_agent.sources.rows import TableSource, describe_columns
-from starfed_core.base.arrays import Vector
+from starfed_core.base.arrays import Mask
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.job.formula import Variable
 from starfed_core.job.label_rule import LabelRule
@@ -18,8 +19,7 @@ from starfed_core.job.spelling import level_order
 from starfed_core.job.tables import Job
 from starfed_core.maths.families import family_of
 from starfed_core.maths.penalties import Penalty
-from starfed_core.problems.blocks import Block, Cost, Labels, digest_id
-from starfed_core.protocol.coordinates import to_data_scale
+from starfed_core.problems.blocks import Block, Cost, Labels, OwnColumns, digest_id
 from starfed_core.protocol.documents import Column, Description, Plan, ReleasedBlock, Setup
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.setup.harmonise import Site, agree_on_design
@@ -75,7 +75,13 @@ class ColumnSource(TableSource):
 
     def _kept(self, setup: Setup, plan: Plan) -> Rows:
         rows = self._aligned(setup)
-        rows = rows.where(~np.isin(np.arange(len(rows)), plan.dropped_rows))
+        return self._complete(setup, rows.where(~np.isin(np.arange(len(rows)), plan.dropped_rows)))
+
+    def _held_out(self, setup: Setup, plan: Plan) -> Rows:
+        rows = self._aligned(setup)
+        return self._complete(setup, rows.where(np.isin(np.arange(len(rows)), plan.held_out_rows)))
+
+    def _complete(self, setup: Setup, rows: Rows) -> Rows:
         if not rows.complete(self.frame(setup).names).all():
             raise BadMessage("its plan keeps rows that lack values here")
         return rows
@@ -85,7 +91,8 @@ class ColumnSource(TableSource):
         frame = self.frame(setup)
         if setup.plan is None:
             return Exposure(frame.usable, tables=[frame.usable.table])
-        return Exposure(self._kept(setup, setup.plan), factors=frame.factors(), tables=[frame.usable.table])
+        held_out = len(set(setup.plan.held_out_rows))
+        return Exposure(self._kept(setup, setup.plan), held_out, frame.factors(), [frame.usable.table])
 
     def describe(self, setup: Setup) -> SiteDescription:
         frame, rows = self.frame(setup), self._aligned(setup)
@@ -113,12 +120,18 @@ class ColumnSource(TableSource):
         if not design.width or design_moments is None:
             raise InputError(f"{rows.table.source}: no column has more than one level")
         own_plan = scaled(Plan(design=design, intercept=plan.intercept), design_moments, setup.model.standardize)
-        matrix = design_matrix(rows, own_plan.model_copy(update={"intercept": False}))
+        own_plan, scale = (
+            own_plan.model_copy(update={"intercept": False}),
+            np.ones(design.width) * (own_plan.scale or 1),
+        )
 
-        def solution(x: Vector) -> tuple[ReleasedBlock, float]:
-            raw = to_data_scale(own_plan, np.concatenate([np.zeros(int(plan.intercept)), x]))
-            self.own_solution = ReleasedBlock(values=raw[int(plan.intercept) :].tolist(), design=design)
-            return self.own_solution, -raw[0] if plan.intercept else 0.0
+        def held_out() -> tuple[Any, Mask]:
+            tested = self._held_out(setup, plan)
+            return design_matrix(tested, own_plan), known_levels(tested, design)
 
-        penalty = Penalty.of(setup.model, np.ones(design.width, dtype=bool), np.array(own_plan.scale or 1.0))
-        return Block(matrix, Cost(penalty), solution, np.repeat(np.arange(len(design.terms)), design.term_widths))
+        def keep(solution: ReleasedBlock) -> None:
+            self.own_solution = solution
+
+        penalty = Penalty.of(setup.model, np.ones(design.width, dtype=bool), scale)
+        own_columns = OwnColumns(design, scale, np.array(own_plan.center or 0.0) / scale, held_out)
+        return Block(design_matrix(rows, own_plan), Cost(penalty), keep, own_columns)

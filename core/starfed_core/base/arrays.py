@@ -39,3 +39,26 @@ def total(vectors: list[Vector]) -> Vector:
     for vector in vectors:
         result += vector
     return result
+
+
+def row_chunks(rows: int, numbers_per_row: int) -> list[slice]:
+    """Pieces whose copies stay small."""
+    step = max(2**20 // max(numbers_per_row, 1), 256)
+    return [slice(start, start + step) for start in range(0, rows, step)]
+
+
+def weighted_gram(parts: list[Matrix], weights: Vector) -> Matrix:
+    """`V diag(weights) V'`, where V is the parts stacked, without a second copy of V."""
+    count, root = sum(map(len, parts)), np.sqrt(weights)
+    gram = np.zeros((count, count))
+    for chunk in row_chunks(len(weights), count):
+        scaled = np.concatenate([part[:, chunk] for part in parts]) * root[chunk]
+        gram += scaled @ scaled.T
+    return gram
+
+
+def mix_in_place(vectors: Matrix, mixing: Matrix) -> Matrix:
+    """`mixing @ vectors`, written over the first rows of `vectors`."""
+    for chunk in row_chunks(vectors.shape[1], len(vectors)):
+        vectors[: len(mixing), chunk] = mixing @ vectors[:, chunk]
+    return vectors[: len(mixing)]

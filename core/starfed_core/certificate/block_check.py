@@ -1,11 +1,14 @@
 """A site's part of the certificate, where it holds a block."""
 
+import hashlib
 from dataclasses import dataclass, replace
 from typing import Annotated
 
+import numpy as np
+
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage
-from starfed_core.certificate.gap import PROVEN, USEFUL_PENALTY, bound_without_matrix
+from starfed_core.certificate.gap import PROVEN, USEFUL_PENALTY, Bound, bound_without_matrix
 from starfed_core.problems.block_operations import BlockContribution, block_origin, recall_block
 from starfed_core.problems.blocks import Block
 from starfed_core.protocol.disclosure import Disclosure
@@ -26,11 +29,27 @@ class BlockGap(Message):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CheckedBlock(BlockContribution):
+class CostedBlock(BlockContribution):
     cost: Annotated[float, Number("value", Disclosure.BLOCK_SUMMARY)]
     cost_at_origin: Annotated[float, Number("at_origin", Disclosure.BLOCK_SUMMARY)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class CheckedBlock(CostedBlock):
     bound: Annotated[BlockGap | None, Group(BlockGap)] = None
     solution: Annotated[ReleasedBlock | None, Json("document", Disclosure.COEFFICIENTS, ReleasedBlock)] = None
+
+
+def block_bound(block: Block, x: Vector, pull: Vector, curvature: float) -> Bound:
+    """`pull` is A_i' times the dual point."""
+    cost, convexity = block.cost, block.cost.spectrum[0]
+    penalty, gradient = replace(cost.penalty, l2=cost.penalty.l2 + convexity), pull + cost.smooth_gradient(x)
+    return bound_without_matrix(penalty, gradient - convexity * x, x, curvature * block.column_squares, USEFUL_PENALTY)
+
+
+def fit_name(dual: Vector) -> str:
+    """The server and every site derive it from the certificate's dual point."""
+    return hashlib.sha256((dual + 0.0).astype("<f8").tobytes()).hexdigest()[:12]
 
 
 @dataclass(frozen=True)
@@ -50,14 +69,12 @@ class BlockCheck(Update[CheckedBlock]):
         reply = CheckedBlock(
             vector=block.matrix @ x, cost=cost.value(x), cost_at_origin=cost.value(block_origin(block))
         )
-        if self.dual is not None and self.curvature is not None:
-            gradient, convexity = block.transposed @ self.dual + cost.smooth_gradient(x), cost.spectrum[0]
-            penalty = replace(cost.penalty, l2=cost.penalty.l2 + convexity)
-            diagonal = self.curvature * block.column_squares
-            bound = bound_without_matrix(penalty, gradient - convexity * x, x, diagonal, USEFUL_PENALTY)
-            solution, centring = block.solution(x)
-            reply = replace(reply, bound=BlockGap(bound.gap, float(bound.kind == PROVEN), centring), solution=solution)
-        return reply, state | {"block": x}
+        if self.dual is None or self.curvature is None:
+            return reply, state | {"block": x}
+        bound, name = block_bound(block, x, block.transposed @ self.dual, self.curvature), fit_name(self.dual)
+        gap = BlockGap(bound.gap, float(bound.kind == PROVEN), block.centring(x))
+        reply = replace(reply, bound=gap, solution=block.solution(x, fit=name))
+        return reply, state | {"block": x, "checked": x, "fit": np.array([float(int(name, 16))])}
 
     def check(self, reply: CheckedBlock) -> None:
         if self.dual is not None and reply.bound is None:

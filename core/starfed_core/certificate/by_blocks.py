@@ -7,14 +7,16 @@ from functools import partial
 
 import numpy as np
 
-from starfed_core.base.arrays import Vector, total
-from starfed_core.certificate.block_check import BlockCheck, CheckedBlock
-from starfed_core.certificate.gap import PROVEN, Bound, LocalModel
+from starfed_core.base.arrays import Vector, total, weighted_gram
+from starfed_core.certificate.block_check import BlockCheck, CheckedBlock, fit_name
+from starfed_core.certificate.gap import PROVEN, USEFUL_PENALTY, Bound, LocalModel
 from starfed_core.certificate.probe import ProbeSpace
 from starfed_core.certificate.separation import VANISHED, RowFacts
+from starfed_core.certificate.stall import is_level
 from starfed_core.certificate.verdict import Evidence, Verdict, judge
 from starfed_core.job.tables import Model
 from starfed_core.maths.penalties import Penalty
+from starfed_core.maths.prox import ROUNDING_RIDGE
 from starfed_core.problems.block_operations import BlockProjection, RowProduct
 from starfed_core.problems.block_sum import BlockProblem
 from starfed_core.problems.last_block import Predictions
@@ -23,7 +25,7 @@ from starfed_core.runtime.flow import Flow, Phase, at_once
 from starfed_core.runtime.outcome import CERTIFIED, Ending
 from starfed_core.runtime.progress import Progress
 
-_MOST_NEWTON_STEPS = 200
+_MOST_NEWTON_STEPS, _POLISHED = 200, 1e-22
 
 
 @dataclass(frozen=True)
@@ -32,14 +34,25 @@ class BlockTotals:
     """The sum of A_i x_i."""
     objective: float
     blocks: list[CheckedBlock]
+    fit: str = ""
+    """The name that the sites know this certificate by."""
 
 
-def check_blocks(problem: BlockProblem, dual: Vector | None, phase: Phase) -> Flow[list[CheckedBlock] | None]:
+def stated_curvature(problem: BlockProblem, is_strict: bool) -> float:
+    """A site takes a share `USEFUL_PENALTY` of this as the least curvature. A strict check takes it to be at the
+    level of rounding, and so assumes nothing; only a method with Newton's convergence can meet that."""
+    is_lowered = is_strict and not problem.penalty.folded
+    return problem.typical_curvature * (ROUNDING_RIDGE / USEFUL_PENALTY if is_lowered else 1.0)
+
+
+def check_blocks(
+    problem: BlockProblem, dual: Vector | None, phase: Phase, is_strict: bool = False
+) -> Flow[list[CheckedBlock] | None]:
     """None if a block is not where the ledger had it, as after a restart; the ledger is then up to date."""
     ledger, has_moved = problem.ledger, False
 
     def ask(agent: int) -> BlockCheck:
-        return BlockCheck(dual, problem.curvature_bound, ledger.recovery(agent), base=ledger.base[agent])
+        return BlockCheck(dual, stated_curvature(problem, is_strict), ledger.recovery(agent), base=ledger.base[agent])
 
     def read(agent: int, reply: CheckedBlock) -> CheckedBlock:
         nonlocal has_moved
@@ -52,12 +65,12 @@ def check_blocks(problem: BlockProblem, dual: Vector | None, phase: Phase) -> Fl
     return None if has_moved else blocks
 
 
-def examine_blocks(problem: BlockProblem) -> Flow[Verdict[BlockTotals]]:
+def examine_blocks(problem: BlockProblem, is_strict: bool = False) -> Flow[Verdict[BlockTotals]]:
     """Each block's distance from optimality at the exact dual point, where the constraint holds exactly."""
     last, blocks = problem.last, None
     while blocks is None:
-        image = problem.ledger.layout.total(problem.ledger.mirror)
-        blocks = yield from check_blocks(problem, last.gradient(image), "certificate")
+        dual = last.gradient(image := problem.image)
+        blocks = yield from check_blocks(problem, dual, "certificate", is_strict)
     objective = math.fsum(block.cost for block in blocks) + last.value(image)
     at_origin = math.fsum(block.cost_at_origin for block in blocks) + last.value(0 * image)
     if problem.span and isinstance(last, Predictions):
@@ -66,56 +79,52 @@ def examine_blocks(problem: BlockProblem) -> Flow[Verdict[BlockTotals]]:
     else:
         model, bounds = None, [block.bound for block in blocks if block.bound]
         bound = Bound(math.fsum(b.gap for b in bounds), PROVEN if all(b.is_proven for b in bounds) else "gradient")
-    totals, is_convex = BlockTotals(image, objective, blocks), not problem.penalty.folded
+    totals, is_convex = BlockTotals(image, objective, blocks, fit_name(dual)), not problem.penalty.folded
     evidence = Evidence(totals, (at_origin, at_origin), bound, model, _row_facts(problem, image), is_convex)
     return (yield from judge(evidence, problem.rule.tolerance, problem.progress))
 
 
-def foresee_separation(problem: BlockProblem) -> Flow[Ending | None]:
-    """With the span known, Newton's method at the server finds a separation that the sites would approach for ever.
-    It needs no round."""
-    last, span = problem.last, problem.span
-    if not (span and isinstance(last, Predictions) and last.family.can_separate):
-        return None
-    last = copy.copy(last)  # it remembers its intercept
-    image: Vector = np.zeros(last.size)
-    problem, at_origin = replace(problem, last=last), last.value(image)
+def minimise_on_span(problem: BlockProblem) -> Flow[Vector | Ending]:
+    """Newton's method at the server, which needs no round. It ends at the best predictor's coordinates, or at a
+    separation that the sites would approach for ever."""
+    last, span = copy.copy(problem.last), problem.span  # a copy, since it remembers its intercept
+    assert span and isinstance(last, Predictions)
+    problem, at_origin, before = replace(problem, last=last), last.value(np.zeros(last.size)), math.inf
+    x: Vector = np.zeros(len(span.basis))
     for _ in range(_MOST_NEWTON_STEPS):
-        model, totals = _model_on_span(last, span, image), BlockTotals(image, last.value(image), [])
-        evidence = Evidence(totals, (at_origin, at_origin), model.bound(), model, _row_facts(problem, image))
-        if ending := (yield from judge(evidence, VANISHED**2, Progress())).ending:
-            return None if ending is CERTIFIED else ending
-        step = evidence.bound.step
-        assert step is not None
-        trials = (image + span.basis @ step / 2**halvings for halvings in range(30))
-        lower = next((each for each in trials if last.value(each) < totals.objective), None)
-        if lower is None:
-            break
-        image = lower
-    return None
+        model, value = _model_on_span(last, span, image := x @ span.basis), last.value(image)
+        bound, facts = model.bound(), _row_facts(problem, image)
+        evidence = Evidence(BlockTotals(image, value, []), (at_origin, at_origin), bound, model, facts)
+        verdict = yield from judge(evidence, _POLISHED, Progress())
+        if verdict.ending or VANISHED > verdict.gap >= before:
+            return verdict.ending if verdict.ending and verdict.ending is not CERTIFIED else x
+        assert bound.step is not None
+        for length in 0.5 ** np.arange(60):
+            if (trial := last.value((x + length * bound.step) @ span.basis)) < value or is_level(trial, value):
+                break
+        x, before = x + length * bound.step, verdict.gap
+    return x
 
 
 def _model_on_span(last: Predictions, span: Span, image: Vector) -> LocalModel:
-    basis, size = span.basis, span.basis.shape[1]
-    weighted = basis * np.sqrt(last.family.curvature(last.predictor(image), last.labels) / last.size)[:, None]
-    hessian, units = weighted.T @ weighted, np.full(size, last.lipschitz / last.size)
-    free = Penalty.of(Model(), np.zeros(size, dtype=bool))
-    return LocalModel(free, np.zeros(size), last.gradient(image) @ basis, hessian, hessian.diagonal(), units)
+    size, hessian = len(span.basis), weighted_gram([span.basis], last.curvatures(image))
+    free, units = Penalty.of(Model(), np.zeros(size, dtype=bool)), np.full(size, last.typical_curvature / last.size)
+    return LocalModel(free, np.zeros(size), span.basis @ last.gradient(image), hessian, hessian.diagonal(), units)
 
 
 def _row_facts(problem: BlockProblem, image: Vector) -> RowFacts | None:
     last = problem.last
     if not (isinstance(last, Predictions) and last.family.can_separate and problem.penalty.lets_escape):
         return None
-    predictor, size = last.predictor(image), problem.span.basis.shape[1] if problem.span else 0
+    predictor, size = last.predictor(image), len(problem.span.basis) if problem.span else 0
     curvatures = last.family.curvature(predictor, last.labels)
     return RowFacts(
         last.size,
         bool(last.family.misfits(predictor, last.labels).any()),
         float(curvatures.min()),
-        last.lipschitz,
-        lambda: at_once(np.eye(size) * last.lipschitz / last.size),
-        partial(_Predictors, problem, curvatures / last.lipschitz, last.has_intercept),
+        last.typical_curvature,
+        lambda: at_once(np.eye(size) * last.typical_curvature / last.size),
+        partial(_Predictors, problem, curvatures / last.typical_curvature, last.has_intercept),
         problem.measurements,
     )
 

@@ -134,7 +134,7 @@ class Penalty:
     def on(self, chosen: Mask) -> "Penalty":
         """A convex, separable penalty on some of its coordinates."""
         assert self.is_separable and not self.folded
-        return Penalty(*(part[chosen] for part in (self.penalised, self.l1, self.l2, self.lower, self.upper)))
+        return Penalty(self.penalised[chosen], self.l1[chosen], self.l2[chosen], self.lower[chosen], self.upper[chosen])
 
     def slack_at_zero(self, gradient: Vector) -> Vector:
         """How far the loss's gradient may change before a coordinate at 0 would leave it; negative if it would now."""

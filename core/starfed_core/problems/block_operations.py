@@ -44,8 +44,6 @@ class BlockContribution(Contribution):
 @dataclass(frozen=True)
 class RowProduct(Message):
     product: Annotated[Vector | None, Array(MAIN, Disclosure.ROW_VALUES)] = None
-    rank: Annotated[float | None, Number("rank", Disclosure.BLOCK_SUMMARY)] = None
-    """Of A_i, if the product is the projection on its span."""
     width: Annotated[float | None, Number("width", Disclosure.BLOCK_SUMMARY)] = None
     """If the product does not depend on the columns' scales."""
     norm_squared: Annotated[float | None, Number("norm", Disclosure.BLOCK_SUMMARY)] = None
@@ -87,9 +85,7 @@ class BlockProjection(Query[RowProduct]):
             return RowProduct(block.matrix @ (free * pull / block.column_squares), width=block.width)
         if block.width > limits.NARROW:
             return RowProduct(block.matrix @ (pull / block.column_squares), width=block.width)
-        return RowProduct(
-            block.matrix @ (block.whitener @ (pull @ block.whitener)), block.whitener.shape[1], block.width
-        )
+        return RowProduct(block.matrix @ (block.whitener @ (pull @ block.whitener)), width=block.width)
 
     def check(self, reply: RowProduct) -> None:
         if reply.product is None:
@@ -117,8 +113,8 @@ class FindCollinear(Query[CollinearParts]):
 
     def answer(self, local: Local) -> CollinearParts:
         block = local.holds(Block)
-        if block.column_of is None or block.width > limits.NARROW:
+        if block.columns is None or block.width > limits.NARROW:
             raise BadMessage("this block has no named columns, or too many")
         coefficients = block.whitener @ (block.transposed @ self.cancelled @ block.whitener)
         involved = collinear_coordinates(block.gram) | (np.abs(coefficients) * np.sqrt(block.column_squares) > INVOLVED)
-        return CollinearParts(np.sign(np.bincount(block.column_of, involved)), involved.astype(float))
+        return CollinearParts(np.sign(np.bincount(block.columns.column_of, involved)), involved.astype(float))

@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from starfed_core.base.arrays import Vector
 from starfed_core.maths.penalties import Penalty
-from starfed_core.problems.last_block import LastBlock
+from starfed_core.problems.last_block import LastBlock, Predictions
 from starfed_core.problems.measurements import Measurements
 from starfed_core.problems.span import Span
 from starfed_core.protocol.ledger import Ledger
@@ -29,6 +30,8 @@ class BlockProblem:
     """How many the sites described; a factor counts once."""
     span: Span | None = None
     """Known only for an unpenalised split by columns."""
+    minimiser: Vector | None = None
+    """With the span: the best predictor's coordinates in its basis."""
     measurements: Measurements = field(default_factory=Measurements)
 
     @cached_property
@@ -40,3 +43,14 @@ class BlockProblem:
     def curvature_bound(self) -> float:
         """Of the last block's term, as a function of the sum."""
         return self.last.lipschitz * self.last.inverse_norm**2
+
+    @property
+    def typical_curvature(self) -> float:
+        """Likewise. It is finite where the bound is not."""
+        last = self.last
+        return last.typical_curvature / last.size if isinstance(last, Predictions) else self.curvature_bound
+
+    @property
+    def image(self) -> Vector:
+        """The sum of A_i x_i, with the same rounding whatever order the replies came in."""
+        return self.ledger.layout.total(self.ledger.mirror)

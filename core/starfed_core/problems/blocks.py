@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from starfed_core.base.arrays import Indices, Matrix, Vector
+from starfed_core.base.arrays import Indices, Mask, Matrix, Vector
 from starfed_core.maths.penalties import Penalty
 from starfed_core.maths.prox import DenseMetric
 from starfed_core.maths.spectra import top_eigenvalue, whitener
-from starfed_core.protocol.documents import ReleasedBlock
+from starfed_core.protocol.documents import Design, ReleasedBlock
 
 
 @dataclass(frozen=True)
@@ -80,6 +80,23 @@ class Cost:
         return max(float(values[0]), 0.0), float(values[-1])
 
 
+@dataclass(frozen=True)
+class OwnColumns:
+    """Split by columns: how a site's block came from its table."""
+
+    design: Design
+    scale: Vector
+    centring: Vector
+    """What a unit of each coefficient takes from the intercept, since the site has centred its columns."""
+    held_out: Callable[[], tuple[Any, Mask]]
+    """The held-out rows of A_i, and which of them have only levels that the training rows have."""
+
+    @property
+    def column_of(self) -> Indices:
+        """For each coefficient, the position of its column in the site's description."""
+        return np.repeat(np.arange(len(self.design.terms)), self.design.term_widths)
+
+
 @dataclass
 class Block:
     """An agent's A_i and f_i."""
@@ -87,11 +104,30 @@ class Block:
     matrix: Any
     """A NumPy array or a SciPy sparse one."""
     cost: Cost
-    solution: Callable[[Vector], tuple[ReleasedBlock, float]]
-    """From x_i: the coefficients on the data's scale, and what the site's centring took from the intercept."""
-    column_of: Indices | None = None
-    """Split by columns: for each coefficient, the position of its column in the site's description."""
+    keep: Callable[[ReleasedBlock], None]
+    """Takes the site's own copy of its solution."""
+    columns: OwnColumns | None = None
     metrics: dict[float, DenseMetric] = field(default_factory=dict)
+    _spans: dict[float, Matrix] = field(default_factory=dict)
+
+    def solution(self, x: Vector, **more: Any) -> ReleasedBlock:
+        """On the data's scale. The site keeps a copy."""
+        values, design = (x / self.columns.scale, self.columns.design) if self.columns else (x, Design())
+        self.keep(released := ReleasedBlock(values=values.tolist(), design=design, **more))
+        return released
+
+    def centring(self, x: Vector) -> float:
+        return float(self.columns.centring @ x) if self.columns else 0.0
+
+    def span_coefficients(self, seed: float) -> Matrix:
+        """C such that A_i C is the Gram-Schmidt basis of seeded random vectors' projections on the span of A_i.
+        That basis depends on nothing but the span, and a restarted agent finds it again."""
+        if seed not in self._spans:
+            rng, rank = np.random.default_rng(abs(int(seed))), self.whitener.shape[1]
+            pulls = np.array([self.transposed @ rng.standard_normal(self.size) for _ in range(rank)])
+            rotation, triangle = np.linalg.qr((pulls.reshape(rank, self.width) @ self.whitener).T)
+            self._spans = {seed: self.whitener @ (rotation * np.sign(triangle.diagonal()))}
+        return self._spans[seed]
 
     @property
     def size(self) -> int:

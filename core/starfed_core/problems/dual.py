@@ -49,7 +49,7 @@ class Dual(Oracle):
         return float(self._spectrum[-1])
 
     def solution(self, multiplier: Vector) -> ReleasedBlock:
-        return self._block.solution(self._inverse @ (self._block.transposed @ multiplier - self._linear))[0]
+        return self._block.solution(self._inverse @ (self._block.transposed @ multiplier - self._linear))
 
 
 @dataclass(frozen=True)

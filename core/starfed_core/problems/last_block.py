@@ -4,10 +4,10 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from starfed_core.base.arrays import Mask, Vector
+from starfed_core.base.arrays import Mask, Matrix, Vector, weighted_gram
 from starfed_core.base.errors import InputError
 from starfed_core.job.tables import Model
-from starfed_core.maths.families.base import Family
+from starfed_core.maths.families.base import Family, LabelSummary
 from starfed_core.maths.penalties import Penalty
 from starfed_core.problems.blocks import Constraint, Cost
 
@@ -33,28 +33,48 @@ class LastBlock(ABC):
 class Predictions(LastBlock):
     """The mean loss of the predictions, with the intercept minimised out. A_m is -sqrt(rows) times the identity."""
 
-    def __init__(self, family: Family, labels: Vector, intercept: bool) -> None:
+    def __init__(self, family: Family, labels: Vector, intercept: bool, offsets: Vector | None = None) -> None:
         self.size, self.lipschitz, self.inverse_norm = len(labels), family.curvature_bound, len(labels) ** -0.5
-        self.family, self.labels, self.has_intercept = family, labels, intercept
-        self._intercept = family.link(float(labels.mean())) if intercept else 0.0
+        exposure = family.exposure(np.ones(self.size), offsets)
+        summary = LabelSummary(float(labels.mean()), float(labels.std()), self.size, exposure)
+        self.label_center = family.start(summary, may_center=True).label_center if intercept else 0.0
+        self.family, self.labels, self.has_intercept = family, labels - self.label_center, intercept
+        self.typical_curvature = family.typical_curvature(summary.spread)
+        self._offsets = 0.0 if offsets is None else offsets
+        self._intercept = family.link(summary.mean - self.label_center) if intercept else 0.0
 
     def intercept(self, image: Vector) -> float:
-        """Newton's method inside a bracket, from the last answer."""
-        low, high, reach = -np.inf, np.inf, 1.0
+        """For the centred labels. Newton's method inside a bracket, from the last answer."""
+        low, high, reach, shifted = -np.inf, np.inf, 1.0, image + self._offsets
         for _ in range(200 if self.has_intercept else 0):
-            predictor = image + self._intercept
+            predictor = shifted + self._intercept
             slope = self.family.slope(predictor, self.labels).sum()
             step = -slope / max(self.family.curvature(predictor, self.labels).sum(), 1e-300)
             if self.family.is_quadratic or abs(step) < 1e-8:
                 self._intercept += step
                 break
             low, high = (low, self._intercept) if slope > 0 else (self._intercept, high)
-            trial, reach = self._intercept + np.clip(step, -reach, reach), 2 * reach
+            if not abs(step) < 0.5:  # on an exponential tail Newton's steps are all about 1
+                step, reach = -reach if slope > 0 else reach, 2 * reach
+            trial = self._intercept + step
             self._intercept = trial if low < trial < high else 0.5 * (low + high)
         return float(self._intercept)
 
     def predictor(self, image: Vector) -> Vector:
-        return image + self.intercept(image)
+        return image + self._offsets + self.intercept(image)
+
+    def curvatures(self, image: Vector) -> Vector:
+        """Each row's, in the mean loss."""
+        return self.family.curvature(self.predictor(image), self.labels) / self.size
+
+    def hessian_on(self, parts: list[Matrix], image: Vector) -> Matrix:
+        """In the weights of some vectors, the rows of `parts`, with the intercept following."""
+        curvatures = self.curvatures(image)
+        hessian = weighted_gram(parts, curvatures)
+        if self.has_intercept and curvatures.any():
+            coupling = np.concatenate([part @ curvatures for part in parts])
+            hessian -= np.outer(coupling, coupling / curvatures.sum())
+        return hessian
 
     def value(self, image: Vector) -> float:
         return float(self.family.value(self.predictor(image), self.labels).mean())

@@ -22,9 +22,11 @@ class Disclosure(Enum):
     HELD_OUT_SUMS = "sums and score histograms over held-out rows"
     LOCAL_MODEL = "a locally trained model"
     ROW_VALUES = "its block's contribution to every row"
+    SPAN = "a basis of the span of its columns"
     BLOCK_SUMMARY = "its block's size, cost and distance from optimality"
     COEFFICIENTS = "its coefficients"
+    BLINDED_IDS = "its ids, encrypted with a key of its own"
     ERROR = "an error message, without any cell's content"
 
 
-MATRICES = frozenset({Disclosure.CURVATURE_MATRIX, Disclosure.SQUARED_GRADIENTS})
+MATRICES = frozenset({Disclosure.CURVATURE_MATRIX, Disclosure.SQUARED_GRADIENTS, Disclosure.SPAN})

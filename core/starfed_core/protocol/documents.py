@@ -135,7 +135,8 @@ class Plan(Document):
     compact: bool = False
     """Each agent sends and receives only the coordinates of the columns that it holds."""
     dropped_rows: list[RowCount] = []
-    """Split by columns: positions, among the labels, of rows that some site lacks a value for."""
+    """Split by columns: positions, among the labels, of rows that some site lacks a value for or that are held out."""
+    held_out_rows: list[RowCount] = []
     target: list[float] | None = None
     """Blocks solved through their dual: each agent's share of the right-hand side."""
 
@@ -171,3 +172,7 @@ class ReleasedBlock(Document):
 
     values: list[float]
     design: Design = Design()
+    fit: str = ""
+    """Names the certificate that these values passed, so that parts of different fits are not put together."""
+    standard_errors: list[float] | None = None
+    robust_standard_errors: list[float] | None = None

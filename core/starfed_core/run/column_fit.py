@@ -8,7 +8,7 @@ import numpy as np
 
 from starfed_core.base.arrays import Mask
 from starfed_core.base.errors import InputError, listing
-from starfed_core.certificate.by_blocks import foresee_separation
+from starfed_core.certificate.by_blocks import minimise_on_span
 from starfed_core.job.spelling import name_key
 from starfed_core.maths.families import family_of
 from starfed_core.problems.block_operations import CollinearParts, FindCollinear
@@ -54,7 +54,11 @@ class ColumnFit(BlockFit):
             problem = replace(
                 problem, span=(yield from learn_span(problem.sites, model.intercept, self.rng.spawn(1)[0]))
             )
-        ending = (yield from foresee_separation(problem)) or (yield from self.solve(problem))
+        if problem.span:
+            if isinstance(found := (yield from minimise_on_span(problem)), Ending):
+                return found
+            problem = replace(problem, minimiser=found)
+        ending = yield from self.solve(problem)
         if ending is CERTIFIED and model.is_unpenalised:
             if problem.span is None:
                 self.progress.note(WITHOUT_MATRICES)
@@ -105,7 +109,9 @@ class ColumnFit(BlockFit):
             loss=self.job.model.loss,
             label=self.job.data.label,
             classes=self._labels.classes,
-            intercept=self.last.intercept(self.verdict.point) - sum(b.bound.centring for b in blocks if b.bound),
+            intercept=self.last.label_center
+            + self.last.intercept(self.verdict.point)
+            - sum(b.bound.centring for b in blocks if b.bound),
             coefficients=dict(zip(design.names(), values, strict=False)),
             inference=Inference(collinear=self._collinear) if self._collinear else None,
             design=design,

@@ -8,9 +8,12 @@ from starfed_core.methods.baselines.averaging import LocalSteps, ScaledLocalStep
 from starfed_core.methods.papers.rapdual_agent import BlockStep
 from starfed_core.methods.tuned.along_curvature import GradientWithCurvature
 from starfed_core.methods.tuned.along_secants import GradientDifference
+from starfed_core.methods.tuned.block_directions import ProposeDirection
 from starfed_core.methods.tuned.implicit_steps import ImplicitGradient
+from starfed_core.methods.tuned.on_span import PlaceBlock
 from starfed_core.problems.block_operations import BlockNorm, BlockProjection, FindCollinear
 from starfed_core.problems.dual import DualSolution
+from starfed_core.problems.span import SpanBasis
 from starfed_core.protocol.envelope import Request
 from starfed_core.protocol.operation import Operation
 from starfed_core.protocol.operations.derivatives import Gradient, HessianVector, Lipschitz, Value, ValuesAlongLine
@@ -43,6 +46,9 @@ OPERATIONS: tuple[type[Operation[Any]], ...] = (
     BlockNorm,
     BlockProjection,
     FindCollinear,
+    SpanBasis,
+    PlaceBlock,
+    ProposeDirection,
 )
 OPERATION_NAMES = frozenset(operation.wire_name for operation in OPERATIONS)
 

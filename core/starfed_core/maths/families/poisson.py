@@ -17,6 +17,7 @@ class Poisson(FixedDispersion):
     label_kind = LabelKind.NUMBER
     scores = ("rmse",)
     can_separate = True
+    splits_by_columns = True
 
     @property
     def curvature_bound(self) -> float:

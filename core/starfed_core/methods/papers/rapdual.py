@@ -10,11 +10,16 @@ from starfed_core.base.arrays import Vector, total
 from starfed_core.certificate.by_blocks import BlockTotals, check_blocks, examine_blocks
 from starfed_core.certificate.stall import no_worse
 from starfed_core.job.tables import Job
+from starfed_core.maths.families import family_of
 from starfed_core.methods.driver.search import Search, Steps
 from starfed_core.methods.driver.solver import PAPER_STEPS, BlockSolver, InnerSteps, Need
 from starfed_core.methods.papers.rapdual_agent import BlockStep, ProximalCentre
+from starfed_core.methods.tuned.block_directions import ProposeDirection
+from starfed_core.methods.tuned.on_span import search_on_span
+from starfed_core.methods.tuned.remembered_differences import search_remembered_differences
 from starfed_core.problems.block_operations import BlockContribution, BlockNorm
 from starfed_core.problems.block_sum import BlockProblem
+from starfed_core.problems.last_block import Predictions
 from starfed_core.runtime.flow import Flow
 
 _POWER_ITERATIONS = 30
@@ -22,17 +27,27 @@ _POWER_ITERATIONS = 30
 
 class RapDual(BlockSolver):
     name = "rapdual"
-    handles = frozenset({Need.COLUMNS, Need.BLOCKS, Need.L1, Need.BOX, Need.NONCONVEX})
+    handles = frozenset({Need.COLUMNS, Need.BLOCKS, Need.L1, Need.BOX, Need.NONCONVEX, Need.UNBOUNDED_CURVATURE})
     full_batch: bool = False
     inner: InnerSteps = None
 
     def search(self, problem: BlockProblem) -> Search[BlockTotals]:
+        if isinstance(problem.last, Predictions) and not (problem.follows_paper or self.full_batch):
+            if problem.span:
+                return search_on_span(problem)
+            if math.isinf(problem.last.lipschitz) or problem.sites.all_can(ProposeDirection):
+                return search_remembered_differences(problem)
         iteration = RapDualIteration(problem, self)
         if problem.follows_paper:
             return Search(PAPER_STEPS, iteration.steps())
         return Search("self-tuned stages", iteration.steps(), stall_limit=20)
 
     def refusals(self, job: Job) -> Iterator[str]:
+        if math.isinf((family := family_of(job.model)).curvature_bound):
+            if job.data.partition == "blocks":
+                yield f"blocks have no rows, so {family.title} does not apply"
+            if self.full_batch:
+                yield f"full_batch needs a bound on the curvature, which {family.title} lacks"
         if self.inner is not None and (self.inner == "tuned" or job.method.steps != "paper"):
             yield 'for rapdual, inner is a fraction of the theorem\'s count and needs steps = "paper"'
 

@@ -54,7 +54,7 @@ def _steps(problem: Problem, start: Vector) -> Steps[Totals]:
         x[chosen] += newton.step
         # A set that is solved and still not certified has left out coordinates that tie with its own.
         is_solved = newton.gap <= problem.tolerance * verdict.scale
-        candidates = max(np.count_nonzero(x), 2 * candidates if is_solved else _LEAST_CANDIDATES)
+        candidates = max(int(np.count_nonzero(x)), 2 * candidates if is_solved else _LEAST_CANDIDATES)
     search = search_along_secants(problem, found.point)
     problem.progress.variant = search.variant
     yield from search.steps
@@ -67,9 +67,9 @@ def _next_set(problem: Problem, found: Totals, target: Vector, candidates: int) 
     is_needed = (target != 0) | (found.point != 0) | ~problem.penalty.penalised
     nearness = np.where(is_needed, -np.inf, slack / np.sqrt(found.diagonal + 1e-8 * problem.units))
     by_column = nearness.reshape(-1, outputs).min(axis=1)
-    needed = np.count_nonzero(by_column == -np.inf)
+    needed = int(np.count_nonzero(by_column == -np.inf))
     room = _WIDEST // outputs - needed
-    if room <= 0 or (room < min(candidates, np.count_nonzero(by_column < 0) - needed)) or candidates > 4 * _WIDEST:
+    if room <= 0 or (room < min(candidates, int((by_column < 0).sum()) - needed)) or candidates > 4 * _WIDEST:
         return None
     columns = np.zeros(len(by_column), dtype=bool)
     columns[np.argsort(by_column, kind="stable")[: needed + min(candidates, room)]] = True
