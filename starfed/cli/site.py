@@ -18,7 +18,7 @@ from starfed_core.base.errors import InputError, printable
 
 if TYPE_CHECKING:
     from starfed_core.job.tables import Reading
-    from starfed_core.protocol.documents import ReleasedBlock
+    from starfed_core.results.site_coefficients import SiteCoefficients
 
 MinRows = Annotated[int, Option(min=0, help="Refuse to take part with fewer usable rows.")]
 MinLevelRows = Annotated[int, Option(min=0, help="Refuse to disclose a level that fewer rows hold.")]
@@ -80,11 +80,10 @@ def agent(
     raise typer.Exit(0 if finish.status == "converged" else 3)
 
 
-def _keep_coefficients(block: "ReleasedBlock", state: Path | None) -> None:
+def _keep_coefficients(own: "SiteCoefficients", state: Path | None) -> None:
     from starfed_proto.storage import write_atomically
 
-    names = block.design.names() or map(str, range(len(block.values)))
-    text = json.dumps({"format": 1, "coefficients": dict(zip(names, block.values, strict=True))}, indent=1)
+    text = json.dumps(own.model_dump(mode="json", exclude_none=True), indent=1)
     print(text)
     if state:
         write_atomically(state / "coefficients.json", text.encode())
@@ -123,8 +122,12 @@ def check(
 
 
 def predict(
-    model: Annotated[Path, Argument(metavar="MODEL", help="A model.json, or the folder that holds it.")],
-    file: Annotated[Path, Argument(metavar="FILE", help="The rows to predict.")],
+    model: Annotated[
+        Path, Argument(metavar="MODEL", help="A model.json or a site's coefficients.json, or its folder.")
+    ],
+    files: Annotated[
+        list[Path], Argument(metavar="FILE...", help="The rows; split by columns, each site's file or part.")
+    ],
     unseen: Annotated[Unseen, Option(help="What a level that the model has not seen gives.")] = Unseen.blank,
     encoding: Setting = None,
     separator: Setting = None,
@@ -133,9 +136,10 @@ def predict(
     header_line: HeaderLine = None,
 ) -> None:
     """Write CSV with a row for each row of the file; one that lacks a value is left blank."""
-    from starfed_agent.offline.predict import predict, read_model
+    from starfed_agent.offline.predict import read_model
+    from starfed_agent.offline.predict_in_parts import predict_files
     from starfed_core.results.display.page import csv_text
 
     reading = _reading(encoding=encoding, separator=separator, decimal=decimal, sheet=sheet, header_line=header_line)
-    columns = predict(read_model(model / "model.json" if model.is_dir() else model), file, reading, unseen.value)
+    columns = predict_files(read_model(model), files, reading, unseen.value)
     sys.stdout.write(csv_text(list(columns), zip(*columns.values(), strict=True)))

@@ -37,7 +37,7 @@ class ColumnUse:
         self.special = (*self.roles.columns, *([selection.id] if selection.id and not by_rows else []))
         listed = tuple(variable.column for variable in self.listed or ())
         named = listed + self.categorical
-        spare = (selection.split_by, selection.id, selection.label)
+        spare = (selection.split_by, selection.id, selection.label, None if by_rows else selection.offset)
         self.wanted = Wanted(
             required=self.special + (named if by_rows else ()),
             optional=() if by_rows else listed,

@@ -10,7 +10,6 @@ from starfed_agent.privacy.policy import Policy
 from starfed_agent.readers import read_table, require_file
 from starfed_agent.sources.file import FileSource
 from starfed_agent.sources.rows import describe_columns
-from starfed_core.base import limits
 from starfed_core.base.errors import InputError, listing
 from starfed_core.job.formula import Variable
 from starfed_core.job.tables import Job, Reading
@@ -54,6 +53,10 @@ def check_job(path: Path, name: str, job: Job, policy: Policy) -> Iterator[str]:
         yield f"{len(frame.usable):,} rows are usable, and {frame.dropped:,} are dropped for missing values"
     if data.partition != "rows":
         yield "It would send, each round, its block's contribution to every row: A_i x_i, or its change."
+        if data.partition == "columns" and job.model.is_unpenalised and policy.matrices:
+            yield "It would send a basis of the span of its columns (see --no-curvature)."
+        if data.ids == "intersect":
+            yield "The server would learn how many ids this file has, and which of its own ids are among them."
         yield f"Its coefficients would be {'released' if policy.release else 'kept here'}."
         return
     reply = gate.release(Describe(), source.describe(setup))
@@ -68,7 +71,7 @@ def check_job(path: Path, name: str, job: Job, policy: Policy) -> Iterator[str]:
             yield f"  {column.name}: mean {moments.mean[at]:.6g}, variance {variance:.6g}"
     yield "In training it would send loss values and gradients, summed over its rows."
     if policy.matrices and job.method.curvature != "none":
-        yield f"Up to {limits.NARROW:,} coefficients it would send curvature matrices too (see --no-curvature)."
+        yield "It would send curvature matrices too, unless they are too wide (see --no-curvature)."
 
 
 def _how_read(table: Table, keys: list[str]) -> Iterator[str]:

@@ -13,8 +13,8 @@ from starfed_agent.readers import require_file
 from starfed_agent.readers.npz import read_constraint
 from starfed_agent.readers.toml import read_toml
 from starfed_agent.sources.base import Source
-from starfed_agent.sources.columns import read_labels
 from starfed_agent.sources.file import FileSource
+from starfed_agent.sources.labels import read_labels
 from starfed_agent.sources.rows import RowSource, table_loader
 from starfed_core.base.arrays import Indices
 from starfed_core.base.errors import InputError, blamed_on, listing

@@ -2,11 +2,11 @@
 
 import json
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from starfed_agent.data.design import design_matrix, known_levels
 from starfed_agent.data.frame import Rows
@@ -16,21 +16,35 @@ from starfed_core.base.arrays import Matrix
 from starfed_core.base.errors import BadMessage, InputError, listing
 from starfed_core.job.tables import Model, Reading
 from starfed_core.maths.families import FAMILIES, family_of
-from starfed_core.maths.families.base import Family, LabelKind
-from starfed_core.protocol.documents import Plan
+from starfed_core.maths.families.base import LabelKind
+from starfed_core.protocol.documents import Design, Factor, Plan
 from starfed_core.results.model import MODEL_FORMAT, FittedModel
+from starfed_core.results.site_coefficients import COEFFICIENTS_FORMAT, SiteCoefficients
 
 log = logging.getLogger("starfed")
 
 Unseen = Literal["blank", "reference", "error"]
 
 
-def read_model(path: Path) -> FittedModel:
+Columns = dict[str, list[Any]]
+"""With an entry for each row; None where a row cannot be predicted."""
+
+
+def read_model(path: Path) -> FittedModel | SiteCoefficients:
+    """A model.json or a site's coefficients.json, or the folder that holds it."""
+    if path.is_dir():
+        is_state = (path / "coefficients.json").exists() and not (path / "model.json").exists()
+        path /= "coefficients.json" if is_state else "model.json"
     require_file(path)
     try:
-        text = path.read_text(encoding="utf-8-sig")
-        if (format := json.loads(text)["format"]) > MODEL_FORMAT:
-            raise InputError(f"{path} has format {format}, from a later Starfed; this one reads up to {MODEL_FORMAT}")
+        tables = json.loads(text := path.read_text(encoding="utf-8-sig"))
+        is_part = "coefficients" in tables and "status" not in tables
+        if (format := tables["format"]) > (latest := COEFFICIENTS_FORMAT if is_part else MODEL_FORMAT):
+            raise InputError(f"{path} has format {format}, from a later Starfed; this one reads up to {latest}")
+        if is_part:
+            if (part := SiteCoefficients.parse(text)).design and part.design.names() != list(part.coefficients):
+                raise ValueError("its coefficients are not those of its design")
+            return part
         model = FittedModel.parse(text)
         if model.kind == "regression":
             if model.loss not in FAMILIES:
@@ -41,24 +55,44 @@ def read_model(path: Path) -> FittedModel:
     return model
 
 
-def predict(model: FittedModel, path: Path, overrides: Reading, unseen: Unseen) -> dict[str, list[Any]]:
-    """Columns with an entry for each row of the file; None where a row cannot be predicted."""
+def check_predicts(model: FittedModel) -> None:
     if model.kind != "regression" or model.loss is None:
         raise InputError("this model is the solution of a problem that has no rows, so there is nothing to predict")
-    if model.withheld:
-        raise InputError(f"the model lacks the coefficients that {listing(model.withheld)} kept (see --release)")
     if model.status != "converged":
         log.warning("this model is not certified: its run ended as %s", model.status)
-    factors = [factor for term in model.design.terms for factor in term] + [*filter(None, [model.offset])]
-    names = list(dict.fromkeys(factor.column for factor in factors))
+
+
+def wanted_for(factors: Sequence[Factor], keep_case: bool) -> Wanted:
     as_text = tuple(factor.column for factor in factors if factor.levels is not None)
-    wanted = Wanted(tuple(names), as_text=as_text, keep_case=model.design.keep_case)
+    return Wanted(tuple(dict.fromkeys(factor.column for factor in factors)), as_text=as_text, keep_case=keep_case)
+
+
+def read_rows(path: Path, reading: Reading, overrides: Reading, wanted: Wanted) -> Rows:
     require_file(path)
-    reading = model.reading.model_copy(update=overrides.model_dump(exclude_none=True))
-    rows = Rows(read_table(path, reading, wanted), wanted, slice(None))
-    if (rows.table.matrix is None) != (model.design.indices is None):
+    table = read_table(path, reading.model_copy(update=overrides.model_dump(exclude_none=True)), wanted)
+    return Rows(table, wanted, slice(None))
+
+
+def predict(model: FittedModel, path: Path, overrides: Reading, unseen: Unseen) -> Columns:
+    """From one file with all the columns."""
+    check_predicts(model)
+    if model.withheld:
+        raise InputError(f"the model lacks the coefficients that {listing(model.withheld)} kept (see --release)")
+    design = model.design.model_copy(update={"terms": [[each.pooled for each in term] for term in model.design.terms]})
+    factors = [factor for term in design.terms for factor in term] + [*filter(None, [model.offset])]
+    rows = read_rows(path, model.reading, overrides, wanted_for(factors, design.keep_case))
+    if (rows.table.matrix is None) != (design.indices is None):
         raise InputError(f"{path.name} is not of the model's kind: one is LIBSVM data and the other a table")
-    usable, known = rows.complete(names), known_levels(rows, model.design)
+    intercepts, coefficients = model.weights()
+    return predictions(model, linear_part(rows, design, coefficients, unseen, model.offset) + intercepts)
+
+
+def linear_part(
+    rows: Rows, design: Design, coefficients: Matrix, unseen: Unseen, offset: Factor | None = None
+) -> Matrix:
+    """NaN for a row that cannot be predicted."""
+    factors = [factor for term in design.terms for factor in term] + [*filter(None, [offset])]
+    usable, known = rows.complete([factor.column for factor in factors]), known_levels(rows, design)
     if (strangers := usable & ~known).any():
         if unseen == "error":
             for factor in factors:
@@ -69,19 +103,21 @@ def predict(model: FittedModel, path: Path, overrides: Reading, unseen: Unseen) 
     if not usable.all():
         log.warning("%d rows lack a value, and are left blank", (~usable).sum())
     usable &= known | (unseen == "reference")
-    rows, (intercepts, coefficients) = rows.where(usable), model.weights()
-    predictor = design_matrix(rows, Plan(design=model.design)) @ coefficients + intercepts
-    if model.offset:
-        predictor += rows.numbers(model.offset.variable)[:, None]
+    rows, part = rows.where(usable), np.full((len(usable), coefficients.shape[1]), np.nan)
+    part[usable] = design_matrix(rows, Plan(design=design)) @ coefficients
+    if offset:
+        part[usable] += rows.numbers(offset.variable)[:, None]
+    return part
+
+
+@np.errstate(over="ignore")
+def predictions(model: FittedModel, predictor: Matrix) -> Columns:
+    assert model.loss is not None
+    family, usable = family_of(Model(loss=model.loss)), ~np.isnan(predictor[:, 0])
+    known = predictor[usable] if family.label_kind is LabelKind.MANY_CLASSES else predictor[usable, 0]
     columns = {}
-    for name, values in _outputs(family_of(Model(loss=model.loss)), model, predictor).items():
+    for name, values in family.predictions(known, np.array(model.classes, dtype=object)).items():
         spread = np.full(len(usable), None, dtype=object)
         spread[usable] = values.tolist()
         columns[name] = spread.tolist()
     return columns
-
-
-@np.errstate(over="ignore")
-def _outputs(family: Family, model: FittedModel, predictor: Matrix) -> dict[str, NDArray[Any]]:
-    by_class = family.label_kind is LabelKind.MANY_CLASSES
-    return family.predictions(predictor if by_class else predictor[:, 0], np.array(model.classes, dtype=object))

@@ -16,13 +16,11 @@ from starfed_core.maths.spectra import Operator, top_eigenvalue
 from starfed_core.protocol.documents import Plan
 from starfed_core.protocol.operations.describing import ColumnMoments
 from starfed_core.protocol.operations.reports import (
-    SCORE_BINS,
     ExactLoss,
     ExtremeRows,
     HeldOutSums,
     InferenceSums,
     RowOracle,
-    score_histogram,
 )
 
 _CHUNK_NUMBERS = 2**19
@@ -168,18 +166,8 @@ class Regression(RowOracle):
         return InferenceSums(float(self.rows), float(np.log(weights).sum()), squared_gradients, *constants)
 
     def held_out_sums(self, x: Vector) -> HeldOutSums:
-        data, family, scores = self._held_out(), self._family, self._family.scores
-        predictor, labels, weights = self._predictor(data, x), data.labels, data.weights
-        no_histogram = np.zeros(SCORE_BINS)
-        return HeldOutSums(
-            rows=len(labels),
-            weight=float(weights.sum()),
-            loss=float(weights @ family.exact_value(predictor, labels)),
-            correct=float(weights @ (family.classify(predictor) == labels)) if "accuracy" in scores else 0.0,
-            squared_error=float(weights @ (family.mean(predictor) - labels) ** 2) if "rmse" in scores else 0.0,
-            positives=score_histogram(predictor, weights * labels) if "auc" in scores else no_histogram,
-            negatives=score_histogram(predictor, weights * (1 - labels)) if "auc" in scores else no_histogram,
-        )
+        data = self._held_out()
+        return HeldOutSums.of(self._family, self._predictor(data, x), data.labels, data.weights)
 
 
 class MultinomialRegression(Regression):

@@ -4,11 +4,13 @@ from abc import ABC, abstractmethod
 
 from starfed_agent.privacy.gate import Exposure
 from starfed_agent.privacy.policy import Policy
+from starfed_core.base.errors import BadMessage
 from starfed_core.job.tables import Reading
 from starfed_core.maths.oracle import Oracle
 from starfed_core.problems.blocks import Block
 from starfed_core.protocol.documents import Plan, Setup
 from starfed_core.protocol.operations.describing import SiteDescription
+from starfed_core.protocol.operations.matching import BlindedIds, MatchIds
 
 
 class Source(ABC):
@@ -27,6 +29,9 @@ class Source(ABC):
     @abstractmethod
     def exposure(self, setup: Setup) -> Exposure | None:
         """For the gate; None where the site holds no rows."""
+
+    def match_ids(self, setup: Setup, request: MatchIds) -> BlindedIds:
+        raise BadMessage("this agent's data has no ids to match")
 
     def reading(self, setup: Setup) -> Reading:
         return setup.selection.reading_at(self.name)

@@ -15,13 +15,14 @@ from starfed_core.problems.blocks import Block, Cost
 from starfed_core.problems.dual import Dual
 from starfed_core.protocol.documents import Description, Plan, ReleasedBlock, Setup
 from starfed_core.protocol.operations.describing import SiteDescription
+from starfed_core.results.site_coefficients import SiteCoefficients
 
 
 class BlockSource(Source):
     def __init__(self, name: str, load: Callable[[], dict[str, Matrix]], policy: Policy) -> None:
         super().__init__(name, policy)
         self._load = load
-        self.own_solution: ReleasedBlock | None = None
+        self.own_solution: SiteCoefficients | None = None
 
     @cached_property
     def _arrays(self) -> dict[str, Matrix]:
@@ -45,4 +46,4 @@ class BlockSource(Source):
         return block if plan.target is None else Dual(block, np.array(plan.target))
 
     def _keep(self, solution: ReleasedBlock) -> None:
-        self.own_solution = solution
+        self.own_solution = SiteCoefficients.of(solution)

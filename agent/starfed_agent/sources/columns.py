@@ -1,75 +1,75 @@
-"""A site that holds some columns of every row, and the server's file of labels that the rows are matched to."""
+"""A site that holds some columns of every row."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from starfed_agent.data.design import design_matrix, known_levels
 from starfed_agent.data.frame import Rows
-from starfed_agent.data.table import Wanted
+from starfed_agent.data.ids import unique_ids
+from starfed_agent.privacy.blinding import BlindingKey
 from starfed_agent.privacy.gate import Exposure
-from starfed_agent.readers import read_table
 from starfed_agent.sources.rows import TableSource, describe_columns
 from starfed_core.base.arrays import Mask
 from starfed_core.base.errors import BadMessage, InputError
-from starfed_core.job.formula import Variable
-from starfed_core.job.label_rule import LabelRule
-from starfed_core.job.spelling import level_order
-from starfed_core.job.tables import Job
-from starfed_core.maths.families import family_of
+from starfed_core.job.tables import Selection
 from starfed_core.maths.penalties import Penalty
-from starfed_core.problems.blocks import Block, Cost, Labels, OwnColumns, digest_id
+from starfed_core.problems.blocks import Block, Cost, OwnColumns, digest_id
 from starfed_core.protocol.documents import Column, Description, Plan, ReleasedBlock, Setup
 from starfed_core.protocol.operations.describing import SiteDescription
+from starfed_core.protocol.operations.matching import (
+    IDS_PER_MESSAGE,
+    POINT_BYTES,
+    BlindedIds,
+    MatchIds,
+    from_numbers,
+    to_numbers,
+)
+from starfed_core.results.site_coefficients import SiteCoefficients
 from starfed_core.setup.harmonise import Site, agree_on_design
 from starfed_core.setup.planning import scaled
 
-
-def _id_digests(rows: Rows, name: str) -> list[str]:
-    column = rows.column(name).as_text()
-    rows.require(~column.missing, name, "the id is missing")
-    by_level = [digest_id(level) for level in column.levels]
-    digests = [by_level[code] for code in column.codes.tolist()]
-    first_row: dict[str, int] = {}
-    for row, digest in enumerate(digests):
-        if first_row.setdefault(digest, row) != row:
-            raise rows.error(row, name, f"this id is repeated; it is also on line {rows.lines[first_row[digest]]}")
-    return digests
-
-
-def read_labels(path: Path, job: Job) -> Labels:
-    data = job.data
-    assert data.id and data.label
-    wanted = Wanted(required=(data.id, data.label), as_text=(data.id,), keep_case=data.letter_case == "keep")
-    rows = Rows(read_table(path, data.reading_at(""), wanted), wanted, slice(None), data.letter_case)
-    ids, complete = _id_digests(rows, data.id), rows.complete([data.label])
-    labelled, values, classes = rows.where(complete), np.full(len(rows), np.nan), []
-    if data.positive:
-        values[complete], classes = labelled.rule_holds(data.label, LabelRule.parse(data.positive)), ["0", "1"]
-    elif family_of(job.model).has_classes:
-        classes = sorted(labelled.level_counts(data.label), key=level_order)
-        if len(classes) > 2:
-            raise InputError(f"{path.name}: the label has {len(classes)} values; set data.positive or model.loss")
-        values[complete] = labelled.codes(data.label, classes)
-    else:
-        values[complete] = labelled.numbers(Variable(data.label))
-    return Labels(ids, values, classes)
+_OR_INTERSECT = 'data.ids = "intersect" fits on the ids that all files hold'
 
 
 class ColumnSource(TableSource):
-    own_solution: ReleasedBlock | None = None
+    own_solution: SiteCoefficients | None = None
+    _order: tuple[Setup, Rows] | None = None
+    _blinding: tuple[Selection, BlindingKey, list[str]] | None = None
+
+    def _digests(self, setup: Setup) -> list[str]:
+        return list(map(digest_id, unique_ids(self.frame(setup).everything, setup.selection.id or "")))
+
+    def match_ids(self, setup: Setup, request: MatchIds) -> BlindedIds:
+        if setup.selection.ids != "intersect":
+            raise BadMessage("the job does not ask for an intersection of ids")
+        if self._blinding is None or self._blinding[0] != setup.selection:
+            self._blinding = (setup.selection, key := BlindingKey(), key.shuffled(self._digests(setup)))
+        (_, key, ids), first = self._blinding, max(int(request.first), 0)
+        returned = key.blind_again(from_numbers(request.offered, POINT_BYTES))
+        own = key.blind_ids(ids[first : first + IDS_PER_MESSAGE])
+        return BlindedIds(to_numbers(returned), to_numbers(own), len(ids), key.name)
 
     def _aligned(self, setup: Setup) -> Rows:
-        """Every row, in the order of the server's labels."""
-        rows, name = self.frame(setup).everything, setup.selection.id or ""
-        digests, known = _id_digests(rows, name), set(setup.ids)
-        rows.require(np.array([d in known for d in digests], dtype=bool), name, "this id is not in the labels file")
+        """The rows that the server names, in its order."""
+        if self._order is None or self._order[0].ids != setup.ids or self._order[0].selection != setup.selection:
+            self._order = (setup, self._align(setup))
+        return self._order[1]
+
+    def _align(self, setup: Setup) -> Rows:
+        rows, name, digests = self.frame(setup).everything, setup.selection.id or "", self._digests(setup)
+        if len(known := set(setup.ids)) < len(setup.ids):
+            raise BadMessage("its list of ids repeats one")
+        if setup.selection.ids == "intersect":
+            digests = [digest_id(setup.salt + each) for each in digests]
+        else:
+            is_known = np.array([each in known for each in digests], dtype=bool)
+            rows.require(is_known, name, f"this id is not in the labels file; {_OR_INTERSECT}")
         row_of = {digest: row for row, digest in enumerate(digests)}
         if lacking := [at for at, digest in enumerate(setup.ids) if digest not in row_of]:
             raise InputError(
                 f"{rows.table.source}, column {name!r}: {len(lacking):,} of the labels file's ids are missing, first "
-                f"that of its row {lacking[0] + 1}; add the rows, with empty cells if the values are unknown"
+                f"that of its row {lacking[0] + 1}; add the rows with empty cells, or {_OR_INTERSECT}"
             )
         return rows.where(np.array([row_of[digest] for digest in setup.ids], dtype=int))
 
@@ -130,7 +130,7 @@ class ColumnSource(TableSource):
             return design_matrix(tested, own_plan), known_levels(tested, design)
 
         def keep(solution: ReleasedBlock) -> None:
-            self.own_solution = solution
+            self.own_solution = SiteCoefficients.of(solution, self.name, setup.selection.id, self.reading(setup))
 
         penalty = Penalty.of(setup.model, np.ones(design.width, dtype=bool), scale)
         own_columns = OwnColumns(design, scale, np.array(own_plan.center or 0.0) / scale, held_out)

@@ -12,8 +12,10 @@ from starfed_agent.sources.columns import ColumnSource
 from starfed_agent.sources.rows import RowSource, file_loader
 from starfed_core.maths.oracle import Oracle
 from starfed_core.problems.blocks import Block
-from starfed_core.protocol.documents import Plan, ReleasedBlock, Setup
+from starfed_core.protocol.documents import Plan, Setup
 from starfed_core.protocol.operations.describing import SiteDescription
+from starfed_core.protocol.operations.matching import BlindedIds, MatchIds
+from starfed_core.results.site_coefficients import SiteCoefficients
 
 
 class FileSource(Source):
@@ -33,6 +35,9 @@ class FileSource(Source):
     def describe(self, setup: Setup) -> SiteDescription:
         return self._source(setup).describe(setup)
 
+    def match_ids(self, setup: Setup, request: MatchIds) -> BlindedIds:
+        return self._source(setup).match_ids(setup, request)
+
     def exposure(self, setup: Setup) -> Exposure | None:
         return self._source(setup).exposure(setup)
 
@@ -43,6 +48,6 @@ class FileSource(Source):
         return self._source(setup).prepare(setup, plan)
 
     @property
-    def own_solution(self) -> ReleasedBlock | None:
+    def own_solution(self) -> SiteCoefficients | None:
         """This site's block at the last certificate."""
         return self.columns.own_solution or self._blocks.own_solution

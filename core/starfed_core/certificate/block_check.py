@@ -52,6 +52,12 @@ def fit_name(dual: Vector) -> str:
     return hashlib.sha256((dual + 0.0).astype("<f8").tobytes()).hexdigest()[:12]
 
 
+def certified_block(local: Local, fit: float) -> Vector | None:
+    """The x_i of the certificate with this name, read as a number; None if the agent has lost it."""
+    state = local.ledger.latest
+    return state["block"] if "fit" in state and state["fit"][0] == fit else None
+
+
 @dataclass(frozen=True)
 class BlockCheck(Update[CheckedBlock]):
     """Leave the block as it is and, given the dual point, say how far from optimal it is. That very x_i is released."""
@@ -74,7 +80,7 @@ class BlockCheck(Update[CheckedBlock]):
         bound, name = block_bound(block, x, block.transposed @ self.dual, self.curvature), fit_name(self.dual)
         gap = BlockGap(bound.gap, float(bound.kind == PROVEN), block.centring(x))
         reply = replace(reply, bound=gap, solution=block.solution(x, fit=name))
-        return reply, state | {"block": x, "checked": x, "fit": np.array([float(int(name, 16))])}
+        return reply, state | {"block": x, "fit": np.array([float(int(name, 16))])}
 
     def check(self, reply: CheckedBlock) -> None:
         if self.dual is not None and reply.bound is None:

@@ -61,6 +61,7 @@ class Selection(Reading):
     holdout: Annotated[float, Field(ge=0, lt=1)] = 0.0
     partition: Literal["rows", "columns", "blocks"] = "rows"
     id: str | None = None
+    ids: Literal["same", "intersect"] = "same"
     split_by: str | None = None
     sites: dict[str, Reading] = {}
 
@@ -128,8 +129,12 @@ class Data(Selection):
             raise ValueError('partition = "columns" needs id, labels and label')
         if self.partition == "blocks" and not self.constraint:
             raise ValueError('partition = "blocks" needs constraint, an .npz file that holds b')
-        if self.partition != "rows" and (self.file or self.formula or self.holdout):
-            raise ValueError('file, formula and holdout need partition = "rows"')
+        if self.partition != "rows" and (self.file or self.formula):
+            raise ValueError('file and formula need partition = "rows"')
+        if self.partition == "blocks" and self.holdout:
+            raise ValueError("blocks have no rows to hold out")
+        if self.partition != "columns" and self.ids != "same":
+            raise ValueError('ids goes with partition = "columns"')
         if self.partition != "columns" and self.labels:
             raise ValueError('labels goes with partition = "columns"')
         return self

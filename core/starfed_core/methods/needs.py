@@ -37,9 +37,9 @@ def model_refusals(job: Job) -> Iterator[str]:
         yield f"{family.title} needs model.l2 above 0, which its certificate rests on"
     if isinstance(family, Nonsmooth) and not objective_of(model).is_sum:
         yield f"the worst-site objective takes a smooth loss, not {family.title}"
-    if data.partition == "columns" and (not family.splits_by_columns or data.weights or data.offset):
+    if data.partition == "columns" and (not family.splits_by_columns or data.weights):
         able = " or ".join(name for name, each in FAMILIES.items() if each.splits_by_columns)
-        yield f"split by columns, the loss is {able}, with no weights or offset"
+        yield f"split by columns, the loss is {able}, with no weights"
     if model.penalty != "l1" and not all(each.l1 for each in job.models()):
         yield "a path over l1 with SCAD or MCP needs every l1 above 0"
     if job.path.metric not in ("loss", *family.scores):

@@ -4,6 +4,7 @@ The server sees only `u = sum of A_i x_i`, so its term is written as a function 
 """
 
 import hashlib
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,6 +17,7 @@ from starfed_core.maths.penalties import Penalty
 from starfed_core.maths.prox import DenseMetric
 from starfed_core.maths.spectra import top_eigenvalue, whitener
 from starfed_core.protocol.documents import Design, ReleasedBlock
+from starfed_core.setup.intersection import Blinder
 
 
 @dataclass(frozen=True)
@@ -25,9 +27,19 @@ class Labels:
     ids: list[str]
     values: Vector
     classes: list[str]
+    offsets: Vector | None = None
+    blinder: Blinder | None = None
+    """Where the ids are to be intersected with the sites'."""
+    salt: str = ""
 
     def digest(self) -> str:
-        return _digest([self.values], "".join(self.ids + self.classes))
+        arrays: list[Vector | None] = [self.values] if self.offsets is None else [self.values, self.offsets]
+        return _digest(arrays, "".join(self.ids + self.classes))
+
+    def salted(self, kept: Mask, salt: str) -> "Labels":
+        ids = [digest_id(salt + each) for each in itertools.compress(self.ids, kept)]
+        offsets = None if self.offsets is None else self.offsets[kept]
+        return Labels(ids, self.values[kept], self.classes, offsets, salt=salt)
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,9 @@ class Objective(ABC):
     """The sites' values, gradients and curvatures simply add up, so no single site's part is needed."""
 
     def roles(self, selection: Selection) -> Roles:
-        """At a site. Split by columns, the label is at the server."""
+        """At a site. Split by columns, the label and the offset are at the server."""
+        if selection.partition == "columns":
+            return Roles(None, None, None)
         offset = parse_formula(selection.formula).offset if selection.formula else None
         label = selection.label_name if selection.partition == "rows" else None
         return Roles(label, selection.weights, Variable(selection.offset) if selection.offset else offset)

@@ -71,6 +71,8 @@ class Factor(Document):
     levels: Annotated[list[str], Field(max_length=limits.LEVELS)] | None = None
     first: Literal[0, 1] = 1
     """1 leaves out the first level, the reference."""
+    site: str | None = None
+    """Split by columns: the site that holds it, if another site has a column of the same name."""
 
     @field_validator("transform")
     @classmethod
@@ -87,10 +89,15 @@ class Factor(Document):
     def width(self) -> int:
         return 1 if self.levels is None else max(len(self.levels) - self.first, 0)
 
+    @property
+    def pooled(self) -> "Factor":
+        """As it would be in one table of all sites' columns."""
+        return self.model_copy(update={"column": f"{self.site}.{self.column}", "site": None}) if self.site else self
+
     def names(self) -> list[str]:
         if self.levels is None:
-            return [self.variable.name]
-        return [f"{self.column}[{level}]" for level in self.levels[self.first :]]
+            return [self.pooled.variable.name]
+        return [f"{self.pooled.column}[{level}]" for level in self.levels[self.first :]]
 
 
 class Design(Document):
@@ -151,6 +158,8 @@ class Setup(Document):
     seed: Annotated[int, Field(ge=0)] = 0
     ids: list[str] = []
     """Split by columns: digests of the labels' ids, in the order that all vectors follow."""
+    salt: str = ""
+    """Of those digests, where the ids are an intersection."""
     plan: Plan | None = None
 
 

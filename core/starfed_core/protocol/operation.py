@@ -85,6 +85,10 @@ class Query(Operation[Answer], ABC):
     def answer(self, local: Local) -> Answer: ...
 
 
+class BeforePlan(Operation[Answer], ABC):
+    """It comes before there is a plan, so the site's source answers it."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Update(Operation[Answer], ABC):
     """The agent keeps a state, and its reply's main vector is its contribution, which travels as a difference."""

@@ -1,12 +1,13 @@
 """Standard errors, tests and deviance of an unpenalised fit, from the sums gathered with its certificate."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from starfed_core.base.arrays import Matrix, Vector
-from starfed_core.maths.families.base import Family, LabelKind, Likelihood
+from starfed_core.maths.families.base import Family, FitStatistics, LabelKind, Likelihood
 from starfed_core.maths.spectra import collinear_coordinates, null_space
 from starfed_core.problems.totals import Totals
 from starfed_core.protocol.coordinates import estimates, to_data_scale
@@ -33,22 +34,44 @@ def infer(plan: Plan, family: Family, found: Totals) -> tuple[ByTerm | None, Inf
     assert sums is not None and hessian is not None
     rows, rank = int(sums.rows), plan.size - null_space(hessian).shape[1]
     constants = (sums.log_weights, sums.saturated_loss or 0.0, sums.omitted_terms or 0.0)
-    fit, freedom = (
-        family.statistics(Likelihood(rows, rank, found.objective * plan.total_weight, *constants)),
-        rows - rank,
-    )
-    summary = partial(Inference, rows=rows, residual_degrees_of_freedom=freedom, deviance=fit.deviance, aic=fit.aic)
+    fit, summary = summarise_fit(family, Likelihood(rows, rank, found.objective * plan.total_weight, *constants))
     if rank < plan.size or fit.dispersion is None:
-        return None, summary(collinear=collinear_terms(plan, hessian))
-    root = np.sqrt(hessian.diagonal())
-    bread = np.linalg.inv(hessian / np.outer(root, root)) / np.outer(root, root) / plan.total_weight
-    robust = _errors(plan, bread @ sums.squared_gradients.dense() @ bread)
-    errors = robust if fit.only_robust else _errors(plan, fit.dispersion * bread)
-    values, uses_t, upper_tail = estimates(plan, found.point), fit.statistic == "t", (1 + _CONFIDENCE) / 2
+        return None, summary.model_copy(update={"collinear": collinear_terms(plan, hessian)})
+    model_based, robust = covariances(fit, hessian * plan.total_weight, sums.squared_gradients.dense())
+    table = partial(_table, plan, family.label_kind is LabelKind.MANY_CLASSES)
+    return with_tests(
+        summary, fit, table, estimates(plan, found.point), _errors(plan, model_based), _errors(plan, robust)
+    )
+
+
+def summarise_fit(family: Family, sums: Likelihood) -> tuple[FitStatistics, Inference]:
+    fit, freedom = family.statistics(sums), sums.rows - sums.rank
+    return fit, Inference(rows=sums.rows, residual_degrees_of_freedom=freedom, deviance=fit.deviance, aic=fit.aic)
+
+
+def covariances(fit: FitStatistics, information: Matrix, squared_gradients: Matrix) -> tuple[Matrix, Matrix]:
+    """The model's own, and the sandwich."""
+    assert fit.dispersion is not None
+    root = np.sqrt(information.diagonal())
+    bread = np.linalg.inv(information / np.outer(root, root)) / np.outer(root, root)
+    robust = bread @ squared_gradients @ bread
+    return robust if fit.only_robust else fit.dispersion * bread, robust
+
+
+def with_tests(
+    summary: Inference,
+    fit: FitStatistics,
+    table: Callable[[Vector], ByTerm],
+    values: Vector,
+    errors: Vector,
+    robust: Vector,
+) -> tuple[ByTerm, Inference]:
+    """The standard errors by term, and the summary with Wald tests and intervals."""
+    freedom, uses_t, upper_tail = summary.residual_degrees_of_freedom, fit.statistic == "t", (1 + _CONFIDENCE) / 2
     statistics = np.divide(values, errors, out=np.zeros(len(errors)), where=errors > 0)
     margins = errors * (stdtrit(freedom, upper_tail) if uses_t else ndtri(upper_tail))
-    table = partial(_table, plan, family.label_kind is LabelKind.MANY_CLASSES)
-    return table(errors), summary(
+    return table(errors), Inference(
+        **summary.model_dump(exclude_none=True),
         statistic=fit.statistic,
         confidence=_CONFIDENCE,
         dispersion=fit.dispersion,

@@ -38,6 +38,15 @@ class Inference(Document):
     upper: ByTerm | None = None
 
 
+class ColumnSplit(Document):
+    """What it takes to put the sites' parts of a prediction together."""
+
+    id: str
+    fit: str
+    terms: dict[str, int]
+    """By site, in order: how many of the design's terms are its own."""
+
+
 class FittedModel(Document):
     format: int = MODEL_FORMAT
     status: Status
@@ -55,6 +64,7 @@ class FittedModel(Document):
     """The job's column names and spellings of missing, which new files are taken to share."""
     withheld: list[str] = []
     """Agents that kept their coefficients."""
+    split: ColumnSplit | None = None
     blocks: dict[str, list[float]] | None = None
     last_block: list[float] | None = None
 

@@ -1,7 +1,8 @@
 """Fitting where sites hold different columns of the same rows, and the server their labels."""
 
+import contextlib
 import itertools
-from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,33 +11,55 @@ from starfed_core.base.arrays import Mask
 from starfed_core.base.errors import InputError, listing
 from starfed_core.certificate.by_blocks import minimise_on_span
 from starfed_core.job.spelling import name_key
+from starfed_core.job.tables import Reading
 from starfed_core.maths.families import family_of
 from starfed_core.problems.block_operations import CollinearParts, FindCollinear
 from starfed_core.problems.block_sum import BlockProblem
 from starfed_core.problems.blocks import Labels
 from starfed_core.problems.last_block import Predictions
-from starfed_core.problems.span import Span, learn_span
-from starfed_core.protocol.documents import Design, Plan
+from starfed_core.problems.span import learn_span
+from starfed_core.protocol.documents import Design, Factor, Plan
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.protocol.slots import sized
-from starfed_core.results.model import FittedModel, Inference
+from starfed_core.results.column_model import in_model, shared_names, with_errors
+from starfed_core.results.column_reports import BlockLost, ColumnErrors, infer_by_columns, score_by_columns
+from starfed_core.results.model import ColumnSplit, FittedModel
 from starfed_core.run.block_fit import BlockFit, split_released
 from starfed_core.run.fit import WITHOUT_MATRICES
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending, Status
 from starfed_core.setup.curvature_choice import allows_matrices
 from starfed_core.setup.harmonise import Site
+from starfed_core.setup.intersection import held_by_each
 
 
 @dataclass(kw_only=True)
 class ColumnFit(BlockFit):
     _complete: Mask | None = None
-    _collinear: list[str] | None = None
+    _held_out: Mask | None = None
+    _shared: Collection[str] = ()
+    _errors: ColumnErrors | None = None
 
     @property
     def _labels(self) -> Labels:
         assert isinstance(self.server_data, Labels)
         return self.server_data
+
+    def row_ids(self) -> tuple[list[str], str]:
+        return ([], "") if self._labels.blinder else (self._labels.ids, self._labels.salt)
+
+    def match_rows(self) -> Flow[None]:
+        if (blinder := self._labels.blinder) is None:
+            return
+        self.brief()
+        by_site = yield from held_by_each(self.sites(), self._labels.ids, blinder)
+        common = np.asarray(np.all(by_site, axis=0))
+        held = ", ".join(f"{name!r} {each.sum():,}" for name, each in zip(self.names[:30], by_site, strict=False))
+        counts = f"{common.sum():,} of the labels file's {len(common):,} ids are at every site (by site: {held})"
+        if not common.any():
+            raise InputError(f"{counts}; ids must be spelt alike, letter case included")
+        self.progress.note(counts)
+        self.server_data = self._labels.salted(common, blinder.salt)
 
     def read_site(self, agent: int, reply: SiteDescription) -> Site:
         site, labels = super().read_site(agent, reply), self._labels
@@ -45,52 +68,84 @@ class ColumnFit(BlockFit):
         return site
 
     def row_counts(self, sites: list[Site]) -> tuple[int, int]:
-        return (0, 0) if self._complete is None else (int(self._complete.sum()), int((~self._complete).sum()))
+        if self._complete is None:
+            return 0, 0
+        held_out = 0 if self._held_out is None else int(self._held_out.sum())
+        return int(self._complete.sum()) - held_out, int((~self._complete).sum())
 
     def run(self, sites: list[Site]) -> Flow[Ending]:
         model = self.job.model
-        problem = self.pose(self._predictions(sites), columns=sum(len(site.description.columns) for site in sites))
+        self._name_columns(sites)
+        problem = self.pose(self._predictions(), columns=sum(len(site.description.columns) for site in sites))
         if model.is_unpenalised and allows_matrices(self.job, sites):
-            problem = replace(
-                problem, span=(yield from learn_span(problem.sites, model.intercept, self.rng.spawn(1)[0]))
-            )
+            span = yield from learn_span(problem.sites, model.intercept, self.rng.spawn(1)[0])
+            problem = replace(problem, span=span)
         if problem.span:
             if isinstance(found := (yield from minimise_on_span(problem)), Ending):
                 return found
             problem = replace(problem, minimiser=found)
-        ending = yield from self.solve(problem)
-        if ending is CERTIFIED and model.is_unpenalised:
-            if problem.span is None:
-                self.progress.note(WITHOUT_MATRICES)
-            elif problem.span.cancelling:
-                self._collinear = yield from self._collinear_terms(problem, problem.span, sites)
-                self.note_collinear(self._collinear)
+        while (ending := (yield from self.solve(problem))) is CERTIFIED:
+            with contextlib.suppress(BlockLost):
+                yield from self._report(problem, sites)
+                break
         return ending
 
-    def _predictions(self, sites: list[Site]) -> Predictions:
-        assert self._complete is not None
-        data, model, keep_case = self.job.data, self.job.model, self.job.data.letter_case == "keep"
-        holders = Counter(name_key(column.name, keep_case) for site in sites for column in site.description.columns)
-        if shared := [name for name, count in holders.items() if count > 1]:
-            raise InputError(f"more than one site holds the column {listing(shared)}; rename or exclude it")
-        if absent := [name for name in data.features or [] if name_key(name, keep_case) not in holders]:
+    def _name_columns(self, sites: list[Site]) -> None:
+        data, keep_case = self.job.data, self.job.data.letter_case == "keep"
+        columns = {site.name: [column.name for column in site.description.columns] for site in sites}
+        held = {name_key(name, keep_case) for names in columns.values() for name in names}
+        if absent := [name for name in data.features or [] if name_key(name, keep_case) not in held]:
             raise InputError(f"no site holds the column {listing(absent)}")
-        values = self._labels.values[self._complete]
-        if len(np.unique(values)) < 2:
-            raise InputError(f"the label {data.label!r} has only one value over the rows that are complete everywhere")
-        self.brief(Plan(intercept=model.intercept, dropped_rows=np.flatnonzero(~self._complete).tolist()))
-        return Predictions(family_of(model), values, model.intercept)
+        self._shared = shared_names(columns, keep_case)
+        if self._shared:
+            self.progress.note(
+                f"several sites have a column {listing(sorted(self._shared))}; "
+                "each is a term of its own, with its site's name in front"
+            )
 
-    def _collinear_terms(self, problem: BlockProblem, span: Span, sites: list[Site]) -> Flow[list[str]]:
+    def _predictions(self) -> Predictions:
+        assert self._complete is not None
+        data, model, labels = self.job.data, self.job.model, self._labels
+        order = np.random.default_rng(self.job.method.seed).permutation(np.flatnonzero(self._complete))
+        held_out = np.sort(order[: round(data.holdout * len(order))])
+        self._held_out = np.isin(np.arange(len(labels.ids)), held_out)
+        used = self._complete & ~self._held_out
+        if len(np.unique(labels.values[used])) < 2:
+            raise InputError(f"the label {data.label!r} has only one value over the rows that are complete everywhere")
+        dropped = np.flatnonzero(~used).tolist()
+        self.brief(Plan(intercept=model.intercept, dropped_rows=dropped, held_out_rows=held_out.tolist()))
+        offsets = None if labels.offsets is None else labels.offsets[used]
+        return Predictions(family_of(model), labels.values[used], model.intercept, offsets)
+
+    def _report(self, problem: BlockProblem, sites: list[Site]) -> Flow[None]:
+        assert self.verdict is not None and self._held_out is not None
+        model, totals, labels, held_out = self.job.model, self.verdict.totals, self._labels, self._held_out
+        if held_out.any():
+            offsets = np.zeros(len(held_out)) if labels.offsets is None else labels.offsets
+            self.evaluation = yield from score_by_columns(problem, totals, labels.values[held_out], offsets[held_out])
+        if problem.span is None:
+            if model.is_unpenalised:
+                self.progress.note(WITHOUT_MATRICES)
+            return
+        collinear = yield from self._collinear_terms(problem, sites)
+        self.note_collinear(collinear)
+        if model.inference:
+            found = yield from infer_by_columns(problem, totals)
+            self._errors = replace(found, summary=found.summary.model_copy(update={"collinear": collinear or None}))
+
+    def _collinear_terms(self, problem: BlockProblem, sites: list[Site]) -> Flow[list[str]]:
         """A site that keeps its coefficients also keeps its levels, and has only its columns named."""
-        verdict, cancelling = self.verdict, span.cancelling
-        assert verdict is not None and cancelling is not None
+        verdict, span = self.verdict, problem.span
+        assert verdict and span
+        if (cancelling := span.cancelling) is None:
+            return []
 
         def read(agent: int, reply: CollinearParts) -> list[str]:
-            names, involved = [column.name for column in sites[agent].description.columns], reply.columns
+            terms = [[Factor(column=column.name)] for column in sites[agent].description.columns]
+            design, involved = Design(terms=terms, keep_case=self.job.data.letter_case == "keep"), reply.columns
             if (solution := verdict.totals.blocks[agent].solution) and reply.coefficients is not None:
-                names, involved = solution.design.names(), reply.coefficients
-            return list(itertools.compress(names, involved))
+                design, involved = solution.design, reply.coefficients
+            return list(itertools.compress(in_model(design, self.names[agent], self._shared).names(), involved))
 
         by_site = yield from problem.sites.each_read(lambda at: FindCollinear(cancelling[at]), read, "certificate")
         return ["intercept"] * span.has_collinear_intercept + [name for names in by_site for name in names]
@@ -99,21 +154,23 @@ class ColumnFit(BlockFit):
         if self.verdict is None:
             return None
         assert isinstance(self.last, Predictions)
-        blocks = self.verdict.totals.blocks
-        released, withheld = split_released(self.names, [block.solution for block in blocks])
-        terms = [term for block in released.values() for term in block.design.terms]
-        design = Design(terms=terms, keep_case=self.job.data.letter_case == "keep")
+        data, totals, last = self.job.data, self.verdict.totals, self.last
+        released, withheld = split_released(self.names, [block.solution for block in totals.blocks])
+        by_site = {name: in_model(block.design, name, self._shared).terms for name, block in released.items()}
+        design = Design(terms=list(itertools.chain(*by_site.values())), keep_case=data.letter_case == "keep")
         values = [value for block in released.values() for value in block.values]
-        return FittedModel(
+        centring = sum(block.bound.centring for block in totals.blocks if block.bound)
+        model = FittedModel(
             status=status,
             loss=self.job.model.loss,
-            label=self.job.data.label,
+            label=data.label,
             classes=self._labels.classes,
-            intercept=self.last.label_center
-            + self.last.intercept(self.verdict.point)
-            - sum(b.bound.centring for b in blocks if b.bound),
+            intercept=last.label_center + last.intercept(totals.point) - centring,
             coefficients=dict(zip(design.names(), values, strict=False)),
-            inference=Inference(collinear=self._collinear) if self._collinear else None,
             design=design,
+            offset=Factor(column=data.offset) if data.offset else None,
+            reading=Reading(missing=data.missing),
             withheld=withheld,
+            split=ColumnSplit(id=data.id or "", fit=totals.fit, terms={n: len(each) for n, each in by_site.items()}),
         )
+        return with_errors(model, last.has_intercept, self._errors) if self._errors else model

@@ -67,6 +67,7 @@ class Coordinator:
             self.fit.start, self.fit.path, self.fit.best_point = resume.point, resume.path, resume.best_point
 
     def flow(self) -> Flow[Ending]:
+        yield from self.fit.match_rows()
         self.fit.brief()
         sites = yield from self.fit.sites().each_read(Describe(), self._read_site, "setup")
         if self.is_over:

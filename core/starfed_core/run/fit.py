@@ -16,7 +16,7 @@ from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.results.document import Certificate, Choice, PathPoint
 from starfed_core.results.holdout import HeldOutScores
 from starfed_core.results.model import FittedModel
-from starfed_core.runtime.flow import Briefing, Flow
+from starfed_core.runtime.flow import Briefing, Flow, at_once
 from starfed_core.runtime.outcome import Ending, Status, StopRule
 from starfed_core.runtime.progress import Progress
 from starfed_core.runtime.sites import Sites
@@ -44,12 +44,19 @@ class Fit(ABC):
     best_point: Vector | None = None
 
     def brief(self, plan: Plan | None = None, model: Model | None = None) -> None:
-        job, ids = self.job, self.server_data.ids if isinstance(self.server_data, Labels) else []
-        setup = Setup(
-            selection=job.data.selection(), model=model or job.model, seed=job.method.seed, ids=ids, plan=plan
-        )
+        job, (ids, salt) = self.job, self.row_ids()
+        selection, seed = job.data.selection(), job.method.seed
+        setup = Setup(selection=selection, model=model or job.model, seed=seed, ids=ids, salt=salt, plan=plan)
         if (text := setup.text()) != self.briefing.text:
             self.briefing.text = text
+
+    def row_ids(self) -> tuple[list[str], str]:
+        """The digests that sites align their rows by, and their salt."""
+        return [], ""
+
+    def match_rows(self) -> Flow[None]:
+        """Before the sites describe their data."""
+        return at_once(None)
 
     def read_site(self, agent: int, reply: SiteDescription) -> Site:
         return Site.read(self.names[agent], reply)

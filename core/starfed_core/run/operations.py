@@ -19,8 +19,10 @@ from starfed_core.protocol.operation import Operation
 from starfed_core.protocol.operations.derivatives import Gradient, HessianVector, Lipschitz, Value, ValuesAlongLine
 from starfed_core.protocol.operations.describing import Describe
 from starfed_core.protocol.operations.evaluating import Evaluate, EvaluateOnSet
+from starfed_core.protocol.operations.matching import MatchIds
 from starfed_core.protocol.operations.reports import DesignMoments, ScoreHeldOut
 from starfed_core.protocol.operations.tracking import PreviewTrack, Track
+from starfed_core.results.column_reports import BlockErrors, HeldOutPart
 
 OPERATIONS: tuple[type[Operation[Any]], ...] = (
     Describe,
@@ -49,6 +51,9 @@ OPERATIONS: tuple[type[Operation[Any]], ...] = (
     SpanBasis,
     PlaceBlock,
     ProposeDirection,
+    BlockErrors,
+    HeldOutPart,
+    MatchIds,
 )
 OPERATION_NAMES = frozenset(operation.wire_name for operation in OPERATIONS)
 

@@ -11,8 +11,9 @@ from starfed_core.problems.blocks import Block
 from starfed_core.protocol.documents import Plan, Setup, parse_setup
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.ledger import AgentLedger, State
-from starfed_core.protocol.operation import Answer, Local, Operation, Query, Update
+from starfed_core.protocol.operation import Answer, BeforePlan, Local, Operation, Query, Update
 from starfed_core.protocol.operations.describing import Describe, SiteDescription
+from starfed_core.protocol.operations.matching import BlindedIds, MatchIds
 from starfed_core.run.operations import OPERATION_NAMES, operation_for
 
 log = logging.getLogger("starfed")
@@ -24,6 +25,8 @@ class Holdings(Protocol):
     """An agent's data."""
 
     def describe(self, setup: Setup) -> SiteDescription: ...
+
+    def match_ids(self, setup: Setup, request: MatchIds) -> BlindedIds: ...
 
     def fingerprint(self, setup: Setup) -> str: ...
 
@@ -80,10 +83,12 @@ class Responder:
 
     def _compute(self, request: Request) -> Reply:
         kind = operation_for(request)
-        if kind is Describe:
+        if issubclass(kind, BeforePlan):
             if not request.setup:
                 return Reply(needs_setup=True)
             self.gate.admit(setup := parse_setup(request.setup))
+            if kind is MatchIds:
+                return self._released(matching := MatchIds.take(request, 0), self.source.match_ids(setup, matching))
             return self._released(Describe(), self.source.describe(setup))
         if request.setup and (request.setup, request.fingerprint) != self._briefing:
             self._take_setup(request)

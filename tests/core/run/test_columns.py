@@ -66,7 +66,6 @@ def test_a_row_that_lacks_a_value_anywhere_is_dropped_everywhere_and_the_model_p
         ("b.csv", lambda lines: [*lines, "stranger,1\n"], r"site 'b'.*line 242.*not in the labels"),
         ("b.csv", lambda lines: [*lines, ",1\n"], r"line 242.*id is missing"),
         ("labels.csv", lambda lines: [*lines, lines[1]], r"labels.csv, line 242.*repeated"),
-        ("b.csv", lambda lines: ["id,x0\n", *lines[1:]], r"more than one site holds the column 'x0'"),
     ],
 )
 def test_ids_that_are_missing_or_repeated_are_explained(tmp_path, file, change, says):

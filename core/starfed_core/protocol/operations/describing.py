@@ -7,7 +7,7 @@ from starfed_core.base.arrays import Vector
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Description
 from starfed_core.protocol.message import Group, Message
-from starfed_core.protocol.operation import Operation
+from starfed_core.protocol.operation import BeforePlan
 from starfed_core.protocol.slots import Array, Json, Length
 
 
@@ -27,8 +27,6 @@ class SiteDescription(Message):
 
 
 @dataclass(frozen=True)
-class Describe(Operation[SiteDescription]):
-    """It comes before there is a plan, so the site's source answers it."""
-
+class Describe(BeforePlan[SiteDescription]):
     wire_name = "describe"
     reply = SiteDescription

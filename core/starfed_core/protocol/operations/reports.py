@@ -7,6 +7,7 @@ from typing import Annotated
 import numpy as np
 
 from starfed_core.base.arrays import Mask, Matrix, Vector
+from starfed_core.maths.families.base import Family
 from starfed_core.maths.oracle import Oracle
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.protocol.disclosure import Disclosure
@@ -66,6 +67,19 @@ class HeldOutSums(Message):
     squared_error: Annotated[float, Number("squared_error", Disclosure.HELD_OUT_SUMS)]
     positives: Annotated[Vector, Array("positives", Disclosure.HELD_OUT_SUMS, Length.ANY)]
     negatives: Annotated[Vector, Array("negatives", Disclosure.HELD_OUT_SUMS, Length.ANY)]
+
+    @classmethod
+    def of(cls, family: Family, predictor: Vector, labels: Vector, weights: Vector) -> "HeldOutSums":
+        scores, no_histogram = family.scores, np.zeros(SCORE_BINS)
+        return cls(
+            rows=len(labels),
+            weight=float(weights.sum()),
+            loss=float(weights @ family.exact_value(predictor, labels)),
+            correct=float(weights @ (family.classify(predictor) == labels)) if "accuracy" in scores else 0.0,
+            squared_error=float(weights @ (family.mean(predictor) - labels) ** 2) if "rmse" in scores else 0.0,
+            positives=score_histogram(predictor, weights * labels) if "auc" in scores else no_histogram,
+            negatives=score_histogram(predictor, weights * (1 - labels)) if "auc" in scores else no_histogram,
+        )
 
 
 def score_histogram(predictor: Vector, weights: Vector) -> Vector:

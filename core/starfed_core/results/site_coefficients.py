@@ -1,0 +1,39 @@
+"""A site's own part of a model that is split by columns or blocks: the contents of coefficients.json."""
+
+from starfed_core.job.tables import Reading
+from starfed_core.protocol.documents import Design, Document, ReleasedBlock
+
+COEFFICIENTS_FORMAT = 1
+
+
+class SiteCoefficients(Document):
+    format: int = COEFFICIENTS_FORMAT
+    coefficients: dict[str, float]
+    standard_errors: dict[str, float] | None = None
+    robust_standard_errors: dict[str, float] | None = None
+    site: str | None = None
+    """This and the rest are for prediction. Blocks have none, nor do the first release's files."""
+    id: str | None = None
+    fit: str | None = None
+    design: Design | None = None
+    reading: Reading | None = None
+
+    @classmethod
+    def of(
+        cls, block: ReleasedBlock, site: str | None = None, id: str | None = None, reading: Reading | None = None
+    ) -> "SiteCoefficients":
+        names = block.design.names() or list(map(str, range(len(block.values))))
+
+        def by_name(values: list[float] | None) -> dict[str, float] | None:
+            return dict(zip(names, values, strict=True)) if values else None
+
+        return cls(
+            coefficients=by_name(block.values) or {},
+            standard_errors=by_name(block.standard_errors),
+            robust_standard_errors=by_name(block.robust_standard_errors),
+            site=site,
+            id=id,
+            fit=block.fit if site else None,
+            design=block.design if site else None,
+            reading=reading,
+        )
