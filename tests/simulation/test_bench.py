@@ -99,3 +99,19 @@ def test_a_bad_benchmark_is_refused_before_any_run(bench, tmp_path, old, new, sa
     bench.write_text(BENCH.replace(old, new))
     finished = cli("bench", bench, "--out", tmp_path / "out")
     assert finished.code == 2 and says in finished.err and not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("deal", "method"), [("sites = 3", "rapdual"), ('sites = 4, by = "rows", sort_by = "x0"', "rgem")], ids=str
+)
+def test_a_case_that_is_dealt_anew_is_still_the_pooled_problem(tmp_path, deal, method):
+    frame_of(X, Y).to_csv(tmp_path / "all.csv", index=False)
+    case = 'data = { file = "all.csv", split = 2, label = "y" }\nmodel.l2 = 0.01\n'
+    (tmp_path / "bench.toml").write_text(
+        f"[cases.c]\n{case}deal = {{ first_rows = 100, {deal} }}\n[methods.{method}]\n"
+    )
+    _, cases, entries = read_benchmark(tmp_path / "bench.toml")
+    best = reference.logistic_objective(X[:100], Y[:100], reference.logistic(X[:100], Y[:100], 0.01), 0.01)
+    found = solve_reference(cases["c"])
+    record = run_trial(entries[0].trial, found)
+    assert found["best"] == pytest.approx(best, abs=1e-12) and record["reached"] and record["agents"] == int(deal[8])

@@ -9,7 +9,7 @@ from starfed_agent.data.frame import Rows
 from starfed_agent.data.ids import unique_ids
 from starfed_agent.data.table import Wanted
 from starfed_agent.privacy.blinding import BlindingKey
-from starfed_agent.readers import read_table
+from starfed_agent.sources.rows import Loader, file_loader
 from starfed_core.base.errors import InputError
 from starfed_core.job.formula import Variable
 from starfed_core.job.label_rule import LabelRule
@@ -20,11 +20,15 @@ from starfed_core.problems.blocks import Labels, digest_id
 
 
 def read_labels(path: Path, job: Job) -> Labels:
+    return labels_from(file_loader(path), job)
+
+
+def labels_from(load: Loader, job: Job) -> Labels:
     data, family = job.data, family_of(job.model)
     assert data.id and data.label
     used = [data.label, *filter(None, [data.offset])]
     wanted = Wanted(required=(data.id, *used), as_text=(data.id,), keep_case=data.letter_case == "keep")
-    rows = Rows(read_table(path, data.reading_at(""), wanted), wanted, slice(None), data.letter_case)
+    rows = Rows(load(data.reading_at(""), wanted), wanted, slice(None), data.letter_case)
     ids, complete = list(map(digest_id, unique_ids(rows, data.id))), rows.complete(used)
     labelled, values, classes, offsets = rows.where(complete), np.full(len(rows), np.nan), [], None
     if data.positive:
@@ -32,7 +36,9 @@ def read_labels(path: Path, job: Job) -> Labels:
     elif family.has_classes:
         classes = sorted(labelled.level_counts(data.label), key=level_order)
         if len(classes) > 2:
-            raise InputError(f"{path.name}: the label has {len(classes)} values; set data.positive or model.loss")
+            raise InputError(
+                f"{rows.table.source}: the label has {len(classes)} values; set data.positive or model.loss"
+            )
         values[complete] = labelled.codes(data.label, classes)
     else:
         values[complete] = labelled.numbers(Variable(data.label))
@@ -43,5 +49,7 @@ def read_labels(path: Path, job: Job) -> Labels:
         offsets[complete] = labelled.numbers(Variable(data.offset))
         with np.errstate(over="ignore"):
             if not math.isfinite(family.exposure(np.ones(len(rows)), offsets)):
-                raise InputError(f"{path.name}: the offset overflows; an offset is the logarithm of the exposure")
+                raise InputError(
+                    f"{rows.table.source}: the offset overflows; an offset is the logarithm of the exposure"
+                )
     return Labels(ids, values, classes, offsets, BlindingKey() if data.ids == "intersect" else None)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from starfed_agent.data.table import LABEL, array_table
+from starfed_agent.data.table import LABEL, Table, array_table
 from starfed_agent.offline.local_job import table_source
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.sources.base import Source
@@ -33,9 +33,11 @@ class Instance:
     server_data: Labels | Constraint | None = None
     solution: Vector | None = None
     lower_bound: Callable[[float], float] | None = None
+    table: Table | None = None
+    """All sites' rows, where they have any."""
 
 
-def _names(count: int) -> list[str]:
+def site_names(count: int) -> list[str]:
     return [f"site{at + 1:0{len(str(count))}}" for at in range(count)]
 
 
@@ -45,11 +47,10 @@ def _from_rows(
     """Without shards, each row is an agent."""
     table = array_table(features, labels, weights)
     shards = list(np.arange(len(labels))[:, None]) if shards is None else shards
-    named = zip(_names(len(shards)), shards, strict=True)
+    named = zip(site_names(len(shards)), shards, strict=True)
     data = {"label": LABEL} | ({} if weights is None else {"weights": "weight"})
-    return Instance(
-        {name: table_source(name, table.take(rows)) for name, rows in named}, {"data": data, "model": model}
-    )
+    sources: dict[str, Source] = {name: table_source(name, table.take(rows)) for name, rows in named}
+    return Instance(sources, {"data": data, "model": model}, table=table)
 
 
 def synthetic(
@@ -88,7 +89,7 @@ def compressed_sensing(m: int = 1000, n: int = 100, seed: int = 0) -> Instance:
     rng = np.random.default_rng(seed)
     matrix, truth = rng.standard_normal((n, m)) * (rng.random((n, m)) < 0.1), np.zeros(m + n)
     truth[rng.choice(m + n, m // 5, replace=False)] = rng.standard_normal(m // 5)
-    columns = zip(_names(m), matrix.T, strict=True)
+    columns = zip(site_names(m), matrix.T, strict=True)
     tables = {"data": {"partition": "blocks", "constraint": "in memory"}, "model": _SMOOTHED_SCAD}
     constraint = Constraint(matrix @ truth[:m] + truth[m:], np.eye(n))
     return Instance(
@@ -107,9 +108,21 @@ def weighted_least_squares(m: int = 10_000, n: int = 100, seed: int = 0) -> Inst
     return _from_rows(sparse.csr_array(matrix), rng.standard_normal(m), None, model, weights)
 
 
-def breast_cancer(features: int = 10) -> Instance:
-    """The Wisconsin data, standardised, with a row an agent as in Lan, Li and Zhou."""
+def many_levels(rows: int = 200_000, levels: int = 2000, sites: int = 2, seed: int = 0) -> Instance:
+    """A logistic model of five numbers and one factor."""
+    rng = np.random.default_rng(seed)
+    numbers, level = rng.standard_normal((rows, 5)), rng.integers(levels, size=rows)
+    labels = family_of(Model()).draw(numbers[:, 0] / 2 + rng.normal(0, 0.3, levels)[level], rng)
+    instance = _from_rows(np.column_stack([numbers, level]), labels, np.array_split(np.arange(rows), sites), {})
+    instance.tables["data"]["categorical"] = ["6"]
+    return instance
+
+
+def breast_cancer(features: int = 10, raw: bool = False) -> Instance:
+    """The Wisconsin data with a row an agent. Unless it is raw, it is standardised as in Lan, Li and Zhou."""
     matrix, labels, _ = load_breast_cancer("the breast_cancer instance")
+    if raw:
+        return _from_rows(matrix[:, :features], 1.0 * labels, None, {})
     matrix = ((matrix - matrix.mean(axis=0)) / matrix.std(axis=0))[:, :features]
     return _from_rows(sparse.csr_array(matrix), 2.0 * labels - 1, None, {"intercept": False})
 
@@ -127,7 +140,7 @@ def lower_bound(m: int = 10, n: int = 100, condition: float = 100.0) -> Instance
         return float(0.5 * x[own] @ (gradient[own] - pull)), gradient
 
     parts = (partial(value_and_gradient, slice(at * n, (at + 1) * n)) for at in range(m))
-    functions = zip(_names(m), (LocalFunction(m * n, part, condition - 1) for part in parts), strict=True)
+    functions = zip(site_names(m), (LocalFunction(m * n, part, condition - 1) for part in parts), strict=True)
     return Instance(
         {name: FunctionSource(name, function) for name, function in functions},
         {"model": {"l2": 1.0}, "method": {"curvature": "none"}},
@@ -138,7 +151,10 @@ def lower_bound(m: int = 10, n: int = 100, condition: float = 100.0) -> Instance
 
 _MAKERS: dict[str, Callable[..., Instance]] = {
     maker.__name__: maker
-    for maker in (synthetic, scad_least_squares, compressed_sensing, weighted_least_squares, breast_cancer, lower_bound)
+    for maker in (
+        *(synthetic, many_levels, breast_cancer),
+        *(scad_least_squares, compressed_sensing, weighted_least_squares, lower_bound),
+    )
 }
 
 

@@ -4,7 +4,7 @@ import hashlib
 import itertools
 import json
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -16,6 +16,7 @@ from starfed_core.base.errors import InputError, suggestion
 from starfed_core.job.settings import Settings
 from starfed_core.job.tables import Count, Job, Positive
 from starfed_core.methods.registry import read_job
+from starfed_simulation.bench.dealing import Deal, dealt
 from starfed_simulation.bench.instances import Instance, check_instance, make_instance
 
 Tables = dict[str, Any]
@@ -28,6 +29,7 @@ _STEP_GRID = [0.3, 1.0, 3.0, 10.0]
 class Case(Settings):
     job: str | None = None
     instance: Tables | None = None
+    deal: Deal | None = None
     data: Tables = {}
     model: Tables = {}
     methods: list[str] | None = None
@@ -61,17 +63,25 @@ class Trial:
     max_passes: int = 0
     certify: bool = False
     count: str = "all"
+    deal: Tables | None = None
 
     @property
     def key(self) -> str:
-        return hashlib.sha256(json.dumps(asdict(self), sort_keys=True).encode()).hexdigest()[:20]
+        """Without a deal it is the key that the first release stored the trial under."""
+        parts = {name: value for name, value in asdict(self).items() if name != "deal" or value}
+        return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:20]
 
     def load(self) -> tuple[Job, Instance]:
         if self.instance is None:
-            local = LocalJob.load(_merged(_ONE_IN_FLIGHT, self.tables), Path(self.folder))
+            tables, folder = _merged(_ONE_IN_FLIGHT, self.tables), Path(self.folder)
+            if self.deal:  # the method need only suit the job once it is dealt
+                local = LocalJob(read_job(tables, "the benchmark"), folder)
+                return dealt(local.job, local.shards()[0] if local.job.data.file else None, Deal(**self.deal))
+            local = LocalJob.load(tables, folder)
             return local.job, Instance(local.sources(), server_data=local.server_data())
         instance = make_instance(self.instance)
-        return read_job(_merged(_ONE_IN_FLIGHT, instance.tables, self.tables), "the benchmark"), instance
+        job = read_job(_merged(_ONE_IN_FLIGHT, instance.tables, self.tables), "the benchmark")
+        return dealt(job, instance.table, Deal(**self.deal)) if self.deal else (job, instance)
 
 
 @dataclass(frozen=True)
@@ -110,14 +120,8 @@ def read_benchmark(path: Path) -> tuple[Benchmark, dict[str, Trial], list[Entry]
                     tables = _merged(base.tables, *layers)
                     read_job(tables, where)
                     scoring = benchmark.model_dump(include={"measure", "target", "certify", "count"})
-                    trial = Trial(
-                        tables,
-                        base.instance,
-                        base.folder,
-                        base.stamps,
-                        **scoring,
-                        max_passes=passes or case.max_passes or benchmark.max_passes,
-                    )
+                    most = passes or case.max_passes or benchmark.max_passes
+                    trial = replace(base, tables=tables, **scoring, max_passes=most)
                     entries.append(Entry(case_name, faults_name, method_name, variant, seed, trial))
     return benchmark, bare, entries
 
@@ -148,15 +152,15 @@ def _bare_trial(path: Path, name: str, case: Case) -> Trial:
         folder, tables = (folder / case.job).parent, read_toml(folder / case.job)
         read_job(tables, case.job)
     tables = _merged({key: tables.get(key, {}) for key in ("data", "model")}, {"data": case.data, "model": case.model})
+    deal = case.deal.model_dump(exclude_defaults=True) if case.deal else None
     if case.instance is not None:
         check_instance(case.instance, where)
-        return Trial(tables, case.instance, "", [])
+        return Trial(tables, case.instance, "", [], deal=deal)
     local = LocalJob(read_job(tables, where), folder)
     data = local.job.data
     local.taking_part([data.file] if data.file else list(data.files_by_agent()))
     files = [
         local.path(each) for each in (data.file, data.labels, data.constraint, *data.files_by_agent().values()) if each
     ]
-    return Trial(
-        tables, None, str(folder.resolve()), [[file.stat().st_size, file.stat().st_mtime_ns] for file in files]
-    )
+    stamps = [[file.stat().st_size, file.stat().st_mtime_ns] for file in files]
+    return Trial(tables, None, str(folder.resolve()), stamps, deal=deal)
