@@ -94,8 +94,8 @@ def show_outputs(outputs: "Outputs") -> None:
         print_table(*summary.largest(table, _TERMS_SHOWN))
         if len(table[1]) > _TERMS_SHOWN:
             print(f"(the largest {_TERMS_SHOWN} of {len(table[1]):,}; model.json has them all)")
-        if line := summary.fit_line(model):
-            print(f"\n{line}")
+        if lines := list(filter(None, [*summary.coding_lines(model), summary.fit_line(model)])):
+            print("", *(printable(line[:2000]) for line in lines), sep="\n")
         if model.withheld:
             log.info("the coefficients of %s stay with those agents", listing(model.withheld))
     if result.path and (chosen := result.chosen):

@@ -37,7 +37,7 @@ def _coefficients(model: FittedModel) -> Iterator[str]:
     if len(rows) > _PLOTTED + 1:
         yield element("p", f"Of {len(rows):,} terms the plot shows the largest {_PLOTTED}, the table up to {_LISTED}.")
     yield html_table(*summary.largest(table, _LISTED))
-    if line := summary.fit_line(model):
+    for line in filter(None, [*summary.coding_lines(model), summary.fit_line(model)]):
         yield element("p", line)
 
 

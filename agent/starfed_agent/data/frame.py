@@ -12,7 +12,7 @@ from starfed_agent.data.threads import map_columns
 from starfed_core.base import limits
 from starfed_core.base.arrays import Indices, Mask, Vector
 from starfed_core.base.errors import InputError
-from starfed_core.job.formula import Variable, parse_formula
+from starfed_core.job.formula import AS_FACTOR, Variable, parse_formula
 from starfed_core.job.label_rule import LabelRule
 from starfed_core.job.spelling import as_number, level_key
 from starfed_core.job.tables import Model, Selection
@@ -92,6 +92,9 @@ class Rows:
     def is_text(self, name: str) -> bool:
         is_declared = self.wanted.key(name) in map(self.wanted.key, self.wanted.as_text)
         return is_declared or isinstance(self._whole(name), TextColumn)
+
+    def has_levels(self, variable: Variable) -> bool:
+        return variable.transform == AS_FACTOR or (variable.is_plain and self.is_text(variable.column))
 
     def complete(self, names: list[str]) -> Mask:
         complete = np.ones(len(self), dtype=bool)
@@ -183,7 +186,7 @@ class ModelFrame:
 
     def factors(self) -> list[str]:
         """The features that are taken as levels."""
-        return [each.column for each in self.variables if each.is_plain and self.usable.is_text(each.column)]
+        return [each.column for each in self.variables if self.usable.has_levels(each)]
 
     def weights(self, rows: Rows) -> Vector:
         name = self.use.roles.weights

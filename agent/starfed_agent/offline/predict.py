@@ -10,6 +10,7 @@ import numpy as np
 
 from starfed_agent.data.design import design_matrix, known_levels
 from starfed_agent.data.frame import Rows
+from starfed_agent.data.recoding import for_recoding, recoded
 from starfed_agent.data.table import Wanted
 from starfed_agent.readers import read_table, require_file
 from starfed_core.base.arrays import Matrix
@@ -69,7 +70,8 @@ def wanted_for(factors: Sequence[Factor], keep_case: bool) -> Wanted:
 
 def read_rows(path: Path, reading: Reading, overrides: Reading, wanted: Wanted) -> Rows:
     require_file(path)
-    table = read_table(path, reading.model_copy(update=overrides.model_dump(exclude_none=True)), wanted)
+    reading = reading.model_copy(update=overrides.model_dump(exclude_none=True))
+    table = recoded(read_table(path, reading, for_recoding(wanted, reading)), reading, wanted)
     return Rows(table, wanted, slice(None))
 
 

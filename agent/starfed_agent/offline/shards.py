@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from starfed_agent.data.frame import ColumnUse, Rows
+from starfed_agent.data.recoding import for_recoding
 from starfed_agent.data.table import LABEL, NumberColumn, Table
 from starfed_agent.readers import read_table
 from starfed_core.base.arrays import Indices
@@ -19,6 +20,8 @@ def read_shards(path: Path, job: Job) -> tuple[Table, dict[str, Indices]]:
     data, wanted = job.data, ColumnUse(job.data, job.model).wanted
     if data.split_by:
         wanted = replace(wanted, required=(*wanted.required, data.split_by), as_text=(*wanted.as_text, data.split_by))
+    for name in ["", *data.sites]:  # each site recodes its own share
+        wanted = for_recoding(wanted, data.reading_at(name))
     table = read_table(path, data.reading_at(""), wanted)
     rows = Rows(table, wanted, slice(None), data.letter_case)
     if data.split_by:

@@ -7,6 +7,7 @@ import numpy as np
 
 from starfed_agent.data.frame import Rows
 from starfed_agent.data.ids import unique_ids
+from starfed_agent.data.recoding import for_recoding, recoded
 from starfed_agent.data.table import Wanted
 from starfed_agent.privacy.blinding import BlindingKey
 from starfed_agent.sources.rows import Loader, file_loader
@@ -28,7 +29,10 @@ def labels_from(load: Loader, job: Job) -> Labels:
     assert data.id and data.label
     used = [data.label, *filter(None, [data.offset])]
     wanted = Wanted(required=(data.id, *used), as_text=(data.id,), keep_case=data.letter_case == "keep")
-    rows = Rows(load(data.reading_at(""), wanted), wanted, slice(None), data.letter_case)
+    reading = data.reading_at("")
+    rows = Rows(
+        recoded(load(reading, for_recoding(wanted, reading)), reading, wanted), wanted, slice(None), data.letter_case
+    )
     ids, complete = list(map(digest_id, unique_ids(rows, data.id))), rows.complete(used)
     labelled, values, classes, offsets = rows.where(complete), np.full(len(rows), np.nan), [], None
     if data.positive:

@@ -11,6 +11,7 @@ import numpy as np
 
 from starfed_agent.data.design import design_matrix, known_levels, libsvm_rows, matrix_moments
 from starfed_agent.data.frame import ColumnUse, ModelFrame, Rows
+from starfed_agent.data.recoding import for_recoding, recoded
 from starfed_agent.data.table import Table, Wanted
 from starfed_agent.data.threads import map_columns
 from starfed_agent.oracles.regression import Observations, regression
@@ -19,7 +20,7 @@ from starfed_agent.privacy.policy import Policy
 from starfed_agent.readers import read_table
 from starfed_agent.sources.base import Source
 from starfed_core.base.errors import BadMessage, InputError
-from starfed_core.job.formula import Variable
+from starfed_core.job.formula import AS_FACTOR, Variable
 from starfed_core.job.tables import Reading, Selection
 from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import Family, LabelKind
@@ -47,7 +48,7 @@ def describe_columns(rows: Rows, variables: list[Variable]) -> tuple[list[Column
     @np.errstate(all="ignore")
     def describe(variable: Variable) -> tuple[Column, Moments]:
         name = replace(variable, column=rows.spelling(variable.column)).name
-        if not (variable.is_plain and rows.is_text(variable.column)):
+        if not rows.has_levels(variable):
             return Column(name=name), Moments.of_columns(len(rows), [rows.numbers(variable)])
         return Column(name=name, levels=rows.level_counts(variable.column)), Moments.empty(1)
 
@@ -79,7 +80,8 @@ class TableSource(Source):
 
     def _read(self, load: Loader, setup: Setup) -> ModelFrame:
         use = ColumnUse(setup.selection, setup.model)
-        table = load(self.policy.reading(self.reading(setup)), self.policy.offered(use.wanted))
+        reading, wanted = self.policy.reading(self.reading(setup)), self.policy.offered(use.wanted)
+        table = recoded(load(reading, for_recoding(wanted, reading)), reading, wanted)
         if table.guessed_encoding:
             log.warning("%s is not UTF-8; it is read as Windows-1252 unless data.encoding is set", table.source)
         return ModelFrame(table, use)
@@ -167,6 +169,8 @@ class RowSource(TableSource):
         asked = {rows.wanted.key(factor.variable.name) for term in plan.design.terms for factor in term}
         if asked - described or (plan.design.indices is None) != (rows.table.matrix is None):
             raise BadMessage("its plan uses columns that the job does not name")
+        if any(each.transform == AS_FACTOR and rows.wanted.key(each.name) not in asked for each in frame.variables):
+            raise InputError("the server is too old for a column that is both a factor and a number; upgrade it")
 
         def held_out_data() -> Observations:
             usable = held_out.where(known_levels(held_out, plan.design))

@@ -7,6 +7,9 @@ LEVELS = 10_000
 AGENTS = 100_000
 NAME_LENGTH = 200
 FORMULA_TERMS = 2_000
+FORMULA_LENGTH = 100_000
+FORMULA_WORK = 1_000_000
+"""Variables handled while a formula is expanded."""
 
 # Curvature matrices: always worth their cost up to NARROW coefficients, and possible up to MATRIX_WIDTH,
 # as long as the server's copies, one for each agent, fit in MATRIX_BYTES.

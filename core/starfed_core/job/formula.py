@@ -1,7 +1,7 @@
 """Model formulas. They come from the server, so they are parsed against a fixed grammar and never evaluated."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -21,6 +21,8 @@ TRANSFORMS: dict[str, Callable[[Vector], Vector]] = {
     "abs": np.abs,
 }
 _TOKEN = re.compile(r"\s*(`[^`]+`|\*\*|[~+\-*:^()]|[\w.]+)")
+AS_FACTOR = "factor"
+"""In place of a transform, where a formula takes one column both as levels and as a number."""
 _DEEPEST = 20
 
 
@@ -59,6 +61,8 @@ class Formula:
     intercept: bool
     categorical: frozenset[str]
     offset: Variable | None
+    mentioned: tuple[Variable, ...] = ()
+    """In the order of the text, by which R orders the factors of a term."""
 
     @property
     def variables(self) -> list[Variable]:
@@ -73,11 +77,13 @@ def parse_formula(text: str) -> Formula:
 class _Parser:
     def __init__(self, text: str) -> None:
         self.tokens: list[tuple[str, int]] = []
-        self.at = self.depth = 0
+        self.at = self.depth = self.work = 0
         self.intercept = True
-        self.categorical: set[str] = set()
+        self.mentioned: dict[Variable, None] = {}
         self.offset: Variable | None = None
         end, text = 0, text.rstrip()
+        if len(text) > limits.FORMULA_LENGTH:
+            raise InputError(f"formula: {len(text):,} characters; the limit is {limits.FORMULA_LENGTH:,}")
         while end < len(text):
             match = _TOKEN.match(text, end)
             if not match:
@@ -93,21 +99,32 @@ class _Parser:
         self.expect("")
         if any(variable.column == label for term in terms for variable in term):
             raise InputError(f"formula: the label {label!r} is on both sides")
-        return Formula(label, tuple(terms), self.intercept, frozenset(self.categorical), self.offset)
+        used = {variable for term in terms for variable in term}
+        factors = {each.column for each in used if each.transform == AS_FACTOR and Variable(each.column) not in used}
+
+        def settled(variables: Iterable[Variable]) -> Product:
+            """A column that is never a plain number as well is simply read as levels."""
+            return tuple(
+                Variable(v.column) if v.transform == AS_FACTOR and v.column in factors else v for v in variables
+            )
+
+        products = tuple(map(settled, terms))
+        return Formula(label, products, self.intercept, frozenset(factors), self.offset, settled(self.mentioned))
 
     def sum(self) -> list[Product]:
-        terms: list[Product] = []
+        terms: dict[frozenset[Variable], Product] = {}
         adding = not self.take("-")
         while True:
             if constant := self.take("0", "1"):
                 self.intercept = (constant == "1") == adding
-            elif adding:
-                terms = self.distinct(terms + self.product())
-            else:
-                removed = set(map(frozenset, self.product()))
-                terms = [term for term in terms if frozenset(term) not in removed]
+            for term in [] if constant else self.product():
+                if adding:
+                    terms.setdefault(frozenset(term), term)
+                else:
+                    terms.pop(frozenset(term), None)
+            self.limit(len(terms))
             if not (sign := self.take("+", "-")):
-                return terms
+                return list(terms.values())
             adding = sign == "+"
 
     def product(self) -> list[Product]:
@@ -130,6 +147,8 @@ class _Parser:
             if self.offset:
                 raise self.error("only one offset is allowed")
             self.offset = self.variable()
+            if self.offset.transform == AS_FACTOR:
+                raise self.error("an offset is a number, not a factor")
             self.expect(")")
             return []
         return [(self.variable(),)]
@@ -155,9 +174,10 @@ class _Parser:
         elif function in TRANSFORMS:
             variable = replace(variable, transform=function)
         elif function:
-            self.categorical.add(variable.column)
+            variable = replace(variable, transform=AS_FACTOR)
         if function:
             self.expect(")")
+        self.mentioned.setdefault(variable)
         return variable
 
     def column(self) -> str:
@@ -179,9 +199,11 @@ class _Parser:
 
     def cross(self, left: list[Product], right: list[Product]) -> list[Product]:
         self.limit(len(left) * len(right) // 2)
+        self.spend(len(left) * sum(map(len, right)) + len(right) * sum(map(len, left)))
         return self.distinct([tuple(dict.fromkeys(a + b)) for a in left for b in right])
 
     def distinct(self, terms: list[Product]) -> list[Product]:
+        self.spend(sum(map(len, terms)))
         unique: dict[frozenset[Variable], Product] = {}
         for term in terms:
             unique.setdefault(frozenset(term), term)
@@ -191,6 +213,11 @@ class _Parser:
     def limit(self, terms: int) -> None:
         if terms > limits.FORMULA_TERMS:
             raise self.error(f"it expands past the limit of {limits.FORMULA_TERMS:,} terms")
+
+    def spend(self, work: int) -> None:
+        self.work += work
+        if self.work > limits.FORMULA_WORK:
+            raise self.error("it is too long to expand; write it with fewer products")
 
     def call(self, *functions: str) -> str:
         name = self.tokens[self.at][0]

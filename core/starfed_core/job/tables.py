@@ -44,6 +44,14 @@ class Reading(Settings):
     header_line: Count | None = None
     sheet: str | None = None
     missing: list[str] | None = None
+    recode: dict[str, dict[str, str | float] | Positive] | None = None
+    """By column: new values for old ones, where "" is missing; or a number to multiply by."""
+
+
+def _merged_recodes(shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """A site's own entries go before those for all sites."""
+    both = [name for name in own if isinstance(own[name], dict) and isinstance(shared.get(name), dict)]
+    return shared | own | {name: shared[name] | own[name] for name in both}
 
 
 class Selection(Reading):
@@ -68,6 +76,8 @@ class Selection(Reading):
     def reading_at(self, site: str) -> Reading:
         shared = {key: getattr(self, key) for key in Reading.model_fields}
         own = self.sites[site].model_dump(exclude_none=True) if site in self.sites else {}
+        if self.recode and "recode" in own:
+            own["recode"] = _merged_recodes(self.recode, own["recode"])
         return Reading(**(shared | own))
 
     @property

@@ -5,11 +5,11 @@ import math
 from functools import lru_cache
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from starfed_core.base import limits
 from starfed_core.base.errors import BadMessage, InputError
-from starfed_core.job.formula import TRANSFORMS, Variable
+from starfed_core.job.formula import AS_FACTOR, TRANSFORMS, Variable
 from starfed_core.job.tables import Model, Selection
 
 Width = Annotated[int, Field(ge=0, le=limits.COEFFICIENTS)]
@@ -77,9 +77,15 @@ class Factor(Document):
     @field_validator("transform")
     @classmethod
     def _known(cls, transform: str) -> str:
-        if transform and transform not in TRANSFORMS:
+        if transform not in ("", AS_FACTOR, *TRANSFORMS):
             raise ValueError(f"unknown transform {transform!r}")
         return transform
+
+    @model_validator(mode="after")
+    def _has_levels(self) -> Self:
+        if self.transform == AS_FACTOR and self.levels is None:
+            raise ValueError("a factor without levels")
+        return self
 
     @property
     def variable(self) -> Variable:
@@ -97,7 +103,7 @@ class Factor(Document):
     def names(self) -> list[str]:
         if self.levels is None:
             return [self.pooled.variable.name]
-        return [f"{self.pooled.column}[{level}]" for level in self.levels[self.first :]]
+        return [f"{self.pooled.variable.name}[{level}]" for level in self.levels[self.first :]]
 
 
 class Design(Document):

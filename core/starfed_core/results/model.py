@@ -54,14 +54,18 @@ class FittedModel(Document):
     loss: str | None = None
     label: str | None = None
     classes: list[str] = []
+    positive: str | None = None
+    """The job's rule, where it made the classes."""
     intercept: float | dict[str, float] = 0.0
     coefficients: ByTerm = {}
+    aliased: list[str] = []
+    """Terms that were dropped. They are 0 in `coefficients`, and have no standard error."""
     standard_errors: ByTerm | None = None
     inference: Inference | None = None
     design: Design = Design()
     offset: Factor | None = None
     reading: Reading = Reading()
-    """The job's column names and spellings of missing, which new files are taken to share."""
+    """The job's column names, spellings of missing and recodings, which new files are taken to share."""
     withheld: list[str] = []
     """Agents that kept their coefficients."""
     split: ColumnSplit | None = None

@@ -169,7 +169,8 @@ class ColumnFit(BlockFit):
             coefficients=dict(zip(design.names(), values, strict=False)),
             design=design,
             offset=Factor(column=data.offset) if data.offset else None,
-            reading=Reading(missing=data.missing),
+            reading=Reading(missing=data.missing, recode=data.recode),
+            positive=data.positive,
             withheld=withheld,
             split=ColumnSplit(id=data.id or "", fit=totals.fit, terms={n: len(each) for n, each in by_site.items()}),
         )

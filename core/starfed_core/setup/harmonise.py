@@ -9,12 +9,13 @@ import numpy as np
 from starfed_core.base import limits
 from starfed_core.base.arrays import Indices
 from starfed_core.base.errors import BadMessage, InputError, listing
-from starfed_core.job.formula import Formula, Product, Variable, parse_formula
+from starfed_core.job.formula import Formula, Variable, parse_formula
 from starfed_core.job.spelling import level_key, level_order, name_key
 from starfed_core.job.tables import Selection
 from starfed_core.maths.families.base import Family, LabelKind
-from starfed_core.protocol.documents import Column, Description, Design, Factor
+from starfed_core.protocol.documents import Column, Description, Design
 from starfed_core.protocol.operations.describing import SiteDescription
+from starfed_core.setup.coding import code_terms
 from starfed_core.setup.moments import Moments
 
 _KINDS = {"table": "a table", "sparse": "LIBSVM data", "block": "a block"}
@@ -66,7 +67,7 @@ def agree_on_design(sites: list[Site], selection: Selection, intercept: bool) ->
         raise InputError(f"no site describes the column {unknown[0]!r}")
     index_of = {variable: position[name_key(variable.name, keep_case)] for variable in formula.variables}
     levels = {variable: columns[index].levels for variable, index in index_of.items()}
-    terms = _code_terms(formula.terms, levels, intercept)
+    terms = code_terms(formula, levels, intercept)
     design = Design(terms=terms, keep_case=keep_case)
     check_size(design.width)
     if repeated := [name for name, count in Counter(design.names()).items() if count > 1]:
@@ -175,23 +176,3 @@ def _ascii_outline(text: str) -> str:
 
 def _usual_spelling(spellings: Counter[str]) -> str:
     return max(spellings, key=lambda spelling: (spellings[spelling], not spelling.isupper()))
-
-
-def _code_terms(
-    products: tuple[Product, ...], levels: dict[Variable, dict[str, int] | None], intercept: bool
-) -> list[list[Factor]]:
-    """R's rule: a factor drops its reference level where the rest of its term is in the model too."""
-    present = set(map(frozenset, products)) | ({frozenset[Variable]()} if intercept else set())
-    terms = []
-    for product in products:
-        term = []
-        for variable in product:
-            rest, counts = frozenset(product) - {variable}, levels[variable]
-            if counts is None:
-                term.append(Factor(column=variable.column, transform=variable.transform, power=variable.power))
-                continue
-            term.append(Factor(column=variable.column, levels=list(counts), first=1 if rest in present else 0))
-            if not rest:
-                present.add(rest)
-        terms.append(term)
-    return terms

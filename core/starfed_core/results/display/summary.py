@@ -1,9 +1,11 @@
 """A run's tables, shared by the terminal and the report."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from typing import Any
 
+from starfed_core.job.label_rule import LabelRule
+from starfed_core.job.spelling import as_number
 from starfed_core.results.document import PathPoint, RunResult
 from starfed_core.results.holdout import HeldOutScores, Scores
 from starfed_core.results.model import FittedModel
@@ -27,6 +29,9 @@ def coefficient_table(model: FittedModel) -> Grid:
         estimates = _flat({label: {name: value} | tables[label] for label, value in model.intercept.items()})
     else:
         estimates = ({name: model.intercept} if model.kind == "regression" else {}) | tables
+    dropped = set(model.aliased)
+    dropped |= {f"{label}: {term}" for label in model.classes for term in dropped if isinstance(model.intercept, dict)}
+    estimates = {term: value for term, value in estimates.items() if term not in dropped}
     if not (model.standard_errors and model.inference):
         return ["term", "estimate"], [[term, value] for term, value in estimates.items()]
     columns = [estimates, _flat(model.standard_errors), *(_flat(getattr(model.inference, key)) for key in _COLUMNS)]
@@ -39,6 +44,24 @@ def largest(table: Grid, most: int) -> Grid:
     header, rows = table
     kept = sorted(sorted(range(len(rows)), key=lambda at: -abs(rows[at][1]))[:most])
     return header, [rows[at] for at in kept]
+
+
+def coding_lines(model: FittedModel) -> Iterator[str]:
+    """What the coefficients are coefficients of."""
+    label = model.label or "the label"
+    if model.positive:
+        rule = LabelRule.parse(model.positive)
+        value = rule.value if as_number(rule.value) is not None else repr(rule.value)
+        yield f"The class modelled is {label} {'=' if rule.sign == '==' else rule.sign} {value}, against all others."
+    elif isinstance(model.intercept, dict):
+        is_baseline = not model.intercept[model.classes[0]] and not model.weights()[1][:, 0].any()
+        yield f"The classes of {label} are modelled " + (f"against {model.classes[0]!r}." if is_baseline else "alike.")
+    elif model.classes:
+        yield f"The class modelled is {label} = {model.classes[1]!r}, against {model.classes[0]!r}."
+    factors = (factor for term in model.design.terms for factor in term)
+    references = {each.pooled.variable.name: each.levels[0] for each in factors if each.levels and each.first}
+    if references:
+        yield "Reference levels: " + ", ".join(f"{name} = {level!r}" for name, level in references.items()) + "."
 
 
 def fit_line(model: FittedModel) -> str | None:

@@ -1,0 +1,59 @@
+"""`data.recode`: new values for a column's old ones, applied as a table is read."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from starfed_agent.data.table import AnyColumn, NumberColumn, Table, TextColumn, Wanted
+from starfed_core.base.errors import InputError
+from starfed_core.job.spelling import as_number, level_key, spell_number, tidy
+from starfed_core.job.tables import Reading
+
+
+def for_recoding(wanted: Wanted, reading: Reading) -> Wanted:
+    """A column whose words are recoded may hold numbers beside them, so it is read as text."""
+    worded = [
+        name
+        for name, change in (reading.recode or {}).items()
+        if isinstance(change, dict) and any(as_number(old) is None for old in change)
+    ]
+    return replace(wanted, as_text=(*wanted.as_text, *worded))
+
+
+def recoded(table: Table, reading: Reading, wanted: Wanted) -> Table:
+    """`wanted` is the job's own, by which a column that ends up all numbers is a number unless declared otherwise."""
+    columns, declared = dict(table.columns), set(map(wanted.key, wanted.as_text))
+    for name, change in (reading.recode or {}).items():
+        if (key := wanted.key(name)) not in columns:
+            continue
+        column = columns[key]
+        if isinstance(change, dict):
+            column = _mapped(column, change, wanted.keep_case)
+        if isinstance(column, TextColumn) and (key not in declared or not isinstance(change, dict)):
+            column = _as_numbers(column)
+        if not isinstance(change, dict):
+            if isinstance(column, TextColumn):
+                raise InputError(f"{table.source}, column {name!r}: data.recode multiplies it, but it holds text")
+            column = NumberColumn(column.name, column.values * change)
+        columns[key] = column
+    return replace(table, columns=columns)
+
+
+def _mapped(column: AnyColumn, change: Mapping[str, str | float], keep_case: bool) -> AnyColumn:
+    spelt = {old: tidy(new) if isinstance(new, str) else spell_number(float(new)) for old, new in change.items()}
+    if isinstance(column, NumberColumn) and all(not new or as_number(new) is not None for new in spelt.values()):
+        values = column.values.copy()
+        for old, new in spelt.items():
+            values[column.values == as_number(old)] = float(new) if new else np.nan
+        return NumberColumn(column.name, values)
+    text, by_key = column.as_text(), {level_key(old, keep_case): new for old, new in spelt.items()}
+    renamed = [by_key.get(level_key(level, keep_case), level) for level in text.levels]
+    position = {level: at for at, level in enumerate(dict.fromkeys(filter(None, renamed)))}
+    codes = np.array([position.get(level, -1) for level in renamed] + [-1])[text.codes]
+    return TextColumn(column.name, codes, list(position))
+
+
+def _as_numbers(column: TextColumn) -> AnyColumn:
+    values = np.array([*map(as_number, column.levels), None], dtype=float)[column.codes]
+    return column if (np.isnan(values) & ~column.missing).any() else NumberColumn(column.name, values)

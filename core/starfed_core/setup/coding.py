@@ -1,0 +1,49 @@
+"""How R's model.matrix turns a formula's terms into columns."""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from starfed_core.base.arrays import Indices
+from starfed_core.job.formula import Formula, Variable, parse_formula
+from starfed_core.protocol.documents import Design, Factor
+
+
+def code_terms(
+    formula: Formula, levels: Mapping[Variable, Collection[str] | None], intercept: bool
+) -> list[list[Factor]]:
+    """A factor drops its reference level if the rest of its term lies within an earlier term. Without an intercept
+    the first factor of all keeps it."""
+    terms, needs_level = [], not intercept
+    holding: dict[Variable, set[int]] = defaultdict(set)
+    place = {variable: at for at, variable in enumerate(formula.mentioned)}
+    for number, product in enumerate(formula.terms):
+        factors = {}
+        for variable in sorted(product, key=lambda each: place.get(each, 0)):
+            if (own := levels[variable]) is None:
+                factors[variable] = Factor(column=variable.column, transform=variable.transform, power=variable.power)
+                continue
+            rest = [holding[other] for other in product if other != variable]
+            drops, needs_level = not needs_level and (not rest or bool(set.intersection(*rest))), False
+            factors[variable] = Factor(
+                column=variable.column, transform=variable.transform, levels=list(own), first=1 if drops else 0
+            )
+        terms.append([factors[variable] for variable in product])
+        for variable in product:
+            holding[variable].add(number)
+    return terms
+
+
+def order_in_r(design: Design, formula: str | None, intercept: bool) -> Indices:
+    """The columns, with the intercept's, in the order that decides which of them R drops. Within a term R varies
+    the factor that the formula mentions first fastest, and a design varies its last factor fastest."""
+    if not formula:
+        return np.arange(intercept + design.width)
+    place = {variable: at for at, variable in enumerate(parse_formula(formula).mentioned)}
+    order, start = [np.arange(int(intercept))], int(intercept)
+    for term, width in zip(design.terms, design.term_widths, strict=True):
+        slowest_first = sorted(range(len(term)), key=lambda at: -place[term[at].variable])
+        order.append(start + np.arange(width).reshape([each.width for each in term]).transpose(slowest_first).ravel())
+        start += width
+    return np.concatenate(order)
