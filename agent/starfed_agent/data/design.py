@@ -10,6 +10,7 @@ from scipy import sparse
 from starfed_agent.data.frame import Rows
 from starfed_agent.data.threads import map_columns
 from starfed_core.base.arrays import Indices, Mask, Vector
+from starfed_core.protocol.coordinates import mixing
 from starfed_core.protocol.documents import Design, Factor, Plan
 from starfed_core.setup.moments import Moments
 
@@ -26,6 +27,13 @@ def known_levels(rows: Rows, design: Design) -> Mask:
 
 def design_matrix(rows: Rows, plan: Plan) -> Any:
     """Dense if the columns mostly are, else sparse. An unknown level counts as the reference."""
+    matrix = _centred_and_scaled(rows, plan)
+    if not plan.basis:
+        return matrix
+    return sparse.csr_array(matrix @ mixing(plan)) if sparse.issparse(matrix) else matrix @ mixing(plan).toarray()
+
+
+def _centred_and_scaled(rows: Rows, plan: Plan) -> Any:
     design, lead = plan.design, int(plan.intercept)
     center = np.array(plan.center) if plan.center else np.zeros(design.width)
     scale = np.array(plan.scale) if plan.scale else np.ones(design.width)

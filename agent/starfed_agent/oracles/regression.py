@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from starfed_agent.data.design import matrix_moments
-from starfed_core.base.arrays import Mask, Matrix, Vector, pack
+from starfed_core.base.arrays import Mask, Matrix, Vector, pack, total
 from starfed_core.maths.families.base import Family, LabelKind, Nonsmooth, Piecewise
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.spectra import Operator, top_eigenvalue
@@ -24,6 +24,7 @@ from starfed_core.protocol.operations.reports import (
 )
 
 _CHUNK_NUMBERS = 2**19
+_FITTED_EXACTLY = 1e-5
 
 
 @dataclass
@@ -32,6 +33,8 @@ class Observations:
     labels: Vector
     weights: Vector
     offsets: Vector | None
+    unseen: Vector | None = None
+    """Of held-out rows, as in `HeldOutSums`."""
 
     def take(self, rows: Any) -> "Observations":
         offsets = None if self.offsets is None else self.offsets[rows]
@@ -143,6 +146,35 @@ class Regression(RowOracle):
             self._data, self._shares, self._linear(self._data, direction)
         )
 
+    def _pull_of_rows(self, data: Observations, x: Vector) -> tuple[Vector, Vector]:
+        """The size of each row's slope and of its curvature; with several classes, the largest."""
+        predictor, shape = self._predictor(data, x), (len(data.labels), self._plan.outputs + self._fixed)
+        slopes, curvatures = self._family.slope(predictor, data.labels), self._family.curvature(predictor, data.labels)
+        return np.abs(slopes).reshape(shape).max(axis=1), curvatures.reshape(shape).max(axis=1)
+
+    @property
+    def _fixed(self) -> int:
+        """How many classes have no coefficients of their own."""
+        return 0
+
+    def gram(self, x: Vector | None) -> Matrix:
+        gram = np.zeros((self._width, self._width))
+        for chunk in self._data.chunks(self._entries_per_row):
+            weights = chunk.weights / self._plan.total_weight
+            if x is not None:
+                slopes, curvatures = self._pull_of_rows(chunk, x)
+                weights = weights * curvatures * (np.maximum(slopes, curvatures) >= _FITTED_EXACTLY)
+            gram += _gram(chunk.matrix, np.sqrt(weights))
+        return gram
+
+    def moves_a_row(self, x: Vector, step: Vector) -> bool:
+        change, counts = self._linear(self._data, step), np.maximum(*self._pull_of_rows(self._data, x)) > 0
+        return not ((np.abs(change) if change.ndim == 1 else np.ptp(change, axis=1))[counts] < 0.5).all()
+
+    def weighted_sums(self) -> tuple[Vector, Vector]:
+        squares = total([(chunk.matrix**2).T @ chunk.weights for chunk in self._data.chunks(self._entries_per_row)])
+        return self._data.transposed @ self._shares, squares / self._plan.total_weight
+
     def design_moments(self) -> ColumnMoments:
         return matrix_moments(self._data.matrix).take(slice(self._plan.intercept, None)).message()
 
@@ -163,11 +195,15 @@ class Regression(RowOracle):
         labels, weights = self._data.labels, self._data.weights
         squared_gradients = PackedMatrix(pack(self._summed(lambda chunk: self._chunk_meat(chunk, x))))
         constants = self._family.likelihood_constants(labels, weights) or (None, None)
-        return InferenceSums(float(self.rows), float(np.log(weights).sum()), squared_gradients, *constants)
+        sums = InferenceSums(float(self.rows), float(np.log(weights).sum()), squared_gradients, *constants)
+        if parts := self._family.about_saturated(self._predictor(self._data, x), labels):
+            return replace(sums, beyond_saturated=float(weights @ parts[0]), of_saturated=float(weights @ parts[1]))
+        return sums
 
     def held_out_sums(self, x: Vector) -> HeldOutSums:
         data = self._held_out()
-        return HeldOutSums.of(self._family, self._predictor(data, x), data.labels, data.weights)
+        sums = HeldOutSums.of(self._family, self._predictor(data, x), data.labels, data.weights)
+        return replace(sums, unseen=data.unseen)
 
 
 class MultinomialRegression(Regression):

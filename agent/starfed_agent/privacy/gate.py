@@ -12,7 +12,7 @@ from starfed_core.base.errors import InputError
 from starfed_core.job.spelling import as_number
 from starfed_core.job.tables import Reading
 from starfed_core.protocol.disclosure import MATRICES, Disclosure
-from starfed_core.protocol.documents import Setup
+from starfed_core.protocol.documents import Column, Description, Setup
 from starfed_core.protocol.operation import Answer, Operation
 from starfed_core.protocol.operations.describing import SiteDescription
 
@@ -36,6 +36,15 @@ def check_exposure(policy: Policy, exposure: Exposure) -> None:
         policy.check_rows(exposure.held_out, "held-out rows")
     for name in exposure.factors:
         policy.check_levels(rows.spelling(name), rows.level_counts(name, warns=False))
+
+
+def _without_rare_labels(description: Description, policy: Policy) -> Description:
+    """The label's values leave without their counts, and a rare one stays here."""
+    if (column := description.label_values) is None or column.levels is None:
+        return description
+    common = [value for value, count in column.levels.items() if count >= policy.min_level_rows]
+    levels = dict.fromkeys(sorted(common), 1)
+    return description.model_copy(update={"label_values": Column(name=column.name, levels=levels)})
 
 
 class Guarded(Protocol):
@@ -70,6 +79,8 @@ class Gate:
                 raise InputError("the server asks for a curvature matrix, which this site forbids (--no-curvature)")
             if isinstance(reply, SiteDescription):  # so that the server plans without them
                 reply = replace(reply, description=reply.description.model_copy(update={"allows_matrices": False}))
+        if isinstance(reply, SiteDescription):
+            reply = replace(reply, description=_without_rare_labels(reply.description, policy))
         if not policy.release:
             reply = reply.without(Disclosure.COEFFICIENTS)
         if self._log:

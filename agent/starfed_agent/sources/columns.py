@@ -7,6 +7,7 @@ import numpy as np
 from starfed_agent.data.design import design_matrix, known_levels
 from starfed_agent.data.frame import Rows
 from starfed_agent.data.ids import unique_ids
+from starfed_agent.data.oddities import gappy_columns, row_counters, suspect_codes
 from starfed_agent.privacy.blinding import BlindingKey
 from starfed_agent.privacy.gate import Exposure
 from starfed_agent.sources.rows import TableSource, describe_columns
@@ -105,6 +106,9 @@ class ColumnSource(TableSource):
             rows=int(complete.sum()),
             dropped=frame.dropped,
             excluded=frame.excluded,
+            row_counters=row_counters(frame),
+            suspect_codes=suspect_codes(frame, [variable.column for variable in frame.variables]),
+            gappy_columns=gappy_columns(frame),
             columns=[Column(name=variable.column) for variable in frame.variables],
         )
         return SiteDescription(description, incomplete=1.0 - complete)

@@ -11,6 +11,7 @@ import numpy as np
 
 from starfed_agent.data.design import design_matrix, known_levels, libsvm_rows, matrix_moments
 from starfed_agent.data.frame import ColumnUse, ModelFrame, Rows
+from starfed_agent.data.oddities import gappy_columns, label_values, row_counters, suspect_codes
 from starfed_agent.data.recoding import for_recoding, recoded
 from starfed_agent.data.table import Table, Wanted
 from starfed_agent.data.threads import map_columns
@@ -26,7 +27,7 @@ from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import Family, LabelKind
 from starfed_core.maths.oracle import Oracle
 from starfed_core.problems.objective import Roles, objective_of
-from starfed_core.protocol.documents import Column, Description, Plan, Setup
+from starfed_core.protocol.documents import Column, Description, Design, Plan, Setup
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.setup.moments import Moments
 
@@ -108,7 +109,9 @@ class RowSource(TableSource):
         return Exposure(rows, len(held_out), factors, [rows.table, tested.usable.table])
 
     def describe(self, setup: Setup) -> SiteDescription:
-        frame, (rows, _, held_out) = self.frame(setup), self._split(setup)
+        frame, (rows, tested, held_out) = self.frame(setup), self._split(setup)
+        family, has_rule = family_of(setup.model), bool(setup.selection.positive)
+        numbers = [each.column for each in frame.variables] + [frame.label or ""] * (not family.has_classes or has_rule)
         if rows.table.matrix is None:
             columns, moments = describe_columns(rows, frame.variables)
         else:
@@ -127,7 +130,13 @@ class RowSource(TableSource):
             columns=columns,
             width=len(moments.mean),
             guessed_encoding=rows.table.guessed_encoding,
-            **self._describe_label(frame, rows, family_of(setup.model)),
+            label_values=label_values(rows, frame.label or "") if has_rule else None,
+            row_counters=row_counters(frame),
+            suspect_codes=suspect_codes(frame, numbers),
+            gappy_columns=gappy_columns(frame),
+            held_out_dropped=0 if tested is frame else tested.dropped,
+            held_out_gappy_columns=[] if tested is frame else gappy_columns(tested),
+            **self._describe_label(frame, rows, family),
         )
         return SiteDescription(description, moments.message())
 
@@ -173,10 +182,12 @@ class RowSource(TableSource):
             raise InputError("the server is too old for a column that is both a factor and a number; upgrade it")
 
         def held_out_data() -> Observations:
-            usable = held_out.where(known_levels(held_out, plan.design))
-            usable = usable.where(tested.labels(usable, plan.classes) >= 0) if plan.classes else usable
+            known = [known_levels(held_out, Design(terms=[term])) for term in plan.design.terms]
+            known.append(tested.labels(held_out, plan.classes) >= 0 if plan.classes else np.ones(len(held_out), bool))
+            usable, unseen = held_out.where(np.all(known, axis=0)), np.array([(~each).sum() for each in known])
             # Held-out rows may use columns that the training rows lack, so they take the whole point.
-            return _observations(tested, usable, plan.model_copy(update={"compact": False}))
+            data = _observations(tested, usable, plan.model_copy(update={"compact": False}))
+            return replace(data, unseen=1.0 * (unseen > 0.05 * len(held_out)))
 
         family = family_of(setup.model)
         return regression(_observations(frame, rows, plan), family, plan, held_out_data)

@@ -81,7 +81,15 @@ def examine_blocks(problem: BlockProblem, is_strict: bool = False) -> Flow[Verdi
         bound = Bound(math.fsum(b.gap for b in bounds), PROVEN if all(b.is_proven for b in bounds) else "gradient")
     totals, is_convex = BlockTotals(image, objective, blocks, fit_name(dual)), not problem.penalty.folded
     evidence = Evidence(totals, (at_origin, at_origin), bound, model, _row_facts(problem, image), is_convex)
+    evidence = replace(evidence, squared_error=squared_error(problem, objective))
     return (yield from judge(evidence, problem.rule.tolerance, problem.progress))
+
+
+def squared_error(problem: BlockProblem, objective: float) -> float:
+    last, penalty = problem.last, problem.penalty
+    if not isinstance(last, Predictions) or penalty.value(np.ones(1)) or penalty.has_bounds:
+        return math.inf
+    return last.family.squared_error(objective, last.size, last.size)
 
 
 def minimise_on_span(problem: BlockProblem) -> Flow[Vector | Ending]:
@@ -95,11 +103,13 @@ def minimise_on_span(problem: BlockProblem) -> Flow[Vector | Ending]:
         model, value = _model_on_span(last, span, image := x @ span.basis), last.value(image)
         bound, facts = model.bound(), _row_facts(problem, image)
         evidence = Evidence(BlockTotals(image, value, []), (at_origin, at_origin), bound, model, facts)
-        verdict = yield from judge(evidence, _POLISHED, Progress())
-        if verdict.ending or VANISHED > verdict.gap >= before:
+        verdict = yield from judge(
+            replace(evidence, squared_error=squared_error(problem, value)), _POLISHED, Progress()
+        )
+        if verdict.ending or (verdict.gap >= before and (before < VANISHED or last.family.is_quadratic)):
             return verdict.ending if verdict.ending and verdict.ending is not CERTIFIED else x
         assert bound.step is not None
-        for length in 0.5 ** np.arange(60):
+        for length in 0.5 ** np.arange(1 if last.family.is_quadratic else 60):
             if (trial := last.value((x + length * bound.step) @ span.basis)) < value or is_level(trial, value):
                 break
         x, before = x + length * bound.step, verdict.gap

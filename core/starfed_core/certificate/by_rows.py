@@ -10,17 +10,32 @@ from starfed_core.base.arrays import Mask, Matrix, Vector
 from starfed_core.certificate.gap import LocalModel, gap_scale, penalty_suffices
 from starfed_core.certificate.lanczos import least_curvature
 from starfed_core.certificate.probe import ProbeSpace
-from starfed_core.certificate.separation import RowFacts
+from starfed_core.certificate.separation import VANISHED, RowFacts
 from starfed_core.certificate.verdict import Evidence, Verdict, judge
 from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import Nonsmooth
 from starfed_core.maths.prox import ROUNDING_RIDGE
+from starfed_core.maths.spectra import is_clearly_definite
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import Totals, gather_totals
 from starfed_core.protocol.operations.derivatives import HessianVector
+from starfed_core.protocol.operations.design_sums import MovesARow
 from starfed_core.protocol.operations.reports import ExtremeRows
 from starfed_core.runtime.flow import Flow, at_once
-from starfed_core.runtime.outcome import CERTIFIED
+from starfed_core.runtime.outcome import CERTIFIED, Ending
+
+ILL_CONDITIONED = Ending("incomplete", "the design is too near to collinear for its curvature to be trusted")
+
+
+def scale_at(problem: Problem, objective: float) -> float:
+    assert problem.gathered.references is not None
+    return gap_scale(objective, *problem.gathered.references, _squared_error(problem, objective))
+
+
+def _squared_error(problem: Problem, objective: float) -> float:
+    if problem.family is None or not problem.model.is_unpenalised:
+        return math.inf
+    return problem.family.squared_error(objective, sum(problem.pooled.rows), problem.pooled.plan.total_weight)
 
 
 def examine(problem: Problem, x: Vector) -> Flow[Verdict[Totals]]:
@@ -34,28 +49,36 @@ def judge_totals(problem: Problem, found: Totals, may_measure: bool = True) -> F
     has_kink, floor = isinstance(problem.family, Nonsmooth), ROUNDING_RIDGE
     model = LocalModel(penalty, found.point, found.gradient, found.hessian, found.diagonal, problem.units, has_kink)
     if model.needs_measuring and not problem.is_stream and found.working_set is None:
-        floor = yield from _least_curvature(problem, model, gap_scale(found.objective, *references), may_measure)
+        floor = yield from _least_curvature(problem, model, scale_at(problem, found.objective), may_measure)
     rows = _row_facts(problem, found) if problem.can_separate else None
     working = found.working_set
     bound = model.bound_from_set(working.chosen, working.hessian) if working else model.bound(floor)
     evidence = Evidence(found, references, bound, model, rows, not penalty.folded, not problem.is_stream)
+    evidence = replace(evidence, squared_error=_squared_error(problem, found.objective))
+    if (
+        problem.least_trusted
+        and found.hessian is not None
+        and not is_clearly_definite(found.hessian, problem.least_trusted)
+    ):
+        # The papers' steps are left alone until they would end the run.
+        scale = scale_at(problem, found.objective)
+        if not problem.follows_paper or bound.gap <= max(problem.tolerance, VANISHED) * scale:
+            return Verdict(found, 1.0, scale, bound.kind, ILL_CONDITIONED)
     return (yield from judge(evidence, problem.tolerance, problem.progress))
 
 
 def foresee_gap(problem: Problem, x: Vector, objective: float, gradient: Vector, decrement: float) -> float:
     """Roughly what a verdict at x would say, from a method's own figures. `decrement` is its estimate of the gap."""
-    assert problem.gathered.references is not None
     if not problem.pooled.matrices or isinstance(problem.family, Nonsmooth):
         model = LocalModel(problem.penalty, x, gradient, None, problem.units, problem.units)
         decrement = max(decrement, model.bound(problem.gathered.measurements.least_curvature or 1.0).gap)
-    return decrement / gap_scale(objective, *problem.gathered.references)
+    return decrement / scale_at(problem, objective)
 
 
 def certifies_without_matrix(problem: Problem, x: Vector, objective: float, gradient: Vector, gain: float) -> bool:
     """Whether the l2 penalty alone is likely to certify the next point, if its gap is `gain` times that at x."""
-    assert problem.gathered.references is not None
     model = LocalModel(problem.penalty, x, gradient, None, problem.units, problem.units)
-    is_enough = gain * model.bound().gap < problem.tolerance * gap_scale(objective, *problem.gathered.references)
+    is_enough = gain * model.bound().gap < problem.tolerance * scale_at(problem, objective)
     return is_enough and penalty_suffices(problem.penalty, 100 * problem.units)
 
 
@@ -114,10 +137,21 @@ def _row_facts(problem: Problem, found: Totals) -> RowFacts:
         partial(_gram, problem),
         partial(_Coefficients, problem, found.point, problem.penalty.free_coordinates(found.point)),
         problem.gathered.measurements,
+        partial(_moves_a_row, problem, found.point) if problem.sites.all_can(MovesARow) else None,
+        pooled.bounds_each_row,
+        # A far outlier can hold most of a coefficient's curvature and none of the gap, and set its standard error.
+        0.5 if extremes.nearly_saturated == 0 else min(1e3 * math.sqrt(problem.tolerance), 0.5),
+        pooled.reference_curvature is not None,
     )
 
 
+def _moves_a_row(problem: Problem, x: Vector, step: Vector) -> Flow[bool]:
+    return bool((yield from problem.sites.summed(MovesARow(x, None, step), "certificate")).sites)
+
+
 def _gram(problem: Problem) -> Flow[Matrix]:
+    if problem.pooled.reference_curvature is not None:
+        return np.kron(problem.pooled.reference_curvature, np.eye(problem.pooled.plan.outputs))
     if problem.gathered.gram is None:
         problem.gathered.gram = (yield from gather_totals(problem, np.zeros(problem.size), phase="certificate")).hessian
     assert problem.gathered.gram is not None

@@ -15,11 +15,16 @@ USEFUL_PENALTY = 1e-8
 Stationarity under a nonconvex penalty is also stated as if there were this much curvature."""
 
 
-def gap_scale(objective: float, at_origin: float, at_natural_start: float) -> float:
+def gap_scale(objective: float, at_origin: float, at_natural_start: float, squared_error: float = math.inf) -> float:
     """A lower bound on F(0) - F*. A label far from zero would inflate that and loosen the tolerance with it,
-    so the gain from the intercept alone is left out."""
+    so the gain from the intercept alone is left out.
+
+    However much the model explains, it is at most the gap at 100 standard errors from the minimum, of which
+    `squared_error` is that at one. A tolerance of 1e-12 then means 1e-4 standard errors, as far as rounding allows.
+    """
     beyond_intercept = max(at_natural_start - objective, 1e-3 * abs(objective))
-    return max(min(at_origin - objective, beyond_intercept), 1e-12 * abs(objective), 1e-300)
+    gain = max(min(at_origin - objective, beyond_intercept), 1e-12 * abs(objective), 1e-300)
+    return min(gain, max(1e4 * squared_error, 1e-15 * max(abs(at_natural_start), abs(objective)), 1e-300))
 
 
 def penalty_suffices(penalty: Penalty, diagonal: Vector) -> bool:

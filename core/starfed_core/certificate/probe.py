@@ -19,6 +19,8 @@ class ProbeSpace(ABC):
     most_products: int = _MOST_PRODUCTS
     accuracy: float = 1e-12
     """The share of the squared residual that may be left."""
+    vanished: Vector | None = None
+    """Where the probe found no curvature."""
 
     @abstractmethod
     def random_side(self) -> Flow[Vector]:
@@ -51,6 +53,7 @@ def least_relative_curvature(space: ProbeSpace) -> Flow[float | None]:
         length = size / max(float(direction @ image), 1e-300)
         solution, residual = solution + length * direction, residual - length * image
         if not space.squared_length(solution) < 1e12 * space.dimension:
+            space.vanished = solution
             return 0.0
         preconditioned = yield from space.precondition(residual)
         before, size = size, float(residual @ preconditioned)

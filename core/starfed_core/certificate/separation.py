@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from starfed_core.base.arrays import Matrix
+from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.certificate.gap import Bound, LocalModel
 from starfed_core.certificate.probe import ProbeSpace, least_relative_curvature
-from starfed_core.maths.spectra import null_space, relative_curvatures
+from starfed_core.maths.spectra import null_space, relative_curvatures, weakest_directions
 from starfed_core.problems.measurements import Measurements
 from starfed_core.protocol.operations.reports import SATURATED
 from starfed_core.runtime.flow import Flow
@@ -42,6 +42,14 @@ class RowFacts:
     """The Hessian at zero, in the local model's coordinates."""
     probe: Callable[[], ProbeSpace]
     measurements: Measurements
+    moves_a_row: Callable[[Vector], Flow[bool]] | None = None
+    """Asks the sites whether a step changes some row's predictor by a half."""
+    has_row_bounds: bool = True
+    """Whether the local model's `units` bound each row's entries."""
+    most_move: float = 0.5
+    """What the Newton step may still change a row's predictor by."""
+    is_gram_local: bool = False
+    """`gram` is instead the curvature nearby, less that of the rows which are fitted almost exactly."""
 
 
 def existence(rows: RowFacts, model: LocalModel | None, bound: Bound, may_certify: bool) -> Flow[Ending | None]:
@@ -51,13 +59,20 @@ def existence(rows: RowFacts, model: LocalModel | None, bound: Bound, may_certif
         return (yield from _without_matrix(rows, bound.gap if may_certify else math.inf))
     step, hessian = bound.step, model.hessian
     reach = math.sqrt(rows.count / rows.typical_curvature) * np.abs(step) @ np.sqrt(model.units)
-    if reach < 0.5 and not null_space(hessian).size:
+    is_definite = not null_space(hessian).size
+    if is_definite and rows.has_row_bounds and reach < rows.most_move:
+        return CERTIFIED
+    if is_definite and rows.moves_a_row and not (yield from rows.moves_a_row(step * 0.5 / rows.most_move)):
         return CERTIFIED
     gram, free = (yield from rows.gram()), model.penalty.free_coordinates(model.point)
     relative = relative_curvatures(hessian[free][:, free], gram[free][:, free])
-    if relative.size and relative[0] < VANISHED * relative[-1]:
+    if relative.size and relative[0] < (ceiling := VANISHED * (1.0 if rows.is_gram_local else relative[-1])):
+        weakest = weakest_directions(hessian[free][:, free], gram[free][:, free], 100 * ceiling)
+        rows.measurements.vanished = np.zeros(len(free))
+        rows.measurements.vanished[free] = weakest @ np.random.default_rng(0).uniform(1, 2, weakest.shape[1])
         return PARTLY_SEPARATED
-    return CERTIFIED if 4 * rows.count * step @ gram @ step < 0.25 else None
+    is_known_to_move = is_definite and rows.moves_a_row
+    return CERTIFIED if not is_known_to_move and 4 * rows.count * step @ gram @ step < 0.25 else None
 
 
 def _without_matrix(rows: RowFacts, gap: float) -> Flow[Ending | None]:
@@ -74,8 +89,9 @@ def _without_matrix(rows: RowFacts, gap: float) -> Flow[Ending | None]:
     known.doubts += 1
     if known.doubts.bit_count() > 1 and not bounds_the_step(known.probed_curvature):
         return None  # a probe is dear, so they come at doubling intervals unless one is likely to settle it
-    relative = yield from least_relative_curvature(rows.probe())
+    relative = yield from least_relative_curvature(space := rows.probe())
     if relative == 0:
+        known.vanished = space.vanished
         return PARTLY_SEPARATED
     known.probed_curvature = (relative or 0.0) * rows.typical_curvature
     return CERTIFIED if bounds_the_step(known.probed_curvature) else None

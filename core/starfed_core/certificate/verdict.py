@@ -1,5 +1,6 @@
 """The one judgement: from every site's exact derivatives at a point, to whether the run may end there."""
 
+import math
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
@@ -52,11 +53,13 @@ class Evidence(Generic[Found]):
     is_convex: bool = True
     is_exact: bool = True
     """False for a stream, whose gradients are estimates."""
+    squared_error: float = math.inf
+    """The gap one standard error from the minimum, where the fit has standard errors."""
 
 
 def judge(evidence: Evidence[Found], tolerance: float, progress: Progress) -> Flow[Verdict[Found]]:
     totals, rows, bound = evidence.totals, evidence.rows, evidence.bound
-    scale = gap_scale(totals.objective, *evidence.references)
+    scale = gap_scale(totals.objective, *evidence.references, evidence.squared_error)
     gap, ending = bound.gap / scale, None
     progress.objective, progress.gap = totals.objective, min(gap, 1.0)
     if rows and not rows.is_any_misfitted:

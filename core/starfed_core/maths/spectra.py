@@ -45,19 +45,19 @@ def scaled_spectrum(matrix: Matrix) -> tuple[Vector, Matrix, Vector]:
 
 def null_space(matrix: Matrix) -> Matrix:
     """Directions with no curvature, as columns, with every coordinate scaled to unit curvature."""
-    if _is_clearly_definite(matrix):
+    if is_clearly_definite(matrix):
         return np.zeros((len(matrix), 0))
     values, vectors, _ = scaled_spectrum(matrix)
     return vectors[:, values < RANK_TOLERANCE * max(values[-1], 1.0)]
 
 
-def _is_clearly_definite(matrix: Matrix) -> bool:
-    """By a Cholesky factor, which costs a twentieth of the spectrum."""
+def is_clearly_definite(matrix: Matrix, margin: float = 0.0) -> bool:
+    """By a Cholesky factor, which costs a twentieth of the spectrum. `margin` is a share of the diagonal."""
     diagonal = matrix.diagonal()
     if not (diagonal > 0).all():
         return False
     scaled = matrix / np.sqrt(diagonal) / np.sqrt(diagonal)[:, None]
-    scaled.flat[:: len(scaled) + 1] -= 2 * RANK_TOLERANCE * np.abs(scaled).sum(axis=1).max()
+    scaled.flat[:: len(scaled) + 1] -= margin + 2 * RANK_TOLERANCE * np.abs(scaled).sum(axis=1).max()
     return not lapack.dpotrf(scaled.T, lower=True, overwrite_a=True)[1]
 
 
@@ -67,6 +67,13 @@ def relative_curvatures(hessian: Matrix, gram: Matrix) -> Vector:
         return np.zeros(0)
     basis = whitener(gram, 10 * RANK_TOLERANCE)
     return np.linalg.eigvalsh(basis.T @ hessian @ basis)
+
+
+def weakest_directions(hessian: Matrix, gram: Matrix, ceiling: float) -> Matrix:
+    """As columns: those whose `relative_curvatures` are under the ceiling."""
+    basis = whitener(gram, 10 * RANK_TOLERANCE)
+    values, vectors = np.linalg.eigh(basis.T @ hessian @ basis)
+    return np.asarray(basis @ vectors[:, : max(int((values < ceiling).sum()), 1)])
 
 
 def whitener(gram: Matrix, tolerance: float = RANK_TOLERANCE) -> Matrix:

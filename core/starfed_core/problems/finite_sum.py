@@ -51,6 +51,9 @@ class Problem:
     smoothing: float | None = None
     """The size of a piecewise loss's quadratic zone."""
     wants_inference: bool = False
+    least_trusted: float = 0.0
+    """A Hessian with less than this share of its diagonal in some direction ends the search, so that the design's
+    rank and basis can be looked into."""
     gathered: Gathered = field(default_factory=Gathered)
 
     def smoothed(self, smoothing: float, tolerance: float) -> "Problem":

@@ -13,6 +13,8 @@ class Measurements:
     """Verdicts that were within the tolerance, but could not rule out a separation without a probe."""
     probed_curvature: float = 0.0
     """What the last probe found, against the design's Gram matrix."""
+    vanished: Vector | None = None
+    """Under separation: a direction in which every coefficient that grows without end takes part."""
     least_curvature: float | None = None
     """Against the Hessian's diagonal."""
     is_definite: bool = False

@@ -12,7 +12,7 @@ class Disclosure(Enum):
     LOSS = "loss values"
     GRADIENT = "a gradient, or its change"
     ROW_COUNT = "how many rows it used"
-    EXTREME_ROWS = "whether any row is misclassified, or fitted almost exactly"
+    EXTREME_ROWS = "whether any row is misclassified, fitted almost exactly, or still moving"
     CURVATURE_MATRIX = "a curvature matrix"
     CURVATURE_DIAGONAL = "the curvature's diagonal"
     CURVATURE_PRODUCT = "its curvature times a vector"

@@ -60,6 +60,15 @@ class Description(Document):
     label_squares: float = 0.0
     exposure: float = 0.0
     """The sum of weight times exp(offset)."""
+    label_values: Column | None = None
+    """Under `positive`: the label's own values, with no levels if there are many."""
+    row_counters: list[str] = []
+    suspect_codes: dict[str, Literal["low", "high"]] = {}
+    """Columns with a value such as -99 or 999 far from all their others."""
+    gappy_columns: list[str] = []
+    """Those that cause many of the dropped rows."""
+    held_out_dropped: RowCount = 0
+    held_out_gappy_columns: list[str] = []
     guessed_encoding: bool = False
     allows_matrices: bool = True
 
@@ -130,6 +139,14 @@ class Design(Document):
         return [":".join(parts) for names in by_term for parts in names]
 
 
+class Basis(Document):
+    """A change of a plan's columns, which are numbered with the intercept's first."""
+
+    dropped: list[Width] = []
+    replaced: dict[Width, dict[Width, float]] = {}
+    """A column gives way to this weighted sum of columns."""
+
+
 class Plan(Document):
     """The fit's coordinates are the intercept, then `(column - center) / scale`; for several classes, a row each."""
 
@@ -137,6 +154,8 @@ class Plan(Document):
     intercept: bool = False
     center: list[float] | None = None
     scale: list[Annotated[float, Field(gt=0)]] | None = None
+    basis: Basis | None = None
+    """Applied after those, where an unpenalised design is collinear or nearly so."""
     classes: list[str] = []
     outputs: Annotated[int, Field(ge=1, le=limits.LEVELS)] = 1
     """Coefficient vectors: one, one for each class, or one for each class but the first."""
@@ -154,8 +173,12 @@ class Plan(Document):
     """Blocks solved through their dual: each agent's share of the right-hand side."""
 
     @property
+    def columns(self) -> int:
+        return self.intercept + self.design.width - (len(self.basis.dropped) if self.basis else 0)
+
+    @property
     def size(self) -> int:
-        return (self.intercept + self.design.width) * self.outputs
+        return self.columns * self.outputs
 
 
 class Setup(Document):
@@ -179,6 +202,11 @@ def parse_setup(text: str) -> Setup:
             raise BadMessage(f"a plan of {plan.size:,} coefficients; the limit is {limits.COEFFICIENTS:,}")
         if any(part is not None and len(part) != plan.design.width for part in (plan.center, plan.scale)):
             raise BadMessage("a plan whose scaling does not match its columns")
+        if basis := plan.basis:
+            named = [*basis.dropped, *basis.replaced, *itertools.chain(*basis.replaced.values())]
+            is_within = max(named, default=-1) < plan.intercept + plan.design.width <= limits.MATRIX_WIDTH
+            if not is_within or plan.compact or len(set(basis.dropped)) < len(basis.dropped):
+                raise BadMessage("a plan whose basis does not match its columns")
     return setup
 
 

@@ -1,7 +1,7 @@
 """Standard errors and held-out scores of a fit by columns. Each site works out its own part."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated
 
 import numpy as np
@@ -116,6 +116,8 @@ def infer_by_columns(problem: BlockProblem, totals: BlockTotals) -> Flow[ColumnE
     family, predictor = last.family, last.predictor(totals.point)
     constants = family.likelihood_constants(last.labels, np.ones(last.size)) or (0.0, 0.0)
     sums = Likelihood(last.size, len(span.basis), totals.objective * last.size, 0.0, *constants)
+    if parts := family.about_saturated(predictor, last.labels):
+        sums = replace(sums, loss=float(parts[0].sum()), saturated_loss=0.0, omitted_terms=float(parts[1].sum()))
     fit, summary = summarise_fit(family, sums)
     if span.cancelling or fit.dispersion is None:
         return ColumnErrors(fit, summary)

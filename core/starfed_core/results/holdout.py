@@ -47,11 +47,14 @@ class HeldOutScores:
     sites: Mapping[str, Scores]
 
 
-def score_held_out(sites: Sites, family: Family, x: Vector) -> Flow[HeldOutScores]:
+def score_held_out(sites: Sites, family: Family, x: Vector, unseen: list[Vector | None]) -> Flow[HeldOutScores]:
+    """`unseen` is filled with each site's word on the rows that it left out."""
+    unseen.clear()
     overall = HeldOutSums(0, 0, 0, 0, 0, np.zeros(SCORE_BINS), np.zeros(SCORE_BINS))
 
     def read(reply: HeldOutSums) -> Scores:
         nonlocal overall
+        unseen.append(reply.unseen)
         overall = HeldOutSums.add([overall, reply], sites.layout)  # as they come, since histograms are large
         return Scores.of(reply, family)
 

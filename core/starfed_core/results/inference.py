@@ -1,5 +1,6 @@
 """Standard errors, tests and deviance of an unpenalised fit, from the sums gathered with its certificate."""
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 
@@ -10,7 +11,7 @@ from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.maths.families.base import Family, FitStatistics, LabelKind, Likelihood
 from starfed_core.maths.spectra import collinear_coordinates, null_space
 from starfed_core.problems.totals import Totals
-from starfed_core.protocol.coordinates import estimates, to_data_scale
+from starfed_core.protocol.coordinates import estimates, kept_columns, to_data_scale
 from starfed_core.protocol.documents import Plan
 from starfed_core.results.model import ByTerm, Inference
 
@@ -23,9 +24,17 @@ def term_names(plan: Plan) -> list[str]:
     return ["(intercept)" if "intercept" in names else "intercept"] * plan.intercept + names
 
 
+def fitted_terms(plan: Plan) -> list[str]:
+    return list(itertools.compress(term_names(plan), kept_columns(plan)))
+
+
+def aliased_terms(plan: Plan) -> list[str]:
+    return list(itertools.compress(term_names(plan), ~kept_columns(plan))) if plan.basis else []
+
+
 def collinear_terms(plan: Plan, hessian: Matrix) -> list[str]:
     involved = np.asarray(collinear_coordinates(hessian).reshape(-1, plan.outputs).any(axis=1))
-    return [name for name, is_in in zip(term_names(plan), involved, strict=True) if is_in]
+    return list(itertools.compress(fitted_terms(plan), involved))
 
 
 def infer(plan: Plan, family: Family, found: Totals) -> tuple[ByTerm | None, Inference]:
@@ -33,14 +42,19 @@ def infer(plan: Plan, family: Family, found: Totals) -> tuple[ByTerm | None, Inf
     sums, hessian = found.inference, found.hessian
     assert sums is not None and hessian is not None
     rows, rank = int(sums.rows), plan.size - null_space(hessian).shape[1]
-    constants = (sums.log_weights, sums.saturated_loss or 0.0, sums.omitted_terms or 0.0)
-    fit, summary = summarise_fit(family, Likelihood(rows, rank, found.objective * plan.total_weight, *constants))
+    loss, saturated, omitted = found.objective * plan.total_weight, sums.saturated_loss, sums.omitted_terms
+    if sums.beyond_saturated is not None:
+        loss, saturated, omitted = sums.beyond_saturated, 0.0, sums.of_saturated
+    fit, summary = summarise_fit(family, Likelihood(rows, rank, loss, sums.log_weights, saturated or 0, omitted or 0))
     if rank < plan.size or fit.dispersion is None:
         return None, summary.model_copy(update={"collinear": collinear_terms(plan, hessian)})
-    model_based, robust = covariances(fit, hessian * plan.total_weight, sums.squared_gradients.dense())
-    table = partial(_table, plan, family.label_kind is LabelKind.MANY_CLASSES)
+    both = covariances(fit, hessian * plan.total_weight, sums.squared_gradients.dense())
+    table, kept = (
+        partial(_table, plan, family.label_kind is LabelKind.MANY_CLASSES),
+        kept_columns(plan).repeat(plan.outputs),
+    )
     return with_tests(
-        summary, fit, table, estimates(plan, found.point), _errors(plan, model_based), _errors(plan, robust)
+        summary, fit, table, estimates(plan, found.point)[kept], *(_errors(plan, each)[kept] for each in both)
     )
 
 
@@ -89,5 +103,5 @@ def _errors(plan: Plan, covariance: Matrix) -> Vector:
 
 
 def _table(plan: Plan, by_class: bool, values: Vector) -> ByTerm:
-    tables = [dict(zip(term_names(plan), part.tolist(), strict=True)) for part in values.reshape(-1, plan.outputs).T]
+    tables = [dict(zip(fitted_terms(plan), part.tolist(), strict=True)) for part in values.reshape(-1, plan.outputs).T]
     return dict(zip(plan.classes[1:], tables, strict=True)) if by_class else tables[0]

@@ -23,6 +23,7 @@ from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending, StopRule
 from starfed_core.runtime.progress import Progress
 from starfed_core.setup.harmonise import Site
+from starfed_core.setup.site_warnings import warnings_about
 
 
 @dataclass
@@ -78,6 +79,8 @@ class Coordinator:
         self.briefing.fingerprints = [site.description.fingerprint for site in sites]
         if guessed := [site.name for site in sites if site.description.guessed_encoding]:
             self.progress.note(f"not UTF-8, and read as Windows-1252 (see data.encoding): {listing(guessed)}")
+        for warning in warnings_about(sites, self.job.data):
+            self.progress.note(f"warning: {warning}")
         if self.job.model.penalty != "l1":
             self.progress.note(
                 "the penalty is not convex: a certificate shows a stationary point, and others may exist"

@@ -13,6 +13,7 @@ from starfed_core.problems.blocks import Constraint, Labels
 from starfed_core.protocol.documents import Plan, Setup
 from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.operations.describing import SiteDescription
+from starfed_core.protocol.operations.design_sums import DesignGram
 from starfed_core.results.document import Certificate, Choice, PathPoint
 from starfed_core.results.holdout import HeldOutScores
 from starfed_core.results.model import FittedModel
@@ -49,6 +50,7 @@ class Fit(ABC):
         setup = Setup(selection=selection, model=model or job.model, seed=seed, ids=ids, salt=salt, plan=plan)
         if (text := setup.text()) != self.briefing.text:
             self.briefing.text = text
+        self.briefing.needs = frozenset([DesignGram.wire_name] if plan and plan.basis else [])
 
     def row_ids(self) -> tuple[list[str], str]:
         """The digests that sites align their rows by, and their salt."""
@@ -74,6 +76,10 @@ class Fit(ABC):
     def note_collinear(self, terms: list[str]) -> None:
         if terms:
             self.progress.note(f"collinear or constant: {listing(terms, 30)}; these coefficients are not determined")
+
+    def note_aliased(self, terms: list[str]) -> None:
+        if terms:
+            self.progress.note(f"collinear or constant, given the terms before them, and dropped: {listing(terms, 30)}")
 
     def row_counts(self, sites: list[Site]) -> tuple[int, int]:
         """Rows used and rows dropped."""

@@ -18,6 +18,7 @@ from starfed_core.protocol.envelope import Request
 from starfed_core.protocol.operation import Operation
 from starfed_core.protocol.operations.derivatives import Gradient, HessianVector, Lipschitz, Value, ValuesAlongLine
 from starfed_core.protocol.operations.describing import Describe
+from starfed_core.protocol.operations.design_sums import DesignGram, MovesARow, WeightedMoments
 from starfed_core.protocol.operations.evaluating import Evaluate, EvaluateOnSet
 from starfed_core.protocol.operations.matching import MatchIds
 from starfed_core.protocol.operations.reports import DesignMoments, ScoreHeldOut
@@ -27,6 +28,9 @@ from starfed_core.results.column_reports import BlockErrors, HeldOutPart
 OPERATIONS: tuple[type[Operation[Any]], ...] = (
     Describe,
     DesignMoments,
+    WeightedMoments,
+    DesignGram,
+    MovesARow,
     Evaluate,
     EvaluateOnSet,
     Gradient,

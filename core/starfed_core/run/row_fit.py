@@ -1,6 +1,8 @@
 """Fitting a sum over agents: rows of one table, or functions of their own."""
 
 import contextlib
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,22 +14,38 @@ from starfed_core.job.tables import Model, Reading
 from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import LabelKind
 from starfed_core.methods.driver.continuation import solve_sum
+from starfed_core.methods.driver.newton_step import step_past_fitted_rows
 from starfed_core.methods.driver.solver import SumSolver
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import Totals, gather_totals
+from starfed_core.protocol.coordinates import carried_over
 from starfed_core.protocol.documents import Factor, Plan
+from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.operations.describing import ColumnMoments
+from starfed_core.protocol.operations.design_sums import DesignGram, WeightedMoments
 from starfed_core.protocol.operations.reports import DesignMoments
 from starfed_core.results.document import Choice, PathPoint
-from starfed_core.results.holdout import score_held_out
-from starfed_core.results.inference import collinear_terms, infer
+from starfed_core.results.holdout import HeldOutScores, score_held_out
+from starfed_core.results.inference import aliased_terms, collinear_terms, infer
 from starfed_core.results.model import ByTerm, FittedModel, Inference, coefficient_tables
+from starfed_core.results.separating_terms import name_separation
+from starfed_core.run.design_review import DesignReview, Restart
 from starfed_core.run.fit import WITHOUT_MATRICES, Fit
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending, Status
-from starfed_core.setup.harmonise import Site, common_kind
+from starfed_core.runtime.sites import Sites
+from starfed_core.setup.coding import order_in_r
+from starfed_core.setup.harmonise import Site, common_kind, relative_spreads
 from starfed_core.setup.moments import Moments
-from starfed_core.setup.planning import PooledSummary, draft_plan, summarise_functions, summarise_rows
+from starfed_core.setup.planning import (
+    PooledSummary,
+    draft_plan,
+    scaled,
+    summarise_functions,
+    summarise_rows,
+    weighted_scale,
+)
+from starfed_core.setup.site_warnings import lost_rows, unscored_rows
 
 _STREAM_ENDED = Ending("incomplete", "the horizon was reached; a stream has no exact gradient, so no certificate")
 
@@ -36,15 +54,23 @@ _STREAM_ENDED = Ending("incomplete", "the horizon was reached; a stream has no e
 class RowFit(Fit):
     solver: SumSolver
     problem: Problem | None = None
+    _first: PooledSummary | None = None
+    """Starting points and checkpoints are in its coordinates, whatever basis a fit moves to."""
+    _descriptions: Sequence[Site] = ()
+    _collinear: Sequence[str] = ()
     _answer: Vector | None = None
     _inference: tuple[ByTerm | None, Inference | None] = (None, None)
 
     def run(self, sites: list[Site]) -> Flow[Ending]:
-        pooled = yield from self._pool(sites)
+        pooled = self._first = yield from self._pool(sites)
+        self._descriptions = sites
         models, evaluates = self.job.models(), any(site.description.held_out for site in sites)
         is_path = bool(self.job.path.l1 or self.job.path.l2)
         if is_path and not evaluates:
-            raise InputError("[path] chooses by held-out rows; set data.holdout or data.test_files")
+            lost = "; ".join(itertools.islice(lost_rows(sites, self.job.data), 3))
+            has_files = any(site.description.held_out_dropped for site in sites)
+            cause = f"but none is usable: {lost}" if has_files else "so set data.holdout or data.test_files"
+            raise InputError(f"[path] chooses by held-out rows, {cause}")
         chosen = models[0]
         if is_path:
             for model in models[len(self.path) :]:
@@ -57,7 +83,7 @@ class RowFit(Fit):
         if verdict.ending is CERTIFIED:
             yield from self._infer(problem, verdict)
             if evaluates:
-                self.evaluation = yield from score_held_out(self.sites(), family_of(problem.model), verdict.point)
+                self.evaluation = yield from self._score(problem, verdict.point)
         self._answer = verdict.point
         return self.conclude(verdict)
 
@@ -74,7 +100,21 @@ class RowFit(Fit):
             moments = yield from self._measure(sites, plan)
         if empty := [site.name for site in sites if not site.description.rows]:
             self.progress.note(f"no usable row at {listing(empty)}: every row there lacks a value")
+        plan = yield from self._scaled(plan, moments)
         return summarise_rows(job, sites, plan, moments, self.solver.works_on_own_columns, self.solver.needs_matrices)
+
+    def _scaled(self, plan: Plan, moments: Moments) -> Flow[Plan]:
+        if self.job.model.standardize and self.job.data.weights:
+            if self.sites().all_can(WeightedMoments):
+                centred = scaled(plan, moments, standardize=False)
+                sums = yield from self._sites_for(centred).summed(WeightedMoments(), "setup")
+                return centred.model_copy(update={"scale": weighted_scale(sums, plan)})
+            self.progress.note("standardize leaves out the weights, since a site runs an older version of Starfed")
+        return scaled(plan, moments, self.job.model.standardize)
+
+    def _sites_for(self, plan: Plan) -> Sites:
+        self.brief(plan)
+        return self.sites(Layout(len(self.names), plan.size))
 
     def _measure(self, sites: list[Site], plan: Plan) -> Flow[Moments]:
         self.brief(plan)
@@ -88,7 +128,34 @@ class RowFit(Fit):
     def _solve(
         self, pooled: PooledSummary, model: Model, with_inference: bool = False
     ) -> Flow[tuple[Problem, Verdict[Totals]]]:
-        solver, method = self.solver, self.job.method
+        review, restart = self._review_for(pooled, model), Restart(pooled, self.start)
+        if review and review.is_needed_at_once:
+            restart = Restart((yield from review.settle_rank()), None)
+        while True:
+            problem, start = self._pose(restart, model, with_inference, review.least_trusted if review else 0.0)
+            if problem.pooled.reference_curvature is not None:
+                start = yield from step_past_fitted_rows(problem, start)
+            verdict = yield from solve_sum(self.solver, problem, start)
+            self.progress.point = verdict.point.copy
+            if not (review and (again := (yield from review.after(problem, verdict)))):
+                break
+            restart = again
+        self._collinear = review.collinear if review else ()
+        assert verdict.ending is not None
+        return problem, replace(verdict, ending=name_separation(verdict.ending, problem, pooled, verdict.point))
+
+    def _review_for(self, pooled: PooledSummary, model: Model) -> DesignReview | None:
+        if not (model.is_unpenalised and pooled.has_rows and pooled.matrices and self.sites().all_can(DesignGram)):
+            return None
+        plan, data = pooled.plan, self.job.data
+        order = order_in_r(plan.design, data.formula, plan.intercept)
+        spreads = relative_spreads(list(self._descriptions), plan.design)
+        return DesignReview(pooled, family_of(model), order, spreads, bool(data.weights), self._sites_for)
+
+    def _pose(
+        self, restart: Restart, model: Model, with_inference: bool, least_trusted: float
+    ) -> tuple[Problem, Vector]:
+        solver, method, (pooled, start) = self.solver, self.job.method, restart
         # Agents that never compute with the penalty need not be briefed anew along a path.
         self.brief(pooled.plan, None if solver.works_on_own_columns else model)
         model = self._posed(model)
@@ -104,14 +171,12 @@ class RowFit(Fit):
             counts_samples=solver.draws_samples,
             in_flight=self.job.network.max_in_flight(len(self.names)),
             wants_inference=infers,
+            least_trusted=least_trusted,
         )
-        start = self.start
         if start is None or len(start) != problem.size:
             start = problem.origin if method.steps == "paper" else problem.natural_start
-        self.progress.point = lambda: start
-        verdict = yield from solve_sum(solver, problem, start)
-        self.progress.point = lambda: verdict.point
-        return problem, verdict
+        self.progress.point = start.copy
+        return problem, start
 
     def _posed(self, model: Model) -> Model:
         return model
@@ -120,13 +185,24 @@ class RowFit(Fit):
         problem, verdict = yield from self._solve(pooled, model)
         assert verdict.ending is not None
         if verdict.ending is CERTIFIED:
-            scores = yield from score_held_out(self.sites(), family_of(problem.model), verdict.point)
+            scores = yield from self._score(problem, verdict.point)
             nonzero = int(np.count_nonzero(verdict.point[problem.penalty.penalised]))
             self.path.append(PathPoint(model.l1, model.l2, verdict.objective, nonzero, scores.overall))
+            self.start = carried_over(verdict.point, problem.pooled.plan, pooled.plan)
             if self._best_on_path() == len(self.path) - 1:
-                self.best_point = verdict.point
-            self.start = verdict.point
+                self.best_point = self.start
         return verdict.ending
+
+    def _score(self, problem: Problem, x: Vector) -> Flow[HeldOutScores]:
+        unseen: list[Vector | None] = []
+        scores, design = (
+            (yield from score_held_out(self.sites(), family_of(problem.model), x, unseen)),
+            problem.pooled.plan.design,
+        )
+        for site, flags in zip(self._descriptions, unseen, strict=True):
+            if warning := unscored_rows(site, scores.sites[site.name].rows, flags, design, self.job.data.label_name):
+                self.progress.note(f"warning: {warning}")
+        return scores
 
     def _best_on_path(self) -> int:
         return int(np.argmin([entry.overall.badness(self.job.path.metric) for entry in self.path]))
@@ -138,21 +214,29 @@ class RowFit(Fit):
         if found.hessian is None:
             self.progress.note(WITHOUT_MATRICES)
             return
+        self.note_aliased(aliased_terms(problem.pooled.plan))
         self.note_collinear(collinear_terms(problem.pooled.plan, found.hessian))
         if problem.wants_inference and found.inference is None:
             again = yield from gather_totals(problem, found.point, curvature=False, phase="certificate", inference=True)
             found = replace(found, inference=again.inference)
         if problem.wants_inference:
-            self._inference = infer(problem.pooled.plan, family_of(problem.model), found)
+            errors, inference = infer(problem.pooled.plan, family_of(problem.model), found)
+            collinear = list(dict.fromkeys([*self._collinear, *(inference.collinear or [])]))
+            self._inference = errors, inference.model_copy(update={"collinear": collinear} if collinear else {})
 
-    def resume_point(self) -> Vector | None:
+    def _iterate(self) -> Vector | None:
         with contextlib.suppress(Overflow), np.errstate(all="ignore"):
             if self.progress.point and np.isfinite(point := self.progress.point()).all():
                 return point
-        return self.start
+        return None
+
+    def resume_point(self) -> Vector | None:
+        if (x := self._iterate()) is None or not (self.problem and self._first):
+            return self.start
+        return carried_over(x, self.problem.pooled.plan, self._first.plan)
 
     def model(self, status: Status) -> FittedModel | None:
-        x = self.resume_point() if self._answer is None else self._answer
+        x = self._iterate() if self._answer is None else self._answer
         if self.problem is None or x is None:
             return None
         plan, data, family = self.problem.pooled.plan, self.job.data, self.problem.family
@@ -172,6 +256,7 @@ class RowFit(Fit):
             positive=data.positive,
             intercept=intercept,
             coefficients=coefficients,
+            aliased=aliased_terms(plan),
             standard_errors=self._inference[0],
             inference=self._inference[1],
         )

@@ -45,5 +45,7 @@ class Briefing:
 
     text: str = ""
     fingerprints: Sequence[str] = ()
+    needs: frozenset[str] = frozenset()
+    """An agent that lacks one of these operations would pass over a part of the set-up."""
     operations: dict[int, frozenset[str]] = field(default_factory=dict)
     """What each agent said that it can do, when it last connected."""

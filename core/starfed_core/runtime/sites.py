@@ -126,11 +126,12 @@ class Sites:
 
     def _within_reach(self, agent: int, operation: Operation[Answer]) -> Operation[Answer]:
         """Decided for each signal, since an agent may come back as another version."""
-        while operation.wire_name not in self.briefing.operations[agent]:
-            if (instead := operation.fallback()) is None:
-                raise InputError(
-                    f"site {self.names[agent]!r} runs a version of Starfed that lacks the operation "
-                    f"{operation.wire_name!r}, which this job needs; upgrade it there"
-                )
+        known = self.briefing.operations[agent]
+        while operation.wire_name not in known and (instead := operation.fallback()):
             operation = instead
+        if operation.wire_name not in known or not self.briefing.needs <= known:
+            raise InputError(
+                f"site {self.names[agent]!r} runs a version of Starfed that lacks the operation "
+                f"{min({operation.wire_name, *self.briefing.needs} - known)!r}, which this job needs; upgrade it there"
+            )
         return operation

@@ -1,5 +1,6 @@
 """From the sites' descriptions to one design: columns matched by name, levels and classes united."""
 
+import math
 import re
 from collections import Counter
 from dataclasses import dataclass
@@ -7,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from starfed_core.base import limits
-from starfed_core.base.arrays import Indices
+from starfed_core.base.arrays import Indices, Vector
 from starfed_core.base.errors import BadMessage, InputError, listing
 from starfed_core.job.formula import Formula, Variable, parse_formula
 from starfed_core.job.spelling import level_key, level_order, name_key
 from starfed_core.job.tables import Selection
 from starfed_core.maths.families.base import Family, LabelKind
-from starfed_core.protocol.documents import Column, Description, Design
+from starfed_core.protocol.documents import Column, Description, Design, Factor
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.setup.coding import code_terms
 from starfed_core.setup.moments import Moments
@@ -56,7 +57,7 @@ def agree_on_design(sites: list[Site], selection: Selection, intercept: bool) ->
     if common_kind(sites) == "sparse":
         return _sparse_design(sites)
     keep_case = selection.letter_case == "keep"
-    columns, moments = _unite_columns(sites, keep_case)
+    columns, moments = unite_columns(sites, keep_case)
     position = {name_key(column.name, keep_case): index for index, column in enumerate(columns)}
     if selection.formula:
         formula = parse_formula(selection.formula)
@@ -84,6 +85,24 @@ def agree_on_design(sites: list[Site], selection: Selection, intercept: bool) ->
     return design, Moments.side_by_side(moments.rows, parts)
 
 
+def relative_spreads(sites: list[Site], design: Design) -> Vector:
+    """For each of the design's columns, roughly the share of its length that would remain if its variables were
+    centred before they were multiplied: small for a calendar year, and far smaller for its cube."""
+    if design.indices:
+        return np.ones(design.width)
+    columns, moments = unite_columns(sites, design.keep_case)
+    shares = np.sqrt(moments.variance / np.maximum(moments.variance + moments.mean**2, 1e-300))
+    by_name = {name_key(column.name, design.keep_case): share for column, share in zip(columns, shares, strict=True)}
+
+    def share_of(factor: Factor) -> float:
+        power = max(factor.power, 1.0)
+        return (
+            1.0 if factor.levels else float(by_name[name_key(factor.variable.name, design.keep_case)] / power) ** power
+        )
+
+    return np.repeat([math.prod(map(share_of, term)) for term in design.terms], design.term_widths)
+
+
 def check_size(coefficients: int) -> None:
     if coefficients > limits.COEFFICIENTS:
         raise InputError(f"the model would have {coefficients:,} coefficients; the limit is {limits.COEFFICIENTS:,}")
@@ -102,7 +121,7 @@ def agree_on_classes(sites: list[Site], selection: Selection, family: Family) ->
         found = "; ".join(f"{name!r} has {listing(coding)}" for coding, name in list(codings.items())[:4])
         raise InputError(
             f"{label} has {len(classes)} values over all sites, but {family.title} takes two ({found}); "
-            'set data.positive, such as "> 0", or use the multinomial loss'
+            'make the sites agree with data.recode, set data.positive, such as "> 0", or use the multinomial loss'
         )
     return classes
 
@@ -114,7 +133,7 @@ def _sparse_design(sites: list[Site]) -> tuple[Design, Moments]:
     return Design(indices=(first, width)), moments.take(slice(first, width))
 
 
-def _unite_columns(sites: list[Site], keep_case: bool) -> tuple[list[Column], Moments]:
+def unite_columns(sites: list[Site], keep_case: bool) -> tuple[list[Column], Moments]:
     keyed = [{name_key(c.name, keep_case): i for i, c in enumerate(site.description.columns)} for site in sites]
     for site, own in zip(sites, keyed, strict=True):
         for having, keys, lacking, others in ((sites[0], keyed[0], site, own), (site, own, sites[0], keyed[0])):
@@ -135,7 +154,7 @@ def _unite_columns(sites: list[Site], keep_case: bool) -> tuple[list[Column], Mo
         if len(kinds) > 1:
             raise InputError(
                 f"column {name!r} holds numbers at site {kinds[True]!r} but text at site {kinds[False]!r}; "
-                "mend the file, or list the column in data.categorical"
+                "give both the same values with data.recode, or list the column in data.categorical"
             )
         columns.append(Column(name=name, levels=_unite_levels(sites, versions, keep_case) if False in kinds else None))
     return columns, moments

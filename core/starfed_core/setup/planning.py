@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from starfed_core.base.arrays import Vector
+from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.base.errors import InputError, listing
 from starfed_core.job.formula import parse_formula
 from starfed_core.job.tables import Job
@@ -14,6 +14,7 @@ from starfed_core.maths.families.base import LabelSummary
 from starfed_core.protocol.coordinates import by_coordinate
 from starfed_core.protocol.documents import Design, Plan
 from starfed_core.protocol.ledger import Layout
+from starfed_core.protocol.operations.design_sums import WeightedSums
 from starfed_core.setup.curvature_choice import allows_matrices, expected_entries, use_matrices
 from starfed_core.setup.harmonise import Site, agree_on_classes, agree_on_design, check_size, common_kind
 from starfed_core.setup.moments import Moments
@@ -36,6 +37,10 @@ class PooledSummary:
     means: Vector | float = 0.0
     allows_matrices: bool = False
     """Whether they may be asked for part of one."""
+    bounds_each_row: bool = True
+    """Whether `second_moments` count all rows alike."""
+    reference_curvature: Matrix | None = None
+    """By column: what a loss of curvature is measured against, if not the curvature at zero."""
 
     @property
     def is_wide(self) -> bool:
@@ -108,10 +113,17 @@ def scaled(plan: Plan, moments: Moments, standardize: bool) -> Plan:
     return plan.model_copy(update={key: part.tolist() for key, part in update.items() if part is not None})
 
 
+def weighted_scale(sums: WeightedSums, plan: Plan) -> list[float]:
+    """The weighted standard deviations, from the sums over a plan that is centred and not scaled."""
+    means, squares = (each[:: plan.outputs][int(plan.intercept) :] for each in (sums.values, sums.squares))
+    variance = squares - means**2
+    return list(np.sqrt(np.where(variance > 1e-14 * squares, variance, 1.0)).tolist())
+
+
 def summarise_rows(
     job: Job, sites: list[Site], plan: Plan, moments: Moments, may_compact: bool, needs_matrices: bool
 ) -> PooledSummary:
-    plan = scaled(plan, moments, job.model.standardize)
+    """The plan has its scaling."""
     matrices = use_matrices(job, sites, plan.size, needs_matrices, expected_entries(plan, moments))
     supports = None
     if plan.design.indices and may_compact and not matrices and plan.outputs == 1:

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from starfed_core.job.tables import Job, Method
 from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import Nonsmooth
 from starfed_core.problems.block_operations import block_origin
-from starfed_core.protocol.documents import parse_setup
+from starfed_core.protocol.documents import Plan, parse_setup
 from starfed_core.run.block_fit import BlockFit
 from starfed_core.run.coordinator import Coordinator
 from starfed_core.run.row_fit import RowFit
@@ -33,12 +32,17 @@ class Referee:
 
     def __init__(self, world: World, instance: Instance) -> None:
         self._world, self._instance, self._fit = world, instance, world.run.fit
+        self._prepared: tuple[Plan, list[Any]] | None = None
 
-    @cached_property
+    @property
     def _holdings(self) -> list[Any]:
-        setup = parse_setup(self._fit.briefing.text)
-        assert setup.plan is not None
-        return [agent.source.prepare(setup, setup.plan) for agent in self._world.agents]
+        """In the basis that the iterate is in, which may change during a run."""
+        fit, setup = self._fit, parse_setup(self._fit.briefing.text)
+        plan = fit.problem.pooled.plan if isinstance(fit, RowFit) and fit.problem else setup.plan
+        assert plan is not None
+        if self._prepared is None or (self._prepared[0] is not plan and self._prepared[0] != plan):
+            self._prepared = plan, [agent.source.prepare(setup, plan) for agent in self._world.agents]
+        return self._prepared[1]
 
     def _point(self) -> Vector:
         assert self._fit.progress.point is not None

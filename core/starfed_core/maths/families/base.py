@@ -81,6 +81,8 @@ class Family(ABC):
     is_quadratic: ClassVar[bool] = False
     splits_by_columns: ClassVar[bool] = False
     default_tolerance: ClassVar[float | None] = None
+    alias_tolerance: ClassVar[float] = 1e-11
+    """R's glm drops a column if no more than this share of its length is left beside those before it."""
 
     @classmethod
     def of(cls, model: Model) -> Self:
@@ -137,6 +139,15 @@ class Family(ABC):
     def likelihood_constants(self, label: Vector, weights: Vector) -> tuple[float, float] | None:
         """A site's part of `saturated_loss` and `omitted_terms`, if they are not both 0."""
         return None
+
+    def about_saturated(self, predictor: Vector, label: Vector) -> tuple[Vector, Vector] | None:
+        """Where `likelihood_constants` would cancel the loss's digits: each row's loss beyond the saturated model's,
+        and that model's whole negative log-likelihood."""
+        return None
+
+    def squared_error(self, loss: float, rows: int, weight: float) -> float:
+        """Twice what the mean loss rises by, one standard error away from its minimum."""
+        return 1 / weight
 
     def outputs(self, classes: int, is_penalised: bool) -> int:
         """How many vectors of coefficients there are."""

@@ -53,6 +53,13 @@ class Poisson(FixedDispersion):
     def likelihood_constants(self, label: Vector, weights: Vector) -> tuple[float, float]:
         return float(weights @ (label - xlogy(label, label))), float(weights @ gammaln(label + 1))
 
+    def about_saturated(self, predictor: Vector, label: Vector) -> tuple[Vector, Vector]:
+        count = np.where(label > 0, label, 1.0)
+        apart = predictor - np.log(count)
+        beyond = np.where(label > 0, count * (np.expm1(apart) - apart), np.exp(predictor))
+        stirling = 0.5 * np.log(2 * np.pi * count) + 1 / (12 * count)
+        return beyond, np.where(label > 1e4, stirling, label - xlogy(label, label) + gammaln(label + 1))
+
     def draw(self, predictor: Vector, rng: np.random.Generator) -> Vector:
         # Halved, so that a predictor that suits the other families gives counts of an ordinary size.
         return rng.poisson(np.exp(predictor / 2)).astype(float)

@@ -16,6 +16,9 @@ class ResidualLoss(Family):
     def typical_curvature(self, label_spread: float) -> float:
         return 1.0
 
+    def squared_error(self, loss: float, rows: int, weight: float) -> float:
+        return 2 * loss / rows
+
     def mean(self, predictor: Vector) -> Vector:
         return predictor
 

@@ -8,7 +8,7 @@ import numpy as np
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import Overflow
 from starfed_core.certificate.by_rows import certifies_without_matrix, judge_totals
-from starfed_core.certificate.stall import no_worse
+from starfed_core.certificate.stall import is_level, no_worse
 from starfed_core.certificate.verdict import Verdict
 from starfed_core.maths.prox import DenseMetric
 from starfed_core.methods.driver.search import Steps
@@ -35,7 +35,10 @@ def newton_step(
             skips = skips and certifies_without_matrix(problem, x, current.objective, found.gradient, current.gap)
             phase: Phase = "certificate" if likely_last else "training"
             trial = yield from gather_totals(problem, target, True, phase, likely_last, skips and likely_last)
-            if no_worse(trial.objective, current.objective):
+            # Where the residuals are far smaller than the labels, rounding hides a gain that the slopes still show.
+            by_slopes = 0.5 * (found.gradient + trial.gradient) @ (target - x) + problem.penalty.change(x, target - x)
+            is_hidden = problem.is_quadratic or is_level(trial.objective, current.objective)
+            if no_worse(trial.objective, current.objective) or (is_hidden and by_slopes < 0):
                 verdict = yield from _arrive(problem, trial)
                 return (
                     replace(verdict, totals=replace(trial, hessian=found.hessian)) if trial.hessian is None else verdict
@@ -47,6 +50,15 @@ def newton_step(
         return None, False
     trial = yield from gather_totals(problem, target if length == 1 else x + length * (target - x))
     return (yield from _arrive(problem, trial)), length >= 0.5
+
+
+def step_past_fitted_rows(problem: Problem, x: Vector) -> Flow[Vector]:
+    """A Newton step without the curvature of the rows that are fitted almost exactly. With it, a far outlier would
+    hold every step to a unit of its own predictor."""
+    curvature, found = problem.pooled.reference_curvature, (yield from gather_totals(problem, x, curvature=False))
+    assert curvature is not None
+    step = -DenseMetric(curvature).solve(np.zeros(len(curvature)), found.gradient.reshape(len(curvature), -1)).ravel()
+    return x + (yield from line_search(problem, x, step, found.objective)) * step
 
 
 def _arrive(problem: Problem, found: Totals) -> Flow[Verdict[Totals]]:

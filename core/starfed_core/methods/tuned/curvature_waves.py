@@ -4,8 +4,7 @@ While no site is late this is Newton's method, less the matrices that have hardl
 """
 
 from starfed_core.base.arrays import Vector
-from starfed_core.certificate.by_rows import certifies_without_matrix, judge_totals
-from starfed_core.certificate.gap import gap_scale
+from starfed_core.certificate.by_rows import certifies_without_matrix, judge_totals, scale_at
 from starfed_core.certificate.verdict import Verdict
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.prox import DenseMetric, QuadraticMetric
@@ -68,8 +67,7 @@ class _CurvatureModels(SiteModels):
         self, x: Vector, objective: float, gradient: Vector, decrement: float, error: float
     ) -> bool:
         problem = self.problem
-        assert problem.gathered.references is not None
-        self._scale = gap_scale(objective - decrement / 2, *problem.gathered.references)
+        self._scale = scale_at(problem, objective - decrement / 2)
         problem.progress.objective, gap = objective, min(decrement / self._scale, 1.0)
         problem.progress.gap, self._drift = gap, min(gap, self._most_drift)
         gain = max(gap, _GAIN_WITH_LATE_SITES) if error else gap

@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 
 from starfed_core.base import limits
 from starfed_core.base.arrays import Matrix, Vector, total
-from starfed_core.certificate.by_blocks import BlockTotals, examine_blocks, stated_curvature
+from starfed_core.certificate.by_blocks import BlockTotals, examine_blocks, squared_error, stated_curvature
 from starfed_core.certificate.gap import gap_scale
 from starfed_core.certificate.stall import StallDetector, is_level, no_worse
 from starfed_core.maths.prox import DenseMetric
@@ -74,7 +74,8 @@ class _RememberedDifferences:
                 continue
             best, best_image, excursion = objective, image, 0
             at_origin = math.fsum(reply.cost_at_origin for reply in replies) + last.value(0 * image)
-            gap = sum(reply.gap for reply in replies) / gap_scale(objective, at_origin, at_origin)
+            scale = gap_scale(objective, at_origin, at_origin, squared_error(problem, objective))
+            gap = sum(reply.gap for reply in replies) / scale
             progress.objective, progress.gap = objective, min(gap, 1.0)
             gains.record(objective, gap)
             is_near = gap <= problem.rule.tolerance and not is_clipped

@@ -56,6 +56,9 @@ class InferenceSums(Message):
     squared_gradients: Annotated[PackedMatrix, Triangle("meat", Disclosure.SQUARED_GRADIENTS)]
     saturated_loss: Annotated[float | None, Number("saturated", Disclosure.LIKELIHOOD_SUMS)] = None
     omitted_terms: Annotated[float | None, Number("log_factorials", Disclosure.LIKELIHOOD_SUMS)] = None
+    beyond_saturated: Annotated[float | None, Number("beyond_saturated", Disclosure.LIKELIHOOD_SUMS)] = None
+    of_saturated: Annotated[float | None, Number("of_saturated", Disclosure.LIKELIHOOD_SUMS)] = None
+    """These two say the same as the last two and keep their digits, but the first release lacks them."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,8 @@ class HeldOutSums(Message):
     squared_error: Annotated[float, Number("squared_error", Disclosure.HELD_OUT_SUMS)]
     positives: Annotated[Vector, Array("positives", Disclosure.HELD_OUT_SUMS, Length.ANY)]
     negatives: Annotated[Vector, Array("negatives", Disclosure.HELD_OUT_SUMS, Length.ANY)]
+    unseen: Annotated[Vector | None, Array("unseen", Disclosure.HELD_OUT_SUMS, Length.ANY)] = None
+    """For each term and then the label: 1 if many rows were left out for a level that training did not see."""
 
     @classmethod
     def of(cls, family: Family, predictor: Vector, labels: Vector, weights: Vector) -> "HeldOutSums":
@@ -98,6 +103,19 @@ class RowOracle(Oracle):
     @abstractmethod
     def hessian_on(self, x: Vector, chosen: Mask) -> Matrix:
         """The Hessian's rows and columns of these coordinates, among which are all where x is not 0."""
+
+    @abstractmethod
+    def gram(self, x: Vector | None) -> Matrix:
+        """Of the design's columns, by the rows' shares of all weight. Given x, also by their curvatures there, and
+        without the rows that it fits almost exactly."""
+
+    @abstractmethod
+    def moves_a_row(self, x: Vector, step: Vector) -> bool:
+        """Whether the step changes by a half or more the predictor of a row that still counts at x."""
+
+    @abstractmethod
+    def weighted_sums(self) -> tuple[Vector, Vector]:
+        """Of the design's columns and of their squares, by the rows' shares of all weight."""
 
     @abstractmethod
     def design_moments(self) -> ColumnMoments: ...

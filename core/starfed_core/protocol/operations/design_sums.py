@@ -1,0 +1,71 @@
+"""Sums over a site's design matrix, from which the server finds its rank and a basis that keeps its digits."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from starfed_core.base import limits
+from starfed_core.base.arrays import Vector, pack
+from starfed_core.base.errors import BadMessage
+from starfed_core.maths.packed import PackedMatrix
+from starfed_core.protocol.disclosure import Disclosure
+from starfed_core.protocol.message import Message
+from starfed_core.protocol.operation import AtPoint, Local, Query
+from starfed_core.protocol.operations.reports import rows_of
+from starfed_core.protocol.slots import MAIN, Array, Length, Number, Triangle
+
+
+@dataclass(frozen=True)
+class GramReply(Message):
+    gram: Annotated[PackedMatrix, Triangle("gram", Disclosure.CURVATURE_MATRIX, Length.ANY)]
+
+
+@dataclass(frozen=True)
+class DesignGram(Query[GramReply]):
+    """An agent that has this operation also follows a plan's `basis`."""
+
+    wire_name = "gram"
+    reply = GramReply
+    columns: Annotated[float, Number("columns")]
+    point: Annotated[Vector | None, Array(MAIN)] = None
+
+    def answer(self, local: Local) -> GramReply:
+        if local.plan.columns > limits.MATRIX_WIDTH or local.plan.compact:
+            raise BadMessage(f"a matrix wider than the limit of {limits.MATRIX_WIDTH:,}")
+        return GramReply(PackedMatrix(pack(rows_of(local).gram(self.point))))
+
+    def check(self, reply: GramReply) -> None:
+        if reply.gram.size != self.columns:
+            raise BadMessage(f"its matrix has {reply.gram.size} columns, not {self.columns:g}")
+
+
+@dataclass(frozen=True)
+class ReachReply(Message):
+    sites: Annotated[float, Number("moved", Disclosure.EXTREME_ROWS)]
+    """1 if it does, so a sum counts sites."""
+
+
+@dataclass(frozen=True)
+class MovesARow(AtPoint, Query[ReachReply]):
+    wire_name = "moves_a_row"
+    reply = ReachReply
+    step: Annotated[Vector, Array("step")]
+
+    def answer(self, local: Local) -> ReachReply:
+        return ReachReply(float(rows_of(local).moves_a_row(self.point, self.step)))
+
+
+@dataclass(frozen=True)
+class WeightedSums(Message):
+    values: Annotated[Vector, Array("values", Disclosure.MOMENTS)]
+    squares: Annotated[Vector, Array("squares", Disclosure.MOMENTS)]
+
+
+@dataclass(frozen=True)
+class WeightedMoments(Query[WeightedSums]):
+    wire_name = "weighted_moments"
+    reply = WeightedSums
+
+    def answer(self, local: Local) -> WeightedSums:
+        return WeightedSums(*(np.repeat(each, local.plan.outputs) for each in rows_of(local).weighted_sums()))

@@ -1,0 +1,51 @@
+"""Naming the terms whose coefficients grow without end. The analyst cannot look at the rows."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from starfed_core.base.arrays import Mask, Matrix, Vector
+from starfed_core.base.errors import listing
+from starfed_core.certificate.separation import PARTLY_SEPARATED, SEPARATED
+from starfed_core.problems.finite_sum import Problem
+from starfed_core.protocol.coordinates import to_data_scale
+from starfed_core.protocol.documents import Plan
+from starfed_core.runtime.outcome import Ending
+from starfed_core.setup.planning import PooledSummary
+
+
+def with_names(ending: Ending, names: Sequence[str]) -> Ending:
+    if not names:
+        return ending
+    how = "The separation rests mostly on" if ending is SEPARATED else "The separation is along"
+    return replace(ending, reason=f"{ending.reason}. {how} {listing(names, 12)}")
+
+
+def name_separation(ending: Ending, problem: Problem, first: PooledSummary, x: Vector) -> Ending:
+    """`first` is the summary from before any change of basis."""
+    direction = x if ending is SEPARATED else problem.gathered.measurements.vanished
+    if direction is None or not any(ending is each for each in (SEPARATED, PARTLY_SEPARATED)):
+        return ending
+    plan, lead = first.plan, int(first.plan.intercept)
+    weights = to_data_scale(problem.pooled.plan, direction).reshape(-1, plan.outputs)
+    spreads = np.sqrt(first.second_moments[:: plan.outputs][lead:]) * np.array(plan.scale or 1.0)
+    sizes = np.abs(weights[lead:]).max(axis=1) * spreads
+    # Only the Hessian's own null direction is exact.
+    share = 0.3 if ending is SEPARATED else 1e-4 if first.matrices else 1e-2
+    involved = sizes > share * sizes.max(initial=0)
+    levels = None if ending is SEPARATED else _levels_of_one_factor(plan, weights, involved, share)
+    return with_names(ending, levels or list(itertools.compress(plan.design.names(), involved)))
+
+
+def _levels_of_one_factor(plan: Plan, weights: Matrix, involved: Mask, share: float) -> list[str] | None:
+    """A separated reference level shows as the intercept against all the other levels."""
+    term_of = np.repeat(np.arange(len(plan.design.terms)), plan.design.term_widths)
+    if not plan.intercept or plan.design.indices or len(terms := np.unique(term_of[involved])) != 1:
+        return None
+    factor, *others = plan.design.terms[terms[0]]
+    if others or not (factor.levels and factor.first):
+        return None
+    by_level = np.abs(np.vstack([weights[0], weights[0] + weights[1:][term_of == terms[0]]])).max(axis=1)
+    return list(itertools.compress(factor.model_copy(update={"first": 0}).names(), by_level > share * by_level.max()))

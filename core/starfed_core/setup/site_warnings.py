@@ -1,0 +1,80 @@
+"""Warnings from what each site says of its own rows."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+
+from starfed_core.base.arrays import Vector
+from starfed_core.base.errors import listing
+from starfed_core.job.tables import Selection
+from starfed_core.protocol.documents import Description, Design
+from starfed_core.setup.harmonise import Site
+from starfed_core.setup.label_coding import check_positive_rule
+from starfed_core.setup.site_differences import compare_sites
+
+MANY = 0.25
+"""A share of a site's rows."""
+_MOST_OF_A_KIND = 10
+
+
+def warnings_about(sites: list[Site], selection: Selection) -> Iterator[str]:
+    yield from check_positive_rule(sites, selection)
+    for kind in (
+        compare_sites(sites, selection),
+        _row_counters(sites),
+        _suspect_codes(sites),
+        lost_rows(sites, selection),
+    ):
+        yield from (found := list(kind))[:_MOST_OF_A_KIND]
+        if found[_MOST_OF_A_KIND:]:
+            yield f"and {len(found) - _MOST_OF_A_KIND:,} more warnings like the last"
+
+
+def _sites_by_column(sites: list[Site], columns_of: Callable[[Description], Iterable[str]]) -> dict[str, list[str]]:
+    found = defaultdict(list)
+    for site in sites:
+        for column in columns_of(site.description):
+            found[column].append(site.name)
+    return found
+
+
+def _row_counters(sites: list[Site]) -> Iterator[str]:
+    for column, names in _sites_by_column(sites, lambda own: own.row_counters).items():
+        yield (
+            f"column {column!r} looks like a row counter at site {listing(names)}, and is fitted as a feature; "
+            "if it is one, name it in data.exclude"
+        )
+
+
+def _suspect_codes(sites: list[Site]) -> Iterator[str]:
+    for column, names in _sites_by_column(sites, lambda own: own.suspect_codes).items():
+        sides = {site.description.suspect_codes.get(column) for site in sites}
+        if "low" in sides or 2 * len(names) <= len(sites):  # at most sites, 999 is more likely a cap than a code
+            yield (
+                f"column {column!r} has a value such as {-99 if 'low' in sides else 999} far from all its others at "
+                f"site {listing(names)}; if that stands for missing, declare it in data.missing or data.recode"
+            )
+
+
+def lost_rows(sites: list[Site], selection: Selection) -> Iterator[str]:
+    for site in sites:
+        own = site.description
+        in_file = own.rows + own.dropped + own.held_out * bool(selection.holdout)
+        for what, lost, every, columns in (
+            ("rows", own.dropped, in_file, own.gappy_columns),
+            ("held-out rows", own.held_out_dropped, own.held_out + own.held_out_dropped, own.held_out_gappy_columns),
+        ):
+            if lost > MANY * every:
+                cause = f"for missing values in {listing(columns)}" if columns else "for missing values or zero weights"
+                yield f"site {site.name!r} loses {lost:,} of its {every:,} {what} {cause}"
+
+
+def unscored_rows(site: Site, scored: int, unseen: Vector | None, design: Design, label: str | None) -> str | None:
+    if (lost := site.description.held_out - scored) <= MANY * site.description.held_out:
+        return None
+    by_term = [[each.column for each in term if each.levels] for term in design.terms] + [[label or "label"]]
+    columns = dict.fromkeys(itertools.chain(*itertools.compress(by_term, [] if unseen is None else unseen)))
+    return (
+        f"site {site.name!r} scores only {scored:,} of its {scored + lost:,} held-out rows: the others have a level "
+        "that training did not see" + (f", in {listing(columns)}" if columns else "")
+    )
