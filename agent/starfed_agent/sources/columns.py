@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from starfed_agent.data.design import design_matrix, known_levels
 from starfed_agent.data.frame import Rows
@@ -137,5 +138,8 @@ class ColumnSource(TableSource):
             self.own_solution = SiteCoefficients.of(solution, self.name, setup.selection.id, self.reading(setup))
 
         penalty = Penalty.of(setup.model, np.ones(design.width, dtype=bool), scale)
-        own_columns = OwnColumns(design, scale, np.array(own_plan.center or 0.0) / scale, held_out)
-        return Block(design_matrix(rows, own_plan), Cost(penalty), keep, own_columns)
+        kept, matrix = ~np.isin(np.arange(design.width), plan.aliased.get(self.name, [])), design_matrix(rows, own_plan)
+        own_columns = OwnColumns(design, kept, scale, np.array(own_plan.center or 0.0) / scale, held_out)
+        return Block(
+            matrix if kept.all() else matrix @ sparse.diags_array(1.0 * kept), Cost(penalty), keep, own_columns
+        )

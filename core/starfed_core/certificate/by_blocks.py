@@ -92,9 +92,9 @@ def squared_error(problem: BlockProblem, objective: float) -> float:
     return last.family.squared_error(objective, last.size, last.size)
 
 
-def minimise_on_span(problem: BlockProblem) -> Flow[Vector | Ending]:
+def minimise_on_span(problem: BlockProblem) -> Flow[tuple[Vector, Ending | None]]:
     """Newton's method at the server, which needs no round. It ends at the best predictor's coordinates, or at a
-    separation that the sites would approach for ever."""
+    separation that the sites would approach for ever, with its direction."""
     last, span = copy.copy(problem.last), problem.span  # a copy, since it remembers its intercept
     assert span and isinstance(last, Predictions)
     problem, at_origin, before = replace(problem, last=last), last.value(np.zeros(last.size)), math.inf
@@ -107,13 +107,14 @@ def minimise_on_span(problem: BlockProblem) -> Flow[Vector | Ending]:
             replace(evidence, squared_error=squared_error(problem, value)), _POLISHED, Progress()
         )
         if verdict.ending or (verdict.gap >= before and (before < VANISHED or last.family.is_quadratic)):
-            return verdict.ending if verdict.ending and verdict.ending is not CERTIFIED else x
+            vanished = problem.measurements.vanished
+            return x if vanished is None else vanished, None if verdict.ending is CERTIFIED else verdict.ending
         assert bound.step is not None
         for length in 0.5 ** np.arange(1 if last.family.is_quadratic else 60):
             if (trial := last.value((x + length * bound.step) @ span.basis)) < value or is_level(trial, value):
                 break
         x, before = x + length * bound.step, verdict.gap
-    return x
+    return x, None
 
 
 def _model_on_span(last: Predictions, span: Span, image: Vector) -> LocalModel:

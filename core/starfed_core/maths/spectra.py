@@ -54,8 +54,8 @@ def null_space(matrix: Matrix) -> Matrix:
 def is_clearly_definite(matrix: Matrix, margin: float = 0.0) -> bool:
     """By a Cholesky factor, which costs a twentieth of the spectrum. `margin` is a share of the diagonal."""
     diagonal = matrix.diagonal()
-    if not (diagonal > 0).all():
-        return False
+    if not len(diagonal) or not (diagonal > 0).all():
+        return not len(diagonal)
     scaled = matrix / np.sqrt(diagonal) / np.sqrt(diagonal)[:, None]
     scaled.flat[:: len(scaled) + 1] -= margin + 2 * RANK_TOLERANCE * np.abs(scaled).sum(axis=1).max()
     return not lapack.dpotrf(scaled.T, lower=True, overwrite_a=True)[1]

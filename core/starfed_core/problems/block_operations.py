@@ -9,13 +9,12 @@ from starfed_core.base import limits
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage
 from starfed_core.maths.prox import project
-from starfed_core.maths.spectra import INVOLVED, collinear_coordinates
 from starfed_core.problems.blocks import Block
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.ledger import State
 from starfed_core.protocol.message import Message
 from starfed_core.protocol.operation import Contribution, Local, Query
-from starfed_core.protocol.slots import MAIN, Array, Flag, Length, Number
+from starfed_core.protocol.slots import MAIN, Array, Flag, Number
 
 
 def block_origin(block: Block) -> Vector:
@@ -93,28 +92,3 @@ class BlockProjection(Query[RowProduct]):
 
     def fallback(self) -> BlockNorm:
         return BlockNorm(self.vector)
-
-
-@dataclass(frozen=True)
-class CollinearParts(Message):
-    """1 for each that is involved."""
-
-    columns: Annotated[Vector, Array("columns", Disclosure.BLOCK_SUMMARY, Length.ANY)]
-    coefficients: Annotated[Vector | None, Array("coefficients", Disclosure.COEFFICIENTS, Length.ANY)]
-
-
-@dataclass(frozen=True)
-class FindCollinear(Query[CollinearParts]):
-    """Which of the site's columns are collinear among themselves, or make up a vector that other sites' cancel."""
-
-    wire_name = "block_collinear"
-    reply = CollinearParts
-    cancelled: Annotated[Vector, Array(MAIN)]
-
-    def answer(self, local: Local) -> CollinearParts:
-        block = local.holds(Block)
-        if block.columns is None or block.width > limits.NARROW:
-            raise BadMessage("this block has no named columns, or too many")
-        coefficients = block.whitener @ (block.transposed @ self.cancelled @ block.whitener)
-        involved = collinear_coordinates(block.gram) | (np.abs(coefficients) * np.sqrt(block.column_squares) > INVOLVED)
-        return CollinearParts(np.sign(np.bincount(block.columns.column_of, involved)), involved.astype(float))

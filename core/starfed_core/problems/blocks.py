@@ -97,6 +97,8 @@ class OwnColumns:
     """Split by columns: how a site's block came from its table."""
 
     design: Design
+    kept: Mask
+    """The others are aliased, and are 0 in A_i."""
     scale: Vector
     centring: Vector
     """What a unit of each coefficient takes from the intercept, since the site has centred its columns."""
@@ -125,7 +127,8 @@ class Block:
     def solution(self, x: Vector, **more: Any) -> ReleasedBlock:
         """On the data's scale. The site keeps a copy."""
         values, design = (x / self.columns.scale, self.columns.design) if self.columns else (x, Design())
-        self.keep(released := ReleasedBlock(values=values.tolist(), design=design, **more))
+        aliased = np.flatnonzero(~self.columns.kept).tolist() if self.columns else []
+        self.keep(released := ReleasedBlock(values=values.tolist(), design=design, aliased=aliased, **more))
         return released
 
     def centring(self, x: Vector) -> float:
@@ -168,7 +171,7 @@ class Block:
     @cached_property
     def whitener(self) -> Matrix:
         """T such that A_i T has orthonormal columns and the span of A_i."""
-        return whitener(self.gram)
+        return np.asarray(whitener(self.gram) * (self.gram.diagonal() > 0)[:, None])
 
     @cached_property
     def norm_squared(self) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from starfed_core.base import limits
 from starfed_core.base.arrays import Indices, Matrix, Vector, mix_in_place
-from starfed_core.maths.spectra import INVOLVED, null_space, whitener
+from starfed_core.maths.spectra import null_space, whitener
 from starfed_core.problems.blocks import Block
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.message import Message
@@ -23,6 +23,7 @@ _INTERCEPT = -1
 @dataclass(frozen=True)
 class BasisPart(Message):
     width: Annotated[float, Number("width", Disclosure.BLOCK_SUMMARY)]
+    """Less the columns that are dropped."""
     rank: Annotated[float | None, Number("rank", Disclosure.BLOCK_SUMMARY)] = None
     """None for a block that is too wide."""
     vectors: Annotated[Vector | None, Array("basis", Disclosure.SPAN, Length.ANY)] = None
@@ -46,7 +47,7 @@ class SpanBasis(Query[BasisPart]):
         if block.columns is None or block.width > limits.NARROW:
             return BasisPart(block.width)
         if self.count < 1:
-            return BasisPart(block.width, block.whitener.shape[1])
+            return BasisPart(int(block.columns.kept.sum()), block.whitener.shape[1])
         count = int(min(self.count, _vectors_per_reply(block.size)))
         coefficients = block.span_coefficients(self.seed)[:, int(self.first) :][:, :count]
         vectors, centring = (block.matrix @ coefficients).T.ravel(), block.columns.centring @ coefficients
@@ -68,9 +69,17 @@ class Span:
     to_intercept: Vector
     """What a unit of each of those adds to the intercept on the data's scale."""
     seed: float
-    cancelling: list[Vector] | None
-    """If any columns are collinear: a vector from each site's span, such that with the intercept's they sum to 0."""
-    has_collinear_intercept: bool
+    gram: Matrix
+    """Of those."""
+    cancelling: Vector | None
+    """If any columns are collinear: weights of those that sum to 0, and are not 0 wherever any such weights are not."""
+
+    def redundant(self, agent: int) -> Matrix:
+        """As columns: the directions in a site's basis that the intercept and the sites before it already span."""
+        before, so_far = self.owner < agent, self.owner <= agent
+        null = null_space(self.gram[so_far][:, so_far])
+        count = null.shape[1] - null_space(self.gram[before][:, before]).shape[1]
+        return np.linalg.svd(null[self.owner[so_far] == agent], full_matrices=False)[0][:, : max(count, 0)]
 
     def to_site(self, agent: int) -> Matrix:
         """From coordinates in the basis to those in a site's own."""
@@ -102,8 +111,6 @@ def learn_span(sites: Sites, has_intercept: bool, rng: np.random.Generator) -> F
         yield from sites.each_read(SpanBasis(seed, first, step), read, "setup", lacking)
     gram = stacked @ stacked.T
     null = null_space(gram)
-    generic = null @ rng.standard_normal(null.shape[1])  # nonzero wherever any null direction is
     is_collinear = null.size or any(rank < size.width for rank, size in zip(ranks, sizes, strict=True))
-    cancelling = [(generic * (owner == agent)) @ stacked for agent in range(len(sites))] if is_collinear else None
-    in_intercept, mixing = bool((np.abs(generic[owner == _INTERCEPT]) > INVOLVED).any()), whitener(gram).T
-    return Span(mix_in_place(stacked, mixing), mixing, owner, to_intercept, seed, cancelling, in_intercept)
+    cancelling, mixing = null @ rng.standard_normal(null.shape[1]) if is_collinear else None, whitener(gram).T
+    return Span(mix_in_place(stacked, mixing), mixing, owner, to_intercept, seed, gram, cancelling)

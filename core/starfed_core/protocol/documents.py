@@ -169,6 +169,8 @@ class Plan(Document):
     dropped_rows: list[RowCount] = []
     """Split by columns: positions, among the labels, of rows that some site lacks a value for or that are held out."""
     held_out_rows: list[RowCount] = []
+    aliased: dict[str, list[Width]] = {}
+    """Split by columns: by site, the positions in its own design of the columns that are dropped."""
     target: list[float] | None = None
     """Blocks solved through their dual: each agent's share of the right-hand side."""
 
@@ -215,6 +217,7 @@ class ReleasedBlock(Document):
 
     values: list[float]
     design: Design = Design()
+    aliased: list[Width] = []
     fit: str = ""
     """Names the certificate that these values passed, so that parts of different fits are not put together."""
     standard_errors: list[float] | None = None

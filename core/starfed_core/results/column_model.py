@@ -44,7 +44,7 @@ def with_errors(model: FittedModel, has_intercept: bool, found: ColumnErrors) ->
     robust = np.concatenate([found.of_intercept[1:], *(each.robust_standard_errors or [] for each in released)])
 
     def table(by_term: Vector) -> ByTerm:
-        return dict(zip(names, by_term.tolist(), strict=False))
+        return {name: each for name, each in zip(names, by_term.tolist(), strict=False) if name not in model.aliased}
 
     by_term, inference = with_tests(found.summary, found.fit, table, values[lead], errors[lead], robust[lead])
     return model.model_copy(update={"standard_errors": by_term, "inference": inference})

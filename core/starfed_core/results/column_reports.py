@@ -119,7 +119,7 @@ def infer_by_columns(problem: BlockProblem, totals: BlockTotals) -> Flow[ColumnE
     if parts := family.about_saturated(predictor, last.labels):
         sums = replace(sums, loss=float(parts[0].sum()), saturated_loss=0.0, omitted_terms=float(parts[1].sum()))
     fit, summary = summarise_fit(family, sums)
-    if span.cancelling or fit.dispersion is None:
+    if span.cancelling is not None or fit.dispersion is None:
         return ColumnErrors(fit, summary)
     information = weighted_gram([span.basis], family.curvature(predictor, last.labels))
     both = covariances(fit, information, weighted_gram([span.basis], family.slope(predictor, last.labels) ** 2))

@@ -9,6 +9,7 @@ COEFFICIENTS_FORMAT = 1
 class SiteCoefficients(Document):
     format: int = COEFFICIENTS_FORMAT
     coefficients: dict[str, float]
+    aliased: list[str] | None = None
     standard_errors: dict[str, float] | None = None
     robust_standard_errors: dict[str, float] | None = None
     site: str | None = None
@@ -24,11 +25,14 @@ class SiteCoefficients(Document):
     ) -> "SiteCoefficients":
         names = block.design.names() or list(map(str, range(len(block.values))))
 
-        def by_name(values: list[float] | None) -> dict[str, float] | None:
-            return dict(zip(names, values, strict=True)) if values else None
+        aliased = [name for at, name in enumerate(names) if at in block.aliased]
+
+        def by_name(errors: list[float] | None) -> dict[str, float] | None:
+            return {name: e for name, e in zip(names, errors, strict=True) if name not in aliased} if errors else None
 
         return cls(
-            coefficients=by_name(block.values) or {},
+            coefficients=dict(zip(names, block.values, strict=True)),
+            aliased=aliased or None,
             standard_errors=by_name(block.standard_errors),
             robust_standard_errors=by_name(block.robust_standard_errors),
             site=site,

@@ -2,32 +2,37 @@
 
 import contextlib
 import itertools
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from starfed_core.base.arrays import Mask
 from starfed_core.base.errors import InputError, listing
-from starfed_core.certificate.by_blocks import minimise_on_span
+from starfed_core.certificate.by_blocks import BlockTotals, minimise_on_span
+from starfed_core.certificate.separation import SEPARATED
 from starfed_core.job.spelling import name_key
 from starfed_core.job.tables import Reading
 from starfed_core.maths.families import family_of
-from starfed_core.problems.block_operations import CollinearParts, FindCollinear
+from starfed_core.maths.spectra import INVOLVED
 from starfed_core.problems.block_sum import BlockProblem
 from starfed_core.problems.blocks import Labels
 from starfed_core.problems.last_block import Predictions
-from starfed_core.problems.span import learn_span
+from starfed_core.problems.span import Span, learn_span
+from starfed_core.problems.span_terms import ColumnsFound, find_columns
 from starfed_core.protocol.documents import Design, Factor, Plan
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.protocol.slots import sized
 from starfed_core.results.column_model import in_model, shared_names, with_errors
 from starfed_core.results.column_reports import BlockLost, ColumnErrors, infer_by_columns, score_by_columns
 from starfed_core.results.model import ColumnSplit, FittedModel
+from starfed_core.results.separating_terms import with_names
 from starfed_core.run.block_fit import BlockFit, split_released
 from starfed_core.run.fit import WITHOUT_MATRICES
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending, Status
+from starfed_core.runtime.sites import Sites
 from starfed_core.setup.curvature_choice import allows_matrices
 from starfed_core.setup.harmonise import Site
 from starfed_core.setup.intersection import held_by_each
@@ -39,6 +44,8 @@ class ColumnFit(BlockFit):
     _held_out: Mask | None = None
     _shared: Collection[str] = ()
     _errors: ColumnErrors | None = None
+    _plan: Plan = field(default_factory=Plan)
+    _collinear: Sequence[str] = ()
 
     @property
     def _labels(self) -> Labels:
@@ -78,15 +85,19 @@ class ColumnFit(BlockFit):
         self._name_columns(sites)
         problem = self.pose(self._predictions(), columns=sum(len(site.description.columns) for site in sites))
         if model.is_unpenalised and allows_matrices(self.job, sites):
-            span = yield from learn_span(problem.sites, model.intercept, self.rng.spawn(1)[0])
-            problem = replace(problem, span=span)
-        if problem.span:
-            if isinstance(found := (yield from minimise_on_span(problem)), Ending):
-                return found
-            problem = replace(problem, minimiser=found)
+            problem = replace(problem, span=(yield from self._span_without_aliases(problem.sites, sites)))
+        if span := problem.span:
+            x, separated = yield from minimise_on_span(problem)
+            if separated:
+                # Under complete separation every column has some weight, and only the large ones are named.
+                direction = span.mixing.T @ x / np.linalg.norm(x) * (3 * INVOLVED if separated is SEPARATED else 0.1)
+                return with_names(
+                    separated, self._named((yield from find_columns(problem.sites, span, direction)), sites)
+                )
+            problem = replace(problem, minimiser=x)
         while (ending := (yield from self.solve(problem))) is CERTIFIED:
             with contextlib.suppress(BlockLost):
-                yield from self._report(problem, sites)
+                yield from self._report(problem)
                 break
         return ending
 
@@ -113,11 +124,12 @@ class ColumnFit(BlockFit):
         if len(np.unique(labels.values[used])) < 2:
             raise InputError(f"the label {data.label!r} has only one value over the rows that are complete everywhere")
         dropped = np.flatnonzero(~used).tolist()
-        self.brief(Plan(intercept=model.intercept, dropped_rows=dropped, held_out_rows=held_out.tolist()))
+        self._plan = Plan(intercept=model.intercept, dropped_rows=dropped, held_out_rows=held_out.tolist())
+        self.brief(self._plan)
         offsets = None if labels.offsets is None else labels.offsets[used]
         return Predictions(family_of(model), labels.values[used], model.intercept, offsets)
 
-    def _report(self, problem: BlockProblem, sites: list[Site]) -> Flow[None]:
+    def _report(self, problem: BlockProblem) -> Flow[None]:
         assert self.verdict is not None and self._held_out is not None
         model, totals, labels, held_out = self.job.model, self.verdict.totals, self._labels, self._held_out
         if held_out.any():
@@ -127,28 +139,48 @@ class ColumnFit(BlockFit):
             if model.is_unpenalised:
                 self.progress.note(WITHOUT_MATRICES)
             return
-        collinear = yield from self._collinear_terms(problem, sites)
-        self.note_collinear(collinear)
+        if problem.span.cancelling is not None:
+            self.note_collinear(list(self._collinear))
+        elif self._collinear:
+            self.note_aliased(self._aliased_terms(totals, withheld_too=True))
         if model.inference:
             found = yield from infer_by_columns(problem, totals)
-            self._errors = replace(found, summary=found.summary.model_copy(update={"collinear": collinear or None}))
+            summary = found.summary.model_copy(update={"collinear": list(self._collinear) or None})
+            self._errors = replace(found, summary=summary)
 
-    def _collinear_terms(self, problem: BlockProblem, sites: list[Site]) -> Flow[list[str]]:
+    def _span_without_aliases(self, asked: Sites, sites: list[Site]) -> Flow[Span | None]:
+        """As in R, a column goes if those before it span it; the sites come in the order of their names."""
+        learn = partial(learn_span, asked, self.job.model.intercept, self.rng.spawn(1)[0])
+        if (span := (yield from learn())) is None or span.cancelling is None:
+            return span
+        found = yield from find_columns(asked, span, span.cancelling)
+        in_intercept = self.job.model.intercept and abs(span.cancelling[0]) > INVOLVED
+        self._collinear = ["intercept"] * bool(in_intercept) + self._named(found, sites)
+        aliased = {name: np.flatnonzero(each.aliased).tolist() for name, each in zip(self.names, found, strict=True)}
+        self._plan = self._plan.model_copy(update={"aliased": aliased})
+        self.brief(self._plan)
+        return (yield from learn())
+
+    def _named(self, found: list[ColumnsFound], sites: list[Site]) -> list[str]:
         """A site that keeps its coefficients also keeps its levels, and has only its columns named."""
-        verdict, span = self.verdict, problem.span
-        assert verdict and span
-        if (cancelling := span.cancelling) is None:
-            return []
+        names: list[str] = []
+        for site, own in zip(sites, found, strict=True):
+            terms = [[Factor(column=column.name)] for column in site.description.columns]
+            design, involved = Design(terms=terms, keep_case=self.job.data.letter_case == "keep"), own.columns
+            if own.design and own.terms is not None:
+                design, involved = own.design, own.terms
+            names += itertools.compress(in_model(design, site.name, self._shared).names(), involved)
+        return names
 
-        def read(agent: int, reply: CollinearParts) -> list[str]:
-            terms = [[Factor(column=column.name)] for column in sites[agent].description.columns]
-            design, involved = Design(terms=terms, keep_case=self.job.data.letter_case == "keep"), reply.columns
-            if (solution := verdict.totals.blocks[agent].solution) and reply.coefficients is not None:
-                design, involved = solution.design, reply.coefficients
-            return list(itertools.compress(in_model(design, self.names[agent], self._shared).names(), involved))
-
-        by_site = yield from problem.sites.each_read(lambda at: FindCollinear(cancelling[at]), read, "certificate")
-        return ["intercept"] * span.has_collinear_intercept + [name for names in by_site for name in names]
+    def _aliased_terms(self, totals: BlockTotals, withheld_too: bool = False) -> list[str]:
+        names = []
+        for site, block in zip(self.names, totals.blocks, strict=True):
+            if block.solution:
+                own = enumerate(in_model(block.solution.design, site, self._shared).names())
+                names += [name for at, name in own if at in block.solution.aliased]
+            elif withheld_too and (dropped := self._plan.aliased.get(site)):
+                names.append(f"{len(dropped)} at site {site}")
+        return names
 
     def model(self, status: Status) -> FittedModel | None:
         if self.verdict is None:
@@ -167,6 +199,7 @@ class ColumnFit(BlockFit):
             classes=self._labels.classes,
             intercept=last.label_center + last.intercept(totals.point) - centring,
             coefficients=dict(zip(design.names(), values, strict=False)),
+            aliased=self._aliased_terms(totals),
             design=design,
             offset=Factor(column=data.offset) if data.offset else None,
             reading=Reading(missing=data.missing, recode=data.recode),

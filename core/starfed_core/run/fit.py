@@ -50,7 +50,7 @@ class Fit(ABC):
         setup = Setup(selection=selection, model=model or job.model, seed=seed, ids=ids, salt=salt, plan=plan)
         if (text := setup.text()) != self.briefing.text:
             self.briefing.text = text
-        self.briefing.needs = frozenset([DesignGram.wire_name] if plan and plan.basis else [])
+        self.briefing.needs = frozenset([DesignGram.wire_name] if plan and (plan.basis or plan.aliased) else [])
 
     def row_ids(self) -> tuple[list[str], str]:
         """The digests that sites align their rows by, and their salt."""

@@ -11,9 +11,10 @@ from starfed_core.methods.tuned.along_secants import GradientDifference
 from starfed_core.methods.tuned.block_directions import ProposeDirection
 from starfed_core.methods.tuned.implicit_steps import ImplicitGradient
 from starfed_core.methods.tuned.on_span import PlaceBlock
-from starfed_core.problems.block_operations import BlockNorm, BlockProjection, FindCollinear
+from starfed_core.problems.block_operations import BlockNorm, BlockProjection
 from starfed_core.problems.dual import DualSolution
 from starfed_core.problems.span import SpanBasis
+from starfed_core.problems.span_terms import FindColumns
 from starfed_core.protocol.envelope import Request
 from starfed_core.protocol.operation import Operation
 from starfed_core.protocol.operations.derivatives import Gradient, HessianVector, Lipschitz, Value, ValuesAlongLine
@@ -51,7 +52,7 @@ OPERATIONS: tuple[type[Operation[Any]], ...] = (
     BlockCheck,
     BlockNorm,
     BlockProjection,
-    FindCollinear,
+    FindColumns,
     SpanBasis,
     PlaceBlock,
     ProposeDirection,

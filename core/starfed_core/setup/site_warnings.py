@@ -3,9 +3,12 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import listing
+from starfed_core.job.formula import parse_formula
+from starfed_core.job.spelling import name_key
 from starfed_core.job.tables import Selection
 from starfed_core.protocol.documents import Description, Design
 from starfed_core.setup.harmonise import Site
@@ -19,6 +22,7 @@ _MOST_OF_A_KIND = 10
 
 def warnings_about(sites: list[Site], selection: Selection) -> Iterator[str]:
     yield from check_positive_rule(sites, selection)
+    yield from _idle_recodes(sites, selection)
     for kind in (
         compare_sites(sites, selection),
         _row_counters(sites),
@@ -28,6 +32,21 @@ def warnings_about(sites: list[Site], selection: Selection) -> Iterator[str]:
         yield from (found := list(kind))[:_MOST_OF_A_KIND]
         if found[_MOST_OF_A_KIND:]:
             yield f"and {len(found) - _MOST_OF_A_KIND:,} more warnings like the last"
+
+
+def _idle_recodes(sites: list[Site], selection: Selection) -> Iterator[str]:
+    """A misspelt name would otherwise change nothing, silently."""
+    key = partial(name_key, keep_case=selection.letter_case == "keep")
+    formula = parse_formula(selection.formula) if selection.formula else None
+    used = (
+        [each.column for each in formula.mentioned]
+        if formula
+        else [c.name for s in sites for c in s.description.columns]
+    )
+    used += filter(None, [selection.label_name or "label", selection.weights, selection.offset, selection.id])
+    named = dict.fromkeys(name for each in [selection, *selection.sites.values()] for name in each.recode or ())
+    if idle := [name for name in named if key(name) not in set(map(key, used))]:
+        yield f"data.recode names {listing(idle)}, which the model does not use"
 
 
 def _sites_by_column(sites: list[Site], columns_of: Callable[[Description], Iterable[str]]) -> dict[str, list[str]]:
