@@ -97,6 +97,8 @@ def outcome(problem: GeneratedFit, result: starfed.Result, pooled: PooledFit) ->
     apart = np.maximum(np.abs(estimates[kept] - exact.coefficients), np.abs(errors[kept] - exact.errors)) / exact.errors
     if apart.max() > _CLOSE or exact.distance > 10 * _CLOSE:
         return f"FAULT: converged, but {apart.max():.0e} from the exact fit, and {exact.distance:.0e} in all"
+    if not np.isclose(model["inference"]["deviance"], exact.deviance, 1e-5):
+        return "FAULT: another deviance than the exact fit's"
     if agrees:
         return "agrees with R"
     return "exact, where R " + ("is off" if is_same_rank else "keeps or drops another column")

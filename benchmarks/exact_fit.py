@@ -17,6 +17,7 @@ _exp = np.vectorize(lambda value: min(value, Decimal(10**5)).exp(), otypes=[obje
 class ExactFit:
     coefficients: Vector
     errors: Vector
+    deviance: float
     distance: float
     """Of the starting point, in standard errors, in the worst direction."""
 
@@ -38,6 +39,14 @@ def _mean_and_variance(loss: str, predictor: Any) -> tuple[Any, Any]:
     return mean, mean if loss == "poisson" else mean * (1 - mean)
 
 
+def _row_deviance(loss: str, label: Decimal, mean: Decimal) -> Decimal:
+    if loss == "squared":
+        return (label - mean) ** 2
+    if loss == "logistic":
+        return -2 * (mean if label else 1 - mean).ln()
+    return 2 * (mean - label + (label * (label / mean).ln() if label else 0))
+
+
 def exact_fit(design: Matrix, labels: Vector, weights: Vector, loss: str, start: Vector) -> ExactFit | None:
     """None if the steps never settle, as under separation."""
     with localcontext(prec=_DIGITS):
@@ -56,7 +65,9 @@ def exact_fit(design: Matrix, labels: Vector, weights: Vector, loss: str, start:
             if reach < 1e-12:
                 dispersion = w @ (y - mean) ** 2 / (len(y) - len(x)) if loss == "squared" else 1
                 distance = float((x - first) @ information @ (x - first) / dispersion) ** 0.5
-                return ExactFit(x.astype(float), np.sqrt((dispersion * covariance.diagonal()).astype(float)), distance)
+                errors = np.sqrt((dispersion * covariance.diagonal()).astype(float))
+                deviance = w @ [_row_deviance(loss, *row) for row in zip(y, mean, strict=True)]
+                return ExactFit(x.astype(float), errors, float(deviance), distance)
     return None
 
 

@@ -33,7 +33,7 @@ def _counts_rows(values: Vector) -> bool:
     """Distinct whole numbers that fill their range, or rise in small steps as a counter does when rows are gone."""
     if (values[:_FEWEST_ROWS] % 1).any() or not len(values) - 1 <= np.ptp(values) <= 50 * len(values):
         return False
-    is_rising = (np.diff(values) > 0).all()
+    is_rising = np.diff(values).min() == 1
     is_dense = np.ptp(values) < 1.1 * len(values) and len(np.unique(values)) == len(values)
     return bool((is_dense or (is_rising and len(values) >= 2 * _FEWEST_ROWS)) and not (values % 1).any())
 

@@ -148,14 +148,14 @@ class Regression(RowOracle):
 
     def _pull_of_rows(self, data: Observations, x: Vector) -> tuple[Vector, Vector]:
         """The size of each row's slope and of its curvature; with several classes, the largest."""
-        predictor, shape = self._predictor(data, x), (len(data.labels), self._plan.outputs + self._fixed)
+        predictor, shape = self._predictor(data, x), (len(data.labels), self._classes)
         slopes, curvatures = self._family.slope(predictor, data.labels), self._family.curvature(predictor, data.labels)
         return np.abs(slopes).reshape(shape).max(axis=1), curvatures.reshape(shape).max(axis=1)
 
     @property
-    def _fixed(self) -> int:
-        """How many classes have no coefficients of their own."""
-        return 0
+    def _classes(self) -> int:
+        """How many numbers a row's predictor has."""
+        return len(self._plan.classes) if self._family.label_kind is LabelKind.MANY_CLASSES else 1
 
     def gram(self, x: Vector | None) -> Matrix:
         gram = np.zeros((self._width, self._width))
@@ -167,9 +167,12 @@ class Regression(RowOracle):
             gram += _gram(chunk.matrix, np.sqrt(weights))
         return gram
 
-    def moves_a_row(self, x: Vector, step: Vector) -> bool:
-        change, counts = self._linear(self._data, step), np.maximum(*self._pull_of_rows(self._data, x)) > 0
-        return not ((np.abs(change) if change.ndim == 1 else np.ptp(change, axis=1))[counts] < 0.5).all()
+    def row_moves(self, x: Vector, step: Vector) -> tuple[float, float]:
+        data, (pulls, curvatures) = self._data, self._pull_of_rows(self._data, x)
+        change, counts = self._linear(data, step), np.maximum(pulls, curvatures) > 0
+        rises = (self._family.slope(self._predictor(data, x), data.labels) * change).reshape(self.rows, self._classes)
+        moves = np.abs(change) if change.ndim == 1 else np.ptp(change, axis=1)
+        return moves[counts].max(initial=0), (rises.sum(axis=1)[pulls > 0] / pulls[pulls > 0]).max(initial=0)
 
     def weighted_sums(self) -> tuple[Vector, Vector]:
         squares = total([(chunk.matrix**2).T @ chunk.weights for chunk in self._data.chunks(self._entries_per_row)])

@@ -19,7 +19,7 @@ from starfed_core.maths.spectra import is_clearly_definite
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import Totals, gather_totals
 from starfed_core.protocol.operations.derivatives import HessianVector
-from starfed_core.protocol.operations.design_sums import MovesARow
+from starfed_core.protocol.operations.design_sums import MovesARow, ReachReply
 from starfed_core.protocol.operations.reports import ExtremeRows
 from starfed_core.runtime.flow import Flow, at_once
 from starfed_core.runtime.outcome import CERTIFIED, Ending
@@ -145,8 +145,8 @@ def _row_facts(problem: Problem, found: Totals) -> RowFacts:
     )
 
 
-def _moves_a_row(problem: Problem, x: Vector, step: Vector) -> Flow[bool]:
-    return bool((yield from problem.sites.summed(MovesARow(x, None, step), "certificate")).sites)
+def _moves_a_row(problem: Problem, x: Vector, step: Vector, most_move: float) -> Flow[ReachReply]:
+    return problem.sites.summed(MovesARow(x, None, step, most_move), "certificate")
 
 
 def _gram(problem: Problem) -> Flow[Matrix]:

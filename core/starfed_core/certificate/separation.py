@@ -11,6 +11,7 @@ from starfed_core.certificate.gap import Bound, LocalModel
 from starfed_core.certificate.probe import ProbeSpace, least_relative_curvature
 from starfed_core.maths.spectra import null_space, relative_curvatures, weakest_directions
 from starfed_core.problems.measurements import Measurements
+from starfed_core.protocol.operations.design_sums import ReachReply
 from starfed_core.protocol.operations.reports import SATURATED
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending
@@ -42,8 +43,8 @@ class RowFacts:
     """The Hessian at zero, in the local model's coordinates."""
     probe: Callable[[], ProbeSpace]
     measurements: Measurements
-    moves_a_row: Callable[[Vector], Flow[bool]] | None = None
-    """Asks the sites whether a step changes some row's predictor by a half."""
+    moves_a_row: Callable[[Vector, float], Flow[ReachReply]] | None = None
+    """Asks the sites whether a step changes some row's predictor by so much."""
     has_row_bounds: bool = True
     """Whether the local model's `units` bound each row's entries."""
     most_move: float = 0.5
@@ -62,17 +63,19 @@ def existence(rows: RowFacts, model: LocalModel | None, bound: Bound, may_certif
     is_definite = not null_space(hessian).size
     if is_definite and rows.has_row_bounds and reach < rows.most_move:
         return CERTIFIED
-    if is_definite and rows.moves_a_row and not (yield from rows.moves_a_row(step * 0.5 / rows.most_move)):
+    moves = (yield from rows.moves_a_row(step, rows.most_move)) if is_definite and rows.moves_a_row else None
+    if moves and not moves.moved:
         return CERTIFIED
     gram, free = (yield from rows.gram()), model.penalty.free_coordinates(model.point)
     relative = relative_curvatures(hessian[free][:, free], gram[free][:, free])
     if relative.size and relative[0] < (ceiling := VANISHED * (1.0 if rows.is_gram_local else relative[-1])):
+        if moves and moves.worsened and relative[0] > 1e-5 * ceiling:
+            return None  # rows on both sides are fitted almost exactly, and the minimum may lie between them
         weakest = weakest_directions(hessian[free][:, free], gram[free][:, free], 100 * ceiling)
         rows.measurements.vanished = np.zeros(len(free))
         rows.measurements.vanished[free] = weakest @ np.random.default_rng(0).uniform(1, 2, weakest.shape[1])
         return PARTLY_SEPARATED
-    is_known_to_move = is_definite and rows.moves_a_row
-    return CERTIFIED if not is_known_to_move and 4 * rows.count * step @ gram @ step < 0.25 else None
+    return CERTIFIED if moves is None and 4 * rows.count * step @ gram @ step < 0.25 else None
 
 
 def _without_matrix(rows: RowFacts, gap: float) -> Flow[Ending | None]:

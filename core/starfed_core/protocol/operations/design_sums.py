@@ -42,8 +42,10 @@ class DesignGram(Query[GramReply]):
 
 @dataclass(frozen=True)
 class ReachReply(Message):
-    sites: Annotated[float, Number("moved", Disclosure.EXTREME_ROWS)]
-    """1 if it does, so a sum counts sites."""
+    """Each is 1 if the site has such a row, so a sum counts sites."""
+
+    moved: Annotated[float, Number("moved", Disclosure.EXTREME_ROWS)]
+    worsened: Annotated[float, Number("worsened", Disclosure.EXTREME_ROWS)]
 
 
 @dataclass(frozen=True)
@@ -51,9 +53,11 @@ class MovesARow(AtPoint, Query[ReachReply]):
     wire_name = "moves_a_row"
     reply = ReachReply
     step: Annotated[Vector, Array("step")]
+    most_move: Annotated[float, Number("most_move")]
 
     def answer(self, local: Local) -> ReachReply:
-        return ReachReply(float(rows_of(local).moves_a_row(self.point, self.step)))
+        move, for_worse = rows_of(local).row_moves(self.point, self.step)
+        return ReachReply(float(not move < self.most_move), float(for_worse > 0.1 * move))
 
 
 @dataclass(frozen=True)

@@ -110,8 +110,9 @@ class RowOracle(Oracle):
         without the rows that it fits almost exactly."""
 
     @abstractmethod
-    def moves_a_row(self, x: Vector, step: Vector) -> bool:
-        """Whether the step changes by a half or more the predictor of a row that still counts at x."""
+    def row_moves(self, x: Vector, step: Vector) -> tuple[float, float]:
+        """Over the rows that still count at x: the most that the step changes a predictor, and the most that it
+        changes one for the worse."""
 
     @abstractmethod
     def weighted_sums(self) -> tuple[Vector, Vector]:
