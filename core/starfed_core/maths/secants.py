@@ -27,7 +27,7 @@ class SecantMatrix:
 
     def learn(self, move: Vector, change: Vector) -> None:
         curvature, expected = float(move @ change), float(move @ self.prior.times(move))
-        if not curvature > 1e-14 * self.scale * expected:
+        if not curvature > 1e-14 * self.scale * expected > 0:
             return
         self.scale = curvature / expected
         if self._has_flat_directions:
@@ -44,11 +44,11 @@ class SecantMatrix:
     def _conjugated(self, move: Vector, change: Vector) -> tuple[Vector, Vector]:
         """A pair that is conjugate to the earlier ones leaves them satisfied, so a quadratic is learnt exactly
         in as many steps as it has dimensions."""
-        curvature = float(move @ change)
+        curvature, pair = float(move @ change), (move, change)
         for old_move, old_change in zip(self._moves[::-1], self.changes[::-1], strict=True):
             one_way, other_way = float(move @ old_change), float(old_move @ change)
             agree = abs(one_way - other_way) < _ASYMMETRY * math.sqrt(curvature)
             if agree and max(one_way**2, one_way * other_way) < 0.9999 * curvature:
                 move, change = move - one_way * old_move, change - one_way * old_change
                 curvature -= one_way * other_way
-        return move, change
+        return (move, change) if move @ change > 0 else pair  # rounding may have left it no curvature

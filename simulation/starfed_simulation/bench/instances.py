@@ -84,16 +84,18 @@ def scad_least_squares(m: int = 1000, n: int = 100, seed: int = 0) -> Instance:
     return _from_rows(sparse.csr_array(matrix), matrix @ truth, None, model)
 
 
-def compressed_sensing(m: int = 1000, n: int = 100, seed: int = 0) -> Instance:
-    """Lan and Yang, section 4.2: m blocks of one column, and an identity as the last block."""
+def compressed_sensing(m: int = 1000, n: int = 100, seed: int = 0, columns_per_agent: int = 1) -> Instance:
+    """Lan and Yang, section 4.2: m blocks of one column, and an identity as the last block.
+    The batch method takes the same steps however the columns are grouped, and is simulated faster with few agents."""
     rng = np.random.default_rng(seed)
     matrix, truth = rng.standard_normal((n, m)) * (rng.random((n, m)) < 0.1), np.zeros(m + n)
     truth[rng.choice(m + n, m // 5, replace=False)] = rng.standard_normal(m // 5)
-    columns = zip(site_names(m), matrix.T, strict=True)
+    blocks = np.split(matrix, range(columns_per_agent, m, columns_per_agent), axis=1)
+    columns = zip(site_names(len(blocks)), blocks, strict=True)
     tables = {"data": {"partition": "blocks", "constraint": "in memory"}, "model": _SMOOTHED_SCAD}
     constraint = Constraint(matrix @ truth[:m] + truth[m:], np.eye(n))
     return Instance(
-        {name: BlockSource(name, partial(dict, A=A[:, None].copy()), Policy()) for name, A in columns},
+        {name: BlockSource(name, partial(dict, A=A.copy()), Policy()) for name, A in columns},
         tables,
         constraint,
     )
