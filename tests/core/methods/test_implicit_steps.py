@@ -8,7 +8,7 @@ import reference
 from support import fit, weights_of
 
 
-@pytest.mark.parametrize("faults", [{}, {"lost_reply_probability": 0.2}], ids=str)
+@pytest.mark.parametrize("faults", [{}, {"lost_reply_probability": 0.2}, {"crash_probability": 0.05}], ids=str)
 def test_implicit_steps_reach_the_closed_form_of_ridge_regression(faults):
     rng = np.random.default_rng(0)
     X, y = sparse.random_array((40, 1500), density=5e-3, rng=rng, format="csr"), rng.standard_normal(40)

@@ -30,7 +30,7 @@ from starfed_core.problems.totals import Totals
 from starfed_core.protocol.ledger import Ledger, State
 from starfed_core.protocol.operation import AtPoint, Local, Update
 from starfed_core.protocol.operations.tracking import GradientContribution
-from starfed_core.protocol.slots import Array
+from starfed_core.protocol.slots import Array, Recovery
 from starfed_core.runtime.flow import Flow
 
 _LOCAL_STEPS = 60
@@ -48,10 +48,13 @@ class ImplicitGradient(AtPoint, Update[GradientContribution]):
     reach: Annotated[Vector, Array("reach")]
     last_gradient: Annotated[Vector | None, Array("gradient")]
     """The server's copy, for an agent that begins anew."""
+    recovery: Annotated[Vector | None, Recovery("recovery")]
+    """The same, for one that may have restarted."""
 
     def advance(self, local: Local, state: State) -> tuple[GradientContribution, State]:
         oracle, x, reach, known = self.oracle(local), self.point, self.reach, state if self.base else {}
-        old = known.get("gradient", np.zeros(len(x)) if self.last_gradient is None else self.last_gradient)
+        sent = self.recovery if self.last_gradient is None else self.last_gradient
+        old = known.get("gradient", np.zeros(len(x)) if sent is None else sent)
 
         def evaluate(z: Vector) -> tuple[float, Vector]:
             value, gradient = oracle.value_and_gradient(z)
@@ -103,7 +106,8 @@ class ImplicitStream:
     def _ask(self, agent: int) -> ImplicitGradient:
         where, base = self._ledger.layout.where(agent), self._ledger.base[agent]
         last = None if base else self._ledger.mirror[agent]
-        return ImplicitGradient(self._stepped(where), self._problem.smoothing, self._reach[where], last, base=base)
+        x, recovery = self._stepped(where), self._ledger.recovery(agent)
+        return ImplicitGradient(x, self._problem.smoothing, self._reach[where], last, recovery, base=base)
 
     def _accept(self, agent: int, reply: GradientContribution) -> None:
         where = self._ledger.layout.where(agent)
