@@ -67,6 +67,10 @@ class Fit(ABC):
         """With no layout, for the operations of set-up, whose vectors are not in the fit's coordinates."""
         return Sites(layout or Layout(len(self.names), 0), self.names, self.briefing)
 
+    def briefed(self, plan: Plan) -> Sites:
+        self.brief(plan)
+        return self.sites(Layout(len(self.names), plan.size))
+
     def conclude(self, verdict: Verdict[Measured]) -> Ending:
         assert verdict.ending is not None
         self.objective = verdict.objective

@@ -3,12 +3,12 @@
 import contextlib
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from starfed_core.base.arrays import Vector
-from starfed_core.base.errors import InputError, Overflow, listing
+from starfed_core.base.errors import InputError, Overflow
 from starfed_core.certificate.verdict import Verdict
 from starfed_core.job.tables import Model, Reading
 from starfed_core.maths.families import family_of
@@ -19,31 +19,20 @@ from starfed_core.methods.driver.solver import SumSolver
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import Totals, gather_totals
 from starfed_core.protocol.coordinates import carried_over
-from starfed_core.protocol.documents import Factor, Plan
-from starfed_core.protocol.ledger import Layout
-from starfed_core.protocol.operations.describing import ColumnMoments
-from starfed_core.protocol.operations.design_sums import DesignGram, WeightedMoments
-from starfed_core.protocol.operations.reports import DesignMoments
+from starfed_core.protocol.documents import Factor
 from starfed_core.results.document import Choice, PathPoint
 from starfed_core.results.holdout import HeldOutScores, score_held_out
 from starfed_core.results.inference import aliased_terms, collinear_terms, infer
 from starfed_core.results.model import ByTerm, FittedModel, Inference, coefficient_tables
 from starfed_core.results.separating_terms import name_separation
-from starfed_core.run.design_review import DesignReview, Restart
+from starfed_core.run.design_review import Restart
 from starfed_core.run.fit import WITHOUT_MATRICES, Fit
+from starfed_core.run.row_design import pool_sites, review_for, with_products_centred
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending, Status
-from starfed_core.runtime.sites import Sites
-from starfed_core.setup.coding import order_in_r
-from starfed_core.setup.harmonise import Site, common_kind, relative_spreads
-from starfed_core.setup.moments import Moments
+from starfed_core.setup.harmonise import Site
 from starfed_core.setup.planning import (
     PooledSummary,
-    draft_plan,
-    scaled,
-    summarise_functions,
-    summarise_rows,
-    weighted_scale,
 )
 from starfed_core.setup.site_warnings import lost_rows, unscored_rows
 
@@ -56,7 +45,7 @@ class RowFit(Fit):
     problem: Problem | None = None
     _first: PooledSummary | None = None
     """Starting points and checkpoints are in its coordinates, whatever basis a fit moves to."""
-    _descriptions: Sequence[Site] = ()
+    _descriptions: list[Site] = field(default_factory=list)
     _collinear: Sequence[str] = ()
     _answer: Vector | None = None
     _inference: tuple[ByTerm | None, Inference | None] = (None, None)
@@ -88,47 +77,13 @@ class RowFit(Fit):
         return self.conclude(verdict)
 
     def _pool(self, sites: list[Site]) -> Flow[PooledSummary]:
-        job, kind = self.job, common_kind(sites)
-        if kind in ("function", "stream"):
-            if kind == "stream" and not self.solver.draws_samples:
-                raise InputError('a stream of samples needs stochastic = true, with name = "rgem" or "varag"')
-            return summarise_functions(job, sites, self.solver.needs_matrices)
-        if kind == "block":
-            raise InputError('the sites hold blocks (.npz files), which need partition = "blocks"')
-        plan, moments = draft_plan(job, sites)
-        if moments is None:
-            moments = yield from self._measure(sites, plan)
-        if empty := [site.name for site in sites if not site.description.rows]:
-            self.progress.note(f"no usable row at {listing(empty)}: every row there lacks a value")
-        plan = yield from self._scaled(plan, moments)
-        return summarise_rows(job, sites, plan, moments, self.solver.works_on_own_columns, self.solver.needs_matrices)
-
-    def _scaled(self, plan: Plan, moments: Moments) -> Flow[Plan]:
-        if self.job.model.standardize and self.job.data.weights:
-            if self.sites().all_can(WeightedMoments):
-                centred = scaled(plan, moments, standardize=False)
-                sums = yield from self._sites_for(centred).summed(WeightedMoments(), "setup")
-                return centred.model_copy(update={"scale": weighted_scale(sums, plan)})
-            self.progress.note("standardize leaves out the weights, since a site runs an older version of Starfed")
-        return scaled(plan, moments, self.job.model.standardize)
-
-    def _sites_for(self, plan: Plan) -> Sites:
-        self.brief(plan)
-        return self.sites(Layout(len(self.names), plan.size))
-
-    def _measure(self, sites: list[Site], plan: Plan) -> Flow[Moments]:
-        self.brief(plan)
-
-        def read(agent: int, reply: ColumnMoments) -> Moments:
-            return Moments.read(reply, sites[agent].description.rows, plan.design.width)
-
-        parts = yield from self.sites().each_read(DesignMoments(np.zeros(plan.size)), read, "setup")
-        return sum(parts, Moments.empty(plan.design.width))
+        return pool_sites(self, sites, self.solver)
 
     def _solve(
         self, pooled: PooledSummary, model: Model, with_inference: bool = False
     ) -> Flow[tuple[Problem, Verdict[Totals]]]:
-        review, restart = self._review_for(pooled, model), Restart(pooled, self.start)
+        review = review_for(self, self._descriptions, pooled, model)
+        restart = yield from with_products_centred(self, self._descriptions, pooled, model)
         if review and review.is_needed_at_once:
             restart = Restart((yield from review.settle_rank()), None)
         while True:
@@ -143,14 +98,6 @@ class RowFit(Fit):
         self._collinear = review.collinear if review else ()
         assert verdict.ending is not None
         return problem, replace(verdict, ending=name_separation(verdict.ending, problem, pooled, verdict.point))
-
-    def _review_for(self, pooled: PooledSummary, model: Model) -> DesignReview | None:
-        if not (model.is_unpenalised and pooled.has_rows and pooled.matrices and self.sites().all_can(DesignGram)):
-            return None
-        plan, data = pooled.plan, self.job.data
-        order = order_in_r(plan.design, data.formula, plan.intercept)
-        spreads = relative_spreads(list(self._descriptions), plan.design)
-        return DesignReview(pooled, family_of(model), order, spreads, bool(data.weights), self._sites_for)
 
     def _pose(
         self, restart: Restart, model: Model, with_inference: bool, least_trusted: float

@@ -9,6 +9,7 @@ from starfed_core.certificate.by_rows import judge_totals
 from starfed_core.job.tables import Model
 from starfed_core.maths.penalties import Penalty
 from starfed_core.problems.finite_sum import Gathered
+from starfed_core.problems.totals import Totals
 from starfed_core.runtime.flow import at_once
 from starfed_core.runtime.progress import Progress
 
@@ -22,7 +23,13 @@ class Scripted:
     """A problem of 100 rows and two nonnegative coefficients, whose derivatives the test chooses."""
 
     is_stream = can_separate = is_quadratic = False
-    smoothing, tolerance, units = None, TOLERANCE, np.ones(2)
+    smoothing, tolerance, units, least_trusted, model = (
+        None,
+        TOLERANCE,
+        np.ones(2),
+        0.0,
+        Model(constraint="nonnegative"),
+    )
     pooled = SimpleNamespace(rows=[60, 40], second_moments=np.full(2, 4.0))
 
     def __init__(self, has_tails):
@@ -36,7 +43,7 @@ class Scripted:
 
     def certifies(self, x, gradient, hessian):
         self.hessian, self.has_measured = hessian, False
-        found = SimpleNamespace(point=np.array(x), objective=0.0, gradient=gradient, hessian=None, diagonal=np.ones(2))
+        found = Totals(np.array(x), 0.0, gradient, None, np.ones(2), None, None, None, None)
         with pytest.raises(StopIteration) as finished:
             next(judge_totals(self, found))
         return finished.value.value.ending is not None

@@ -15,7 +15,7 @@ from benchmarks.generated_fits import generate
 from processes import over_grpc
 from starfed_agent.offline.local_job import LocalJob
 from starfed_core.results.model import FittedModel
-from support import converged, flat, write_columns, write_sites
+from support import cli, converged, flat, write_columns, write_sites
 
 FAMILIES = {"squared": sm.families.Gaussian(), "logistic": sm.families.Binomial(), "poisson": sm.families.Poisson()}
 FLAKY = {"response_probability": 0.7, "lost_reply_probability": 0.1, "crash_probability": 0.03}
@@ -65,6 +65,20 @@ def test_powers_and_products_of_large_numbers_keep_their_digits(tmp_path, loss, 
         model, smf.glm(f"y ~ x + {centred}", frame, family=FAMILIES[loss]).fit(tol=1e-13), terms | {"x": "x"}
     )
     assert not model["aliased"]
+
+
+@pytest.mark.parametrize(
+    ("raw", "centred"),
+    [("year + I(year^2) + I(year^3)", "t + I(t**2) + I(t**3)"), ("g * stamp", "g * t"), ("0 + g + stamp", "g + t")],
+)
+def test_without_matrices_the_variables_are_centred_before_they_are_multiplied(tmp_path, raw, centred):
+    frame = frame_for("poisson")
+    job = job_for(tmp_path, frame, f"y ~ x + {raw}", "poisson") | {"method": {"curvature": "none", "max_rounds": 300}}
+    job["model"]["standardize"] = True
+    converged(job, tmp_path / "out")
+    expected = smf.glm(f"y ~ x + {centred}", frame, family=FAMILIES["poisson"]).fit(tol=1e-13).fittedvalues
+    predicted = np.array(cli("predict", tmp_path / "out", tmp_path / "c.csv").out.split()[1:], float)
+    assert predicted == pytest.approx(list(expected[-len(predicted) :]), rel=1e-5)
 
 
 def test_a_label_that_the_model_explains_almost_wholly_is_still_fitted_within_its_errors(tmp_path):
