@@ -36,7 +36,8 @@ def read_model(path: Path) -> FittedModel | SiteCoefficients:
     if path.is_dir():
         is_state = (path / "coefficients.json").exists() and not (path / "model.json").exists()
         path /= "coefficients.json" if is_state else "model.json"
-    require_file(path)
+    if not path.is_fifo():  # it is read only once
+        require_file(path)
     try:
         tables = json.loads(text := path.read_text(encoding="utf-8-sig"))
         is_part = "coefficients" in tables and "status" not in tables
@@ -69,7 +70,6 @@ def wanted_for(factors: Sequence[Factor], keep_case: bool) -> Wanted:
 
 
 def read_rows(path: Path, reading: Reading, overrides: Reading, wanted: Wanted) -> Rows:
-    require_file(path)
     reading = reading.model_copy(update=overrides.model_dump(exclude_none=True))
     table = recoded(read_table(path, reading, for_recoding(wanted, reading)), reading, wanted)
     return Rows(table, wanted, slice(None))

@@ -24,6 +24,7 @@ from starfed_agent.offline.predict import (
     wanted_for,
 )
 from starfed_agent.readers import require_file
+from starfed_agent.readers.packing import DAMAGE, open_bytes
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError, listing
 from starfed_core.job.formula import Variable
@@ -65,10 +66,11 @@ def _own_part(own: SiteCoefficients, path: Path, overrides: Reading, unseen: Uns
 
 def _holds_part(path: Path) -> bool:
     require_file(path)
-    if not path.is_file():  # a pipe can be read only once
+    try:
+        with open_bytes(path) as file:
+            return bool(_PART.search(file.readline(4096).replace(b"\0", b"").decode(errors="replace")))
+    except DAMAGE:  # reading it as a table will say what is wrong
         return False
-    with path.open("rb") as file:
-        return bool(_PART.search(file.readline(4096).replace(b"\0", b"").decode(errors="replace")))
 
 
 def _by_id(rows: Rows, id: str, values: Vector) -> Part:

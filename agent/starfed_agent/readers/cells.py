@@ -72,6 +72,7 @@ class ColumnBuilder:
 
     def add(self, piece: pl.Series) -> None:
         start, self._length = self._length, self._length + len(piece)
+        piece = piece.cast(pl.Float64 if piece.dtype.is_numeric() and not self._as_text else pl.String)
         if piece.dtype == pl.String:
             piece = piece.str.strip_chars()
             piece = piece.set(piece.is_in(self._conventions.missing), None)

@@ -1,36 +1,57 @@
-"""Parquet files."""
+"""Parquet files, and folders of them as Spark and Arrow write."""
 
 from pathlib import Path
+from urllib.parse import unquote
 
 import numpy as np
 import polars as pl
 
 from starfed_agent.data.table import Table, Wanted
-from starfed_agent.readers import open_bytes
 from starfed_agent.readers.cells import Conventions
 from starfed_agent.readers.header import Header
+from starfed_agent.readers.packing import open_bytes
 from starfed_agent.readers.records import TableBuilder
 from starfed_core.base.errors import InputError
 from starfed_core.job.spelling import tidy
 from starfed_core.job.tables import Reading
 
+_LOGS_OF_VERSIONS = ("_delta_log", ".hoodie", "metadata")
+
 
 def read_parquet(path: Path, reading: Reading, wanted: Wanted) -> Table:
     """Rows count as lines in messages."""
     try:
-        with open_bytes(path) as file:
-            frame = pl.read_parquet(file)  # type: ignore[arg-type]
+        frame = _read_folder(path) if path.is_dir() else _read_file(path)
         # pandas stores its row numbers under this name.
         names = ["" if name.startswith("__index_level_") else tidy(name) for name in frame.columns]
         conventions = Conventions.learn(reading, [], dot_by_default=True)
         table = TableBuilder(path.name, Header(names, 0, 0), wanted, conventions, frame.height)
-        as_text = set(map(wanted.key, wanted.as_text))
-        pieces = (_piece(frame.to_series(at), wanted.key(names[at]) in as_text) for at in table.builders)
-        table.add_columns(np.arange(1, frame.height + 1), pieces)
+        table.add_columns(np.arange(1, frame.height + 1), map(frame.to_series, table.builders))
     except pl.exceptions.PolarsError as error:
         raise InputError(f"{path.name} is not a Parquet file of plain columns", str(error)[:200]) from None
     return table.finish({"format": "Parquet"})
 
 
-def _piece(column: pl.Series, as_text: bool) -> pl.Series:
-    return column.cast(pl.Float64 if column.dtype.is_numeric() and not as_text else pl.String)
+def _read_file(path: Path) -> pl.DataFrame:
+    with open_bytes(path) as file:
+        return pl.read_parquet(file)
+
+
+def _read_folder(folder: Path) -> pl.DataFrame:
+    """A subfolder named `sex=male` gives its files that column."""
+    if any((folder / log).is_dir() for log in _LOGS_OF_VERSIONS):
+        raise InputError(f"{folder.name} is a versioned table, whose files hold old rows too; export it as one file")
+    parts = []
+    for path in sorted(folder.rglob("*")):
+        steps = path.relative_to(folder).parts
+        if path.is_dir() or any(step[0] in "._" and "=" not in step for step in steps):
+            continue
+        if path.suffix != ".parquet":
+            raise InputError(f"{folder.name} is a folder, and not only of Parquet files; name the data file")
+        pairs = (map(unquote, step.split("=", 1)) for step in steps[:-1] if "=" in step)
+        shared = {name: None if value == "__HIVE_DEFAULT_PARTITION__" else value for name, value in pairs}
+        part = _read_file(path)
+        parts.append(part.with_columns(pl.lit(shared[n], pl.String).alias(n) for n in shared if n not in part.columns))
+    if len({frozenset(part.columns) for part in parts}) != 1:
+        raise InputError(f"{folder.name} is a folder whose Parquet files are not parts of one table; name one file")
+    return pl.concat(parts, how="diagonal_relaxed")

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from starfed_agent.readers import open_bytes
+from starfed_agent.readers.packing import open_bytes
 from starfed_core.base.errors import InputError
 
 _FIRST_BLOCK, _BLOCK = 2**16, 2**23
@@ -31,7 +31,7 @@ class TextFile:
         self._may_guess = self.encoding == "utf-8" and not (marked or encoding)
         self.guessed = False
         if b"\0" in start and not self.encoding.startswith(("utf-16", "utf-32")):
-            raise InputError(f"{self.name} is not a text, Parquet or xlsx file")
+            raise InputError(f"{self.name} is not a text, Parquet, xlsx, Stata, SPSS or SAS file; export it as CSV")
         self.head = next(self.blocks(), b"")
         if not self.head.strip():
             raise InputError(f"{self.name} is empty")

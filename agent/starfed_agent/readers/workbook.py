@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from starfed_agent.data.table import Table, Wanted, cell_error
-from starfed_agent.readers import open_bytes
 from starfed_agent.readers.cells import Conventions
 from starfed_agent.readers.header import Record, find_header
+from starfed_agent.readers.packing import open_bytes
 from starfed_agent.readers.records import TableBuilder
 from starfed_core.base.errors import InputError, listing, missing_extra
 from starfed_core.job.tables import Reading

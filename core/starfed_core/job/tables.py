@@ -1,6 +1,7 @@
 """The job: what to fit, by which method, over which network."""
 
 import hashlib
+import re
 from pathlib import PurePath
 from typing import Annotated, Any, Literal, Self
 
@@ -18,8 +19,14 @@ Probability = Annotated[float, Field(ge=0, le=1)]
 Count = Annotated[int, Field(ge=1)]
 
 
+_PACKED = re.compile(
+    r"(\.(?:csv|tsv|tab|psv|txt|dat|data|svm|libsvm|parquet|xlsx|dta|z?sav|por|xpt|sas7bdat))\.(?:bz2|xz|zip)$", re.I
+)
+
+
 def agent_name(path: str) -> str:
-    return PurePath(path.replace("\\", "/").removesuffix(".gz")).stem
+    """The stem: `north` for `north.csv.xz`, but `north.2024` for `north.2024.zip`."""
+    return PurePath(_PACKED.sub(r"\1", path.replace("\\", "/").removesuffix(".gz"))).stem
 
 
 def check_names(names: list[str], where: str) -> None:
