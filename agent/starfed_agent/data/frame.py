@@ -157,7 +157,9 @@ class Rows:
     def rule_holds(self, name: str, rule: LabelRule) -> Mask:
         threshold = as_number(rule.value)
         if rule.sign in ("==", "!="):
-            return np.asarray(rule.compare(self.codes(name, [rule.value]), 0))
+            column = self._whole(name)
+            level = column.spell(rule.value) if isinstance(column, TextColumn) else rule.value
+            return np.asarray(rule.compare(self.codes(name, [level]), 0))
         return np.asarray(rule.compare(self.numbers(Variable(name)), threshold))
 
 

@@ -18,7 +18,7 @@ def for_recoding(wanted: Wanted, reading: Reading) -> Wanted:
         for name, change in (reading.recode or {}).items()
         if isinstance(change, dict) and any(as_number(old) is None for old in change)
     ]
-    return replace(wanted, as_text=(*wanted.as_text, *worded))
+    return replace(wanted, as_text=tuple(dict.fromkeys([*wanted.as_text, *worded])))
 
 
 def recoded(table: Table, reading: Reading, wanted: Wanted) -> Table:
@@ -30,7 +30,7 @@ def recoded(table: Table, reading: Reading, wanted: Wanted) -> Table:
         column = columns[key]
         if isinstance(change, dict):
             column = _mapped(column, change, wanted.keep_case)
-        if isinstance(column, TextColumn) and (key not in declared or not isinstance(change, dict)):
+        if isinstance(column, TextColumn) and not (isinstance(change, dict) and (key in declared or column.as_written)):
             column = _as_numbers(column)
         if not isinstance(change, dict):
             if isinstance(column, TextColumn):
@@ -43,15 +43,15 @@ def recoded(table: Table, reading: Reading, wanted: Wanted) -> Table:
 def _mapped(column: AnyColumn, change: Mapping[str, str | float], keep_case: bool) -> AnyColumn:
     spelt = {old: tidy(new) if isinstance(new, str) else spell_number(float(new)) for old, new in change.items()}
     if isinstance(column, NumberColumn) and all(not new or as_number(new) is not None for new in spelt.values()):
-        values = column.values.copy()
-        for old, new in spelt.items():
-            values[column.values == as_number(old)] = float(new) if new else np.nan
-        return NumberColumn(column.name, values)
-    text, by_key = column.as_text(), {level_key(old, keep_case): new for old, new in spelt.items()}
+        by_value = {as_number(old): float(new) if new else np.nan for old, new in spelt.items()}
+        distinct, codes = np.unique(column.values, return_inverse=True)
+        return NumberColumn(column.name, np.array([by_value.get(value, value) for value in distinct.tolist()])[codes])
+    text = column.as_text()
+    by_key = {level_key(text.spell(old), keep_case): new and text.spell(new) for old, new in spelt.items()}
     renamed = [by_key.get(level_key(level, keep_case), level) for level in text.levels]
     position = {level: at for at, level in enumerate(dict.fromkeys(filter(None, renamed)))}
     codes = np.array([position.get(level, -1) for level in renamed] + [-1])[text.codes]
-    return TextColumn(column.name, codes, list(position))
+    return replace(text, codes=codes, levels=list(position))
 
 
 def _as_numbers(column: TextColumn) -> AnyColumn:

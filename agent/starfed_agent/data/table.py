@@ -8,7 +8,7 @@ from scipy import sparse
 
 from starfed_core.base.arrays import Indices, Mask, Vector
 from starfed_core.base.errors import InputError
-from starfed_core.job.spelling import name_key, spell_number
+from starfed_core.job.spelling import name_key, spell_code, spell_number
 
 LABEL = "label"
 """The label's name where the data gives it none."""
@@ -39,16 +39,22 @@ class TextColumn:
     codes: Indices
     """Positions in `levels`; -1 is missing."""
     levels: list[str]
+    as_written: bool = False
+    """Whether the levels are spelt by `spell_code`."""
 
     @property
     def missing(self) -> Mask:
         return self.codes < 0
 
     def take(self, rows: Indices | slice) -> "TextColumn":
-        return TextColumn(self.name, self.codes[rows], self.levels)
+        return replace(self, codes=self.codes[rows])
 
     def as_text(self) -> "TextColumn":
         return self
+
+    def spell(self, value: str) -> str:
+        """The level that a job means by this value."""
+        return spell_code(value) if self.as_written else value
 
 
 AnyColumn = NumberColumn | TextColumn

@@ -1,19 +1,25 @@
 """From cells to columns of numbers or levels. Whatever could be read two ways is an error, never a guess."""
 
+import logging
 import re
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from starfed_agent.data.table import AnyColumn, NumberColumn, TextColumn, cell_error
+from starfed_agent.readers.codes import ZERO_PADDED, are_graded_levels, twins
+from starfed_agent.readers.disguises import SPREADSHEET_ERROR, are_packed_dates, disguise
+from starfed_agent.readers.missing import MissingCodes
 from starfed_core.base.arrays import Indices, Mask, Vector
 from starfed_core.base.errors import InputError
-from starfed_core.job.spelling import spell_level
+from starfed_core.job.spelling import spell_code, spell_level
 from starfed_core.job.tables import Reading
 
-MISSING = ["", "?", ".", "NA", "na", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NULL", "null", "\\N"]
+log = logging.getLogger("starfed")
+
 _SPACES = " '\u2019\u00a0\u202f"
 
 
@@ -26,63 +32,83 @@ def _number_pattern(mark: str) -> str:
 _NUMBER = {mark: _number_pattern(mark) for mark in ".,"}
 _IS_NUMBER = {mark: re.compile(pattern).match for mark, pattern in _NUMBER.items()}
 _OTHER = {".": ",", ",": "."}
-_DRESSED_NUMBER = re.compile(r"[-+(\s$€£¥'=\"]*[0-9.,][0-9\s.,']*[\s%$€£¥)\"-]*")
-_DATE = re.compile(r"\d{1,4}[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}([ T].*)?|\d{1,2}:\d\d(:\d\d)?")
-_LEADING_NUMBER = re.compile(r"[-+]?[0-9][0-9.,]*")
 
 
 @dataclass(frozen=True)
 class Conventions:
-    missing: list[str]
+    missing: MissingCodes
     mark: str | None
     """The decimal mark, where it is set or the file's first rows show it beyond doubt."""
     is_set: bool
     dot_by_default: bool
     """Whether `1.234` is a fraction when nothing says otherwise; files with semicolons often mean a thousand."""
+    codes: Mapping[str, str]
 
     @classmethod
-    def learn(cls, reading: Reading, sample: list[list[str]], dot_by_default: bool) -> "Conventions":
+    def learn(cls, reading: Reading, sample: list[list[str]], dot_by_default: bool | None) -> "Conventions":
+        """With None, a dot marks decimals by default only if some cell of the sample shows that it does."""
         shown: Counter[str] = Counter()
         for cell in {cell.strip() for cells in sample for cell in cells}:
             fitting = [mark for mark in ".," if _IS_NUMBER[mark](cell)]
             shown.update(fitting if len(fitting) == 1 else ())
         evident = [mark for mark in ".," if shown[mark] >= 3 and not shown[_OTHER[mark]]]
         mark = reading.decimal or (evident[0] if evident else None)
-        missing = MISSING if reading.missing is None else ["", *reading.missing]
-        return cls(missing, mark, reading.decimal is not None, dot_by_default and not shown[","])
+        is_dot = (shown["."] > 0 if dot_by_default is None else dot_by_default) and not shown[","]
+        return cls(MissingCodes(reading.missing, mark), mark, reading.decimal is not None, is_dot, reading.codes or {})
 
     @property
     def reads_plainly(self) -> bool:
         return self.mark == "." or (self.mark is None and self.dot_by_default)
 
 
+@dataclass(frozen=True)
+class Treatment:
+    """What the job says about one column."""
+
+    as_text: bool = False
+    codes: str | None = None
+    keep_case: bool = False
+
+
+class StrayText(InputError):
+    """Text in a number column. The rest of its line may show a better cause."""
+
+    def __init__(self, message: str, private: str = "", line: int = 0) -> None:
+        super().__init__(message, private)
+        self.line = line
+
+
 class ColumnBuilder:
     """Takes a column piece by piece. Plain numbers go straight into an array; other pieces wait for the whole."""
 
-    def __init__(self, source: str, name: str, conventions: Conventions, as_text: bool, capacity: int = 0) -> None:
-        self._source, self._name, self._conventions, self._as_text = source, name, conventions, as_text
-        self._values, self._length = np.empty(0 if as_text else capacity), 0
+    def __init__(self, source: str, name: str, conventions: Conventions, treatment: Treatment, rows: int = 0) -> None:
+        self._source, self._name, self._conventions, self._treatment = source, name, conventions, treatment
+        self.as_text = treatment.as_text or treatment.codes == "text"
+        self._values, self._length = np.empty(0 if self.as_text else rows), 0
         self._waiting: list[tuple[int, pl.Series]] = []
         self._has_numbers = False
 
     @property
     def takes_floats(self) -> bool:
         """Whether a reader may parse the next piece itself, with a dot as the decimal mark."""
-        return self._conventions.reads_plainly and not self._as_text and not self._waiting
+        return self._conventions.reads_plainly and not self.as_text and not self._waiting
 
     def add(self, piece: pl.Series) -> None:
         start, self._length = self._length, self._length + len(piece)
-        piece = piece.cast(pl.Float64 if piece.dtype.is_numeric() and not self._as_text else pl.String)
+        piece = piece.cast(pl.Float64 if piece.dtype.is_numeric() and not self.as_text else pl.String)
         if piece.dtype == pl.String:
-            piece = piece.str.strip_chars()
-            piece = piece.set(piece.is_in(self._conventions.missing), None)
+            piece = self._conventions.missing.blank_exact(piece.str.strip_chars())
             numbers = piece.cast(pl.Float64, strict=False) if self.takes_floats else None
-            if numbers is None or numbers.null_count() > piece.null_count():
+            if numbers is None or numbers.null_count() > piece.null_count() or self._padded(piece).any():
                 self._waiting.append((start, piece))
                 return
             piece = numbers
         self._has_numbers |= piece.null_count() < len(piece)
         self._put(start, piece.to_numpy())
+
+    def _padded(self, cells: pl.Series) -> pl.Series:
+        """Numbers with leading zeros, which may be codes unless the job has said what they are."""
+        return pl.Series([False]) if self._treatment.codes else cells.str.contains(ZERO_PADDED)
 
     def _put(self, start: int, values: Vector) -> None:
         if self._length > len(self._values):
@@ -92,43 +118,77 @@ class ColumnBuilder:
         self._values[start : start + len(values)] = values
 
     def finish(self, lines: Indices) -> AnyColumn:
+        missing = self._conventions.missing
         if self._waiting:
             cells = pl.concat([piece for _, piece in self._waiting])
             rows = np.concatenate([np.arange(start, start + len(piece)) for start, piece in self._waiting])
-            numbers = None if self._as_text else self._numbers(cells, lines[rows])
-            if numbers is None:
+            if self.as_text:
                 return self._text(cells, rows, lines[rows])
+            cells = missing.blank_respelt(cells, self._treatment.keep_case, are_levels=False)
+            if (numbers := self._numbers(cells, lines[rows])) is None:
+                return self._text(cells, rows, lines[rows])
+            self._check_padded(cells, numbers, lines[rows])
             self._put(0, np.zeros(0))
             self._values[rows] = numbers
         values = self._values[: self._length]
-        for code in self._conventions.missing:
-            if _IS_NUMBER["."](code) and "," not in code:
-                values[values == float(code)] = np.nan
+        if len(missing.numbers):
+            values[np.isin(values, missing.numbers)] = np.nan
         if np.isinf(values).any():
             raise self._error(lines[np.isinf(values).argmax()], "an infinite number; mend it or leave it empty")
+        if not self._treatment.codes and are_packed_dates(values):
+            at = int((values > 1.9e7).argmax())
+            cause = (
+                "these look like dates written as year, month and day; convert them, name the column in data.exclude "
+                'or data.categorical, or set it to "number" in data.codes'
+            )
+            raise self._error(lines[at], cause, f"{values[at]:.0f}")
         return NumberColumn(self._name, values)
 
     def _numbers(self, cells: pl.Series, lines: Indices) -> Vector | None:
         """The cells as numbers, or None if the column is one of words."""
+        if (whole := cells.cast(pl.Int64, strict=False)).null_count() == cells.null_count():
+            return whole.cast(pl.Float64).to_numpy()
         present = cells.is_not_null().to_numpy()
         if not self._has_numbers and not cells.str.contains("^[^A-DF-Za-df-z]*[0-9]").any():
-            return np.full(len(cells), np.nan) if not present.any() else None
+            return None
         cells = cells.str.replace("\u2212", "-", literal=True)
         fits = {mark: cells.str.contains(_NUMBER[mark]).fill_null(False).to_numpy() for mark in ".,"}
         is_number = fits["."] | fits[","]
-        words = cells.filter(present & ~is_number)
-        is_few = 2 * is_number.sum() < present.sum() and cells.filter(is_number).n_unique() < words.n_unique()
-        if not self._has_numbers and is_few:
-            return None
+        if not self._has_numbers and (present & ~is_number).any():
+            numbers, words = cells.filter(is_number).unique(), cells.filter(present & ~is_number).unique()
+            is_few = 2 * is_number.sum() < present.sum() and len(numbers) < len(words)
+            if is_few or are_graded_levels(numbers.head(100).to_list(), words.to_list()):
+                return None
         mark = self._choose_mark(cells, fits, lines)
         if (stray := present & ~fits[mark]).any():
             at = int(stray.argmax())
-            cause = "text in a number column; mend it, add it to data.missing, or list the column in data.categorical"
             if is_number[at]:
                 cause = f"a number whose decimal mark is not {mark!r} like the others; mend it, or set data.decimal"
-            raise self._error(lines[at], cause, cells[at])
+                raise self._error(lines[at], cause, cells[at])
+            cause = "text in a number column; mend it, add it to data.missing, or list the column in data.categorical"
+            error = self._error(lines[at], cause, cells[at])
+            raise StrayText(str(error), error.private, int(lines[at]))
         bare = cells.str.replace_all(f"[{_SPACES}{_OTHER[mark]}]", "").str.replace(",", ".", literal=True)
         return bare.cast(pl.Float64).to_numpy()
+
+    def _check_padded(self, cells: pl.Series, numbers: Vector, lines: Indices) -> None:
+        if (is_padded := self._padded(cells).fill_null(False).to_numpy()).any():
+            self._refuse_twins(
+                cells, cells.filter(np.isin(numbers, numbers[is_padded])).unique().sort().to_list(), lines
+            )
+            advice = "if they are codes, list the column in data.categorical"
+            log.warning(
+                "%s, column %r: cells with leading zeros are read as numbers; %s", self._source, self._name, advice
+            )
+
+    def _refuse_twins(self, cells: pl.Series, spellings: list[str], lines: Indices) -> None:
+        if pair := twins(spellings):
+            cause = (
+                'two codes differ only by leading or trailing zeros; in data.codes, set the column to "text" if they '
+                'are different, or to "number" if they are the same'
+            )
+            at = int(cells.str.replace(",", ".", literal=True).eq(pair[1]).arg_max() or 0)
+            raise InputError(str(self._error(lines[at], cause)), f"they are {pair[0][:80]!r} and {pair[1][:80]!r}")
 
     def _choose_mark(self, cells: pl.Series, fits: dict[str, Mask], lines: Indices) -> str:
         conventions = self._conventions
@@ -151,29 +211,40 @@ class ColumnBuilder:
         return mark
 
     def _text(self, cells: pl.Series, rows: Indices, lines: Indices) -> TextColumn:
+        as_written = self._treatment.codes == "text"
+        is_id = len(cells) > 20 and cells.n_unique() == len(cells)
+        if not (as_written or is_id):
+            cells = self._conventions.missing.blank_respelt(cells, self._treatment.keep_case, are_levels=True)
         distinct = cells.drop_nulls().unique().sort()
         codes = np.full(self._length, -1, dtype=np.int32)
         if len(distinct):
             codes[rows] = cells.cast(pl.Enum(distinct)).to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
+        if not as_written:
+            self._refuse_false_levels(cells, distinct, lines)
         levels = distinct.to_list()
-        if not self._as_text and (kind := _disguise(levels[:: max(len(levels) // 1000, 1)])):
-            at = int(cells.is_not_null().arg_max() or 0)
-            cause = f"{kind}; make them plain numbers, or name the column in data.exclude or data.categorical"
-            raise self._error(lines[at], cause, cells[at])
         if not self._conventions.reads_plainly and all(map(_IS_NUMBER[","], levels)) and "." not in "".join(levels):
             levels = [level.replace(",", ".") for level in levels]
-        return TextColumn(self._name, codes, [spell_level(level) for level in levels])
+        spelt = list(map(spell_code if as_written else spell_level, levels))
+        if not self._treatment.codes and len(set(spelt)) < len(spelt):
+            self._refuse_twins(cells, levels, lines)
+        return TextColumn(self._name, codes, spelt, as_written)
+
+    def _refuse_false_levels(self, cells: pl.Series, distinct: pl.Series, lines: Indices) -> None:
+        def error(level: str, cause: str) -> InputError:
+            return self._error(lines[int(cells.eq(level).arg_max() or 0)], cause, level)
+
+        levels = distinct.to_list()
+        if not self.as_text and (kind := disguise(levels[:: max(len(levels) // 1000, 1)])):
+            cause = f"{kind}; make them plain numbers, or name the column in data.exclude or data.categorical"
+            raise error(cells.drop_nulls()[0], cause)
+        if len(failed := distinct.filter(distinct.str.contains(SPREADSHEET_ERROR))):
+            raise error(failed[0], "a spreadsheet's error value; mend it, or add it to data.missing")
+        if word := self._conventions.missing.forgotten(levels):
+            cause = (
+                "a word that usually means missing, but that data.missing leaves out; add it there or, "
+                'if it is a real level, set the column to "text" in data.codes'
+            )
+            raise error(word, cause)
 
     def _error(self, line: int, cause: str, cell: object = None) -> InputError:
         return cell_error(self._source, line, self._name, cause, cell)
-
-
-def _disguise(levels: list[str]) -> str | None:
-    """What the words really are, if they are quantities rather than categories."""
-    if 2 * sum(bool(_DATE.fullmatch(level)) for level in levels) > len(levels):
-        return "these look like dates or times"
-    dressed = sum(bool(_DRESSED_NUMBER.fullmatch(level)) for level in levels)
-    shapes = Counter(_LEADING_NUMBER.sub("0", level, count=1) for level in levels if _LEADING_NUMBER.match(level))
-    if 2 * dressed > len(levels) or max(shapes.values(), default=0) > max(12, len(levels) // 2):
-        return "these look like numbers with a unit or symbol"
-    return None

@@ -20,6 +20,7 @@ from starfed_core.job.tables import Reading
 
 _SEPARATORS = ",;\t| "
 _RECORDS_AT_ONCE = 4096
+_MOST_NULL_VALUES = 50
 
 
 def read_delimited(source: TextFile, reading: Reading, wanted: Wanted) -> Table:
@@ -27,7 +28,7 @@ def read_delimited(source: TextFile, reading: Reading, wanted: Wanted) -> Table:
     first = next(blocks)
     separator, header, sample = _find_layout(first, reading, wanted)
     cells = [cells for line, cells in sample if line > header.line]
-    conventions = Conventions.learn(reading, cells, dot_by_default=separator != ";")
+    conventions = Conventions.learn(reading, cells, dot_by_default={",": True, ";": False}.get(separator))
     rows = int(1.05 * source.path.stat().st_size / len(first) * first.count(b"\n")) + 16
     table, lines_before = TableBuilder(source.name, header, wanted, conventions, rows), 0
 
@@ -113,9 +114,9 @@ def _parse_regular(
     """The block, if every line of it is one full row."""
     if separator == " " or not separator.isascii() or width < 2 or separator.encode() + b' "' in block[:65536]:
         return None
-    frame = _parse(block, separator, width, floats, conventions.missing)
+    frame = _parse(block, separator, width, floats, conventions.missing.words)
     if frame is None and floats:
-        frame = _parse(block, separator, width, set(), conventions.missing)
+        frame = _parse(block, separator, width, set(), conventions.missing.words)
     has_quotes = b'"' in block
     if frame is None or (has_quotes and block.count(b"\n") != frame.height):
         return None
@@ -129,7 +130,7 @@ def _parse_regular(
 def _parse(block: bytes, separator: str, width: int, floats: set[int], missing: list[str]) -> pl.DataFrame | None:
     schema = {f"column_{at + 1}": pl.Float64() if at in floats else pl.String() for at in range(width)}
     # Polars compares every cell with every spelling of missing, so it gets them only if it needs them.
-    for null_values in (None, missing):
+    for null_values in (None, missing[:_MOST_NULL_VALUES]):
         try:
             return pl.read_csv(block, has_header=False, separator=separator, schema=schema, null_values=null_values)
         except pl.exceptions.PolarsError:

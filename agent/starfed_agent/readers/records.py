@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from starfed_agent.data.table import Table, Wanted
-from starfed_agent.readers.cells import ColumnBuilder, Conventions
+from starfed_agent.readers.cells import ColumnBuilder, Conventions, Treatment
 from starfed_agent.readers.header import Header, Record, locate
 from starfed_core.base.arrays import Indices
 from starfed_core.base.errors import InputError
@@ -21,10 +21,11 @@ class TableBuilder:
         self.source, self.header, self._wanted = source, header, wanted
         self._names = locate(source, header, wanted)
         as_text = set(map(wanted.key, wanted.as_text))
-        self.builders = {
-            position: ColumnBuilder(source, name, conventions, wanted.key(name) in as_text, rows)
-            for position, name in self._names.items()
-        }
+        codes = {wanted.key(name): kind for name, kind in conventions.codes.items()}
+        self.builders: dict[int, ColumnBuilder] = {}
+        for position, name in self._names.items():
+            treatment = Treatment(wanted.key(name) in as_text, codes.get(wanted.key(name)), wanted.keep_case)
+            self.builders[position] = ColumnBuilder(source, name, conventions, treatment, rows)
         self._lines: list[Indices] = [np.zeros(0, dtype=int)]
         self._widths: dict[int, int] = {}
         self.last_rows: list[Record] = []

@@ -34,6 +34,12 @@ def spell_level(text: str) -> str:
     return text if number is None or abs(number) >= 2**53 else spell_number(number)
 
 
+def spell_code(text: str) -> str:
+    """A level that keeps its spelling. Quotes stop `0389` from being taken for `389`, by any release."""
+    text = tidy(text)
+    return text if spell_level(text) == text else f"'{text}'"
+
+
 def level_key(text: str, keep_case: bool = False) -> str:
     level = spell_level(text)
     return level if keep_case else level.casefold()

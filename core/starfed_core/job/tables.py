@@ -5,7 +5,7 @@ import re
 from pathlib import PurePath
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from starfed_core.base import limits
 from starfed_core.base.errors import InputError
@@ -53,6 +53,14 @@ class Reading(Settings):
     missing: list[str] | None = None
     recode: dict[str, dict[str, str | float] | Positive] | None = None
     """By column: new values for old ones, where "" is missing; or a number to multiply by."""
+    codes: dict[str, Literal["text", "number"]] | None = None
+    """By column: whether a cell counts as it is written, or by its value as a number."""
+
+    @field_validator("missing", mode="before")
+    @classmethod
+    def _spell_numbers(cls, codes: Any) -> Any:
+        """Agents of every release take the codes as text."""
+        return [str(code) if type(code) in (int, float) else code for code in codes] if type(codes) is list else codes
 
 
 def _merged_recodes(shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
@@ -85,6 +93,8 @@ class Selection(Reading):
         own = self.sites[site].model_dump(exclude_none=True) if site in self.sites else {}
         if self.recode and "recode" in own:
             own["recode"] = _merged_recodes(self.recode, own["recode"])
+        if self.codes and "codes" in own:
+            own["codes"] = self.codes | own["codes"]
         return Reading(**(shared | own))
 
     @property
