@@ -2,7 +2,7 @@
 
 import logging
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ from starfed_core.base.arrays import Indices, Mask, Vector
 from starfed_core.base.errors import InputError
 from starfed_core.job.formula import AS_FACTOR, Variable, parse_formula
 from starfed_core.job.label_rule import LabelRule
-from starfed_core.job.spelling import as_number, level_key
+from starfed_core.job.spelling import as_number, level_key, name_order
 from starfed_core.job.tables import Model, Selection
 from starfed_core.problems.objective import objective_of
 
@@ -174,7 +174,10 @@ class ModelFrame:
             raise InputError(f"{table.source} is a LIBSVM file: its columns have no names to select or to code")
         if self.label is None and selection.partition == "rows":
             raise InputError(f"{table.source} is a table, so the job needs data.label")
-        everything = Rows(table, use.wanted, slice(None), selection.letter_case)
+        wanted = replace(use.wanted, found={key: column.name for key, column in table.columns.items()})
+        everything = Rows(
+            table, wanted if selection.partition == "rows" else use.wanted, slice(None), selection.letter_case
+        )
         special = [name for name in use.special if name != roles.label] + ([self.label] if self.label else [])
         self.names = list(dict.fromkeys(special + [variable.column for variable in self.variables]))
         self.usable = everything.where(everything.complete(self.names))
@@ -215,9 +218,8 @@ class ModelFrame:
             by_level = np.array([zlib.crc32(level_key(level, True).encode()) for level in column.levels], "<u4")
             return zlib.crc32(by_level[column.codes].data)
 
-        crc = zlib.crc32(
-            np.array(map_columns(checksum, sorted(self.names, key=rows.wanted.key), len(rows)), "<u4").data
-        )
+        names = sorted(self.names, key=lambda name: name_order(name, rows.wanted.keep_case))
+        crc = zlib.crc32(np.array(map_columns(checksum, names, len(rows)), "<u4").data)
         if rows.table.matrix is not None:
             matrix = rows.table.matrix
             for part in (matrix.indptr.astype("<i8"), np.asarray(matrix.indices, "<i4"), matrix.data):

@@ -18,7 +18,9 @@ def for_recoding(wanted: Wanted, reading: Reading) -> Wanted:
         for name, change in (reading.recode or {}).items()
         if isinstance(change, dict) and any(as_number(old) is None for old in change)
     ]
-    return replace(wanted, as_text=tuple(dict.fromkeys([*wanted.as_text, *worded])))
+    return replace(
+        wanted, as_text=tuple(dict.fromkeys([*wanted.as_text, *worded])), recoded=tuple(reading.recode or ())
+    )
 
 
 def recoded(table: Table, reading: Reading, wanted: Wanted) -> Table:

@@ -1,5 +1,6 @@
 """A site's data in memory."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,7 +9,7 @@ from scipy import sparse
 
 from starfed_core.base.arrays import Indices, Mask, Vector
 from starfed_core.base.errors import InputError
-from starfed_core.job.spelling import name_key, spell_code, spell_number
+from starfed_core.job.spelling import name_key, r_twins, spell_code, spell_number
 
 LABEL = "label"
 """The label's name where the data gives it none."""
@@ -71,9 +72,15 @@ class Wanted:
     excluded: tuple[str, ...] = ()
     as_text: tuple[str, ...] = ()
     keep_case: bool = False
+    recoded: tuple[str, ...] = ()
+    found: Mapping[str, str] = field(default_factory=dict)
+    """Once the file is read: its columns' names by key, so that another site's spelling still finds them."""
 
     def key(self, name: str) -> str:
-        return name_key(name, self.keep_case)
+        key = name_key(name, self.keep_case)
+        if self.found and key not in self.found:
+            return r_twins([name], self.found.values(), self.keep_case).get(key, key)
+        return key
 
 
 @dataclass(frozen=True)

@@ -27,10 +27,8 @@ _DATES = (
     r"\d{2,4} ?[年년] ?\d{1,2} ?[月월] ?\d{1,2} ?[日일]",
     r"(?:19|20)\d{6}(?=[t_ ]\d)",
 )
-_DATE = re.compile(
-    rf"(?:[^\W\d_]{{2,12}}\.?, |{_WORD} (?={_DAY} ?{_MONTH}|{_MONTH}))?(?:{'|'.join(_DATES)})\.?(?:[ t,:_].*)?|{_TIME}",
-    re.I,
-)
+_WEEKDAY = rf"[^\W\d_]{{2,12}}\.?, |{_WORD} (?={_DAY} ?{_MONTH}|{_MONTH})"
+_DATE = re.compile(rf"(?:{_WEEKDAY})?(?:{'|'.join(_DATES)})\.?(?:[ t,:_].*)?|{_TIME}", re.I)
 _PART_OF_A_DATE = re.compile(
     rf"{_MONTH}{_GAP}(?:{_YEAR}|{_DAY})|(?:{_YEAR}|{_DAY}){_GAP}{_MONTH}"
     r"|(?:19|20)\d\d(?:[-/]|-?[mw])\d\d?|\d\d?[-/](?:19|20)\d\d",

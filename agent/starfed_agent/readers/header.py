@@ -1,12 +1,13 @@
 """Finding a table's header among its first rows, and the wanted columns in it."""
 
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 from starfed_agent.data.table import Wanted
 from starfed_core.base import limits
 from starfed_core.base.errors import InputError, listing, suggestion
-from starfed_core.job.spelling import as_number, tidy
+from starfed_core.job.spelling import as_number, r_twins, tidy
 from starfed_core.job.tables import Reading
 
 Record = tuple[int, list[str]]
@@ -55,6 +56,15 @@ def find_header(records: list[Record], reading: Reading, wanted: Wanted) -> Head
     if any(len(cells) == len(reading.columns) for _, cells in records[:1]) and _has_number(records[0][1]):
         first_data = records[0][0]
     return Header(reading.columns, reading.header_line or first_data - 1, len(named & given), is_from_file=False)
+
+
+def in_the_jobs_spelling(header: Header, wanted: Wanted, coded: Iterable[str]) -> Header:
+    """With `crp level` for the `crp.level` that R wrote, or the other way round, if the job names it so."""
+    named = [*wanted.required, *wanted.excluded, *wanted.recoded, *coded]
+    taken, spelling = set(map(wanted.key, wanted.optional)), {wanted.key(name): tidy(name) for name in named}
+    twins = r_twins(header.names, named, wanted.keep_case)
+    renamed = {key: spelling[twin] for key, twin in twins.items() if key and key not in taken}
+    return replace(header, names=[renamed.get(wanted.key(name), name) for name in header.names])
 
 
 def locate(source: str, header: Header, wanted: Wanted) -> dict[int, str]:

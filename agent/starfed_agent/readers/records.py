@@ -8,7 +8,7 @@ import polars as pl
 
 from starfed_agent.data.table import Table, Wanted
 from starfed_agent.readers.cells import ColumnBuilder, Conventions, Treatment
-from starfed_agent.readers.header import Header, Record, locate
+from starfed_agent.readers.header import Header, Record, in_the_jobs_spelling, locate
 from starfed_core.base.arrays import Indices
 from starfed_core.base.errors import InputError
 
@@ -18,6 +18,7 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
 class TableBuilder:
     def __init__(self, source: str, header: Header, wanted: Wanted, conventions: Conventions, rows: int = 0) -> None:
         """`rows` is a guess, to spare copying."""
+        header = in_the_jobs_spelling(header, wanted, conventions.codes)
         self.source, self.header, self._wanted = source, header, wanted
         self._names = locate(source, header, wanted)
         as_text = set(map(wanted.key, wanted.as_text))
