@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
@@ -73,6 +73,8 @@ class Wanted:
     as_text: tuple[str, ...] = ()
     keep_case: bool = False
     recoded: tuple[str, ...] = ()
+    purpose: Literal["fit", "predict", "show"] = "fit"
+    """A row of means can be predicted; and to show a file, its faults are listed instead of raised."""
     found: Mapping[str, str] = field(default_factory=dict)
     """Once the file is read: its columns' names by key, so that another site's spelling still finds them."""
 
@@ -95,6 +97,8 @@ class Table:
     """How the file was read."""
     guessed_encoding: bool = False
     unused: tuple[str, ...] = ()
+    faults: tuple[tuple[str | None, InputError], ...] = ()
+    """Only when a file is shown: each unusable column's name, or None for a row, with the cause."""
 
     def __len__(self) -> int:
         return len(self.lines)

@@ -3,6 +3,7 @@
 import json
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -71,6 +72,7 @@ def wanted_for(factors: Sequence[Factor], keep_case: bool) -> Wanted:
 
 def read_rows(path: Path, reading: Reading, overrides: Reading, wanted: Wanted) -> Rows:
     reading = reading.model_copy(update=overrides.model_dump(exclude_none=True))
+    wanted = replace(wanted, purpose="predict")
     table = recoded(read_table(path, reading, for_recoding(wanted, reading)), reading, wanted)
     return Rows(table, wanted, slice(None))
 

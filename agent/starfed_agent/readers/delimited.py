@@ -13,7 +13,9 @@ from starfed_agent.data.table import Table, Wanted
 from starfed_agent.data.threads import one_ahead
 from starfed_agent.readers.cells import Conventions
 from starfed_agent.readers.header import Header, Record, find_header
+from starfed_agent.readers.quoting import swallows_rows
 from starfed_agent.readers.records import TableBuilder
+from starfed_agent.readers.row_names import with_row_names
 from starfed_agent.readers.text import TextFile
 from starfed_core.base.errors import InputError
 from starfed_core.job.tables import Reading
@@ -21,12 +23,15 @@ from starfed_core.job.tables import Reading
 _SEPARATORS = ",;\t| "
 _RECORDS_AT_ONCE = 4096
 _MOST_NULL_VALUES = 50
+_LONGEST_NOTE = 2**22
 
 
 def read_delimited(source: TextFile, reading: Reading, wanted: Wanted) -> Table:
+    csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_NOTE))
     blocks = _outside_quotes(source.blocks())
     first = next(blocks)
     separator, header, sample = _find_layout(first, reading, wanted)
+    header = with_row_names(source.name, header, sample, first, separator)
     cells = [cells for line, cells in sample if line > header.line]
     conventions = Conventions.learn(reading, cells, dot_by_default={",": True, ";": False}.get(separator))
     rows = int(1.05 * source.path.stat().st_size / len(first) * first.count(b"\n")) + 16
@@ -40,8 +45,14 @@ def read_delimited(source: TextFile, reading: Reading, wanted: Wanted) -> Table:
 
     lines_before = add_slowly(first)
     floats = {at for at, builder in table.builders.items() if builder.takes_floats}
-    parsed = ((block, _parse_regular(block, separator, len(header.names), floats, conventions)) for block in blocks)
-    for block, frame in one_ahead(parsed):
+    header_text = first.split(b"\n", header.line)[header.line - 1] + b"\n" if header.is_from_file else None
+
+    def parse(block: bytes) -> tuple[bytes, pl.DataFrame | None]:
+        if header_text and header_text in block:  # exports were joined
+            return block, None
+        return block, _parse_regular(block, separator, len(header.names), floats, conventions)
+
+    for block, frame in one_ahead(map(parse, blocks)):
         if frame is None:
             lines_before += add_slowly(block)
             continue
@@ -73,23 +84,19 @@ def _outside_quotes(blocks: Iterator[bytes]) -> Iterator[bytes]:
 
 def _records(block: bytes, separator: str, lines_before: int, name: str | None = None) -> Iterator[Record]:
     """With a name, broken quoting is an error; without, the records just stop there."""
-    lines = io.StringIO(block.decode(), newline="\n")
+    lines = io.StringIO(block.decode(), newline="\n").readlines()
     trimmed = map(str.strip, lines) if separator == " " else lines
     reader, start = csv.reader(trimmed, delimiter=separator, skipinitialspace=True), 0
     try:
         for cells in reader:
-            if name and reader.line_num > start + 1 and _swallows_rows(cells, separator):
+            if name and reader.line_num > start + 1 and swallows_rows(cells, lines[start : reader.line_num], separator):
                 raise csv.Error
             yield lines_before + start + 1, cells
             start = reader.line_num
     except csv.Error:
         if name:
-            raise InputError(f"{name}, line {lines_before + start + 1}: a quotation mark is never closed") from None
-
-
-def _swallows_rows(cells: list[str], separator: str) -> bool:
-    later_lines = (line for cell in cells for line in cell.split("\n")[1:])
-    return len(cells) > 1 and any(line.count(separator) >= len(cells) - 1 > 1 for line in later_lines)
+            cause = "a quotation mark is never closed, or only in a later row; mend it"
+            raise InputError(f"{name}, line {lines_before + start + 1}: {cause}") from None
 
 
 def _find_layout(block: bytes, reading: Reading, wanted: Wanted) -> tuple[str, Header, list[Record]]:

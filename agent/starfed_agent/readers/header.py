@@ -1,13 +1,14 @@
 """Finding a table's header among its first rows, and the wanted columns in it."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from starfed_agent.data.table import Wanted
+from starfed_agent.readers.likeness import Columns, is_number
 from starfed_core.base import limits
 from starfed_core.base.errors import InputError, listing, suggestion
-from starfed_core.job.spelling import as_number, r_twins, tidy
+from starfed_core.job.spelling import name_key, r_twins, tidy
 from starfed_core.job.tables import Reading
 
 Record = tuple[int, list[str]]
@@ -22,6 +23,7 @@ class Header:
     found: int
     """How many of the named columns it holds."""
     is_from_file: bool = True
+    looks_like_data: bool = False
 
 
 def _filled(cells: list[str]) -> int:
@@ -29,7 +31,7 @@ def _filled(cells: list[str]) -> int:
 
 
 def _has_number(cells: list[str]) -> bool:
-    return any(as_number(cell.strip().replace(",", ".")) is not None for cell in cells)
+    return any(map(is_number, cells))
 
 
 def find_header(records: list[Record], reading: Reading, wanted: Wanted) -> Header:
@@ -38,24 +40,38 @@ def find_header(records: list[Record], reading: Reading, wanted: Wanted) -> Head
     if not records:
         return Header([], 0, 0)
     named = {wanted.key(name) for name in wanted.required + wanted.optional}
-    usual = Counter(_filled(cells) for _, cells in records[len(records) // 2 :]).most_common(1)[0][0]
-    candidates = []
-    for line, cells in records[:1] if reading.header_line else records[:50]:
-        if reading.header_line or 2 * _filled(cells) > usual:
-            candidates.append(Header([tidy(cell) for cell in cells], line, len(named & set(map(wanted.key, cells)))))
-            if 2 * sum(_has_number([cell]) for cell in cells) >= usual:
-                break  # data has begun
+    rows = [(*records[0], False)] if reading.header_line else _possible_headers(records)
+    candidates = [
+        Header([tidy(cell) for cell in cells], line, len(named & set(map(wanted.key, cells))), True, is_data)
+        for line, cells, is_data in rows
+    ]
     best = max(candidates, key=lambda header: header.found, default=Header([], 0, 0))
     if not reading.columns:
         return best
     given = set(map(wanted.key, reading.columns))
     for header in candidates:
-        if (named or given) <= set(map(wanted.key, header.names)):  # this site's file does have a header
-            return header
+        keys = set(map(wanted.key, header.names))
+        if given <= keys or (named and named <= keys and not header.looks_like_data):
+            return replace(header, looks_like_data=False)  # this site's file does have a header
     first_data = next((header.line for header in candidates), records[0][0])
     if any(len(cells) == len(reading.columns) for _, cells in records[:1]) and _has_number(records[0][1]):
         first_data = records[0][0]
     return Header(reading.columns, reading.header_line or first_data - 1, len(named & given), is_from_file=False)
+
+
+def _possible_headers(records: list[Record]) -> Iterator[tuple[int, list[str], bool]]:
+    """With whether each looks like data. Below a row that could be the header, only one unlike the data can be."""
+    usual = Counter(_filled(cells) for _, cells in records[len(records) // 2 :]).most_common(1)[0][0]
+    columns, has_full_row = Columns([cells for _, cells in records]), False
+    for position, (line, cells) in enumerate(records[:50]):
+        if 2 * _filled(cells) <= usual:
+            continue
+        likeness = columns.likeness(position)
+        if likeness.is_header or not has_full_row:
+            yield line, cells, likeness.is_data
+        if likeness.is_data or 2 * sum(map(is_number, cells)) >= usual:
+            return  # data has begun
+        has_full_row |= _filled(cells) >= usual - 1  # an index column has no name
 
 
 def in_the_jobs_spelling(header: Header, wanted: Wanted, coded: Iterable[str]) -> Header:
@@ -70,25 +86,39 @@ def in_the_jobs_spelling(header: Header, wanted: Wanted, coded: Iterable[str]) -
 def locate(source: str, header: Header, wanted: Wanted) -> dict[int, str]:
     """The wanted columns' names by position."""
     keys = [wanted.key(name) for name in header.names]
+    repeats = Counter(keys)
     for name in wanted.required:
-        if wanted.key(name) not in keys:
+        if wanted.key(name) not in repeats:
             raise _no_column(source, header, name)
-    named = set(map(wanted.key, wanted.required + wanted.optional))
-    excluded, repeats = set(map(wanted.key, wanted.excluded)), Counter(keys)
-    chosen = {}
-    for position, (key, name) in enumerate(zip(keys, header.names, strict=True)):
-        if key in named or (wanted.others and key and key not in excluded and not key.startswith("unnamed: ")):
-            if repeats[key] > 1 and _has_number([name]):
-                raise InputError(f"{source}, line {header.line}: this is no header; give the names in data.columns")
-            if repeats[key] > 1:
-                raise InputError(
-                    f"{source}, line {header.line}: two columns are named {name!r}; rename one or, "
-                    'if they differ by case on purpose, set data.letter_case = "keep"'
-                )
-            if len(name) > limits.NAME_LENGTH:
-                raise InputError(f"{source}: column {position + 1}'s name is over {limits.NAME_LENGTH} characters")
-            chosen[position] = name
+    named, excluded = set(map(wanted.key, wanted.required + wanted.optional)), set(map(wanted.key, wanted.excluded))
+    chosen = {
+        position: name
+        for position, (key, name) in enumerate(zip(keys, header.names, strict=True))
+        if key in named or (wanted.others and key and key not in excluded and not key.startswith("unnamed: "))
+    }
+    if header.looks_like_data or any(repeats[keys[at]] > 1 and is_number(name) for at, name in chosen.items()):
+        raise InputError(
+            f"{source}, line {header.line}: this looks like a row of data, not a header; if it is the header, set "
+            "data.header_line, and otherwise give the names in data.columns"
+        )
     return chosen
+
+
+def name_faults(source: str, header: Header, wanted: Wanted, chosen: dict[int, str]) -> dict[int, InputError]:
+    """By position. A name is quoted in private only, as in `_no_column`."""
+    faults, first = {}, dict[str, int]()
+    for at, name in chosen.items():
+        if len(name) > limits.NAME_LENGTH:
+            faults[at] = InputError(f"{source}: column {at + 1}'s name is over {limits.NAME_LENGTH} characters")
+        elif (other := first.setdefault(wanted.key(name), at)) != at:
+            is_case = name_key(name, keep_case=True) != name_key(chosen[other], keep_case=True)
+            remedy = ' or, if they differ by case on purpose, set data.letter_case = "keep"' * is_case
+            faults[at] = InputError(
+                f"{source}, line {header.line}: two columns are named alike, at positions {other + 1} and {at + 1}; "
+                f"rename one{remedy}",
+                f"they are {chosen[other]!r} and {name!r}",
+            )
+    return faults
 
 
 def _no_column(source: str, header: Header, name: str) -> InputError:
@@ -96,7 +126,7 @@ def _no_column(source: str, header: Header, name: str) -> InputError:
     if not header.is_from_file:
         return InputError(f"no column {name!r} in data.columns{suggestion(name, header.names)}")
     hint = ""
-    if _has_number(header.names):
+    if header.looks_like_data or _has_number(header.names):
         hint = "; if the file has no header, give the names in data.columns"
     elif not name.isascii():
         hint = "; if the name is garbled, set data.encoding"

@@ -1,18 +1,24 @@
 """Assembling a table from rows of cells, whatever file they came from."""
 
+import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import polars as pl
 
-from starfed_agent.data.table import Table, Wanted
-from starfed_agent.readers.cells import ColumnBuilder, Conventions, Treatment
-from starfed_agent.readers.header import Header, Record, in_the_jobs_spelling, locate
+from starfed_agent.data.table import AnyColumn, Table, Wanted
+from starfed_agent.readers import row_names, summaries
+from starfed_agent.readers.cells import ColumnBuilder, Conventions, StrayText, Treatment
+from starfed_agent.readers.header import Header, Record, in_the_jobs_spelling, locate, name_faults
+from starfed_agent.readers.likeness import is_number
 from starfed_core.base.arrays import Indices
 from starfed_core.base.errors import InputError
 
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
+# What database clients print around a result.
+_RULE = re.compile(r"[-=+ ]{3,}")
+_ROW_COUNT = re.compile(r"\(\d+ (rows?|row\(s\))( affected)?\)|\d+ rows selected\.")
+_ROWS_KEPT = 50
 
 
 class TableBuilder:
@@ -21,15 +27,29 @@ class TableBuilder:
         header = in_the_jobs_spelling(header, wanted, conventions.codes)
         self.source, self.header, self._wanted = source, header, wanted
         self._names = locate(source, header, wanted)
+        self._faults: list[tuple[str | None, InputError]] = []
+        self.builders: dict[int, ColumnBuilder] = {}
         as_text = set(map(wanted.key, wanted.as_text))
         codes = {wanted.key(name): kind for name, kind in conventions.codes.items()}
-        self.builders: dict[int, ColumnBuilder] = {}
         for position, name in self._names.items():
             treatment = Treatment(wanted.key(name) in as_text, codes.get(wanted.key(name)), wanted.keep_case)
             self.builders[position] = ColumnBuilder(source, name, conventions, treatment, rows)
+        for position, error in name_faults(source, header, wanted, self._names).items():
+            self.refuse(position, error)
         self._lines: list[Indices] = [np.zeros(0, dtype=int)]
         self._widths: dict[int, int] = {}
+        self._filled_names = list(filter(None, header.names))
+        self._skipped: list[int] = []
+        self._first_rows: list[Record] = []
         self.last_rows: list[Record] = []
+
+    def refuse(self, position: int | None, error: InputError) -> None:
+        """A column, or with None a row. Where the file is only shown, the rest is still read."""
+        if self._wanted.purpose != "show":
+            raise error from None
+        self._faults.append((None if position is None else self._names[position], error))
+        if position is not None:
+            del self.builders[position]
 
     def add_columns(self, lines: Indices, pieces: Iterable[pl.Series]) -> None:
         self._lines.append(lines)
@@ -40,33 +60,85 @@ class TableBuilder:
         named = max((at + 1 for at, name in enumerate(self.header.names) if name), default=0)
         width, rows = len(self.header.names), []
         for line, cells in records:
-            if line <= self.header.line or not "".join(cells).strip():
+            if line <= self.header.line or not (text := "".join(cells).strip()):
+                continue
+            if self._is_furniture(line, cells, text):
+                self._skipped.append(line)
                 continue
             self._widths.setdefault(len(cells), line)
             # A trailing separator is harmless if every row has one; in some rows only, a cell may have been split.
             is_long = "".join(cells[width:]).strip() or (len(self._widths) > 1 and max(self._widths) > width)
             if len(cells) < named or is_long:
-                source = "the header has" if self.header.is_from_file else "data.columns names"
-                count = len(cells) if len(cells) != width else max(self._widths)
-                raise InputError(
-                    f"{self.source}, line {self._widths[count]}: {count} cells, but {source} {width}; mend or remove "
-                    "the line, or check data.separator and data.header_line"
-                )
+                raise self._wrong_width(len(cells) if len(cells) != width else max(self._widths))
             rows.append((line, cells))
-        self.last_rows = (self.last_rows + rows[-50:])[-50:]
+        self._first_rows += rows[: _ROWS_KEPT - len(self._first_rows)]
+        self.last_rows = (self.last_rows + rows[-_ROWS_KEPT:])[-_ROWS_KEPT:]
         pieces = (pl.Series([cells[at] for _, cells in rows], dtype=pl.String) for at in self.builders)
         self.add_columns(np.array([line for line, _ in rows], dtype=int), pieces)
 
-    def finish(self, facts: dict[str, str], guessed_encoding: bool = False) -> Table:
-        lines = np.concatenate(self._lines)
-        self._refuse_totals()
-        columns = {self._wanted.key(self._names[at]): builder.finish(lines) for at, builder in self.builders.items()}
-        unused = tuple(name for at, name in enumerate(self.header.names) if name and at not in self._names)
-        return Table(self.source, columns, lines, None, facts, guessed_encoding, unused)
+    def _is_furniture(self, line: int, cells: list[str], text: str) -> bool:
+        """A rule under the header, a count of the rows, or the header again where exports were joined."""
+        if line == self.header.line + 1 and _RULE.fullmatch(text) and any(len(cell.strip()) > 1 for cell in cells):
+            return True
+        if len(cells) < len(self.header.names) and _ROW_COUNT.fullmatch(" ".join(cells).strip()):
+            return True
+        names, key = self._filled_names, self._wanted.key
+        if len(names) < 2 or text[-2:].lower() != "".join(names[-2:])[-2:].lower():
+            return False  # the quick way out for nearly every row
+        is_same = all(key(a) == key(b) for a, b in itertools.zip_longest(filter(str.strip, cells), names, fillvalue=""))
+        return is_same and not all(map(is_number, names))
 
-    def _refuse_totals(self) -> None:
-        for line, cells in self.last_rows[-1:]:
-            for at, cell in enumerate(cells):
-                above = (row[at].strip() for _, row in self.last_rows[:-1] if at < len(row))
-                if not "".join(cells[:at]).strip() and _TOTAL.fullmatch(cell.strip()) and cell.strip() not in above:
-                    raise InputError(f"{self.source}, line {line}: this looks like a row of totals; remove it")
+    def _wrong_width(self, count: int) -> InputError:
+        width, source = len(self.header.names), "the header has" if self.header.is_from_file else "data.columns names"
+        advice = f"; {row_names.ADVICE}" if list(self._widths) == [width + 1] else ""
+        return InputError(
+            f"{self.source}, line {self._widths[count]}: {count} cells, but {source} {width}; mend or remove "
+            f"the line, or check data.separator and data.header_line{advice}"
+        )
+
+    def finish(self, facts: dict[str, str], guessed_encoding: bool = False) -> Table:
+        lines, columns = np.concatenate(self._lines), {}
+        for at, builder in list(self.builders.items()):
+            try:
+                columns[at] = builder.finish(lines)
+            except InputError as error:
+                self.refuse(at, self._stray_row(error) or error)
+        if (line := min(self._summary_lines(columns, lines), default=None)) is not None:
+            self.refuse(None, self._summary_error(line))
+        if self._skipped:
+            facts = facts | {"lines skipped as no data": f"{len(self._skipped):,}, from line {self._skipped[0]}"}
+        unused = tuple(name for at, name in enumerate(self.header.names) if name and at not in self._names)
+        keyed = {self._wanted.key(self._names[at]): column for at, column in columns.items()}
+        return Table(self.source, keyed, lines, None, facts, guessed_encoding, unused, tuple(self._faults))
+
+    def _summary_error(self, line: int) -> InputError:
+        return InputError(f"{self.source}, line {line}: this looks like a row of totals or means; remove all such rows")
+
+    def _stray_row(self, error: InputError) -> InputError | None:
+        """The better cause of text in a number column, where its whole line is no data."""
+        if not isinstance(error, StrayText):
+            return None
+        if any(line == error.line for line, _ in summaries.labelled(self._first_rows, self.last_rows)):
+            return self._summary_error(error.line)
+        for rows, kind in ((self._first_rows[:3], "units or a second header"), (self.last_rows[::-1], "a footer")):
+            wordy = itertools.takewhile(lambda row: not any(map(is_number, row[1])), rows)
+            if any(line == error.line for line, _ in wordy):
+                cause = f"no cell is a number, so this looks like {kind}; remove the line"
+                return InputError(f"{self.source}, line {error.line}: {cause}", error.private)
+        return None
+
+    def _summary_lines(self, columns: dict[int, AnyColumn], lines: Indices) -> Iterator[int]:
+        """One that lacks a value is harmless, since it is dropped like any such row."""
+        rows = []
+        for line, at in summaries.labelled(self._first_rows, self.last_rows):
+            if not summaries.has_usual_level(columns.get(at), row := int(lines.searchsorted(line))):
+                rows.append(row)
+        if self._wanted.purpose != "predict":
+            ends = dict(self._first_rows[:1] + self.last_rows[-summaries.ROWS_AT_AN_END :])
+            others = [cells for line, cells in self._first_rows + self.last_rows if line not in ends]
+            odd = {int(lines.searchsorted(n)) for n, cells in ends.items() if summaries.stands_out(cells, others)}
+            rows += summaries.computed(columns.values(), odd)
+        for row in rows:
+            is_complete = not any(column.take(slice(row, row + 1)).missing[0] for column in columns.values())
+            if is_complete or self._wanted.purpose == "show":
+                yield int(lines[row])

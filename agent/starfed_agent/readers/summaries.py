@@ -1,0 +1,121 @@
+"""Rows of totals or means, which would pass for one more patient. They show by a label, or by their arithmetic."""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+
+import numpy as np
+
+from starfed_agent.data.table import AnyColumn, NumberColumn, TextColumn
+from starfed_agent.readers.header import Record
+from starfed_agent.readers.likeness import is_number
+from starfed_core.base.arrays import Vector
+
+_WORDS = (
+    r"(grand |sub-?|column |overall )?(totals?|sums?|means?|averages?|avg|medians?)|overall|std\.? ?dev\.?"
+    r"|(gesamt|zwischen)?summe|(ins)?gesamt(ergebnis)?|mittelwert|durchschnitt|moyenne|somme|totale|totaal|promedio"
+)
+_LABEL = re.compile(rf"({_WORDS}) ?([(\[].*|[:,]? ?n ?=.*|:)?", re.IGNORECASE)
+_HINT = re.compile(rf"\b({_WORDS}|all|media)\b", re.IGNORECASE)
+_STATISTIC = re.compile(r"(n|count|s[de]|std|min|max|minimum|maximum|range|iqr)\W*", re.IGNORECASE)
+ROWS_AT_AN_END = 8
+_COLUMNS_COMPARED = 12
+_FEWEST_ADDED = 5
+_BY_CHANCE, _BY_CHANCE_IF_ODD, _LOOSE = 1e-5, 1e-2, 0.1
+
+
+def _first_filled(cells: list[str]) -> tuple[int, str]:
+    return next(((at, cell.strip()) for at, cell in enumerate(cells) if cell.strip()), (0, ""))
+
+
+def labelled(first: Sequence[Record], last: Sequence[Record]) -> Iterator[tuple[int, int]]:
+    """The line and column of each label such as `Total`, in the first row or in those that follow the data."""
+    known, candidates = dict([*first, *last]), list(first[:1])
+    for line, cells in reversed(last[-ROWS_AT_AN_END:]):
+        candidates.append((line, cells))
+        label = _first_filled(cells)[1]
+        if any(map(is_number, cells)) and not (_HINT.search(label) or _STATISTIC.fullmatch(label)):
+            break
+    for line, cells in candidates:
+        at, label = _first_filled(cells)
+        others = (row[at].strip() for other, row in known.items() if other != line and at < len(row))
+        if _LABEL.fullmatch(label) and label not in others:
+            yield line, at
+
+
+def stands_out(cells: list[str], others: Sequence[list[str]]) -> bool:
+    """Whether a row has a word such as `total`, or a gap, where no other row has."""
+    marks = ((at, cell) for at, cell in enumerate(map(str.strip, cells)) if not cell or _HINT.search(cell))
+    return bool(others) and any(all(at < len(row) and row[at].strip() != cell for row in others) for at, cell in marks)
+
+
+@np.errstate(all="ignore")
+def computed(columns: Collection[AnyColumn], odd_rows: set[int]) -> list[int]:
+    """Rows that hold the sums of those above, anywhere, or the sums or means of the others, at either end."""
+    every = (column.values for column in columns if isinstance(column, NumberColumn))
+    numbers = list(itertools.islice(filter(_varies, every), _COLUMNS_COMPARED))
+    if not numbers or (count := len(numbers[0])) <= _FEWEST_ADDED:
+        return []
+    sums = Counter(row for values in numbers for row in _sums_of_those_above(values))
+    found = [row for row, agreeing in sums.items() if agreeing >= max(len(numbers) // 2, min(len(numbers), 2))]
+    ends = [0, *range(max(count - ROWS_AT_AN_END, _FEWEST_ADDED), count)]
+    for row, chances in zip(ends, np.array([_chances(values, ends) for values in numbers]).T, strict=True):
+        chances = chances[~np.isnan(chances)]
+        if row in odd_rows:
+            is_summary = chances.prod() < _BY_CHANCE_IF_ODD
+        else:  # a patient's gaps may have been filled with means, so every column must agree
+            is_summary = len(chances) > 1 and chances.max() < _LOOSE and chances.prod() < _BY_CHANCE
+            is_summary = is_summary and not any(has_usual_level(column, row) for column in columns)
+        found += [row] * bool(is_summary)
+    return found
+
+
+def has_usual_level(column: AnyColumn | None, row: int) -> bool:
+    if not isinstance(column, TextColumn) or column.codes[row] < 0:
+        return False
+    return bool(np.count_nonzero(column.codes == column.codes[row]) > 1)
+
+
+def _varies(values: Vector) -> bool:
+    return bool(np.fmax.reduce(values, initial=-np.inf) > np.fmin.reduce(values, initial=np.inf))
+
+
+def _rounding(value: float) -> float:
+    """How far a number may be from the one that it was rounded from."""
+    decimals = next((places for places in range(10) if round(value, places) == value), 10)
+    return max(0.5 * 10.0**-decimals, 1e-7 * abs(value)) * (1 + 1e-6)
+
+
+def _sums_of_those_above(values: Vector) -> Iterator[int]:
+    values = np.where(np.isnan(values), 0.0, values)
+    above = np.cumsum(values) - values
+    near = np.flatnonzero(np.abs(values - above) <= 0.51 + 1e-6 * np.abs(values))
+    for row in near[(near >= _FEWEST_ADDED) & (values[near] != 0)][:100].tolist():
+        value, earlier = float(values[row]), values[max(row - 1000, 0) : row]
+        is_large = np.count_nonzero(earlier) >= _FEWEST_ADDED and abs(value) > 2 * np.abs(earlier).max()
+        if is_large and abs(value - above[row]) <= _rounding(value):
+            yield row
+
+
+def _chances(values: Vector, rows: list[int]) -> list[float]:
+    """That a patient's value would be as near to the sum or mean as each row's; infinite if it is neither."""
+    present = ~np.isnan(values)
+    whole, size = values.sum(where=present), np.count_nonzero(present)
+    sample = values[1 : max(len(values) - ROWS_AT_AN_END, _FEWEST_ADDED)][:1000]
+    sample = sample[~np.isnan(sample)]
+    spread, chances = float(sample.std()) if len(sample) else 0.0, []
+    for row in rows:
+        if np.isnan(value := float(values[row])):
+            chances.append(np.nan)
+            continue
+        apart = slice(row, None) if row else slice(1)
+        total = whole - np.nansum(values[apart])
+        rounding, mean = _rounding(value), total / max(size - np.count_nonzero(present[apart]), 1)
+        is_sum, is_mean = abs(value - total) <= rounding, abs(value - mean) <= rounding
+        chance = min(1.0, 2 * rounding / spread) if spread else 1.0
+        is_far = is_sum and spread and abs(value - mean) > 4 * spread
+        if is_far or (is_mean and value % 1 and spread and not (sample % 1).any()):  # or a fraction among counts
+            chance *= 1e-3
+        chances.append(chance if is_sum or is_mean else np.inf)
+    return chances
