@@ -50,6 +50,10 @@ def _read(path: Path, reading: Reading, wanted: Wanted) -> Table:
         from starfed_agent.readers.workbook import read_workbook
 
         return read_workbook(path, reading, wanted)
+    if format := kinds.statistical_format(start):
+        from starfed_agent.readers.statistical import read_statistical
+
+        return read_statistical(path, format, reading, wanted)
     source = text.TextFile(path, reading.encoding)
     if kinds.is_markup(source.head):
         raise InputError(f"{path.name} is HTML or XML, whatever its name; open it and save it as xlsx or CSV")
