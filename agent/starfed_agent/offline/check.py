@@ -1,9 +1,13 @@
 """Telling a site, offline, how its file will be read and what would be sent."""
 
+import contextlib
+import logging
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
-from starfed_agent.data.frame import ModelFrame, Rows
+from starfed_agent.data.frame import ColumnUse, ModelFrame, Rows
+from starfed_agent.data.recoding import for_recoding
 from starfed_agent.data.table import NumberColumn, Table, Wanted
 from starfed_agent.privacy.gate import Exposure, Gate, check_exposure
 from starfed_agent.privacy.policy import Policy
@@ -16,18 +20,23 @@ from starfed_core.job.tables import Job, Reading
 from starfed_core.protocol.documents import Setup
 from starfed_core.protocol.operations.describing import Describe
 
+log = logging.getLogger("starfed")
+
 
 def check_file(path: Path, reading: Reading, policy: Policy) -> Iterator[str]:
     """Without a job: every column, and whether the guards would let it through."""
     require_file(path)
-    wanted = Wanted(others=True)
+    wanted = Wanted(others=True, purpose="show")
     try:
         table = read_table(path, reading, wanted)
     except InputError as error:
         raise InputError(f"{error}; with --job, that job's settings apply", error.private) from None
     yield from _how_read(table, list(table.columns))
+    for fault in dict.fromkeys(error.in_full() for _, error in table.faults):
+        log.warning("%s", fault)
     rows = Rows(table, wanted, slice(None), "ignore")
-    yield f"{int(rows.complete(list(table.columns)).sum()):,} rows are complete in all columns"
+    complete = rows.complete([column.name for column in table.columns.values()])
+    yield f"{int(complete.sum()):,} rows are complete in all {'usable ' * bool(table.faults)}columns"
     yield "A job would get row counts, and for each column that it uses:"
     for column in table.columns.values():
         try:
@@ -44,11 +53,16 @@ def check_job(path: Path, name: str, job: Job, policy: Policy) -> Iterator[str]:
     source, data = FileSource(name, path, policy), job.data
     gate = Gate(source)
     setup = Setup(selection=data.selection(), model=job.model, seed=job.method.seed)
-    gate.admit(setup)
     if data.partition == "blocks":
+        gate.admit(setup)
         yield f"a block of {source.describe(setup).description.width} rows"
     else:
-        frame: ModelFrame = source.rows.frame(setup)
+        try:
+            gate.admit(setup)
+            frame: ModelFrame = source.rows.frame(setup)
+        except InputError:
+            yield from _every_column(path, policy.reading(source.reading(setup)), ColumnUse(data, job.model).wanted)
+            raise
         yield from _how_read(frame.usable.table, [frame.use.wanted.key(name) for name in frame.names])
         yield f"{len(frame.usable):,} rows are usable, and {frame.dropped:,} are dropped for missing values"
     if data.partition != "rows":
@@ -74,6 +88,15 @@ def check_job(path: Path, name: str, job: Job, policy: Policy) -> Iterator[str]:
         yield "It would send curvature matrices too, unless they are too wide (see --no-curvature)."
 
 
+def _every_column(path: Path, reading: Reading, wanted: Wanted) -> Iterator[str]:
+    """Of a file that the job cannot use, as far as it can be read."""
+    named = (*wanted.required, *wanted.optional)
+    wanted = replace(wanted, required=(), optional=named, others=True, excluded=(), purpose="show")
+    with contextlib.suppress(InputError):
+        table = read_table(path, reading, for_recoding(wanted, reading))
+        yield from _how_read(table, list(table.columns))
+
+
 def _how_read(table: Table, keys: list[str]) -> Iterator[str]:
     yield f"{table.source}: {len(table):,} rows"
     yield from (f"  {name}: {fact}" for name, fact in table.facts.items())
@@ -89,6 +112,8 @@ def _how_read(table: Table, keys: list[str]) -> Iterator[str]:
         else:
             kind = "empty"
         yield f"  {column.name}: {kind}; {int(column.missing.sum()):,} missing"
+    for name, error in table.faults:
+        yield f"  {'a row' if name is None else name}: unusable; {error.in_full()}"
 
 
 def _sent_column(rows: Rows, name: str, policy: Policy) -> Iterator[str]:
