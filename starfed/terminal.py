@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from starfed_core.base.errors import listing, printable
+from starfed_core.base.errors import clipped, listing, printable
 
 if TYPE_CHECKING:
     from starfed_server.outputs import Outputs
@@ -19,6 +19,7 @@ log = logging.getLogger("starfed")
 
 _TERMS_SHOWN = 60
 _LOG_SECONDS = 5.0
+_LONGEST_LINE = 20_000
 
 
 class _Lines(logging.Handler):
@@ -34,7 +35,7 @@ class _Lines(logging.Handler):
             when = datetime.datetime.fromtimestamp(record.created, datetime.UTC).isoformat(timespec="milliseconds")
             line = json.dumps({"time": when, "level": level, "message": record.getMessage()})
         else:
-            line = ("" if level == "info" else f"{level}: ") + printable(record.getMessage())
+            line = ("" if level == "info" else f"{level}: ") + printable(clipped(record.getMessage(), _LONGEST_LINE))
         with contextlib.suppress(OSError):  # a full disk or a closed pipe under the log must not end the run
             sys.stderr.write(line + "\n")
             sys.stderr.flush()

@@ -17,10 +17,12 @@ from starfed_agent.sources.file import FileSource
 from starfed_agent.sources.labels import read_labels
 from starfed_agent.sources.rows import RowSource, table_loader
 from starfed_core.base.arrays import Indices
-from starfed_core.base.errors import InputError, blamed_on, listing
+from starfed_core.base.errors import InputError, blamed_on, clipped, listing
 from starfed_core.job.tables import Job
 from starfed_core.methods.registry import read_job, settle_method
 from starfed_core.problems.blocks import Constraint, Labels
+
+_LONGEST_PATH = 4096
 
 JobLike = str | PathLike[str] | Mapping[str, Any]
 
@@ -42,6 +44,8 @@ class LocalJob:
         return cls(checked, folder)
 
     def path(self, written: str) -> Path:
+        if len(written) > _LONGEST_PATH:
+            raise InputError(f"the path {clipped(written, 200)!r} is longer than {_LONGEST_PATH:,} characters")
         if not written.isprintable():
             raise InputError(f"the path {written!r} holds a control character; write a Windows path with /")
         path = self.folder / written
@@ -61,7 +65,8 @@ class LocalJob:
         """Leaving an agent out changes the problem, so only network.agents does that."""
         if not available:
             raise InputError("the job names no data: set data.files, or data.file with split or split_by")
-        if unknown := [name for name in self.job.network.agents if name not in available]:
+        known = set(available)
+        if unknown := [name for name in self.job.network.agents if name not in known]:
             raise InputError(f"network.agents: unknown agent {listing(unknown)}; the data has {listing(available)}")
         return self.job.network.agents or available
 

@@ -4,6 +4,8 @@ import contextlib
 import difflib
 from collections.abc import Iterable, Iterator
 
+from starfed_core.base import limits
+
 
 class InputError(Exception):
     """Bad input. The message may cross the wire; `private` quotes data and stays at the site."""
@@ -34,7 +36,7 @@ def blamed_on(source: str) -> Iterator[None]:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    near = difflib.get_close_matches(word, list(known), n=1)
+    near = difflib.get_close_matches(word, list(known), n=1) if len(word) <= limits.NAME_LENGTH else []
     return f"; did you mean {near[0]!r}?" if near else ""
 
 
@@ -42,6 +44,11 @@ def listing(names: Iterable[str], most: int = 8) -> str:
     names = list(names)
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(map(repr, names[:most])) + more
+
+
+def clipped(text: str, most: int = 2000) -> str:
+    """Both ends of a long message, since it starts with the place and ends with the remedy."""
+    return text if len(text) <= most else f"{text[: most // 2]} ... {text[-(most // 2) :]}"
 
 
 def printable(text: str) -> str:

@@ -5,7 +5,11 @@ from typing import Any, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from starfed_core.base.errors import InputError, suggestion
+from starfed_core.base import limits
+from starfed_core.base.errors import InputError, clipped, suggestion
+
+_DEEPEST, _INTEGER_BITS = 16, 256
+_MOST_ENTRIES, _LONGEST_TEXT = 2 * limits.AGENTS, 10 * limits.FORMULA_LENGTH
 
 
 class Settings(BaseModel):
@@ -14,11 +18,33 @@ class Settings(BaseModel):
     @classmethod
     def check(cls, tables: Mapping[str, Any], source: str) -> Self:
         try:
+            _refuse_excess(tables, ())
             return cls.model_validate(dict(tables))
         except ValidationError as error:
-            raise InputError(f"{source}: {_explain(cls, error)}") from None
+            raise InputError(clipped(f"{source}: {_explain(cls, error)}")) from None
         except InputError as error:
-            raise InputError(f"{source}: {error}") from None
+            raise InputError(clipped(f"{source}: {error}")) from None
+
+
+def _refuse_excess(value: object, place: tuple[str, ...]) -> None:
+    """What no job needs, and what would be slow to check, to send or to print."""
+    cause = None
+    if len(place) > _DEEPEST:
+        cause = "it is nested too deeply"
+    elif isinstance(value, int) and value.bit_length() > _INTEGER_BITS:
+        cause = "the number is too large"
+    elif isinstance(value, str) and len(value) > _LONGEST_TEXT:
+        cause = f"the text is longer than the limit of {_LONGEST_TEXT:,} characters"
+    elif isinstance(value, Mapping | list) and len(value) > _MOST_ENTRIES:
+        cause = f"it has more than the limit of {_MOST_ENTRIES:,} entries"
+    elif isinstance(value, Mapping):
+        for key, entry in value.items():
+            _refuse_excess(entry, (*place, str(key)))
+    elif isinstance(value, list):
+        for entry in value:
+            _refuse_excess(entry, (*place, ""))
+    if cause:
+        raise InputError(f"{'.'.join(filter(None, place)) or 'the top table'}: {cause}")
 
 
 def _explain(root: type[Settings], error: ValidationError) -> str:

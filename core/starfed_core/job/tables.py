@@ -19,6 +19,7 @@ Probability = Annotated[float, Field(ge=0, le=1)]
 Count = Annotated[int, Field(ge=1)]
 
 
+_MOST_MODELS = 10_000
 _PACKED = re.compile(
     r"(\.(?:csv|tsv|tab|psv|txt|dat|data|svm|libsvm|parquet|xlsx|dta|z?sav|por|xpt|sas7bdat))\.(?:bz2|xz|zip)$", re.I
 )
@@ -276,7 +277,8 @@ class Job(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-
+        if len(set(self.path.l1) or {0}) * len(set(self.path.l2) or {0}) > _MOST_MODELS:
+            raise ValueError(f"[path] asks for more than the limit of {_MOST_MODELS:,} models")
         if self.data.partition == "blocks" and self.model.standardize:
             raise ValueError("model.standardize does not apply to blocks")
         if (self.path.l1 or self.path.l2) and self.data.partition != "rows":
