@@ -26,7 +26,7 @@ from starfed_agent.offline.predict import (
 from starfed_agent.readers import require_file
 from starfed_agent.readers.packing import DAMAGE, open_bytes
 from starfed_core.base.arrays import Vector
-from starfed_core.base.errors import InputError, listing
+from starfed_core.base.errors import InputError, listing, without_controls
 from starfed_core.job.formula import Variable
 from starfed_core.job.tables import Reading, agent_name
 from starfed_core.protocol.documents import Design, Factor
@@ -74,9 +74,9 @@ def _holds_part(path: Path) -> bool:
 
 
 def _by_id(rows: Rows, id: str, values: Vector) -> Part:
-    # A part's file has an apostrophe before an id that a spreadsheet would take for a formula.
+    # A part's file has an apostrophe before an id that a spreadsheet would take for a formula, and no controls.
     ids = (each[1:] if re.match(r"' *[=+\-@]", each) else each for each in unique_ids(rows, id))
-    return dict(zip(ids, values.tolist(), strict=True))
+    return dict(zip(map(without_controls, ids), values.tolist(), strict=True))
 
 
 def _read_parts(path: Path, split: ColumnSplit) -> Iterator[tuple[str, Part]]:

@@ -2,9 +2,12 @@
 
 import contextlib
 import difflib
+import re
 from collections.abc import Iterable, Iterator
 
 from starfed_core.base import limits
+
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u061c\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 class InputError(Exception):
@@ -54,6 +57,11 @@ def clipped(text: str, most: int = 2000) -> str:
 def printable(text: str) -> str:
     """Text with control characters spelled out, so that it cannot forge a line or steer a terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def without_controls(text: str) -> str:
+    """For text that is data still: joiners and unusual spaces, which `printable` spells out too, are kept."""
+    return _CONTROLS.sub(lambda found: printable(found[0]), text)
 
 
 def missing_extra(extra: str, purpose: str) -> InputError:

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from html import escape
+
+from starfed_core.results.display.page import escape
 
 COLOURS = ["#0b62b0", "#d55e00", "#009e73", "#a23ea6", "#c29500", "#4aa8dc", "#222222", "#8c564b", "#e0709a", "#7f7f7f"]
 Point = tuple[float, float]

@@ -1,10 +1,11 @@
 """Self-contained HTML pages, and CSV."""
 
 import csv
+import html
 import io
 from collections.abc import Iterable, Sequence
-from html import escape
 
+from starfed_core.base.errors import without_controls
 from starfed_core.job.spelling import as_number
 
 _STYLE = """
@@ -16,6 +17,10 @@ th:first-child, td:first-child { text-align: left; overflow-wrap: anywhere }
 svg { max-width: 100%; height: auto } p { overflow-wrap: anywhere }
 .converged { color: #14703a } .incomplete { color: #9a5b00 } .failed { color: #b3261e }
 """
+
+
+def escape(text: str) -> str:
+    return html.escape(without_controls(text))
 
 
 def page(title: str, parts: Iterable[str]) -> str:
@@ -54,6 +59,7 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 def _inert(cell: object) -> object:
     """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
-    if isinstance(cell, str) and cell.lstrip(" ")[:1] in tuple("=+-@\t\r") and as_number(cell) is None:
-        return "'" + cell
-    return cell
+    if not isinstance(cell, str):
+        return cell
+    is_formula = cell.lstrip(" ")[:1] in tuple("=+-@\t\r") and as_number(cell) is None
+    return "'" * is_formula + without_controls(cell)
