@@ -157,10 +157,11 @@ class ColumnBuilder:
         if not self._has_numbers and (present & ~is_number).any():
             numbers, words = cells.filter(is_number).unique(), cells.filter(present & ~is_number).unique()
             is_few = 2 * is_number.sum() < present.sum() and len(numbers) < len(words)
-            if is_few or are_graded_levels(numbers.head(100).to_list(), words.to_list()):
+            if is_few or are_graded_levels(pl.concat([numbers, words]).head(100).to_list()):
                 return None
         mark = self._choose_mark(cells, fits, lines)
-        if (stray := present & ~fits[mark]).any():
+        stray = present & ~fits[mark]
+        if stray.any() and (stray := stray & cells.str.contains("^(?i)nan$").not_().fill_null(False).to_numpy()).any():
             at = int(stray.argmax())
             if is_number[at]:
                 cause = f"a number whose decimal mark is not {mark!r} like the others; mend it, or set data.decimal"
@@ -234,7 +235,9 @@ class ColumnBuilder:
             return self._error(lines[int(cells.eq(level).arg_max() or 0)], cause, level)
 
         levels = distinct.to_list()
-        if not self.as_text and (kind := disguise(levels[:: max(len(levels) // 1000, 1)])):
+        if not (self.as_text or are_graded_levels(levels)) and (
+            kind := disguise(levels[:: max(len(levels) // 1000, 1)])
+        ):
             cause = f"{kind}; make them plain numbers, or name the column in data.exclude or data.categorical"
             raise error(cells.drop_nulls()[0], cause)
         if len(failed := distinct.filter(distinct.str.contains(SPREADSHEET_ERROR))):

@@ -42,14 +42,17 @@ def read_statistical(path: Path, format: str, reading: Reading, wanted: Wanted) 
     labelled, partly = [], set()
     for at, (column, name) in enumerate(zip(columns, header.names, strict=True)):
         labels = {} if wanted.key(name) in coded else about.variable_value_labels.get(column.name, {})
-        if about.readstat_variable_types.get(column.name) == "float" and column.dtype.is_float():
-            columns[at] = column.cast(pl.Float32).cast(pl.String).cast(pl.Float64)  # 13.1, not 13.100000381
-        named = _value_labels(column, labels, conventions.missing) if labels else {}
-        if named and None not in named.values():
-            columns[at] = column.replace_strict(named, default=None, return_dtype=pl.String)
+        if labels:
+            column = _without_missing(column, labels, conventions.missing)
+        named = {value: labels.get(value) for value in column.drop_nulls().unique()} if labels else {}
+        if named and all(named.values()):
+            column = column.replace_strict(named, default=None, return_dtype=pl.String)
             labelled.append(name)
         elif any(named.values()) and column.dtype.is_numeric():
             partly.add(at)
+        if about.readstat_variable_types.get(column.name) == "float" and column.dtype.is_float():
+            column = column.cast(pl.Float32).cast(pl.String).cast(pl.Float64)  # 13.1, not 13.100000381
+        columns[at] = column
     wanted = replace(wanted, as_text=(*wanted.as_text, *labelled))
     table = TableBuilder(path.name, header, wanted, conventions, frame.height)
     for name in (header.names[at] for at in table.builders if at in partly):
@@ -60,11 +63,15 @@ def read_statistical(path: Path, format: str, reading: Reading, wanted: Wanted) 
     return table.finish({"format": format} | facts)
 
 
-def _value_labels(column: pl.Series, labels: dict[Any, str], missing: MissingCodes) -> dict[Any, str | None]:
-    """For each value that is there and that the job does not call missing."""
+def _without_missing(column: pl.Series, labels: dict[Any, str], missing: MissingCodes) -> pl.Series:
+    """A job may name a missing value by its code or by its label."""
     distinct = column.drop_nulls().unique()
-    texts = missing.blank_respelt(missing.blank_exact(distinct.cast(pl.String)), keep_case=False, are_levels=True)
-    return {value: labels.get(value) or None for value in distinct.filter(texts.is_not_null())}
+    codes = distinct.cast(pl.String)
+    names = pl.Series([labels.get(value) or code for value, code in zip(distinct, codes, strict=True)], dtype=pl.String)
+    for spellings in (codes, names):
+        blanked = missing.blank_respelt(missing.blank_exact(spellings), keep_case=False, are_levels=True)
+        column = column.set(column.is_in(distinct.filter(blanked.is_null()).implode()).fill_null(False), None)
+    return column
 
 
 def _load(path: Path, format: str, reading: Reading) -> tuple[pl.DataFrame, Any]:
