@@ -39,7 +39,7 @@ class Likeness:
 
     @property
     def is_header(self) -> bool:
-        return self.titles + self.novel > 2 * self.familiar + self.numbers / 2
+        return 2 * self.titles + self.novel > 2 * self.familiar + self.numbers / 2
 
 
 class Columns:
