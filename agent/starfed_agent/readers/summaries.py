@@ -19,6 +19,7 @@ _WORDS = (
 _LABEL = re.compile(rf"({_WORDS}) ?([(\[].*|[:,]? ?n ?=.*|:)?", re.IGNORECASE)
 _HINT = re.compile(rf"\b({_WORDS}|all|media)\b", re.IGNORECASE)
 _STATISTIC = re.compile(r"(n|count|s[de]|std|min|max|minimum|maximum|range|iqr)\W*", re.IGNORECASE)
+_STARTS_WITH_A_NUMBER = re.compile(r"\W*\d").match
 ROWS_AT_AN_END = 8
 _COLUMNS_COMPARED = 12
 _FEWEST_ADDED = 5
@@ -31,7 +32,7 @@ def _first_filled(cells: list[str]) -> tuple[int, str]:
 
 def labelled(first: Sequence[Record], last: Sequence[Record]) -> Iterator[tuple[int, int]]:
     """The line and column of each label such as `Total`, in the first row or in those that follow the data."""
-    known, candidates = dict([*first, *last]), list(first[:1])
+    known, candidates = dict([*first, *last]), list(first[:1] if len(first) > ROWS_AT_AN_END else [])
     for line, cells in reversed(last[-ROWS_AT_AN_END:]):
         candidates.append((line, cells))
         label = _first_filled(cells)[1]
@@ -40,7 +41,7 @@ def labelled(first: Sequence[Record], last: Sequence[Record]) -> Iterator[tuple[
     for line, cells in candidates:
         at, label = _first_filled(cells)
         others = (row[at].strip() for other, row in known.items() if other != line and at < len(row))
-        if _LABEL.fullmatch(label) and label not in others:
+        if _LABEL.fullmatch(label) and label not in others and any(map(_STARTS_WITH_A_NUMBER, cells[at + 1 :])):
             yield line, at
 
 
