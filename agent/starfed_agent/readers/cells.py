@@ -43,6 +43,8 @@ class Conventions:
     dot_by_default: bool
     """Whether `1.234` is a fraction when nothing says otherwise; files with semicolons often mean a thousand."""
     codes: Mapping[str, str]
+    shows_no_mark: bool
+    """Whether the first rows leave the mark open, in a kind of file that could have either."""
 
     @classmethod
     def learn(cls, reading: Reading, sample: list[list[str]], dot_by_default: bool | None) -> "Conventions":
@@ -54,7 +56,8 @@ class Conventions:
         evident = [mark for mark in ".," if shown[mark] >= 3 and not shown[_OTHER[mark]]]
         mark = reading.decimal or (evident[0] if evident else None)
         is_dot = (shown["."] > 0 if dot_by_default is None else dot_by_default) and not shown[","]
-        return cls(MissingCodes(reading.missing, mark), mark, reading.decimal is not None, is_dot, reading.codes or {})
+        missing, is_open = MissingCodes(reading.missing, mark), dot_by_default is None and not (mark or shown)
+        return cls(missing, mark, reading.decimal is not None, is_dot, reading.codes or {}, is_open)
 
     @property
     def reads_plainly(self) -> bool:
@@ -89,20 +92,24 @@ class ColumnBuilder:
         self._has_numbers = False
 
     @property
-    def takes_floats(self) -> bool:
-        """Whether a reader may parse the next piece itself, with a dot as the decimal mark."""
-        return self._conventions.reads_plainly and not self.as_text and not self._waiting
+    def plain_type(self) -> pl.DataType | None:
+        """What a reader may itself parse the next piece as. Whole numbers need no decimal mark."""
+        if self.as_text or self._waiting:
+            return None
+        return (
+            pl.Float64() if self._conventions.reads_plainly else pl.Int64() if self._conventions.shows_no_mark else None
+        )
 
     def add(self, piece: pl.Series) -> None:
         start, self._length = self._length, self._length + len(piece)
         piece = piece.cast(pl.Float64 if piece.dtype.is_numeric() and not self.as_text else pl.String)
         if piece.dtype == pl.String:
             piece = self._conventions.missing.blank_exact(piece.str.strip_chars())
-            numbers = piece.cast(pl.Float64, strict=False) if self.takes_floats else None
+            numbers = None if self.plain_type is None else piece.cast(self.plain_type, strict=False)
             if numbers is None or numbers.null_count() > piece.null_count() or self._padded(piece).any():
                 self._waiting.append((start, piece))
                 return
-            piece = numbers
+            piece = numbers.cast(pl.Float64)
         self._has_numbers |= piece.null_count() < len(piece)
         self._put(start, piece.to_numpy())
 

@@ -44,13 +44,13 @@ def read_delimited(source: TextFile, reading: Reading, wanted: Wanted) -> Table:
         return block.count(b"\n")
 
     lines_before = add_slowly(first)
-    floats = {at for at, builder in table.builders.items() if builder.takes_floats}
+    types = {at: kind for at, builder in table.builders.items() if (kind := builder.plain_type) is not None}
     header_text = first.split(b"\n", header.line)[header.line - 1] + b"\n" if header.is_from_file else None
 
     def parse(block: bytes) -> tuple[bytes, pl.DataFrame | None]:
         if header_text and header_text in block:  # exports were joined
             return block, None
-        return block, _parse_regular(block, separator, len(header.names), floats, conventions)
+        return block, _parse_regular(block, separator, len(header.names), types, conventions)
 
     for block, frame in one_ahead(map(parse, blocks)):
         if frame is None:
@@ -116,14 +116,14 @@ def _find_layout(block: bytes, reading: Reading, wanted: Wanted) -> tuple[str, H
 
 
 def _parse_regular(
-    block: bytes, separator: str, width: int, floats: set[int], conventions: Conventions
+    block: bytes, separator: str, width: int, types: dict[int, pl.DataType], conventions: Conventions
 ) -> pl.DataFrame | None:
     """The block, if every line of it is one full row."""
     if separator == " " or not separator.isascii() or width < 2 or separator.encode() + b' "' in block[:65536]:
         return None
-    frame = _parse(block, separator, width, floats, conventions.missing.words)
-    if frame is None and floats:
-        frame = _parse(block, separator, width, set(), conventions.missing.words)
+    frame = _parse(block, separator, width, types, conventions.missing.words)
+    if frame is None and types:
+        frame = _parse(block, separator, width, {}, conventions.missing.words)
     has_quotes = b'"' in block
     if frame is None or (has_quotes and block.count(b"\n") != frame.height):
         return None
@@ -134,8 +134,10 @@ def _parse_regular(
     return frame
 
 
-def _parse(block: bytes, separator: str, width: int, floats: set[int], missing: list[str]) -> pl.DataFrame | None:
-    schema = {f"column_{at + 1}": pl.Float64() if at in floats else pl.String() for at in range(width)}
+def _parse(
+    block: bytes, separator: str, width: int, types: dict[int, pl.DataType], missing: list[str]
+) -> pl.DataFrame | None:
+    schema = {f"column_{at + 1}": types.get(at, pl.String()) for at in range(width)}
     # Polars compares every cell with every spelling of missing, so it gets them only if it needs them.
     for null_values in (None, missing[:_MOST_NULL_VALUES]):
         try:
