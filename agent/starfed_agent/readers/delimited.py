@@ -105,12 +105,15 @@ def _find_layout(block: bytes, reading: Reading, wanted: Wanted) -> tuple[str, H
         raise InputError(f"data.separator cannot be {reading.separator!r}")
     layouts: list[tuple[tuple[int, bool, int], str, Header, list[Record]]] = []
     for separator in reading.separator or _SEPARATORS:
-        if separator != " " or not layouts or max(layout[0][2] for layout in layouts) <= 1:
+        is_narrow = all(layout[0][2] <= 1 for layout in layouts)
+        if separator != " " or is_narrow or (wanted.required and not any(layout[0][0] for layout in layouts)):
             sample = list(itertools.islice(_records(block, separator, 0), 1000 + (reading.header_line or 0)))
             header = find_header(sample[: 200 + (reading.header_line or 0)], reading, wanted)
             width = len(header.names)
             widths = [len(cells) for line, cells in sample if line > header.line and any(cells)]
             fitting = sum(0 <= count - width <= 1 for count in widths) / max(len(widths), 1)
+            if separator == " " and not is_narrow and (fitting < 0.9 or header.found < len(set(wanted.required))):
+                continue  # a last resort, for spaces between numbers with decimal commas
             layouts.append(((header.found, fitting > 0.5, width * (fitting > 0.5)), separator, header, sample))
     return max(layouts, key=lambda layout: layout[0])[1:]
 
