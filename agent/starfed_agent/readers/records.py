@@ -38,7 +38,8 @@ class TableBuilder:
             self.refuse(position, error)
         self._lines: list[Indices] = [np.zeros(0, dtype=int)]
         self._widths: dict[int, int] = {}
-        self._filled_names = list(filter(None, header.names))
+        # Names from the job could spell out a patient's row, and so have it skipped.
+        self._filled_names = list(filter(None, header.names)) if header.is_from_file else []
         self._skipped: list[int] = []
         self._first_rows: list[Record] = []
         self.last_rows: list[Record] = []
