@@ -1,9 +1,6 @@
 """From cells to columns of numbers or levels. Whatever could be read two ways is an error, never a guess."""
 
 import logging
-import re
-from collections import Counter
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,57 +8,13 @@ import polars as pl
 
 from starfed_agent.data.table import AnyColumn, NumberColumn, TextColumn, cell_error
 from starfed_agent.readers.codes import ZERO_PADDED, are_graded_levels, twins
+from starfed_agent.readers.conventions import GROUPING_SPACES, IS_NUMBER, NUMBER, OTHER_MARK, Conventions
 from starfed_agent.readers.disguises import SPREADSHEET_ERROR, are_packed_dates, disguise
-from starfed_agent.readers.missing import MissingCodes
 from starfed_core.base.arrays import Indices, Mask, Vector
 from starfed_core.base.errors import InputError
 from starfed_core.job.spelling import spell_code, spell_level
-from starfed_core.job.tables import Reading
 
 log = logging.getLogger("starfed")
-
-_SPACES = " '\u2019\u00a0\u202f"
-
-
-def _number_pattern(mark: str) -> str:
-    point, other = ("\\.", ",") if mark == "." else (",", "\\.")
-    whole = f"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:(?:{other}[0-9]{{3}})+|(?:[{_SPACES}][0-9]{{3}})+))"
-    return f"^[+-]?(?:{whole}(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eE][+-]?[0-9]+)?$"
-
-
-_NUMBER = {mark: _number_pattern(mark) for mark in ".,"}
-_IS_NUMBER = {mark: re.compile(pattern).match for mark, pattern in _NUMBER.items()}
-_OTHER = {".": ",", ",": "."}
-
-
-@dataclass(frozen=True)
-class Conventions:
-    missing: MissingCodes
-    mark: str | None
-    """The decimal mark, where it is set or the file's first rows show it beyond doubt."""
-    is_set: bool
-    dot_by_default: bool
-    """Whether `1.234` is a fraction when nothing says otherwise; files with semicolons often mean a thousand."""
-    codes: Mapping[str, str]
-    shows_no_mark: bool
-    """Whether the first rows leave the mark open, in a kind of file that could have either."""
-
-    @classmethod
-    def learn(cls, reading: Reading, sample: list[list[str]], dot_by_default: bool | None) -> "Conventions":
-        """With None, a dot marks decimals by default only if some cell of the sample shows that it does."""
-        shown: Counter[str] = Counter()
-        for cell in {cell.strip() for cells in sample for cell in cells}:
-            fitting = [mark for mark in ".," if _IS_NUMBER[mark](cell)]
-            shown.update(fitting if len(fitting) == 1 else ())
-        evident = [mark for mark in ".," if shown[mark] >= 3 and not shown[_OTHER[mark]]]
-        mark = reading.decimal or (evident[0] if evident else None)
-        is_dot = (shown["."] > 0 if dot_by_default is None else dot_by_default) and not shown[","]
-        missing, is_open = MissingCodes(reading.missing, mark), dot_by_default is None and not (mark or shown)
-        return cls(missing, mark, reading.decimal is not None, is_dot, reading.codes or {}, is_open)
-
-    @property
-    def reads_plainly(self) -> bool:
-        return self.mark == "." or (self.mark is None and self.dot_by_default)
 
 
 @dataclass(frozen=True)
@@ -159,7 +112,7 @@ class ColumnBuilder:
         if not self._has_numbers and not cells.str.contains("^[^A-DF-Za-df-z]*[0-9]").any():
             return None
         cells = cells.str.replace("\u2212", "-", literal=True)
-        fits = {mark: cells.str.contains(_NUMBER[mark]).fill_null(False).to_numpy() for mark in ".,"}
+        fits = {mark: cells.str.contains(NUMBER[mark]).fill_null(False).to_numpy() for mark in ".,"}
         is_number = fits["."] | fits[","]
         if not self._has_numbers and (present & ~is_number).any():
             numbers, words = cells.filter(is_number).unique(), cells.filter(present & ~is_number).unique()
@@ -176,7 +129,7 @@ class ColumnBuilder:
             cause = "text in a number column; mend it, add it to data.missing, or list the column in data.categorical"
             error = self._error(lines[at], cause, cells[at])
             raise StrayText(str(error), error.private, int(lines[at]))
-        bare = cells.str.replace_all(f"[{_SPACES}{_OTHER[mark]}]", "").str.replace(",", ".", literal=True)
+        bare = cells.str.replace_all(f"[{GROUPING_SPACES}{OTHER_MARK[mark]}]", "").str.replace(",", ".", literal=True)
         return bare.cast(pl.Float64).to_numpy()
 
     def _check_padded(self, cells: pl.Series, numbers: Vector, lines: Indices) -> None:
@@ -202,13 +155,13 @@ class ColumnBuilder:
         conventions = self._conventions
         if conventions.mark and conventions.is_set:
             return conventions.mark
-        only = {mark: int((fits[mark] & ~fits[_OTHER[mark]]).sum()) for mark in ".,"}
+        only = {mark: int((fits[mark] & ~fits[OTHER_MARK[mark]]).sum()) for mark in ".,"}
         own = max(only, key=lambda mark: only[mark]) if any(only.values()) else None
         if self._has_numbers and (self._values[: self._waiting[0][0]] % 1 > 0).any():
             own = "."
         mark = own or conventions.mark or "."
         # `1,234` and `1.234` fit both marks. They are thousands only on the whole file's word.
-        doubtful = [] if mark == conventions.mark else [_OTHER[mark]]
+        doubtful = [] if mark == conventions.mark else [OTHER_MARK[mark]]
         if not (own or conventions.mark or conventions.dot_by_default):
             doubtful.append(mark)
         for sign in doubtful:
@@ -230,7 +183,7 @@ class ColumnBuilder:
         if not as_written:
             self._refuse_false_levels(cells, distinct, lines)
         levels = distinct.to_list()
-        if not self._conventions.reads_plainly and all(map(_IS_NUMBER[","], levels)) and "." not in "".join(levels):
+        if not self._conventions.reads_plainly and all(map(IS_NUMBER[","], levels)) and "." not in "".join(levels):
             levels = [level.replace(",", ".") for level in levels]
         spelt = list(map(spell_code if as_written else spell_level, levels))
         if not self._treatment.codes and len(set(spelt)) < len(spelt):

@@ -11,7 +11,7 @@ import polars as pl
 
 from starfed_agent.data.table import Table, Wanted
 from starfed_agent.data.threads import one_ahead
-from starfed_agent.readers.cells import Conventions
+from starfed_agent.readers.conventions import Conventions
 from starfed_agent.readers.header import Header, Record, find_header
 from starfed_agent.readers.quoting import swallows_rows
 from starfed_agent.readers.records import TableBuilder

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from starfed_agent.data.table import Table, Wanted
-from starfed_agent.readers.cells import Conventions
+from starfed_agent.readers.conventions import Conventions
 from starfed_agent.readers.header import Header
 from starfed_agent.readers.packing import open_bytes
 from starfed_agent.readers.records import TableBuilder

@@ -9,7 +9,8 @@ import polars as pl
 
 from starfed_agent.data.table import AnyColumn, Table, Wanted
 from starfed_agent.readers import row_names, summaries
-from starfed_agent.readers.cells import ColumnBuilder, Conventions, StrayText, Treatment
+from starfed_agent.readers.cells import ColumnBuilder, StrayText, Treatment
+from starfed_agent.readers.conventions import Conventions
 from starfed_agent.readers.header import Header, Record, in_the_jobs_spelling, locate, name_faults
 from starfed_agent.readers.likeness import is_number
 from starfed_core.base.arrays import Indices

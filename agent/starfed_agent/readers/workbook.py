@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from starfed_agent.data.table import Table, Wanted, cell_error
-from starfed_agent.readers.cells import Conventions
+from starfed_agent.readers.conventions import Conventions
 from starfed_agent.readers.header import Record, find_header
 from starfed_agent.readers.packing import open_bytes
 from starfed_agent.readers.records import TableBuilder
