@@ -22,6 +22,7 @@ from starfed_agent.readers import read_table
 from starfed_agent.sources.base import Source
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.job.formula import AS_FACTOR, Variable
+from starfed_core.job.spelling import name_order
 from starfed_core.job.tables import Reading, Selection
 from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import Family, LabelKind
@@ -180,6 +181,8 @@ class RowSource(TableSource):
             raise BadMessage("its plan uses columns that the job does not name")
         if any(each.transform == AS_FACTOR and rows.wanted.key(each.name) not in asked for each in frame.variables):
             raise InputError("the server is too old for a column that is both a factor and a number; upgrade it")
+        if described - asked and len({name_order(key, keep_case=True)[0] for key in described}) < len(described):
+            raise InputError("the server is too old to tell REDCap's field___1 from field____1; upgrade it")
 
         def held_out_data() -> Observations:
             known = [known_levels(held_out, Design(terms=[term])) for term in plan.design.terms]

@@ -202,7 +202,7 @@ class ColumnFit(BlockFit):
             aliased=self._aliased_terms(totals),
             design=design,
             offset=Factor(column=data.offset) if data.offset else None,
-            reading=Reading(missing=data.missing, recode=data.recode),
+            reading=Reading(missing=data.missing, recode=data.recode, codes=data.codes),
             positive=data.positive,
             withheld=withheld,
             split=ColumnSplit(id=data.id or "", fit=totals.fit, terms={n: len(each) for n, each in by_site.items()}),

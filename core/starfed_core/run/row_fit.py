@@ -199,7 +199,7 @@ class RowFit(Fit):
             classes=plan.classes,
             design=plan.design,
             offset=Factor(column=offset.column, transform=offset.transform, power=offset.power) if offset else None,
-            reading=Reading(columns=data.columns, missing=data.missing, recode=data.recode),
+            reading=Reading(columns=data.columns, missing=data.missing, recode=data.recode, codes=data.codes),
             positive=data.positive,
             intercept=intercept,
             coefficients=coefficients,

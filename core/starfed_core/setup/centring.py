@@ -15,7 +15,7 @@ import numpy as np
 from starfed_core.job.formula import Variable
 from starfed_core.job.spelling import name_key
 from starfed_core.protocol.documents import Basis, Design, Plan
-from starfed_core.setup.harmonise import Site, unite_columns
+from starfed_core.setup.harmonise import Site, positions_of, unite_columns
 
 _Level = tuple[str, str]
 _Monomial = tuple[frozenset[_Level], frozenset[tuple[Variable, int]]]
@@ -70,8 +70,8 @@ def centred_basis(plan: Plan, means: Mapping[Variable, float]) -> Basis | None:
 def far_from_zero(sites: list[Site], design: Design) -> dict[Variable, float]:
     """The means of the variables whose spread is small beside them."""
     columns, moments = unite_columns(sites, design.keep_case)
-    position = {name_key(column.name, design.keep_case): at for at, column in enumerate(columns)}
     numbers = {each.variable for term in design.terms for each in term if each.levels is None}
+    position = positions_of(columns, numbers, design.keep_case)
     places = {variable: position[name_key(variable.name, design.keep_case)] for variable in numbers}
     return {
         v: float(moments.mean[at]) for v, at in places.items() if moments.mean[at] ** 2 > 4 * moments.variance[at] > 0

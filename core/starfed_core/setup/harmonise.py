@@ -3,6 +3,7 @@
 import math
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from starfed_core.base import limits
 from starfed_core.base.arrays import Indices, Vector
 from starfed_core.base.errors import BadMessage, InputError, listing
 from starfed_core.job.formula import Formula, Variable, parse_formula
-from starfed_core.job.spelling import level_key, level_order, name_key
+from starfed_core.job.spelling import level_key, level_order, name_key, positions_by_key
 from starfed_core.job.tables import Selection
 from starfed_core.maths.families.base import Family, LabelKind
 from starfed_core.protocol.documents import Column, Description, Design, Factor
@@ -58,12 +59,12 @@ def agree_on_design(sites: list[Site], selection: Selection, intercept: bool) ->
         return _sparse_design(sites)
     keep_case = selection.letter_case == "keep"
     columns, moments = unite_columns(sites, keep_case)
-    position = {name_key(column.name, keep_case): index for index, column in enumerate(columns)}
     if selection.formula:
         formula = parse_formula(selection.formula)
     else:
         products = tuple((Variable(name),) for name in selection.features or [c.name for c in columns])
         formula, intercept = Formula("", products, True, frozenset(), None), True
+    position = positions_of(columns, formula.variables, keep_case)
     if unknown := [v.name for v in formula.variables if name_key(v.name, keep_case) not in position]:
         raise InputError(f"no site describes the column {unknown[0]!r}")
     index_of = {variable: position[name_key(variable.name, keep_case)] for variable in formula.variables}
@@ -92,15 +93,22 @@ def relative_spreads(sites: list[Site], design: Design) -> Vector:
         return np.ones(design.width)
     columns, moments = unite_columns(sites, design.keep_case)
     shares = np.sqrt(moments.variance / np.maximum(moments.variance + moments.mean**2, 1e-300))
-    by_name = {name_key(column.name, design.keep_case): share for column, share in zip(columns, shares, strict=True)}
+    position = positions_of(columns, [each.variable for term in design.terms for each in term], design.keep_case)
 
     def share_of(factor: Factor) -> float:
         power = max(factor.power, 1.0)
         return (
-            1.0 if factor.levels else float(by_name[name_key(factor.variable.name, design.keep_case)] / power) ** power
+            1.0
+            if factor.levels
+            else float(shares[position[name_key(factor.variable.name, design.keep_case)]] / power) ** power
         )
 
     return np.repeat([math.prod(map(share_of, term)) for term in design.terms], design.term_widths)
+
+
+def positions_of(columns: list[Column], variables: Iterable[Variable], keep_case: bool) -> dict[str, int]:
+    """Among the united columns, by the key of the job's spelling."""
+    return positions_by_key([[each.name for each in variables], [column.name for column in columns]], keep_case)[1]
 
 
 def check_size(coefficients: int) -> None:
@@ -134,7 +142,7 @@ def _sparse_design(sites: list[Site]) -> tuple[Design, Moments]:
 
 
 def unite_columns(sites: list[Site], keep_case: bool) -> tuple[list[Column], Moments]:
-    keyed = [{name_key(c.name, keep_case): i for i, c in enumerate(site.description.columns)} for site in sites]
+    keyed = positions_by_key([[column.name for column in site.description.columns] for site in sites], keep_case)
     for site, own in zip(sites, keyed, strict=True):
         for having, keys, lacking, others in ((sites[0], keyed[0], site, own), (site, own, sites[0], keyed[0])):
             if extra := [having.description.columns[index].name for key, index in keys.items() if key not in others]:

@@ -156,3 +156,23 @@ def test_a_rare_value_of_the_label_stays_at_a_guarded_site(tmp_path):
     with recording() as exchanges:
         assert simulate_job(LocalJob.load(job), sources=sites).result.status == "converged"
     assert '"label_values":{"name":"died","levels":{"0":1,"1":1}}' in exchanges[1].reply.document
+
+
+@pytest.mark.parametrize(
+    "data", [{"label": "died"}, {"label": None, "formula": "died ~ age + `body mass` + sex + smokes"}]
+)
+@pytest.mark.parametrize("dotted", "ab")
+def test_a_site_that_exported_through_r_has_the_same_columns(tmp_path, data, dotted):
+    job = job_with(tmp_path)
+    for name in "ab":
+        path = tmp_path / f"{name}.csv"
+        path.write_text(path.read_text().replace("kilos", "body.mass" if name == dotted else "body mass"))
+    assert flat(converged({"data": job["data"] | data}).model) == pytest.approx(POOLED, abs=1e-6)
+
+
+def test_codes_that_count_as_written_do_so_in_prediction_too(tmp_path):
+    job = job_with(tmp_path, at_both={"sex": CLEAN.sex.map({"female": "0389", "male": "389"})}, codes={"sex": "text"})
+    converged(job, tmp_path / "out")
+    lines = cli("predict", tmp_path / "out", tmp_path / "a.csv").out.split()[1:]
+    expected = POOLED[0] + np.column_stack([CLEAN.age, CLEAN.kilos, CLEAN.sex == "male", CLEAN.smokes]) @ POOLED[1:]
+    assert [float(line.split(",")[1]) for line in lines] == pytest.approx(1 / (1 + np.exp(-expected[:120])), abs=1e-6)
