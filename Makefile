@@ -4,13 +4,17 @@ BIN := $(VENV)/bin
 PROTO := proto/starfed_proto/v1
 PROTOC := $(BIN)/python -m grpc_tools.protoc -Iproto $(PROTO)/federation.proto
 
-.PHONY: demo test lint proto clean
+.PHONY: demo test against-r lint proto clean
 
 demo: $(VENV)/.demo
 	$(BIN)/starfed demo
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+# Needs Rscript; Debian has it in r-base-core.
+against-r: $(VENV)/.test
+	PYTHONPATH=tests $(BIN)/python -m against_r
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -125,7 +125,7 @@ def predict(
     model: Annotated[
         Path, Argument(metavar="MODEL", help="A model.json or a site's coefficients.json, or its folder.")
     ],
-    files: Annotated[
+    file: Annotated[
         list[Path], Argument(metavar="FILE...", help="The rows; split by columns, each site's file or part.")
     ],
     unseen: Annotated[Unseen, Option(help="What a level that the model has not seen gives.")] = Unseen.blank,
@@ -141,5 +141,5 @@ def predict(
     from starfed_core.results.display.page import csv_text
 
     reading = _reading(encoding=encoding, separator=separator, decimal=decimal, sheet=sheet, header_line=header_line)
-    columns = predict_files(read_model(model), files, reading, unseen.value)
+    columns = predict_files(read_model(model), file, reading, unseen.value)
     sys.stdout.write(csv_text(list(columns), zip(*columns.values(), strict=True)))

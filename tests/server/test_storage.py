@@ -105,7 +105,7 @@ def test_a_stored_block_spares_a_resumed_run_its_work(tmp_path):
     data = write_columns(tmp_path, X, Y)
 
     def rounds(out, state):
-        local = LocalJob.load({"data": data})
+        local = LocalJob.load({"data": data, "method": {"full_batch": True}})
 
         async def script(address):
             clients = [Client(n, source, address, state=tmp_path / state / n) for n, source in local.sources().items()]

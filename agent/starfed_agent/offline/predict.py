@@ -14,7 +14,7 @@ from starfed_agent.data.frame import Rows
 from starfed_agent.data.recoding import for_recoding, recoded
 from starfed_agent.data.table import Wanted
 from starfed_agent.readers import read_table, require_file
-from starfed_core.base.arrays import Matrix
+from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.base.errors import BadMessage, InputError, listing
 from starfed_core.job.tables import Model, Reading
 from starfed_core.maths.families import FAMILIES, family_of
@@ -88,11 +88,16 @@ def predict(model: FittedModel, path: Path, overrides: Reading, unseen: Unseen) 
     if (rows.table.matrix is None) != (design.indices is None):
         raise InputError(f"{path.name} is not of the model's kind: one is LIBSVM data and the other a table")
     intercepts, coefficients = model.weights()
-    return predictions(model, linear_part(rows, design, coefficients, unseen, model.offset) + intercepts)
+    return predictions(model, linear_part(rows, design, coefficients, unseen, model.offset, intercepts))
 
 
 def linear_part(
-    rows: Rows, design: Design, coefficients: Matrix, unseen: Unseen, offset: Factor | None = None
+    rows: Rows,
+    design: Design,
+    coefficients: Matrix,
+    unseen: Unseen,
+    offset: Factor | None = None,
+    intercepts: Vector | float = 0.0,
 ) -> Matrix:
     """NaN for a row that cannot be predicted."""
     factors = [factor for term in design.terms for factor in term] + [*filter(None, [offset])]
@@ -108,7 +113,7 @@ def linear_part(
         log.warning("%d rows lack a value, and are left blank", (~usable).sum())
     usable &= known | (unseen == "reference")
     rows, part = rows.where(usable), np.full((len(usable), coefficients.shape[1]), np.nan)
-    part[usable] = design_matrix(rows, Plan(design=design)) @ coefficients
+    part[usable] = design_matrix(rows, Plan(design=design)) @ coefficients + intercepts
     if offset:
         part[usable] += rows.numbers(offset.variable)[:, None]
     return part

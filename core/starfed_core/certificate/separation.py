@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -63,19 +64,21 @@ def existence(rows: RowFacts, model: LocalModel | None, bound: Bound, may_certif
     is_definite = not null_space(hessian).size
     if is_definite and rows.has_row_bounds and reach < rows.most_move:
         return CERTIFIED
-    moves = (yield from rows.moves_a_row(step, rows.most_move)) if is_definite and rows.moves_a_row else None
-    if moves and not moves.moved:
-        return CERTIFIED
+    ask = partial(rows.moves_a_row, step, rows.most_move) if is_definite and rows.moves_a_row else None
+    if ask and reach < rows.measurements.moving_step / 2:  # asking costs a pass, and a separation's steps do not shrink
+        if not (yield from ask()).moved:
+            return CERTIFIED
+        rows.measurements.moving_step = float(reach)
     gram, free = (yield from rows.gram()), model.penalty.free_coordinates(model.point)
     relative = relative_curvatures(hessian[free][:, free], gram[free][:, free])
     if relative.size and relative[0] < (ceiling := VANISHED * (1.0 if rows.is_gram_local else relative[-1])):
-        if moves and moves.worsened and relative[0] > 1e-5 * ceiling:
+        if ask and relative[0] > 1e-5 * ceiling and (yield from ask()).worsened:
             return None  # rows on both sides are fitted almost exactly, and the minimum may lie between them
         weakest = weakest_directions(hessian[free][:, free], gram[free][:, free], 100 * ceiling)
         rows.measurements.vanished = np.zeros(len(free))
         rows.measurements.vanished[free] = weakest @ np.random.default_rng(0).uniform(1, 2, weakest.shape[1])
         return PARTLY_SEPARATED
-    return CERTIFIED if moves is None and 4 * rows.count * step @ gram @ step < 0.25 else None
+    return CERTIFIED if ask is None and 4 * rows.count * step @ gram @ step < 0.25 else None
 
 
 def _without_matrix(rows: RowFacts, gap: float) -> Flow[Ending | None]:

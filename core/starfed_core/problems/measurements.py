@@ -1,5 +1,6 @@
 """The least curvature, measured once and kept while the point stays near."""
 
+import math
 from dataclasses import dataclass
 
 from starfed_core.base.arrays import Mask, Vector
@@ -13,6 +14,8 @@ class Measurements:
     """Verdicts that were within the tolerance, but could not rule out a separation without a probe."""
     probed_curvature: float = 0.0
     """What the last probe found, against the design's Gram matrix."""
+    moving_step: float = math.inf
+    """The length of the last Newton step that was found to move some row."""
     vanished: Vector | None = None
     """Under separation: a direction in which every coefficient that grows without end takes part."""
     least_curvature: float | None = None

@@ -142,7 +142,7 @@ class ColumnFit(BlockFit):
         if problem.span.cancelling is not None:
             self.note_collinear(list(self._collinear))
         elif self._collinear:
-            self.note_aliased(self._aliased_terms(totals, withheld_too=True))
+            self.note_aliased(self._collinear, self._aliased_terms(totals, withheld_too=True))
         if model.inference:
             found = yield from infer_by_columns(problem, totals)
             summary = found.summary.model_copy(update={"collinear": list(self._collinear) or None})

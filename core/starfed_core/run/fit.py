@@ -1,6 +1,7 @@
 """The part of a run that depends on how the data is split."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -81,9 +82,12 @@ class Fit(ABC):
         if terms:
             self.progress.note(f"collinear or constant: {listing(terms, 30)}; these coefficients are not determined")
 
-    def note_aliased(self, terms: list[str]) -> None:
-        if terms:
-            self.progress.note(f"collinear or constant, given the terms before them, and dropped: {listing(terms, 30)}")
+    def note_aliased(self, involved: Sequence[str], dropped: Sequence[str]) -> None:
+        if dropped:
+            self.progress.note(
+                f"collinear or constant: {listing(involved, 30)}; "
+                f"the later ones are not determined, and were dropped: {listing(dropped, 30)}"
+            )
 
     def row_counts(self, sites: list[Site]) -> tuple[int, int]:
         """Rows used and rows dropped."""

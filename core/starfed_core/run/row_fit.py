@@ -161,7 +161,7 @@ class RowFit(Fit):
         if found.hessian is None:
             self.progress.note(WITHOUT_MATRICES)
             return
-        self.note_aliased(aliased_terms(problem.pooled.plan))
+        self.note_aliased(self._collinear, aliased_terms(problem.pooled.plan))
         self.note_collinear(collinear_terms(problem.pooled.plan, found.hessian))
         if problem.wants_inference and found.inference is None:
             again = yield from gather_totals(problem, found.point, curvature=False, phase="certificate", inference=True)

@@ -80,7 +80,7 @@ def test_collinear_and_constant_columns_are_named():
     X, y = make_data()
     outputs = fit(np.column_stack([X, X[:, 0] - 2 * X[:, 1], np.full(len(y), 0.1)]), y)
     assert outputs.model.inference.collinear == ["1", "2", "5", "6"]
-    assert outputs.model.standard_errors is None and outputs.model.coefficients["6"] == 0
+    assert outputs.model.aliased == ["5", "6"] and outputs.model.coefficients["6"] == 0
     assert outputs.result.objective == pytest.approx(reference.logistic_objective(X, y, reference.logistic(X, y)))
 
 

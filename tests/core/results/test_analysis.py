@@ -145,7 +145,7 @@ def test_sites_with_no_usable_row_or_one_row_change_nothing(tmp_path, method):
     result = converged({"data": {"files": files, "label": "sick", "features": ["a", "g"]}, "method": method})
     expected = smf.logit("sick ~ a + g", FRAME).fit(disp=0, tol=1e-12).params
     assert by_term(result.model["coefficients"]) == pytest.approx(by_term(expected.drop("Intercept")), abs=1e-5)
-    assert "no usable row at 'a', 'b'" in result.details["notes"][0]
+    assert "no usable row at 'a', 'b'" in "".join(result.details["notes"])
 
 
 def test_predict_keeps_every_row_and_states_what_it_cannot_predict(tmp_path):

@@ -10,8 +10,8 @@ from scipy.stats import poisson
 
 import reference
 import starfed
-from benchmarks.against_r import is_separated
-from benchmarks.generated_fits import generate
+from against_r.generated_fits import generate
+from against_r.outcomes import is_separated
 from processes import over_grpc
 from starfed_agent.offline.local_job import LocalJob
 from starfed_core.results.model import FittedModel
@@ -137,7 +137,7 @@ def test_one_huge_outlier_on_its_own_side_leaves_the_fit_of_the_other_rows(tmp_p
     expected = smf.glm("y ~ x", frame[1:], family=FAMILIES["logistic"]).fit(tol=1e-13)
     frame.loc[0, ["x", "y"]] = size, 1
     result = converged(job_for(tmp_path, frame, "y ~ x", "logistic"))
-    assert flat(result.model) == pytest.approx(list(expected.params), abs=1e-7) and result.details["rounds"] < 3 * 150
+    assert flat(result.model) == pytest.approx(list(expected.params), abs=1e-7) and result.details["rounds"] < 3 * 100
     assert result.model["standard_errors"]["x"] == pytest.approx(expected.bse["x"], rel=1e-5)
 
 

@@ -1,12 +1,12 @@
 """Sums apart from single sites' replies, and agents that lack an operation."""
 
+import numpy as np
 import pytest
 
 import reference
 import starfed
 from exchanges import recording
-from starfed.api import simulate_job
-from starfed_agent.offline.local_job import LocalJob
+from starfed_core.base.errors import InputError
 from starfed_core.methods.registry import METHODS, read_job
 from starfed_core.protocol.operation import FIRST_RELEASE_OPERATIONS
 from starfed_core.protocol.operations.describing import Describe
@@ -14,7 +14,7 @@ from starfed_core.run.coordinator import Coordinator
 from starfed_core.run.operations import OPERATION_NAMES
 from starfed_core.runtime.sites import Sites
 from starfed_simulation.world import World
-from support import fit, make_data, sources, weights_of, write_columns
+from support import fit, make_data, sources, weights_of
 
 X, Y = make_data()
 
@@ -46,14 +46,25 @@ def test_a_site_that_lacks_an_operation_with_no_fallback_is_told_to_upgrade():
         world.play()
 
 
-def test_an_agent_that_comes_back_older_is_asked_only_what_it_knows(tmp_path):
-    def downgrade(world):
-        if world.run.counts.total.rounds == 3 and world.agents[0].operations == OPERATION_NAMES:
+def downgrade(world):
+    if world.run.counts.total.rounds == 3 and world.agents[0].operations == OPERATION_NAMES:
+        world.agents[0].operations = FIRST_RELEASE_OPERATIONS
+        world.scheduler.connect(0, (), world.now)
+
+
+def test_an_agent_that_comes_back_older_is_asked_only_what_it_knows():
+    with recording() as exchanges:
+        outputs = fit(X, Y, {}, {"curvature": "none"}, 2, observe=downgrade)
+    asked = [{each.request.operation for each in exchanges if each.agent == agent} for agent in (0, 1)]
+    assert asked[0] <= FIRST_RELEASE_OPERATIONS and "difference" in asked[1]
+    assert weights_of(outputs) == pytest.approx(reference.logistic(X, Y), abs=5e-6)
+
+
+def test_one_that_would_pass_over_the_plans_basis_stops_the_run():
+    def downgrade_late(world):
+        if world.run.briefing.needs and world.agents[0].operations == OPERATION_NAMES:
             world.agents[0].operations = FIRST_RELEASE_OPERATIONS
             world.scheduler.connect(0, (), world.now)
 
-    with recording() as exchanges:
-        outputs = simulate_job(LocalJob.load({"data": write_columns(tmp_path, X, Y, 2)}), observe=downgrade)
-    asked = [each.request.operation for each in exchanges if each.agent == 0]
-    assert asked.count("block_project") < 2 and "block_norm" in asked
-    assert weights_of(outputs) == pytest.approx(reference.logistic(X, Y), abs=5e-6)
+    with pytest.raises(InputError, match=r"'s000' runs a version of Starfed that lacks the operation 'gram'"):
+        fit(np.column_stack([X, X[:, 0] + 1e-5 * X[:, 1] ** 2]), Y, sites=2, observe=downgrade_late)

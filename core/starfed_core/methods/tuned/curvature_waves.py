@@ -8,6 +8,7 @@ from starfed_core.certificate.by_rows import certifies_without_matrix, judge_tot
 from starfed_core.certificate.verdict import Verdict
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.prox import DenseMetric, QuadraticMetric
+from starfed_core.maths.spectra import is_clearly_definite
 from starfed_core.methods.driver.newton_step import newton_steps
 from starfed_core.methods.driver.search import Search, Steps
 from starfed_core.methods.tuned.along_curvature import OVERSHOOT, GradientWithCurvature, search_in_turn
@@ -35,6 +36,8 @@ class _CurvatureModels(SiteModels):
         super().__init__(problem)
         self._most_drift = self._drift = drift
         self._hessians: dict[int, PackedMatrix] = {}
+        self._is_in_doubt = False
+        """The Hessian is so near to singular that a verdict would have the design reviewed."""
         self._scale, self._skips_matrix, self._aim = 1.0, False, OVERSHOOT
 
     def begin(self, x: Vector) -> Steps[Totals]:
@@ -51,7 +54,9 @@ class _CurvatureModels(SiteModels):
         return self._hessians[agent].times(move)
 
     def metric(self) -> QuadraticMetric:
-        return DenseMetric(PackedMatrix.total(list(self._hessians.values())).dense(), units=self.problem.units)
+        hessian, least = PackedMatrix.total(list(self._hessians.values())).dense(), self.problem.least_trusted
+        self._is_in_doubt = bool(least) and not is_clearly_definite(hessian, least)
+        return DenseMetric(hessian, units=self.problem.units)
 
     def learn(self, fresh: Reports, overshot: bool) -> None:
         for agent, report in fresh.items():
@@ -73,7 +78,7 @@ class _CurvatureModels(SiteModels):
         gain = max(gap, _GAIN_WITH_LATE_SITES) if error else gap
         self._skips_matrix = not error and certifies_without_matrix(problem, x, objective, gradient, gain)
         self._aim = 1.0 if error else self._aim  # once sites have been late, a spare pass is no longer cheap
-        return gain * gap + error / self._scale < problem.tolerance * self._aim
+        return self._is_in_doubt or gain * gap + error / self._scale < problem.tolerance * self._aim
 
     def evaluate(self, x: Vector) -> Flow[Totals]:
         return gather_totals(self.problem, x, phase="certificate", inference=True, diagonal_only=self._skips_matrix)

@@ -1,26 +1,16 @@
-"""Starfed, from separate sites, against R's lm and glm on the pooled rows. It needs Rscript.
+"""Who is right where Starfed and R differ."""
 
-Where the two differ, 80-digit arithmetic says which is right. The run fails if that is ever not Starfed.
-"""
-
-import argparse
-import logging
 import re
-import subprocess
-import sys
-import tempfile
-from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.optimize import linprog
-from threadpoolctl import threadpool_limits
 
 import starfed
-from benchmarks.exact_fit import exact_fit, shares_left
-from benchmarks.generated_fits import GeneratedFit, generate
+from against_r.exact_fit import exact_fit, shares_left
+from against_r.generated_fits import GeneratedFit
 from starfed_core.base.arrays import Mask, Matrix, Vector
 
 _CLOSE = 1e-3
@@ -118,33 +108,3 @@ def _judge_refusal(result: starfed.Result, pooled: PooledFit, labels: Vector, we
         return "separated, where R gives numbers"
     exact = exact_fit(design, labels, weights, loss, np.zeros(kept.sum()))
     return "FAULT: called separated, but there is a minimum" if exact else "separated, where R gives numbers"
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", type=int, default=2000)
-    parser.add_argument("--seeds", type=int, nargs="*", help="only these")
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    options = parser.parse_args()
-    logging.disable(logging.WARNING)
-    seeds, counts = options.seeds or range(options.first, options.first + options.problems), Counter[str]()
-    with tempfile.TemporaryDirectory() as name, threadpool_limits(1):
-        folder, listed = Path(name), ["seed\tformula\tloss\tweighted"]
-        for seed in seeds:
-            (problem := generate(seed)).frame.to_csv(folder / f"{seed}.csv", index=False)
-            listed.append(f"{seed}\t{problem.formula}\t{problem.loss}\t{str(problem.is_weighted).upper()}")
-        (folder / "list.tsv").write_text("\n".join(listed) + "\n")
-        subprocess.run(["Rscript", Path(__file__).with_suffix(".R"), folder], check=True)
-        for seed in seeds:
-            problem = generate(seed)
-            result = starfed.simulate(problem.job(str(folder / f"{seed}.csv")) | {"method": {"max_rounds": 3000}})
-            counts[found := outcome(problem, result, PooledFit.read(folder / f"{seed}.r"))] += 1
-            if found.startswith("FAULT"):
-                print(seed, problem.loss, problem.formula, "weighted" * problem.is_weighted, found, flush=True)
-    for found, count in counts.most_common():
-        print(f"{count:6,} {found}")
-    sys.exit(any(found.startswith("FAULT") for found in counts))
-
-
-if __name__ == "__main__":
-    main()

@@ -1,0 +1,1 @@
+"""The comparison with R, which `make against-r` runs outside CI."""
