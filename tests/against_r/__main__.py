@@ -35,8 +35,12 @@ def main() -> None:
         subprocess.run(["Rscript", Path(__file__).with_name("pooled.R"), folder], check=True)
         for seed in seeds:
             problem = generate(seed)
-            result = starfed.simulate(problem.job(str(folder / f"{seed}.csv")) | {"method": {"max_rounds": 3000}})
-            counts[found := outcome(problem, result, PooledFit.read(folder / f"{seed}.r"))] += 1
+            try:
+                result = starfed.simulate(problem.job(str(folder / f"{seed}.csv")) | {"method": {"max_rounds": 3000}})
+                found = outcome(problem, result, PooledFit.read(folder / f"{seed}.r"))
+            except starfed.InputError as error:
+                found = f"FAULT: {error}"
+            counts[found] += 1
             if found.startswith("FAULT"):
                 print(seed, problem.loss, problem.formula, "weighted" * problem.is_weighted, found, flush=True)
     for found, count in counts.most_common():

@@ -20,6 +20,8 @@ class ExactFit:
     deviance: float
     distance: float
     """Of the starting point, in standard errors, in the worst direction."""
+    rounding: float
+    """How far a change in each coefficient's last binary digit can move it, likewise."""
 
 
 def _inverse(matrix: Any) -> Any:
@@ -39,11 +41,12 @@ def _mean_and_variance(loss: str, predictor: Any) -> tuple[Any, Any]:
     return mean, mean if loss == "poisson" else mean * (1 - mean)
 
 
-def _row_deviance(loss: str, label: Decimal, mean: Decimal) -> Decimal:
+def _row_deviance(loss: str, label: Decimal, predictor: Decimal, mean: Decimal) -> Decimal:
     if loss == "squared":
         return (label - mean) ** 2
     if loss == "logistic":
-        return -2 * (mean if label else 1 - mean).ln()
+        against = -predictor if label else predictor
+        return 2 * (max(against, 0) + (1 + (-abs(against)).exp()).ln())
     return 2 * (mean - label + (label * (label / mean).ln() if label else 0))
 
 
@@ -66,8 +69,10 @@ def exact_fit(design: Matrix, labels: Vector, weights: Vector, loss: str, start:
                 dispersion = w @ (y - mean) ** 2 / (len(y) - len(x)) if loss == "squared" else 1
                 distance = float((x - first) @ information @ (x - first) / dispersion) ** 0.5
                 errors = np.sqrt((dispersion * covariance.diagonal()).astype(float))
-                deviance = w @ [_row_deviance(loss, *row) for row in zip(y, mean, strict=True)]
-                return ExactFit(x.astype(float), errors, float(deviance), distance)
+                deviance = w @ [_row_deviance(loss, *row) for row in zip(y, X @ x, mean, strict=True)]
+                last_digits = np.spacing(np.abs(x.astype(float)))
+                rounding = float(last_digits @ np.sqrt((information.diagonal() / dispersion).astype(float)))
+                return ExactFit(x.astype(float), errors, float(deviance), distance, rounding)
     return None
 
 

@@ -85,7 +85,7 @@ def outcome(problem: GeneratedFit, result: starfed.Result, pooled: PooledFit) ->
     if exact is None:
         return "FAULT: converged, but there is no minimum"
     apart = np.maximum(np.abs(estimates[kept] - exact.coefficients), np.abs(errors[kept] - exact.errors)) / exact.errors
-    if apart.max() > _CLOSE or exact.distance > 10 * _CLOSE:
+    if apart.max() > _CLOSE or exact.distance > 10 * _CLOSE + exact.rounding:
         return f"FAULT: converged, but {apart.max():.0e} from the exact fit, and {exact.distance:.0e} in all"
     if not np.isclose(model["inference"]["deviance"], exact.deviance, 1e-5):
         return "FAULT: another deviance than the exact fit's"

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from starfed_agent.data.frame import Rows
 from starfed_agent.data.threads import map_columns
-from starfed_core.base.arrays import Indices, Mask, Vector
+from starfed_core.base.arrays import Indices, Mask, Vector, row_chunks
 from starfed_core.protocol.coordinates import mixing
 from starfed_core.protocol.documents import Design, Factor, Plan
 from starfed_core.setup.moments import Moments
@@ -28,9 +28,19 @@ def known_levels(rows: Rows, design: Design) -> Mask:
 def design_matrix(rows: Rows, plan: Plan) -> Any:
     """Dense if the columns mostly are, else sparse. An unknown level counts as the reference."""
     matrix = _centred_and_scaled(rows, plan)
-    if not plan.basis:
-        return matrix
-    return sparse.csr_array(matrix @ mixing(plan)) if sparse.issparse(matrix) else matrix @ mixing(plan).toarray()
+    return _in_basis(matrix, mixing(plan)) if plan.basis else matrix
+
+
+def _in_basis(matrix: Any, weights: Any) -> Any:
+    """A replaced column is a small remainder of large ones, so it is summed in the processor's widest precision."""
+    weights, chunks = weights.astype(np.longdouble), row_chunks(matrix.shape[0], matrix.size // (matrix.shape[0] or 1))
+    if sparse.issparse(matrix):
+        parts = [(matrix[chunk].astype(np.longdouble) @ weights).astype(float) for chunk in chunks or [slice(0)]]
+        return sparse.vstack(parts, format="csr")
+    changed = np.empty((len(matrix), weights.shape[1]), order="F")
+    for chunk in chunks:
+        changed[chunk] = matrix[chunk].astype(np.longdouble) @ weights
+    return changed
 
 
 def _centred_and_scaled(rows: Rows, plan: Plan) -> Any:

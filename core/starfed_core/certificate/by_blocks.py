@@ -9,7 +9,7 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector, total, weighted_gram
 from starfed_core.certificate.block_check import BlockCheck, CheckedBlock, fit_name
-from starfed_core.certificate.gap import PROVEN, USEFUL_PENALTY, Bound, LocalModel
+from starfed_core.certificate.gap import PROVEN, USEFUL_PENALTY, Bound, LocalModel, is_exact_fit
 from starfed_core.certificate.probe import ProbeSpace
 from starfed_core.certificate.separation import VANISHED, RowFacts
 from starfed_core.certificate.stall import is_level
@@ -88,6 +88,8 @@ def examine_blocks(problem: BlockProblem, is_strict: bool = False) -> Flow[Verdi
 def squared_error(problem: BlockProblem, objective: float) -> float:
     last, penalty = problem.last, problem.penalty
     if not isinstance(last, Predictions) or penalty.value(np.ones(1)) or penalty.has_bounds:
+        return math.inf
+    if is_exact_fit(objective, copy.copy(last).value(np.zeros(last.size)), problem.rule.tolerance):
         return math.inf
     return last.family.squared_error(objective, last.size, last.size)
 

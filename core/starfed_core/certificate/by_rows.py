@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from starfed_core.base.arrays import Mask, Matrix, Vector
-from starfed_core.certificate.gap import LocalModel, gap_scale, penalty_suffices
+from starfed_core.certificate.gap import LocalModel, gap_scale, is_exact_fit, penalty_suffices
 from starfed_core.certificate.lanczos import least_curvature
 from starfed_core.certificate.probe import ProbeSpace
 from starfed_core.certificate.separation import VANISHED, RowFacts
@@ -33,7 +33,9 @@ def scale_at(problem: Problem, objective: float) -> float:
 
 
 def _squared_error(problem: Problem, objective: float) -> float:
-    if problem.family is None or not problem.model.is_unpenalised:
+    assert problem.gathered.references is not None
+    is_exact = is_exact_fit(objective, problem.gathered.references[1], problem.tolerance)
+    if problem.family is None or not problem.model.is_unpenalised or is_exact:
         return math.inf
     return problem.family.squared_error(objective, sum(problem.pooled.rows), problem.pooled.plan.total_weight)
 

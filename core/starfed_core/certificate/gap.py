@@ -27,6 +27,11 @@ def gap_scale(objective: float, at_origin: float, at_natural_start: float, squar
     return min(gain, max(1e4 * squared_error, 1e-15 * max(abs(at_natural_start), abs(objective)), 1e-300))
 
 
+def is_exact_fit(objective: float, at_natural_start: float, tolerance: float) -> bool:
+    """With residuals under 100 tolerances of the label's spread, standard errors are 0 for all that one can tell."""
+    return 0 <= objective <= (100 * tolerance) ** 2 * at_natural_start
+
+
 def penalty_suffices(penalty: Penalty, diagonal: Vector) -> bool:
     inside = penalty.penalised
     return bool(penalty.l2.any() and (USEFUL_PENALTY * diagonal[inside] <= penalty.l2[inside]).all())

@@ -60,7 +60,9 @@ class Evidence(Generic[Found]):
 def judge(evidence: Evidence[Found], tolerance: float, progress: Progress) -> Flow[Verdict[Found]]:
     totals, rows, bound = evidence.totals, evidence.rows, evidence.bound
     scale = gap_scale(totals.objective, *evidence.references, evidence.squared_error)
-    gap, ending = bound.gap / scale, None
+    # So far out that rounding swallows the Newton step, the bound is 0; but such a point is no better than the start.
+    shortfall = totals.objective - min(evidence.references) - 1e-12 * abs(totals.objective)
+    gap, ending = max(bound.gap, shortfall if evidence.is_convex else 0.0) / scale, None
     progress.objective, progress.gap = totals.objective, min(gap, 1.0)
     if rows and not rows.is_any_misfitted:
         ending = SEPARATED

@@ -56,7 +56,10 @@ class QuadraticMetric(Metric):
 
     def decrease(self, penalty: Penalty, gradient: Vector, x: Vector) -> tuple[float, Vector]:
         """How far the quadratic model at x can fall, and the step that gets there."""
-        step = self.step(penalty, gradient, x, 1.0) - x
+        if penalty.is_separable and not (penalty.has_l1 or penalty.has_bounds):  # x plus the step may round to x
+            step = self.step(penalty, gradient + penalty.l2 * x, np.zeros(len(x)), 1.0)
+        else:
+            step = self.step(penalty, gradient, x, 1.0) - x
         fall = -(gradient @ step + 0.5 * step @ self.times(step) + penalty.change(x, step))
         # The exact fall is at least the quadratic term, which has no cancellation.
         return max(float(fall), 0.5 * float(step @ (self.times(step) + penalty.l2 * step))), step

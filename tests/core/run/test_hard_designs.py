@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from patsy import dmatrix
+from scipy.special import expit
 from scipy.stats import poisson
 
 import reference
@@ -137,7 +138,7 @@ def test_one_huge_outlier_on_its_own_side_leaves_the_fit_of_the_other_rows(tmp_p
     expected = smf.glm("y ~ x", frame[1:], family=FAMILIES["logistic"]).fit(tol=1e-13)
     frame.loc[0, ["x", "y"]] = size, 1
     result = converged(job_for(tmp_path, frame, "y ~ x", "logistic"))
-    assert flat(result.model) == pytest.approx(list(expected.params), abs=1e-7) and result.details["rounds"] < 3 * 100
+    assert flat(result.model) == pytest.approx(list(expected.params), abs=1e-7) and result.details["rounds"] < 3 * 80
     assert result.model["standard_errors"]["x"] == pytest.approx(expected.bse["x"], rel=1e-5)
 
 
@@ -233,3 +234,14 @@ def test_generated_problems_agree_with_statsmodels(tmp_path):
             assert result.model["standard_errors"]["x"] == pytest.approx(expected.bse["x1"], rel=1e-3), seed
             compared += 1
     assert compared >= 25
+
+
+def test_a_step_that_is_taken_back_leaves_no_matrix_behind(tmp_path):
+    """Heavy weights make Newton's steps overshoot here, to where some curvature is nearly gone."""
+    (problem := generate(3619)).frame.to_csv(tmp_path / "all.csv", index=False)
+    job = problem.job(str(tmp_path / "all.csv"))
+    frame, model = problem.frame, converged(job).model
+    u = (frame.u - frame.u.mean()) / frame.u.std()
+    chances = expit(np.column_stack([frame.u**0, frame.x, frame.u, frame.u**2, frame.u**3]) @ flat(model))
+    score = np.column_stack([u**0, frame.x, u, u**2, u**3]).T @ (frame.w * (frame.y - chances)) / frame.w.sum()
+    assert np.abs(score).max() < 1e-8

@@ -55,6 +55,8 @@ class _WholeGradient(AtPoint, Operation[ValuedContribution]):
 
 
 class SecantModels(SiteModels):
+    overshoot = 3.0
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         layout, pooled = problem.layout, problem.pooled

@@ -3,6 +3,8 @@
 While no site is late this is Newton's method, less the matrices that have hardly changed.
 """
 
+import math
+
 from starfed_core.base.arrays import Vector
 from starfed_core.certificate.by_rows import certifies_without_matrix, judge_totals, scale_at
 from starfed_core.certificate.verdict import Verdict
@@ -32,10 +34,13 @@ def search_along_curvature(problem: Problem, start: Vector, drift: float) -> Sea
 
 
 class _CurvatureModels(SiteModels):
+    overshoot = 0.0  # the next step starts from the old point, and needs the old matrices
+
     def __init__(self, problem: Problem, drift: float) -> None:
         super().__init__(problem)
         self._most_drift = self._drift = drift
         self._hessians: dict[int, PackedMatrix] = {}
+        self._decrement = math.inf
         self._is_in_doubt = False
         """The Hessian is so near to singular that a verdict would have the design reviewed."""
         self._scale, self._skips_matrix, self._aim = 1.0, False, OVERSHOOT
@@ -74,7 +79,9 @@ class _CurvatureModels(SiteModels):
         problem = self.problem
         self._scale = scale_at(problem, objective - decrement / 2)
         problem.progress.objective, gap = objective, min(decrement / self._scale, 1.0)
-        problem.progress.gap, self._drift = gap, min(gap, self._most_drift)
+        # A drift is a mean over rows, and misses a far outlier's curvature. Slow progress shows that.
+        is_slow, self._decrement = not error and decrement > 0.3 * self._decrement, decrement
+        problem.progress.gap, self._drift = gap, 0.0 if is_slow else min(gap, self._most_drift)
         gain = max(gap, _GAIN_WITH_LATE_SITES) if error else gap
         self._skips_matrix = not error and certifies_without_matrix(problem, x, objective, gradient, gain)
         self._aim = 1.0 if error else self._aim  # once sites have been late, a spare pass is no longer cheap

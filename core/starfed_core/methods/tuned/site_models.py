@@ -12,7 +12,8 @@ import math
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,7 @@ from starfed_core.problems.totals import Totals
 from starfed_core.protocol.ledger import Ledger
 from starfed_core.protocol.operation import Operation
 from starfed_core.runtime.flow import Flow
+from starfed_core.runtime.outcome import CERTIFIED
 
 _PASSES_BETWEEN_VERDICTS = 64
 _FORGIVEN_WAVES = 16
@@ -58,6 +60,9 @@ def reports_of(found: Totals) -> Reports:
 
 
 class SiteModels(ABC):
+    overshoot: ClassVar[float]
+    """A step has gone too far to learn from if F rose by this multiple of what its slope promised."""
+
     def __init__(self, problem: Problem) -> None:
         self.problem, self.ledger = problem, Ledger(problem.layout)
         self.reports: Reports = {}
@@ -127,7 +132,8 @@ def search_in_waves(models: SiteModels, x: Vector) -> Steps[Totals]:
         objective, gradient, errors = models.at(x)
         recent.append(objective + errors.sum())
         fall, step = models.metric().decrease(problem.penalty, gradient, x)
-        trial = x + length * step
+        if not np.isfinite(trial := x + length * step).all() or math.isnan(fall):
+            raise Overflow("a step is not finite")
         problem.progress.point = trial.copy
         is_near = models.is_next_worth_judging(x, objective, gradient, 2 * fall, errors.sum())
         is_judged = is_near or passes % _PASSES_BETWEEN_VERDICTS == 0 or length < 1e-12
@@ -143,7 +149,8 @@ def search_in_waves(models: SiteModels, x: Vector) -> Steps[Totals]:
             continue
         is_better = _absorb(models, fresh, x, trial, slope=abs(float(gradient @ (trial - x))), ceiling=max(recent))
         if is_judged and (is_better or not is_near or length < 1e-3):
-            yield (yield from models.judge(found))
+            verdict = yield from models.judge(found)
+            yield verdict if is_better or verdict.ending is CERTIFIED else replace(verdict, ending=None)
         if is_better:
             x, length = trial, min(4 * length, 1.0)
             continue
@@ -156,8 +163,9 @@ def search_in_waves(models: SiteModels, x: Vector) -> Steps[Totals]:
 def _absorb(models: SiteModels, fresh: Reports, x: Vector, trial: Vector, slope: float, ceiling: float) -> bool:
     """Learn from a wave and, if F is no higher at the trial than at x, move the models there. Where late sites
     leave F only modelled, it need only be under the ceiling."""
-    old, reports = models.reports, models.reports | fresh
-    models.learn(fresh, overshot=models.at(trial, reports)[0] > models.at(x)[0] + 3 * slope)
+    old, reports, (modelled, _, errors) = models.reports, models.reports | fresh, models.at(x)
+    risen, limit = models.at(trial, reports)[0], modelled + errors.sum() + models.overshoot * slope
+    models.learn(fresh, overshot=not (risen <= limit or is_level(risen, limit)))
     reports = old | fresh  # without the matrices, which the models now hold
     (before, old_gradient, _), (after, new_gradient, _) = models.at(x), models.at(trial, reports)
     if all(report.point is trial for report in reports.values()) and all(each.point is x for each in old.values()):
