@@ -27,7 +27,7 @@ def known_levels(rows: Rows, design: Design) -> Mask:
 
 def design_matrix(rows: Rows, plan: Plan) -> Any:
     """Dense if the columns mostly are, else sparse. An unknown level counts as the reference."""
-    matrix = _centred_and_scaled(rows, plan)
+    matrix = _centred_and_scaled(rows, plan, np.longdouble if plan.basis and plan.basis.replaced else np.float64)
     return _in_basis(matrix, mixing(plan)) if plan.basis else matrix
 
 
@@ -43,7 +43,8 @@ def _in_basis(matrix: Any, weights: Any) -> Any:
     return changed
 
 
-def _centred_and_scaled(rows: Rows, plan: Plan) -> Any:
+def _centred_and_scaled(rows: Rows, plan: Plan, precision: type[np.floating[Any]]) -> Any:
+    """A mean that a far outlier sets would round the other rows' values, which a basis then magnifies."""
     design, lead = plan.design, int(plan.intercept)
     center = np.array(plan.center) if plan.center else np.zeros(design.width)
     scale = np.array(plan.scale) if plan.scale else np.ones(design.width)
@@ -51,7 +52,7 @@ def _centred_and_scaled(rows: Rows, plan: Plan) -> Any:
         return _from_libsvm(rows, plan, center, scale)
     count, shape = len(rows), (len(rows), lead + design.width)
     is_dense = design.width <= 2 * len(design.terms) + 8
-    values = np.zeros(shape, order="F") if is_dense else np.zeros((count, lead + len(design.terms)))
+    values = np.zeros(shape, precision, "F") if is_dense else np.zeros((count, lead + len(design.terms)), precision)
     columns = np.zeros((0, 0) if is_dense else values.shape, dtype=np.int32)
     values[:, :lead] = 1.0
     starts = np.cumsum([0, *design.term_widths])
@@ -60,7 +61,7 @@ def _centred_and_scaled(rows: Rows, plan: Plan) -> Any:
         (within, value), start, slot = _term_entries(rows, design.terms[number]), starts[number], lead + number
         if within is None:
             column = values[:, lead + start if is_dense else slot]
-            np.subtract(value, center[start], out=column)
+            np.subtract(value, center[start], out=column, dtype=precision)
             if plan.scale:
                 column /= scale[start]
             if not is_dense:

@@ -11,6 +11,7 @@ from scipy.stats import poisson
 
 import reference
 import starfed
+from against_r.exact_fit import exact_fit
 from against_r.generated_fits import generate
 from against_r.outcomes import is_separated
 from processes import over_grpc
@@ -245,3 +246,18 @@ def test_a_step_that_is_taken_back_leaves_no_matrix_behind(tmp_path):
     chances = expit(np.column_stack([frame.u**0, frame.x, frame.u, frame.u**2, frame.u**3]) @ flat(model))
     score = np.column_stack([u**0, frame.x, u, u**2, u**3]).T @ (frame.w * (frame.y - chances)) / frame.w.sum()
     assert np.abs(score).max() < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("seed", "terms"),
+    [(5404, "x + g * u"), (5689, "0 + g + x + u + I(u**2) + I(u**3)"), (5917, "x + far + g")],
+    ids=["a minimum far out", "a light level that is overshot", "an outlier that sets the mean"],
+)
+def test_weighted_fits_at_the_edge_of_precision_match_exact_arithmetic(tmp_path, seed, terms):
+    (problem := generate(seed)).frame.to_csv(tmp_path / "all.csv", index=False)
+    frame, model = problem.frame, converged(problem.job(str(tmp_path / "all.csv"))).model
+    design = dmatrix(terms, frame, return_type="dataframe")
+    found = {"Intercept": model["intercept"]} | model["coefficients"]
+    start = np.array([found[name.replace("[T.", "[").replace(" ** ", "^")] for name in design.columns])
+    exact = exact_fit(design.to_numpy(), frame.y.to_numpy(float), frame.w.to_numpy(float), "logistic", start)
+    assert np.abs((start - exact.coefficients) / exact.errors).max() < 1e-3

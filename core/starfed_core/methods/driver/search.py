@@ -34,9 +34,10 @@ def drive(search: Search[Found], rule: StopRule, progress: Progress) -> Flow[Ver
             if event.ending:
                 return event
             detector.record(event.objective, event.gap)
+            is_setback = last is not None and event.objective > last.objective + abs(last.objective)
+            last, progress.is_improving = last if last and is_setback else event, not detector.fruitless
             if detector.fruitless >= search.stall_limit:
-                return replace(event, ending=STALLED)
-            last, progress.is_improving = event, not detector.fruitless
+                return replace(last, ending=STALLED)
             event = next(search.steps, None)
             continue
         try:

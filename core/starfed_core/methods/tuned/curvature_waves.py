@@ -5,6 +5,8 @@ While no site is late this is Newton's method, less the matrices that have hardl
 
 import math
 
+import numpy as np
+
 from starfed_core.base.arrays import Vector
 from starfed_core.certificate.by_rows import certifies_without_matrix, judge_totals, scale_at
 from starfed_core.certificate.verdict import Verdict
@@ -44,6 +46,7 @@ class _CurvatureModels(SiteModels):
         self._is_in_doubt = False
         """The Hessian is so near to singular that a verdict would have the design reviewed."""
         self._scale, self._skips_matrix, self._aim = 1.0, False, OVERSHOOT
+        self._overshoots, self._damping = 0, 0.0
 
     def begin(self, x: Vector) -> Steps[Totals]:
         found = yield from gather_totals(self.problem, x)
@@ -61,9 +64,17 @@ class _CurvatureModels(SiteModels):
     def metric(self) -> QuadraticMetric:
         hessian, least = PackedMatrix.total(list(self._hessians.values())).dense(), self.problem.least_trusted
         self._is_in_doubt = bool(least) and not is_clearly_definite(hessian, least)
+        if self._damping:
+            hessian = hessian + np.diag(self._damping * self.problem.units)
         return DenseMetric(hessian, units=self.problem.units)
 
     def learn(self, fresh: Reports, overshot: bool) -> None:
+        # A row far on its wrong side pulls without curvature, and then no share of a Newton step is short enough.
+        self._overshoots = self._overshoots + 1 if overshot else 0
+        if self._overshoots >= 6:
+            self._damping = 1e-4
+        elif not overshot:
+            self._damping = self._damping / 4 if self._damping > 1e-14 else 0.0
         for agent, report in fresh.items():
             if report.hessian is not None and not overshot:
                 self._hessians[agent] = report.hessian

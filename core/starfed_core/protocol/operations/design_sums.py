@@ -57,7 +57,7 @@ class MovesARow(AtPoint, Query[ReachReply]):
 
     def answer(self, local: Local) -> ReachReply:
         move, for_worse = rows_of(local).row_moves(self.point, self.step)
-        return ReachReply(float(not move < self.most_move), float(for_worse > 0.1 * move))
+        return ReachReply(float(not move < self.most_move), float(for_worse > 1e-4 * move))
 
 
 @dataclass(frozen=True)
