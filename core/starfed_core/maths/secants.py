@@ -11,6 +11,8 @@ from starfed_core.maths.prox import cholesky
 
 _ASYMMETRY = 0.01
 """Two pairs that disagree by more than this share were not made by one quadratic."""
+_FLAT = 1e-5
+"""A move between nearly equal columns says nothing of the scale in the other directions."""
 
 
 class SecantMatrix:
@@ -19,7 +21,7 @@ class SecantMatrix:
     def __init__(self, prior: MomentMatrix, memory: int, has_flat_directions: bool) -> None:
         """`has_flat_directions`: there are fewer rows than coordinates, so a move's curvature understates theirs."""
         self.prior, self._memory, self._has_flat_directions = prior, memory, has_flat_directions
-        self.scale = 1.0
+        self.scale, self._steepest = 1.0, 0.0
         self._moves = self.changes = self.shrinking = np.zeros((0, len(prior.variance)))
 
     def times(self, x: Vector) -> Vector:
@@ -29,7 +31,9 @@ class SecantMatrix:
         curvature, expected = float(move @ change), float(move @ self.prior.times(move))
         if not curvature > 1e-14 * self.scale * expected > 0:
             return
-        self.scale = curvature / expected
+        self._steepest = max(self._steepest, curvature / expected)
+        if curvature / expected > _FLAT * self._steepest:
+            self.scale = curvature / expected
         if self._has_flat_directions:
             self.scale = math.sqrt(change @ self.prior.solve(change) / expected)
         move, change = self._conjugated(move, change)
