@@ -47,7 +47,7 @@ def _row_deviance(loss: str, label: Decimal, predictor: Decimal, mean: Decimal) 
     if loss == "logistic":
         against = -predictor if label else predictor
         return 2 * (max(against, 0) + (1 + (-abs(against)).exp()).ln())
-    return 2 * (mean - label + (label * (label / mean).ln() if label else 0))
+    return 2 * (mean - label + (label * (label.ln() - predictor) if label else 0))
 
 
 def exact_fit(design: Matrix, labels: Vector, weights: Vector, loss: str, start: Vector) -> ExactFit | None:
