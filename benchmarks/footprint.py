@@ -38,7 +38,7 @@ def polars_read(path: str) -> Figures:
     return {"seconds": time.perf_counter() - start}
 
 
-def _world(tables: dict[str, Any], sources: dict[str, Source]) -> World:
+def _world(tables: dict[str, Any], sources: dict[str, Source]) -> World[Coordinator]:
     return World(Coordinator(LocalJob.load(tables).job, list(sources)), sources)
 
 
@@ -67,7 +67,7 @@ def many(settings: str) -> Figures:
     world = World(Coordinator(job, list(instance.sources)), instance.sources)
     spent, last = 0.0, time.perf_counter()
 
-    def observe(world: World) -> None:
+    def observe(world: World[Coordinator]) -> None:
         nonlocal spent, last
         now = time.perf_counter()
         spent, last = spent + (now - last) * (world.scheduler.phase == "training"), now

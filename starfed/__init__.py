@@ -4,19 +4,21 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from starfed.api import Result, run, serve_agent, simulate
+    from starfed.api import Result, describe, run, serve_agent, simulate
     from starfed.estimators import StarfedClassifier as StarfedClassifier
     from starfed.estimators import StarfedRegressor as StarfedRegressor
+    from starfed.study import Hub
     from starfed_agent.sources.function import LocalFunction, SampleStream
     from starfed_core.base.errors import InputError
 
 __version__ = "0.1.0"
 # The two estimators are public too. They need an extra, so `import *` leaves them out.
-__all__ = ["InputError", "LocalFunction", "Result", "SampleStream", "run", "serve_agent", "simulate"]
+__all__ = ["Hub", "InputError", "LocalFunction", "Result", "SampleStream", "describe", "run", "serve_agent", "simulate"]
 
 # Imported on first use, so that the command line can set thread counts before NumPy loads.
 _HOMES = {
-    "starfed.api": ("Result", "run", "serve_agent", "simulate"),
+    "starfed.api": ("Result", "describe", "run", "serve_agent", "simulate"),
+    "starfed.study": ("Hub",),
     "starfed.estimators": ("StarfedClassifier", "StarfedRegressor"),
     "starfed_agent.sources.function": ("LocalFunction", "SampleStream"),
     "starfed_core.base.errors": ("InputError",),

@@ -14,7 +14,10 @@ from threadpoolctl import threadpool_limits
 from starfed_agent.offline.local_job import JobLike, LocalJob
 from starfed_agent.sources.base import Source
 from starfed_agent.sources.function import FunctionSource, LocalFunction, SampleStream
+from starfed_core.job.tables import Faults
+from starfed_core.results.description import StudyDescription
 from starfed_core.run.coordinator import Coordinator
+from starfed_core.run.describing import Describing
 from starfed_proto.storage import own_folder
 from starfed_server.outputs import Outputs
 from starfed_simulation.world import Observer, World
@@ -58,6 +61,19 @@ def simulate(
     """Fit a job in this process, on a virtual clock. `functions`, by agent name, stand in for the job's data."""
     sources = None if functions is None else {name: FunctionSource(name, each) for name, each in functions.items()}
     return _result(simulate_job(LocalJob.load(job), None if out is None else Path(out), sources))
+
+
+def describe(job: JobLike) -> dict[str, Any]:
+    """The contents of description.json, for a job whose files are here."""
+    return describe_files(LocalJob.load(job)).document()
+
+
+def describe_files(local: LocalJob) -> StudyDescription:
+    sources = local.sources()
+    run = Describing(local.job.model_copy(update={"faults": Faults()}), local.taking_part(list(sources)))
+    World(run, sources).play()
+    assert run.description is not None
+    return run.description
 
 
 def serve_agent(

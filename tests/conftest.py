@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 
 from processes import Processes
 from releases import RELEASES, Version, install
+from study import Study
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)
 settings.load_profile("seeded")
@@ -32,3 +33,16 @@ def today():
     version = Version()
     yield version
     version.close()
+
+
+@pytest.fixture
+def make_study(tmp_path):
+    made = []
+
+    def make(*arguments, **options):
+        made.append(Study(tmp_path, *arguments, **options))
+        return made[-1]
+
+    yield make
+    for study in made:
+        study.stop()

@@ -5,7 +5,7 @@ import json
 from collections.abc import Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import grpc
 
@@ -13,19 +13,20 @@ from starfed_core.base import limits
 from starfed_core.base.errors import InputError
 from starfed_proto import SERVICE
 from starfed_proto.endpoint import Address, Bundle
+from starfed_proto.proxies import Proxy, routes_to
 from starfed_proto.v1 import federation_pb2 as wire
 
 KEEPALIVE_MS = 10_000
 Result = TypeVar("Result")
 
 
-def choose_security(address: Address, tls: Path | None, insecure: bool) -> Bundle | None:
+def choose_security(address: Address, tls: Path | None, insecure: bool, as_server: bool = False) -> Bundle | None:
     if tls and insecure:
         raise InputError("give --tls or --insecure, not both")
     if tls:
         from starfed_proto.identity import check_bundle  # cryptography is slow to import
 
-        return check_bundle(Bundle.read(tls))
+        return check_bundle(Bundle.read(tls), as_server)
     if not (insecure or address.is_loopback):
         raise InputError(
             f"{address.host} is not loopback, so plain text is refused: give --tls DIR (see `starfed certs`), "
@@ -39,8 +40,9 @@ def _common_options() -> list[tuple[str, Any]]:
         ("grpc.max_send_message_length", limits.MESSAGE_BYTES),
         ("grpc.max_receive_message_length", limits.MESSAGE_BYTES),
         ("grpc.keepalive_time_ms", KEEPALIVE_MS),
-        ("grpc.keepalive_timeout_ms", 2 * KEEPALIVE_MS),
-        ("grpc.http2.ping_timeout_ms", 2 * KEEPALIVE_MS),
+        # Any data ends the first wait. The second is for the ping itself, which may queue behind a long message.
+        ("grpc.keepalive_timeout_ms", 6 * KEEPALIVE_MS),
+        ("grpc.http2.ping_timeout_ms", 3_600_000),
         ("grpc.keepalive_permit_without_calls", 1),
         ("grpc.http2.max_pings_without_data", 0),
     ]
@@ -55,19 +57,27 @@ def server_options() -> list[tuple[str, Any]]:
     ]
 
 
-def open_channel(address: Address, bundle: Bundle | None) -> grpc.aio.Channel:
+def open_channel(address: Address, bundle: Bundle | None, proxy: Proxy | None = None) -> grpc.aio.Channel:
+    return cast(grpc.aio.Channel, _open(grpc.aio, address, bundle, proxy))
+
+
+def open_blocking_channel(address: Address, bundle: Bundle | None, proxy: Proxy | None) -> grpc.Channel:
+    return cast(grpc.Channel, _open(grpc, address, bundle, proxy))
+
+
+def _open(flavour: Any, address: Address, bundle: Bundle | None, proxy: Proxy | None) -> Any:
     options = [
         *_common_options(),
-        ("grpc.enable_http_proxy", int(not address.is_loopback)),
+        ("grpc.http_proxy", proxy.url) if proxy else ("grpc.enable_http_proxy", 0),
         ("grpc.enable_retries", 0),
         # A connection of its own: a shared one would also share its reconnection backoff.
         ("grpc.use_local_subchannel_pool", 1),
     ]
     target = f"dns:///{address}"
     if bundle is None:
-        return grpc.aio.insecure_channel(target, options)
+        return flavour.insecure_channel(target, options)
     credentials = grpc.ssl_channel_credentials(bundle.trusted, bundle.key, bundle.certificate)
-    return grpc.aio.secure_channel(target, credentials, options)
+    return flavour.secure_channel(target, credentials, options)
 
 
 def run_async(coroutine: Coroutine[Any, Any, Result]) -> Result:
@@ -83,12 +93,15 @@ def run_async(coroutine: Coroutine[Any, Any, Result]) -> Result:
 
 
 async def fetch_status(address: Address, bundle: Bundle | None) -> dict[str, Any]:
-    async with open_channel(address, bundle) as channel:
-        ask: Any = channel.unary_unary(f"/{SERVICE}/Status")
-        try:
-            reply = await ask(b"", timeout=10)
-        except grpc.RpcError:
-            from starfed_proto.identity import diagnose
+    from starfed_proto.diagnosis import diagnose
 
-            raise InputError(f"no status from {address}: {diagnose(address, bundle) or 'no server answers'}") from None
-    return dict(json.loads(wire.StatusReply.FromString(reply).document))
+    for proxy in (routes := routes_to(address)):
+        async with open_channel(address, bundle, proxy) as channel:
+            ask: Any = channel.unary_unary(f"/{SERVICE}/Status")
+            try:
+                return dict(json.loads(wire.StatusReply.FromString(await ask(b"", timeout=10)).document))
+            except grpc.aio.AioRpcError as error:
+                if error.code() is grpc.StatusCode.PERMISSION_DENIED:
+                    raise InputError(f"no status from {address}: {error.details()}") from None
+    obstacle = await asyncio.to_thread(diagnose, address, bundle, routes[0])
+    raise InputError(f"no status from {address}: {'no server answers; ' * (not obstacle.is_lasting)}{obstacle.cause}")

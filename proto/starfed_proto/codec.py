@@ -9,6 +9,8 @@ from starfed_core.base import limits
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.protocol.envelope import Payload, Reply, Request
+from starfed_proto.parts import Part
+from starfed_proto.study import Agenda, Stances
 from starfed_proto.v1 import federation_pb2 as wire
 
 _MOST_NAMES, _MOST_OPERATIONS = 64, 1024
@@ -21,12 +23,15 @@ class Hello:
     name: str
     instance: str
     operations: tuple[str, ...] = ()
+    takes_parts: bool = False
+    standing: bool = False
 
 
 @dataclass(frozen=True)
 class Finish:
     status: str
     reason: str
+    fit: str = ""
 
 
 @dataclass(frozen=True)
@@ -39,12 +44,19 @@ PONG = wire.AgentMessage(pong=wire.Ping()).SerializeToString()
 
 
 def encode_hello(hello: Hello) -> bytes:
-    inner = wire.Hello(protocol=hello.protocol, name=hello.name, instance=hello.instance, operations=hello.operations)
-    return wire.AgentMessage(hello=inner).SerializeToString()
+    return wire.AgentMessage(hello=wire.Hello(**vars(hello))).SerializeToString()
 
 
 def encode_finish(finish: Finish) -> bytes:
-    return wire.ServerMessage(finish=wire.Finish(status=finish.status, reason=finish.reason)).SerializeToString()
+    return wire.ServerMessage(finish=wire.Finish(**vars(finish))).SerializeToString()
+
+
+def encode_agenda(agenda: Agenda) -> bytes:
+    return _within_limit(wire.ServerMessage(agenda=agenda.text()).SerializeToString())
+
+
+def encode_stances(stances: Stances) -> bytes:
+    return wire.AgentMessage(stances=stances.text()).SerializeToString()
 
 
 def encode_request(request: Request) -> bytes:
@@ -68,25 +80,34 @@ def encode_reply(reply: Reply) -> bytes:
     return _within_limit(message.SerializeToString())
 
 
-def decode_from_server(data: bytes) -> Request | Finish | Ping:
+def decode_from_server(data: bytes) -> Request | Finish | Ping | Part | Agenda:
     message = wire.ServerMessage()
     kind = _parse(message, data)
     if kind == "request":
         got = message.request
         return Request(*_take_payload(got), got.operation, got.id, got.base, got.setup, got.fingerprint)
-    return Finish(message.finish.status, message.finish.reason) if kind == "finish" else Ping()
+    if kind == "part":
+        return Part(message.part.data, message.part.last)
+    if kind == "agenda":
+        return Agenda.parse(message.agenda)
+    return Finish(message.finish.status, message.finish.reason, message.finish.fit) if kind == "finish" else Ping()
 
 
-def decode_from_agent(data: bytes) -> Reply | Hello | Ping:
+def decode_from_agent(data: bytes) -> Reply | Hello | Ping | Part | Stances:
     message = wire.AgentMessage()
     kind = _parse(message, data)
     if kind == "reply":
         got = message.reply
         return Reply(*_take_payload(got), got.id, got.whole, got.document, got.refusal, got.overflow, got.needs_setup)
+    if kind == "part":
+        return Part(message.part.data, message.part.last)
+    if kind == "stances":
+        return Stances.parse(message.stances)
     if kind != "hello":
         return Ping()
     hello = message.hello
-    return Hello(hello.protocol, hello.name, hello.instance, tuple(hello.operations[:_MOST_OPERATIONS]))
+    operations = tuple(hello.operations[:_MOST_OPERATIONS])
+    return Hello(hello.protocol, hello.name, hello.instance, operations, hello.takes_parts, hello.standing)
 
 
 def _within_limit(data: bytes) -> bytes:

@@ -1,6 +1,10 @@
 """Where a server is, and the TLS files that one end holds."""
 
+import codecs
+import contextlib
 import ipaddress
+import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -30,6 +34,16 @@ class Address:
             return self.host.lower() == "localhost"
 
 
+_FILES = ("ca.pem", "cert.pem", "key.pem")
+
+
+def plain_pem(content: bytes) -> bytes:
+    """Without the byte-order marks, or the UTF-16, that Windows tools write and gRPC cannot read."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        content = content.decode("utf-16", errors="replace").encode()
+    return content.replace(codecs.BOM_UTF8, b"")
+
+
 @dataclass(frozen=True)
 class Bundle:
     """A folder with ca.pem (whom to trust), cert.pem and key.pem."""
@@ -42,6 +56,22 @@ class Bundle:
     @classmethod
     def read(cls, folder: Path) -> "Bundle":
         try:
-            return cls(folder, *((folder / name).read_bytes() for name in ("ca.pem", "cert.pem", "key.pem")))
+            return cls(folder, *(plain_pem((folder / name).read_bytes()) for name in _FILES))
         except OSError as error:
             raise InputError(f"--tls: {error.filename}: {error.strerror}; `starfed certs` makes such folders") from None
+
+    @contextlib.contextmanager
+    def as_files(self) -> Iterator[Path]:
+        """A folder for Python's ssl module, which loads keys only from files."""
+        contents = dict(zip(_FILES, (self.trusted, self.certificate, self.key), strict=True))
+        try:
+            is_plain = all((self.folder / name).read_bytes() == content for name, content in contents.items())
+        except OSError:
+            is_plain = False
+        if is_plain:
+            yield self.folder
+            return
+        with tempfile.TemporaryDirectory() as private:
+            for name, content in contents.items():
+                Path(private, name).write_bytes(content)
+            yield Path(private)

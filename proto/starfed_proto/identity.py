@@ -1,22 +1,24 @@
-"""Who a certificate says its holder is, and why a TLS connection fails."""
+"""Who a certificate says its holder is."""
 
+import contextlib
 import datetime
-import socket
-import ssl
 
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
+from cryptography.x509.oid import ExtendedKeyUsageOID
 
-from starfed_core.base.errors import InputError
-from starfed_proto.endpoint import Address, Bundle
+from starfed_core.base.errors import InputError, listing
+from starfed_proto.endpoint import Bundle, plain_pem
 
-_EXPIRED, _NOT_YET_VALID, _WRONG_HOST = 10, 9, (62, 64)  # OpenSSL's verification codes
+ANALYST_UNIT = "starfed analyst"
+"""An analyst's certificate has this organisational unit."""
+SERVER_NAME = "starfed server"  # no agent's name has a space, so no agent can hold this one
 
 
 def load_certificates(pem: bytes, source: object) -> list[x509.Certificate]:
     try:
-        return x509.load_pem_x509_certificates(pem)
+        return x509.load_pem_x509_certificates(plain_pem(pem))
     except ValueError:
         raise InputError(f"{source} holds no PEM certificate") from None
 
@@ -26,8 +28,45 @@ def common_name(subject: x509.Name) -> str:
     return str(names[0].value) if len(names) == 1 else ""
 
 
-def holder(bundle: Bundle) -> str:
-    return common_name(load_certificates(bundle.certificate, bundle.folder / "cert.pem")[0].subject)
+def names_of(certificate: x509.Certificate) -> list[str]:
+    """The common name, then the DNS names among the alternative ones, where some authorities put the only name."""
+    names = [common_name(certificate.subject)]
+    if names != [SERVER_NAME]:
+        with contextlib.suppress(x509.ExtensionNotFound):
+            others = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+            names += others.get_values_for_type(x509.DNSName)
+    return list(filter(None, names))
+
+
+def is_analyst(certificate: x509.Certificate) -> bool:
+    units = certificate.subject.get_attributes_for_oid(x509.NameOID.ORGANIZATIONAL_UNIT_NAME)
+    return any(unit.value == ANALYST_UNIT for unit in units)
+
+
+def why_not_for_site(certificate: x509.Certificate, name: str) -> str | None:
+    """The rest of a sentence that begins "the certificate"."""
+    if is_analyst(certificate):
+        return "is an analyst's, and cannot join as a site"
+    if not (names := names_of(certificate)):
+        return f"names nobody; it needs {name!r} as its common name, or as a DNS name"
+    return None if name in names else f"is for the name {listing(names)}, not {name!r}"
+
+
+def own_certificate(bundle: Bundle) -> x509.Certificate:
+    return load_certificates(bundle.certificate, bundle.folder / "cert.pem")[0]
+
+
+def check_use(bundle: Bundle, as_server: bool) -> None:
+    try:
+        uses = own_certificate(bundle).extensions.get_extension_for_class(x509.ExtendedKeyUsage).value
+    except x509.ExtensionNotFound:
+        return
+    if (ExtendedKeyUsageOID.SERVER_AUTH if as_server else ExtendedKeyUsageOID.CLIENT_AUTH) not in uses:
+        role, use = ("a server", "serverAuth") if as_server else ("a client", "clientAuth")
+        raise InputError(
+            f"the certificate {bundle.folder / 'cert.pem'} may not be used by {role}: its extended key usage lacks "
+            f"{use}; have it issued again with that use"
+        )
 
 
 def is_issued_by(certificate: x509.Certificate, authorities: list[x509.Certificate]) -> bool:
@@ -40,7 +79,7 @@ def is_issued_by(certificate: x509.Certificate, authorities: list[x509.Certifica
     return False
 
 
-def check_bundle(bundle: Bundle) -> Bundle:
+def check_bundle(bundle: Bundle, as_server: bool = False) -> Bundle:
     path = bundle.folder / "cert.pem"
     certificate, now = load_certificates(bundle.certificate, path)[0], datetime.datetime.now(datetime.UTC)
     if now > certificate.not_valid_after_utc:
@@ -55,54 +94,5 @@ def check_bundle(bundle: Bundle) -> Bundle:
         raise InputError(f"{bundle.folder / 'key.pem'} is not an unencrypted PEM key") from None
     if key.public_key() != certificate.public_key():
         raise InputError(f"the key in {bundle.folder} does not belong to its certificate")
+    check_use(bundle, as_server)
     return bundle
-
-
-def diagnose(address: Address, bundle: Bundle | None) -> str | None:
-    """Why the server turns this client away, or None if it is merely down. gRPC reports both as UNAVAILABLE,
-    so this repeats the handshake with a library that says more."""
-    try:
-        connection = socket.create_connection((address.host, address.port), timeout=3)
-    except OSError:
-        return None
-    with connection:
-        return _try_tls(connection, address, bundle) if bundle else _try_plain(connection)
-
-
-def _try_plain(connection: socket.socket) -> str | None:
-    """Only to learn whether the server speaks TLS; nothing is sent over it."""
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
-    context.set_alpn_protocols(["h2"])
-    try:
-        context.wrap_socket(connection).close()
-    except OSError:
-        return None
-    return "the server takes TLS only; give --tls DIR with this site's certificate"
-
-
-def _try_tls(connection: socket.socket, address: Address, bundle: Bundle) -> str | None:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    context.load_verify_locations(bundle.folder / "ca.pem")
-    context.load_cert_chain(bundle.folder / "cert.pem", bundle.folder / "key.pem")
-    context.set_alpn_protocols(["h2"])
-    try:
-        secured = context.wrap_socket(connection, server_hostname=address.host)
-    except ssl.SSLCertVerificationError as error:
-        if error.verify_code in (_EXPIRED, _NOT_YET_VALID):
-            return f"the server's certificate has expired or is not valid yet ({error.verify_message})"
-        if error.verify_code in _WRONG_HOST:
-            return f"the server's certificate is not for the host name {address.host!r}"
-        return f"the server's certificate is from a foreign authority, not the one in {bundle.folder / 'ca.pem'}"
-    except ssl.SSLError as error:
-        return "the server does not speak TLS" if error.reason == "WRONG_VERSION_NUMBER" else None
-    except OSError:
-        return None
-    with secured:
-        try:
-            accepted = bool(secured.recv(1))  # a gRPC server opens with its settings
-        except TimeoutError:
-            return None
-        except OSError:
-            accepted = False
-    return None if accepted else "the server rejects this certificate: it has expired, or is from a foreign authority"

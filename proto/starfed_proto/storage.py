@@ -3,41 +3,89 @@
 import base64
 import contextlib
 import hashlib
+import logging
 import os
+import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 from filelock import FileLock, Timeout
 
 from starfed_core.base.arrays import Vector
-from starfed_core.base.errors import InputError
+from starfed_core.base.errors import BadMessage, InputError
+from starfed_core.protocol.documents import Document
+
+log = logging.getLogger("starfed")
 
 
 class Damaged(Exception):
     """A sealed file that is not as it was written."""
 
 
+_IS_WINDOWS = os.name == "nt"
+_PAUSES = (0.01, 0.05, 0.2, 0.5, 1.0, 2.0)
+_PRIVATE_SINCE = {(3, 11): 10, (3, 12): 4}
+"""The patch releases from which `os.mkdir` on Windows turns mode 0o700 into an access list."""
+
+
+def open_for_writing(path: Path, flags: int, mode: int) -> int:
+    """Without O_BINARY, Windows would rewrite line ends."""
+    return os.open(path, os.O_WRONLY | os.O_CREAT | getattr(os, "O_BINARY", 0) | flags, mode)
+
+
+def move(source: Path, target: Path) -> None:
+    """Windows refuses while a virus scanner or another reader holds either file, which mostly passes."""
+    for pause in _PAUSES if _IS_WINDOWS else ():
+        with contextlib.suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(pause)
+    source.replace(target)
+
+
+def sync_folder(folder: Path) -> None:
+    """A new name outlasts a power cut only once its folder is written. Windows, and some mounts, cannot be asked."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 def write_atomically(path: Path, content: bytes, mode: int = 0o666, keep_old_as: Path | None = None) -> None:
     draft = path.with_name(f".{path.name}.part")
     try:
         draft.unlink(missing_ok=True)
-        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+        with os.fdopen(open_for_writing(draft, os.O_EXCL, mode), "wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
         if keep_old_as and path.exists():
-            path.replace(keep_old_as)
-        draft.replace(path)
+            move(path, keep_old_as)
+        move(draft, path)
+        sync_folder(path.parent)
     except OSError as error:
         with contextlib.suppress(OSError):
             draft.unlink()
-        raise InputError(f"cannot write {path}: {error.strerror}; what was stored before is untouched") from None
+        hint = "; if another program has it open, close that" * (_IS_WINDOWS and isinstance(error, PermissionError))
+        raise InputError(f"cannot write {path}: {error.strerror}{hint}; what was stored before is untouched") from None
 
 
-def make_folder(folder: Path) -> None:
+def make_key_folder(folder: Path) -> None:
+    """On Windows a file's mode protects nothing, and a key is as private as the folder that it is made in."""
+    is_too_old = sys.version_info.micro < _PRIVATE_SINCE.get(sys.version_info[:2], 0)
+    if _IS_WINDOWS and (is_too_old or folder.exists()):
+        log.warning("other users may be able to read the key in %s; restrict that folder with icacls", folder)
+    make_folder(folder, is_private=_IS_WINDOWS)
+
+
+def make_folder(folder: Path, is_private: bool = False) -> None:
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        folder.mkdir(0o700 if is_private else 0o777, parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
 
@@ -75,6 +123,24 @@ def unseal(kind: str, newest: int, content: bytes, source: Path) -> str:
     if int(words[2]) > newest:
         raise InputError(f"{source} has format {int(words[2])}, from a later Starfed; this one reads up to {newest}")
     return body.decode(errors="replace")
+
+
+Stored = TypeVar("Stored", bound=Document)
+
+
+def write_sealed(path: Path, kind: str, document: Document, mode: int = 0o666) -> None:
+    """In format 1."""
+    write_atomically(path, seal(kind, 1, document.text()), mode)
+
+
+def read_sealed(path: Path, kind: str, document: type[Stored]) -> Stored | None:
+    """None if there is no such file. Raises `Damaged`."""
+    try:
+        return document.parse(unseal(kind, 1, path.read_bytes(), path))
+    except FileNotFoundError:
+        return None
+    except (BadMessage, OSError) as error:
+        raise Damaged(f"{path} cannot be read: {getattr(error, 'strerror', error)}") from None
 
 
 def vector_to_text(vector: Vector) -> str:

@@ -1,30 +1,51 @@
-"""Binding an agent's name to its certificate."""
+"""Binding a caller's name and role to its TLS certificate."""
 
 import datetime
+from typing import Any
 
 from cryptography import x509
 
-from starfed_proto.endpoint import Bundle
-from starfed_proto.identity import common_name, is_issued_by, load_certificates
-from starfed_server.hub import Context
+from starfed_core.base.errors import InputError
+from starfed_proto.endpoint import Bundle, plain_pem
+from starfed_proto.identity import common_name, is_analyst, is_issued_by, load_certificates, names_of, why_not_for_site
 
 
-class NameCheck:
-    """TLS has verified the chain already. A site's own authority, in authorities/NAME.pem, vouches for NAME alone."""
+class Admission:
+    """TLS has verified the chain already. A site's own authority, in authorities/NAME.pem, vouches for NAME alone.
+    Each method refuses by raising `InputError`."""
 
     def __init__(self, bundle: Bundle) -> None:
         self._common = load_certificates(bundle.trusted, bundle.folder / "ca.pem")
-        paths = sorted((bundle.folder / "authorities").glob("*.pem"))
-        self._own = {path.stem: load_certificates(path.read_bytes(), path) for path in paths}
-        self.trusted = b"\n".join([bundle.trusted, *(path.read_bytes() for path in paths)])
+        chains = {path: plain_pem(path.read_bytes()) for path in sorted((bundle.folder / "authorities").glob("*.pem"))}
+        self._own = {path.stem: load_certificates(chain, path) for path, chain in chains.items()}
+        self.trusted = b"\n".join([bundle.trusted, *chains.values()])
 
-    def __call__(self, name: str, context: Context) -> str | None:
-        (pem,) = context.auth_context()["x509_pem_cert"]
-        certificate = x509.load_pem_x509_certificate(pem)
-        if (holder := common_name(certificate.subject)) != name:
-            return f"the certificate is for the name {holder!r}, not {name!r}"
-        if certificate.not_valid_after_utc < datetime.datetime.now(datetime.UTC):
-            return f"the certificate of {name!r} has expired"
+    def site(self, name: str, context: Any) -> None:
+        certificate = _presented(context)
+        if cause := why_not_for_site(certificate, name):
+            raise InputError(f"the certificate {cause}")
         if self._own and not is_issued_by(certificate, self._own.get(name, self._common)):
-            return f"the certificate is from a foreign authority, one that may not vouch for {name!r}"
-        return None
+            raise InputError(f"the certificate is from a foreign authority, one that may not vouch for {name!r}")
+
+    def analyst(self, context: Any) -> str:
+        certificate = _presented(context)
+        if not (is_analyst(certificate) and self._is_common(certificate)):
+            raise InputError("this needs an analyst's certificate, from `starfed certs DIR --analyst NAME`")
+        return common_name(certificate.subject)
+
+    def member(self, context: Any) -> None:
+        certificate = _presented(context)
+        is_site = any(is_issued_by(certificate, self._own.get(name, [])) for name in names_of(certificate))
+        if not (is_site or self._is_common(certificate)):
+            raise InputError("the certificate is from a site's own authority, which vouches for that site alone")
+
+    def _is_common(self, certificate: x509.Certificate) -> bool:
+        return not self._own or is_issued_by(certificate, self._common)
+
+
+def _presented(context: Any) -> x509.Certificate:
+    (pem,) = context.auth_context()["x509_pem_cert"]
+    certificate = x509.load_pem_x509_certificate(pem)
+    if certificate.not_valid_after_utc < datetime.datetime.now(datetime.UTC):
+        raise InputError("the certificate has expired")
+    return certificate

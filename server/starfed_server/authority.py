@@ -2,6 +2,7 @@
 
 import datetime
 import ipaddress
+import os
 import re
 from pathlib import Path
 
@@ -12,15 +13,19 @@ from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKey
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from starfed_core.base.errors import InputError
-from starfed_proto.identity import common_name, load_certificates
-from starfed_proto.storage import make_folder, write_atomically
+from starfed_proto.endpoint import plain_pem
+from starfed_proto.identity import ANALYST_UNIT, SERVER_NAME, common_name, is_analyst, load_certificates
+from starfed_proto.storage import make_folder, make_key_folder, write_atomically
 
 PEM = serialization.Encoding.PEM
-_SERVER = "starfed server"  # no agent's name has a space, so no agent can hold this one
+_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|.*\.", re.IGNORECASE)
+"""Names that Windows cannot give a folder."""
 _AUTHORITY_DAYS = 3650
 
 
 def check_agent_name(name: str) -> str:
+    if os.name == "nt" and _DEVICE.fullmatch(name):
+        raise InputError(f"{name!r} cannot name a folder on Windows; choose another name")
     if not re.fullmatch(r"\w[\w.@+-]*", name) or len(name.encode()) > 64 or name.lower() in ("server", "authority"):
         raise InputError(
             f"{name!r} cannot name a certificate: use up to 64 letters, digits and . _ - @ +, "
@@ -29,15 +34,16 @@ def check_agent_name(name: str) -> str:
     return name
 
 
-def _subject(name: str) -> x509.Name:
-    return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)])
+def _subject(name: str, for_analyst: bool = False) -> x509.Name:
+    unit = [x509.NameAttribute(NameOID.ORGANIZATIONAL_UNIT_NAME, ANALYST_UNIT)] * for_analyst
+    return x509.Name([*unit, x509.NameAttribute(NameOID.COMMON_NAME, name)])
 
 
 def _own_key(folder: Path) -> ec.EllipticCurvePrivateKey:
     """The folder's key, made if it has none. A key is never overwritten."""
     path = folder / "key.pem"
     if not path.exists():
-        make_folder(folder)
+        make_key_folder(folder)
         private = serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
         write_atomically(path, ec.generate_private_key(ec.SECP256R1()).private_bytes(PEM, *private), mode=0o600)
     try:
@@ -51,7 +57,7 @@ def _own_key(folder: Path) -> ec.EllipticCurvePrivateKey:
 
 def _read(path: Path) -> bytes:
     try:
-        return path.read_bytes()
+        return plain_pem(path.read_bytes())
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
 
@@ -90,22 +96,34 @@ class Authority:
     def issue_server(self, hosts: list[str]) -> Path:
         """It also serves as a client's, so that `starfed status` works on the server's own machine."""
         folder, names = self._folder / "server", [_host_name(host) for host in hosts]
-        self._issue(folder, _SERVER, _own_key(folder).public_key(), names)
+        self._issue(folder, _subject(SERVER_NAME), _own_key(folder).public_key(), names)
         return folder
 
-    def issue_agent(self, name: str) -> Path:
+    def issue_agent(self, name: str, for_analyst: bool = False) -> Path:
+        folder = self._folder_of(name, for_analyst)
+        self._issue(folder, _subject(name, for_analyst), _own_key(folder).public_key())
+        return folder
+
+    def _folder_of(self, name: str, for_analyst: bool) -> Path:
+        """A bundle keeps its holder and role: where letter case does not count, `North` would take `north`'s key."""
         folder = self._folder / check_agent_name(name)
-        self._issue(folder, name, _own_key(folder).public_key())
+        try:
+            old = x509.load_pem_x509_certificate(plain_pem((folder / "cert.pem").read_bytes()))
+        except (OSError, ValueError):
+            return folder
+        if is_analyst(old) != for_analyst or common_name(old.subject) != name:
+            role = "analyst" if is_analyst(old) else "site"
+            raise InputError(f"{folder} belongs to the {role} {common_name(old.subject)!r}; use another name")
         return folder
 
-    def sign(self, name: str, path: Path) -> Path:
+    def sign(self, name: str, path: Path, for_analyst: bool = False) -> Path:
         try:
             request = x509.load_pem_x509_csr(_read(path))
         except ValueError:
             raise InputError(f"{path} holds no PEM signing request") from None
         if not request.is_signature_valid or common_name(request.subject) != name:
             raise InputError(f"{path} is not a valid request for {name!r}; it names {common_name(request.subject)!r}")
-        self._issue(self._folder / check_agent_name(name), name, request.public_key())
+        self._issue(self._folder_of(name, for_analyst), _subject(name, for_analyst), request.public_key())
         return self._folder / name
 
     def trust(self, name: str, path: Path) -> Path:
@@ -117,10 +135,10 @@ class Authority:
         return target
 
     def _issue(
-        self, folder: Path, name: str, key: CertificatePublicKeyTypes, hosts: list[x509.GeneralName] | None = None
+        self, folder: Path, name: x509.Name, key: CertificatePublicKeyTypes, hosts: list[x509.GeneralName] | None = None
     ) -> None:
         uses = [ExtendedKeyUsageOID.CLIENT_AUTH] + [ExtendedKeyUsageOID.SERVER_AUTH] * bool(hosts)
-        builder = _draft(_subject(name), key, self._days).issuer_name(self._certificate.subject)
+        builder = _draft(name, key, self._days).issuer_name(self._certificate.subject)
         builder = builder.add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
         builder = builder.add_extension(x509.ExtendedKeyUsage(uses), critical=False)
         issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key())

@@ -9,7 +9,7 @@ from pydantic import Field
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.protocol.documents import Document
 from starfed_core.results.document import PathPoint
-from starfed_core.run.coordinator import Snapshot
+from starfed_core.run.coordinator import Coordinator, Snapshot
 from starfed_core.runtime.costs import Counts
 from starfed_core.runtime.outcome import Ending
 from starfed_proto.storage import Damaged, seal, unseal, vector_from_text, vector_to_text, write_atomically
@@ -69,3 +69,13 @@ def load(folder: Path) -> tuple[Snapshot, Ending | None] | None:
     if paths:
         raise InputError(f"every checkpoint in {folder} is damaged; remove them to start anew, or use another --out")
     return None
+
+
+def belongs_to(snapshot: Snapshot, run: Coordinator) -> bool:
+    sizes = {len(snapshot.counts.agents), len(snapshot.fingerprints), len(run.names)}
+    return snapshot.identity == run.identity and len(sizes) == 1
+
+
+def remove(folder: Path) -> None:
+    for name in _NAMES:
+        (folder / name).unlink(missing_ok=True)

@@ -45,9 +45,10 @@ def serve_metrics(address: Address, bundle: Bundle | None, status: Callable[[], 
     registry = CollectorRegistry()
     registry.register(_StatusCollector(status))
     files = {"certfile": "cert.pem", "keyfile": "key.pem", "client_cafile": "ca.pem"}
-    tls: dict[str, Any] = {key: str(bundle.folder / name) for key, name in files.items()} if bundle else {}
     try:
-        server, _ = start_http_server(address.port, address.host, registry, client_auth_required=bool(bundle), **tls)
+        with bundle.as_files() if bundle else contextlib.nullcontext() as folder:
+            tls: dict[str, Any] = {key: str(folder / name) for key, name in files.items()} if folder else {}
+            server, _ = start_http_server(address.port, address.host, registry, client_auth_required=bool(tls), **tls)
     except OSError as error:
         raise InputError(f"--metrics: cannot listen on {address}: {error.strerror}") from None
     # By default the handshake runs where connections are accepted, and one silent client would block the rest.

@@ -1,18 +1,24 @@
 """The files that a run leaves in its folder."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from pydantic import TypeAdapter
+
+from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.results.display.page import csv_text
 from starfed_core.results.document import RunResult
 from starfed_core.results.model import FittedModel
 from starfed_core.run.coordinator import Coordinator
 from starfed_core.runtime.costs import TraceRow
 from starfed_core.runtime.outcome import Ending
-from starfed_proto.storage import write_atomically
+from starfed_proto.storage import move, write_atomically
 from starfed_server.report import render_report
+
+FILES = ("description.json", "model.json", "trace.csv", "report.html", "result.json")
 
 
 @dataclass(frozen=True)
@@ -25,26 +31,47 @@ class Outputs:
     def of(cls, run: Coordinator, ending: Ending) -> "Outputs":
         return cls(run.result(ending), run.model(ending), run.counts.trace)
 
+    @classmethod
+    def read(cls, files: Mapping[str, bytes]) -> "Outputs":
+        """Of a hub's files, all that a summary shows."""
+        try:
+            result = TypeAdapter(RunResult).validate_json(files["result.json"])
+            return cls(result, FittedModel.parse(files["model.json"].decode()) if "model.json" in files else None, [])
+        except (KeyError, ValueError, BadMessage):
+            raise InputError("the hub's results cannot be read; it may run a later version of Starfed") from None
+
+    @property
+    def fit(self) -> str:
+        """Split by columns: the name of the certificate."""
+        return self.model.split.fit if self.model and self.model.split else ""
+
     def write(self, folder: Path) -> None:
-        """result.json comes last, so whoever sees it finds the rest."""
-        model_path = folder / "model.json"
-        if self.model:
-            is_certified = self.model.status == "converged"
-            aside = None if is_certified or not _holds_certified(model_path) else folder / "model.previous.json"
-            write_atomically(model_path, _json(self.model.document()), keep_old_as=aside)
-        elif model_path.exists():  # an earlier run's, which must not pass for this one's
-            model_path.replace(folder / "model.previous.json")
-        write_atomically(folder / "trace.csv", csv_text(TraceRow._fields, self.trace).encode())
-        write_atomically(folder / "report.html", render_report(self.result, self.model, self.trace).encode())
-        write_atomically(folder / "result.json", _json(self.result.document()))
+        files = {
+            "trace.csv": csv_text(TraceRow._fields, self.trace).encode(),
+            "report.html": render_report(self.result, self.model, self.trace).encode(),
+            "result.json": json_bytes(self.result.document()),
+        }
+        write_files(folder, files | ({"model.json": json_bytes(self.model.document())} if self.model else {}))
 
 
-def _holds_certified(path: Path) -> bool:
+def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
+    """result.json comes last, so whoever sees it finds the rest."""
+    model, previous = folder / "model.json", folder / "model.previous.json"
+    if "result.json" in files and model.exists():
+        # An earlier run's model must not pass for this one's, and a certified one is not lost to one that is not.
+        is_displaced = "model.json" not in files
+        if is_displaced or (_is_certified(model.read_bytes()) and not _is_certified(files["model.json"])):
+            move(model, previous)
+    for name in filter(files.__contains__, FILES):
+        write_atomically(folder / name, files[name])
+
+
+def _is_certified(model: bytes) -> bool:
     try:
-        return bool(json.loads(path.read_bytes())["status"] == "converged")
-    except (OSError, ValueError, KeyError, TypeError):
+        return bool(json.loads(model)["status"] == "converged")
+    except (ValueError, KeyError, TypeError):
         return False
 
 
-def _json(document: dict[str, Any]) -> bytes:
+def json_bytes(document: dict[str, Any]) -> bytes:
     return (json.dumps(document, indent=1) + "\n").encode()

@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 
@@ -15,19 +16,20 @@ from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.run.coordinator import Coordinator
 from starfed_core.run.responder import Responder
 from starfed_core.runtime.outcome import Ending
-from starfed_core.runtime.scheduler import Scheduler
+from starfed_core.runtime.scheduler import Run, Scheduler
 from starfed_proto import codec
 
 _RESTART_SECONDS = 5.0
 _MOST_GRACE = 20_000
 
-Observer = Callable[["World"], None]
+Observer = Callable[["World[Coordinator]"], None]
+Played = TypeVar("Played", bound=Run)
 
 
-class World:
+class World(Generic[Played]):
     """Messages are encoded and decoded as on the wire, so bytes and bits are the same as there."""
 
-    def __init__(self, run: Coordinator, sources: Mapping[str, Source]) -> None:
+    def __init__(self, run: Played, sources: Mapping[str, Source]) -> None:
         self.run, self._faults = run, run.job.faults
         self._sources = [sources[name] for name in run.names]
         self.agents = [self._start_agent(agent) for agent in range(len(run.names))]
@@ -62,7 +64,7 @@ class World:
         return min(math.ceil(math.log(1e-12) / math.log1p(-heard)), _MOST_GRACE) if 0 < heard < 1 else 0
 
     @np.errstate(all="ignore")
-    def play(self, observe: Observer | None = None) -> Ending:
+    def play(self, observe: Callable[[Self], None] | None = None) -> Ending:
         """`observe` is called after every event, and may stop the scheduler."""
         scheduler, events = self.scheduler, self._events
         for agent in range(len(self.agents)):

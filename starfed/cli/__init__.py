@@ -9,7 +9,7 @@ import sys
 import typer
 
 from starfed import __version__
-from starfed.cli import fitting, operating, site
+from starfed.cli import analysing, fitting, operating, site, standing
 from starfed.terminal import start_logging
 from starfed_core.base.errors import InputError
 
@@ -19,6 +19,14 @@ for command in (
     fitting.run,
     fitting.simulate,
     fitting.bench,
+    operating.hub,
+    standing.site,
+    standing.review,
+    analysing.submit,
+    analysing.describe,
+    analysing.jobs,
+    analysing.fetch,
+    analysing.cancel,
     operating.server,
     site.agent,
     site.check,

@@ -2,7 +2,7 @@
 
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -54,7 +54,7 @@ def simulate(job: JobFile, out: Out = DEFAULT_OUT) -> None:
     local, shown = LocalJob.load(job), time.monotonic()
     with live_line() as show, catch_signals() as signals:
 
-        def observe(world: "World") -> None:
+        def observe(world: "World[Any]") -> None:
             nonlocal shown
             if signals:
                 world.scheduler.stop(Ending("incomplete", f"stopped by {signals[0]}"))

@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -21,31 +21,65 @@ from starfed.cli.options import (
 from starfed.terminal import live_line, print_table, progress_text, start_logging
 from starfed_core.base.errors import InputError, printable
 
+if TYPE_CHECKING:
+    from starfed_proto.endpoint import Address, Bundle
+
+Listen = Annotated[str, Option(metavar="HOST:PORT", help="Where sites connect.")]
+Metrics = Annotated[str | None, Option(metavar="HOST:PORT", help="Serve Prometheus metrics here.")]
+
+
+def hub(
+    folder: Annotated[Path, Argument(metavar="DIR", help="Holds the jobs and their results.")],
+    site: Annotated[list[str], Option(metavar="NAME", help="A site that may join; repeat it.")],
+    listen: Listen = DEFAULT_ADDRESS,
+    tls: Tls = None,
+    insecure: Insecure = False,
+    metrics: Metrics = None,
+    json_logs: JsonLogs = False,
+) -> None:
+    """Stay up, and run the jobs that analysts submit."""
+    from starfed_agent.offline.local_job import read_server_file
+    from starfed_server.hub import Hub
+
+    start_logging(json_logs)
+    serving = Hub(folder, site, read_server_file, *_ports(listen, tls, insecure, metrics))
+    serving.on_listening = lambda bound: log.info("listening on %s for %d sites", bound, len(site))
+    serving.serve()
+    log.info("stopped; the same command goes on with the open jobs")
+
+
+def _ports(
+    listen: str, tls: Path | None, insecure: bool, metrics: str | None
+) -> "tuple[Address, Bundle | None, Address | None]":
+    from starfed_proto.channel import choose_security
+    from starfed_proto.endpoint import Address
+
+    address, scraped = Address.parse(listen, "--listen"), Address.parse(metrics, "--metrics") if metrics else None
+    if scraped:
+        choose_security(scraped, tls, insecure, as_server=True)
+    return address, choose_security(address, tls, insecure, as_server=True), scraped
+
 
 def server(
     job: JobFile,
-    listen: Annotated[str, Option(metavar="HOST:PORT", help="Where agents connect.")] = DEFAULT_ADDRESS,
+    listen: Listen = DEFAULT_ADDRESS,
     out: Out = DEFAULT_OUT,
     tls: Tls = None,
     insecure: Insecure = False,
-    metrics: Annotated[str | None, Option(metavar="HOST:PORT", help="Serve Prometheus metrics here.")] = None,
+    metrics: Metrics = None,
+    linger: Annotated[float, Option(min=0, help="At the end, wait so many seconds for agents that are away.")] = 6.0,
     json_logs: JsonLogs = False,
 ) -> None:
-    """Run a job with agents that join from elsewhere. Resumes from the folder if it can."""
+    """Run one job with agents that join from elsewhere. Resumes from the folder if it can."""
     from starfed_agent.offline.local_job import LocalJob
-    from starfed_proto.channel import choose_security
-    from starfed_proto.endpoint import Address
     from starfed_server.driver import Server
 
     start_logging(json_logs)
-    local, address = LocalJob.load(job), Address.parse(listen, "--listen")
+    local = LocalJob.load(job)
     names = local.job.network.agents or list(local.job.data.files_by_agent())
     if not names:
         raise InputError(f"{job}: a server needs the names of its agents; set network.agents")
-    serving = Server(local.job, names, local.server_data(), out, address, choose_security(address, tls, insecure))
-    if metrics:
-        serving.metrics = Address.parse(metrics, "--metrics")
-        choose_security(serving.metrics, tls, insecure)
+    serving = Server(local.job, names, local.server_data(), out, *_ports(listen, tls, insecure, metrics), linger=linger)
     serving.on_listening = lambda bound: log.info("listening on %s for %d agents", bound, len(names))
     with live_line() as show:
         serving.on_status = lambda status: show(progress_text(status))
@@ -84,31 +118,37 @@ def certs(
     folder: Annotated[Path, Argument(metavar="DIR", help="Holds the authority and the bundles.")],
     host: Annotated[list[str] | None, Option(help="A name or address that agents reach the server by.")] = None,
     agent: Annotated[list[str] | None, Option(metavar="NAME", help="Make or renew this agent's bundle.")] = None,
+    analyst: Annotated[list[str] | None, Option(metavar="NAME", help="Make or renew this analyst's bundle.")] = None,
     request: Annotated[str | None, Option(metavar="NAME", help="At a site: make a key and a signing request.")] = None,
-    sign: Annotated[Path | None, Option(metavar="FILE", help="Sign the one --agent's request.")] = None,
+    sign: Annotated[Path | None, Option(metavar="FILE", help="Sign the one --agent's or --analyst's request.")] = None,
     trust: Annotated[Path | None, Option(metavar="FILE", help="Let this authority vouch for the one --agent.")] = None,
     days: Annotated[int, Option(min=1, max=3650, help="How long new certificates last.")] = 825,
 ) -> None:
-    """Make an authority and bundles for mutual TLS, or add to them. Repeat --host and --agent as needed."""
+    """Make an authority and bundles for mutual TLS, or add to them. Repeat --host, --agent and --analyst."""
     from starfed_server.authority import Authority, check_agent_name, write_request
 
-    agents = [check_agent_name(name) for name in agent or []]
+    holders = [(check_agent_name(name), False) for name in agent or []]
+    holders += [(check_agent_name(name), True) for name in analyst or []]
+    if both := set(agent or ()) & set(analyst or ()):
+        raise InputError(f"{min(both)!r} cannot be both a site and an analyst")
     if request:
-        if host or agents or sign or trust:
+        if host or holders or sign or trust:
             raise InputError("--request runs at a site, and goes with no other option")
         log.info("send %s to whoever holds the authority; the key stays here", write_request(folder, request))
         return
-    if not (host or agents):
-        raise InputError("give --host for the server's bundle, and --agent for each agent's")
-    if (sign or trust) and (len(agents) != 1 or (sign and trust)):
-        raise InputError("--sign and --trust each go with exactly one --agent")
+    if not (host or holders):
+        raise InputError(
+            "give --host for the server's bundle, --agent for each site's, and --analyst for each analyst's"
+        )
+    if (sign or trust) and (len(holders) != 1 or (trust and (sign or analyst))):
+        raise InputError("--sign and --trust each go with exactly one --agent; --sign also takes an --analyst")
     authority = Authority(folder, days)
     written = [authority.issue_server(host)] if host else []
     if sign:
-        written.append(authority.sign(agents[0], sign))
+        written.append(authority.sign(holders[0][0], sign, holders[0][1]))
     elif trust:
-        written.append(authority.trust(agents[0], trust))
+        written.append(authority.trust(holders[0][0], trust))
     else:
-        written += map(authority.issue_agent, agents)
+        written += [authority.issue_agent(*holder) for holder in holders]
     for path in written:
         log.info("wrote %s", path)

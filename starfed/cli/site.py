@@ -1,9 +1,9 @@
-"""Commands for a site."""
+"""The agent of one job, and a site's offline commands."""
 
-import json
 import math
 import signal
 import sys
+from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -18,7 +18,6 @@ from starfed_core.base.errors import InputError, printable
 
 if TYPE_CHECKING:
     from starfed_core.job.tables import Reading
-    from starfed_core.results.site_coefficients import SiteCoefficients
 
 MinRows = Annotated[int, Option(min=0, help="Refuse to take part with fewer usable rows.")]
 MinLevelRows = Annotated[int, Option(min=0, help="Refuse to disclose a level that fewer rows hold.")]
@@ -53,10 +52,13 @@ def agent(
     header_line: HeaderLine = None,
     patience: Annotated[float | None, Option(min=0, help="Give up after these seconds without a server.")] = None,
     flaky: Annotated[float, Option(min=0, max=1, help="Ignore this share of the requests, as a drill.")] = 0.0,
+    job: Annotated[Path | None, Option("--job", metavar="JOB", help="Answer only this job.")] = None,
     json_logs: JsonLogs = False,
 ) -> None:
-    """Hold a site's data and answer a server."""
+    """Hold a site's data and answer a server, for one job."""
+    from starfed_agent.offline.local_job import LocalJob
     from starfed_agent.service.client import Client
+    from starfed_agent.service.state import keep_coefficients
     from starfed_agent.sources.file import FileSource
     from starfed_proto.channel import choose_security
     from starfed_proto.endpoint import Address
@@ -67,26 +69,26 @@ def agent(
     address, source = Address.parse(server, "--server"), FileSource(name, data, policy, test_data)
     client = Client(name, source, address, choose_security(address, tls, insecure), state)
     client.patience, client.ignore_probability = math.inf if patience is None else patience, flaky
+    client.pinned = LocalJob.load(job).job if job else None
     try:
         finish = client.serve()
     except KeyboardInterrupt:
-        log.info("stopped; the server waits for this agent until its patience ends")
+        waits = "the server waits for this agent until its patience ends"
+        log.info("stopped; %s", waits if client.has_joined else "it never reached the server")
         raise typer.Exit(3) from None
     if finish.status == "refused":
         raise InputError(f"the server ended the run: {finish.reason}")
     log.info("the run ended as %s: %s", finish.status, finish.reason)
-    if finish.status == "converged" and source.own_solution:
-        _keep_coefficients(source.own_solution, state)
-    raise typer.Exit(0 if finish.status == "converged" else 3)
-
-
-def _keep_coefficients(own: "SiteCoefficients", state: Path | None) -> None:
-    from starfed_proto.storage import write_atomically
-
-    text = json.dumps(own.model_dump(mode="json", exclude_none=True), indent=1)
-    print(text)
-    if state:
-        write_atomically(state / "coefficients.json", text.encode())
+    if finish.status != "converged":
+        raise typer.Exit(3)
+    if text := keep_coefficients(source.own_solution, state, finish.fit):
+        print(text)
+    elif finish.fit and not release:
+        log.error(
+            "this site's coefficients are lost: it restarted after its last reply, and kept no --state; "
+            "fit the job again with another --out at the server"
+        )
+        raise typer.Exit(3)
 
 
 def _reading(**settings: Any) -> "Reading":
@@ -96,7 +98,7 @@ def _reading(**settings: Any) -> "Reading":
 
 
 def check(
-    file: Annotated[Path, Argument(metavar="FILE", help="This site's data.")],
+    file: Annotated[Path, Argument(metavar="FILE", help="This site's data, or its site file (.toml).")],
     job: Annotated[Path | None, Option("--job", metavar="JOB", help="The job, to see exactly what it gets.")] = None,
     name: Annotated[str | None, Option(help="This site's name in the job; by default the file's stem.")] = None,
     min_rows: MinRows = MIN_ROWS,
@@ -110,14 +112,23 @@ def check(
     """Show, offline, how a file will be read and what would be sent."""
     from starfed_agent.offline.check import check_file, check_job
     from starfed_agent.offline.local_job import LocalJob
+    from starfed_agent.sources.file import FileSource
+    from starfed_agent.sources.rows import file_loader
+    from starfed_agent.sources.site_file import SiteFile
     from starfed_core.job.tables import agent_name
 
     policy = Policy.of_site(min_rows, min_level_rows, max_levels, column, not no_curvature, release, header_line)
-    if job:
-        lines = check_job(file, name or agent_name(file.name), LocalJob.load(job).job, policy)
+    load: Callable[..., Any]
+    if file.suffix.lower() == ".toml":
+        if policy != Policy.of_site() or name:
+            raise InputError(f"{file} holds the site's name and rules, so it goes with no option but --job")
+        own = SiteFile.load(file)
+        snapshots = [store.current() for store in own.stores]
+        source, load = own.source(snapshots), snapshots[0].load
     else:
-        lines = check_file(file, _reading(header_line=header_line), policy)
-    for line in lines:
+        source, load = FileSource(name or agent_name(file.name), file, policy), file_loader(file)
+    reading = source.policy.reading(_reading())
+    for line in check_job(source, load, LocalJob.load(job).job) if job else check_file(load, reading, source.policy):
         print(printable(line))
 
 

@@ -20,6 +20,7 @@ from starfed_core.run.coordinator import Coordinator
 from starfed_proto import PROTOCOL, SERVICE, channel, codec
 from starfed_proto.channel import fetch_status, open_channel
 from starfed_proto.endpoint import Address
+from starfed_proto.proxies import routes_to
 from starfed_server.monitoring import serve_metrics
 from support import make_data, sources, weights_of, write_columns
 
@@ -113,7 +114,7 @@ def test_a_quiet_stream_outlives_many_pings(tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch:
         joins, join = [], Client._join
-        patch.setattr(Client, "_join", lambda self: (joins.append(self.name), join(self))[1])
+        patch.setattr(Client, "_join", lambda self, *more: (joins.append(self.name), join(self, *more))[1])
         assert over_grpc(job_of(), dict(sites), tmp_path, script=script).result.status == "converged"
     assert joins.count("s000") == 1
 
@@ -130,7 +131,9 @@ def test_a_proxy_is_bypassed_for_loopback_and_honoured_otherwise(tmp_path, monke
         for name in ("no_proxy", "NO_PROXY", "no_grpc_proxy", "grpc_proxy", "https_proxy", "HTTPS_PROXY"):
             monkeypatch.delenv(name, raising=False)
         monkeypatch.setenv("http_proxy", f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}")
-        async with open_channel(Address("consortium.invalid", 7461), None) as link:  # only our proxy hears of it
+        async with open_channel(
+            far := Address("consortium.invalid", 7461), None, *routes_to(far)
+        ) as link:  # only our proxy hears of it
             with pytest.raises(grpc.RpcError):
                 await link.unary_unary(f"/{SERVICE}/Status")(b"", timeout=5)
         await serve_all(address, sources(X, Y))
@@ -157,7 +160,7 @@ def test_strangers_duplicates_and_other_protocols_are_refused_and_the_run_goes_o
 
 
 def test_a_link_that_fell_silent_holds_up_no_one_and_gives_way_to_the_restarted_agent(tmp_path, monkeypatch):
-    monkeypatch.setattr("starfed_server.hub._PING_SECONDS", 0.3)
+    monkeypatch.setattr("starfed_server.switchboard._PING_SECONDS", 0.3)
     sites = sources(X, Y)
 
     async def script(address):
@@ -201,10 +204,11 @@ def test_an_agent_waits_for_its_server_with_a_capped_backoff_and_says_so(monkeyp
         await sleep(0.001)
 
     monkeypatch.setattr(asyncio, "sleep", noting)
-    monkeypatch.setattr("starfed_agent.service.client.log.info", lambda text, *values: said.append(text % values))
+    monkeypatch.setattr("starfed_agent.service.dialling.log.info", lambda text, *values: said.append(text % values))
     client = Client("a", sources(X, Y)["s000"], Address.parse(address := free_address(), ""))
     assert client.serve().status == "incomplete"
-    assert pauses[0] < 0.1 and 1 < max(pauses) <= 2 and f"waiting for the server at {address}" in said
+    assert pauses[0] < 0.1 and 1 < max(pauses) <= 2
+    assert said[0].startswith(f"waiting for the server at {address}: the connection was refused")
 
 
 def test_health_and_metrics(tmp_path):

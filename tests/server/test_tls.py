@@ -27,7 +27,7 @@ LOOPBACK = Address("127.0.0.1", 1)
 
 @pytest.fixture
 def certs(tmp_path, monkeypatch):
-    monkeypatch.setattr("starfed_agent.service.client._FIRST_PAUSE", 0.001)
+    monkeypatch.setattr("starfed_agent.service.dialling._FIRST_PAUSE", 0.001)
     for folder in ("ours", "theirs"):
         assert cli("certs", tmp_path / folder, "--host", "127.0.0.1", "--agent", "s000", "--agent", "s001").code == 0
     return tmp_path / "ours", tmp_path / "theirs"

@@ -99,6 +99,8 @@ class Table:
     unused: tuple[str, ...] = ()
     faults: tuple[tuple[str | None, InputError], ...] = ()
     """Only when a file is shown: each unusable column's name, or None for a row, with the cause."""
+    origin: "Table | None" = None
+    """At a standing site: the reading of all columns, by which a row is known from job to job."""
 
     def __len__(self) -> int:
         return len(self.lines)

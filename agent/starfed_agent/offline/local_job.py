@@ -57,9 +57,8 @@ class LocalJob:
     def server_data(self) -> Labels | Constraint | None:
         """The server's own file, where the data is split by columns or blocks."""
         data = self.job.data
-        if data.labels:
-            return read_labels(self.path(data.labels), self.job)
-        return read_constraint(self.path(data.constraint)) if data.partition == "blocks" and data.constraint else None
+        written = data.labels if data.partition != "blocks" else data.constraint
+        return read_server_file(self.job, self.path(written)) if written else None
 
     def taking_part(self, available: list[str]) -> list[str]:
         """Leaving an agent out changes the problem, so only network.agents does that."""
@@ -93,6 +92,12 @@ class LocalJob:
             table, shards = self.shards()
             return {name: table_source(name, table.take(rows)) for name, rows in shards.items()}
         return {name: FileSource(name, path, Policy(), test) for name, (path, test) in self.files().items()}
+
+
+def read_server_file(job: Job, path: Path) -> Labels | Constraint | None:
+    if job.data.partition == "rows":
+        return None
+    return read_labels(path, job) if job.data.partition == "columns" else read_constraint(path)
 
 
 def table_source(name: str, table: Table) -> RowSource:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from starfed_agent.data.design import matrix_moments
+from starfed_agent.data.floors import Floors
 from starfed_core.base.arrays import Mask, Matrix, Vector, pack, total
 from starfed_core.maths.families.base import Family, LabelKind, Nonsmooth, Piecewise
 from starfed_core.maths.packed import PackedMatrix
@@ -55,7 +56,10 @@ class Observations:
 class Regression(RowOracle):
     """The sum of weight times loss over this site's rows, divided by the weight of all sites."""
 
-    def __init__(self, data: Observations, family: Family, plan: Plan, held_out: Callable[[], Observations]) -> None:
+    def __init__(
+        self, data: Observations, family: Family, plan: Plan, held_out: Callable[[], Observations], floors: Floors
+    ) -> None:
+        self._floors = floors
         self._data, self._family, self._plan, self._held_out = data, family, plan, held_out
         self._shares = data.weights / plan.total_weight
         self.rows, self._width = data.matrix.shape
@@ -91,9 +95,9 @@ class Regression(RowOracle):
         return float(self._shares @ self._family.value(predictor, data.labels)), gradient
 
     def sampled_gradient(self, x: Vector, count: int, rng: np.random.Generator) -> tuple[Vector, int]:
-        if count >= self.rows:  # the whole file is then both cheaper and exact
+        if (drawn := self._floors.draw_batch(self.rows, count, rng)) is None:
             return self.gradient(x), self.rows
-        batch = self._data.take(rng.integers(self.rows, size=count))
+        batch, count = self._data.take(drawn), len(drawn)
         shares = batch.weights * (self.rows / count / self._plan.total_weight)
         return self._pull_back(batch, shares, self._family.slope(self._predictor(batch, x), batch.labels)), count
 
@@ -112,7 +116,7 @@ class Regression(RowOracle):
         if not columns.any():
             return np.zeros((0, 0))
         data, whole = replace(self._data, matrix=self._data.matrix[:, columns]), np.repeat(columns, self._plan.outputs)
-        hessian = type(self)(data, self._family, self._plan, self._held_out).hessian(x[whole])
+        hessian = type(self)(data, self._family, self._plan, self._held_out, self._floors).hessian(x[whole])
         return hessian[np.ix_(chosen[whole], chosen[whole])]
 
     def _chunk_hessian(self, chunk: Observations, x: Vector) -> Matrix:
@@ -158,13 +162,13 @@ class Regression(RowOracle):
         return len(self._plan.classes) if self._family.label_kind is LabelKind.MANY_CLASSES else 1
 
     def gram(self, x: Vector | None) -> Matrix:
-        gram = np.zeros((self._width, self._width))
-        for chunk in self._data.chunks(self._entries_per_row):
-            weights = chunk.weights / self._plan.total_weight
-            if x is not None:
-                slopes, curvatures = self._pull_of_rows(chunk, x)
-                weights = weights * curvatures * (np.maximum(slopes, curvatures) >= _FITTED_EXACTLY)
-            gram += _gram(chunk.matrix, np.sqrt(weights))
+        data, gram = self._data, np.zeros((self._width, self._width))
+        if x is not None:
+            slopes, curvatures = self._pull_of_rows(data, x)
+            counts = self._floors.at_least(np.maximum(slopes, curvatures), _FITTED_EXACTLY)
+            data = replace(data, weights=data.weights * curvatures * counts)
+        for chunk in data.chunks(self._entries_per_row):
+            gram += _gram(chunk.matrix, np.sqrt(chunk.weights / self._plan.total_weight))
         return gram
 
     def row_moves(self, x: Vector, step: Vector) -> tuple[float, float]:
@@ -205,7 +209,9 @@ class Regression(RowOracle):
 
     def held_out_sums(self, x: Vector) -> HeldOutSums:
         data = self._held_out()
-        sums = HeldOutSums.of(self._family, self._predictor(data, x), data.labels, data.weights)
+        sums = HeldOutSums.of(
+            self._family, self._predictor(data, x), data.labels, data.weights, self._floors.histogram_bin
+        )
         return replace(sums, unseen=data.unseen)
 
 
@@ -246,9 +252,11 @@ class MultinomialRegression(Regression):
         return _gram(self._by_class(chunk, self._family.slope(self._predictor(chunk, x), chunk.labels)), chunk.weights)
 
 
-def regression(data: Observations, family: Family, plan: Plan, held_out: Callable[[], Observations]) -> Regression:
+def regression(
+    data: Observations, family: Family, plan: Plan, held_out: Callable[[], Observations], floors: Floors
+) -> Regression:
     kind = MultinomialRegression if family.label_kind is LabelKind.MANY_CLASSES else Regression
-    return kind(data, family, plan, held_out)
+    return kind(data, family, plan, held_out, floors)
 
 
 def _gram(matrix: Any, row_factors: Vector) -> Matrix:

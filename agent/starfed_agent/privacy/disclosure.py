@@ -1,20 +1,43 @@
-"""The site's record of what it has sent."""
+"""The site's record of what it is asked and what it sends."""
 
+import json
 import logging
 from collections import Counter
+from collections.abc import Iterator
 
 from starfed_core.protocol.disclosure import Disclosure
+from starfed_core.protocol.documents import Setup
 
 log = logging.getLogger("starfed")
 
 
+def setup_lines(setup: Setup) -> Iterator[str]:
+    """Every key that differs from its default, so that none can be overlooked."""
+    for table, settings in (("data", setup.selection), ("model", setup.model)):
+        keys = {"loss": setup.model.loss} if table == "model" else {}
+        keys |= settings.model_dump(mode="json", exclude_defaults=True)
+        yield from (f"{table}.{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items())
+
+
 class DisclosureLog:
-    """Logs each kind before it is first sent, and the totals at the end."""
+    """Logs the job and each kind of thing before it is first sent, and the totals at the end."""
 
     def __init__(self) -> None:
         self.sent: Counter[Disclosure] = Counter()
+        self._job, self._warned = "", set[str]()
 
-    def record(self, kinds: set[Disclosure]) -> None:
+    def asked(self, setup: Setup) -> None:
+        if (job := setup.selection.model_dump_json() + setup.model.loss) != self._job:
+            self._job = job
+            self.close()
+            log.info("the server asks for this job: %s", "; ".join(setup_lines(setup)))
+
+    def warn(self, text: str) -> None:
+        if text not in self._warned:
+            self._warned.add(text)
+            log.warning("%s", text)
+
+    def record(self, operation: str, kinds: set[Disclosure], error: str = "") -> None:
         for kind in sorted(kinds - self.sent.keys(), key=lambda kind: kind.value):
             log.info("sent %s", kind.value)
         self.sent.update(kinds)
@@ -22,3 +45,4 @@ class DisclosureLog:
     def close(self) -> None:
         for kind, count in self.sent.items():
             log.info("in all, sent %d times: %s", count, kind.value)
+        self.sent, self._warned = Counter(), set()

@@ -1,13 +1,26 @@
 """What a site allows to leave it."""
 
+import math
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from starfed_agent.data.floors import Floors
 from starfed_agent.data.table import Wanted
 from starfed_core.base.errors import InputError, listing
 from starfed_core.job.spelling import name_key
 from starfed_core.job.tables import Reading
 
 MIN_ROWS, MIN_LEVEL_ROWS, MAX_LEVELS = 10, 3, 100
+_FLAGS = {
+    "rules.min_rows": "--min-rows",
+    "rules.min_cell": "--min-level-rows",
+    "rules.max_levels": "--max-levels",
+    "rules.columns": "--column",
+    "rules.curvature": "--no-curvature",
+    "header_line": "--header-line",
+}
+_PLACE = re.compile(r",? (line|entry) \d+|, first that of its row \d+")
 
 
 @dataclass(frozen=True)
@@ -25,6 +38,10 @@ class Policy:
     trusts_layout: bool = True
     """Whether the job may say which line is the header. If so, it could have any row sent as column names."""
     header_line: int | None = None
+    is_standing: bool = False
+    """These are the rules of a site's file. They also cover every small count, where an agent's flags only warn."""
+    max_terms_per_row: float = math.inf
+    row_values: bool = True
 
     @classmethod
     def of_site(
@@ -42,6 +59,29 @@ class Policy:
         offered = tuple(columns) if columns else None
         return cls(min_rows, min_level_rows, *levels, offered, matrices, release, False, header_line)
 
+    @property
+    def allows_everything(self) -> bool:
+        return self == Policy()
+
+    @property
+    def min_cell(self) -> int:
+        """For the counts that only a standing site guards."""
+        return self.min_level_rows if self.is_standing else 0
+
+    def is_small(self, count: int) -> bool:
+        return 0 < count < self.min_cell
+
+    def floors(self) -> Floors:
+        return Floors(self.min_rows, self.min_rows if self.is_standing else 0, self.min_cell)
+
+    def setting(self, key: str) -> str:
+        """What its user calls a key of the site's file."""
+        return key if self.is_standing else _FLAGS[key]
+
+    def public(self, error: InputError) -> str:
+        """Without its private part, which quotes data; and from a standing site, without pointing at a row."""
+        return _PLACE.sub("", str(error)) if self.is_standing else str(error)
+
     def offered(self, wanted: Wanted) -> Wanted:
         """The columns to read: never one that the site does not offer."""
         if self.columns is None:
@@ -54,25 +94,47 @@ class Policy:
         """The site's word on where its header is goes before the job's."""
         return asked.model_copy(update={"header_line": self.header_line or asked.header_line})
 
-    def check_rows(self, rows: int, what: str = "usable rows") -> None:
+    def check_rows(self, rows: int, what: str = "usable rows", gappy: Sequence[str] = ()) -> None:
         if rows < self.min_rows:
-            raise InputError(f"it has fewer than {self.min_rows} {what}, so it will not take part (--min-rows)")
+            raise InputError(
+                f"it has fewer than {self.min_rows} {what}, so it will not take part ({self.setting('rules.min_rows')})"
+                + f"; many of its rows lack {listing(gappy)}" * bool(gappy)
+            )
+
+    def check_terms(self, terms: int, rows: int) -> None:
+        if terms > self.max_terms_per_row * max(rows, 1):
+            raise InputError(
+                f"the model has more than {self.max_terms_per_row:g} coefficients for each of its rows, so its sums "
+                "would show rows (rules.max_terms_per_row); use fewer terms"
+            )
+
+    def check_row_values(self) -> None:
+        if not self.row_values:
+            raise InputError(
+                "a split by columns or blocks sends a number for every row, which this site forbids (rules.row_values)"
+            )
+
+    def looks_like_ids(self, counts: dict[str, int]) -> bool:
+        most = min(self.max_levels or math.inf, max(self.max_level_share * sum(counts.values()), 2))
+        return bool(self.max_levels) and len(counts) > most
 
     def check_columns(self, names: list[str], keep_case: bool = False) -> None:
         allowed = {name_key(name, keep_case) for name in self.columns or ()}
         refused = [name for name in names if name_key(name, keep_case) not in allowed]
         if self.columns is not None and refused:
-            raise InputError(f"the job asks for {listing(refused)}, which this site does not offer (--column)")
+            setting = self.setting("rules.columns")
+            raise InputError(f"the job asks for {listing(refused)}, which this site does not offer ({setting})")
 
     def check_levels(self, column: str, counts: dict[str, int]) -> None:
-        if self.max_levels and len(counts) > min(self.max_levels, max(self.max_level_share * sum(counts.values()), 2)):
+        if self.looks_like_ids(counts):
             raise InputError(
                 f"column {column!r} looks like an identifier, so its levels are not disclosed; "
-                "leave it out of the job, or the site can raise --max-levels"
+                f"leave it out of the job, or the site can raise {self.setting('rules.max_levels')}"
             )
         if rare := [level for level, count in counts.items() if count < self.min_level_rows]:
             raise InputError(
                 f"column {column!r} has a level that fewer than {self.min_level_rows} rows hold, which is not "
-                "disclosed; merge that level, leave the column out, or the site can lower --min-level-rows",
+                "disclosed; merge that level, leave the column out, or the site can lower "
+                + self.setting("rules.min_cell"),
                 f"rare: {listing(rare)}",
             )

@@ -22,14 +22,18 @@ def read_parquet(path: Path, reading: Reading, wanted: Wanted) -> Table:
     """Rows count as lines in messages."""
     try:
         frame = _read_folder(path) if path.is_dir() else _read_file(path)
-        # pandas stores its row numbers under this name.
-        names = ["" if name.startswith("__index_level_") else tidy(name) for name in frame.columns]
-        conventions = Conventions.learn(reading, [], dot_by_default=True)
-        table = TableBuilder(path.name, Header(names, 0, 0), wanted, conventions, frame.height)
-        table.add_columns(np.arange(1, frame.height + 1), map(frame.to_series, table.builders))
+        return read_frame(path.name, frame, reading, wanted, "Parquet")
     except pl.exceptions.PolarsError as error:
         raise InputError(f"{path.name} is not a Parquet file of plain columns", str(error)[:200]) from None
-    return table.finish({"format": "Parquet"})
+
+
+def read_frame(source: str, frame: pl.DataFrame, reading: Reading, wanted: Wanted, format: str) -> Table:
+    # pandas stores its row numbers under this name.
+    names = ["" if name.startswith("__index_level_") else tidy(name) for name in frame.columns]
+    conventions = Conventions.learn(reading, [], dot_by_default=True)
+    table = TableBuilder(source, Header(names, 0, 0), wanted, conventions, frame.height)
+    table.add_columns(np.arange(1, frame.height + 1), map(frame.to_series, table.builders))
+    return table.finish({"format": format})
 
 
 def _read_file(path: Path) -> pl.DataFrame:

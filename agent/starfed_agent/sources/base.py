@@ -2,18 +2,21 @@
 
 from abc import ABC, abstractmethod
 
-from starfed_agent.privacy.gate import Exposure
+from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.privacy.policy import Policy
-from starfed_core.base.errors import BadMessage
+from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.job.tables import Reading
 from starfed_core.maths.oracle import Oracle
 from starfed_core.problems.blocks import Block
 from starfed_core.protocol.documents import Plan, Setup
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.protocol.operations.matching import BlindedIds, MatchIds
+from starfed_core.protocol.operations.profiling import SiteProfile
 
 
 class Source(ABC):
+    has_test_data = False
+
     def __init__(self, name: str, policy: Policy) -> None:
         self.name, self.policy = name, policy
 
@@ -29,6 +32,13 @@ class Source(ABC):
     @abstractmethod
     def exposure(self, setup: Setup) -> Exposure | None:
         """For the gate; None where the site holds no rows."""
+
+    def refresh(self) -> None:
+        """Only a file can change."""
+        return
+
+    def profile(self, setup: Setup) -> SiteProfile:
+        raise InputError("it holds no table to describe")
 
     def match_ids(self, setup: Setup, request: MatchIds) -> BlindedIds:
         raise BadMessage("this agent's data has no ids to match")

@@ -10,7 +10,7 @@ from starfed_agent.data.frame import Rows
 from starfed_agent.data.ids import unique_ids
 from starfed_agent.data.oddities import gappy_columns, row_counters, suspect_codes
 from starfed_agent.privacy.blinding import BlindingKey
-from starfed_agent.privacy.gate import Exposure
+from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.sources.rows import TableSource, describe_columns
 from starfed_core.base.arrays import Mask
 from starfed_core.base.errors import BadMessage, InputError
@@ -92,9 +92,9 @@ class ColumnSource(TableSource):
         """The levels count once the plan says which rows are complete everywhere."""
         frame = self.frame(setup)
         if setup.plan is None:
-            return Exposure(frame.usable, tables=[frame.usable.table])
-        held_out = len(set(setup.plan.held_out_rows))
-        return Exposure(self._kept(setup, setup.plan), held_out, frame.factors(), [frame.usable.table])
+            return Exposure(frame.usable, tables=[frame.usable.table], frame=frame)
+        held_out = self._held_out(setup, setup.plan)
+        return Exposure(self._kept(setup, setup.plan), held_out, frame.factors(), [frame.usable.table], frame)
 
     def describe(self, setup: Setup) -> SiteDescription:
         frame, rows = self.frame(setup), self._aligned(setup)

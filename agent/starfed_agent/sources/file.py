@@ -1,36 +1,47 @@
-"""A site's data file. What kind of site it makes depends on how the job splits the data."""
+"""A site's data. What kind of site it makes depends on how the job splits the data."""
 
+from collections.abc import Callable
 from pathlib import Path
 
-from starfed_agent.privacy.gate import Exposure
+from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.readers import require_file
 from starfed_agent.readers.npz import read_block
 from starfed_agent.sources.base import Source
 from starfed_agent.sources.blocks import BlockSource
 from starfed_agent.sources.columns import ColumnSource
-from starfed_agent.sources.rows import RowSource, file_loader
+from starfed_agent.sources.rows import Loader, RowSource, file_loader
+from starfed_agent.sources.store import stamp_of
+from starfed_core.base.arrays import Matrix
 from starfed_core.maths.oracle import Oracle
 from starfed_core.problems.blocks import Block
 from starfed_core.protocol.documents import Plan, Setup
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.protocol.operations.matching import BlindedIds, MatchIds
+from starfed_core.protocol.operations.profiling import SiteProfile
 from starfed_core.results.site_coefficients import SiteCoefficients
 
 
-class FileSource(Source):
-    def __init__(self, name: str, path: Path, policy: Policy, test_path: Path | None = None) -> None:
+class DataSource(Source):
+    def __init__(
+        self, name: str, policy: Policy, load: Loader, load_test: Loader | None, block: Callable[[], dict[str, Matrix]]
+    ) -> None:
         super().__init__(name, policy)
-        for each in filter(None, (path, test_path)):
-            require_file(each)
-        load = file_loader(path)
-        self.rows = RowSource(name, load, policy, file_loader(test_path) if test_path else None)
-        self.columns = ColumnSource(name, load, policy)
-        self._blocks = BlockSource(name, lambda: read_block(path), policy)
+        self._load, self._load_test, self._load_block = load, load_test, block
+        self.has_test_data = load_test is not None
+        self._forget()
+
+    def _forget(self) -> None:
+        self.rows = RowSource(self.name, self._load, self.policy, self._load_test)
+        self.columns = ColumnSource(self.name, self._load, self.policy)
+        self._blocks = BlockSource(self.name, self._load_block, self.policy)
 
     def _source(self, setup: Setup) -> Source:
         sources: dict[str, Source] = {"rows": self.rows, "columns": self.columns, "blocks": self._blocks}
-        return sources[setup.selection.partition]
+        return sources[setup.selection.partition] if setup.purpose == "fit" else self.rows
+
+    def profile(self, setup: Setup) -> SiteProfile:
+        return self.rows.profile(setup)
 
     def describe(self, setup: Setup) -> SiteDescription:
         return self._source(setup).describe(setup)
@@ -49,5 +60,24 @@ class FileSource(Source):
 
     @property
     def own_solution(self) -> SiteCoefficients | None:
-        """This site's block at the last certificate."""
         return self.columns.own_solution or self._blocks.own_solution
+
+
+class FileSource(DataSource):
+    """For one job: it reads only that job's columns."""
+
+    def __init__(self, name: str, path: Path, policy: Policy, test_path: Path | None = None) -> None:
+        self._paths = [path, *filter(None, [test_path])]
+        for each in self._paths:
+            require_file(each)
+        self._stamps: list[object] = []
+        super().__init__(
+            name, policy, file_loader(path), file_loader(test_path) if test_path else None, lambda: read_block(path)
+        )
+
+    def refresh(self) -> None:
+        """Rows that were read stay in use if their file is gone."""
+        stamps: list[object] = [stamp_of(path) for path in self._paths]
+        if all(stamps) and stamps != self._stamps:
+            self._stamps = stamps
+            self._forget()

@@ -16,10 +16,11 @@ from starfed_agent.data.recoding import for_recoding, recoded
 from starfed_agent.data.table import Table, Wanted
 from starfed_agent.data.threads import map_columns
 from starfed_agent.oracles.regression import Observations, regression
-from starfed_agent.privacy.gate import Exposure
+from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.readers import read_table
 from starfed_agent.sources.base import Source
+from starfed_agent.sources.profiles import profile_of, wanted_for_profile
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.job.formula import AS_FACTOR, Variable
 from starfed_core.job.spelling import name_order
@@ -30,6 +31,7 @@ from starfed_core.maths.oracle import Oracle
 from starfed_core.problems.objective import Roles, objective_of
 from starfed_core.protocol.documents import Column, Description, Design, Plan, Setup
 from starfed_core.protocol.operations.describing import SiteDescription
+from starfed_core.protocol.operations.profiling import SiteProfile
 from starfed_core.setup.moments import Moments
 
 log = logging.getLogger("starfed")
@@ -82,11 +84,21 @@ class TableSource(Source):
 
     def _read(self, load: Loader, setup: Setup) -> ModelFrame:
         use = ColumnUse(setup.selection, setup.model)
-        reading, wanted = self.policy.reading(self.reading(setup)), self.policy.offered(use.wanted)
+        return ModelFrame(self._table(load, setup, use.wanted), use)
+
+    def _table(self, load: Loader, setup: Setup, wanted: Wanted) -> Table:
+        reading, wanted = self.policy.reading(self.reading(setup)), self.policy.offered(wanted)
         table = recoded(load(reading, for_recoding(wanted, reading)), reading, wanted)
         if table.guessed_encoding:
             log.warning("%s is not UTF-8; it is read as Windows-1252 unless data.encoding is set", table.source)
-        return ModelFrame(table, use)
+        return table
+
+    def _profiled(self, setup: Setup) -> Rows:
+        wanted = wanted_for_profile(setup)
+        return Rows(self._table(self._load, setup, wanted), wanted, slice(None), setup.selection.letter_case)
+
+    def profile(self, setup: Setup) -> SiteProfile:
+        return SiteProfile(profile_of(self._profiled(setup)))
 
 
 class RowSource(TableSource):
@@ -103,11 +115,14 @@ class RowSource(TableSource):
         return frame.usable.where(~is_held), frame, frame.usable.where(np.flatnonzero(is_held))
 
     def exposure(self, setup: Setup) -> Exposure:
+        if setup.purpose == "describe":
+            return Exposure(rows := self._profiled(setup), tables=[rows.table])
         frame, (rows, tested, held_out) = self.frame(setup), self._split(setup)
         factors = frame.factors()
         if frame.label and family_of(setup.model).label_kind is LabelKind.MANY_CLASSES and not setup.selection.positive:
             factors.append(frame.label)
-        return Exposure(rows, len(held_out), factors, [rows.table, tested.usable.table])
+        tables = [rows.table, tested.usable.table]
+        return Exposure(rows, held_out, factors, tables, frame, family_of(setup.model).has_classes)
 
     def describe(self, setup: Setup) -> SiteDescription:
         frame, (rows, tested, held_out) = self.frame(setup), self._split(setup)
@@ -193,7 +208,7 @@ class RowSource(TableSource):
             return replace(data, unseen=1.0 * (unseen > 0.05 * len(held_out)))
 
         family = family_of(setup.model)
-        return regression(_observations(frame, rows, plan), family, plan, held_out_data)
+        return regression(_observations(frame, rows, plan), family, plan, held_out_data, self.policy.floors())
 
 
 def _observations(frame: ModelFrame, rows: Rows, plan: Plan) -> Observations:

@@ -21,6 +21,17 @@ class InputError(Exception):
         return f"{self} ({self.private})" if self.private else str(self)
 
 
+class SiteError(InputError):
+    """One site's error, which no other site may see."""
+
+    def __init__(self, site: str, cause: str) -> None:
+        super().__init__(f"site {site!r}: {cause[:2000]}")
+        self.site, self.cause = site, cause
+
+    def __reduce__(self) -> tuple[type["SiteError"], tuple[str, str]]:
+        return SiteError, (self.site, self.cause)  # a benchmark's workers pass errors back
+
+
 class BadMessage(Exception):
     """A message that breaks the protocol. Nothing of it has been applied."""
 

@@ -102,6 +102,13 @@ class Selection(Reading):
     def label_name(self) -> str | None:
         return parse_formula(self.formula).label if self.formula else self.label
 
+    @property
+    def named_columns(self) -> list[str]:
+        """Those that the sites must have between them."""
+        features = [each.column for each in parse_formula(self.formula).mentioned] if self.formula else self.features
+        others = [self.label_name, self.weights, self.offset] if self.partition == "rows" else []
+        return list(dict.fromkeys(filter(None, [*others[:1], *(features or []), *others[1:]])))
+
     @model_validator(mode="after")
     def _check_parts(self) -> Self:
         if self.positive is not None:

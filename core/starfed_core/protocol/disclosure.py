@@ -7,6 +7,7 @@ class Disclosure(Enum):
     """The values complete the sentence "the site sent ..."."""
 
     DESCRIPTION = "a description: row counts, column names, level counts and label classes"
+    PROFILE = "for each column: how many rows lack it, and its mean and variance or its level counts"
     MOMENTS = "means and variances"
     INCOMPLETE_ROWS = "which rows lack a value"
     LOSS = "loss values"
@@ -30,3 +31,4 @@ class Disclosure(Enum):
 
 
 MATRICES = frozenset({Disclosure.CURVATURE_MATRIX, Disclosure.SQUARED_GRADIENTS, Disclosure.SPAN})
+PER_ROW = frozenset({Disclosure.ROW_VALUES, Disclosure.SPAN, Disclosure.INCOMPLETE_ROWS, Disclosure.BLINDED_IDS})

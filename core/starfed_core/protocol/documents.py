@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 from starfed_core.base import limits
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.job.formula import AS_FACTOR, TRANSFORMS, Variable
-from starfed_core.job.tables import Model, Selection
+from starfed_core.job.tables import Job, Model, Selection
 
 Width = Annotated[int, Field(ge=0, le=limits.COEFFICIENTS)]
 RowCount = Annotated[int, Field(ge=0, lt=2**53)]
@@ -48,6 +48,8 @@ class Description(Document):
     fingerprint: str = ""
     rows: RowCount = 0
     dropped: RowCount = 0
+    hides_dropped: bool = False
+    """So few rows were dropped, or held-out rows, that the site's rules keep their number, which is given as 0."""
     empty_columns: list[str] = []
     excluded: list[str] = []
     """Which of the job's `exclude` this site has."""
@@ -192,6 +194,12 @@ class Setup(Document):
     salt: str = ""
     """Of those digests, where the ids are an intersection."""
     plan: Plan | None = None
+    purpose: Literal["fit", "describe"] = "fit"
+
+    @classmethod
+    def of(cls, job: Job, purpose: Literal["fit", "describe"] = "fit") -> Self:
+        """As it is before the server has learnt anything."""
+        return cls(selection=job.data.selection(), model=job.model, seed=job.method.seed, purpose=purpose)
 
 
 @lru_cache(maxsize=2)

@@ -65,6 +65,11 @@ class Message:
         present = ((slot, getattr(self, name)) for name, slot, _ in slots_of(type(self)))
         return {kind for slot, value in present if value is not None for kind in slot.disclosures(value)}
 
+    @classmethod
+    def may_disclose(cls) -> set[Disclosure]:
+        """What a message of this class can give away."""
+        return {kind for _, slot, _ in slots_of(cls) for kind in slot.may_disclose()}
+
     def without(self, kind: Disclosure) -> Self:
         withheld: dict[str, Any] = {name: None for name, slot, _ in slots_of(type(self)) if slot.discloses is kind}
         return replace(self, **withheld)
@@ -89,3 +94,6 @@ class Group(Slot):
 
     def disclosures(self, value: Message) -> set[Disclosure]:
         return value.disclosures()
+
+    def may_disclose(self) -> set[Disclosure]:
+        return self.kind.may_disclose()

@@ -51,6 +51,9 @@ class Slot(ABC):
         raise TypeError(f"{self} has no sum over sites")
 
     def disclosures(self, value: Any) -> set[Disclosure]:
+        return self.may_disclose()
+
+    def may_disclose(self) -> set[Disclosure]:
         return {self.discloses} if self.discloses else set()
 
 

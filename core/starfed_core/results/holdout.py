@@ -8,7 +8,7 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector
 from starfed_core.maths.families.base import Family
-from starfed_core.protocol.operations.reports import SCORE_BINS, HeldOutSums, ScoreHeldOut
+from starfed_core.protocol.operations.reports import HeldOutSums, ScoreHeldOut
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.sites import Sites
 
@@ -47,14 +47,16 @@ class HeldOutScores:
     sites: Mapping[str, Scores]
 
 
-def score_held_out(sites: Sites, family: Family, x: Vector, unseen: list[Vector | None]) -> Flow[HeldOutScores]:
-    """`unseen` is filled with each site's word on the rows that it left out."""
+def score_held_out(
+    sites: Sites, family: Family, x: Vector, unseen: list[tuple[Vector | None, bool]]
+) -> Flow[HeldOutScores]:
+    """`unseen` is filled with each site's word on the rows that it left out, and whether it keeps its score."""
     unseen.clear()
-    overall = HeldOutSums(0, 0, 0, 0, 0, np.zeros(SCORE_BINS), np.zeros(SCORE_BINS))
+    overall = HeldOutSums.of_no_rows()
 
     def read(reply: HeldOutSums) -> Scores:
         nonlocal overall
-        unseen.append(reply.unseen)
+        unseen.append((reply.unseen, bool(reply.withheld)))
         overall = HeldOutSums.add([overall, reply], sites.layout)  # as they come, since histograms are large
         return Scores.of(reply, family)
 

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field, replace
 import numpy as np
 
 from starfed_core.base.arrays import Vector
-from starfed_core.base.errors import InputError, listing
+from starfed_core.base.errors import InputError, SiteError, listing
 from starfed_core.job.tables import Job, check_names
 from starfed_core.methods.driver.solver import BlockSolver, SumSolver
 from starfed_core.methods.registry import settle_method
@@ -79,6 +79,8 @@ class Coordinator:
         self.briefing.fingerprints = [site.description.fingerprint for site in sites]
         if guessed := [site.name for site in sites if site.description.guessed_encoding]:
             self.progress.note(f"not UTF-8, and read as Windows-1252 (see data.encoding): {listing(guessed)}")
+        if hiding := [site.name for site in sites if site.description.hides_dropped]:
+            self.progress.note(f"the dropped rows at {listing(hiding)} are so few that they are not counted")
         for warning in warnings_about(sites, self.job.data):
             self.progress.note(f"warning: {warning}")
         if self.job.model.penalty != "l1":
@@ -90,7 +92,7 @@ class Coordinator:
     def _read_site(self, agent: int, reply: SiteDescription) -> Site:
         site = self.fit.read_site(agent, reply)
         if self._fingerprints and site.description.fingerprint != self._fingerprints[agent]:
-            raise InputError(f"site {site.name!r}: {DATA_CHANGED}")
+            raise SiteError(site.name, DATA_CHANGED)
         return site
 
     def snapshot(self) -> Snapshot:

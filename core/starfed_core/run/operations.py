@@ -1,10 +1,14 @@
 """The fixed list of everything that a server can ask of an agent."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from starfed_core.base.errors import BadMessage
 from starfed_core.certificate.block_check import BlockCheck
-from starfed_core.methods.baselines.averaging import LocalSteps, ScaledLocalSteps
+from starfed_core.job.tables import Job
+from starfed_core.methods.baselines.averaging import FedAvg, LocalSteps, Scaffold, ScaledLocalSteps
+from starfed_core.methods.driver.solver import BlockSolver, Solver, SumSolver
 from starfed_core.methods.papers.rapdual_agent import BlockStep
 from starfed_core.methods.tuned.along_curvature import GradientWithCurvature
 from starfed_core.methods.tuned.along_secants import GradientDifference
@@ -15,6 +19,7 @@ from starfed_core.problems.block_operations import BlockNorm, BlockProjection
 from starfed_core.problems.dual import DualSolution
 from starfed_core.problems.span import SpanBasis
 from starfed_core.problems.span_terms import FindColumns
+from starfed_core.protocol.disclosure import MATRICES, Disclosure
 from starfed_core.protocol.envelope import Request
 from starfed_core.protocol.operation import Operation
 from starfed_core.protocol.operations.derivatives import Gradient, HessianVector, Lipschitz, Value, ValuesAlongLine
@@ -22,45 +27,79 @@ from starfed_core.protocol.operations.describing import Describe
 from starfed_core.protocol.operations.design_sums import DesignGram, MovesARow, WeightedMoments
 from starfed_core.protocol.operations.evaluating import Evaluate, EvaluateOnSet
 from starfed_core.protocol.operations.matching import MatchIds
+from starfed_core.protocol.operations.profiling import ProfileColumns
 from starfed_core.protocol.operations.reports import DesignMoments, ScoreHeldOut
 from starfed_core.protocol.operations.tracking import PreviewTrack, Track
 from starfed_core.results.column_reports import BlockErrors, HeldOutPart
 
-OPERATIONS: tuple[type[Operation[Any]], ...] = (
-    Describe,
-    DesignMoments,
-    WeightedMoments,
-    DesignGram,
-    MovesARow,
-    Evaluate,
-    EvaluateOnSet,
-    Gradient,
-    Value,
-    ValuesAlongLine,
-    Lipschitz,
-    HessianVector,
-    Track,
-    PreviewTrack,
-    GradientWithCurvature,
-    GradientDifference,
-    ImplicitGradient,
-    LocalSteps,
-    ScaledLocalSteps,
-    ScoreHeldOut,
-    DualSolution,
-    BlockStep,
-    BlockCheck,
-    BlockNorm,
-    BlockProjection,
-    FindColumns,
-    SpanBasis,
-    PlaceBlock,
-    ProposeDirection,
-    BlockErrors,
-    HeldOutPart,
-    MatchIds,
-)
+
+@dataclass(frozen=True)
+class Occasion:
+    """A job at one site."""
+
+    job: Job
+    solver: Solver
+    is_fit: bool
+    has_held_out_rows: bool
+
+    @property
+    def is_sum(self) -> bool:
+        return self.is_fit and isinstance(self.solver, SumSolver)
+
+    @property
+    def is_block(self) -> bool:
+        return self.is_fit and isinstance(self.solver, BlockSolver)
+
+    def splits(self, partition: str) -> bool:
+        return self.is_fit and self.job.data.partition == partition
+
+    @property
+    def uses_matrices(self) -> bool:
+        are_needed = isinstance(self.solver, SumSolver) and self.solver.needs_matrices
+        return self.job.method.curvature != "none" or are_needed
+
+
+Kinds = tuple[type[Operation[Any]], ...]
+_WHEN: list[tuple[Callable[[Occasion], bool], Kinds]] = [
+    (lambda on: not on.is_fit, (ProfileColumns,)),
+    (lambda on: on.is_fit, (Describe,)),
+    (lambda on: on.splits("rows"), (DesignMoments, WeightedMoments, DesignGram, MovesARow)),
+    (lambda on: on.is_sum, (Evaluate, EvaluateOnSet, Gradient, Value, ValuesAlongLine, Lipschitz, HessianVector)),
+    (lambda on: on.is_sum, (Track, PreviewTrack, GradientWithCurvature, GradientDifference, ImplicitGradient)),
+    (lambda on: isinstance(on.solver, FedAvg | Scaffold) and on.is_fit, (LocalSteps, ScaledLocalSteps)),
+    (lambda on: on.splits("rows") and on.has_held_out_rows, (ScoreHeldOut,)),
+    (lambda on: on.splits("blocks") and on.is_sum, (DualSolution,)),
+    (lambda on: on.is_block, (BlockStep, BlockCheck, BlockNorm, BlockProjection, ProposeDirection)),
+    (
+        lambda on: on.splits("columns") and on.job.model.is_unpenalised,
+        (FindColumns, SpanBasis, PlaceBlock, BlockErrors),
+    ),
+    (lambda on: on.splits("columns") and on.has_held_out_rows, (HeldOutPart,)),
+    (lambda on: on.splits("columns") and on.job.data.ids == "intersect", (MatchIds,)),
+]
+"""Each operation, with the jobs that may ask for it. A site shows these for review, and refuses any other."""
+
+OPERATIONS: Kinds = tuple(kind for _, kinds in _WHEN for kind in kinds)
 OPERATION_NAMES = frozenset(operation.wire_name for operation in OPERATIONS)
+
+
+def operations_on(occasion: Occasion) -> Kinds:
+    return tuple(kind for applies, kinds in _WHEN if applies(occasion) for kind in kinds)
+
+
+def disclosures_on(occasion: Occasion) -> set[Disclosure]:
+    """What those operations' replies can hold, less the optional parts that this job never asks for."""
+    found = {Disclosure.ERROR}.union(*(kind.reply.may_disclose() for kind in operations_on(occasion)))
+    infers = any(model.inference and model.is_unpenalised for model in occasion.job.models())
+    if not occasion.uses_matrices:
+        found -= MATRICES
+    if not (infers and occasion.uses_matrices and occasion.splits("rows")):
+        found -= {Disclosure.SQUARED_GRADIENTS, Disclosure.LIKELIHOOD_SUMS}
+    if not occasion.splits("columns"):
+        found -= {Disclosure.INCOMPLETE_ROWS}
+    if not occasion.splits("rows"):
+        found -= {Disclosure.MOMENTS, Disclosure.EXTREME_ROWS}
+    return found
 
 
 def operation_for(request: Request) -> type[Operation[Any]]:

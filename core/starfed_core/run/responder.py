@@ -14,6 +14,7 @@ from starfed_core.protocol.ledger import AgentLedger, State
 from starfed_core.protocol.operation import Answer, BeforePlan, Local, Operation, Query, Update
 from starfed_core.protocol.operations.describing import Describe, SiteDescription
 from starfed_core.protocol.operations.matching import BlindedIds, MatchIds
+from starfed_core.protocol.operations.profiling import ProfileColumns, SiteProfile
 from starfed_core.run.operations import OPERATION_NAMES, operation_for
 
 log = logging.getLogger("starfed")
@@ -24,6 +25,10 @@ DATA_CHANGED = "its data has changed since the run began; put the old data back,
 class Holdings(Protocol):
     """An agent's data."""
 
+    def refresh(self) -> None:
+        """Notice a change in the data, if it can change."""
+
+    def profile(self, setup: Setup) -> SiteProfile: ...
     def describe(self, setup: Setup) -> SiteDescription: ...
 
     def match_ids(self, setup: Setup, request: MatchIds) -> BlindedIds: ...
@@ -41,6 +46,9 @@ class Gatekeeper(Protocol):
 
     def release(self, operation: Operation[Answer], reply: Answer) -> Answer:
         """What is sent in place of this reply."""
+
+    def conceal(self, fingerprint: str) -> str:
+        """The checksum of the data, as the server knows it."""
 
     def release_error(self, error: InputError) -> str:
         """What is sent of an error."""
@@ -86,7 +94,13 @@ class Responder:
         if issubclass(kind, BeforePlan):
             if not request.setup:
                 return Reply(needs_setup=True)
-            self.gate.admit(setup := parse_setup(request.setup))
+            setup = parse_setup(request.setup)
+            if (kind is ProfileColumns) != (setup.purpose == "describe"):
+                raise BadMessage("it does not go with its set-up")
+            self.source.refresh()
+            self.gate.admit(setup)
+            if kind is ProfileColumns:
+                return self._released(ProfileColumns(), self.source.profile(setup))
             if kind is MatchIds:
                 return self._released(matching := MatchIds.take(request, 0), self.source.match_ids(setup, matching))
             return self._released(Describe(), self.source.describe(setup))
@@ -112,11 +126,11 @@ class Responder:
 
     def _take_setup(self, request: Request) -> None:
         setup = parse_setup(request.setup)
-        if setup.plan is None:
+        if setup.plan is None or setup.purpose != "fit":
             raise BadMessage("a set-up without a plan")
         self.local, self._briefing = None, ("", "")
         self.gate.admit(setup)
-        if self.source.fingerprint(setup) != request.fingerprint:
+        if self.gate.conceal(self.source.fingerprint(setup)) != request.fingerprint:
             raise InputError(DATA_CHANGED)
         holding = self.source.prepare(setup, setup.plan)
         self.local = Local(setup, setup.plan, holding, AgentLedger(self.restore(request.fingerprint, request.setup)))

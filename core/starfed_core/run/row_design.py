@@ -42,8 +42,10 @@ def pool_sites(fit: Fit, sites: list[Site], solver: SumSolver) -> Flow[PooledSum
     plan, moments = draft_plan(job, sites)
     if moments is None:
         moments = yield from _measure(fit, sites, plan)
-    if empty := [site.name for site in sites if not site.description.rows]:
-        fit.progress.note(f"no usable row at {listing(empty)}: every row there lacks a value")
+    if empty := [site for site in sites if not site.description.rows]:
+        columns = dict.fromkeys(name for site in empty for name in site.description.empty_columns)
+        cause = f"; {listing(columns)} is empty" if columns else ""
+        fit.progress.note(f"no usable row at {listing(s.name for s in empty)}: every row there lacks a value{cause}")
     plan = yield from _scaled(fit, plan, moments)
     return summarise_rows(job, sites, plan, moments, solver.works_on_own_columns, solver.needs_matrices)
 

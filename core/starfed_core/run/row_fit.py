@@ -141,13 +141,14 @@ class RowFit(Fit):
         return verdict.ending
 
     def _score(self, problem: Problem, x: Vector) -> Flow[HeldOutScores]:
-        unseen: list[Vector | None] = []
+        unseen: list[tuple[Vector | None, bool]] = []
         scores, design = (
             (yield from score_held_out(self.sites(), family_of(problem.model), x, unseen)),
             problem.pooled.plan.design,
         )
-        for site, flags in zip(self._descriptions, unseen, strict=True):
-            if warning := unscored_rows(site, scores.sites[site.name].rows, flags, design, self.job.data.label_name):
+        for site, (flags, is_withheld) in zip(self._descriptions, unseen, strict=True):
+            scored = None if is_withheld else scores.sites[site.name].rows
+            if warning := unscored_rows(site, scored, flags, design, self.job.data.label_name):
                 self.progress.note(f"warning: {warning}")
         return scores
 

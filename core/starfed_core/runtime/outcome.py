@@ -13,6 +13,11 @@ class Ending:
     resumable: bool = False
     """The cause lies outside the job, so agents should stay and wait for the server."""
 
+    @property
+    def for_sites(self) -> str:
+        """The reason for a failure can name another site's level or reply."""
+        return "the server's log has the cause" if self.status == "failed" else self.reason
+
 
 CERTIFIED = Ending("converged", "certified")
 STALLED = Ending("incomplete", "the method stopped making progress before it reached the tolerance")

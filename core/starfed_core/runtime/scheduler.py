@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from starfed_core.base.errors import BadMessage, InputError, Overflow, listing
+from starfed_core.base.errors import BadMessage, Overflow, SiteError, listing
 from starfed_core.job.tables import Job
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.operation import FIRST_RELEASE_OPERATIONS
@@ -55,6 +55,8 @@ class _Outstanding:
     briefing: str
     keeps_state: bool
     late_at: float
+    moved_at: float = 0.0
+    """When a part of the request or of a reply last got through."""
 
 
 class Scheduler:
@@ -115,7 +117,12 @@ class Scheduler:
     def disconnect(self, agent: int, now: float) -> None:
         self._away.setdefault(agent, now)
         if agent in self._outstanding:
-            self._miss(agent, now, timed_out=False)
+            self._miss(agent, now)
+
+    def note_progress(self, agent: int, now: float) -> None:
+        """A long message is on its way, so the time allowed for a reply starts again."""
+        if agent in self._outstanding:
+            self._outstanding[agent].moved_at = now
 
     def receive(self, agent: int, reply: Reply, size: int, now: float) -> None:
         if self.ending:
@@ -127,7 +134,7 @@ class Scheduler:
             return
         self._count_round(agent, request.sweep.phase, reply, size)
         if reply.refusal:
-            raise InputError(f"site {self._run.names[agent]!r}: {reply.refusal[:2000]}")
+            raise SiteError(self._run.names[agent], reply.refusal)
         try:
             if reply.needs_setup:
                 self._agents[agent].briefed = None
@@ -150,7 +157,7 @@ class Scheduler:
         log.warning("a reply from agent %r was not applied: %s", name, cause)
         state.bad_replies += 1
         if agent in self._outstanding:
-            self._miss(agent, now, timed_out=False)
+            self._miss(agent, now)
         if state.bad_replies >= _BAD_REPLIES_TOLERATED:
             self.stop(Ending("failed", f"agent {name!r} keeps sending replies that cannot be used: {cause}"))
 
@@ -160,7 +167,7 @@ class Scheduler:
         self._keep_time(now)
         for agent in list(self._outstanding):
             if now >= self._deadline(agent):
-                self._miss(agent, now, timed_out=True)
+                self._miss(agent, now)
         if self._away and now >= next(iter(self._away.values())) + self._patience:
             self._give_up()
         while not self.ending:
@@ -201,7 +208,8 @@ class Scheduler:
         return all(self._agents[agent].misses or agent in self._away for agent in self._queue)
 
     def _deadline(self, agent: int) -> float:
-        return self._outstanding[agent].sent + self._agents[agent].allowance
+        request = self._outstanding[agent]
+        return max(request.sent, request.moved_at) + self._agents[agent].allowance
 
     def _dispatch(self, now: float) -> None:
         sweep = self._sweep
@@ -250,7 +258,7 @@ class Scheduler:
             if not self._owed[agent]:
                 del self._owed[agent]
 
-    def _miss(self, agent: int, now: float, timed_out: bool) -> None:
+    def _miss(self, agent: int, now: float) -> None:
         request = self._forget(agent)
         self._counts.agents[agent].seconds += now - request.sent
         self._counts.record_outage(agent, request.sent, now)
@@ -259,7 +267,7 @@ class Scheduler:
         state = self._agents[agent]
         state.misses += 1
         state.waited += now - request.sent
-        if timed_out and state.waited >= self._patience and state.misses > self._grace[agent]:
+        if state.waited >= self._patience and state.misses > self._grace[agent]:
             self._give_up(agent)
 
     def _forget(self, agent: int) -> _Outstanding:
@@ -323,5 +331,5 @@ class Scheduler:
         del self._overdue[reply.id]
         self._count_round(agent, phase, reply, size)
         state = self._agents[agent]
-        state.waited = 0.0
-        state.allowance = max(state.allowance, min(2 * (now - sent), self._patience))
+        if (allowance := min(2 * (now - sent), self._patience)) > state.allowance:
+            state.allowance, state.waited = allowance, 0.0

@@ -63,7 +63,8 @@ def draft_plan(job: Job, sites: list[Site]) -> tuple[Plan, Moments | None]:
         dropped = sum(description.dropped for description in descriptions)
         empty = dict.fromkeys(name for description in descriptions for name in description.empty_columns)
         hint = f"; {listing(empty)} is empty at a site, and could go in data.exclude" if empty and dropped else ""
-        raise InputError(f"no site has a usable row: {dropped:,} rows were dropped for missing values{hint}")
+        cause = "missing values" + f" or a weight of 0 in {job.data.weights!r}" * bool(job.data.weights)
+        raise InputError(f"no site has a usable row: {dropped:,} rows were dropped for {cause}{hint}")
     intercept = has_intercept(job)
     design, moments = agree_on_design(sites, job.data, intercept)
     family, labels = family_of(model), _summarise_labels(sites)

@@ -88,12 +88,15 @@ def lost_rows(sites: list[Site], selection: Selection) -> Iterator[str]:
                 yield f"site {site.name!r} loses {lost:,} of its {every:,} {what} {cause}"
 
 
-def unscored_rows(site: Site, scored: int, unseen: Vector | None, design: Design, label: str | None) -> str | None:
-    if (lost := site.description.held_out - scored) <= MANY * site.description.held_out:
+def unscored_rows(
+    site: Site, scored: int | None, unseen: Vector | None, design: Design, label: str | None
+) -> str | None:
+    """`scored` is None if the site keeps its score."""
+    if (lost := site.description.held_out - (scored or 0)) <= MANY * site.description.held_out:
         return None
     by_term = [[each.column for each in term if each.levels] for term in design.terms] + [[label or "label"]]
     columns = dict.fromkeys(itertools.chain(*itertools.compress(by_term, [] if unseen is None else unseen)))
-    return (
-        f"site {site.name!r} scores only {scored:,} of its {scored + lost:,} held-out rows: the others have a level "
-        "that training did not see" + (f", in {listing(columns)}" if columns else "")
-    )
+    cause = "have a level that training did not see" + (f", in {listing(columns)}" if columns else "")
+    if scored is None:
+        return f"site {site.name!r} keeps its held-out score, which would single out rows, since some {cause}"
+    return f"site {site.name!r} scores only {scored:,} of its {scored + lost:,} held-out rows: the others {cause}"

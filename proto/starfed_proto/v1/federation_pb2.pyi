@@ -7,48 +7,70 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class AgentMessage(_message.Message):
-    __slots__ = ("hello", "reply", "pong")
+    __slots__ = ("hello", "reply", "pong", "part", "stances")
     HELLO_FIELD_NUMBER: _ClassVar[int]
     REPLY_FIELD_NUMBER: _ClassVar[int]
     PONG_FIELD_NUMBER: _ClassVar[int]
+    PART_FIELD_NUMBER: _ClassVar[int]
+    STANCES_FIELD_NUMBER: _ClassVar[int]
     hello: Hello
     reply: Reply
     pong: Ping
-    def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., reply: _Optional[_Union[Reply, _Mapping]] = ..., pong: _Optional[_Union[Ping, _Mapping]] = ...) -> None: ...
+    part: Part
+    stances: str
+    def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., reply: _Optional[_Union[Reply, _Mapping]] = ..., pong: _Optional[_Union[Ping, _Mapping]] = ..., part: _Optional[_Union[Part, _Mapping]] = ..., stances: _Optional[str] = ...) -> None: ...
 
 class ServerMessage(_message.Message):
-    __slots__ = ("request", "finish", "ping")
+    __slots__ = ("request", "finish", "ping", "part", "agenda")
     REQUEST_FIELD_NUMBER: _ClassVar[int]
     FINISH_FIELD_NUMBER: _ClassVar[int]
     PING_FIELD_NUMBER: _ClassVar[int]
+    PART_FIELD_NUMBER: _ClassVar[int]
+    AGENDA_FIELD_NUMBER: _ClassVar[int]
     request: Request
     finish: Finish
     ping: Ping
-    def __init__(self, request: _Optional[_Union[Request, _Mapping]] = ..., finish: _Optional[_Union[Finish, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ...) -> None: ...
+    part: Part
+    agenda: str
+    def __init__(self, request: _Optional[_Union[Request, _Mapping]] = ..., finish: _Optional[_Union[Finish, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., part: _Optional[_Union[Part, _Mapping]] = ..., agenda: _Optional[str] = ...) -> None: ...
+
+class Part(_message.Message):
+    __slots__ = ("data", "last")
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    LAST_FIELD_NUMBER: _ClassVar[int]
+    data: bytes
+    last: bool
+    def __init__(self, data: _Optional[bytes] = ..., last: _Optional[bool] = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("protocol", "name", "instance", "operations")
+    __slots__ = ("protocol", "name", "instance", "operations", "takes_parts", "standing")
     PROTOCOL_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     INSTANCE_FIELD_NUMBER: _ClassVar[int]
     OPERATIONS_FIELD_NUMBER: _ClassVar[int]
+    TAKES_PARTS_FIELD_NUMBER: _ClassVar[int]
+    STANDING_FIELD_NUMBER: _ClassVar[int]
     protocol: int
     name: str
     instance: str
     operations: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, protocol: _Optional[int] = ..., name: _Optional[str] = ..., instance: _Optional[str] = ..., operations: _Optional[_Iterable[str]] = ...) -> None: ...
+    takes_parts: bool
+    standing: bool
+    def __init__(self, protocol: _Optional[int] = ..., name: _Optional[str] = ..., instance: _Optional[str] = ..., operations: _Optional[_Iterable[str]] = ..., takes_parts: _Optional[bool] = ..., standing: _Optional[bool] = ...) -> None: ...
 
 class Ping(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
 class Finish(_message.Message):
-    __slots__ = ("status", "reason")
+    __slots__ = ("status", "reason", "fit")
     STATUS_FIELD_NUMBER: _ClassVar[int]
     REASON_FIELD_NUMBER: _ClassVar[int]
+    FIT_FIELD_NUMBER: _ClassVar[int]
     status: str
     reason: str
-    def __init__(self, status: _Optional[str] = ..., reason: _Optional[str] = ...) -> None: ...
+    fit: str
+    def __init__(self, status: _Optional[str] = ..., reason: _Optional[str] = ..., fit: _Optional[str] = ...) -> None: ...
 
 class Vector(_message.Message):
     __slots__ = ("size", "values", "indices")
@@ -139,3 +161,42 @@ class StatusReply(_message.Message):
     DOCUMENT_FIELD_NUMBER: _ClassVar[int]
     document: str
     def __init__(self, document: _Optional[str] = ...) -> None: ...
+
+class Submission(_message.Message):
+    __slots__ = ("kind", "job", "token", "server_file")
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    JOB_FIELD_NUMBER: _ClassVar[int]
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    SERVER_FILE_FIELD_NUMBER: _ClassVar[int]
+    kind: str
+    job: str
+    token: str
+    server_file: bytes
+    def __init__(self, kind: _Optional[str] = ..., job: _Optional[str] = ..., token: _Optional[str] = ..., server_file: _Optional[bytes] = ...) -> None: ...
+
+class JobQuery(_message.Message):
+    __slots__ = ("id", "known")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    KNOWN_FIELD_NUMBER: _ClassVar[int]
+    id: str
+    known: str
+    def __init__(self, id: _Optional[str] = ..., known: _Optional[str] = ...) -> None: ...
+
+class JobList(_message.Message):
+    __slots__ = ("documents",)
+    DOCUMENTS_FIELD_NUMBER: _ClassVar[int]
+    documents: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, documents: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class Files(_message.Message):
+    __slots__ = ("contents",)
+    class ContentsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: bytes
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[bytes] = ...) -> None: ...
+    CONTENTS_FIELD_NUMBER: _ClassVar[int]
+    contents: _containers.ScalarMap[str, bytes]
+    def __init__(self, contents: _Optional[_Mapping[str, bytes]] = ...) -> None: ...

@@ -30,7 +30,7 @@ _REACHED = Ending("incomplete", "reached the target")
 class Referee:
     """Sees all the data at once."""
 
-    def __init__(self, world: World, instance: Instance) -> None:
+    def __init__(self, world: World[Coordinator], instance: Instance) -> None:
         self._world, self._instance, self._fit = world, instance, world.run.fit
         self._prepared: tuple[Plan, list[Any]] | None = None
 
@@ -83,7 +83,7 @@ class Referee:
         raise InputError(f"measure = {measure!r} does not apply to this case")
 
 
-def _world(job: Job, instance: Instance) -> World:
+def _world(job: Job, instance: Instance) -> World[Coordinator]:
     """A list in a benchmark's faults repeats over the agents, so that one setting serves cases of any size."""
     lists = {key: value for key, value in job.faults if isinstance(value, list) and value}
     repeated = {key: np.resize(value, len(instance.sources)).tolist() for key, value in lists.items()}
@@ -111,7 +111,7 @@ def run_trial(trial: Trial, reference: dict[str, float]) -> dict[str, Any]:
     record: dict[str, Any] = {"agents": agents, "curve": [], "reached": None, "certified": None}
     due = 0
 
-    def observe(world: World) -> None:
+    def observe(world: World[Coordinator]) -> None:
         nonlocal due
         counts, progress = world.run.counts, world.run.progress
         if progress.point is None or (counts.total.rounds < due and world.scheduler.ending is None):

@@ -9,9 +9,9 @@ from scipy.special import expit
 
 import reference
 from starfed.api import simulate_job
-from starfed.cli.site import _keep_coefficients
 from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.privacy.policy import Policy
+from starfed_agent.service.state import keep_coefficients
 from starfed_agent.sources.file import FileSource
 from support import cli, make_data, write_columns
 
@@ -30,7 +30,7 @@ def fit_sites(folder, release, **model):
     simulate_job(LocalJob.load({"data": data, "model": model}), sources=sites).write(folder)
     for name, site in sites.items():
         (folder / name).mkdir(exist_ok=True)
-        _keep_coefficients(site.own_solution, folder / name)
+        keep_coefficients(site.own_solution, folder / name, "")
 
 
 def score_part(folder, name):

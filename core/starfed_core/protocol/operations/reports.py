@@ -72,23 +72,38 @@ class HeldOutSums(Message):
     negatives: Annotated[Vector, Array("negatives", Disclosure.HELD_OUT_SUMS, Length.ANY)]
     unseen: Annotated[Vector | None, Array("unseen", Disclosure.HELD_OUT_SUMS, Length.ANY)] = None
     """For each term and then the label: 1 if many rows were left out for a level that training did not see."""
+    withheld: Annotated[float | None, Number("withheld", Disclosure.HELD_OUT_SUMS)] = None
+    """1 if the site's rules keep its sums, which are then given as 0."""
 
     @classmethod
-    def of(cls, family: Family, predictor: Vector, labels: Vector, weights: Vector) -> "HeldOutSums":
+    def of_no_rows(cls) -> "HeldOutSums":
+        return cls(0, 0, 0, 0, 0, np.zeros(SCORE_BINS), np.zeros(SCORE_BINS))
+
+    @classmethod
+    def of(cls, family: Family, predictor: Vector, labels: Vector, weights: Vector, least: int = 0) -> "HeldOutSums":
+        """`least` is the fewest rows that a bin of a histogram may show."""
         scores, no_histogram = family.scores, np.zeros(SCORE_BINS)
+        ranks = "auc" in scores and not any(0 < np.count_nonzero(each) < least for each in (labels, 1 - labels))
         return cls(
             rows=len(labels),
             weight=float(weights.sum()),
             loss=float(weights @ family.exact_value(predictor, labels)),
             correct=float(weights @ (family.classify(predictor) == labels)) if "accuracy" in scores else 0.0,
             squared_error=float(weights @ (family.mean(predictor) - labels) ** 2) if "rmse" in scores else 0.0,
-            positives=score_histogram(predictor, weights * labels) if "auc" in scores else no_histogram,
-            negatives=score_histogram(predictor, weights * (1 - labels)) if "auc" in scores else no_histogram,
+            positives=score_histogram(predictor, weights * labels, least) if ranks else no_histogram,
+            negatives=score_histogram(predictor, weights * (1 - labels), least) if ranks else no_histogram,
         )
 
 
-def score_histogram(predictor: Vector, weights: Vector) -> Vector:
+def score_histogram(predictor: Vector, weights: Vector, least: int = 0) -> Vector:
     """Weight by bin of the linear predictor: bins are 0.001 wide near 0, and widen outward to 27."""
+    if least > 1 and len(order := np.flatnonzero(weights)):
+        order = order[np.argsort(predictor[order])]
+        group = np.minimum(np.arange(len(order)) // least, max(len(order) // least, 1) - 1)
+        predictor, weights = (
+            np.bincount(group, predictor[order]) / np.bincount(group),
+            np.bincount(group, weights[order]) * 1.0,
+        )
     bins = np.clip((np.arcsinh(predictor) / 8 + 0.5) * SCORE_BINS, 0, SCORE_BINS - 1).astype(int)
     return np.bincount(bins, weights, SCORE_BINS).astype(float)
 

@@ -1,0 +1,111 @@
+"""The rows that a job would use, and the small groups among them that its sums would show."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from starfed_agent.data.design import libsvm_rows
+from starfed_agent.data.frame import ModelFrame, Rows
+from starfed_agent.data.table import NumberColumn, Table
+from starfed_core.base.arrays import Indices, Vector
+from starfed_core.job.formula import Product, Variable, parse_formula
+
+_NEARLY_ALL = 0.999
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """The site's rules are checked on this, whatever the server goes on to ask."""
+
+    rows: Rows
+    held_out: Rows | None = None
+    factors: Sequence[str] = ()
+    """The columns whose levels would be named."""
+    tables: Sequence[Table] = ()
+    """All that were read."""
+    frame: ModelFrame | None = None
+    """Where the rows are those of a fit."""
+    label_has_classes: bool = False
+
+    @property
+    def terms(self) -> list[Product]:
+        if self.frame is None:
+            return []
+        if formula := self.frame.use.selection.formula:
+            return list(parse_formula(formula).terms)
+        return [(variable,) for variable in self.frame.variables]
+
+    def least_width(self) -> int:
+        """Of the design. Other sites' levels can only add to it."""
+        if self.rows.table.matrix is not None:
+            return len(np.unique(libsvm_rows(self.rows).indices))
+        used = {each for term in self.terms for each in term if self.rows.has_levels(each)}
+        widths = {each: len(self.rows.level_counts(each.column, warns=False)) - 1 for each in used}
+        return sum(math.prod(widths.get(each, 1) for each in term) for term in self.terms)
+
+
+def is_held_by_few(values: Vector, least: int) -> bool:
+    """Whether so few rows are all that varies: the two 1s of a 0/1 column, or a value far from all others."""
+    if least < 2 or len(values) < 2:
+        return False
+    with np.errstate(all="ignore"):
+        apart = np.abs(values - np.median(values[:: max(len(values) // 1000, 1)]))
+        if not 0 < (farthest := apart.max()) < math.inf or (squares := (apart / farthest) ** 2).sum() > least:
+            return False
+    return bool(np.sort(squares)[-(least - 1) :].sum() >= _NEARLY_ALL * squares.sum())
+
+
+def columns_held_by_few(exposure: Exposure, least: int) -> set[str]:
+    own = (column.take(exposure.rows.index) for column in exposure.rows.table.columns.values())
+    numbers = (column for column in own if isinstance(column, NumberColumn))
+    return {column.name for column in numbers if is_held_by_few(column.values[~column.missing], least)}
+
+
+def small_cells(exposure: Exposure, least: int) -> Iterator[str]:
+    """What fewer than `least` rows hold, beyond single levels."""
+    rows, frame = exposure.rows, exposure.frame
+    if frame is None or least < 2 or not len(rows):
+        return
+    few = f"fewer than {least} rows"
+    if frame.label and exposure.label_has_classes:
+        has_rule = frame.use.selection.positive
+        classes = frame.labels(rows, []).astype(int) if has_rule else _level_codes(rows, frame.label)
+        if _has_small(classes, least):
+            yield f"a class of the label {frame.label!r} that {few} hold"
+    numbers = [each for each in frame.variables if not rows.has_levels(each)]
+    roles = frame.use.roles
+    others = [Variable(frame.label) if frame.label and not exposure.label_has_classes else None, roles.offset]
+    for variable in filter(None, [*numbers, *others, Variable(roles.weights) if roles.weights else None]):
+        if is_held_by_few(rows.numbers(variable), least):
+            yield f"the values of {variable.name!r} in which {few} stand apart from all others"
+    for term in exposure.terms:
+        if len(term) > 1 and _has_small_cell(rows, term, least):
+            yield f"a cell of {':'.join(each.name for each in term)!r} that {few} hold"
+    if rows.table.matrix is not None and _has_small(libsvm_rows(rows).indices, least):
+        yield f"an index that {few} hold"
+
+
+def _level_codes(rows: Rows, name: str) -> Indices:
+    return rows.codes(name, list(rows.level_counts(name, warns=False)))
+
+
+def _has_small(groups: Indices, least: int) -> bool:
+    counts = np.bincount(groups)
+    return bool(((counts > 0) & (counts < least)).any())
+
+
+def _has_small_cell(rows: Rows, term: Product, least: int) -> bool:
+    """Cells of the reference levels count too, since they follow by subtraction."""
+    cells, product = np.zeros(len(rows), dtype=int), np.ones(len(rows))
+    for variable in term:
+        if rows.has_levels(variable):
+            codes = _level_codes(rows, variable.column)
+        elif np.isin(values := rows.numbers(variable), [values.min(), values.max()]).all():
+            codes = (values == values.max()).astype(int)
+        else:
+            product = product * values
+            continue
+        cells = np.unique(cells * (codes.max() + 1) + codes, return_inverse=True)[1]
+    return _has_small(cells, least) or _has_small(cells[product != 0], least) or is_held_by_few(product, least)

@@ -1,0 +1,108 @@
+"""The rows that a site's earlier jobs used. Two sums over nearly the same rows show the rest by subtraction."""
+
+import base64
+import hashlib
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from starfed_agent.data.row_keys import RowKeys
+from starfed_core.base.arrays import Mask
+from starfed_core.base.errors import InputError
+from starfed_core.protocol.documents import Document
+from starfed_proto.storage import Damaged, make_folder, read_sealed, write_sealed
+
+
+@dataclass(frozen=True)
+class RowSet:
+    keys: RowKeys
+    members: Mask
+    columns: frozenset[str]
+    is_fit: bool
+    """A column's own mean, from `describe`, is compared only with sums that hold that column."""
+
+    @cached_property
+    def name(self) -> str:
+        content = [self.keys.version.encode(), np.packbits(self.members).tobytes(), self.is_fit]
+        return hashlib.sha256(repr(content).encode()).hexdigest()[:24]
+
+
+class _Version(Document):
+    columns: str
+    keys: str
+
+
+class _Entry(Document):
+    job: str
+    version: str
+    size: int
+    members: str
+    columns: list[str]
+    is_fit: bool
+
+
+class History:
+    def __init__(self, state: Path) -> None:
+        self._folder = state / "rows"
+        make_folder(self._folder)
+        try:
+            found = {path.stem: read_sealed(path, "rows", _Entry) for path in sorted(self._folder.glob("*.set"))}
+        except Damaged as error:
+            raise InputError(f"{error}; restore it, or remove it to forget that job's rows") from None
+        self._entries = {name: entry for name, entry in found.items() if entry}
+
+    def near(self, sets: Sequence[RowSet], least: int) -> dict[str, str]:
+        """The earlier jobs whose rows differ from these by some, but fewer than `least`; by a name for each pair."""
+        return {
+            f"{name}-{own.name}": entry.job
+            for own in sets
+            for name, entry in self._entries.items()
+            if self._overlap(own, entry) and 0 < self._distance(own, entry, least) < least
+        }
+
+    def record(self, job: str, sets: Sequence[RowSet]) -> None:
+        for own in sets:
+            known = self._entries.get(own.name)
+            if known and own.columns <= set(known.columns):
+                continue
+            if not (path := self._folder / f"{own.keys.version}.keys").exists():
+                text = base64.b64encode(own.keys.values.astype("<u8").tobytes()).decode()
+                write_sealed(path, "rows", _Version(columns=own.keys.columns, keys=text), 0o600)
+            entry = _Entry(
+                job=known.job if known else job,
+                version=own.keys.version,
+                size=int(own.members.sum()),
+                members=base64.b64encode(zlib.compress(np.packbits(own.members).tobytes())).decode(),
+                columns=sorted(own.columns.union(known.columns if known else ())),
+                is_fit=own.is_fit,
+            )
+            write_sealed(self._folder / f"{own.name}.set", "rows", entry, 0o600)
+            self._entries[own.name] = entry
+
+    @staticmethod
+    def _overlap(own: RowSet, entry: _Entry) -> bool:
+        return (own.is_fit and entry.is_fit) or not own.columns.isdisjoint(entry.columns)
+
+    def _distance(self, own: RowSet, entry: _Entry, least: int) -> int:
+        if (by_size := abs(int(own.members.sum()) - entry.size)) >= least:
+            return by_size
+        members = np.unpackbits(np.frombuffer(zlib.decompress(base64.b64decode(entry.members)), np.uint8)).astype(bool)
+        if entry.version == own.keys.version:
+            return int((members[: len(own.members)] != own.members).sum())
+        if (old := self._version(entry.version)) is None or old.columns != own.keys.columns:
+            return by_size  # with other columns, rows cannot be recognised
+        shared = np.intersect1d(old.values[members[: len(old.values)]], own.keys.values[own.members], True)
+        return max(entry.size, int(own.members.sum())) - len(shared)  # a corrected row counts once
+
+    def _version(self, name: str) -> RowKeys | None:
+        try:
+            stored = read_sealed(self._folder / f"{name}.keys", "rows", _Version)
+        except Damaged as error:
+            raise InputError("its record of earlier jobs is damaged", str(error)) from None
+        if stored is None:
+            return None
+        return RowKeys(stored.columns, np.frombuffer(base64.b64decode(stored.keys), "<u8"), np.zeros(0, int))

@@ -1,0 +1,53 @@
+"""What one job may get from a site. A review shows it, and the gate holds the server to it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from starfed_agent.privacy.policy import Policy
+from starfed_core.base.errors import InputError
+from starfed_core.job.tables import Job
+from starfed_core.methods.driver.solver import SumSolver
+from starfed_core.methods.registry import settle_method
+from starfed_core.protocol.disclosure import MATRICES, Disclosure
+from starfed_core.protocol.documents import Setup
+from starfed_core.protocol.operation import Operation
+from starfed_core.run.operations import Kinds, Occasion, disclosures_on, operations_on
+from starfed_proto.study import Kind
+
+
+@dataclass(frozen=True)
+class Permit:
+    job: Job
+    setup: Setup
+    operations: Kinds
+    disclosures: tuple[Disclosure, ...]
+    has_batches: bool
+
+    @classmethod
+    def of(cls, job: Job, kind: Kind, policy: Policy, has_test_data: bool) -> "Permit":
+        job, solver = settle_method(job)
+        occasion = Occasion(job, solver, kind == "fit", has_test_data or bool(job.data.holdout))
+        allowed = disclosures_on(occasion) - (set() if policy.matrices else MATRICES)
+        allowed -= set() if policy.release else {Disclosure.COEFFICIENTS}
+        in_order = tuple(each for each in Disclosure if each in allowed)
+        has_batches = isinstance(solver, SumSolver) and solver.draws_samples
+        return cls(job, Setup.of(job, kind), operations_on(occasion), in_order, has_batches)
+
+    def check_setup(self, setup: Setup) -> None:
+        own, asked = (
+            each.selection.model_dump() | {"seed": each.seed, "kind": each.purpose} for each in (self.setup, setup)
+        )
+        differing = [key for key in own if own[key] != asked[key]]
+        if setup.model.model_dump() not in [model.model_dump() for model in (self.job.model, *self.job.models())]:
+            differing.append("[model]")
+        if differing:
+            raise InputError(f"the server runs another job than the one this site agreed to: {differing[0]} differs")
+
+    def check_reply(self, operation: Operation[Any], kinds: set[Disclosure]) -> None:
+        beyond = sorted(kind.value for kind in kinds.difference(self.disclosures))
+        if getattr(operation, "batch", None) and not self.has_batches:
+            beyond.append("a sum over a batch of rows")
+        if type(operation) not in self.operations:
+            beyond.append(f"the operation {operation.wire_name!r}")
+        if beyond:
+            raise InputError(f"the server asks for {beyond[0]}, which is no part of the job that this site agreed to")

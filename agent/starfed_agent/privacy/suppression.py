@@ -1,0 +1,52 @@
+"""What is taken out of a site's account of its data before it leaves."""
+
+from collections.abc import Collection
+
+from starfed_agent.privacy.policy import Policy
+from starfed_core.base.errors import InputError
+from starfed_core.protocol.documents import Column, Description
+from starfed_core.protocol.operations.profiling import ColumnProfile, Profile
+
+
+def guarded_description(description: Description, policy: Policy) -> Description:
+    changes: dict[str, object] = {"allows_matrices": policy.matrices}
+    if (column := description.label_values) and column.levels is not None:
+        # The label's values leave without their counts, and a rare one stays here.
+        common = [value for value, count in column.levels.items() if count >= policy.min_level_rows]
+        changes["label_values"] = Column(name=column.name, levels=dict.fromkeys(sorted(common), 1))
+    if policy.is_small(description.dropped):
+        changes |= {"dropped": 0, "gappy_columns": [], "hides_dropped": True}
+    if policy.is_small(description.held_out_dropped):
+        changes |= {"held_out_dropped": 0, "held_out_gappy_columns": [], "hides_dropped": True}
+    return description.model_copy(update=changes)
+
+
+def guarded_profile(profile: Profile, policy: Policy, held_by_few: Collection[str]) -> Profile:
+    columns = [_guarded_column(each, profile.rows, policy, each.name in held_by_few) for each in profile.columns]
+    complete = profile.complete or 0
+    known = [0, profile.rows, *(profile.rows - each.missing for each in profile.columns if each.missing)]
+    is_telling = any(policy.is_small(abs(complete - count)) for count in known)
+    # Where one column causes all gaps, the complete rows would give away a count that it keeps.
+    is_telling |= any(kept.missing != own.missing for kept, own in zip(columns, profile.columns, strict=True))
+    return Profile(rows=profile.rows, complete=None if is_telling else profile.complete, columns=columns)
+
+
+def _guarded_column(column: ColumnProfile, rows: int, policy: Policy, is_held_by_few: bool) -> ColumnProfile:
+    if column.missing is None:
+        return column.model_copy(update={"remark": policy.public(InputError(column.remark))})
+    present = rows - column.missing
+    missing = None if policy.is_small(column.missing) or policy.is_small(present) else column.missing
+    bare = ColumnProfile(name=column.name, kind=column.kind, missing=missing, remark=column.remark)
+    counts = {level: count or 0 for level, count in column.levels.items()}
+    if 0 < present < policy.min_rows:
+        return bare.model_copy(update={"remark": f"fewer than {policy.min_rows} rows have a value"})
+    if is_held_by_few:
+        return bare.model_copy(update={"remark": f"fewer than {policy.min_cell} rows stand apart from all others"})
+    if policy.looks_like_ids(counts):
+        return bare.model_copy(update={"remark": "it looks like an identifier"})
+    levels: dict[str, int | None] = {level: n for level, n in counts.items() if n >= policy.min_level_rows}
+    remark = f"levels of fewer than {policy.min_level_rows} rows are left out" if len(levels) < len(counts) else ""
+    unaccounted = rows - sum(counts[level] for level in levels) - (missing or 0)
+    if levels and policy.is_small(unaccounted):  # it would follow by subtraction
+        levels[min(levels, key=counts.__getitem__)] = None
+    return column.model_copy(update={"missing": missing, "levels": levels, "remark": remark or column.remark})

@@ -1,0 +1,184 @@
+"""A site's side of gRPC: dial out, say why if that fails, and come back after any break."""
+
+import asyncio
+import contextlib
+import logging
+import math
+import random
+import secrets
+import time
+from abc import ABC, abstractmethod
+from collections import deque
+from typing import Any
+
+import grpc
+
+from starfed_core.base.errors import BadMessage, InputError
+from starfed_core.protocol.envelope import Request
+from starfed_core.run.operations import OPERATION_NAMES
+from starfed_core.run.responder import Responder
+from starfed_proto import PROTOCOL, SERVICE, codec
+from starfed_proto.channel import open_channel
+from starfed_proto.diagnosis import UNEXPLAINED, Obstacle, diagnose
+from starfed_proto.endpoint import Address, Bundle
+from starfed_proto.parts import RECEIPT, TAKES_PARTS, Assembly, Part, in_parts
+from starfed_proto.proxies import Proxy, routes_to
+from starfed_proto.study import Agenda
+
+log = logging.getLogger("starfed")
+_FIRST_PAUSE, _LONGEST_PAUSE, _REMINDER_SECONDS = 0.05, 2.0, 30.0
+_SLOW_SECONDS = 1.0
+_DIAGNOSES_TO_BELIEVE = 3
+"""A server that is just going down can look like one that rejects a certificate."""
+
+Incoming = Request | codec.Finish | Agenda
+
+
+class Line:
+    """One open stream, in whole messages."""
+
+    def __init__(self, call: Any, takes_parts: bool) -> None:
+        self._call, self._takes_parts = call, takes_parts
+        self._writing, self._assembly = asyncio.Lock(), Assembly()
+        self._reading: asyncio.Future[Any] | None = None
+        self._backlog: deque[Any] = deque()
+
+    async def send(self, message: bytes) -> None:
+        async with self._writing:
+            for piece in in_parts(message, self._takes_parts):
+                await self._call.write(piece)
+
+    async def receive(self) -> Incoming | None:
+        """None at the end of the stream."""
+        while not self._backlog:
+            reading, self._reading = self._reading or self._call.read(), None
+            await self._take(await reading)
+        message: Incoming | None = self._backlog.popleft()
+        return message
+
+    async def skip_stale_requests(self) -> None:
+        """After slow work the server may have asked again, and it uses only the answer to its newest request."""
+        while None not in self._backlog:
+            self._reading = self._reading or asyncio.ensure_future(self._call.read())
+            if not (await asyncio.wait([self._reading], timeout=0.05))[0]:
+                break
+            reading, self._reading = self._reading, None
+            await self._take(reading.result())
+        requests = [each for each in self._backlog if isinstance(each, Request)]
+        self._backlog = deque(each for each in self._backlog if not any(each is old for old in requests[:-1]))
+
+    def close(self) -> None:
+        if self._reading:
+            self._reading.cancel()
+
+    async def _take(self, data: Any) -> None:
+        message = codec.decode_from_server(data) if isinstance(data, bytes) else None
+        if isinstance(message, Part):
+            if (whole := self._assembly.add(message)) is None:
+                return await self.send(RECEIPT) if message.data else None
+            message = codec.decode_from_server(whole)
+        if isinstance(message, codec.Ping):
+            await self.send(codec.PONG)
+        elif not isinstance(message, Part):
+            self._backlog.append(message)
+
+
+class Caller(ABC):
+    name: str
+    server: Address
+    bundle: Bundle | None
+    patience = math.inf
+    is_standing = False
+    has_joined = False
+
+    @abstractmethod
+    async def converse(self, line: Line) -> codec.Finish | None:
+        """Until the stream ends; a Finish ends the dialling too."""
+
+    @abstractmethod
+    def blocked(self, cause: str) -> None:
+        """Waiting will not help by itself. Raise, or return to go on trying."""
+
+    def after_break(self) -> None:
+        return
+
+    async def answer(self, line: Line, responder: Responder, request: Request) -> None:
+        began = time.monotonic()
+        reply = responder.answer(request)
+        try:
+            data = codec.encode_reply(reply)
+        except InputError as error:
+            data = codec.encode_reply(responder.refuse(request, error))
+        await line.send(data)
+        if time.monotonic() > began + _SLOW_SECONDS:
+            await line.skip_stale_requests()
+
+    def check_name(self) -> None:
+        if self.bundle:
+            from starfed_proto.identity import own_certificate, why_not_for_site  # cryptography is slow to import
+
+            if cause := why_not_for_site(own_certificate(self.bundle), self.name):
+                raise InputError(f"the certificate in {self.bundle.folder} {cause}")
+
+    async def keep_joining(self) -> codec.Finish:
+        self.check_name()
+        hello = codec.Hello(
+            PROTOCOL, self.name, secrets.token_hex(8), tuple(sorted(OPERATION_NAMES)), True, self.is_standing
+        )
+        routes, pause, alone_since = deque(routes_to(self.server)), _FIRST_PAUSE, time.monotonic()
+        said, lasting = dict[str, float](), 0
+        while True:
+            self._is_in = False
+            outcome = await self._join(hello, routes[0])
+            if isinstance(outcome, codec.Finish):
+                return outcome
+            self.after_break()
+            if self._is_in:
+                pause, alone_since, said, lasting = _FIRST_PAUSE, time.monotonic(), {}, 0
+            if not self._is_in or outcome:
+                obstacle = outcome or await asyncio.to_thread(self._diagnose, routes[0])
+                lasting = lasting + (_DIAGNOSES_TO_BELIEVE if outcome else 1) if obstacle.is_lasting else 0
+                if lasting >= _DIAGNOSES_TO_BELIEVE:
+                    self.blocked(obstacle.cause)
+                if time.monotonic() > alone_since + self.patience:
+                    reason = f"no server at {self.server} for {self.patience:g} s (--patience): {obstacle.cause}"
+                    return codec.Finish("incomplete", reason)
+                is_fresh = obstacle is UNEXPLAINED and pause < _LONGEST_PAUSE / 2  # the server may just have started
+                if not is_fresh and time.monotonic() > said.get(obstacle.cause, -math.inf) + _REMINDER_SECONDS:
+                    said[obstacle.cause] = time.monotonic()
+                    log.info("waiting for the server at %s: %s", self.server, obstacle.cause)
+                routes.rotate(not obstacle.is_lasting)
+            await asyncio.sleep(pause * random.uniform(0.7, 1.0))
+            pause = min(2 * pause, _LONGEST_PAUSE)
+
+    def _diagnose(self, proxy: Proxy | None) -> Obstacle:
+        try:
+            if self.bundle:
+                from starfed_proto.identity import check_bundle
+
+                self.bundle = check_bundle(Bundle.read(self.bundle.folder))  # it may have been renewed
+        except InputError as error:
+            return Obstacle(str(error), is_lasting=True)
+        return diagnose(self.server, self.bundle, proxy)
+
+    async def _join(self, hello: codec.Hello, proxy: Proxy | None) -> codec.Finish | Obstacle | None:
+        """One connection, until the run is over or the stream breaks."""
+        async with open_channel(self.server, self.bundle, proxy) as channel:
+            call: Any = channel.stream_stream(f"/{SERVICE}/Join")()
+            try:
+                await call.write(codec.encode_hello(hello))
+                metadata = await call.initial_metadata()
+                with contextlib.closing(Line(call, any(key == TAKES_PARTS for key, _ in metadata or ()))) as line:
+                    return await self.converse(line)
+            except BadMessage as error:
+                return Obstacle(f"it sends a message that cannot be used: {error}", is_lasting=True)
+            except (grpc.RpcError, asyncio.InvalidStateError):
+                if await call.code() in (grpc.StatusCode.PERMISSION_DENIED, grpc.StatusCode.UNIMPLEMENTED):
+                    return Obstacle(f"it refuses this agent: {await call.details()}", is_lasting=True)
+        return None
+
+    async def next_message(self, line: Line) -> Incoming | None:
+        if (message := await line.receive()) is not None and not self._is_in:
+            self._is_in = self.has_joined = True
+            log.info("joined the server at %s as %r", self.server, self.name)
+        return message

@@ -1,0 +1,91 @@
+"""What a job would get from a site, worked out before anything is sent. `review` and `check --job` show it."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from starfed_agent.privacy.disclosure import setup_lines
+from starfed_agent.privacy.exposure import Exposure
+from starfed_agent.privacy.gate import Gate
+from starfed_agent.privacy.permit import Permit
+from starfed_agent.privacy.policy import Policy
+from starfed_agent.sources.base import Source
+from starfed_core.base.errors import clipped, listing
+from starfed_core.job.tables import Job
+from starfed_core.protocol.disclosure import Disclosure
+from starfed_core.protocol.operations.describing import Describe, SiteDescription
+from starfed_core.protocol.operations.profiling import ProfileColumns
+from starfed_proto.study import Kind
+
+_MEANS_SHOWN, _LONGEST_LINE = 200, 20_000
+_WHICH_SHOWS = {
+    Disclosure.GRADIENT: "which shows each feature's sum by class",
+    Disclosure.CURVATURE_MATRIX: "which shows every two-way table of the features, small cells included",
+    Disclosure.ROW_VALUES: "in each round",
+    Disclosure.BLINDED_IDS: "from which the server learns how many there are, and which of its own are among them",
+}
+
+
+@dataclass(frozen=True)
+class Assessment:
+    permit: Permit
+    exposure: Exposure | None
+    lines: list[str]
+
+
+def assess(source: Source, job: Job, kind: Kind) -> Assessment:
+    """Raises `InputError` if the site's rules refuse the job, or its data cannot serve it."""
+    permit = Permit.of(job, kind, source.policy, source.has_test_data)
+    gate = Gate(source, permit=permit)
+    gate.admit(permit.setup)
+    lines = [*_job_lines(permit, kind), *_row_lines(gate.exposure), *_sent_lines(permit, source.policy)]
+    if kind == "describe":
+        profile = gate.release(ProfileColumns(), source.profile(permit.setup)).profile
+        lines += ["These are the figures that it would send:", *(f"  {each.text()}" for each in profile.columns)]
+    elif job.data.partition != "columns":
+        lines += _description_lines(gate.release(Describe(), source.describe(permit.setup)))
+    lines += [f"Warning: {warning}." for warning in gate.warnings]
+    return Assessment(permit, gate.exposure, [clipped(line, _LONGEST_LINE) for line in lines])
+
+
+def _job_lines(permit: Permit, kind: Kind) -> Iterator[str]:
+    job = permit.job
+    yield "The job is to describe columns:" if kind == "describe" else "The job is to fit a model:"
+    yield from (f"  {line}" for line in setup_lines(permit.setup) if kind == "fit" or line.startswith("data."))
+    if kind == "fit":
+        tables = {"method": {"name": job.method.name} | job.method.model_dump(mode="json", exclude_defaults=True)}
+        for table, keys in (tables | {"path": job.path.model_dump(mode="json", exclude_defaults=True)}).items():
+            yield from (f"  {table}.{key} = {json.dumps(value)}" for key, value in keys.items())
+
+
+def _row_lines(exposure: Exposure | None) -> Iterator[str]:
+    if exposure is None:
+        return
+    rows, frame = exposure.rows, exposure.frame
+    names = list(map(rows.spelling, frame.names)) if frame else [each.name for each in rows.table.columns.values()]
+    yield f"It would use the columns {listing(names, 1000)}" + " and all indices" * (rows.table.matrix is not None)
+    counts = [f"{len(rows):,} rows are usable"]
+    counts += [f"{len(exposure.held_out):,} are held out"] if exposure.held_out else []
+    yield ", ".join(counts) + (f", and {frame.dropped:,} are dropped for missing values" if frame else "")
+
+
+def _sent_lines(permit: Permit, policy: Policy) -> Iterator[str]:
+    yield "It could send the following, and nothing else:"
+    for kind in permit.disclosures:
+        yield "  " + ", ".join(filter(None, [kind.value, _WHICH_SHOWS.get(kind)]))
+    if permit.has_batches:
+        yield f"  gradients over random batches of at least {max(policy.min_rows, 1):,} rows"
+    if permit.job.data.partition != "rows" and not policy.release and permit.setup.purpose == "fit":
+        yield "Its coefficients would be kept here."
+
+
+def _description_lines(reply: SiteDescription) -> Iterator[str]:
+    description, moments = reply.description, reply.moments
+    yield "At set-up it would send this description, and a checksum of the values in use:"
+    yield f"  {description.model_copy(update={'fingerprint': ''}).text()}"
+    numbers = [(at, each.name) for at, each in enumerate(description.columns) if each.levels is None]
+    if moments is None or not numbers:
+        return
+    yield "with the mean, variance and count of nonzero values of each number column:"
+    for at, name in numbers[:_MEANS_SHOWN]:
+        yield f"  {name}: mean {moments.mean[at]:.6g}, variance {moments.squares[at] / max(description.rows, 1):.6g}"

@@ -1,0 +1,47 @@
+"""Each column of a site's table by itself, for `starfed describe`. The gate decides which figures leave."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from starfed_agent.data.frame import ColumnUse, Rows
+from starfed_agent.data.table import Wanted
+from starfed_core.base.errors import InputError
+from starfed_core.job.formula import Variable
+from starfed_core.protocol.documents import Setup
+from starfed_core.protocol.operations.profiling import ColumnProfile, Profile
+from starfed_core.setup.moments import Moments
+
+
+def wanted_for_profile(setup: Setup) -> Wanted:
+    """A column that is absent or unusable is a finding, not an error."""
+    wanted = ColumnUse(setup.selection, setup.model).wanted
+    named = tuple(name for name in wanted.required + wanted.optional if name != setup.selection.id)
+    return replace(wanted, required=(), optional=named, purpose="show")
+
+
+def profile_of(rows: Rows) -> Profile:
+    for name, error in rows.table.faults:
+        if name is None:
+            raise error
+    names = [column.name for column in rows.table.columns.values()]
+    unusable = [ColumnProfile(name=name or "", kind="unusable", remark=str(error)) for name, error in rows.table.faults]
+    columns = [_column(rows, name) for name in names] + unusable
+    return Profile(rows=len(rows), complete=int(rows.complete(names).sum()), columns=columns)
+
+
+@np.errstate(all="ignore")
+def _column(rows: Rows, name: str) -> ColumnProfile:
+    present = rows.where(rows.complete([name]))
+    missing = len(rows) - len(present)
+    if not len(present):
+        return ColumnProfile(name=name, kind="empty", missing=missing)
+    try:
+        if rows.is_text(name):
+            return ColumnProfile(name=name, kind="levels", missing=missing, levels=dict(present.level_counts(name)))
+    except InputError as error:
+        return ColumnProfile(name=name, kind="unusable", remark=str(error))
+    moments = Moments.of_columns(len(present), [present.numbers(Variable(name))])
+    if not np.isfinite(moments.squares[0]):
+        return ColumnProfile(name=name, kind="unusable", remark="its values are too large to square")
+    return ColumnProfile(name=name, kind="numbers", missing=missing, mean=moments.mean[0], squares=moments.squares[0])

@@ -1,0 +1,116 @@
+"""A standing site's own file: where its data and its hub are, and its rules."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, field_validator
+
+from starfed_agent.privacy.policy import MIN_LEVEL_ROWS, MIN_ROWS, Policy
+from starfed_agent.readers.npz import read_block
+from starfed_agent.readers.toml import read_toml
+from starfed_agent.sources.file import DataSource
+from starfed_agent.sources.store import FileStore, QueryStore, Snapshot, Store
+from starfed_core.base.arrays import Matrix
+from starfed_core.base.errors import InputError
+from starfed_core.job.settings import Settings
+from starfed_core.job.tables import Count, Positive, check_names
+
+AtLeastNone = Annotated[int, Field(ge=0)]
+
+
+class Rules(Settings):
+    min_rows: AtLeastNone = MIN_ROWS
+    min_cell: AtLeastNone = MIN_LEVEL_ROWS
+    max_terms_per_row: Positive = 0.33
+    max_levels: Count | None = None
+    curvature: bool = True
+    row_values: bool = False
+    release: bool = False
+    columns: Annotated[list[str], Field(min_length=1)] | None = None
+    analysts: list[str] | None = None
+
+
+class Query(Settings):
+    url: str
+    query: str
+
+    @field_validator("url")
+    @classmethod
+    def _is_postgres(cls, url: str) -> str:
+        if not url.startswith(("postgresql://", "postgres://")):
+            raise ValueError("only PostgreSQL is supported, with a URL that begins postgresql://")
+        return url
+
+
+class SiteSettings(Settings):
+    name: str
+    server: str
+    tls: str | None = None
+    insecure: bool = False
+    state: str | None = None
+    data: str | Query
+    test_data: str | Query | None = None
+    header_line: Count | None = None
+    approve: Literal["ask", "rules"] = "ask"
+    rules: Rules = Rules()
+
+    @field_validator("data", "test_data", mode="before")
+    @classmethod
+    def _take_query(cls, data: Any) -> Any:
+        """Checked by itself, a table's fault is not also reported as "should be a string"."""
+        return Query.check(data, "the table of data") if isinstance(data, dict) else data
+
+
+@dataclass(frozen=True)
+class SiteFile:
+    settings: SiteSettings
+    folder: Path
+    """What its paths are relative to."""
+
+    @classmethod
+    def load(cls, path: Path) -> "SiteFile":
+        settings = SiteSettings.check(read_toml(path), str(path))
+        check_names([settings.name], f"{path}: name")
+        for key in ("tls", "state", "data", "test_data"):
+            if isinstance(written := getattr(settings, key), str) and not written.isprintable():
+                raise InputError(f"{path}: {key} holds a control character; write a Windows path with /")
+        return cls(settings, path.parent)
+
+    @property
+    def state(self) -> Path:
+        return self.folder / (self.settings.state or re.sub(r"[^\w.@+-]", "_", self.settings.name) + "-state")
+
+    @property
+    def tls(self) -> Path | None:
+        return self.folder / self.settings.tls if self.settings.tls else None
+
+    @cached_property
+    def policy(self) -> Policy:
+        rules, header_line = self.settings.rules, self.settings.header_line
+        flags = Policy.of_site(
+            rules.min_rows, rules.min_cell, rules.max_levels, rules.columns, rules.curvature, rules.release, header_line
+        )
+        return replace(flags, is_standing=True, max_terms_per_row=rules.max_terms_per_row, row_values=rules.row_values)
+
+    @cached_property
+    def stores(self) -> list[Store]:
+        """The data, and the held-out data if there is any."""
+        return [
+            QueryStore(each.url, each.query, self.policy)
+            if isinstance(each, Query)
+            else FileStore(self.folder / each, self.policy)
+            for each in (self.settings.data, self.settings.test_data)
+            if each is not None
+        ]
+
+    def source(self, snapshots: list[Snapshot]) -> DataSource:
+        def block() -> dict[str, Matrix]:
+            if not isinstance(self.settings.data, str):
+                raise InputError("its data is a query, and blocks are .npz files")
+            return read_block(self.folder / self.settings.data)
+
+        load_test = snapshots[1].load if snapshots[1:] else None
+        return DataSource(self.settings.name, self.policy, snapshots[0].load, load_test, block)

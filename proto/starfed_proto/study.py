@@ -1,0 +1,107 @@
+"""The documents that a hub exchanges with standing sites and with analysts."""
+
+import hashlib
+import json
+import re
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from starfed_core.base.errors import InputError
+from starfed_core.job.tables import Job
+from starfed_core.methods.registry import read_job, settle_method
+from starfed_core.protocol.documents import Document
+
+STUDY_SERVICE = "starfed.v1.Study"
+MOST_OPEN_JOBS = 1000
+Kind = Literal["fit", "describe"]
+JobId = Annotated[str, Field(pattern=r"^[0-9]{1,12}-[0-9a-f]{12}$")]
+_LOCAL_KEYS = ("files", "test_files", "file", "split", "split_order")
+
+
+def portable(job: Job) -> dict[str, Any]:
+    """A job's tables without what means something only on its author's machine."""
+    tables = job.model_dump(mode="json", exclude_unset=True, exclude={"faults"})
+    data = tables["data"] = {key: value for key, value in tables.get("data", {}).items() if key not in _LOCAL_KEYS}
+    for key in {"labels", "constraint"} & data.keys():
+        data[key] = re.split(r"[/\\]", data[key])[-1]
+    return tables
+
+
+def job_from_text(text: str) -> Job:
+    try:
+        tables = json.loads(text)
+    except (ValueError, RecursionError):
+        tables = None
+    if not isinstance(tables, dict):
+        raise InputError("the job is not a set of tables")
+    settle_method(job := read_job(tables, "the job"))
+    return job
+
+
+class Proposal(Document):
+    """All that a site decides on."""
+
+    kind: Kind
+    analyst: str
+    sites: list[str]
+    job: str
+    """Its tables, as JSON."""
+
+    @classmethod
+    def of(cls, kind: Kind, analyst: str, sites: list[str], job: Job) -> "Proposal":
+        tables = {name: table for name, table in portable(job).items() if name != "network"}
+        # The order of levels and of recodings can matter, so only the keys of each table are sorted.
+        ordered = {name: dict(sorted(tables[name].items())) for name in sorted(tables)}
+        return cls(kind=kind, analyst=analyst, sites=sorted(sites), job=json.dumps(ordered))
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(json.dumps([self.kind, self.analyst, self.sites, self.job]).encode()).hexdigest()
+
+    def offered_as(self, number: int) -> "Offer":
+        return Offer(id=f"{number}-{self.digest[:12]}", proposal=self)
+
+
+class Offer(Document):
+    id: JobId
+    """A serial number, and the start of the proposal's digest."""
+    proposal: Proposal
+
+
+class Ended(Document):
+    """It holds no reason, which could be another site's error."""
+
+    id: JobId
+    status: str
+    fit: str = ""
+
+
+class Agenda(Document):
+    offers: Annotated[list[Offer], Field(max_length=MOST_OPEN_JOBS)] = []
+    running: str = ""
+    turn: str = ""
+    """New whenever a job starts or stops. A site's replies count only once its stances have repeated it."""
+    ended: list[Ended] = []
+
+
+class Stance(Document):
+    state: Literal["accepted", "waiting", "refused"]
+    reason: str = ""
+
+
+class Stances(Document):
+    by_job: dict[str, Stance] = {}
+    turn: str = ""
+
+
+class JobState(Document):
+    id: JobId
+    kind: Kind
+    title: str
+    submitted: str
+    state: str
+    """`queued`, `awaiting approval`, `waiting for sites` or `running`; then how it ended."""
+    has_ended: bool = False
+    detail: str = ""
+    progress: dict[str, Any] | None = None

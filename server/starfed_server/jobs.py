@@ -1,0 +1,78 @@
+"""A hub's jobs, each in a folder of its own."""
+
+import datetime
+import logging
+import re
+from pathlib import Path
+
+from starfed_core.base.errors import InputError
+from starfed_core.protocol.documents import Document
+from starfed_proto.storage import Damaged, make_folder, read_sealed, sync_folder, write_atomically, write_sealed
+from starfed_proto.study import MOST_OPEN_JOBS, Offer, Proposal
+
+log = logging.getLogger("starfed")
+
+
+class Record(Document):
+    offer: Offer
+    job: str
+    """With the network's settings, which sites do not see."""
+    title: str
+    token: str
+    submitted: str
+    status: str = ""
+    """Empty until it has ended."""
+    reason: str = ""
+    fit: str = ""
+
+    @property
+    def id(self) -> str:
+        return self.offer.id
+
+
+class JobStore:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder / "jobs"
+        make_folder(self._folder)
+        self.records: dict[str, Record] = {}
+        """In the order of submission."""
+        found = [path for path in self._folder.iterdir() if re.fullmatch(r"[0-9]+-[0-9a-f]+", path.name)]
+        numbered = sorted((int(path.name.partition("-")[0]), path) for path in found)
+        self._last_number = numbered[-1][0] if numbered else 0
+        for _, path in numbered:
+            try:
+                if record := read_sealed(path / "job", "job", Record):
+                    self.records[record.id] = record
+            except Damaged as error:
+                log.error("%s; that job is left out, and its folder is kept", error)
+        self.open = {id: record for id, record in self.records.items() if not record.status}
+
+    def folder(self, id: str) -> Path:
+        return self._folder / id
+
+    def server_file(self, id: str) -> Path:
+        """The analyst's name for it is never part of a path."""
+        return self.folder(id) / "server-file"
+
+    def add(self, proposal: Proposal, job: str, title: str, token: str, server_file: bytes) -> Record:
+        if len(self.open) >= MOST_OPEN_JOBS:
+            raise InputError(f"the hub holds its limit of {MOST_OPEN_JOBS:,} open jobs; cancel some, or wait")
+        self._last_number += 1
+        now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+        record = Record(offer=proposal.offered_as(self._last_number), job=job, title=title, token=token, submitted=now)
+        make_folder(self.folder(record.id))
+        if server_file:
+            write_atomically(self.server_file(record.id), server_file, 0o600)
+        write_sealed(self.folder(record.id) / "job", "job", record)
+        sync_folder(self._folder)
+        self.records[record.id] = self.open[record.id] = record
+        return record
+
+    def end(self, id: str, status: str, reason: str, fit: str = "") -> None:
+        record = self.records[id] = self.open.pop(id).model_copy(
+            update={"status": status, "reason": reason, "fit": fit}
+        )
+        try:
+            write_sealed(self.folder(id) / "job", "job", record)
+        except InputError as error:
+            log.error("%s; job %s will run again if the hub restarts", error, id)

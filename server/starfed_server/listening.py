@@ -1,0 +1,93 @@
+"""The port that a server or a hub listens on."""
+
+import asyncio
+import contextlib
+import json
+from collections.abc import AsyncIterator, Callable, Sequence
+from typing import Any
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+
+from starfed_core.base.errors import InputError
+from starfed_proto import SERVICE
+from starfed_proto.channel import server_options
+from starfed_proto.endpoint import Address, Bundle
+from starfed_proto.v1 import federation_pb2 as wire
+from starfed_server.execution import TICK_SECONDS
+from starfed_server.switchboard import Context, Switchboard
+
+StatusSource = Callable[[], dict[str, Any]]
+
+
+@contextlib.asynccontextmanager
+async def listening(
+    address: Address,
+    bundle: Bundle | None,
+    board: Switchboard,
+    status: StatusSource,
+    metrics: Address | None = None,
+    services: Sequence[grpc.GenericRpcHandler] = (),
+) -> AsyncIterator[Address]:
+    """Every port is bound before any site can join, so one that is busy sends no site away."""
+    server = grpc.aio.server(options=server_options())
+    with _metrics(metrics, bundle, status):
+        port = _bind(server, address, bundle, board)
+        server.add_generic_rpc_handlers([_federation(board, status), *services])
+        checks = health.aio.HealthServicer()
+        health_pb2_grpc.add_HealthServicer_to_server(checks, server)
+        await checks.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
+        await server.start()
+        try:
+            yield Address(address.host, port)
+        finally:
+            await checks.enter_graceful_shutdown()
+            board.hang_up()
+            await server.stop(0.2)
+            await asyncio.sleep(TICK_SECONDS)  # gRPC prints a traceback for a handler that is still ending
+
+
+def _bind(server: grpc.aio.Server, address: Address, bundle: Bundle | None, board: Switchboard) -> int:
+    try:
+        if bundle is None:
+            return server.add_insecure_port(str(address))
+        from starfed_server.admission import Admission  # cryptography is slow to import
+
+        board.admission, pair = Admission(bundle), (bundle.key, bundle.certificate)
+        credentials = grpc.ssl_server_credentials([pair], board.admission.trusted, require_client_auth=True)
+        return server.add_secure_port(str(address), credentials)
+    except RuntimeError:
+        cause = "the port is already in use, or the address is not this machine's"
+        raise InputError(f"cannot listen on {address}: {cause}") from None
+
+
+def _federation(board: Switchboard, status: StatusSource) -> grpc.GenericRpcHandler:
+    async def answer(request: bytes, context: Context) -> bytes:
+        try:
+            if board.admission:
+                board.admission.member(context)
+        except InputError as refusal:
+            await context.abort(grpc.StatusCode.PERMISSION_DENIED, str(refusal))
+        return wire.StatusReply(document=json.dumps(status())).SerializeToString()
+
+    methods: dict[str, Any] = {
+        "Join": grpc.stream_stream_rpc_method_handler(board.join),
+        "Status": grpc.unary_unary_rpc_method_handler(answer),
+    }
+    return grpc.method_handlers_generic_handler(SERVICE, methods)
+
+
+def _metrics(
+    address: Address | None, bundle: Bundle | None, status: StatusSource
+) -> contextlib.AbstractContextManager[None]:
+    if address is None:
+        return contextlib.nullcontext()
+    from starfed_server.monitoring import serve_metrics
+
+    loop = asyncio.get_running_loop()
+
+    async def current() -> dict[str, Any]:
+        return status()
+
+    # Scrapes come in on another thread.
+    return serve_metrics(address, bundle, lambda: asyncio.run_coroutine_threadsafe(current(), loop).result(30))
