@@ -29,8 +29,8 @@ Played = TypeVar("Played", bound=Run)
 class World(Generic[Played]):
     """Messages are encoded and decoded as on the wire, so bytes and bits are the same as there."""
 
-    def __init__(self, run: Played, sources: Mapping[str, Source]) -> None:
-        self.run, self._faults = run, run.job.faults
+    def __init__(self, run: Played, sources: Mapping[str, Source], gate_for: Callable[[Source], Gate] = Gate) -> None:
+        self.run, self._faults, self._gate_for = run, run.job.faults, gate_for
         self._sources = [sources[name] for name in run.names]
         self.agents = [self._start_agent(agent) for agent in range(len(run.names))]
         self._response = self._by_agent("response_probability", list(sources))
@@ -42,7 +42,7 @@ class World(Generic[Played]):
         self.scheduler = Scheduler(run, self._send, [self._grace(chance) for chance in self._response])
 
     def _start_agent(self, agent: int) -> Responder:
-        return Responder(self.run.names[agent], self._sources[agent], Gate(self._sources[agent]))
+        return Responder(self.run.names[agent], self._sources[agent], self._gate_for(self._sources[agent]))
 
     def _connect(self, agent: int) -> None:
         self.scheduler.connect(agent, self.agents[agent].operations, self.now)

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from starfed import InputError
 from starfed_agent.sources import store
 from starfed_proto import codec
 from study import patients, three_sites
-from support import cli, converged, flat, make_data, write_columns, write_job
+from support import ROOT, cli, converged, flat, make_data, write_columns, write_job
 
 FRAME = patients()
 SITES = three_sites(FRAME)
@@ -222,3 +223,8 @@ def test_describe_gives_each_sites_figures_and_the_pooled_ones_less_small_counts
     assert own["arm"]["pooled"]["levels"]["secret"] == 1 and own["age"]["pooled"]["mean"] == pytest.approx(
         frame.age.mean()
     )
+
+
+def test_twenty_jobs_end_at_their_pooled_answers_while_real_processes_are_killed(processes):
+    log = processes.start(sys.executable, "-m", "benchmarks.study", "--kills", 4, "--untimed", cwd=ROOT).finish()
+    assert "20 jobs, 5 rightly refused, 4 kills" in log

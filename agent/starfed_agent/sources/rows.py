@@ -121,8 +121,9 @@ class RowSource(TableSource):
         factors = frame.factors()
         if frame.label and family_of(setup.model).label_kind is LabelKind.MANY_CLASSES and not setup.selection.positive:
             factors.append(frame.label)
-        tables = [rows.table, tested.usable.table]
-        return Exposure(rows, held_out, factors, tables, frame, family_of(setup.model).has_classes)
+        if (family := family_of(setup.model)).label_kind is LabelKind.TWO_CLASSES:
+            self._classes(frame, rows, family)  # too many classes is a better cause than a rare one
+        return Exposure(rows, held_out, factors, [rows.table, tested.usable.table], frame, family.has_classes)
 
     def describe(self, setup: Setup) -> SiteDescription:
         frame, (rows, tested, held_out) = self.frame(setup), self._split(setup)
