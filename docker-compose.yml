@@ -6,7 +6,10 @@ x-starfed: &starfed
   tmpfs: [/tmp]
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
+  # Docker passes the client's proxy settings into containers, and no proxy knows this name.
+  environment: {no_proxy: server, NO_PROXY: server}
 
+# The server lingers for an agent that is late, and one that is later still gives up, so `up` always ends.
 x-agent: &agent
   <<: *starfed
   depends_on:
@@ -41,30 +44,34 @@ services:
 
   server:
     <<: *starfed
-    command: [server, /site/job.toml, --listen, "0.0.0.0:7461", --out, /results, --tls, /site/tls]
+    command: [server, /site/job.toml, --listen, "0.0.0.0:7461", --out, /results, --tls, /site/tls, --linger, "30"]
     volumes: ["server:/site:ro", "./results:/results"]
     depends_on:
       results: {condition: service_completed_successfully}
 
   north:
     <<: *agent
-    command: [agent, --server, "server:7461", --name, north, --data, /site/data.csv, --tls, /site/tls]
+    command: [agent, --server, "server:7461", --name, north, --data, /site/data.csv, --tls, /site/tls,
+              --patience, "60"]
     volumes: ["north:/site:ro"]
 
   east:
     <<: *agent
-    command: [agent, --server, "server:7461", --name, east, --data, /site/data.csv, --tls, /site/tls]
+    command: [agent, --server, "server:7461", --name, east, --data, /site/data.csv, --tls, /site/tls,
+              --patience, "60"]
     volumes: ["east:/site:ro"]
 
   south:
     <<: *agent
-    command: [agent, --server, "server:7461", --name, south, --data, /site/data.csv, --tls, /site/tls]
+    command: [agent, --server, "server:7461", --name, south, --data, /site/data.csv, --tls, /site/tls,
+              --patience, "60"]
     volumes: ["south:/site:ro"]
 
   # The flaky one: it ignores three requests in ten.
   west:
     <<: *agent
-    command: [agent, --server, "server:7461", --name, west, --data, /site/data.csv, --tls, /site/tls, --flaky, "0.3"]
+    command: [agent, --server, "server:7461", --name, west, --data, /site/data.csv, --tls, /site/tls,
+              --patience, "60", --flaky, "0.3"]
     volumes: ["west:/site:ro"]
 
 volumes:
