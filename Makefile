@@ -21,7 +21,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/check-jsonschema --builtin-schema vendor.compose-spec docker-compose.yml
+	$(BIN)/check-jsonschema --builtin-schema vendor.compose-spec docker-compose.yml docker-compose.hub.yml
 	rm -rf $(VENV)/generated && mkdir $(VENV)/generated
 	$(PROTOC) --python_out=$(VENV)/generated --pyi_out=$(VENV)/generated
 	for file in federation_pb2.py federation_pb2.pyi; do \

@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from starfed.cli.options import DEFAULT_OUT, JobFile, Out, conclude, log
 from starfed.terminal import live_line, print_table, progress_text
+from starfed_core.base.errors import InputError
 
 if TYPE_CHECKING:
     from starfed_simulation.world import World
@@ -18,14 +19,19 @@ def demo(
     cluster_for: Annotated[
         str | None, Option(metavar="HOST", help="Only write a folder for a server on HOST and one for each agent.")
     ] = None,
+    standing: Annotated[
+        bool, Option("--standing", help="With --cluster-for: for a hub, sites that stay up, and an analyst.")
+    ] = False,
 ) -> None:
     """Train on real data through four agent processes."""
-    from starfed.demo import prepare_cluster, prepare_local
+    from starfed.demo import prepare_cluster, prepare_local, prepare_study
 
     if cluster_for:
-        prepare_cluster(out, cluster_for)
-        log.info("wrote the demo's data, job and certificates to %s", out)
+        (prepare_study if standing else prepare_cluster)(out, cluster_for)
+        log.info("the demo's data, job and certificates are in %s", out)
         return
+    if standing:
+        raise InputError("--standing goes with --cluster-for")
     job = prepare_local(out)
     log.info("four sites hold the Wisconsin breast cancer data; the job is %s", job)
     run(job, out / "results")

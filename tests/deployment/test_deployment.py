@@ -1,9 +1,12 @@
-"""Separate hosts: the compose file's own commands, and a bad network."""
+"""Separate hosts: the compose files' own commands, and a bad network."""
 
 import graphlib
 import json
+import re
 import sys
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,6 +21,8 @@ from support import ROOT, cli, flat, frame_of, make_data, write_job, write_sites
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
 SERVICES = COMPOSE["services"]
 AGENTS = [name for name, service in SERVICES.items() if service["command"][0] == "agent"]
+STANDING = yaml.safe_load((ROOT / "docker-compose.hub.yml").read_text())["services"]
+SITES = [name for name, service in STANDING.items() if service["command"][0] == "site"]
 
 
 def test_each_agent_mounts_only_its_own_volume_and_nothing_long_lived_is_root():
@@ -29,9 +34,44 @@ def test_each_agent_mounts_only_its_own_volume_and_nothing_long_lived_is_root():
     assert all(mount.split(":")[1] in dockerfile.split() for mount in SERVICES["prepare"]["volumes"])
 
 
+def test_no_late_agent_and_no_proxy_can_hang_the_compose_file():
+    assert all("--patience" in SERVICES[name]["command"] for name in AGENTS)
+    assert "--linger" in SERVICES["server"]["command"]
+    for services, host in ((SERVICES, "server"), (STANDING, "hub")):
+        assert all(each["environment"] == {"no_proxy": host, "NO_PROXY": host} for each in services.values())
+
+
+def test_the_hub_is_published_on_loopback_alone_and_each_site_mounts_only_its_own_volume():
+    assert [port for each in STANDING.values() for port in each.get("ports", [])] == ["127.0.0.1:7461:7461"]
+    assert len(SITES) == 4 and all(STANDING[name]["volumes"] == [f"{name}:/site"] for name in SITES)
+    assert [name for name, each in STANDING.items() if "user" in each] == ["results"]
+    assert [name for name, each in STANDING.items() if "profiles" in each] == ["results", "analyst"]
+    owned = (ROOT / "Dockerfile").read_text().split()
+    assert all(mount.split(":")[1] in owned for name in ("prepare", "hub") for mount in STANDING[name]["volumes"])
+
+
+def test_preparing_a_study_again_keeps_what_is_there_unless_its_bundles_no_longer_fit(tmp_path):
+    def prepared(host="hub"):
+        assert cli("demo", "--cluster-for", host, "--standing", "--out", tmp_path).code == 0
+        return {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+
+    def authorities(files):
+        return {content for path, content in files.items() if path.name == "ca.pem"}
+
+    first = prepared()
+    for path in (tmp_path / "north" / "site.toml", tmp_path / "east" / "data.csv"):
+        path.write_bytes(first[path] + b"\n")
+        first[path] += b"\n"
+    assert prepared() == first and (tmp_path / "analyst" / "tls" / "key.pem").stat().st_mode & 0o077 == 0
+    (tmp_path / "west" / "tls" / "key.pem").unlink()
+    renewed = [authorities(files) for files in (first, prepared(), prepared("elsewhere"))]
+    assert [len(each) for each in renewed] == [1, 1, 1] and len(set.union(*renewed)) == 3
+    assert cli("demo", "--standing", "--out", tmp_path).code == 2
+
+
 def mounted(service, folder):
     """The service's command with its volumes' paths moved under `folder`."""
-    root = folder / "mounts" / str(id(service))
+    root = Path(tempfile.mkdtemp(dir=folder))
     for mount in service["volumes"]:
         source, target = mount.split(":")[:2]
         (folder / source).mkdir(exist_ok=True)
@@ -39,6 +79,11 @@ def mounted(service, folder):
         (root / target[1:]).symlink_to(folder / source)
     command = [root / word[1:] if word.startswith("/") else word for word in service["command"]]
     return [*service.get("entrypoint", [sys.executable, "-m", "starfed"]), *command]
+
+
+def pooled_demo():
+    X, benign = load_breast_cancer(return_X_y=True)
+    return pytest.approx(reference.logistic(X[:, [0, 1, 4, 6, 8]], 1 - benign), abs=1e-4)
 
 
 def test_the_compose_services_train_and_exit_cleanly_each_on_its_own_host(tmp_path, processes):
@@ -52,10 +97,30 @@ def test_the_compose_services_train_and_exit_cleanly_each_on_its_own_host(tmp_pa
             started[name] = processes.start(*network.inside(name), *mounted(SERVICES[name], tmp_path))
         for process in started.values():
             process.finish()
-    X, benign = load_breast_cancer(return_X_y=True)
-    model = json.loads((tmp_path / "results" / "model.json").read_text())
-    assert flat(model) == pytest.approx(reference.logistic(X[:, [0, 1, 4, 6, 8]], 1 - benign), abs=1e-4)
+    assert flat(json.loads((tmp_path / "results" / "model.json").read_text())) == pooled_demo()
     assert len(list(tmp_path.glob("*/tls/key.pem"))) == len(AGENTS) + 1 and not list(tmp_path.glob("**/authority"))
+
+
+def test_the_standing_services_fit_the_analysts_job_once_it_is_approved(tmp_path, processes):
+    def start(name):
+        return processes.start(*network.inside(name), *mounted(STANDING[name], tmp_path))
+
+    north = tmp_path / "north" / "site.toml"
+    assert cli(*mounted(STANDING["prepare"], tmp_path)[3:]).code == 0
+    with hosts(tmp_path, ["hub", *SITES, "analyst"]) as network:
+        standing = [start(name) for name in ["hub", *SITES]]
+        standing[0].wait_for("listening")
+        analyst = start("analyst")
+        waiting = wait_until(lambda: re.search(r"Job (\S+) from the analyst", cli("review", north).out))
+        assert cli("review", north, "--approve", waiting[1]).code == 0
+        analyst.finish()
+        for process in standing:
+            process.terminate()
+        for process in standing:
+            process.finish()
+    assert flat(json.loads((tmp_path / "hub-results" / "model.json").read_text())) == pooled_demo()
+    assert list((tmp_path / "jobs").rglob("model.json")) and not list(tmp_path.glob("*/authority"))
+    assert all((tmp_path / name / "state" / "audit.log").exists() for name in SITES)
 
 
 def test_mutual_tls_through_packet_loss_and_a_partition_that_heals(tmp_path, processes):
