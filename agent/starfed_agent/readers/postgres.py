@@ -1,46 +1,92 @@
 """The result of a site's own query. Nothing of a job reaches the database."""
 
+import contextlib
+import re
 from typing import Any
 
 import polars as pl
 
 from starfed_core.base.errors import InputError, listing, missing_extra
 
-_ROWS_AT_ONCE, _CONNECT_SECONDS = 20_000, 20
+_ROWS_AT_ONCE, _CONNECT_SECONDS, _LOCK_SECONDS = 20_000, 20, 60
+_NUMBERS = {"int2", "int4", "int8", "numeric", "float4", "float8"}
+_STRAY_AT_SIGN = re.compile(r"\w+://([^/@]*@[^/?]*@|[^/]*/[^?]*@)")
+"""What an unescaped @ or / in a password leaves. Its rest would be taken for a host or a database, and be quoted."""
 
 
 def run_query(url: str, query: str) -> pl.DataFrame:
-    """Every cell as text, in an order that does not depend on the plan that it chose."""
+    """Numbers as numbers and all else as text, in an order that does not depend on the plan that the database chose."""
     try:
         import psycopg
     except ImportError:
         raise missing_extra("postgres", "a query as a site's data") from None
     try:
-        given = psycopg.conninfo.conninfo_to_dict(url)
-    except psycopg.Error:  # its message may quote the password
-        raise InputError("its database's URL cannot be read", "write postgresql://USER@HOST:PORT/DATABASE") from None
-    options: dict[str, Any] = {"connect_timeout": _CONNECT_SECONDS, **given, "client_encoding": "utf8"}
+        connection = psycopg.connect(**_options(url))
+    except (psycopg.Error, UnicodeError) as error:
+        raise InputError("its database cannot be reached, or refuses the login", _told(error)) from None
     try:
-        with psycopg.connect(**options) as connection:
-            connection.read_only = True
-            connection.execute("set local extra_float_digits = 3; set local datestyle = iso")
+        with contextlib.closing(connection), connection.transaction(force_rollback=True):
+            _prepare(connection)
             # A cursor takes a single query and no other statement.
             with connection.cursor("starfed") as cursor:
-                return _fetch(cursor.execute(query.strip().rstrip(";")))
-    except psycopg.Error as error:
-        raise InputError("its database cannot be reached, or its query fails", str(error).strip()[:1000]) from None
+                return _fetch(cursor.execute(query))
+    except (psycopg.Error, UnicodeError) as error:
+        raise InputError("its query fails", _told(error)) from None
+
+
+def _told(error: Exception) -> str:
+    return " ".join(str(error).split())[:1000]
+
+
+def _options(url: str) -> dict[str, Any]:
+    import psycopg
+
+    with contextlib.suppress(psycopg.Error, UnicodeError):  # the message may quote the password
+        if not _STRAY_AT_SIGN.match(url):
+            given = psycopg.conninfo.conninfo_to_dict(url)
+            defaults = {"connect_timeout": _CONNECT_SECONDS, "fallback_application_name": "starfed"}
+            return {**defaults, **given, "client_encoding": "utf8"}
+    advice = "write postgresql://USER:PASSWORD@HOST:PORT/DATABASE, with %40 for @, %2F for / and %25 for % in a part"
+    raise InputError("its database's URL cannot be read", advice)
+
+
+def _prepare(connection: Any) -> None:
+    from psycopg.types.string import TextLoader
+
+    # Python's own types would spell arrays and JSON in another way, and cannot hold a date such as `infinity`.
+    for kind in connection.adapters.types:
+        for oid in filter(None, (kind.oid, kind.array_oid)):
+            connection.adapters.register_loader(oid, TextLoader)
+    connection.execute(
+        "set transaction read only; set local extra_float_digits = 3; set local datestyle = iso; "
+        "set local cursor_tuple_fraction = 1; "
+        # While it waits for a lock, a site answers nobody. A limit that the site has set goes first.
+        f"select set_config('lock_timeout', '{_LOCK_SECONDS}s', true) where current_setting('lock_timeout') = '0'"
+    )
 
 
 def _fetch(cursor: Any) -> pl.DataFrame:
-    names = [column.name for column in cursor.description]
+    if not (names := [column.name for column in cursor.description or ()]):
+        raise InputError("its query gives no columns")
     if repeated := sorted({name for name in names if names.count(name) > 1}):
         raise InputError("its query gives two columns one name", f"rename {listing(repeated)} with `as`")
-    pieces = [pl.DataFrame(schema=dict.fromkeys(names, pl.String))]
+    kinds = {cursor.adapters.types[name].oid: name for name in (*_NUMBERS, "bool")}
+    schema = dict.fromkeys(names, pl.String)
+    pieces = [pl.DataFrame(schema=schema)]
     while rows := cursor.fetchmany(_ROWS_AT_ONCE):
-        columns = ([_spelt(cell) for cell in cells] for cells in zip(*rows, strict=True))
-        pieces.append(pl.DataFrame(dict(zip(names, columns, strict=True)), pieces[0].schema))
-    return pl.concat(pieces).sort(names) if names else pieces[0]
+        pieces.append(pl.DataFrame(dict(zip(names, zip(*rows, strict=True), strict=True)), schema))
+    columns = zip(pl.concat(pieces).get_columns(), cursor.description, strict=True)
+    frame = pl.DataFrame([_typed(cells, kinds.get(column.type_code)) for cells, column in columns])
+    return frame.sort(pl.all())
 
 
-def _spelt(cell: object) -> str | None:
-    return None if cell is None else str(cell).lower() if isinstance(cell, bool) else str(cell)
+def _typed(cells: pl.Series, kind: str | None) -> pl.Series:
+    """As text, 1.250 would be over a thousand to a job that sets a decimal comma for other sites' files."""
+    if kind == "bool":
+        return cells.replace({"t": "true", "f": "false"})
+    if kind not in _NUMBERS:
+        return cells
+    if cells.str.contains(r"^-?\d+$").all():
+        whole = cells.cast(pl.Int64, strict=False)
+        return whole if whole.null_count() == cells.null_count() else cells  # an id keeps all its digits
+    return cells.cast(pl.Float64)
