@@ -1,9 +1,10 @@
 """report.html."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from starfed_core.results.display import summary
-from starfed_core.results.display.charts import Point, interval_chart, line_chart, outage_chart
+from starfed_core.results.display.charts import Point, line_chart, outage_chart
+from starfed_core.results.display.forest import Estimate, forest_plot, size_plot
 from starfed_core.results.display.page import element, html_table, page
 from starfed_core.results.document import RunResult
 from starfed_core.results.model import FittedModel
@@ -28,17 +29,41 @@ def render_report(result: RunResult, model: FittedModel | None, trace: list[Trac
 
 
 def _coefficients(model: FittedModel) -> Iterator[str]:
-    header, rows = table = summary.coefficient_table(model)
+    table = summary.coefficient_table(model)
     yield element("h2", "Coefficients" if model.status == "converged" else "Coefficients (not certified)")
-    _, plotted = summary.largest((header, [row for row in rows if not row[0].endswith("intercept")]), _PLOTTED)
-    has_intervals = len(header) > 2
-    intervals = [(row[0], row[1], *(row[-2:] if has_intervals else (row[1], row[1]))) for row in plotted]
-    yield interval_chart(intervals, "estimate" + ", with its 95% interval" * has_intervals)
-    if len(rows) > _PLOTTED + 1:
-        yield element("p", f"Of {len(rows):,} terms the plot shows the largest {_PLOTTED}, the table up to {_LISTED}.")
+    yield from _plot(model, table)
+    if len(table[1]) > _LISTED:
+        yield element("p", f"The table lists the {_LISTED} largest of {len(table[1]):,} estimates; model.json has all.")
     yield html_table(*summary.largest(table, _LISTED))
     for line in filter(None, [*summary.coding_lines(model), summary.fit_line(model)]):
         yield element("p", line)
+
+
+def _plot(model: FittedModel, table: summary.Grid) -> Iterator[str]:
+    header, rows = table
+    ends = [header.index(end) for end in ("2.5%", "97.5%") if end in header]
+    own = "(intercept)" if "intercept" in model.design.names() else "intercept"
+    intercepts = {f"{label}: {own}" for label in model.classes} if isinstance(model.intercept, dict) else {own}
+    terms = [Estimate(row[0], row[1], *(row[at] for at in ends)) for row in rows if row[0] not in intercepts]
+    if any(each.has_interval for each in terms):
+        yield forest_plot(_foremost(terms, lambda each: each.clarity))
+        caption = (
+            "Each row has its own scale, since terms have different units: compare an interval with the line at zero, "
+            "not with other rows. A hollow point's interval includes zero."
+        )
+        chosen = f" Of {len(terms):,} terms, the {_PLOTTED} that are most standard errors from zero are shown."
+        yield element("p", caption + chosen * (len(terms) > _PLOTTED))
+    elif nonzero := [each for each in terms if each.value]:
+        yield size_plot(_foremost(nonzero, lambda each: abs(each.value)))
+        caption = "This model has no standard errors. A size depends on its term's unit, and is no sign of importance."
+        zeros = f" Left out for being exactly zero: {len(terms) - len(nonzero):,} of {len(terms):,} terms."
+        chosen = f" The {_PLOTTED} largest of {len(nonzero):,} are shown."
+        yield element("p", caption + zeros * (len(nonzero) < len(terms)) + chosen * (len(nonzero) > _PLOTTED))
+
+
+def _foremost(terms: list[Estimate], merit: Callable[[Estimate], float]) -> list[Estimate]:
+    """In the model's own order."""
+    return [terms[at] for at in sorted(sorted(range(len(terms)), key=lambda at: -merit(terms[at]))[:_PLOTTED])]
 
 
 def _convergence(result: RunResult, trace: list[TraceRow]) -> Iterator[str]:

@@ -11,7 +11,7 @@ Point = tuple[float, float]
 
 
 @dataclass(frozen=True)
-class _Axis:
+class Axis:
     low: float
     high: float
     start: float
@@ -19,7 +19,7 @@ class _Axis:
     is_log: bool = False
 
     @classmethod
-    def over(cls, values: Sequence[float], start: float, end: float, is_log: bool = False) -> "_Axis":
+    def over(cls, values: Sequence[float], start: float, end: float, is_log: bool = False) -> "Axis":
         values = [math.log10(value) for value in values] if is_log else values
         low, high = min(values, default=0.0), max(values, default=1.0)
         margin = 0.03 * (high - low) or 0.5 * abs(high) or 0.5
@@ -51,16 +51,16 @@ def _short(value: float) -> str:
     return f"{value:.0e}".replace("e-0", "e-") if 0 < abs(value) < 1e-3 else f"{value:.4g}"
 
 
-def _text(x: float, y: float, text: str, anchor: str = "middle", most: int = 60) -> str:
-    shown = text if len(text) <= most else text[: most - 1] + "…"
+def text(x: float, y: float, words: str, anchor: str = "middle", most: int = 60) -> str:
+    shown = words if len(words) <= most else words[: most - 1] + "…"
     return f'<text x="{x}" y="{y}" text-anchor="{anchor}">{escape(shown)}</text>'
 
 
-def _line(x1: float, y1: float, x2: float, y2: float, colour: str = "#e3e7ee", width: float = 1) -> str:
+def line(x1: float, y1: float, x2: float, y2: float, colour: str = "#e3e7ee", width: float = 1) -> str:
     return f'<line x1="{x1}" y1="{y1}" x2="{x2}" y2="{y2}" stroke="{colour}" stroke-width="{width}"/>'
 
 
-def _svg(width: int, height: int, label: str, parts: list[str]) -> str:
+def svg(width: int, height: int, label: str, parts: list[str]) -> str:
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" width="{width}" height="{height}" '
         f'role="img" aria-label="{escape(label)}" font-family="sans-serif" font-size="12" fill="#1c2330">'
@@ -68,60 +68,48 @@ def _svg(width: int, height: int, label: str, parts: list[str]) -> str:
     )
 
 
-def _across(axis: _Axis, top: float, bottom: float, label: str) -> list[str]:
-    parts = [_line(x, top, x, bottom) + _text(x, bottom + 15, mark) for x, mark in axis.ticks()]
-    return [*parts, _text((axis.start + axis.end) / 2, bottom + 32, label)]
+def grid_across(axis: Axis, top: float, bottom: float, label: str) -> list[str]:
+    parts = [line(x, top, x, bottom) + text(x, bottom + 15, mark) for x, mark in axis.ticks()]
+    return [*parts, text((axis.start + axis.end) / 2, bottom + 32, label)]
 
 
 def line_chart(
     series: Mapping[str, Sequence[Point]], x_label: str, y_label: str, log_x: bool = False, width: int = 365
 ) -> str:
     """With a logarithmic y axis. Points that it cannot show are left out."""
-    series = {name: [(x, y) for x, y in line if 0 < y < 1e30 and (x > 0 or not log_x)] for name, line in series.items()}
-    points = [point for line in series.values() for point in line]
+    series = {name: [(x, y) for x, y in path if 0 < y < 1e30 and (x > 0 or not log_x)] for name, path in series.items()}
+    points = [point for path in series.values() for point in path]
     bottom = round(0.62 * width)
-    across = _Axis.over([x for x, _ in points] + ([] if log_x else [0.0]), 48, width - 14, log_x)
-    up = _Axis.over([y for _, y in points], bottom, 22, is_log=True)
-    parts = [*_across(across, 22, bottom, x_label), _text(4, 13, y_label, "start")]
-    parts += [_line(48, y, width - 14, y) + _text(44, y + 4, mark, "end") for y, mark in up.ticks()]
-    for index, (name, line) in enumerate(series.items()):
-        colour, path = COLOURS[index % len(COLOURS)], " ".join(f"{across.at(x)},{up.at(y)}" for x, y in line)
+    across = Axis.over([x for x, _ in points] + ([] if log_x else [0.0]), 48, width - 14, log_x)
+    up = Axis.over([y for _, y in points], bottom, 22, is_log=True)
+    parts = [*grid_across(across, 22, bottom, x_label), text(4, 13, y_label, "start")]
+    parts += [line(48, y, width - 14, y) + text(44, y + 4, mark, "end") for y, mark in up.ticks()]
+    for index, (name, own) in enumerate(series.items()):
+        colour, path = COLOURS[index % len(COLOURS)], " ".join(f"{across.at(x)},{up.at(y)}" for x, y in own)
         thickness = 1.5 if index else 3.5  # the first still shows where a later one lies on it
         parts.append(f'<polyline points="{path}" fill="none" stroke="{colour}" stroke-width="{thickness}"/>')
-        parts += [f'<circle cx="{across.at(x)}" cy="{up.at(y)}" r="2.5" fill="{colour}"/>' for x, y in line[-1:]]
+        parts += [f'<circle cx="{across.at(x)}" cy="{up.at(y)}" r="2.5" fill="{colour}"/>' for x, y in own[-1:]]
         if len(series) > 1:
             x, y = 14 + index % 2 * width // 2, bottom + 52 + index // 2 * 16
-            parts.append(_line(x, y - 4, x + 16, y - 4, colour, 3) + _text(x + 21, y, name, "start", width // 15))
+            parts.append(line(x, y - 4, x + 16, y - 4, colour, 3) + text(x + 21, y, name, "start", width // 15))
     legend = 16 * math.ceil(len(series) / 2) + 6 if len(series) > 1 else 0
-    return _svg(width, bottom + 40 + legend, f"{y_label} against {x_label}", parts)
+    return svg(width, bottom + 40 + legend, f"{y_label} against {x_label}", parts)
 
 
-def _labelled_rows(names: Sequence[str], axis: _Axis, label: str, marks: Sequence[str]) -> str:
+def _labelled_rows(names: Sequence[str], axis: Axis, label: str, marks: Sequence[str]) -> str:
     """`marks` are drawn about y = 0, one for each name."""
     bottom = 8 + 20 * len(names)
-    parts = _across(axis, 4, bottom, label)
+    parts = grid_across(axis, 4, bottom, label)
     for index, (name, mark) in enumerate(zip(names, marks, strict=True)):
-        parts.append(f'<g transform="translate(0 {16 + 20 * index})">{_text(232, 4, name, "end", 34)}{mark}</g>')
-    return _svg(760, bottom + 40, label, parts)
-
-
-def interval_chart(rows: Sequence[tuple[str, float, float, float]], label: str) -> str:
-    """Each row is a name, a value, and its interval's ends."""
-    axis = _Axis.over([0.0, *(end for row in rows for end in row[1:])], 244, 740)
-    marks = [
-        _line(axis.at(0), -10, axis.at(0), 10, "#8892a3")
-        + _line(axis.at(low), 0, axis.at(high), 0, COLOURS[0], 2)
-        + f'<circle cx="{axis.at(value)}" r="3.5" fill="{COLOURS[0]}"/>'
-        for _, value, low, high in rows
-    ]
-    return _labelled_rows([row[0] for row in rows], axis, label, marks)
+        parts.append(f'<g transform="translate(0 {16 + 20 * index})">{text(232, 4, name, "end", 34)}{mark}</g>')
+    return svg(760, bottom + 40, label, parts)
 
 
 def outage_chart(outages: Mapping[str, Sequence[Point]], seconds: float, label: str) -> str:
-    axis = _Axis.over([0.0, seconds], 244, 740)
+    axis = Axis.over([0.0, seconds], 244, 740)
     marks = [
-        _line(axis.at(0), 0, axis.at(seconds), 0, "#a9d6bd", 10)
-        + "".join(_line(axis.at(a), 0, max(axis.at(b), axis.at(a) + 1.5), 0, "#b3261e", 10) for a, b in spans)
+        line(axis.at(0), 0, axis.at(seconds), 0, "#a9d6bd", 10)
+        + "".join(line(axis.at(a), 0, max(axis.at(b), axis.at(a) + 1.5), 0, "#b3261e", 10) for a, b in spans)
         for spans in outages.values()
     ]
     return _labelled_rows(list(outages), axis, label, marks)
