@@ -1,6 +1,7 @@
 """No stranger joins, and a bad certificate is explained."""
 
 import asyncio
+import datetime
 import shutil
 import ssl
 import stat
@@ -9,6 +10,9 @@ from dataclasses import replace
 
 import grpc
 import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from processes import free_address, over_grpc
 from starfed_agent.offline.local_job import LocalJob
@@ -19,6 +23,7 @@ from starfed_proto.channel import choose_security, fetch_status, open_channel
 from starfed_proto.endpoint import Address, Bundle
 from starfed_server.authority import Authority
 from starfed_server.monitoring import serve_metrics
+from study import patients
 from support import cli, make_data, sources, write_job
 
 SITES = sources(*make_data(), 2)
@@ -119,6 +124,60 @@ def test_a_sites_own_authority_vouches_for_that_site_alone(certs):
         shutil.copy(ours / "server" / "ca.pem", theirs / name)
     shutil.copytree(theirs / "s000", ours / "s000", dirs_exist_ok=True)
     run_with(ours, lambda address: refused(address, theirs / "s001", "may not vouch for 's001'", "s001"))
+
+
+def test_another_certificate_of_a_sites_own_authority_gets_no_status_and_is_no_analyst(make_study, tmp_path):
+    study, theirs = make_study({"east": patients(150)}), Authority(tmp_path / "theirs")
+    holders = [theirs.issue_agent("east"), theirs.issue_agent("printer"), theirs.issue_agent("ana", for_analyst=True)]
+    assert cli("certs", tmp_path / "certs", "--agent", "east", "--trust", holders[0] / "ca.pem").code == 0
+    study.start("hub")
+    with study.analyst() as hub:
+        assert hub.jobs() == []
+    for holder in holders:
+        shutil.copy(tmp_path / "certs" / "server" / "ca.pem", holder)
+        status, jobs = (cli(command, "--server", study.address, "--tls", holder) for command in ("status", "jobs"))
+        assert status.code == 0 if holder.name == "east" else "vouches for that site alone" in status.err
+        assert jobs.code == 2 and "needs an analyst's certificate" in jobs.err
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_files_as_windows_tools_write_them_work_at_both_ends(certs, encoding):
+    ours, theirs = certs
+    Authority(ours).trust("elsewhere", theirs / "authority" / "cert.pem")
+    for path in ours.rglob("*.pem"):
+        path.write_text(path.read_text(), encoding=encoding, newline="\r\n")
+    assert cli("certs", ours, "--agent", "late").code == 0
+    choose_security(LOOPBACK, ours / "server", False, as_server=True)
+    choose_security(LOOPBACK, ours / "s000", False)
+    run_with(ours, lambda address: refused(replace(address, host="localhost"), ours / "s000", "not for the host name"))
+
+
+def reissue(ours, name, subject, *extensions):
+    """As an institution's own authority might."""
+    key = serialization.load_pem_private_key((ours / "authority" / "key.pem").read_bytes(), None)
+    old, day = x509.load_pem_x509_certificate((ours / name / "cert.pem").read_bytes()), datetime.timedelta(1)
+    start, subject = old.not_valid_before_utc, x509.Name.from_rfc4514_string(subject)
+    builder = x509.CertificateBuilder(old.issuer, subject, old.public_key(), 7, start, start + day)
+    for extension in extensions:
+        builder = builder.add_extension(extension, critical=False)
+    (ours / name / "cert.pem").write_bytes(builder.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM))
+
+
+def test_a_certificate_for_the_other_role_says_which_use_it_lacks(certs, tmp_path):
+    ours, job = certs[0], write_job(tmp_path, {"network": {"agents": ["s000"]}})
+    reissue(ours, "s000", "CN=s000", x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]))
+    agent = cli("agent", "--server", free_address(), "--name", "s000", "--data", job, "--tls", ours / "s000")
+    assert agent.code == 2 and "may not be used by a client" in agent.err and "clientAuth" in agent.err
+    server = cli("server", job, "--listen", free_address(), "--out", tmp_path / "out", "--tls", ours / "s001")
+    assert server.code == 2 and "may not be used by a server" in server.err and "serverAuth" in server.err
+
+
+def test_a_name_may_be_among_the_alternative_names_only(certs):
+    ours, _ = certs
+    for name, subject in (("s000", "O=Hospital"), ("s001", "")):
+        reissue(ours, name, subject, x509.SubjectAlternativeName([x509.DNSName(name)]))
+    says = "for the name 's001', not 's000'"
+    run_with(ours, lambda address: refused_by_server(address, Bundle.read(ours / "s001"), says, "s000"))
 
 
 def test_metrics_need_a_certificate_too(certs):
