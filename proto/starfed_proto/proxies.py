@@ -3,8 +3,8 @@
 import contextlib
 import ipaddress
 import os
-from dataclasses import dataclass
-from urllib.parse import unquote, urlsplit
+from dataclasses import dataclass, field
+from urllib.parse import quote, unquote, urlsplit
 
 from starfed_proto.endpoint import Address
 
@@ -13,12 +13,15 @@ _PROXIES, _EXCEPTIONS = ("grpc_proxy", "https_proxy", "http_proxy"), ("no_grpc_p
 
 @dataclass(frozen=True)
 class Proxy:
-    url: str
     address: Address
-    credentials: str
+    credentials: str = field(repr=False)
+
+    @property
+    def url(self) -> str:
+        return f"http://{quote(self.credentials, safe=':')}{'@' * bool(self.credentials)}{self.address}"
 
     def __str__(self) -> str:
-        return str(self.address)  # the URL may hold a password
+        return str(self.address)
 
 
 def routes_to(server: Address) -> list[Proxy | None]:
@@ -40,14 +43,16 @@ def _proxy_for(server: Address, is_lenient: bool) -> Proxy | None:
         return None
     url = f"http://{url}" if is_lenient and "://" not in url else url
     with contextlib.suppress(ValueError):
-        parts = urlsplit(url)
-        if parts.scheme == "http" and parts.hostname:
-            credentials = unquote(parts.netloc.rpartition("@")[0])
-            return Proxy(url, Address(parts.hostname, parts.port or 443), credentials)  # gRPC's default port
+        scheme, _, rest = url.partition("://")
+        login, _, place = rest.rpartition("@")  # by hand, or a password with a slash would pass for the address
+        parts = urlsplit(f"//{place}")
+        if scheme.lower() == "http" and parts.hostname:
+            return Proxy(Address(parts.hostname, parts.port or 443), unquote(login))  # gRPC's default port
     return None
 
 
 def _covers(entry: str, server: Address) -> bool:
+    entry = entry if entry.count(":") > 1 else entry.removesuffix(f":{server.port}")
     with contextlib.suppress(ValueError):
         return ipaddress.ip_address(server.host) in ipaddress.ip_network(entry, strict=False)
     domain, host = entry.lower().lstrip("*").lstrip("."), server.host.lower()
