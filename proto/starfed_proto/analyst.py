@@ -4,7 +4,7 @@ import logging
 import math
 import secrets
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from typing import Any
 
@@ -13,9 +13,9 @@ from google.protobuf.message import DecodeError, Message
 
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_proto.channel import open_blocking_channel
-from starfed_proto.diagnosis import diagnose
+from starfed_proto.diagnosis import diagnose, in_one_line
 from starfed_proto.endpoint import Address, Bundle
-from starfed_proto.proxies import routes_to
+from starfed_proto.proxies import Proxy, routes_to
 from starfed_proto.study import STUDY_SERVICE, JobState, Kind
 from starfed_proto.v1 import federation_pb2 as wire
 
@@ -65,7 +65,8 @@ class AnalystLine:
 
     def _call(self, method: str, request: Message, reply: type[Message], is_patient: bool) -> Any:
         """`is_patient`: a hub that has answered before is waited for without limit."""
-        began, said, pause, lasting = time.monotonic(), -math.inf, 0.05, 0
+        began, said, pause = time.monotonic(), -math.inf, 0.05
+        lasting, causes = Counter[Proxy | None](), dict[Proxy | None, str]()
         while True:
             self._channel = self._channel or open_blocking_channel(self._server, self._bundle, self._routes[0])
             ask: Any = self._channel.unary_unary(f"/{STUDY_SERVICE}/{method}")
@@ -78,14 +79,15 @@ class AnalystLine:
             except grpc.RpcError as error:
                 self._raise_if_final(error)
             self.close()
-            obstacle = diagnose(self._server, self._bundle, self._routes[0])
-            lasting, now = lasting + 1 if obstacle.is_lasting else 0, time.monotonic()
-            if (lasting >= 3 or now > began + _PATIENCE_SECONDS) and not (is_patient and self._has_reached):
-                raise InputError(f"cannot reach the hub at {self._server}: {obstacle.cause}")
+            obstacle = diagnose(self._server, self._bundle, route := self._routes[0])
+            causes[route], now = obstacle.cause, time.monotonic()
+            lasting[route] = lasting[route] + 1 if obstacle.is_lasting else 0
+            if (lasting[route] >= 3 or now > began + _PATIENCE_SECONDS) and not (is_patient and self._has_reached):
+                raise InputError(f"cannot reach the hub at {self._server}: {in_one_line(causes)}")
             if now > max(said + _REMINDER_SECONDS, began + 0.5):
                 said = now
-                log.info("waiting for the hub at %s: %s", self._server, obstacle.cause)
-            self._routes.rotate(not obstacle.is_lasting)
+                log.info("waiting for the hub at %s: %s", self._server, in_one_line(causes))
+            self._routes.rotate()
             time.sleep(pause := min(2 * pause, 1.0))
 
     def _raise_if_final(self, error: Any) -> None:

@@ -39,6 +39,12 @@ def diagnose(address: Address, bundle: Bundle | None, proxy: Proxy | None) -> Ob
     return Obstacle(refusal, is_lasting=True) if refusal else UNEXPLAINED
 
 
+def in_one_line(causes: dict[Proxy | None, str]) -> str:
+    """Of every way that was tried, since the last one's cause may hide a proxy's answer."""
+    has_proxy = any(causes)
+    return "; ".join("without the proxy, " * (has_proxy and not proxy) + cause for proxy, cause in causes.items())
+
+
 def _connect(address: Address) -> socket.socket:
     return socket.create_connection((address.host, address.port), timeout=_SECONDS)
 

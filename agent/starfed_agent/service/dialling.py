@@ -8,7 +8,7 @@ import random
 import secrets
 import time
 from abc import ABC, abstractmethod
-from collections import deque
+from collections import Counter, deque
 from typing import Any
 
 import grpc
@@ -19,7 +19,7 @@ from starfed_core.run.operations import OPERATION_NAMES
 from starfed_core.run.responder import Responder
 from starfed_proto import PROTOCOL, SERVICE, codec
 from starfed_proto.channel import open_channel
-from starfed_proto.diagnosis import UNEXPLAINED, Obstacle, diagnose
+from starfed_proto.diagnosis import UNEXPLAINED, Obstacle, diagnose, in_one_line
 from starfed_proto.endpoint import Address, Bundle
 from starfed_proto.parts import RECEIPT, TAKES_PARTS, Assembly, Part, in_parts
 from starfed_proto.proxies import Proxy, routes_to
@@ -28,6 +28,8 @@ from starfed_proto.study import Agenda
 log = logging.getLogger("starfed")
 _FIRST_PAUSE, _LONGEST_PAUSE, _REMINDER_SECONDS = 0.05, 2.0, 30.0
 _SLOW_SECONDS = 1.0
+_ABSENT_SECONDS = 4.0
+"""After so long without a word, the server may have given this agent's place to another."""
 _DIAGNOSES_TO_BELIEVE = 3
 """A server that is just going down can look like one that rejects a certificate."""
 
@@ -42,6 +44,7 @@ class Line:
         self._writing, self._assembly = asyncio.Lock(), Assembly()
         self._reading: asyncio.Future[Any] | None = None
         self._backlog: deque[Any] = deque()
+        self.listened_at = time.monotonic()
 
     async def send(self, message: bytes) -> None:
         async with self._writing:
@@ -50,20 +53,31 @@ class Line:
 
     async def receive(self) -> Incoming | None:
         """None at the end of the stream."""
-        while not self._backlog:
-            reading, self._reading = self._reading or self._call.read(), None
-            await self._take(await reading)
-        message: Incoming | None = self._backlog.popleft()
-        return message
+        self.listened_at = time.monotonic()
+        while True:
+            while not self._backlog:
+                reading, self._reading = self._reading or self._call.read(), None
+                await self._take(await reading)
+            message: Incoming | codec.Ping | None = self._backlog.popleft()
+            if not isinstance(message, codec.Ping):
+                return message
+            if not await self.has_ended():
+                await self.send(codec.PONG)
+
+    async def has_ended(self) -> bool:
+        """Read ahead. A write to a stream that the server has ended fails, and its last words are lost with it."""
+        while not any(each is None or isinstance(each, codec.Finish) for each in self._backlog):
+            self._reading = self._reading or asyncio.ensure_future(self._call.read())
+            if not (await asyncio.wait([self._reading], timeout=0.05))[0]:
+                return False
+            reading, self._reading = self._reading, None
+            await self._take(reading.result())
+        self._backlog = deque(each for each in self._backlog if not isinstance(each, Request))
+        return True
 
     async def skip_stale_requests(self) -> None:
         """After slow work the server may have asked again, and it uses only the answer to its newest request."""
-        while None not in self._backlog:
-            self._reading = self._reading or asyncio.ensure_future(self._call.read())
-            if not (await asyncio.wait([self._reading], timeout=0.05))[0]:
-                break
-            reading, self._reading = self._reading, None
-            await self._take(reading.result())
+        await self.has_ended()
         requests = [each for each in self._backlog if isinstance(each, Request)]
         self._backlog = deque(each for each in self._backlog if not any(each is old for old in requests[:-1]))
 
@@ -77,9 +91,7 @@ class Line:
             if (whole := self._assembly.add(message)) is None:
                 return await self.send(RECEIPT) if message.data else None
             message = codec.decode_from_server(whole)
-        if isinstance(message, codec.Ping):
-            await self.send(codec.PONG)
-        elif not isinstance(message, Part):
+        if not isinstance(message, Part):
             self._backlog.append(message)
 
 
@@ -109,6 +121,8 @@ class Caller(ABC):
             data = codec.encode_reply(reply)
         except InputError as error:
             data = codec.encode_reply(responder.refuse(request, error))
+        if time.monotonic() > line.listened_at + _ABSENT_SECONDS and await line.has_ended():
+            return
         await line.send(data)
         if time.monotonic() > began + _SLOW_SECONDS:
             await line.skip_stale_requests()
@@ -126,7 +140,7 @@ class Caller(ABC):
             PROTOCOL, self.name, secrets.token_hex(8), tuple(sorted(OPERATION_NAMES)), True, self.is_standing
         )
         routes, pause, alone_since = deque(routes_to(self.server)), _FIRST_PAUSE, time.monotonic()
-        said, lasting = dict[str, float](), 0
+        said, lasting, causes = dict[str, float](), Counter[Proxy | None](), dict[Proxy | None, str]()
         while True:
             self._is_in = False
             outcome = await self._join(hello, routes[0])
@@ -134,32 +148,34 @@ class Caller(ABC):
                 return outcome
             self.after_break()
             if self._is_in:
-                pause, alone_since, said, lasting = _FIRST_PAUSE, time.monotonic(), {}, 0
+                pause, alone_since, said, lasting, causes = _FIRST_PAUSE, time.monotonic(), {}, Counter(), {}
             if not self._is_in or outcome:
-                obstacle = outcome or await asyncio.to_thread(self._diagnose, routes[0])
-                lasting = lasting + (_DIAGNOSES_TO_BELIEVE if outcome else 1) if obstacle.is_lasting else 0
-                if lasting >= _DIAGNOSES_TO_BELIEVE:
+                route = routes[0]
+                obstacle = await asyncio.to_thread(self._diagnose, route, outcome)
+                causes[route], weight = obstacle.cause, _DIAGNOSES_TO_BELIEVE if outcome else 1
+                lasting[route] = lasting[route] + weight if obstacle.is_lasting else 0
+                if lasting[route] >= _DIAGNOSES_TO_BELIEVE:
                     self.blocked(obstacle.cause)
                 if time.monotonic() > alone_since + self.patience:
-                    reason = f"no server at {self.server} for {self.patience:g} s (--patience): {obstacle.cause}"
+                    reason = f"no server at {self.server} for {self.patience:g} s (--patience): {in_one_line(causes)}"
                     return codec.Finish("incomplete", reason)
                 is_fresh = obstacle is UNEXPLAINED and pause < _LONGEST_PAUSE / 2  # the server may just have started
                 if not is_fresh and time.monotonic() > said.get(obstacle.cause, -math.inf) + _REMINDER_SECONDS:
                     said[obstacle.cause] = time.monotonic()
                     log.info("waiting for the server at %s: %s", self.server, obstacle.cause)
-                routes.rotate(not obstacle.is_lasting)
+                routes.rotate(not outcome)
             await asyncio.sleep(pause * random.uniform(0.7, 1.0))
             pause = min(2 * pause, _LONGEST_PAUSE)
 
-    def _diagnose(self, proxy: Proxy | None) -> Obstacle:
+    def _diagnose(self, proxy: Proxy | None, refusal: Obstacle | None) -> Obstacle:
         try:
             if self.bundle:
                 from starfed_proto.identity import check_bundle
 
                 self.bundle = check_bundle(Bundle.read(self.bundle.folder))  # it may have been renewed
         except InputError as error:
-            return Obstacle(str(error), is_lasting=True)
-        return diagnose(self.server, self.bundle, proxy)
+            return refusal or Obstacle(str(error), is_lasting=True)
+        return refusal or diagnose(self.server, self.bundle, proxy)
 
     async def _join(self, hello: codec.Hello, proxy: Proxy | None) -> codec.Finish | Obstacle | None:
         """One connection, until the run is over or the stream breaks."""
