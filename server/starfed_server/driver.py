@@ -12,6 +12,7 @@ from starfed_core.base.errors import InputError, SiteError
 from starfed_core.job.tables import Job
 from starfed_core.problems.blocks import Constraint, Labels
 from starfed_core.run.coordinator import Coordinator
+from starfed_core.run.responder import DATA_CHANGED
 from starfed_core.runtime.outcome import CERTIFIED, Ending
 from starfed_proto.channel import run_async
 from starfed_proto.codec import Finish
@@ -27,6 +28,7 @@ from starfed_server.switchboard import Switchboard
 
 log = logging.getLogger("starfed")
 FAREWELL_SECONDS, _STATUS_SECONDS = 6.0, 0.25
+_MOST_FRESH_STARTS = 3
 OPERATOR = "the server's operator"
 """The analyst of a job that nobody submitted. No certificate can have this name."""
 
@@ -57,20 +59,26 @@ class Server:
             self._offer = Proposal.of("fit", OPERATOR, self.names, self.job).offered_as(1)
             self._agenda, self._undecided = Agenda(offers=[self._offer]), set[str]()
             self._board = Switchboard(self.names, lambda name: self._agenda, needs_standing=False)
-            self._execution = Execution(run, self._board, self.folder)
-            self._board.give_turn(self._offer.id, self._execution, self.names)
-            async with listening(self.address, self.bundle, self._board, self._execution.status, self.metrics) as bound:
+            self._begin(run)
+            async with listening(self.address, self.bundle, self._board, self._status, self.metrics) as bound:
                 self.on_listening(bound)
                 try:
                     outputs = await (self._confirm() if run.is_over else self._run())
                 except InputError as error:
                     # Once training has begun the run can be resumed, so the agents stay.
-                    if run.is_over or not run.snapshot().fingerprints:
+                    if run.is_over or not self._coordinator.snapshot().fingerprints:
                         self._refuse(error)
                         await self._see_off()
                     raise
                 await self._see_off()
                 return outputs
+
+    def _begin(self, run: Coordinator) -> None:
+        self._coordinator, self._execution = run, Execution(run, self._board, self.folder)
+        self._board.give_turn(self._offer.id, self._execution, self.names)
+
+    def _status(self) -> dict[str, Any]:
+        return self._execution.status()
 
     def _resume(self) -> Coordinator:
         fresh = Coordinator(self.job, self.names, self.server_data)
@@ -100,10 +108,30 @@ class Server:
                 self._execution.stop(CERTIFIED)
 
         await self._execution.play(until_deadline)
-        self._dismiss(CERTIFIED)
+        self._dismiss(CERTIFIED, self._stored_fit())
+
+    def _stored_fit(self) -> str:
+        """By it a column site knows whether it still has its coefficients."""
+        try:
+            return Outputs.read({name: (self.folder / name).read_bytes() for name in ("model.json", "result.json")}).fit
+        except (InputError, OSError):
+            return ""
+
+    async def _play(self) -> Ending:
+        """A site may mend its file while it waits for the others, unless the run is a resumed one."""
+        for _ in range(0 if self._coordinator.snapshot().fingerprints else _MOST_FRESH_STARTS):
+            try:
+                return await self._execution.play(self._watch)
+            except SiteError as error:
+                if error.cause != DATA_CHANGED or error.site in self._execution.scheduler.at_work:
+                    raise
+                log.info("starting again, since the data at site %r has changed", error.site)
+                checkpoint.remove(self.folder)
+                self._begin(self._resume())
+        return await self._execution.play(self._watch)
 
     async def _run(self) -> Outputs:
-        ending = await self._execution.play(self._watch)
+        ending = await self._play()
         outputs = self._execution.write_outputs(ending)
         if not ending.resumable:
             self._dismiss(ending, outputs.fit)

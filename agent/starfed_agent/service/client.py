@@ -58,6 +58,7 @@ class Client(Caller):
                 return message
             is_heard = not self.ignore_probability or random.random() >= self.ignore_probability
             if isinstance(message, Request) and is_heard:
+                self._responder.failure = None  # the server goes on in spite of it
                 await self.answer(line, self._responder, message)
         return None
 

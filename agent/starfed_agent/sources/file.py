@@ -29,6 +29,7 @@ class DataSource(Source):
         super().__init__(name, policy)
         self._load, self._load_test, self._load_block = load, load_test, block
         self.has_test_data = load_test is not None
+        self._prepared: Source | None = None
         self._forget()
 
     def _forget(self) -> None:
@@ -56,11 +57,13 @@ class DataSource(Source):
         return self._source(setup).fingerprint(setup)
 
     def prepare(self, setup: Setup, plan: Plan) -> Oracle | Block:
-        return self._source(setup).prepare(setup, plan)
+        self._prepared = self._source(setup)
+        return self._prepared.prepare(setup, plan)
 
     @property
     def own_solution(self) -> SiteCoefficients | None:
-        return self.columns.own_solution or self._blocks.own_solution
+        """The block in use may be older than the last reading of the file."""
+        return self._prepared.own_solution if isinstance(self._prepared, ColumnSource | BlockSource) else None
 
 
 class FileSource(DataSource):
@@ -71,9 +74,21 @@ class FileSource(DataSource):
         for each in self._paths:
             require_file(each)
         self._stamps: list[object] = []
+        self._is_only_described = False
         super().__init__(
             name, policy, file_loader(path), file_loader(test_path) if test_path else None, lambda: read_block(path)
         )
+
+    def describe(self, setup: Setup) -> SiteDescription:
+        self._is_only_described = True
+        return super().describe(setup)
+
+    def fingerprint(self, setup: Setup) -> str:
+        """The wait for other sites may be long, so the file gets a last look before its rows are used."""
+        if self._is_only_described:
+            self._is_only_described = False
+            self.refresh()
+        return super().fingerprint(setup)
 
     def refresh(self) -> None:
         """Rows that were read stay in use if their file is gone."""

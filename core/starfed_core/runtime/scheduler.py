@@ -72,6 +72,8 @@ class Scheduler:
         self, run: Run, send: Callable[[int, Request], int], grace: Sequence[int] | None = None, jitter: float = 0.0
     ) -> None:
         self.ending: Ending | None = None
+        self.at_work: set[str] = set()
+        """Agents that have answered since all sites described their data."""
         self._run, self._send, self._counts = run, send, run.counts
         size, network = len(run.names), run.job.network
         self._grace = grace or [0] * size
@@ -251,6 +253,8 @@ class Scheduler:
         state = self._agents[agent]
         state.briefed, state.waited, state.misses, state.bad_replies = request.briefing, 0.0, 0, 0
         state.is_in_step |= request.keeps_state
+        if self._run.briefing.fingerprints:
+            self.at_work.add(self._run.names[agent])
         if state.allowance > self._timeout:
             state.allowance = max(self._timeout, state.allowance / 2, min(2 * (now - request.sent), state.allowance))
         if agent in self._owed:
