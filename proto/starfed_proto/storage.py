@@ -7,7 +7,7 @@ import logging
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
@@ -29,6 +29,7 @@ _IS_WINDOWS = os.name == "nt"
 _PAUSES = (0.01, 0.05, 0.2, 0.5, 1.0, 2.0)
 _PRIVATE_SINCE = {(3, 11): 10, (3, 12): 4}
 """The patch releases from which `os.mkdir` on Windows turns mode 0o700 into an access list."""
+Outcome = TypeVar("Outcome")
 
 
 def open_for_writing(path: Path, flags: int, mode: int) -> int:
@@ -36,14 +37,17 @@ def open_for_writing(path: Path, flags: int, mode: int) -> int:
     return os.open(path, os.O_WRONLY | os.O_CREAT | getattr(os, "O_BINARY", 0) | flags, mode)
 
 
-def move(source: Path, target: Path) -> None:
-    """Windows refuses while a virus scanner or another reader holds either file, which mostly passes."""
+def _patiently(action: Callable[[], Outcome]) -> Outcome:
+    """Windows refuses a file while a virus scanner or another program holds it, which mostly passes."""
     for pause in _PAUSES if _IS_WINDOWS else ():
         with contextlib.suppress(PermissionError):
-            source.replace(target)
-            return
+            return action()
         time.sleep(pause)
-    source.replace(target)
+    return action()
+
+
+def move(source: Path, target: Path) -> None:
+    _patiently(lambda: source.replace(target))
 
 
 def sync_folder(folder: Path) -> None:
@@ -59,20 +63,29 @@ def sync_folder(folder: Path) -> None:
 def write_atomically(path: Path, content: bytes, mode: int = 0o666, keep_old_as: Path | None = None) -> None:
     draft = path.with_name(f".{path.name}.part")
     try:
-        draft.unlink(missing_ok=True)
+        _patiently(lambda: draft.unlink(missing_ok=True))
         with os.fdopen(open_for_writing(draft, os.O_EXCL, mode), "wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        if keep_old_as and path.exists():
-            move(path, keep_old_as)
-        move(draft, path)
+        _put_in_place(draft, path, keep_old_as if keep_old_as and path.exists() else None)
         sync_folder(path.parent)
     except OSError as error:
         with contextlib.suppress(OSError):
             draft.unlink()
         hint = "; if another program has it open, close that" * (_IS_WINDOWS and isinstance(error, PermissionError))
         raise InputError(f"cannot write {path}: {error.strerror}{hint}; what was stored before is untouched") from None
+
+
+def _put_in_place(draft: Path, path: Path, keep_old_as: Path | None) -> None:
+    if keep_old_as:
+        move(path, keep_old_as)
+    try:
+        move(draft, path)
+    except OSError:
+        if keep_old_as:
+            move(keep_old_as, path)
+        raise
 
 
 def make_key_folder(folder: Path) -> None:
@@ -136,7 +149,7 @@ def write_sealed(path: Path, kind: str, document: Document, mode: int = 0o666) -
 def read_sealed(path: Path, kind: str, document: type[Stored]) -> Stored | None:
     """None if there is no such file. Raises `Damaged`."""
     try:
-        return document.parse(unseal(kind, 1, path.read_bytes(), path))
+        return document.parse(unseal(kind, 1, _patiently(path.read_bytes), path))
     except FileNotFoundError:
         return None
     except (BadMessage, OSError) as error:
