@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from starfed_core.base.errors import clipped, listing, printable
+from starfed_core.runtime.outcome import SUCCESSES
 
 if TYPE_CHECKING:
     from starfed_server.outputs import Outputs
@@ -90,7 +91,7 @@ def show_outputs(outputs: "Outputs") -> None:
     from starfed_core.results.display import summary
 
     result, model = outputs.result, outputs.model
-    if model and model.status == "converged":
+    if model and model.status in SUCCESSES:
         table = summary.coefficient_table(model)
         print_table(*summary.largest(table, _TERMS_SHOWN))
         if len(table[1]) > _TERMS_SHOWN:
@@ -110,4 +111,4 @@ def show_outputs(outputs: "Outputs") -> None:
     sys.stdout.flush()
     for note in result.notes:
         log.info("note: %s", note)
-    log.log(logging.INFO if result.status == "converged" else logging.ERROR, "%s", summary.headline(result))
+    log.log(logging.INFO if result.status in SUCCESSES else logging.ERROR, "%s", summary.headline(result))

@@ -65,6 +65,8 @@ def encode_request(request: Request) -> bytes:
     out.id, out.base, out.operation = request.id, request.base, request.operation
     if request.setup:
         out.setup, out.fingerprint = request.setup, request.fingerprint
+    if request.counter:
+        out.counter, out.peers = request.counter, request.peers
     _put_payload(out, request)
     return _within_limit(message.SerializeToString())
 
@@ -76,6 +78,9 @@ def encode_reply(reply: Reply) -> bytes:
     if reply.document or reply.refusal or reply.overflow or reply.needs_setup:
         out.document, out.refusal = reply.document, reply.refusal
         out.overflow, out.needs_setup = reply.overflow, reply.needs_setup
+    if reply.masked or reply.needs_keys:
+        out.masked.update(reply.masked)
+        out.needs_keys = reply.needs_keys
     _put_payload(out, reply)
     return _within_limit(message.SerializeToString())
 
@@ -85,7 +90,9 @@ def decode_from_server(data: bytes) -> Request | Finish | Ping | Part | Agenda:
     kind = _parse(message, data)
     if kind == "request":
         got = message.request
-        return Request(*_take_payload(got), got.operation, got.id, got.base, got.setup, got.fingerprint)
+        return Request(
+            *_take_payload(got), got.operation, got.id, got.base, got.setup, got.fingerprint, got.counter, got.peers
+        )
     if kind == "part":
         return Part(message.part.data, message.part.last)
     if kind == "agenda":
@@ -98,7 +105,10 @@ def decode_from_agent(data: bytes) -> Reply | Hello | Ping | Part | Stances:
     kind = _parse(message, data)
     if kind == "reply":
         got = message.reply
-        return Reply(*_take_payload(got), got.id, got.whole, got.document, got.refusal, got.overflow, got.needs_setup)
+        reply = Reply(*_take_payload(got), got.id, got.whole, got.document, got.refusal, got.overflow, got.needs_setup)
+        if got.masked or got.needs_keys:
+            reply.masked, reply.needs_keys = dict(got.masked), got.needs_keys
+        return reply
     if kind == "part":
         return Part(message.part.data, message.part.last)
     if kind == "stances":

@@ -5,7 +5,7 @@ import datetime
 
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
-from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from starfed_core.base.errors import InputError, listing
@@ -96,3 +96,7 @@ def check_bundle(bundle: Bundle, as_server: bool = False) -> Bundle:
         raise InputError(f"the key in {bundle.folder} does not belong to its certificate")
     check_use(bundle, as_server)
     return bundle
+
+
+def fingerprint_of(certificate: x509.Certificate) -> str:
+    return certificate.fingerprint(hashes.SHA256()).hex()

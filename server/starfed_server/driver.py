@@ -1,7 +1,9 @@
 """The server of one job."""
 
 import asyncio
+import contextlib
 import logging
+import secrets
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,7 +19,7 @@ from starfed_core.runtime.outcome import CERTIFIED, Ending
 from starfed_proto.channel import run_async
 from starfed_proto.codec import Finish
 from starfed_proto.endpoint import Address, Bundle
-from starfed_proto.storage import own_folder
+from starfed_proto.storage import own_folder, write_atomically
 from starfed_proto.study import Agenda, Ended, Proposal
 from starfed_server import checkpoint
 from starfed_server.execution import TICK_SECONDS, Execution
@@ -29,6 +31,7 @@ from starfed_server.switchboard import Switchboard
 log = logging.getLogger("starfed")
 FAREWELL_SECONDS, _STATUS_SECONDS = 6.0, 0.25
 _MOST_FRESH_STARTS = 3
+_RUN_NUMBER = "private-run"
 OPERATOR = "the server's operator"
 """The analyst of a job that nobody submitted. No certificate can have this name."""
 
@@ -56,7 +59,7 @@ class Server:
     async def serve_async(self) -> Outputs | None:
         with own_folder(self.folder), catch_signals() as self._signals:
             run, self._shown = self._resume(), time.monotonic()
-            self._offer = Proposal.of("fit", OPERATOR, self.names, self.job).offered_as(1)
+            self._offer = Proposal.of("fit", OPERATOR, self.names, self.job).offered_as(self._run_number())
             self._agenda, self._undecided = Agenda(offers=[self._offer]), set[str]()
             self._board = Switchboard(self.names, lambda name: self._agenda, needs_standing=False)
             self._begin(run)
@@ -73,7 +76,17 @@ class Server:
                 await self._see_off()
                 return outputs
 
+    def _run_number(self) -> int:
+        """A private run that resumes under the same number is charged nothing for what it has had already."""
+        if not self.job.privacy.epsilon:
+            return 1
+        with contextlib.suppress(OSError, ValueError):
+            return abs(int((self.folder / _RUN_NUMBER).read_text())) % 10**12
+        write_atomically(self.folder / _RUN_NUMBER, str(number := secrets.randbelow(10**9)).encode())
+        return number
+
     def _begin(self, run: Coordinator) -> None:
+        run.fit.run_name = self._offer.id if self.job.privacy.epsilon else ""
         self._coordinator, self._execution = run, Execution(run, self._board, self.folder)
         self._board.give_turn(self._offer.id, self._execution, self.names)
 
@@ -134,6 +147,7 @@ class Server:
         ending = await self._play()
         outputs = self._execution.write_outputs(ending)
         if not ending.resumable:
+            (self.folder / _RUN_NUMBER).unlink(missing_ok=True)
             self._dismiss(ending, outputs.fit)
         return outputs
 

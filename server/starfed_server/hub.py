@@ -20,6 +20,8 @@ from starfed_core.run.describing import Describing
 from starfed_core.run.responder import DATA_CHANGED
 from starfed_core.runtime.outcome import Ending
 from starfed_core.runtime.scheduler import Run
+from starfed_core.runtime.secure_sums import check_site_count
+from starfed_core.setup.private_plan import private_plan
 from starfed_proto.channel import run_async
 from starfed_proto.endpoint import Address, Bundle
 from starfed_proto.storage import own_folder
@@ -84,6 +86,10 @@ class Hub:
                 return record
         job = job_from_text(text)
         sites = job.network.agents or self.names
+        if job.privacy.secure_sums:
+            check_site_count(len(sites))
+        if job.privacy.epsilon and kind == "fit":
+            private_plan(job.data, job.model)  # a missing bound needs no site to find it
         if unknown := [name for name in [*sites, *job.data.sites] if name not in self.names]:
             raise InputError(f"the job names the site {listing(unknown)}, but the hub has {listing(self.names, 30)}")
         title = job.data.formula or (f"{job.data.label} ~ ..." if job.data.label else "all columns")
@@ -214,6 +220,7 @@ class Hub:
             return Describing(job, sites)
         server_data = self.read_server_file(job, self.jobs.server_file(record.id))
         fresh = Coordinator(job, sites, server_data)
+        fresh.fit.run_name = record.id if job.privacy.epsilon else ""
         with contextlib.suppress(InputError):  # a damaged checkpoint costs only rounds
             if (stored := checkpoint.load(folder)) and checkpoint.belongs_to(stored[0], fresh):
                 log.info("job %s resumes at round %d", record.id, stored[0].counts.total.rounds)

@@ -14,7 +14,7 @@ from starfed_core.results.document import RunResult
 from starfed_core.results.model import FittedModel
 from starfed_core.run.coordinator import Coordinator
 from starfed_core.runtime.costs import TraceRow
-from starfed_core.runtime.outcome import Ending
+from starfed_core.runtime.outcome import SUCCESSES, Ending
 from starfed_proto.storage import move, write_atomically
 from starfed_server.report import render_report
 
@@ -68,7 +68,7 @@ def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
 
 def _is_certified(model: bytes) -> bool:
     try:
-        return bool(json.loads(model)["status"] == "converged")
+        return bool(json.loads(model)["status"] in SUCCESSES)
     except (ValueError, KeyError, TypeError):
         return False
 

@@ -41,7 +41,7 @@ for command in (
 def _about(version: bool = typer.Option(False, "--version", help="Print the version.")) -> None:
     """Fit one model to data that stays at its sites.
 
-    Exit status: 0 converged, 2 bad input, 3 ended without a convergence certificate.
+    Exit status: 0 converged or private, 2 bad input, 3 ended without a convergence certificate.
     """
     if version:
         print(__version__)

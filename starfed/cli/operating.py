@@ -125,6 +125,7 @@ def certs(
     days: Annotated[int, Option(min=1, max=3650, help="How long new certificates last.")] = 825,
 ) -> None:
     """Make an authority and bundles for mutual TLS, or add to them. Repeat --host, --agent and --analyst."""
+    from starfed_proto.identity import fingerprint_of, load_certificates
     from starfed_server.authority import Authority, check_agent_name, write_request
 
     holders = [(check_agent_name(name), False) for name in agent or []]
@@ -152,3 +153,6 @@ def certs(
         written += [authority.issue_agent(*holder) for holder in holders]
     for path in written:
         log.info("wrote %s", path)
+        if path.name in (agent or ()) and path.is_dir():
+            certificate = load_certificates((path / "cert.pem").read_bytes(), path)[0]
+            log.info("its fingerprint, for other sites to pin, is %s", fingerprint_of(certificate))

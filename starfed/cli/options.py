@@ -8,6 +8,7 @@ import typer
 from typer import Argument, Option
 
 from starfed.terminal import show_outputs
+from starfed_core.runtime.outcome import SUCCESSES
 
 if TYPE_CHECKING:
     from starfed_server.outputs import Outputs
@@ -28,4 +29,4 @@ JsonLogs = Annotated[bool, Option("--json-logs", help="Log one JSON object a lin
 def conclude(outputs: "Outputs", folder: Path) -> NoReturn:
     show_outputs(outputs)
     log.info("results are in %s", folder)
-    raise typer.Exit(0 if outputs.result.status == "converged" else 3)
+    raise typer.Exit(0 if outputs.result.status in SUCCESSES else 3)

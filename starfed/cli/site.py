@@ -4,6 +4,7 @@ import math
 import signal
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -15,6 +16,7 @@ from starfed.cli.options import Insecure, JsonLogs, ServerAddress, Tls, log
 from starfed.terminal import start_logging
 from starfed_agent.privacy.policy import MAX_LEVELS, MIN_LEVEL_ROWS, MIN_ROWS, Policy
 from starfed_core.base.errors import InputError, printable
+from starfed_core.runtime.outcome import SUCCESSES
 
 if TYPE_CHECKING:
     from starfed_core.job.tables import Reading
@@ -53,6 +55,8 @@ def agent(
     patience: Annotated[float | None, Option(min=0, help="Give up after these seconds without a server.")] = None,
     flaky: Annotated[float, Option(min=0, max=1, help="Ignore this share of the requests, as a drill.")] = 0.0,
     job: Annotated[Path | None, Option("--job", metavar="JOB", help="Answer only this job.")] = None,
+    secure_sums: Annotated[bool, Option("--secure-sums", help="Answer only jobs with secure sums.")] = False,
+    peer: Annotated[list[str] | None, Option(metavar="NAME=FINGERPRINT", help="Pin a peer; repeat it.")] = None,
     json_logs: JsonLogs = False,
 ) -> None:
     """Hold a site's data and answer a server, for one job."""
@@ -60,15 +64,21 @@ def agent(
     from starfed_agent.service.client import Client
     from starfed_agent.service.state import keep_coefficients
     from starfed_agent.sources.file import FileSource
+    from starfed_agent.sources.site_file import plain_fingerprint
     from starfed_proto.channel import choose_security
     from starfed_proto.endpoint import Address
 
     start_logging(json_logs)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     policy = Policy.of_site(min_rows, min_level_rows, max_levels, column, not no_curvature, release, header_line)
+    policy = replace(policy, needs_secure_sums=secure_sums)
+    if peer and not tls:
+        raise InputError("--peer pins TLS certificates, so it needs --tls")
     address, source = Address.parse(server, "--server"), FileSource(name, data, policy, test_data)
     client = Client(name, source, address, choose_security(address, tls, insecure), state)
     client.patience, client.ignore_probability = math.inf if patience is None else patience, flaky
+    pairs = (each.partition("=") for each in peer or ())
+    client.peers = {other: plain_fingerprint(other, text) for other, _, text in pairs}
     client.pinned = LocalJob.load(job).job if job else None
     try:
         finish = client.serve()
@@ -79,7 +89,7 @@ def agent(
     if finish.status == "refused":
         raise InputError(f"the server ended the run: {finish.reason}")
     log.info("the run ended as %s: %s", finish.status, finish.reason)
-    if finish.status != "converged":
+    if finish.status not in SUCCESSES:
         raise typer.Exit(3)
     if text := keep_coefficients(source.own_solution, state, finish.fit):
         print(text)
@@ -112,6 +122,7 @@ def check(
     """Show, offline, how a file will be read and what would be sent."""
     from starfed_agent.offline.check import check_file, check_job
     from starfed_agent.offline.local_job import LocalJob
+    from starfed_agent.privacy.budget import Account
     from starfed_agent.sources.file import FileSource
     from starfed_agent.sources.rows import file_loader
     from starfed_agent.sources.site_file import SiteFile
@@ -124,11 +135,14 @@ def check(
             raise InputError(f"{file} holds the site's name and rules, so it goes with no option but --job")
         own = SiteFile.load(file)
         snapshots = [store.current() for store in own.stores]
-        source, load = own.source(snapshots), snapshots[0].load
+        source, load, account = own.source(snapshots), snapshots[0].load, Account(own.state, own.settings.rules.budget)
     else:
         source, load = FileSource(name or agent_name(file.name), file, policy), file_loader(file)
+        account = Account()
     reading = source.policy.reading(_reading())
-    for line in check_job(source, load, LocalJob.load(job).job) if job else check_file(load, reading, source.policy):
+    for line in (
+        check_job(source, load, LocalJob.load(job).job, account) if job else check_file(load, reading, source.policy)
+    ):
         print(printable(line))
 
 

@@ -43,7 +43,7 @@ class ColumnUse:
             optional=() if by_rows else listed,
             others=self.listed is None,
             excluded=(*selection.exclude, *filter(None, spare)),
-            as_text=(*self.categorical, *filter(None, [selection.id])),
+            as_text=(*self.categorical, *selection.levels, *selection.reference, *filter(None, [selection.id])),
             keep_case=selection.letter_case == "keep",
         )
 
@@ -185,6 +185,11 @@ class ModelFrame:
             weights = self.weights(self.usable)
             self.usable.require(weights >= 0, roles.weights, "a negative weight")
             self.usable = self.usable.where(weights > 0)
+        for name in self.names:
+            if (levels := selection.declared(selection.levels, name)) is not None:
+                self.usable.require(
+                    self.usable.codes(name, levels) >= 0, name, "a value that data.levels does not list"
+                )
         present = {*table.columns, *map(use.wanted.key, table.unused)}
         self.excluded = [name for name in selection.exclude if use.wanted.key(name) in present]
         self.everything, self.dropped = everything, len(table) - len(self.usable)

@@ -8,9 +8,11 @@ from dataclasses import replace
 from starfed_agent.data.frame import ColumnUse, Rows
 from starfed_agent.data.recoding import for_recoding
 from starfed_agent.data.table import NumberColumn, Table, Wanted
+from starfed_agent.privacy.budget import Account
 from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.privacy.gate import check_counts
 from starfed_agent.privacy.policy import Policy
+from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.sources.assessment import assess
 from starfed_agent.sources.file import DataSource
 from starfed_agent.sources.rows import Loader, describe_columns
@@ -47,10 +49,10 @@ def check_file(load: Loader, reading: Reading, policy: Policy) -> Iterator[str]:
     yield "Then gradients and curvature. With --job, this shows exactly what that job would get."
 
 
-def check_job(source: DataSource, load: Loader, job: Job) -> Iterator[str]:
+def check_job(source: DataSource, load: Loader, job: Job, account: Account) -> Iterator[str]:
     """How the job reads the data, and then what `starfed review` would show."""
     try:
-        assessment = assess(source, job, "fit")
+        assessment = assess(source, job, "fit", Safeguards(account=account))
     except InputError:
         reading = source.policy.reading(source.reading(Setup.of(job)))
         yield from _every_column(load, reading, ColumnUse(job.data, job.model).wanted)
@@ -58,6 +60,8 @@ def check_job(source: DataSource, load: Loader, job: Job) -> Iterator[str]:
     if assessment.exposure and (frame := assessment.exposure.frame):
         yield from _how_read(frame.usable.table, [frame.everything.wanted.key(name) for name in frame.names])
     yield from assessment.lines
+    if job.privacy.epsilon:
+        yield account.statement("", job.privacy)
 
 
 def _every_column(load: Loader, reading: Reading, wanted: Wanted) -> Iterator[str]:

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from starfed_agent.data.clipping import clipped_table
 from starfed_agent.data.design import design_matrix, known_levels
 from starfed_agent.data.frame import Rows
 from starfed_agent.data.recoding import for_recoding, recoded
@@ -22,6 +23,7 @@ from starfed_core.maths.families.base import LabelKind
 from starfed_core.protocol.documents import Design, Factor, Plan
 from starfed_core.results.model import MODEL_FORMAT, FittedModel
 from starfed_core.results.site_coefficients import COEFFICIENTS_FORMAT, SiteCoefficients
+from starfed_core.runtime.outcome import SUCCESSES
 
 log = logging.getLogger("starfed")
 
@@ -61,7 +63,7 @@ def read_model(path: Path) -> FittedModel | SiteCoefficients:
 def check_predicts(model: FittedModel) -> None:
     if model.kind != "regression" or model.loss is None:
         raise InputError("this model is the solution of a problem that has no rows, so there is nothing to predict")
-    if model.status != "converged":
+    if model.status not in SUCCESSES:
         log.warning("this model is not certified: its run ended as %s", model.status)
 
 
@@ -82,13 +84,27 @@ def predict(model: FittedModel, path: Path, overrides: Reading, unseen: Unseen) 
     check_predicts(model)
     if model.withheld:
         raise InputError(f"the model lacks the coefficients that {listing(model.withheld)} kept (see --release)")
-    design = model.design.model_copy(update={"terms": [[each.pooled for each in term] for term in model.design.terms]})
-    factors = [factor for term in design.terms for factor in term] + [*filter(None, [model.offset])]
-    rows = read_rows(path, model.reading, overrides, wanted_for(factors, design.keep_case))
-    if (rows.table.matrix is None) != (design.indices is None):
-        raise InputError(f"{path.name} is not of the model's kind: one is LIBSVM data and the other a table")
+    design, rows = _pooled_design(model), rows_for_model(model, path, overrides)
     intercepts, coefficients = model.weights()
     return predictions(model, linear_part(rows, design, coefficients, unseen, model.offset, intercepts))
+
+
+def _pooled_design(model: FittedModel) -> Design:
+    return model.design.model_copy(update={"terms": [[each.pooled for each in term] for term in model.design.terms]})
+
+
+def rows_for_model(model: FittedModel, path: Path, overrides: Reading, with_label: bool = False) -> Rows:
+    design = _pooled_design(model)
+    factors = [factor for term in design.terms for factor in term] + [*filter(None, [model.offset])]
+    label = [Factor(column=model.label or "")] * with_label
+    rows = read_rows(path, model.reading, overrides, wanted_for(factors + label, design.keep_case))
+    if (rows.table.matrix is None) != (design.indices is None):
+        raise InputError(f"{path.name} is not of the model's kind: one is LIBSVM data and the other a table")
+    if model.privacy is None:
+        return rows
+    numbers = {rows.wanted.key(factor.column) for factor in factors if not factor.levels}
+    bounds = {name: each for name, each in model.privacy.bounds.items() if rows.wanted.key(name) in numbers}
+    return replace(rows, table=clipped_table(rows.table, rows.wanted, bounds))
 
 
 def linear_part(

@@ -13,7 +13,7 @@ log = logging.getLogger("starfed")
 
 def setup_lines(setup: Setup) -> Iterator[str]:
     """Every key that differs from its default, so that none can be overlooked."""
-    for table, settings in (("data", setup.selection), ("model", setup.model)):
+    for table, settings in (("data", setup.selection), ("model", setup.model), ("privacy", setup.privacy)):
         keys = {"loss": setup.model.loss} if table == "model" else {}
         keys |= settings.model_dump(mode="json", exclude_defaults=True)
         yield from (f"{table}.{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items())

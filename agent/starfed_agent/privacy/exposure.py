@@ -28,6 +28,8 @@ class Exposure:
     frame: ModelFrame | None = None
     """Where the rows are those of a fit."""
     label_has_classes: bool = False
+    is_private: bool = False
+    """Only noisy sums leave, and a refusal for too few rows would be an exact answer."""
 
     @property
     def terms(self) -> list[Product]:
@@ -55,6 +57,13 @@ def is_held_by_few(values: Vector, least: int) -> bool:
         if not 0 < (farthest := apart.max()) < math.inf or (squares := (apart / farthest) ** 2).sum() > least:
             return False
     return bool(np.sort(squares)[-(least - 1) :].sum() >= _NEARLY_ALL * squares.sum())
+
+
+def constant_columns(exposure: Exposure) -> Iterator[str]:
+    for variable in exposure.frame.variables if exposure.frame and len(exposure.rows) else ():
+        column = exposure.rows.column(variable.column)
+        if not np.ptp(column.values if isinstance(column, NumberColumn) else column.codes):
+            yield column.name
 
 
 def columns_held_by_few(exposure: Exposure, least: int) -> set[str]:

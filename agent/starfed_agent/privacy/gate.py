@@ -4,15 +4,18 @@ import hmac
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, cast
+
+import numpy as np
 
 from starfed_agent.data.frame import ColumnUse
 from starfed_agent.data.oddities import gappy_columns
 from starfed_agent.data.table import Table, Wanted
 from starfed_agent.privacy.disclosure import DisclosureLog
-from starfed_agent.privacy.exposure import Exposure, columns_held_by_few, small_cells
+from starfed_agent.privacy.exposure import Exposure, columns_held_by_few, constant_columns, small_cells
 from starfed_agent.privacy.permit import Permit
 from starfed_agent.privacy.policy import Policy
+from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.privacy.suppression import guarded_description, guarded_profile
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.job.spelling import as_number
@@ -20,13 +23,24 @@ from starfed_core.job.tables import Reading
 from starfed_core.maths.families import family_of
 from starfed_core.protocol.disclosure import MATRICES, PER_ROW, Disclosure
 from starfed_core.protocol.documents import Plan, Setup
+from starfed_core.protocol.envelope import Reply, Request, digest_of
 from starfed_core.protocol.operation import Answer, Operation
-from starfed_core.protocol.operations.describing import SiteDescription
-from starfed_core.protocol.operations.profiling import SiteProfile
+from starfed_core.protocol.operations.describing import Describe, SiteDescription
+from starfed_core.protocol.operations.keys import ExchangeKeys, SignedKey
+from starfed_core.protocol.operations.noisy import IntegerSums, Noisy, NoisyRelease
+from starfed_core.protocol.operations.profiling import ProfileColumns, SiteProfile
 from starfed_core.protocol.operations.reports import HeldOutSums
+from starfed_core.protocol.summable import Scaling
+from starfed_core.setup.pooled_profile import SumProfile
+
+if TYPE_CHECKING:
+    from starfed_agent.privacy.masks import Masks
 
 
 class Guarded(Protocol):
+    @property
+    def name(self) -> str: ...
+
     @property
     def policy(self) -> Policy: ...
 
@@ -39,10 +53,15 @@ class Guarded(Protocol):
 
 class Gate:
     def __init__(
-        self, source: Guarded, log: DisclosureLog | None = None, permit: Permit | None = None, secret: bytes = b""
+        self,
+        source: Guarded,
+        log: DisclosureLog | None = None,
+        permit: Permit | None = None,
+        safeguards: Safeguards | None = None,
     ) -> None:
-        """With a `secret`, the server cannot test guesses at the data against its checksum."""
-        self._source, self._policy, self._log, self._permit, self._secret = source, source.policy, log, permit, secret
+        self._source, self._policy, self._log, self._permit = source, source.policy, log, permit
+        self._safeguards = safeguards or Safeguards()
+        self._masks: Masks | None = None
         self.exposure: Exposure | None = None
         self.warnings: list[str] = []
         """What an agent's flags let through, and a site's file would not."""
@@ -53,6 +72,8 @@ class Gate:
             self._log.asked(setup)
         if self._permit:
             self._permit.check_setup(setup)
+        self._setup, self.exposure, self.warnings = setup, None, []
+        self._check_privacy(setup)
         if policy.allows_everything:
             return
         if setup.selection.partition != "rows" and setup.purpose == "fit":
@@ -63,19 +84,73 @@ class Gate:
             if exposure := self._source.exposure(setup):
                 for table in exposure.tables:
                     self._check_table(table, sends_header=wanted.others and not reading.columns)
-                self._check_exposure(exposure, setup.plan)
+                if not exposure.is_private:
+                    self._check_exposure(exposure, setup.plan)
             self.exposure = exposure
         self.warnings = list(self._risks(setup))
         for warning in self.warnings:
-            if self._log:
-                self._log.warn(warning)
+            self.warn(warning)
+
+    def intercept(self, kind: type[Operation[Any]], request: Request) -> Reply | None:
+        setup = self._setup
+        if setup.privacy.epsilon and not issubclass(kind, NoisyRelease | Describe | ExchangeKeys):
+            raise InputError("the server asks for an exact answer, which is no part of a private fit")
+        if issubclass(kind, ProfileColumns | SumProfile) != (setup.purpose == "describe") and kind is not ExchangeKeys:
+            raise BadMessage("it does not go with its set-up")
+        if kind is ExchangeKeys or not setup.privacy.secure_sums:
+            return None
+        if not request.counter:
+            raise InputError("the server asks for an answer in the clear, which is no part of secure sums")
+        if self._masks is None or not self._masks.meet(request.peers):
+            return Reply(needs_keys=True)
+        if setup.roster not in ([], self._masks.roster):
+            raise InputError("the server has changed the list of sites in the middle of a secure sum")
+        again = self._masks.sent_before(request.counter, digest_of(request, setup.text()))
+        if again and self._log:
+            self._log.record(f"{request.operation}, again", set())
+        return Reply(masked=again) if again else None
+
+    def new_key(self) -> SignedKey:
+        from starfed_agent.privacy.masks import Masks  # cryptography is slow to import
+
+        self._masks = Masks(self._source.name, self._setup.roster, self._setup.text(), self._safeguards.credentials)
+        return self._masks.key
+
+    def add_noise(self, operation: NoisyRelease, sums: IntegerSums) -> Noisy:
+        setup = self._setup
+        request = digest_of(operation.request(), setup.text())
+        values = self._safeguards.account.release(self._charged_job, setup.privacy, request, operation.share, sums)
+        return cast(type[Noisy], operation.reply)(values)
+
+    def seal(self, request: Request, operation: Operation[Answer], released: Answer) -> Reply:
+        setup = self._setup
+        if isinstance(operation, ExchangeKeys) or not setup.privacy.secure_sums:
+            released.put(reply := Reply())
+            return reply
+        assert self._masks is not None
+        is_withheld = isinstance(released, HeldOutSums) and bool(released.withheld)
+        if isinstance(released, HeldOutSums):  # every site's reply must have the same parts
+            unseen = np.zeros(len(setup.plan.design.terms) + 1 if setup.plan else 1)
+            released = replace(released, unseen=unseen if is_withheld else released.unseen, withheld=None)
+        parts = Scaling(operation, setup.units).encode(released, is_withheld)
+        return Reply(masked=self._masks.cover(request.counter, digest_of(request, setup.text()), parts))
+
+    def warn(self, text: str) -> None:
+        if self._log:
+            self._log.warn(text)
+
+    def stands_alone_in(self, column: str) -> None:
+        cause = f"column {column!r} singles out one site, so that site's own sums would show through the secure sums"
+        if self._policy.needs_secure_sums:
+            raise InputError(f"{cause}; leave it out ({self._policy.setting('rules.secure_sums')})")
+        self.warn(cause)
 
     def release(self, operation: Operation[Answer], reply: Answer) -> Answer:
         policy = self._policy
         if not policy.release:
             reply = reply.without(Disclosure.COEFFICIENTS)
-        reply = self._suppressed(reply)
-        kinds = reply.disclosures()
+        is_blank = self._setup.privacy.epsilon and not isinstance(reply, Noisy)
+        kinds = reply.disclosures() - ({Disclosure.DESCRIPTION, Disclosure.NAMES} if is_blank else set())
         if kinds & MATRICES and not policy.matrices:
             setting = policy.setting("rules.curvature")
             raise InputError(f"the server asks for a curvature matrix, which this site forbids ({setting})")
@@ -90,7 +165,10 @@ class Gate:
         return reply
 
     def conceal(self, fingerprint: str) -> str:
-        return hmac.new(self._secret, fingerprint.encode(), "sha256").hexdigest()[:16] if self._secret else fingerprint
+        """An agent's plain checksum stays as it is, since stored checkpoints hold it."""
+        if not (self._policy.is_standing or self._setup.privacy.secure_sums):
+            return fingerprint
+        return hmac.new(self._safeguards.secret, fingerprint.encode(), "sha256").hexdigest()[:16]
 
     def release_error(self, error: InputError) -> str:
         text = self._policy.public(error)
@@ -101,7 +179,28 @@ class Gate:
             return str(failure)
         return text
 
-    def _suppressed(self, reply: Any) -> Any:
+    @property
+    def _charged_job(self) -> str:
+        setup = self._setup
+        return self._safeguards.job or digest_of(Request(), setup.model_copy(update={"plan": None}).text()).hex()
+
+    def _check_privacy(self, setup: Setup) -> None:
+        policy, privacy, account = self._policy, setup.privacy, self._safeguards.account
+        if policy.needs_secure_sums and not privacy.secure_sums:
+            setting = policy.setting("rules.secure_sums")
+            raise InputError(f"this site takes only jobs with privacy.secure_sums = true ({setting})")
+        if account.budget and not privacy.epsilon:
+            raise InputError(
+                "this site has a privacy budget, so it gives no exact answer; set privacy.epsilon (rules.epsilon)"
+            )
+        if (privacy.epsilon or privacy.secure_sums) and setup.selection.partition != "rows":
+            raise InputError("[privacy] goes only with a split by rows")
+        if privacy.epsilon and setup.purpose != "fit":
+            raise InputError("`describe` gives exact figures, so its job cannot set privacy.epsilon")
+        if privacy.epsilon:
+            account.check_affordable(self._charged_job, privacy)
+
+    def screen(self, reply: Any) -> Any:
         policy, exposure = self._policy, self.exposure
         if isinstance(reply, SiteDescription):
             description = guarded_description(reply.description, policy)
@@ -153,6 +252,8 @@ class Gate:
         policy, exposure = self._policy, self.exposure
         if setup.purpose == "fit" and setup.selection.partition != "rows":
             yield "this job gets a number for every row from this site, each round"
+        for column in constant_columns(exposure) if exposure and setup.privacy.secure_sums else ():
+            yield f"column {column!r} is constant here, so it may let this site's own sums show through the secure sums"
         if policy.is_standing or exposure is None:
             return
         for cell in itertools.islice(small_cells(exposure, policy.min_level_rows), 10):

@@ -22,16 +22,18 @@ class Permit:
     operations: Kinds
     disclosures: tuple[Disclosure, ...]
     has_batches: bool
+    sites: list[str] | None = None
+    """Of a secure sum, where they are known."""
 
     @classmethod
-    def of(cls, job: Job, kind: Kind, policy: Policy, has_test_data: bool) -> "Permit":
+    def of(cls, job: Job, kind: Kind, policy: Policy, has_test_data: bool, sites: list[str] | None = None) -> "Permit":
         job, solver = settle_method(job)
         occasion = Occasion(job, solver, kind == "fit", has_test_data or bool(job.data.holdout))
         allowed = disclosures_on(occasion) - (set() if policy.matrices else MATRICES)
         allowed -= set() if policy.release else {Disclosure.COEFFICIENTS}
         in_order = tuple(each for each in Disclosure if each in allowed)
         has_batches = isinstance(solver, SumSolver) and solver.draws_samples
-        return cls(job, Setup.of(job, kind), operations_on(occasion), in_order, has_batches)
+        return cls(job, Setup.of(job, kind), operations_on(occasion), in_order, has_batches, sites)
 
     def check_setup(self, setup: Setup) -> None:
         own, asked = (
@@ -40,6 +42,10 @@ class Permit:
         differing = [key for key in own if own[key] != asked[key]]
         if setup.model.model_dump() not in [model.model_dump() for model in (self.job.model, *self.job.models())]:
             differing.append("[model]")
+        if setup.privacy.model_dump() != self.setup.privacy.model_dump():
+            differing.append("[privacy]")
+        if setup.roster and self.sites and sorted(setup.roster) != sorted(self.sites):
+            differing.append("the list of sites")
         if differing:
             raise InputError(f"the server runs another job than the one this site agreed to: {differing[0]} differs")
 

@@ -18,6 +18,7 @@ _FLAGS = {
     "rules.max_levels": "--max-levels",
     "rules.columns": "--column",
     "rules.curvature": "--no-curvature",
+    "rules.secure_sums": "--secure-sums",
     "header_line": "--header-line",
 }
 _PLACE = re.compile(r",? (line|entry) \d+|, first that of its row \d+")
@@ -42,6 +43,7 @@ class Policy:
     """These are the rules of a site's file. They also cover every small count, where an agent's flags only warn."""
     max_terms_per_row: float = math.inf
     row_values: bool = True
+    needs_secure_sums: bool = False
 
     @classmethod
     def of_site(

@@ -2,10 +2,11 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.privacy.history import History, RowSet
+from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.service.docket import Case, Docket
 from starfed_agent.sources.assessment import Assessment, assess
 from starfed_agent.sources.file import DataSource
@@ -13,6 +14,9 @@ from starfed_agent.sources.site_file import SiteFile
 from starfed_agent.sources.store import Snapshot
 from starfed_core.base.errors import InputError, listing
 from starfed_core.job.spelling import name_key
+from starfed_core.protocol.documents import Document
+from starfed_core.runtime.secure_sums import check_site_count
+from starfed_proto.storage import Damaged, read_sealed, write_sealed
 from starfed_proto.study import Offer, job_from_text
 
 log = logging.getLogger("starfed")
@@ -30,8 +34,13 @@ class Prepared:
     row_sets: list[RowSet]
 
 
+class _Roster(Document):
+    sites: list[str]
+
+
 class Judge:
-    def __init__(self, site: SiteFile, docket: Docket) -> None:
+    def __init__(self, site: SiteFile, docket: Docket, safeguards: Safeguards) -> None:
+        self._safeguards = safeguards
         self._site, self._docket, self._history = site, docket, History(site.state)
         self._last: Prepared | None = None
 
@@ -63,6 +72,8 @@ class Judge:
         return case, prepared
 
     def begin(self, offer: Offer, prepared: Prepared) -> None:
+        if self._site.settings.rules.secure_sums and self._roster() is None:
+            write_sealed(self._site.state / "roster", "roster", _Roster(sites=offer.proposal.sites))
         self._history.record(offer.id, prepared.row_sets)
         rows = len(exposure.rows) if (exposure := prepared.assessment.exposure) else None
         self._docket.audit.add("began", offer.id, rows=rows)
@@ -74,16 +85,43 @@ class Judge:
         if self._docket.is_rejected(offer):
             raise InputError(_REJECTED)
         job, snapshots = job_from_text(proposal.job), [store.current() for store in self._site.stores]
+        if job.privacy.secure_sums:
+            self._check_roster(proposal.sites)
+        if job.privacy.epsilon:
+            self._safeguards.account.check_affordable(offer.id, job.privacy)
         if not (self._last and (self._last.digest, self._last.snapshots) == (proposal.digest, snapshots)):
-            assessment = assess(source := self._site.source(snapshots), job, proposal.kind)
+            safeguards = replace(self._safeguards, job=offer.id)
+            assessment = assess(source := self._site.source(snapshots), job, proposal.kind, safeguards, proposal.sites)
             row_sets = list(_row_sets(assessment.exposure, snapshots))
             self._last = Prepared(proposal.digest, snapshots, source, assessment, row_sets)
         return self._last
+
+    def _roster(self) -> list[str] | None:
+        """Its pinned peers or, if it requires secure sums, the sites of its first job."""
+        settings = self._site.settings
+        if settings.rules.peers:
+            return sorted({settings.name, *settings.rules.peers})
+        try:
+            first = read_sealed(self._site.state / "roster", "roster", _Roster) if settings.rules.secure_sums else None
+        except Damaged as error:
+            raise InputError("its record of its peers is damaged", str(error)) from None
+        return first.sites if first else None
+
+    def _check_roster(self, sites: list[str]) -> None:
+        check_site_count(len(set(sites)))
+        if (own := self._roster()) is not None and sorted(sites) != own:
+            raise InputError(
+                f"this site joins secure sums only with exactly {listing(own, 30)}, since sums over two sets of sites "
+                "would show their difference (rules.peers)"
+            )
 
     def _judged(self, offer: Offer, prepared: Prepared) -> Case:
         least, lines = self._site.policy.min_cell, prepared.assessment.lines
         near = self._history.near(prepared.row_sets, least)
         scope = [kind.name for kind in prepared.assessment.permit.disclosures] + sorted(near)
+        if (privacy := prepared.assessment.permit.job.privacy).epsilon:
+            # The same job again would spend again, so its approval does not carry over.
+            lines, scope = [*lines, self._safeguards.account.statement(offer.id, privacy)], [*scope, offer.id]
         if near:
             warning = (
                 f"Warning: its rows differ from those of the earlier job {listing(dict.fromkeys(near.values()))} by "
@@ -98,7 +136,7 @@ class Judge:
 
 
 def _row_sets(exposure: Exposure | None, snapshots: list[Snapshot]) -> Iterator[RowSet]:
-    if exposure is None:
+    if exposure is None or exposure.is_private:
         return
     rows, keys = exposure.rows, snapshots[0].keys_of(exposure.rows.table)
     if exposure.frame is None:

@@ -4,11 +4,15 @@ import asyncio
 import contextlib
 import logging
 import secrets
+from dataclasses import replace
 
 import grpc
 
 from starfed_agent.privacy.audit import AuditedJob
+from starfed_agent.privacy.budget import Account
+from starfed_agent.privacy.credentials import Credentials
 from starfed_agent.privacy.gate import Gate
+from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.service.dialling import Caller, Line
 from starfed_agent.service.docket import Case, Decision, Docket
 from starfed_agent.service.judge import Judge, Prepared
@@ -34,6 +38,8 @@ class Site(Caller):
         self._file, settings = file, file.settings
         self.name, self.server = settings.name, Address.parse(settings.server, "server")
         self.bundle = choose_security(self.server, file.tls, settings.insecure)
+        if settings.rules.peers and not self.bundle:
+            raise InputError("rules.peers pins TLS certificates, so it needs tls")
         self._docket, self._stores = Docket(file.state), file.stores
         self._agenda = Agenda()
         self._cases: dict[str, Case] = {}
@@ -46,7 +52,10 @@ class Site(Caller):
     async def serve_async(self) -> None:
         make_folder(self._file.state, is_private=True)
         with own_folder(self._file.state):
-            self._judge, self._secret = Judge(self._file, self._docket), self._own_secret()
+            self._safeguards = Safeguards(
+                self._own_secret(), None, Account(self._file.state, self._file.settings.rules.budget)
+            )
+            self._judge = Judge(self._file, self._docket, self._safeguards)
             self._unended = {case.offer.id for case in self._docket.cases() if not case.ended}
             await self.keep_joining()
 
@@ -117,7 +126,9 @@ class Site(Caller):
             self._judge.begin(offer, prepared)
             log.info("job %s from %r begins", offer.id, offer.proposal.analyst)
             audited = AuditedJob(self._docket.audit, offer.id)
-            gate = Gate(prepared.source, audited, prepared.assessment.permit, self._secret)
+            credentials = Credentials(self.bundle, self._file.settings.rules.peers) if self.bundle else None
+            safeguards = replace(self._safeguards, credentials=credentials, job=offer.id)
+            gate = Gate(prepared.source, audited, prepared.assessment.permit, safeguards)
             self._responder = _Enduring(self.name, prepared.source, gate, self._docket.folder(offer.id))
 
     def _stop_answering(self) -> None:

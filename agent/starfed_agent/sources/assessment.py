@@ -9,12 +9,12 @@ from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.privacy.gate import Gate
 from starfed_agent.privacy.permit import Permit
 from starfed_agent.privacy.policy import Policy
+from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.sources.base import Source
 from starfed_core.base.errors import clipped, listing
 from starfed_core.job.tables import Job
 from starfed_core.protocol.disclosure import Disclosure
-from starfed_core.protocol.operations.describing import Describe, SiteDescription
-from starfed_core.protocol.operations.profiling import ProfileColumns
+from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_proto.study import Kind
 
 _MEANS_SHOWN, _LONGEST_LINE = 200, 20_000
@@ -33,17 +33,23 @@ class Assessment:
     lines: list[str]
 
 
-def assess(source: Source, job: Job, kind: Kind) -> Assessment:
+def assess(
+    source: Source, job: Job, kind: Kind, safeguards: Safeguards | None = None, sites: list[str] | None = None
+) -> Assessment:
     """Raises `InputError` if the site's rules refuse the job, or its data cannot serve it."""
-    permit = Permit.of(job, kind, source.policy, source.has_test_data)
-    gate = Gate(source, permit=permit)
+    permit = Permit.of(job, kind, source.policy, source.has_test_data, sites)
+    gate = Gate(source, permit=permit, safeguards=safeguards)
     gate.admit(permit.setup)
     lines = [*_job_lines(permit, kind), *_row_lines(gate.exposure), *_sent_lines(permit, source.policy)]
-    if kind == "describe":
-        profile = gate.release(ProfileColumns(), source.profile(permit.setup)).profile
+    if job.privacy.secure_sums:
+        lines += ["All but its key and those names would be masked: the server learns only sums over all the sites."]
+    if job.privacy.epsilon:
+        lines += ["Every figure would carry noise, so the rules on few rows and small cells do not apply."]
+    elif kind == "describe":
+        profile = gate.screen(source.profile(permit.setup)).profile
         lines += ["These are the figures that it would send:", *(f"  {each.text()}" for each in profile.columns)]
     elif job.data.partition != "columns":
-        lines += _description_lines(gate.release(Describe(), source.describe(permit.setup)))
+        lines += _description_lines(gate.screen(source.describe(permit.setup)))
     lines += [f"Warning: {warning}." for warning in gate.warnings]
     return Assessment(permit, gate.exposure, [clipped(line, _LONGEST_LINE) for line in lines])
 

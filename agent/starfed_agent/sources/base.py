@@ -11,6 +11,7 @@ from starfed_core.problems.blocks import Block
 from starfed_core.protocol.documents import Plan, Setup
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.protocol.operations.matching import BlindedIds, MatchIds
+from starfed_core.protocol.operations.noisy import ClippedRows
 from starfed_core.protocol.operations.profiling import SiteProfile
 
 
@@ -27,7 +28,7 @@ class Source(ABC):
     def fingerprint(self, setup: Setup) -> str: ...
 
     @abstractmethod
-    def prepare(self, setup: Setup, plan: Plan) -> Oracle | Block: ...
+    def prepare(self, setup: Setup, plan: Plan) -> Oracle | Block | ClippedRows: ...
 
     @abstractmethod
     def exposure(self, setup: Setup) -> Exposure | None:

@@ -18,6 +18,7 @@ from starfed_core.problems.blocks import Block
 from starfed_core.protocol.documents import Plan, Setup
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.protocol.operations.matching import BlindedIds, MatchIds
+from starfed_core.protocol.operations.noisy import ClippedRows
 from starfed_core.protocol.operations.profiling import SiteProfile
 from starfed_core.results.site_coefficients import SiteCoefficients
 
@@ -56,7 +57,7 @@ class DataSource(Source):
     def fingerprint(self, setup: Setup) -> str:
         return self._source(setup).fingerprint(setup)
 
-    def prepare(self, setup: Setup, plan: Plan) -> Oracle | Block:
+    def prepare(self, setup: Setup, plan: Plan) -> Oracle | Block | ClippedRows:
         self._prepared = self._source(setup)
         return self._prepared.prepare(setup, plan)
 

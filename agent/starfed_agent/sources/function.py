@@ -51,6 +51,8 @@ class FunctionSource(Source):
         return None
 
     def describe(self, setup: Setup) -> SiteDescription:
+        if setup.privacy.epsilon:
+            raise InputError("a private fit needs rows, and this site has a function")
         kind = "stream" if isinstance(self._function, SampleStream) else "function"
         return SiteDescription(Description.model_validate({"kind": kind, "width": self._function.size}))
 

@@ -18,6 +18,7 @@ from starfed_core.job.spelling import level_order
 from starfed_core.job.tables import Job
 from starfed_core.maths.families import family_of
 from starfed_core.problems.blocks import Labels, digest_id
+from starfed_core.setup.coding import in_job_order
 
 
 def read_labels(path: Path, job: Job) -> Labels:
@@ -38,7 +39,8 @@ def labels_from(load: Loader, job: Job) -> Labels:
     if data.positive:
         values[complete], classes = labelled.rule_holds(data.label, LabelRule.parse(data.positive)), ["0", "1"]
     elif family.has_classes:
-        classes = sorted(labelled.level_counts(data.label), key=level_order)
+        found = dict.fromkeys(sorted(labelled.level_counts(data.label), key=level_order), 1)
+        classes = list(in_job_order(data.label, found, data) or ())
         if len(classes) > 2:
             raise InputError(
                 f"{rows.table.source}: the label has {len(classes)} values; set data.positive or model.loss"

@@ -4,6 +4,7 @@ import logging
 import zlib
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.readers import read_table
 from starfed_agent.sources.base import Source
+from starfed_agent.sources.private import private_regression, private_rows
 from starfed_agent.sources.profiles import profile_of, wanted_for_profile
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.job.formula import AS_FACTOR, Variable
@@ -31,8 +33,10 @@ from starfed_core.maths.oracle import Oracle
 from starfed_core.problems.objective import Roles, objective_of
 from starfed_core.protocol.documents import Column, Description, Design, Plan, Setup
 from starfed_core.protocol.operations.describing import SiteDescription
+from starfed_core.protocol.operations.noisy import ClippedRows
 from starfed_core.protocol.operations.profiling import SiteProfile
 from starfed_core.setup.moments import Moments
+from starfed_core.setup.private_plan import private_plan
 
 log = logging.getLogger("starfed")
 
@@ -117,6 +121,9 @@ class RowSource(TableSource):
     def exposure(self, setup: Setup) -> Exposure:
         if setup.purpose == "describe":
             return Exposure(rows := self._profiled(setup), tables=[rows.table])
+        if setup.privacy.epsilon:
+            private_plan(setup.selection, setup.model)
+            return Exposure(rows := self._private_rows(setup), tables=[rows.table], is_private=True)
         frame, (rows, tested, held_out) = self.frame(setup), self._split(setup)
         factors = frame.factors()
         if frame.label and family_of(setup.model).label_kind is LabelKind.MANY_CLASSES and not setup.selection.positive:
@@ -125,7 +132,13 @@ class RowSource(TableSource):
             self._classes(frame, rows, family)  # too many classes is a better cause than a rare one
         return Exposure(rows, held_out, factors, [rows.table, tested.usable.table], frame, family.has_classes)
 
+    def _private_rows(self, setup: Setup) -> Rows:
+        return private_rows(partial(self._table, self._load, setup), setup)
+
     def describe(self, setup: Setup) -> SiteDescription:
+        if setup.privacy.epsilon:
+            self._private_rows(setup)
+            return SiteDescription(Description(kind="table"))
         frame, (rows, tested, held_out) = self.frame(setup), self._split(setup)
         family, has_rule = family_of(setup.model), bool(setup.selection.positive)
         numbers = [each.column for each in frame.variables] + [frame.label or ""] * (not family.has_classes or has_rule)
@@ -189,7 +202,9 @@ class RowSource(TableSource):
             rows.require(rows.codes(name, list(counts)[:2]) >= 0, name, cause)
         return list(counts)
 
-    def prepare(self, setup: Setup, plan: Plan) -> Oracle:
+    def prepare(self, setup: Setup, plan: Plan) -> Oracle | ClippedRows:
+        if setup.privacy.epsilon:
+            return private_regression(self._private_rows(setup), setup, plan)
         frame, (rows, tested, held_out) = self.frame(setup), self._split(setup)
         described = {rows.wanted.key(variable.name) for variable in frame.variables}
         asked = {rows.wanted.key(factor.variable.name) for term in plan.design.terms for factor in term}

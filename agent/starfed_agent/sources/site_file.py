@@ -4,9 +4,9 @@ import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from starfed_agent.privacy.policy import MIN_LEVEL_ROWS, MIN_ROWS, Policy
 from starfed_agent.readers.npz import read_block
@@ -16,7 +16,7 @@ from starfed_agent.sources.store import FileStore, QueryStore, Snapshot, Store
 from starfed_core.base.arrays import Matrix
 from starfed_core.base.errors import InputError
 from starfed_core.job.settings import Settings
-from starfed_core.job.tables import Count, Positive, check_names
+from starfed_core.job.tables import Count, Positive, Privacy, check_names
 
 AtLeastNone = Annotated[int, Field(ge=0)]
 
@@ -31,6 +31,33 @@ class Rules(Settings):
     release: bool = False
     columns: Annotated[list[str], Field(min_length=1)] | None = None
     analysts: list[str] | None = None
+    secure_sums: bool = False
+    peers: dict[str, str] = {}
+    epsilon: Annotated[float, Field(ge=1e-3, le=1e4)] | None = None
+    delta: Annotated[float, Field(ge=1e-30, le=0.1)] = 1e-6
+
+    @field_validator("peers")
+    @classmethod
+    def _plain_fingerprints(cls, peers: dict[str, str]) -> dict[str, str]:
+        return {name: plain_fingerprint(name, text) for name, text in peers.items()}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.epsilon is None and "delta" in self.model_fields_set:
+            raise ValueError("delta goes with epsilon")
+        return self
+
+    @property
+    def budget(self) -> Privacy | None:
+        return Privacy(epsilon=self.epsilon, delta=self.delta) if self.epsilon else None
+
+
+def plain_fingerprint(name: str, text: str) -> str:
+    """As `starfed certs` or `openssl x509 -fingerprint -sha256` prints it."""
+    digits = re.sub(r"^sha256( fingerprint=)?|[:\s]", "", text.strip().lower())
+    if not re.fullmatch(r"[0-9a-f]{64}", digits):
+        raise InputError(f"the fingerprint of the peer {name!r} is not the 64 hexadecimal digits of a SHA-256")
+    return digits
 
 
 class Query(Settings):
@@ -93,7 +120,13 @@ class SiteFile:
         flags = Policy.of_site(
             rules.min_rows, rules.min_cell, rules.max_levels, rules.columns, rules.curvature, rules.release, header_line
         )
-        return replace(flags, is_standing=True, max_terms_per_row=rules.max_terms_per_row, row_values=rules.row_values)
+        return replace(
+            flags,
+            is_standing=True,
+            max_terms_per_row=rules.max_terms_per_row,
+            row_values=rules.row_values,
+            needs_secure_sums=rules.secure_sums,
+        )
 
     @cached_property
     def stores(self) -> list[Store]:

@@ -2,8 +2,9 @@
 
 import hashlib
 import re
+from collections.abc import Mapping
 from pathlib import PurePath
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import Field, field_validator, model_validator
 
@@ -12,6 +13,7 @@ from starfed_core.base.errors import InputError
 from starfed_core.job.formula import parse_formula
 from starfed_core.job.label_rule import LabelRule
 from starfed_core.job.settings import Settings
+from starfed_core.job.spelling import level_key, positions_by_key
 
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
@@ -19,6 +21,7 @@ Probability = Annotated[float, Field(ge=0, le=1)]
 Count = Annotated[int, Field(ge=1)]
 
 
+Entry = TypeVar("Entry")
 _MOST_MODELS = 10_000
 _PACKED = re.compile(
     r"(\.(?:csv|tsv|tab|psv|txt|dat|data|svm|libsvm|parquet|xlsx|dta|z?sav|por|xpt|sas7bdat))\.(?:bz2|xz|zip)$", re.I
@@ -88,6 +91,24 @@ class Selection(Reading):
     ids: Literal["same", "intersect"] = "same"
     split_by: str | None = None
     sites: dict[str, Reading] = {}
+    levels: dict[str, Annotated[list[str], Field(min_length=1, max_length=limits.LEVELS)]] = {}
+    reference: dict[str, str] = {}
+    bounds: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = {}
+
+    @field_validator("levels", "reference", mode="before")
+    @classmethod
+    def _spell_levels(cls, table: Any) -> Any:
+        def spelt(level: Any) -> Any:
+            return str(level).lower() if type(level) in (int, float, bool) else level
+
+        if not isinstance(table, dict):
+            return table
+        return {name: list(map(spelt, each)) if type(each) is list else spelt(each) for name, each in table.items()}
+
+    def declared(self, table: Mapping[str, Entry], column: str) -> Entry | None:
+        """A column's entry in `levels`, `reference` or `bounds`, however either is spelt."""
+        own, entries = positions_by_key([[column], list(table)], self.letter_case == "keep")
+        return list(table.values())[entries[key]] if (key := next(iter(own))) in entries else None
 
     def reading_at(self, site: str) -> Reading:
         shared = {key: getattr(self, key) for key in Reading.model_fields}
@@ -113,6 +134,12 @@ class Selection(Reading):
     def _check_parts(self) -> Self:
         if self.positive is not None:
             LabelRule.parse(self.positive)
+        for name, (low, high) in self.bounds.items():
+            if not low < high:
+                raise ValueError(f"bounds of {name!r}: the first must be below the second")
+        for name, levels in self.levels.items():
+            if len({level_key(level, self.letter_case == "keep") for level in levels}) < len(levels):
+                raise ValueError(f"levels of {name!r}: one is listed twice")
         if self.formula is not None and (self.label not in (None, self.label_name) or self.features is not None):
             raise ValueError("formula names the label and the features; remove those keys")
         if self.label is not None and self.label in (self.features or []):
@@ -262,6 +289,18 @@ class PenaltyPath(Settings):
     metric: Literal["loss", "accuracy", "auc", "rmse"] = "loss"
 
 
+class Privacy(Settings):
+    secure_sums: bool = False
+    epsilon: Annotated[float, Field(ge=1e-3, le=1e4)] | None = None
+    delta: Annotated[float, Field(ge=1e-30, le=0.1)] = 1e-6
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.epsilon is None and self.delta != Privacy.model_fields["delta"].default:
+            raise ValueError("delta goes with epsilon")
+        return self
+
+
 class Job(Settings):
     data: Data = Data()
     model: Model = Model()
@@ -269,6 +308,7 @@ class Job(Settings):
     network: Network = Network()
     faults: Faults = Faults()
     path: PenaltyPath = PenaltyPath()
+    privacy: Privacy = Privacy()
 
     @model_validator(mode="before")
     @classmethod
@@ -307,6 +347,7 @@ class Job(Settings):
             self.model.model_dump_json(exclude_defaults=True),
             self.method.model_dump_json(exclude_defaults=True, exclude={"max_rounds"}),
             self.path.model_dump_json(exclude_defaults=True),
+            *filter("{}".__ne__, [self.privacy.model_dump_json(exclude_defaults=True)]),
             *agents,
         ]
         return hashlib.sha256("\n".join(parts).encode()).hexdigest()

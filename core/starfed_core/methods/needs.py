@@ -3,11 +3,14 @@
 import math
 from collections.abc import Iterator
 
+from starfed_core.job.formula import parse_formula
 from starfed_core.job.tables import Job
 from starfed_core.maths.families import FAMILIES, family_of
 from starfed_core.maths.families.base import LabelKind, Nonsmooth
-from starfed_core.methods.driver.solver import Need
+from starfed_core.methods.driver.solver import Need, Solver, SumSolver
 from starfed_core.problems.objective import objective_of
+
+_PRIVATE_KEYS = {"curvature", "seed", "max_rounds"}
 
 
 def needs_of(job: Job) -> list[Need]:
@@ -44,3 +47,25 @@ def model_refusals(job: Job) -> Iterator[str]:
         yield "a path over l1 with SCAD or MCP needs every l1 above 0"
     if job.path.metric not in ("loss", *family.scores):
         yield f"path.metric = {job.path.metric!r} does not apply to {family.title}"
+
+
+def privacy_refusals(job: Job, solver: Solver) -> Iterator[str]:
+    model, data, privacy = job.model, job.data, job.privacy
+    if not privacy.epsilon:
+        if data.bounds:
+            yield "data.bounds are for a private fit; set privacy.epsilon, or remove them"
+        if privacy.secure_sums and isinstance(solver, SumSolver) and solver.needs_single_sites:
+            yield "these options of the method need single sites' replies, which secure sums hide"
+        return
+    if not family_of(model).can_be_private:
+        able = " or ".join(name for name, each in FAMILIES.items() if each.can_be_private)
+        yield f"with privacy.epsilon the loss is {able}"
+    offset = data.offset or (data.formula and parse_formula(data.formula).offset)
+    unsupported = {
+        "a split by columns or blocks": data.partition != "rows",
+        "weights or an offset": data.weights or offset,
+        "data.holdout or [path], whose scores are exact": data.holdout or job.path.l1 or job.path.l2,
+        "a constraint, SCAD, MCP or the worst-site objective": needs_of(job) not in ([Need.ROWS], [Need.ROWS, Need.L1]),
+        "a choice of method, since it has its own": job.method.model_dump(exclude_defaults=True, exclude=_PRIVATE_KEYS),
+    }
+    yield from (f"privacy.epsilon does not go with {what}" for what, applies in unsupported.items() if applies)

@@ -14,8 +14,8 @@ from starfed_core.methods.baselines.averaging import FedAvg, Scaffold
 from starfed_core.methods.baselines.lbfgs import LimitedMemoryBfgs
 from starfed_core.methods.baselines.newton import Newton
 from starfed_core.methods.baselines.saga import Saga
-from starfed_core.methods.driver.solver import BlockSolver, Need, Solver
-from starfed_core.methods.needs import model_refusals, needs_of
+from starfed_core.methods.driver.solver import BlockSolver, Need, Solver, SumSolver
+from starfed_core.methods.needs import model_refusals, needs_of, privacy_refusals
 from starfed_core.methods.papers.gem import Gem
 from starfed_core.methods.papers.katyusha import Katyusha
 from starfed_core.methods.papers.pdg import Pdg
@@ -34,6 +34,8 @@ METHODS: dict[str, type[Solver]] = {
     )
 }
 """In order of preference."""
+
+_SUMS_ONLY = ("newton", "lbfgs", "gem", "pdg")
 
 _DIGEST_ORDER = (
     *("start", "extrapolation", "sampling", "geometry", "stochastic", "horizon", "batch", "late_batch", "full_batch"),
@@ -62,7 +64,8 @@ def read_job(tables: Mapping[str, Any], source: str) -> Job:
 
 def settle_method(job: Job) -> tuple[Job, Solver]:
     """The job with its method and tolerance chosen, where it names none, and that method with its options."""
-    changes: dict[str, object] = {"name": (kind := _choose(job)).name}
+    kind = _choose(job)
+    changes: dict[str, object] = {"name": kind.name}
     if (tolerance := family_of(job.model).default_tolerance) and "tolerance" not in job.method.model_fields_set:
         changes["tolerance"] = tolerance
     job = job.model_copy(update={"method": job.method.model_copy(update=changes)})
@@ -72,7 +75,7 @@ def settle_method(job: Job) -> tuple[Job, Solver]:
             readers = ", ".join(name for name, other in METHODS.items() if key in other.model_fields)
             raise InputError(f"method.{key} means nothing to {kind.name!r}; it belongs to {readers}")
     solver = kind(**options)
-    for refusal in itertools.chain(model_refusals(job), solver.refusals(job)):
+    for refusal in itertools.chain(model_refusals(job), solver.refusals(job), privacy_refusals(job, solver)):
         raise InputError(refusal)
     return job, solver
 
@@ -82,6 +85,8 @@ def _choose(job: Job) -> type[Solver]:
     able = [name for name, solver in METHODS.items() if solver.handles.issuperset(needs)]
     if not able:
         raise InputError("no method handles all of: " + ", ".join(need.value for need in needs))
+    if job.privacy.secure_sums and not job.privacy.epsilon:
+        able = _sums_only(job, able)
     if Need.BLOCKS in needs:
         able.sort(key=lambda name: not issubclass(METHODS[name], BlockSolver))
     name = job.method.name if "name" in job.method.model_fields_set else able[0]
@@ -89,3 +94,27 @@ def _choose(job: Job) -> type[Solver]:
         lacking = next(need for need in needs if need not in METHODS[name].handles)
         raise InputError(f"method {name!r} cannot handle {lacking.value}; these can: {', '.join(able)}")
     return METHODS[name]
+
+
+def _sums_only(job: Job, able: list[str]) -> list[str]:
+    """Of the methods that can fit the job, in order of preference."""
+    found = [name for name in _SUMS_ONLY if name in able]
+    if not found:
+        needs = [need.value for need in needs_of(job) if need not in METHODS["newton"].handles]
+        raise InputError(f"secure sums cannot fit {' with '.join(needs)}, whose methods need single sites' replies")
+    if "name" in job.method.model_fields_set and job.method.name not in _SUMS_ONLY:
+        raise InputError(
+            f"method {job.method.name!r} needs single sites' replies, which secure sums hide; "
+            f"leave method.name out, or choose {', '.join(found)}"
+        )
+    is_free = "name" not in job.method.model_fields_set
+    if is_free and job.method.steps == "paper":
+        return ["gem"]
+    return [name for name in found if not (is_free and name == "newton" and job.method.curvature == "none")]
+
+
+def sums_only_without_matrices(job: Job) -> SumSolver:
+    needs = needs_of(job)
+    solver = next(METHODS[name] for name in _SUMS_ONLY[1:] if METHODS[name].handles.issuperset(needs))()
+    assert isinstance(solver, SumSolver)
+    return solver

@@ -27,8 +27,17 @@ class Disclosure(Enum):
     BLOCK_SUMMARY = "its block's size, cost and distance from optimality"
     COEFFICIENTS = "its coefficients"
     BLINDED_IDS = "its ids, encrypted with a key of its own"
+    NAMES = "the names of its columns and, unless the job declares them, of their levels"
+    COUNTS = "counts of its rows: used, dropped, held out, by level, and not zero in each column"
+    KEY = "a fresh public key, signed with its TLS certificate"
+    FINDINGS = "whether each column looks unlike the other sites' or like a code, a counter or the cause of gaps"
+    NOISY_GRADIENT = "gradients over clipped rows, with noise"
+    NOISY_MOMENTS = "sums of its clipped columns and their squares, with noise"
+    NOISY_MATRIX = "curvature matrices over clipped rows, with noise"
     ERROR = "an error message, without any cell's content"
 
 
-MATRICES = frozenset({Disclosure.CURVATURE_MATRIX, Disclosure.SQUARED_GRADIENTS, Disclosure.SPAN})
+MATRICES = frozenset(
+    {Disclosure.CURVATURE_MATRIX, Disclosure.SQUARED_GRADIENTS, Disclosure.SPAN, Disclosure.NOISY_MATRIX}
+)
 PER_ROW = frozenset({Disclosure.ROW_VALUES, Disclosure.SPAN, Disclosure.INCOMPLETE_ROWS, Disclosure.BLINDED_IDS})

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 from starfed_core.base import limits
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.job.formula import AS_FACTOR, TRANSFORMS, Variable
-from starfed_core.job.tables import Job, Model, Selection
+from starfed_core.job.tables import Job, Model, Privacy, Selection
 
 Width = Annotated[int, Field(ge=0, le=limits.COEFFICIENTS)]
 RowCount = Annotated[int, Field(ge=0, lt=2**53)]
@@ -185,6 +185,20 @@ class Plan(Document):
         return self.columns * self.outputs
 
 
+Exponent = Annotated[int, Field(ge=-500, le=500)]
+
+
+class Units(Document):
+    """Powers of two near the sizes of things, which place the point of a secure sum's fixed-point numbers."""
+
+    coordinates: list[Exponent]
+    slope: Exponent
+    curvature: Exponent
+    weight: Exponent
+    """Of one row."""
+    total_weight: Exponent
+
+
 class Setup(Document):
     selection: Selection
     model: Model
@@ -195,11 +209,21 @@ class Setup(Document):
     """Of those digests, where the ids are an intersection."""
     plan: Plan | None = None
     purpose: Literal["fit", "describe"] = "fit"
+    privacy: Privacy = Privacy()
+    run: str = ""
+    """With a privacy budget: names the run, so that its releases are charged once however often it resumes."""
+    roster: list[str] = []
+    """For the keys of secure sums: all sites, in order. The next two are for those sums too."""
+    agreed: Description | None = None
+    """The columns and levels that the sites' sums are laid out by."""
+    units: Units | None = None
 
     @classmethod
     def of(cls, job: Job, purpose: Literal["fit", "describe"] = "fit") -> Self:
         """As it is before the server has learnt anything."""
-        return cls(selection=job.data.selection(), model=job.model, seed=job.method.seed, purpose=purpose)
+        return cls(
+            selection=job.data.selection(), model=job.model, seed=job.method.seed, purpose=purpose, privacy=job.privacy
+        )
 
 
 @lru_cache(maxsize=2)

@@ -1,5 +1,7 @@
 """The envelopes that typed requests and replies travel in. They mirror the wire's fields."""
 
+import hashlib
+import json
 import math
 from dataclasses import dataclass, field
 
@@ -35,6 +37,10 @@ class Request(Payload):
     """A `Setup` as JSON, attached until the agent has shown that it holds it."""
     fingerprint: str = ""
     """With `setup`: the data that this agent had when the run began."""
+    counter: int = 0
+    """Secure sums: which sum this is under the present keys."""
+    peers: str = ""
+    """With the first of them: every site's key, as JSON."""
     recovery: Vector | None = None
     """Sent, among `vectors`, only to an agent that may have restarted."""
     keeps_state: bool = False
@@ -50,3 +56,16 @@ class Reply(Payload):
     refusal: str = ""
     overflow: bool = False
     needs_setup: bool = False
+    masked: dict[str, bytes] = field(default_factory=dict)
+    needs_keys: bool = False
+
+
+def digest_of(request: Request, setup: str) -> bytes:
+    """Of all that decides the answer, and nothing that differs between sites or between two attempts."""
+    vectors = {"": request.vector} if request.vector is not None else {}
+    vectors |= {f"named {name}": vector for name, vector in request.vectors.items()}
+    contents = [
+        (name, hashlib.sha256((vectors[name] + 0.0).astype("<f8").tobytes()).hexdigest()) for name in sorted(vectors)
+    ]
+    numbers = [(name, float(number).hex()) for name, number in sorted(request.numbers.items())]
+    return hashlib.sha256(json.dumps([setup, request.operation, numbers, contents]).encode()).digest()

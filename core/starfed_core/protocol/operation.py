@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, ClassVar, Generic, Protocol, TypeVar, cast
+from typing import Annotated, Any, ClassVar, Generic, Protocol, TypeVar, cast
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage
@@ -86,7 +86,30 @@ class Query(Operation[Answer], ABC):
 
 
 class BeforePlan(Operation[Answer], ABC):
-    """It comes before there is a plan, so the site's source answers it."""
+    """It comes before there is a plan, so it is answered from the site's data as it stands."""
+
+    @abstractmethod
+    def answer(self, site: "Unplanned") -> Answer: ...
+
+
+class Unplanned(Protocol):
+    """A site under a set-up that has no plan yet. What it gives has passed its rules, but has not left."""
+
+    @property
+    def setup(self) -> Setup: ...
+
+    def description(self) -> Any:
+        """A `SiteDescription`."""
+
+    def profile(self) -> Any:
+        """A `SiteProfile`."""
+
+    def match_ids(self, request: Any) -> Any: ...
+    def new_key(self) -> Any: ...
+    def warn(self, text: str) -> None: ...
+
+    def stands_alone_in(self, column: str) -> None:
+        """Raises `InputError` if the site will not have a term of its own."""
 
 
 @dataclass(frozen=True, kw_only=True)

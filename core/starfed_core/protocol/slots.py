@@ -160,3 +160,17 @@ class Json(Slot):
     def take(self, envelope: Payload, size: int) -> Document | None:
         assert isinstance(envelope, Reply)
         return self.kind.parse(envelope.document) if envelope.document else None
+
+
+class Exact(Slot):
+    """Fractions, which travel only within a secure sum. One that is None spoils its entry of the sum."""
+
+    def put(self, envelope: Payload, value: Any, restrict: Restriction | None) -> None:
+        raise BadMessage("it asks in the clear for a part of a secure sum")
+
+    def take(self, envelope: Payload, size: int) -> None:
+        return None
+
+    def add(self, values: list[Any], layout: Layout) -> Any:
+        (pooled,) = values
+        return pooled

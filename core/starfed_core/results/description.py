@@ -43,6 +43,10 @@ class StudyDescription(Document):
     sites: dict[str, RowCounts] = {}
     columns: dict[str, ColumnFigures]
 
+    def without_sites(self) -> "StudyDescription":
+        columns = {name: ColumnFigures(pooled=column.pooled) for name, column in self.columns.items()}
+        return StudyDescription(pooled=self.pooled, columns=columns)
+
     def document(self) -> dict[str, Any]:
         return self.model_dump(mode="json")
 

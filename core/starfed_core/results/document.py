@@ -60,6 +60,16 @@ class Choice:
 
 
 @dataclass(frozen=True)
+class PrivacyReport:
+    secure_sums: bool
+    epsilon: float | None = None
+    """With `delta`: the most that this run has spent at each site."""
+    delta: float | None = None
+    rho: float | None = None
+    """The same, as zero-concentrated differential privacy."""
+
+
+@dataclass(frozen=True)
 class RunResult(Costs):
     status: Status
     reason: str
@@ -77,6 +87,7 @@ class RunResult(Costs):
     path: tuple[PathPoint, ...] | None = None
     chosen: Choice | None = None
     evaluation: HeldOutScores | None = None
+    privacy: PrivacyReport | None = None
 
     @property
     def method_in_full(self) -> str:

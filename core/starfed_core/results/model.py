@@ -47,6 +47,15 @@ class ColumnSplit(Document):
     """By site, in order: how many of the design's terms are its own."""
 
 
+class NoiseReport(Document):
+    epsilon: float
+    delta: float
+    margins: dict[str, float]
+    """By term: how far the noise may have moved it from the exact fit to the clipped rows, at about 95%."""
+    bounds: dict[str, list[float]]
+    """New rows are clipped to these too."""
+
+
 class FittedModel(Document):
     format: int = MODEL_FORMAT
     status: Status
@@ -62,6 +71,7 @@ class FittedModel(Document):
     """Terms that were dropped. They are 0 in `coefficients`, and have no standard error."""
     standard_errors: ByTerm | None = None
     inference: Inference | None = None
+    privacy: NoiseReport | None = None
     design: Design = Design()
     offset: Factor | None = None
     reading: Reading = Reading()

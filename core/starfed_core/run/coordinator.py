@@ -8,6 +8,7 @@ from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError, SiteError, listing
 from starfed_core.job.tables import Job, check_names
 from starfed_core.methods.driver.solver import BlockSolver, SumSolver
+from starfed_core.methods.private_descent import PRIVATE_METHOD
 from starfed_core.methods.registry import settle_method
 from starfed_core.problems.blocks import Constraint, Labels
 from starfed_core.protocol.operations.describing import Describe, SiteDescription
@@ -16,12 +17,15 @@ from starfed_core.results.model import FittedModel
 from starfed_core.run.block_fit import BlockFit, DualFit
 from starfed_core.run.column_fit import ColumnFit
 from starfed_core.run.fit import Fit
+from starfed_core.run.private_fit import PrivateFit
 from starfed_core.run.responder import DATA_CHANGED
 from starfed_core.run.row_fit import RowFit
+from starfed_core.run.secure_setup import introduced_sites, pooled_site
 from starfed_core.runtime.costs import Counts
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending, StopRule
 from starfed_core.runtime.progress import Progress
+from starfed_core.runtime.secure_sums import SecureSums
 from starfed_core.setup.harmonise import Site
 from starfed_core.setup.site_warnings import warnings_about
 
@@ -58,31 +62,44 @@ class Coordinator:
         """Set where the stored run has converged: all that is left is to see that the data is still the same."""
         rng = np.random.default_rng([job.method.seed, self.counts.total.rounds])
         shared = (self.job, self.rule, self.names, server_data, rng, self.progress)
-        if isinstance(solver, BlockSolver):
-            self.fit: Fit = (ColumnFit if isinstance(server_data, Labels) else BlockFit)(*shared, solver=solver)
+        if job.privacy.epsilon:
+            self.fit: Fit = PrivateFit(*shared)
+        elif isinstance(solver, BlockSolver):
+            self.fit = (ColumnFit if isinstance(server_data, Labels) else BlockFit)(*shared, solver=solver)
         else:
             assert isinstance(solver, SumSolver)
             self.fit = (RowFit if server_data is None else DualFit)(*shared, solver=solver)
         self.briefing = self.fit.briefing
+        if job.privacy.secure_sums:
+            self.fit.secure_sums = SecureSums(self.names, self.briefing)
+            self.fit.may_change_method = "name" not in job.method.model_fields_set and job.method.curvature == "auto"
         if resume:
             self.fit.start, self.fit.path, self.fit.best_point = resume.point, resume.path, resume.best_point
 
     def flow(self) -> Flow[Ending]:
         yield from self.fit.match_rows()
         self.fit.brief()
-        sites = yield from self.fit.sites().each_read(Describe(), self._read_site, "setup")
+        if secure_sums := self.fit.secure_sums:
+            sites = yield from introduced_sites(self.fit, secure_sums)
+            for agent, site in enumerate(sites):
+                self._check_unchanged(agent, site)
+        else:
+            sites = yield from self.fit.sites().each_read(Describe(), self._read_site, "setup")
         if self.is_over:
             return CERTIFIED
-        self._sites = sites
+        if self.job.privacy.epsilon:
+            return (yield from self.fit.run(sites))
         if misspelt := set(self.job.data.exclude).difference(*(site.description.excluded for site in sites)):
             raise InputError(f"data.exclude: no site has a column {listing(sorted(misspelt))}")
         self.briefing.fingerprints = [site.description.fingerprint for site in sites]
         if guessed := [site.name for site in sites if site.description.guessed_encoding]:
             self.progress.note(f"not UTF-8, and read as Windows-1252 (see data.encoding): {listing(guessed)}")
-        if hiding := [site.name for site in sites if site.description.hides_dropped]:
-            self.progress.note(f"the dropped rows at {listing(hiding)} are so few that they are not counted")
         for warning in warnings_about(sites, self.job.data):
             self.progress.note(f"warning: {warning}")
+        self._sites = sites = [(yield from pooled_site(self.fit, secure_sums, sites))] if secure_sums else sites
+        if hiding := [site.name for site in sites if site.description.hides_dropped]:
+            where = "some site" if secure_sums else listing(hiding)
+            self.progress.note(f"the dropped rows at {where} are so few that they are not counted")
         if self.job.model.penalty != "l1":
             self.progress.note(
                 "the penalty is not convex: a certificate shows a stationary point, and others may exist"
@@ -90,7 +107,9 @@ class Coordinator:
         return (yield from self.fit.run(sites))
 
     def _read_site(self, agent: int, reply: SiteDescription) -> Site:
-        site = self.fit.read_site(agent, reply)
+        return self._check_unchanged(agent, self.fit.read_site(agent, reply))
+
+    def _check_unchanged(self, agent: int, site: Site) -> Site:
         if self._fingerprints and site.description.fingerprint != self._fingerprints[agent]:
             raise SiteError(site.name, DATA_CHANGED)
         return site
@@ -106,12 +125,12 @@ class Coordinator:
         return None if ending.status == "failed" else self.fit.model(ending.status)
 
     def result(self, ending: Ending) -> RunResult:
-        counts, fit, job = self.counts, self.fit, self.job
+        counts, fit, job = self.counts, self.fit, self.fit.job
         agents = {
             name: AgentReport(**asdict(tally), outages=tuple(outages))
             for name, tally, outages in zip(self.names, counts.agents, counts.outages, strict=True)
         }
-        for site in self._sites:
+        for site in () if fit.secure_sums else self._sites:
             own, report = site.description, agents[site.name]
             agents[site.name] = replace(report, rows=own.rows, rows_dropped=own.dropped, rows_held_out=own.held_out)
         rows, dropped = fit.row_counts(self._sites)
@@ -119,7 +138,7 @@ class Coordinator:
             **asdict(counts.total),
             status=ending.status,
             reason=ending.reason,
-            method=job.method.name,
+            method=PRIVATE_METHOD if job.privacy.epsilon else job.method.name,
             variant=self.progress.variant,
             steps=job.method.steps,
             objective=self.progress.objective if fit.objective is None else fit.objective,
@@ -132,4 +151,5 @@ class Coordinator:
             path=tuple(fit.path) if job.path.l1 or job.path.l2 else None,
             chosen=fit.chosen,
             evaluation=fit.evaluation,
+            privacy=fit.privacy_report() if job.privacy.secure_sums or job.privacy.epsilon else None,
         )

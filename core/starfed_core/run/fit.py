@@ -15,12 +15,14 @@ from starfed_core.protocol.documents import Plan, Setup
 from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.protocol.operations.design_sums import DesignGram
-from starfed_core.results.document import Certificate, Choice, PathPoint
+from starfed_core.protocol.operations.keys import ExchangeKeys
+from starfed_core.results.document import Certificate, Choice, PathPoint, PrivacyReport
 from starfed_core.results.holdout import HeldOutScores
 from starfed_core.results.model import FittedModel
 from starfed_core.runtime.flow import Briefing, Flow, at_once
 from starfed_core.runtime.outcome import Ending, Status, StopRule
 from starfed_core.runtime.progress import Progress
+from starfed_core.runtime.secure_sums import ALL_SITES, PooledSites, SecureSums
 from starfed_core.runtime.sites import Sites
 from starfed_core.setup.harmonise import Site
 
@@ -45,13 +47,23 @@ class Fit(ABC):
     chosen: Choice | None = None
     best_point: Vector | None = None
 
-    def brief(self, plan: Plan | None = None, model: Model | None = None) -> None:
+    secure_sums: SecureSums | None = None
+    run_name: str = ""
+    may_change_method: bool = False
+
+    def brief(self, plan: Plan | None = None, model: Model | None = None, **secure: object) -> None:
+        """`secure` are the further fields of a `Setup` under secure sums."""
         job, (ids, salt) = self.job, self.row_ids()
-        selection, seed = job.data.selection(), job.method.seed
-        setup = Setup(selection=selection, model=model or job.model, seed=seed, ids=ids, salt=salt, plan=plan)
-        if (text := setup.text()) != self.briefing.text:
+        fields = {"model": model or job.model, "ids": ids, "salt": salt, "plan": plan, "run": self.run_name}
+        fields |= (secure if plan or secure else {"roster": self.names}) if self.secure_sums else {}
+        if (text := Setup.of(job).model_copy(update=fields).text()) != self.briefing.text:
             self.briefing.text = text
-        self.briefing.needs = frozenset([DesignGram.wire_name] if plan and (plan.basis or plan.aliased) else [])
+        needs = {DesignGram.wire_name} if plan and (plan.basis or plan.aliased) else set()
+        # An older agent would pass over the privacy settings, and answer in the clear.
+        is_newer = (
+            job.privacy.secure_sums or job.privacy.epsilon or job.data.levels or job.data.reference or job.data.bounds
+        )
+        self.briefing.needs = frozenset(needs | ({ExchangeKeys.wire_name} if is_newer else set()))
 
     def row_ids(self) -> tuple[list[str], str]:
         """The digests that sites align their rows by, and their salt."""
@@ -66,6 +78,9 @@ class Fit(ABC):
 
     def sites(self, layout: Layout | None = None) -> Sites:
         """With no layout, for the operations of set-up, whose vectors are not in the fit's coordinates."""
+        if self.secure_sums:
+            one = Layout(1, layout.size if layout else 0)
+            return PooledSites(one, [ALL_SITES], self.briefing, secure_sums=self.secure_sums)
         return Sites(layout or Layout(len(self.names), 0), self.names, self.briefing)
 
     def briefed(self, plan: Plan) -> Sites:
@@ -92,6 +107,9 @@ class Fit(ABC):
     def row_counts(self, sites: list[Site]) -> tuple[int, int]:
         """Rows used and rows dropped."""
         return sum(site.description.rows for site in sites), sum(site.description.dropped for site in sites)
+
+    def privacy_report(self) -> PrivacyReport:
+        return PrivacyReport(self.job.privacy.secure_sums)
 
     def resume_point(self) -> Vector | None:
         return None

@@ -26,11 +26,16 @@ from starfed_core.protocol.operations.derivatives import Gradient, HessianVector
 from starfed_core.protocol.operations.describing import Describe
 from starfed_core.protocol.operations.design_sums import DesignGram, MovesARow, WeightedMoments
 from starfed_core.protocol.operations.evaluating import Evaluate, EvaluateOnSet
+from starfed_core.protocol.operations.keys import ExchangeKeys
 from starfed_core.protocol.operations.matching import MatchIds
+from starfed_core.protocol.operations.noisy import NoisyGradient, NoisyMatrix, NoisyMoments
 from starfed_core.protocol.operations.profiling import ProfileColumns
 from starfed_core.protocol.operations.reports import DesignMoments, ScoreHeldOut
 from starfed_core.protocol.operations.tracking import PreviewTrack, Track
 from starfed_core.results.column_reports import BlockErrors, HeldOutPart
+from starfed_core.setup.own_comparison import CompareWithPooled
+from starfed_core.setup.pooled_profile import SumProfile
+from starfed_core.setup.power_sums import SumDesign, SumTable
 
 
 @dataclass(frozen=True)
@@ -44,14 +49,26 @@ class Occasion:
 
     @property
     def is_sum(self) -> bool:
-        return self.is_fit and isinstance(self.solver, SumSolver)
+        return self.is_exact_fit and isinstance(self.solver, SumSolver)
+
+    @property
+    def is_private(self) -> bool:
+        return self.job.privacy.epsilon is not None
+
+    @property
+    def is_exact_fit(self) -> bool:
+        return self.is_fit and not self.is_private
+
+    @property
+    def is_masked(self) -> bool:
+        return self.job.privacy.secure_sums
 
     @property
     def is_block(self) -> bool:
         return self.is_fit and isinstance(self.solver, BlockSolver)
 
     def splits(self, partition: str) -> bool:
-        return self.is_fit and self.job.data.partition == partition
+        return self.is_exact_fit and self.job.data.partition == partition
 
     @property
     def uses_matrices(self) -> bool:
@@ -61,11 +78,19 @@ class Occasion:
 
 Kinds = tuple[type[Operation[Any]], ...]
 _WHEN: list[tuple[Callable[[Occasion], bool], Kinds]] = [
-    (lambda on: not on.is_fit, (ProfileColumns,)),
-    (lambda on: on.is_fit, (Describe,)),
-    (lambda on: on.splits("rows"), (DesignMoments, WeightedMoments, DesignGram, MovesARow)),
+    (lambda on: not (on.is_fit or on.is_masked or on.is_private), (ProfileColumns,)),
+    (lambda on: on.is_fit and not on.is_masked, (Describe,)),
+    (lambda on: on.is_masked, (ExchangeKeys,)),
+    (lambda on: on.is_masked and not (on.is_fit or on.is_private), (SumProfile,)),
+    (lambda on: on.is_masked and on.splits("rows"), (SumTable, CompareWithPooled, SumDesign)),
+    (lambda on: on.is_fit and on.is_private, (NoisyGradient, NoisyMatrix, NoisyMoments)),
+    (lambda on: on.splits("rows") and not on.is_masked, (DesignMoments,)),
+    (lambda on: on.splits("rows"), (WeightedMoments, DesignGram, MovesARow)),
     (lambda on: on.is_sum, (Evaluate, EvaluateOnSet, Gradient, Value, ValuesAlongLine, Lipschitz, HessianVector)),
-    (lambda on: on.is_sum, (Track, PreviewTrack, GradientWithCurvature, GradientDifference, ImplicitGradient)),
+    (
+        lambda on: on.is_sum and not on.is_masked,
+        (Track, PreviewTrack, GradientWithCurvature, GradientDifference, ImplicitGradient),
+    ),
     (lambda on: isinstance(on.solver, FedAvg | Scaffold) and on.is_fit, (LocalSteps, ScaledLocalSteps)),
     (lambda on: on.splits("rows") and on.has_held_out_rows, (ScoreHeldOut,)),
     (lambda on: on.splits("blocks") and on.is_sum, (DualSolution,)),
@@ -90,6 +115,8 @@ def operations_on(occasion: Occasion) -> Kinds:
 def disclosures_on(occasion: Occasion) -> set[Disclosure]:
     """What those operations' replies can hold, less the optional parts that this job never asks for."""
     found = {Disclosure.ERROR}.union(*(kind.reply.may_disclose() for kind in operations_on(occasion)))
+    if occasion.is_private:  # its description holds nothing of the rows
+        found -= {Disclosure.DESCRIPTION, Disclosure.NAMES}
     infers = any(model.inference and model.is_unpenalised for model in occasion.job.models())
     if not occasion.uses_matrices:
         found -= MATRICES

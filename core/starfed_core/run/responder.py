@@ -1,7 +1,8 @@
 """An agent, apart from its network and its files: a request goes in and a reply comes out."""
 
 import logging
-from typing import Protocol
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,9 +13,11 @@ from starfed_core.protocol.documents import Plan, Setup, parse_setup
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.ledger import AgentLedger, State
 from starfed_core.protocol.operation import Answer, BeforePlan, Local, Operation, Query, Update
-from starfed_core.protocol.operations.describing import Describe, SiteDescription
+from starfed_core.protocol.operations.describing import SiteDescription
+from starfed_core.protocol.operations.keys import SignedKey
 from starfed_core.protocol.operations.matching import BlindedIds, MatchIds
-from starfed_core.protocol.operations.profiling import ProfileColumns, SiteProfile
+from starfed_core.protocol.operations.noisy import ClippedRows, IntegerSums, Noisy, NoisyRelease
+from starfed_core.protocol.operations.profiling import SiteProfile
 from starfed_core.run.operations import OPERATION_NAMES, operation_for
 
 log = logging.getLogger("starfed")
@@ -35,7 +38,7 @@ class Holdings(Protocol):
 
     def fingerprint(self, setup: Setup) -> str: ...
 
-    def prepare(self, setup: Setup, plan: Plan) -> Oracle | Block: ...
+    def prepare(self, setup: Setup, plan: Plan) -> Oracle | Block | ClippedRows: ...
 
 
 class Gatekeeper(Protocol):
@@ -44,8 +47,24 @@ class Gatekeeper(Protocol):
     def admit(self, setup: Setup) -> None:
         """Before any work under a new set-up."""
 
+    def intercept(self, kind: type[Operation[Any]], request: Request) -> Reply | None:
+        """The reply, if it takes no work: a masked one that is sent again, or word that keys are needed."""
+
+    def screen(self, reply: Answer) -> Answer:
+        """Less what the site's rules withhold."""
+
     def release(self, operation: Operation[Answer], reply: Answer) -> Answer:
         """What is sent in place of this reply."""
+
+    def add_noise(self, operation: NoisyRelease, sums: IntegerSums) -> Noisy:
+        """Charged to the site's budget."""
+
+    def seal(self, request: Request, operation: Operation[Answer], released: Answer) -> Reply:
+        """In its envelope; masked, under secure sums."""
+
+    def new_key(self) -> SignedKey: ...
+    def warn(self, text: str) -> None: ...
+    def stands_alone_in(self, column: str) -> None: ...
 
     def conceal(self, fingerprint: str) -> str:
         """The checksum of the data, as the server knows it."""
@@ -54,13 +73,38 @@ class Gatekeeper(Protocol):
         """What is sent of an error."""
 
 
+@dataclass(frozen=True)
+class _Unplanned:
+    setup: Setup
+    source: Holdings
+    gate: Gatekeeper
+
+    def description(self) -> SiteDescription:
+        return self.gate.screen(self.source.describe(self.setup))
+
+    def profile(self) -> SiteProfile:
+        return self.gate.screen(self.source.profile(self.setup))
+
+    def match_ids(self, request: MatchIds) -> BlindedIds:
+        return self.source.match_ids(self.setup, request)
+
+    def new_key(self) -> SignedKey:
+        return self.gate.new_key()
+
+    def warn(self, text: str) -> None:
+        self.gate.warn(text)
+
+    def stands_alone_in(self, column: str) -> None:
+        self.gate.stands_alone_in(column)
+
+
 class Responder:
     def __init__(self, name: str, source: Holdings, gate: Gatekeeper) -> None:
         self.name, self.source, self.gate = name, source, gate
         self.operations = OPERATION_NAMES
         self.local: Local | None = None
         self.failure: InputError | None = None
-        self._briefing = ("", "")
+        self._briefing, self._admitted = ("", ""), ""
 
     @property
     def state(self) -> State:
@@ -94,43 +138,52 @@ class Responder:
         if issubclass(kind, BeforePlan):
             if not request.setup:
                 return Reply(needs_setup=True)
-            setup = parse_setup(request.setup)
-            if (kind is ProfileColumns) != (setup.purpose == "describe"):
-                raise BadMessage("it does not go with its set-up")
             self.source.refresh()
-            self.gate.admit(setup)
-            if kind is ProfileColumns:
-                return self._released(ProfileColumns(), self.source.profile(setup))
-            if kind is MatchIds:
-                return self._released(matching := MatchIds.take(request, 0), self.source.match_ids(setup, matching))
-            return self._released(Describe(), self.source.describe(setup))
+            setup = self._admit(request.setup)
+            if intercepted := self.gate.intercept(kind, request):
+                return intercepted
+            question = kind.take(request, 0)
+            return self._released(request, question, question.answer(_Unplanned(setup, self.source, self.gate)))
         if request.setup and (request.setup, request.fingerprint) != self._briefing:
             self._take_setup(request)
         if self.local is None:
             return Reply(needs_setup=True)
+        if self._admitted is not self._briefing[0]:
+            self._admit(self._briefing[0])
+        if intercepted := self.gate.intercept(kind, request):
+            return intercepted
         operation = kind.take(request, self.local.holding.size)
         if isinstance(operation, Query):
-            return self._released(operation, operation.answer(self.local))
+            return self._released(request, operation, self.gate.screen(operation.answer(self.local)))
+        if isinstance(operation, NoisyRelease):
+            sums = operation.sums(self.local.holds(ClippedRows))  # type: ignore[type-abstract]
+            return self._released(request, operation, self.gate.add_noise(operation, sums))
         assert isinstance(operation, Update)
         contribution, state = operation.advance(self.local, self.local.ledger.recall(request.base))
-        reply = self._released(operation, contribution)
+        reply = self._released(request, operation, contribution)
         self.local.ledger.propose(request.id, state, reply)
         return reply
 
-    def _released(self, operation: Operation[Answer], answer: Answer) -> Reply:
+    def _released(self, request: Request, operation: Operation[Answer], answer: Answer) -> Reply:
         """Every reply that holds anything is made here."""
-        self.gate.release(operation, answer).put(reply := Reply())
+        reply = self.gate.seal(request, operation, self.gate.release(operation, answer))
         if not reply.is_finite():
             raise Overflow
         return reply
+
+    def _admit(self, text: str) -> Setup:
+        self._admitted = ""
+        self.gate.admit(setup := parse_setup(text))
+        self._admitted = text
+        return setup
 
     def _take_setup(self, request: Request) -> None:
         setup = parse_setup(request.setup)
         if setup.plan is None or setup.purpose != "fit":
             raise BadMessage("a set-up without a plan")
         self.local, self._briefing = None, ("", "")
-        self.gate.admit(setup)
-        if self.gate.conceal(self.source.fingerprint(setup)) != request.fingerprint:
+        self._admit(request.setup)
+        if not setup.privacy.epsilon and self.gate.conceal(self.source.fingerprint(setup)) != request.fingerprint:
             raise InputError(DATA_CHANGED)
         holding = self.source.prepare(setup, setup.plan)
         self.local = Local(setup, setup.plan, holding, AgentLedger(self.restore(request.fingerprint, request.setup)))

@@ -29,14 +29,17 @@ from starfed_core.setup.planning import (
     summarise_rows,
     weighted_scale,
 )
+from starfed_core.setup.power_sums import SumDesign, moments_from
 
 
 def pool_sites(fit: Fit, sites: list[Site], solver: SumSolver) -> Flow[PooledSummary]:
     job, kind = fit.job, common_kind(sites)
+    # A method that was picked for secure sums gives way to another where there can be no matrices.
+    needs_matrices = solver.needs_matrices and not fit.may_change_method
     if kind in ("function", "stream"):
         if kind == "stream" and not solver.draws_samples:
             raise InputError('a stream of samples needs stochastic = true, with name = "rgem" or "varag"')
-        return summarise_functions(job, sites, solver.needs_matrices)
+        return summarise_functions(job, sites, needs_matrices)
     if kind == "block":
         raise InputError('the sites hold blocks (.npz files), which need partition = "blocks"')
     plan, moments = draft_plan(job, sites)
@@ -46,8 +49,8 @@ def pool_sites(fit: Fit, sites: list[Site], solver: SumSolver) -> Flow[PooledSum
         columns = dict.fromkeys(name for site in empty for name in site.description.empty_columns)
         cause = f"; {listing(columns)} is empty" if columns else ""
         fit.progress.note(f"no usable row at {listing(s.name for s in empty)}: every row there lacks a value{cause}")
-    plan = yield from _scaled(fit, plan, moments)
-    return summarise_rows(job, sites, plan, moments, solver.works_on_own_columns, solver.needs_matrices)
+    plan, may_compact = (yield from _scaled(fit, plan, moments)), solver.works_on_own_columns and not fit.secure_sums
+    return summarise_rows(job, sites, plan, moments, may_compact, needs_matrices)
 
 
 def with_products_centred(fit: Fit, sites: list[Site], pooled: PooledSummary, model: Model) -> Flow[Restart]:
@@ -75,6 +78,9 @@ def _scaled(fit: Fit, plan: Plan, moments: Moments) -> Flow[Plan]:
 
 def _measure(fit: Fit, sites: list[Site], plan: Plan) -> Flow[Moments]:
     fit.brief(plan)
+    if fit.secure_sums:
+        sums = yield from fit.secure_sums.total(SumDesign(), "setup")
+        return moments_from(sites[0].description.rows, sums.columns, sums.nonzero)
 
     def read(agent: int, reply: ColumnMoments) -> Moments:
         return Moments.read(reply, sites[agent].description.rows, plan.design.width)

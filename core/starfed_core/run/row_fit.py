@@ -16,18 +16,20 @@ from starfed_core.maths.families.base import LabelKind
 from starfed_core.methods.driver.continuation import solve_sum
 from starfed_core.methods.driver.newton_step import step_past_fitted_rows
 from starfed_core.methods.driver.solver import SumSolver
+from starfed_core.methods.registry import sums_only_without_matrices
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import Totals, gather_totals
 from starfed_core.protocol.coordinates import carried_over
 from starfed_core.protocol.documents import Factor
 from starfed_core.results.document import Choice, PathPoint
-from starfed_core.results.holdout import HeldOutScores, score_held_out
+from starfed_core.results.holdout import HeldOutScores, Scores, score_held_out
 from starfed_core.results.inference import aliased_terms, collinear_terms, infer
 from starfed_core.results.model import ByTerm, FittedModel, Inference, coefficient_tables
 from starfed_core.results.separating_terms import name_separation
 from starfed_core.run.design_review import Restart
 from starfed_core.run.fit import WITHOUT_MATRICES, Fit
 from starfed_core.run.row_design import pool_sites, review_for, with_products_centred
+from starfed_core.run.secure_setup import units_of
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending, Status
 from starfed_core.setup.harmonise import Site
@@ -52,6 +54,11 @@ class RowFit(Fit):
 
     def run(self, sites: list[Site]) -> Flow[Ending]:
         pooled = self._first = yield from self._pool(sites)
+        if self.may_change_method and self.solver.needs_matrices and not pooled.matrices:
+            self.solver = sums_only_without_matrices(self.job)
+            self.job = self.job.model_copy(
+                update={"method": self.job.method.model_copy(update={"name": self.solver.name})}
+            )
         self._descriptions = sites
         models, evaluates = self.job.models(), any(site.description.held_out for site in sites)
         is_path = bool(self.job.path.l1 or self.job.path.l2)
@@ -104,7 +111,8 @@ class RowFit(Fit):
     ) -> tuple[Problem, Vector]:
         solver, method, (pooled, start) = self.solver, self.job.method, restart
         # Agents that never compute with the penalty need not be briefed anew along a path.
-        self.brief(pooled.plan, None if solver.works_on_own_columns else model)
+        units = units_of(pooled, family_of(model) if pooled.has_rows else None) if self.secure_sums else None
+        self.brief(pooled.plan, None if solver.works_on_own_columns else model, units=units)
         model = self._posed(model)
         infers = with_inference and model.inference and model.is_unpenalised and pooled.matrices and pooled.has_rows
         problem = self.problem = Problem(
@@ -142,15 +150,23 @@ class RowFit(Fit):
 
     def _score(self, problem: Problem, x: Vector) -> Flow[HeldOutScores]:
         unseen: list[tuple[Vector | None, bool]] = []
-        scores, design = (
-            (yield from score_held_out(self.sites(), family_of(problem.model), x, unseen)),
-            problem.pooled.plan.design,
-        )
+        try:
+            scores, design = (
+                (yield from score_held_out(self.sites(), family_of(problem.model), x, unseen)),
+                problem.pooled.plan.design,
+            )
+        except Overflow:
+            if not self.secure_sums:
+                raise
+            self.progress.note(
+                "warning: there is no held-out score, since a site withholds its part or it is not finite"
+            )
+            return HeldOutScores(Scores(0), {})
         for site, (flags, is_withheld) in zip(self._descriptions, unseen, strict=True):
             scored = None if is_withheld else scores.sites[site.name].rows
             if warning := unscored_rows(site, scored, flags, design, self.job.data.label_name):
                 self.progress.note(f"warning: {warning}")
-        return scores
+        return replace(scores, sites={}) if self.secure_sums else scores
 
     def _best_on_path(self) -> int:
         return int(np.argmin([entry.overall.badness(self.job.path.metric) for entry in self.path]))

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-Status = Literal["converged", "incomplete", "failed"]
+Status = Literal["converged", "private", "incomplete", "failed"]
+SUCCESSES = ("converged", "private")
 
 
 @dataclass(frozen=True)

@@ -116,7 +116,7 @@ class Sites:
         asked: dict[int, Operation[Answer]] = {}
 
         def request(agent: int) -> Request:
-            asked[agent] = self._within_reach(agent, ask(agent))
+            asked[agent] = self.within_reach(agent, ask(agent))
             return asked[agent].request(None if is_restricted else partial(self.layout.restrict, agent))
 
         def receive(agent: int, envelope: Reply) -> None:
@@ -124,7 +124,7 @@ class Sites:
 
         return request, receive
 
-    def _within_reach(self, agent: int, operation: Operation[Answer]) -> Operation[Answer]:
+    def within_reach(self, agent: int, operation: Operation[Answer]) -> Operation[Answer]:
         """Decided for each signal, since an agent may come back as another version."""
         known = self.briefing.operations[agent]
         while operation.wire_name not in known and (instead := operation.fallback()):

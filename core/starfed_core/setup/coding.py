@@ -2,11 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping
+from functools import partial
 
 import numpy as np
 
 from starfed_core.base.arrays import Indices
+from starfed_core.base.errors import InputError, listing
 from starfed_core.job.formula import Formula, Variable, parse_formula
+from starfed_core.job.spelling import level_key
+from starfed_core.job.tables import Selection
 from starfed_core.protocol.documents import Design, Factor
 
 
@@ -47,3 +51,16 @@ def order_in_r(design: Design, formula: str | None, intercept: bool) -> Indices:
         order.append(start + np.arange(width).reshape([each.width for each in term]).transpose(slowest_first).ravel())
         start += width
     return np.concatenate(order)
+
+
+def in_job_order(column: str, levels: Mapping[str, int] | None, selection: Selection) -> dict[str, int] | None:
+    """By `data.levels`, with `data.reference` first. As in R, a declared level that no row has is left out."""
+    if levels is None:
+        return None
+    key = partial(level_key, keep_case=selection.letter_case == "keep")
+    place = {key(level): at for at, level in enumerate(selection.declared(selection.levels, column) or ())}
+    if (reference := selection.declared(selection.reference, column)) is not None:
+        if key(reference) not in map(key, levels):
+            raise InputError(f"the reference of {column!r} is {reference!r}, but its levels are {listing(levels, 12)}")
+        place[key(reference)] = -1
+    return {level: levels[level] for level in sorted(levels, key=lambda level: place.get(key(level), len(place)))}

@@ -17,7 +17,7 @@ from starfed_core.job.tables import Selection
 from starfed_core.maths.families.base import Family, LabelKind
 from starfed_core.protocol.documents import Column, Description, Design, Factor
 from starfed_core.protocol.operations.describing import SiteDescription
-from starfed_core.setup.coding import code_terms
+from starfed_core.setup.coding import code_terms, in_job_order
 from starfed_core.setup.moments import Moments
 
 _KINDS = {"table": "a table", "sparse": "LIBSVM data", "block": "a block"}
@@ -68,7 +68,7 @@ def agree_on_design(sites: list[Site], selection: Selection, intercept: bool) ->
     if unknown := [v.name for v in formula.variables if name_key(v.name, keep_case) not in position]:
         raise InputError(f"no site describes the column {unknown[0]!r}")
     index_of = {variable: position[name_key(variable.name, keep_case)] for variable in formula.variables}
-    levels = {variable: columns[index].levels for variable, index in index_of.items()}
+    levels = {each: in_job_order(each.column, columns[at].levels, selection) for each, at in index_of.items()}
     terms = code_terms(formula, levels, intercept)
     design = Design(terms=terms, keep_case=keep_case)
     check_size(design.width)
@@ -116,10 +116,17 @@ def check_size(coefficients: int) -> None:
         raise InputError(f"the model would have {coefficients:,} coefficients; the limit is {limits.COEFFICIENTS:,}")
 
 
+def unite_classes(sites: list[Site], keep_case: bool) -> Column:
+    labels = [site.description.label or Column(name="label") for site in sites]
+    return Column(name=labels[0].name, levels=_unite_levels(sites, labels, keep_case))
+
+
 def agree_on_classes(sites: list[Site], selection: Selection, family: Family) -> list[str]:
     """The label's classes in order, so that of two the greater is the positive one."""
     labels = [site.description.label or Column(name="label") for site in sites]
-    classes = list(_unite_levels(sites, labels, selection.letter_case == "keep"))
+    classes = list(united := unite_classes(sites, selection.letter_case == "keep").levels or {})
+    if not selection.positive:
+        classes = list(in_job_order(selection.label_name or "label", united, selection) or ())
     label = f"the label {selection.label_name!r}" if selection.label_name else "the label"
     if len(classes) < 2:
         under_rule = f" under the rule {selection.positive!r}" if selection.positive else ""

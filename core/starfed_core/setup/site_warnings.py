@@ -44,9 +44,10 @@ def _idle_recodes(sites: list[Site], selection: Selection) -> Iterator[str]:
         else [c.name for s in sites for c in s.description.columns]
     )
     used += filter(None, [selection.label_name or "label", selection.weights, selection.offset, selection.id])
-    named = dict.fromkeys(name for each in [selection, *selection.sites.values()] for name in each.recode or ())
-    if idle := [name for name in named if key(name) not in set(map(key, used))]:
-        yield f"data.recode names {listing(idle)}, which the model does not use"
+    recoded = dict.fromkeys(name for each in [selection, *selection.sites.values()] for name in each.recode or ())
+    for setting, named in (("recode", recoded), ("reference", selection.reference), ("levels", selection.levels)):
+        if idle := [name for name in named if key(name) not in set(map(key, used))]:
+            yield f"data.{setting} names {listing(idle)}, which the model does not use"
 
 
 def _sites_by_column(sites: list[Site], columns_of: Callable[[Description], Iterable[str]]) -> dict[str, list[str]]:

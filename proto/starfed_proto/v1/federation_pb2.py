@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n!starfed_proto/v1/federation.proto\x12\nstarfed.v1\"\xb5\x01\n\x0c\x41gentMessage\x12\"\n\x05hello\x18\x01 \x01(\x0b\x32\x11.starfed.v1.HelloH\x00\x12\"\n\x05reply\x18\x02 \x01(\x0b\x32\x11.starfed.v1.ReplyH\x00\x12 \n\x04pong\x18\x03 \x01(\x0b\x32\x10.starfed.v1.PingH\x00\x12 \n\x04part\x18\x04 \x01(\x0b\x32\x10.starfed.v1.PartH\x00\x12\x11\n\x07stances\x18\x05 \x01(\tH\x00\x42\x06\n\x04kind\"\xbb\x01\n\rServerMessage\x12&\n\x07request\x18\x01 \x01(\x0b\x32\x13.starfed.v1.RequestH\x00\x12$\n\x06\x66inish\x18\x02 \x01(\x0b\x32\x12.starfed.v1.FinishH\x00\x12 \n\x04ping\x18\x03 \x01(\x0b\x32\x10.starfed.v1.PingH\x00\x12 \n\x04part\x18\x04 \x01(\x0b\x32\x10.starfed.v1.PartH\x00\x12\x10\n\x06\x61genda\x18\x05 \x01(\tH\x00\x42\x06\n\x04kind\"\"\n\x04Part\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12\x0c\n\x04last\x18\x02 \x01(\x08\"t\n\x05Hello\x12\x10\n\x08protocol\x18\x01 \x01(\r\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x10\n\x08instance\x18\x03 \x01(\t\x12\x12\n\noperations\x18\x04 \x03(\t\x12\x13\n\x0btakes_parts\x18\x05 \x01(\x08\x12\x10\n\x08standing\x18\x06 \x01(\x08\"\x06\n\x04Ping\"5\n\x06\x46inish\x12\x0e\n\x06status\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\x0b\n\x03\x66it\x18\x03 \x01(\t\"7\n\x06Vector\x12\x0c\n\x04size\x18\x01 \x01(\r\x12\x0e\n\x06values\x18\x02 \x01(\x0c\x12\x0f\n\x07indices\x18\x03 \x01(\x0c\"\xd8\x02\n\x07Request\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x0c\n\x04\x62\x61se\x18\x02 \x01(\x04\x12\x11\n\toperation\x18\x03 \x01(\t\x12\"\n\x06vector\x18\x04 \x01(\x0b\x32\x12.starfed.v1.Vector\x12\x31\n\x07numbers\x18\x05 \x03(\x0b\x32 .starfed.v1.Request.NumbersEntry\x12\x31\n\x07vectors\x18\x06 \x03(\x0b\x32 .starfed.v1.Request.VectorsEntry\x12\r\n\x05setup\x18\x07 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x08 \x01(\t\x1a.\n\x0cNumbersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a\x42\n\x0cVectorsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12!\n\x05value\x18\x02 \x01(\x0b\x32\x12.starfed.v1.Vector:\x02\x38\x01\"\xe6\x02\n\x05Reply\x12\n\n\x02id\x18\x01 \x01(\x04\x12\r\n\x05whole\x18\x02 \x01(\x08\x12\"\n\x06vector\x18\x03 \x01(\x0b\x32\x12.starfed.v1.Vector\x12/\n\x07numbers\x18\x04 \x03(\x0b\x32\x1e.starfed.v1.Reply.NumbersEntry\x12/\n\x07vectors\x18\x05 \x03(\x0b\x32\x1e.starfed.v1.Reply.VectorsEntry\x12\x10\n\x08\x64ocument\x18\x06 \x01(\t\x12\x0f\n\x07refusal\x18\x07 \x01(\t\x12\x10\n\x08overflow\x18\x08 \x01(\x08\x12\x13\n\x0bneeds_setup\x18\t \x01(\x08\x1a.\n\x0cNumbersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a\x42\n\x0cVectorsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12!\n\x05value\x18\x02 \x01(\x0b\x32\x12.starfed.v1.Vector:\x02\x38\x01\"\x0f\n\rStatusRequest\"\x1f\n\x0bStatusReply\x12\x10\n\x08\x64ocument\x18\x01 \x01(\t\"K\n\nSubmission\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x0b\n\x03job\x18\x02 \x01(\t\x12\r\n\x05token\x18\x03 \x01(\t\x12\x13\n\x0bserver_file\x18\x04 \x01(\x0c\"%\n\x08JobQuery\x12\n\n\x02id\x18\x01 \x01(\t\x12\r\n\x05known\x18\x02 \x01(\t\"\x1c\n\x07JobList\x12\x11\n\tdocuments\x18\x01 \x03(\t\"k\n\x05\x46iles\x12\x31\n\x08\x63ontents\x18\x01 \x03(\x0b\x32\x1f.starfed.v1.Files.ContentsEntry\x1a/\n\rContentsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x0c:\x02\x38\x01\x32\x8b\x01\n\nFederation\x12?\n\x04Join\x12\x18.starfed.v1.AgentMessage\x1a\x19.starfed.v1.ServerMessage(\x01\x30\x01\x12<\n\x06Status\x12\x19.starfed.v1.StatusRequest\x1a\x17.starfed.v1.StatusReply2\x8c\x02\n\x05Study\x12\x35\n\x06Submit\x12\x16.starfed.v1.Submission\x1a\x13.starfed.v1.JobList\x12\x32\n\x05Watch\x12\x14.starfed.v1.JobQuery\x1a\x13.starfed.v1.JobList\x12\x31\n\x04List\x12\x14.starfed.v1.JobQuery\x1a\x13.starfed.v1.JobList\x12\x33\n\x06\x43\x61ncel\x12\x14.starfed.v1.JobQuery\x1a\x13.starfed.v1.JobList\x12\x30\n\x05\x46\x65tch\x12\x14.starfed.v1.JobQuery\x1a\x11.starfed.v1.Filesb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n!starfed_proto/v1/federation.proto\x12\nstarfed.v1\"\xb5\x01\n\x0c\x41gentMessage\x12\"\n\x05hello\x18\x01 \x01(\x0b\x32\x11.starfed.v1.HelloH\x00\x12\"\n\x05reply\x18\x02 \x01(\x0b\x32\x11.starfed.v1.ReplyH\x00\x12 \n\x04pong\x18\x03 \x01(\x0b\x32\x10.starfed.v1.PingH\x00\x12 \n\x04part\x18\x04 \x01(\x0b\x32\x10.starfed.v1.PartH\x00\x12\x11\n\x07stances\x18\x05 \x01(\tH\x00\x42\x06\n\x04kind\"\xbb\x01\n\rServerMessage\x12&\n\x07request\x18\x01 \x01(\x0b\x32\x13.starfed.v1.RequestH\x00\x12$\n\x06\x66inish\x18\x02 \x01(\x0b\x32\x12.starfed.v1.FinishH\x00\x12 \n\x04ping\x18\x03 \x01(\x0b\x32\x10.starfed.v1.PingH\x00\x12 \n\x04part\x18\x04 \x01(\x0b\x32\x10.starfed.v1.PartH\x00\x12\x10\n\x06\x61genda\x18\x05 \x01(\tH\x00\x42\x06\n\x04kind\"\"\n\x04Part\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12\x0c\n\x04last\x18\x02 \x01(\x08\"t\n\x05Hello\x12\x10\n\x08protocol\x18\x01 \x01(\r\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x10\n\x08instance\x18\x03 \x01(\t\x12\x12\n\noperations\x18\x04 \x03(\t\x12\x13\n\x0btakes_parts\x18\x05 \x01(\x08\x12\x10\n\x08standing\x18\x06 \x01(\x08\"\x06\n\x04Ping\"5\n\x06\x46inish\x12\x0e\n\x06status\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\x0b\n\x03\x66it\x18\x03 \x01(\t\"7\n\x06Vector\x12\x0c\n\x04size\x18\x01 \x01(\r\x12\x0e\n\x06values\x18\x02 \x01(\x0c\x12\x0f\n\x07indices\x18\x03 \x01(\x0c\"\xf8\x02\n\x07Request\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x0c\n\x04\x62\x61se\x18\x02 \x01(\x04\x12\x11\n\toperation\x18\x03 \x01(\t\x12\"\n\x06vector\x18\x04 \x01(\x0b\x32\x12.starfed.v1.Vector\x12\x31\n\x07numbers\x18\x05 \x03(\x0b\x32 .starfed.v1.Request.NumbersEntry\x12\x31\n\x07vectors\x18\x06 \x03(\x0b\x32 .starfed.v1.Request.VectorsEntry\x12\r\n\x05setup\x18\x07 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x08 \x01(\t\x12\x0f\n\x07\x63ounter\x18\t \x01(\x04\x12\r\n\x05peers\x18\n \x01(\t\x1a.\n\x0cNumbersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a\x42\n\x0cVectorsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12!\n\x05value\x18\x02 \x01(\x0b\x32\x12.starfed.v1.Vector:\x02\x38\x01\"\xd8\x03\n\x05Reply\x12\n\n\x02id\x18\x01 \x01(\x04\x12\r\n\x05whole\x18\x02 \x01(\x08\x12\"\n\x06vector\x18\x03 \x01(\x0b\x32\x12.starfed.v1.Vector\x12/\n\x07numbers\x18\x04 \x03(\x0b\x32\x1e.starfed.v1.Reply.NumbersEntry\x12/\n\x07vectors\x18\x05 \x03(\x0b\x32\x1e.starfed.v1.Reply.VectorsEntry\x12\x10\n\x08\x64ocument\x18\x06 \x01(\t\x12\x0f\n\x07refusal\x18\x07 \x01(\t\x12\x10\n\x08overflow\x18\x08 \x01(\x08\x12\x13\n\x0bneeds_setup\x18\t \x01(\x08\x12-\n\x06masked\x18\n \x03(\x0b\x32\x1d.starfed.v1.Reply.MaskedEntry\x12\x12\n\nneeds_keys\x18\x0b \x01(\x08\x1a.\n\x0cNumbersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a\x42\n\x0cVectorsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12!\n\x05value\x18\x02 \x01(\x0b\x32\x12.starfed.v1.Vector:\x02\x38\x01\x1a-\n\x0bMaskedEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x0c:\x02\x38\x01\"\x0f\n\rStatusRequest\"\x1f\n\x0bStatusReply\x12\x10\n\x08\x64ocument\x18\x01 \x01(\t\"K\n\nSubmission\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x0b\n\x03job\x18\x02 \x01(\t\x12\r\n\x05token\x18\x03 \x01(\t\x12\x13\n\x0bserver_file\x18\x04 \x01(\x0c\"%\n\x08JobQuery\x12\n\n\x02id\x18\x01 \x01(\t\x12\r\n\x05known\x18\x02 \x01(\t\"\x1c\n\x07JobList\x12\x11\n\tdocuments\x18\x01 \x03(\t\"k\n\x05\x46iles\x12\x31\n\x08\x63ontents\x18\x01 \x03(\x0b\x32\x1f.starfed.v1.Files.ContentsEntry\x1a/\n\rContentsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x0c:\x02\x38\x01\x32\x8b\x01\n\nFederation\x12?\n\x04Join\x12\x18.starfed.v1.AgentMessage\x1a\x19.starfed.v1.ServerMessage(\x01\x30\x01\x12<\n\x06Status\x12\x19.starfed.v1.StatusRequest\x1a\x17.starfed.v1.StatusReply2\x8c\x02\n\x05Study\x12\x35\n\x06Submit\x12\x16.starfed.v1.Submission\x1a\x13.starfed.v1.JobList\x12\x32\n\x05Watch\x12\x14.starfed.v1.JobQuery\x1a\x13.starfed.v1.JobList\x12\x31\n\x04List\x12\x14.starfed.v1.JobQuery\x1a\x13.starfed.v1.JobList\x12\x33\n\x06\x43\x61ncel\x12\x14.starfed.v1.JobQuery\x1a\x13.starfed.v1.JobList\x12\x30\n\x05\x46\x65tch\x12\x14.starfed.v1.JobQuery\x1a\x11.starfed.v1.Filesb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -39,6 +39,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_REPLY_NUMBERSENTRY']._serialized_options = b'8\001'
   _globals['_REPLY_VECTORSENTRY']._loaded_options = None
   _globals['_REPLY_VECTORSENTRY']._serialized_options = b'8\001'
+  _globals['_REPLY_MASKEDENTRY']._loaded_options = None
+  _globals['_REPLY_MASKEDENTRY']._serialized_options = b'8\001'
   _globals['_FILES_CONTENTSENTRY']._loaded_options = None
   _globals['_FILES_CONTENTSENTRY']._serialized_options = b'8\001'
   _globals['_AGENTMESSAGE']._serialized_start=50
@@ -56,33 +58,35 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_VECTOR']._serialized_start=640
   _globals['_VECTOR']._serialized_end=695
   _globals['_REQUEST']._serialized_start=698
-  _globals['_REQUEST']._serialized_end=1042
-  _globals['_REQUEST_NUMBERSENTRY']._serialized_start=928
-  _globals['_REQUEST_NUMBERSENTRY']._serialized_end=974
-  _globals['_REQUEST_VECTORSENTRY']._serialized_start=976
-  _globals['_REQUEST_VECTORSENTRY']._serialized_end=1042
-  _globals['_REPLY']._serialized_start=1045
-  _globals['_REPLY']._serialized_end=1403
-  _globals['_REPLY_NUMBERSENTRY']._serialized_start=928
-  _globals['_REPLY_NUMBERSENTRY']._serialized_end=974
-  _globals['_REPLY_VECTORSENTRY']._serialized_start=976
-  _globals['_REPLY_VECTORSENTRY']._serialized_end=1042
-  _globals['_STATUSREQUEST']._serialized_start=1405
-  _globals['_STATUSREQUEST']._serialized_end=1420
-  _globals['_STATUSREPLY']._serialized_start=1422
-  _globals['_STATUSREPLY']._serialized_end=1453
-  _globals['_SUBMISSION']._serialized_start=1455
-  _globals['_SUBMISSION']._serialized_end=1530
-  _globals['_JOBQUERY']._serialized_start=1532
-  _globals['_JOBQUERY']._serialized_end=1569
-  _globals['_JOBLIST']._serialized_start=1571
-  _globals['_JOBLIST']._serialized_end=1599
-  _globals['_FILES']._serialized_start=1601
-  _globals['_FILES']._serialized_end=1708
-  _globals['_FILES_CONTENTSENTRY']._serialized_start=1661
-  _globals['_FILES_CONTENTSENTRY']._serialized_end=1708
-  _globals['_FEDERATION']._serialized_start=1711
-  _globals['_FEDERATION']._serialized_end=1850
-  _globals['_STUDY']._serialized_start=1853
-  _globals['_STUDY']._serialized_end=2121
+  _globals['_REQUEST']._serialized_end=1074
+  _globals['_REQUEST_NUMBERSENTRY']._serialized_start=960
+  _globals['_REQUEST_NUMBERSENTRY']._serialized_end=1006
+  _globals['_REQUEST_VECTORSENTRY']._serialized_start=1008
+  _globals['_REQUEST_VECTORSENTRY']._serialized_end=1074
+  _globals['_REPLY']._serialized_start=1077
+  _globals['_REPLY']._serialized_end=1549
+  _globals['_REPLY_NUMBERSENTRY']._serialized_start=960
+  _globals['_REPLY_NUMBERSENTRY']._serialized_end=1006
+  _globals['_REPLY_VECTORSENTRY']._serialized_start=1008
+  _globals['_REPLY_VECTORSENTRY']._serialized_end=1074
+  _globals['_REPLY_MASKEDENTRY']._serialized_start=1504
+  _globals['_REPLY_MASKEDENTRY']._serialized_end=1549
+  _globals['_STATUSREQUEST']._serialized_start=1551
+  _globals['_STATUSREQUEST']._serialized_end=1566
+  _globals['_STATUSREPLY']._serialized_start=1568
+  _globals['_STATUSREPLY']._serialized_end=1599
+  _globals['_SUBMISSION']._serialized_start=1601
+  _globals['_SUBMISSION']._serialized_end=1676
+  _globals['_JOBQUERY']._serialized_start=1678
+  _globals['_JOBQUERY']._serialized_end=1715
+  _globals['_JOBLIST']._serialized_start=1717
+  _globals['_JOBLIST']._serialized_end=1745
+  _globals['_FILES']._serialized_start=1747
+  _globals['_FILES']._serialized_end=1854
+  _globals['_FILES_CONTENTSENTRY']._serialized_start=1807
+  _globals['_FILES_CONTENTSENTRY']._serialized_end=1854
+  _globals['_FEDERATION']._serialized_start=1857
+  _globals['_FEDERATION']._serialized_end=1996
+  _globals['_STUDY']._serialized_start=1999
+  _globals['_STUDY']._serialized_end=2267
 # @@protoc_insertion_point(module_scope)

@@ -83,7 +83,7 @@ class Vector(_message.Message):
     def __init__(self, size: _Optional[int] = ..., values: _Optional[bytes] = ..., indices: _Optional[bytes] = ...) -> None: ...
 
 class Request(_message.Message):
-    __slots__ = ("id", "base", "operation", "vector", "numbers", "vectors", "setup", "fingerprint")
+    __slots__ = ("id", "base", "operation", "vector", "numbers", "vectors", "setup", "fingerprint", "counter", "peers")
     class NumbersEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -106,6 +106,8 @@ class Request(_message.Message):
     VECTORS_FIELD_NUMBER: _ClassVar[int]
     SETUP_FIELD_NUMBER: _ClassVar[int]
     FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
+    COUNTER_FIELD_NUMBER: _ClassVar[int]
+    PEERS_FIELD_NUMBER: _ClassVar[int]
     id: int
     base: int
     operation: str
@@ -114,10 +116,12 @@ class Request(_message.Message):
     vectors: _containers.MessageMap[str, Vector]
     setup: str
     fingerprint: str
-    def __init__(self, id: _Optional[int] = ..., base: _Optional[int] = ..., operation: _Optional[str] = ..., vector: _Optional[_Union[Vector, _Mapping]] = ..., numbers: _Optional[_Mapping[str, float]] = ..., vectors: _Optional[_Mapping[str, Vector]] = ..., setup: _Optional[str] = ..., fingerprint: _Optional[str] = ...) -> None: ...
+    counter: int
+    peers: str
+    def __init__(self, id: _Optional[int] = ..., base: _Optional[int] = ..., operation: _Optional[str] = ..., vector: _Optional[_Union[Vector, _Mapping]] = ..., numbers: _Optional[_Mapping[str, float]] = ..., vectors: _Optional[_Mapping[str, Vector]] = ..., setup: _Optional[str] = ..., fingerprint: _Optional[str] = ..., counter: _Optional[int] = ..., peers: _Optional[str] = ...) -> None: ...
 
 class Reply(_message.Message):
-    __slots__ = ("id", "whole", "vector", "numbers", "vectors", "document", "refusal", "overflow", "needs_setup")
+    __slots__ = ("id", "whole", "vector", "numbers", "vectors", "document", "refusal", "overflow", "needs_setup", "masked", "needs_keys")
     class NumbersEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -132,6 +136,13 @@ class Reply(_message.Message):
         key: str
         value: Vector
         def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[Vector, _Mapping]] = ...) -> None: ...
+    class MaskedEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: bytes
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[bytes] = ...) -> None: ...
     ID_FIELD_NUMBER: _ClassVar[int]
     WHOLE_FIELD_NUMBER: _ClassVar[int]
     VECTOR_FIELD_NUMBER: _ClassVar[int]
@@ -141,6 +152,8 @@ class Reply(_message.Message):
     REFUSAL_FIELD_NUMBER: _ClassVar[int]
     OVERFLOW_FIELD_NUMBER: _ClassVar[int]
     NEEDS_SETUP_FIELD_NUMBER: _ClassVar[int]
+    MASKED_FIELD_NUMBER: _ClassVar[int]
+    NEEDS_KEYS_FIELD_NUMBER: _ClassVar[int]
     id: int
     whole: bool
     vector: Vector
@@ -150,7 +163,9 @@ class Reply(_message.Message):
     refusal: str
     overflow: bool
     needs_setup: bool
-    def __init__(self, id: _Optional[int] = ..., whole: _Optional[bool] = ..., vector: _Optional[_Union[Vector, _Mapping]] = ..., numbers: _Optional[_Mapping[str, float]] = ..., vectors: _Optional[_Mapping[str, Vector]] = ..., document: _Optional[str] = ..., refusal: _Optional[str] = ..., overflow: _Optional[bool] = ..., needs_setup: _Optional[bool] = ...) -> None: ...
+    masked: _containers.ScalarMap[str, bytes]
+    needs_keys: bool
+    def __init__(self, id: _Optional[int] = ..., whole: _Optional[bool] = ..., vector: _Optional[_Union[Vector, _Mapping]] = ..., numbers: _Optional[_Mapping[str, float]] = ..., vectors: _Optional[_Mapping[str, Vector]] = ..., document: _Optional[str] = ..., refusal: _Optional[str] = ..., overflow: _Optional[bool] = ..., needs_setup: _Optional[bool] = ..., masked: _Optional[_Mapping[str, bytes]] = ..., needs_keys: _Optional[bool] = ...) -> None: ...
 
 class StatusRequest(_message.Message):
     __slots__ = ()

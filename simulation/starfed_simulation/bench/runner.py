@@ -11,8 +11,10 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
+from starfed_agent.readers.toml import read_toml
 from starfed_core.base.errors import InputError, missing_extra
 from starfed_proto.storage import make_folder, own_folder, write_atomically
+from starfed_simulation.bench.privacy import PrivacyBenchmark, privacy_tasks, score_fit, write_privacy_results
 from starfed_simulation.bench.results import write_results
 from starfed_simulation.bench.spec import read_benchmark
 from starfed_simulation.bench.trial import run_trial, solve_reference
@@ -26,6 +28,14 @@ Pool = Callable[[dict[str, Task]], Iterator[tuple[str, Record]]]
 def run_benchmark(
     path: Path, folder: Path, workers: int | None, scheduler: str | None, show: Callable[[str], None]
 ) -> tuple[list[str], list[list[object]]]:
+    if "epsilons" in (tables := read_toml(path)):
+        trials = privacy_tasks(path, private := PrivacyBenchmark.check(tables, str(path)))
+        with own_folder(folder), _dask_pool(scheduler) if scheduler else _local_pool(workers) as pool:
+            make_folder(folder / "runs")
+            done = _complete(
+                {key: (score_fit, arguments) for key, arguments in trials.values()}, folder, pool, show, "runs"
+            )
+            return write_privacy_results(folder, private, {trial: done[key] for trial, (key, _) in trials.items()})
     benchmark, cases, entries = read_benchmark(path)
     with own_folder(folder), _dask_pool(scheduler) if scheduler else _local_pool(workers) as pool:
         make_folder(folder / "runs")

@@ -67,7 +67,7 @@ def play(source, tables, log=None, pinned=None):
     local = LocalJob.load(tables)
     permit = Permit.of(LocalJob.load(pinned or tables).job, "fit", source.policy, source.has_test_data)
     run = Coordinator(local.job, ["a"], local.server_data())
-    ending = World(run, {"a": source}, lambda _: Gate(source, log, permit, b"secret key")).play()
+    ending = World(run, {"a": source}, lambda _: Gate(source, log, permit)).play()
     return run.result(ending)
 
 

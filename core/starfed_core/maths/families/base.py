@@ -80,6 +80,8 @@ class Family(ABC):
     """Without a penalty the infimum may lie at infinity."""
     is_quadratic: ClassVar[bool] = False
     splits_by_columns: ClassVar[bool] = False
+    can_be_private: ClassVar[bool] = False
+    """Its curvature is bounded, and is greatest where the predictor is 0."""
     default_tolerance: ClassVar[float | None] = None
     alias_tolerance: ClassVar[float] = 1e-11
     """R's glm drops a column if no more than this share of its length is left beside those before it."""
@@ -123,6 +125,10 @@ class Family(ABC):
     @abstractmethod
     def statistics(self, sums: Likelihood) -> FitStatistics:
         """By the conventions of R's glm."""
+
+    def typical_slope(self, label_spread: float) -> float:
+        """Its order of magnitude is enough."""
+        return label_spread or 1.0
 
     def exact_value(self, predictor: Vector, label: Vector) -> Vector:
         """The loss that is reported, where `value` only approximates it."""

@@ -17,6 +17,7 @@ class Logistic(FixedDispersion):
     scores = ("accuracy", "rmse", "auc")
     can_separate = True
     splits_by_columns = True
+    can_be_private = True
 
     @property
     def curvature_bound(self) -> float:

@@ -14,6 +14,7 @@ class Squared(ResidualLoss):
     title = "the squared loss"
     is_quadratic = True
     splits_by_columns = True
+    can_be_private = True
     alias_tolerance = 1e-7  # as in R's lm
 
     def value(self, predictor: Vector, label: Vector) -> Vector:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, cast
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.message import Message
-from starfed_core.protocol.operation import BeforePlan
+from starfed_core.protocol.operation import BeforePlan, Unplanned
 from starfed_core.protocol.slots import Array, Length, Number
 
 IDS_PER_MESSAGE = 10_000
@@ -48,3 +48,6 @@ class MatchIds(BeforePlan[BlindedIds]):
     reply = BlindedIds
     offered: Annotated[Vector, Array("offered", length=Length.ANY)]
     first: Annotated[float, Number("first")]
+
+    def answer(self, site: Unplanned) -> BlindedIds:
+        return cast(BlindedIds, site.match_ids(self))

@@ -1,7 +1,7 @@
 """What a site says about each of its columns, for `starfed describe`."""
 
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Literal, cast
 
 from pydantic import Field
 
@@ -9,7 +9,7 @@ from starfed_core.base import limits
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Document, RowCount
 from starfed_core.protocol.message import Message
-from starfed_core.protocol.operation import BeforePlan
+from starfed_core.protocol.operation import BeforePlan, Unplanned
 from starfed_core.protocol.slots import Json
 
 
@@ -41,3 +41,6 @@ class SiteProfile(Message):
 class ProfileColumns(BeforePlan[SiteProfile]):
     wire_name = "profile"
     reply = SiteProfile
+
+    def answer(self, site: Unplanned) -> SiteProfile:
+        return cast(SiteProfile, site.profile())

@@ -74,14 +74,19 @@ def grid_across(axis: Axis, top: float, bottom: float, label: str) -> list[str]:
 
 
 def line_chart(
-    series: Mapping[str, Sequence[Point]], x_label: str, y_label: str, log_x: bool = False, width: int = 365
+    series: Mapping[str, Sequence[Point]],
+    x_label: str,
+    y_label: str,
+    log_x: bool = False,
+    width: int = 365,
+    log_y: bool = True,
 ) -> str:
-    """With a logarithmic y axis. Points that it cannot show are left out."""
+    """Points that a logarithmic axis cannot show are left out."""
     series = {name: [(x, y) for x, y in path if 0 < y < 1e30 and (x > 0 or not log_x)] for name, path in series.items()}
     points = [point for path in series.values() for point in path]
     bottom = round(0.62 * width)
     across = Axis.over([x for x, _ in points] + ([] if log_x else [0.0]), 48, width - 14, log_x)
-    up = Axis.over([y for _, y in points], bottom, 22, is_log=True)
+    up = Axis.over([y for _, y in points], bottom, 22, log_y)
     parts = [*grid_across(across, 22, bottom, x_label), text(4, 13, y_label, "start")]
     parts += [line(48, y, width - 14, y) + text(44, y + 4, mark, "end") for y, mark in up.ticks()]
     for index, (name, own) in enumerate(series.items()):

@@ -32,6 +32,9 @@ def coefficient_table(model: FittedModel) -> Grid:
     dropped = set(model.aliased)
     dropped |= {f"{label}: {term}" for label in model.classes for term in dropped if isinstance(model.intercept, dict)}
     estimates = {term: value for term, value in estimates.items() if term not in dropped}
+    if model.privacy:
+        margins = model.privacy.margins
+        return ["term", "estimate", "noise, 95%"], [[term, estimates[term], margin] for term, margin in margins.items()]
     if not (model.standard_errors and model.inference):
         return ["term", "estimate"], [[term, value] for term, value in estimates.items()]
     columns = [estimates, _flat(model.standard_errors), *(_flat(getattr(model.inference, key)) for key in _COLUMNS)]
@@ -65,6 +68,11 @@ def coding_lines(model: FittedModel) -> Iterator[str]:
 
 
 def fit_line(model: FittedModel) -> str | None:
+    if model.privacy:
+        return (
+            "The last column is how far the noise may have moved each estimate from the exact fit to the clipped rows. "
+            "It is no standard error, and leaves out sampling error."
+        )
     if (fit := model.inference) is None or fit.deviance is None:
         return None
     freedom = fit.residual_degrees_of_freedom
@@ -87,6 +95,9 @@ def path_table(path: Sequence[PathPoint]) -> Grid:
 
 def headline(result: RunResult) -> str:
     costs = f"{result.method_in_full}, {result.rounds:,} rounds, {result.signals:,} signals, {result.seconds:.3g} s"
+    costs += "; secure sums" * bool(result.privacy and result.privacy.secure_sums)
+    if result.status == "private":
+        return f"private: {result.reason}; about {result.rows:,} rows; {costs}"
     if certificate := result.certificate:
         rows = f" on {result.rows:,} rows" if result.rows else ""
         dropped = f" ({result.rows_dropped:,} dropped for missing values)" if result.rows_dropped else ""

@@ -1,0 +1,67 @@
+"""Sums over clipped rows, in integers, so that no rounding can make one row count for more than its bound."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from starfed_core.base.arrays import Indices, Matrix, Vector
+from starfed_core.maths.families.base import Family
+from starfed_core.protocol.operations.noisy import ClippedRows, IntegerSums
+
+_STEPS, _ROOT_STEPS = 2**26, 2**14
+"""Of a bound, for a vector's entries and for those that are multiplied."""
+_INSIDE = 1 - 1e-9
+_DIAGONAL, _OFF_DIAGONAL = 10, 14
+"""An entry off the diagonal stands for two, so it may weigh up to the root of 2 as much for the same sensitivity."""
+_CHUNK_NUMBERS = 2**19
+
+
+class ClippedRegression(ClippedRows):
+    def __init__(self, matrix: Any, labels: Vector, family: Family, longest: float) -> None:
+        """The matrix begins with a column of ones, and the labels are in the unit that residuals are clipped to."""
+        self._matrix, self._labels, self._family, self._longest = matrix, labels, family, longest
+        self.size = matrix.shape[1]
+
+    def gradient(self, x: Vector) -> IntegerSums:
+        total, unit = np.zeros(self.size, np.int64), self._longest / _STEPS
+        for rows, predictor, labels in self._chunks(x):
+            residuals = np.clip(np.nan_to_num(self._family.slope(predictor, labels)), -1, 1)
+            total += _whole(rows * residuals[:, None] / unit).sum(axis=0)
+        return IntegerSums(total, float(_STEPS), unit)
+
+    def matrix(self, x: Vector) -> IntegerSums:
+        total, unit = np.zeros((self.size, self.size), np.int64), self._longest / _ROOT_STEPS
+        for rows, predictor, labels in self._chunks(x):
+            # A chunk's products stay below 2^53, so they are exact in floating point.
+            scaled = np.trunc(rows * np.sqrt(self._curvatures(predictor, labels))[:, None] / unit)
+            total += _whole(scaled.T @ scaled)
+        weights = np.where(np.eye(self.size, dtype=bool), _DIAGONAL, _OFF_DIAGONAL)[lower := np.tril_indices(self.size)]
+        return IntegerSums(weights * total[lower], float(_DIAGONAL * _ROOT_STEPS**2), unit**2 / weights)
+
+    def moments(self, x: Vector) -> IntegerSums:
+        total, unit = np.zeros(2 * self.size, np.int64), np.sqrt(2) * self._longest / _STEPS
+        for rows, predictor, labels in self._chunks(x):
+            total += _whole(np.hstack([rows, rows**2]) * self._curvatures(predictor, labels)[:, None] / unit).sum(
+                axis=0
+            )
+        return IntegerSums(total, float(_STEPS), float(unit))
+
+    def _curvatures(self, predictor: Vector, labels: Vector) -> Vector:
+        shares = self._family.curvature(predictor, labels) / self._family.curvature_bound
+        return np.asarray(np.clip(np.nan_to_num(shares), 0, 1))
+
+    def _chunks(self, x: Vector) -> Iterator[tuple[Matrix, Vector, Vector]]:
+        """Whatever the plan and the point are, these rows keep their bounds."""
+        step = max(_CHUNK_NUMBERS // self.size, 1)
+        for start in range(0, len(self._labels), step):
+            rows = self._matrix[start : start + step]
+            rows = np.clip(np.nan_to_num(rows.toarray() if sparse.issparse(rows) else rows), -1, 1)
+            rows *= _INSIDE * np.minimum(self._longest / np.linalg.norm(rows, axis=1, keepdims=True), 1)
+            yield rows, rows @ x, self._labels[start : start + step]
+
+
+def _whole(values: Matrix) -> Indices:
+    """Toward zero, which makes no row longer."""
+    return np.trunc(values).astype(np.int64)

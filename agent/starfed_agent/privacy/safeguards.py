@@ -1,0 +1,19 @@
+"""What a gate holds beyond the site's rules: its secret, its credentials and its privacy account."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from starfed_agent.privacy.budget import Account
+
+if TYPE_CHECKING:
+    from starfed_agent.privacy.credentials import Credentials
+
+
+@dataclass(frozen=True)
+class Safeguards:
+    secret: bytes = b""
+    """Keys the checksum of the data, so that the server cannot test guesses against it."""
+    credentials: "Credentials | None" = None
+    account: Account = field(default_factory=Account)
+    job: str = ""
+    """What the account charges; by default, the run that the server names."""

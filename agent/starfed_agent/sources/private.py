@@ -1,0 +1,76 @@
+"""A site's rows for a private fit. Each is kept or dropped by its own cells alone, and nothing is said of that."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from starfed_agent.data.clipping import clipped_table
+from starfed_agent.data.design import design_matrix, known_levels
+from starfed_agent.data.frame import ColumnUse, Rows
+from starfed_agent.data.table import Table, Wanted
+from starfed_agent.oracles.clipped import ClippedRegression
+from starfed_core.base.errors import BadMessage, InputError, listing
+from starfed_core.job.formula import Variable
+from starfed_core.job.label_rule import LabelRule
+from starfed_core.maths.families import family_of
+from starfed_core.protocol.documents import Plan, Setup
+from starfed_core.setup.private_plan import declared_formula, label_range, longest_row, private_plan
+
+_UNREADABLE = "its data cannot be read; its own log has the cause"
+Read = Callable[[Wanted], Table]
+
+
+def private_rows(read: Read, setup: Setup) -> Rows:
+    """The columns' names are no secret, but an error about a cell would be an exact answer."""
+    selection, formula = setup.selection, declared_formula(setup.selection)
+    named = tuple(dict.fromkeys([formula.label, *(each.column for each in formula.variables)]))
+    use = ColumnUse(selection, setup.model)
+    wanted = replace(use.wanted, required=(), optional=named, purpose="show")
+    try:
+        table = read(wanted)
+    except InputError as error:
+        raise InputError(_UNREADABLE, error.in_full()) from None
+    faulty = {wanted.key(name or ""): error for name, error in table.faults}
+    wanted = replace(wanted, found={key: column.name for key, column in table.columns.items()})
+    keys, present = set(map(wanted.key, named)), table.columns.keys() | faulty.keys() - {""}
+    if absent := [name for name in named if wanted.key(name) not in present]:
+        raise InputError(f"{table.source} has no column {listing(absent)}")
+    if undeclared := [table.columns[key].name if key in table.columns else key for key in sorted(present - keys)]:
+        raise InputError(
+            f"column {listing(undeclared)} has no data.bounds or data.levels; give one, or list it in data.exclude"
+        )
+    for fault in faulty.values():
+        raise InputError(_UNREADABLE, fault.in_full())
+    bounds = {
+        name: own
+        for name in named
+        if (own := selection.declared(selection.bounds, name)) and not selection.declared(selection.levels, name)
+    }
+    if selection.positive:
+        bounds.pop(formula.label, None)
+        if LabelRule.parse(selection.positive).sign not in ("==", "!="):
+            bounds[formula.label] = [-np.inf, np.inf]
+    rows = Rows(clipped_table(table, wanted, bounds), wanted, slice(None), selection.letter_case or "ignore")
+    return rows.where(rows.complete(list(named)))
+
+
+def private_regression(rows: Rows, setup: Setup, plan: Plan) -> ClippedRegression:
+    selection, own = setup.selection, private_plan(setup.selection, setup.model)
+    if (plan.design.text(), plan.classes, plan.intercept) != (own.design.text(), own.classes, own.intercept):
+        raise BadMessage("its plan is not the one that follows from the job")
+    label, family = selection.label_name or "", family_of(setup.model)
+    rows = rows.where(known_levels(rows, own.design))
+    for factor in (factor for term in own.design.terms for factor in term if not factor.levels):
+        rows = rows.where(np.isfinite(factor.variable.apply(rows.numbers(Variable(factor.column)))))
+    if selection.positive:
+        labels = rows.rule_holds(label, LabelRule.parse(selection.positive)).astype(float)
+    elif own.classes:
+        rows = rows.where(rows.codes(label, own.classes) >= 0)
+        labels = rows.codes(label, own.classes).astype(float)
+    else:
+        center, unit = label_range(selection, setup.model, own.intercept)
+        labels = (rows.numbers(Variable(label)) - center) / unit
+    return ClippedRegression(
+        design_matrix(rows, own.model_copy(update={"intercept": True})), labels, family, longest_row(own)
+    )

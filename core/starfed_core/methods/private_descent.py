@@ -1,0 +1,156 @@
+"""The method of a private fit: a fixed number of preconditioned heavy-ball steps on noisy gradients.
+
+    P <- the noisy curvature, made positive and raised by the noise's size
+    x <- prox step in P from x + momentum (x - x_before), along the noisy gradient at x
+
+The curvature is released four times, since the first, at zero, overstates that of a rare outcome. The answer is one
+more step from the last stage's mean point, along its mean gradient. Nothing here is random, so a run that resumes asks
+the same questions, and is charged nothing for them.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from starfed_core.base.arrays import Matrix, Vector
+from starfed_core.maths.packed import PackedMatrix
+from starfed_core.maths.penalties import Penalty
+from starfed_core.maths.prox import DenseMetric
+from starfed_core.protocol.operations.noisy import NoisyGradient, NoisyMatrix, NoisyMoments, NoisyRelease
+from starfed_core.runtime.flow import Flow
+from starfed_core.runtime.sites import Sites
+
+PRIVATE_METHOD = "private"
+_STAGES = ((0.05, 0.06, 6), (0.04, 0.06, 6), (0.04, 0.08, 6), (0.07, 0.60, 12))
+"""The budget's shares for the curvature and for the gradients, and the number of steps."""
+MOST_INFLATION = 10
+"""Without matrices, the margins allow for columns so correlated that their variance inflation factors reach this."""
+_STEPS_WITHOUT_MATRICES = 4
+"""Times as many."""
+
+
+@dataclass(frozen=True)
+class PrivateProblem:
+    """In units in which every entry of a row, and every residual, lies in [-1, 1]. The first coordinate is the 1's."""
+
+    sites: Sites
+    noisy_sites: int
+    rho: float
+    longest_row: float
+    curvature_bound: float
+    is_quadratic: bool
+    has_intercept: bool
+    has_matrices: bool
+    penalty: Penalty
+    """For one row, on the free coordinates."""
+
+    @property
+    def free(self) -> slice:
+        return slice(0 if self.has_intercept else 1, None)
+
+    def noise(self, sensitivity: float, share: float) -> float:
+        """Its standard deviation in the sum over sites."""
+        return sensitivity * math.sqrt(self.noisy_sites / (2 * self.rho * share))
+
+
+@dataclass(frozen=True)
+class PrivateAnswer:
+    point: Vector
+    covariance: Matrix
+    """Of its distance from the exact fit."""
+    undetermined: Matrix
+    """Projects on the directions in which the noise swamps the curvature."""
+    rows: float
+
+
+class PrivateDescent:
+    def __init__(self, problem: PrivateProblem) -> None:
+        self._problem, self.spent = problem, 0.0
+        self._spread: Matrix | None = None
+        """The rows' mean products, by which a step's effect on their predictors is judged."""
+
+    def run(self) -> Flow[PrivateAnswer]:
+        problem, rows = self._problem, 0.0
+        x: Vector = np.zeros(len(problem.penalty.l2))
+        seen: list[tuple[Matrix, float]] = []
+        for curvature_share, gradient_share, steps in _STAGES:
+            seen = [*(seen if problem.is_quadratic else []), (yield from self._curvature(x, curvature_share))]
+            gram, size = _pooled(seen)
+            rows = rows if rows and not problem.is_quadratic else max(float(gram[0, 0]), 1.0)
+            penalty = replace(problem.penalty, l1=rows * problem.penalty.l1, l2=rows * problem.penalty.l2)
+            values, vectors = np.linalg.eigh(problem.curvature_bound * gram[problem.free, problem.free])
+            if self._spread is None:
+                self._spread = (vectors * np.maximum(values, 0)) @ vectors.T / (rows * problem.curvature_bound)
+            size *= problem.curvature_bound
+            metric = DenseMetric((vectors * (np.maximum(values, 0) + size)) @ vectors.T)
+            count = steps * (1 if problem.has_matrices else _STEPS_WITHOUT_MATRICES)
+            points, gradients = yield from self._steps(x, metric, penalty, gradient_share / count, count)
+            mean, slope = (each[count // 4 :].mean(axis=0) for each in (points, gradients))
+            x = self._within_reach(mean, metric.step(penalty, slope, mean, self._caution))
+        noise = problem.noise(problem.longest_row, gradient_share * (count - count // 4) / count)
+        values = np.maximum(values - size / 2, 0) / (1 if problem.has_matrices else MOST_INFLATION)
+        least = (vectors * values) @ vectors.T + np.diag(penalty.l2)
+        left = slope + least @ (x - mean) + penalty.l2 * mean
+        left = np.sign(left) * np.maximum(np.abs(left) - penalty.l1, 0)
+        covariance, undetermined = _uncertainty(least, noise, left, 1.0 if problem.is_quadratic else 3.0)
+        # Where the noise is small, what the steps have left undone counts too.
+        return PrivateAnswer(x, covariance + np.outer(x - mean, x - mean), undetermined, rows)
+
+    @property
+    def _caution(self) -> float:
+        """Without the matrix, correlated columns may make the curvature as many times greater as a row has entries."""
+        return 1.0 if self._problem.has_matrices else max(self._problem.longest_row**2 / 2, 1.0)
+
+    def _steps(
+        self, x: Vector, metric: DenseMetric, penalty: Penalty, share: float, count: int
+    ) -> Flow[tuple[Matrix, Matrix]]:
+        before, points, gradients, momentum = x, [], [], 0.5 if self._problem.has_matrices else 0.75
+        for _ in range(count):
+            points.append(x)
+            gradients.append((yield from self._ask(NoisyGradient(self._whole(x), share)))[self._problem.free])
+            plain = metric.step(penalty, gradients[-1], x, self._caution)
+            if (plain - x) @ metric.times(x - before) < 0:  # it has overshot
+                before = x
+            ahead = metric.step(penalty, gradients[-1], x + momentum * (x - before), self._caution)
+            x, before = self._within_reach(x, ahead), x
+        return np.array(points), np.array(gradients)
+
+    def _within_reach(self, x: Vector, target: Vector) -> Vector:
+        """Curvature changes by a factor of up to e for each unit that a predictor moves."""
+        assert self._spread is not None
+        move = math.sqrt(max((target - x) @ self._spread @ (target - x), 0))
+        return target if move <= 1 else x + (target - x) / move
+
+    def _curvature(self, x: Vector, share: float) -> Flow[tuple[Matrix, float]]:
+        """With the size that the noise may have in any direction."""
+        problem, point = self._problem, self._whole(x)
+        if problem.has_matrices:
+            gram = PackedMatrix((yield from self._ask(NoisyMatrix(point, share)))).dense()
+            return gram, math.sqrt(len(x)) * problem.noise(problem.longest_row**2, share)
+        sums, squares = np.split((yield from self._ask(NoisyMoments(point, share))), 2)
+        size = 2 * problem.noise(math.sqrt(2) * problem.longest_row, share)
+        sums[0] = squares[0] = count = max((sums[0] + squares[0]) / 2, size)
+        return np.outer(sums, sums) / count + np.diag(np.maximum(squares - sums**2 / count, 0)), size
+
+    def _whole(self, x: Vector) -> Vector:
+        return x if self._problem.has_intercept else np.append(0.0, x)
+
+    def _ask(self, release: NoisyRelease) -> Flow[Vector]:
+        self.spent += release.share
+        return (yield from self._problem.sites.summed(release)).values.copy()
+
+
+def _pooled(seen: list[tuple[Matrix, float]]) -> tuple[Matrix, float]:
+    """Several noisy copies of one matrix."""
+    weights = np.array([size**-2 for _, size in seen])
+    return np.average([gram for gram, _ in seen], axis=0, weights=weights), float(weights.sum() ** -0.5)
+
+
+def _uncertainty(curvature: Matrix, noise: float, left: Vector, widest: float) -> tuple[Matrix, Matrix]:
+    """The exact fit is where the true gradient is 0, and that is known to be `left`, give or take the noise.
+    Where there is no curvature to speak of, a coefficient is taken to have a standard deviation of `widest`."""
+    values, vectors = np.linalg.eigh(curvature)
+    spread = noise**2 + (vectors.T @ left) ** 2 / 2
+    variances = 1 / (values**2 / spread + widest**-2)
+    return (vectors * variances) @ vectors.T, (vectors * (variances > widest**2 / 2)) @ vectors.T

@@ -1,0 +1,99 @@
+"""The one exchange of a secure sum that is in the clear: keys, and the names that sums are laid out by."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Annotated
+
+from starfed_core.job.tables import Selection
+from starfed_core.protocol.disclosure import Disclosure
+from starfed_core.protocol.documents import Column, Description, Document
+from starfed_core.protocol.message import Message
+from starfed_core.protocol.operation import BeforePlan, Unplanned
+from starfed_core.protocol.operations.profiling import ColumnProfile, Profile
+from starfed_core.protocol.slots import Json
+
+FEWEST_SITES = 3
+
+
+class SignedKey(Document):
+    """In base64, but for the certificate's PEM. Without TLS there is no certificate or signature."""
+
+    key: str
+    certificate: str = ""
+    signature: str = ""
+
+
+class Peers(Document):
+    keys: dict[str, SignedKey]
+
+
+class Introduction(Document):
+    key: SignedKey
+    description: Description | None = None
+    profile: Profile | None = None
+
+
+@dataclass(frozen=True)
+class Introduced(Message):
+    introduction: Annotated[Introduction, Json("document", Disclosure.KEY, Introduction)]
+
+    def disclosures(self) -> set[Disclosure]:
+        return self.may_disclose()
+
+    @classmethod
+    def may_disclose(cls) -> set[Disclosure]:
+        return {Disclosure.KEY, Disclosure.NAMES}
+
+
+@dataclass(frozen=True)
+class ExchangeKeys(BeforePlan[Introduced]):
+    """Each one replaces the site's key."""
+
+    wire_name = "keys"
+    reply = Introduced
+
+    def answer(self, site: Unplanned) -> Introduced:
+        selection = site.setup.selection
+        if site.setup.purpose == "describe":
+            return Introduced(
+                Introduction(key=site.new_key(), profile=names_in_profile(site.profile().profile, selection))
+            )
+        return Introduced(
+            Introduction(key=site.new_key(), description=names_in(site.description().description, selection))
+        )
+
+
+def _level_names(name: str, levels: Iterable[str], selection: Selection) -> dict[str, int]:
+    """Sorted, since their order would show which is the most frequent."""
+    return dict.fromkeys(selection.declared(selection.levels, name) or sorted(levels), 1)
+
+
+def names_in(own: Description, selection: Selection) -> Description:
+    def bare(column: Column | None) -> Column | None:
+        if column is None or column.levels is None:
+            return column
+        return Column(name=column.name, levels=_level_names(column.name, column.levels, selection))
+
+    return Description(
+        kind=own.kind,
+        fingerprint=own.fingerprint,
+        rows=1,
+        excluded=own.excluded,
+        columns=list(filter(None, map(bare, own.columns))),
+        # A LIBSVM file's highest index is a site's own figure.
+        width=own.width if own.kind != "sparse" else 1 << (own.width - 1).bit_length(),
+        label=Column(name=own.label.name, levels={"0": 1, "1": 1})
+        if own.label and selection.positive
+        else bare(own.label),
+        label_values=bare(own.label_values),
+        guessed_encoding=own.guessed_encoding,
+        allows_matrices=own.allows_matrices,
+    )
+
+
+def names_in_profile(own: Profile, selection: Selection) -> Profile:
+    def bare(column: ColumnProfile) -> ColumnProfile:
+        levels = _level_names(column.name, column.levels, selection) if column.kind == "levels" else {}
+        return ColumnProfile(name=column.name, kind=column.kind, levels=dict(levels))
+
+    return Profile(rows=0, columns=list(map(bare, own.columns)))

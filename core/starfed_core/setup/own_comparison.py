@@ -1,0 +1,122 @@
+"""Under secure sums the server sees no site's figures, so each site compares its own with the pooled ones."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from starfed_core.base.arrays import Vector
+from starfed_core.job.spelling import level_key
+from starfed_core.protocol.disclosure import Disclosure
+from starfed_core.protocol.documents import Column, Description
+from starfed_core.protocol.message import Group, Message
+from starfed_core.protocol.operation import BeforePlan, Unplanned
+from starfed_core.protocol.operations.describing import ColumnMoments, SiteDescription
+from starfed_core.protocol.slots import Array, Length
+from starfed_core.setup.harmonise import Site
+from starfed_core.setup.moments import Moments
+from starfed_core.setup.power_sums import agreed_of, counts_by_level, in_agreed_order
+from starfed_core.setup.site_differences import compare_sites
+from starfed_core.setup.site_warnings import MANY
+
+_FINDINGS = (
+    "is on another scale, or has other levels or codes, than at the other sites",
+    "looks like a row counter",
+    "has a value such as -99 or 999 far from all its others",
+    "causes many rows to be dropped",
+)
+_OWN, _OTHERS = "this one", "all others"
+
+
+@dataclass(frozen=True)
+class Findings(Message):
+    """For each column and then the label, 1 for each of `_FINDINGS` that holds; so a sum counts sites."""
+
+    flags: Annotated[Vector, Array("flags", Disclosure.FINDINGS, Length.ANY)]
+
+    def warnings(self, names: list[str]) -> Iterator[str]:
+        for name, counts in zip(names, self.flags.reshape(-1, len(_FINDINGS)), strict=False):
+            for finding, count in zip(_FINDINGS, counts.astype(int), strict=True):
+                if count:
+                    sites = "one site, whose log has" if count == 1 else f"{count} sites, whose logs have"
+                    yield f"column {name!r} {finding} at {sites} the details"
+
+
+@dataclass(frozen=True)
+class CompareWithPooled(BeforePlan[Findings]):
+    """The set-up's agreed description is the pooled one."""
+
+    wire_name = "compare"
+    reply = Findings
+    pooled: Annotated[ColumnMoments, Group(ColumnMoments)]
+
+    def answer(self, site: Unplanned) -> Findings:
+        pooled, selection, reply = agreed_of(site), site.setup.selection, site.description()
+        own, keep_case = reply.description, selection.letter_case == "keep"
+        columns, moments = in_agreed_order(reply, pooled, keep_case)
+        rest = _less(Moments.read(self.pooled, pooled.rows, pooled.width), moments)
+        others = _others(pooled, own, columns, keep_case)
+        for at, (held, elsewhere) in enumerate(zip(columns, others.columns, strict=True)):
+            if _marks_the_site(
+                held, elsewhere, moments.take(slice(at, at + 1)), rest.take(slice(at, at + 1)), keep_case
+            ):
+                site.stands_alone_in(held.name)
+        ordered = own.model_copy(update={"columns": columns})
+        both = [
+            Site.read(_OWN, SiteDescription(ordered, moments.message())),
+            Site.read(_OTHERS, SiteDescription(others, rest.message())),
+        ]
+        differences, flags = list(compare_sites(both, selection)), []
+        for difference in differences:
+            site.warn(difference)
+        loses_many = own.dropped > MANY * (own.rows + own.dropped + own.held_out * bool(selection.holdout))
+        for name in [*(column.name for column in columns), selection.label_name or "label"]:
+            differs = any(each.startswith(f"column {name!r}") for each in differences)
+            found = [
+                differs,
+                name in own.row_counters,
+                name in own.suspect_codes,
+                loses_many and name in own.gappy_columns,
+            ]
+            for finding in itertools.compress(_FINDINGS[1:], found[1:]):
+                site.warn(f"column {name!r} {finding}")
+            flags += found
+        return Findings(np.array(flags, dtype=float))
+
+
+def _less(whole: Moments, part: Moments) -> Moments:
+    rows = whole.rows - part.rows
+    mean = whole.mean + (whole.mean - part.mean) * part.rows / (rows or 1)
+    squares = whole.squares - part.squares - (mean - part.mean) ** 2 * rows * part.rows / (whole.rows or 1)
+    return Moments(rows, mean, np.where(squares > 1e-12 * whole.squares, squares, 0.0), whole.nonzero - part.nonzero)
+
+
+def _others(pooled: Description, own: Description, columns: list[Column], keep_case: bool) -> Description:
+    def less(column: Column, held: Column) -> Column:
+        if column.levels is None:
+            return column
+        pairs = zip(column.levels.items(), counts_by_level(held.levels, column.levels, keep_case), strict=True)
+        return Column(
+            name=column.name, levels={level: n - (here or 0) for (level, n), here in pairs if n > (here or 0)}
+        )
+
+    def label(of: Description) -> Moments:
+        return Moments(of.weight, np.array([of.label_mean]), np.array([of.label_squares]), np.zeros(1))
+
+    rest = _less(label(pooled), label(own))
+    figures = {"weight": rest.rows, "label_mean": float(rest.mean[0]), "label_squares": float(rest.squares[0])}
+    return pooled.model_copy(
+        update=figures | {"rows": pooled.rows - own.rows, "columns": list(map(less, pooled.columns, columns))}
+    )
+
+
+def _marks_the_site(held: Column, elsewhere: Column, own: Moments, others: Moments, keep_case: bool) -> bool:
+    """Whether the column is constant here, and the other sites' sums can be told from this one's by it."""
+    if held.levels is not None:
+        keys = {level_key(level, keep_case) for level in elsewhere.levels or ()}
+        return len(held.levels) == 1 and level_key(next(iter(held.levels)), keep_case) not in keys
+    return bool(
+        own.rows and not own.squares[0] and not others.squares[0] and not np.isclose(own.mean[0], others.mean[0])
+    )
