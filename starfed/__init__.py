@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from starfed.api import Result, describe, run, serve_agent, simulate
+    from starfed.api import Result, compare, describe, run, serve_agent, simulate
     from starfed.estimators import StarfedClassifier as StarfedClassifier
     from starfed.estimators import StarfedRegressor as StarfedRegressor
     from starfed.study import Hub
@@ -13,11 +13,22 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 # The two estimators are public too. They need an extra, so `import *` leaves them out.
-__all__ = ["Hub", "InputError", "LocalFunction", "Result", "SampleStream", "describe", "run", "serve_agent", "simulate"]
+__all__ = [
+    "Hub",
+    "InputError",
+    "LocalFunction",
+    "Result",
+    "SampleStream",
+    "compare",
+    "describe",
+    "run",
+    "serve_agent",
+    "simulate",
+]
 
 # Imported on first use, so that the command line can set thread counts before NumPy loads.
 _HOMES = {
-    "starfed.api": ("Result", "describe", "run", "serve_agent", "simulate"),
+    "starfed.api": ("Result", "compare", "describe", "run", "serve_agent", "simulate"),
     "starfed.study": ("Hub",),
     "starfed.estimators": ("StarfedClassifier", "StarfedRegressor"),
     "starfed_agent.sources.function": ("LocalFunction", "SampleStream"),

@@ -9,17 +9,26 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from pydantic import TypeAdapter
 from threadpoolctl import threadpool_limits
 
 from starfed_agent.offline.local_job import JobLike, LocalJob
 from starfed_agent.sources.base import Source
 from starfed_agent.sources.function import FunctionSource, LocalFunction, SampleStream
+from starfed_core.base.errors import InputError, missing_extra
 from starfed_core.job.tables import Faults
+from starfed_core.results import comparison
+from starfed_core.results.comparison import Comparison
 from starfed_core.results.description import StudyDescription
+from starfed_core.results.display import summary
+from starfed_core.results.display.page import element
+from starfed_core.results.document import RunResult
+from starfed_core.results.model import FittedModel
 from starfed_core.run.coordinator import Coordinator
 from starfed_core.run.describing import Describing
 from starfed_proto.storage import own_folder
 from starfed_server.outputs import Outputs
+from starfed_server.report import model_html
 from starfed_simulation.world import Observer, World
 
 Folder = str | PathLike[str]
@@ -39,6 +48,33 @@ class Result:
     @property
     def converged(self) -> bool:
         return self.status == "converged"
+
+    def table(self) -> Any:
+        """The coefficients as a pandas data frame, indexed by term, with any errors, tests, intervals and ratios."""
+        try:
+            import pandas
+        except ImportError:
+            raise missing_extra("pandas", "a result's table") from None
+        model = self._fitted("this run")
+        header, rows = summary.coefficient_table(model)
+        table = pandas.DataFrame(rows, columns=header).set_index("term")
+        if ratios := summary.ratio_table(model):
+            name, *ends = ratios[0][1:]
+            titles = ["term", name, *(f"{name} {end}" for end in ends)]
+            table = table.join(pandas.DataFrame(ratios[1], columns=titles).set_index("term"))
+        return table
+
+    def _fitted(self, name: str) -> FittedModel:
+        if self.model is None:
+            raise InputError(f"{name} has no model: it ended as {self.status}")
+        return FittedModel.model_validate(self.model)
+
+    def _repr_html_(self) -> str:
+        """For notebooks."""
+        result = TypeAdapter(RunResult).validate_python(self.details) if "rounds" in self.details else None
+        line = summary.headline(result) if result else f"{self.status}: {self.details['reason']}"
+        parts = [element("p", text) for text in [line, *(f"Note: {note}" for note in self.details.get("notes", []))]]
+        return "<div>" + "".join([*parts, *(model_html(self._fitted("")) if self.model else ())]) + "</div>"
 
 
 def _result(outputs: Outputs) -> Result:
@@ -74,6 +110,23 @@ def describe_files(local: LocalJob) -> StudyDescription:
     World(run, sources).play()
     assert run.description is not None
     return run.description
+
+
+def compare(first: Result | Folder, second: Result | Folder) -> dict[str, Any]:
+    """The likelihood-ratio test of two fits to the same rows, each a result, a model.json or its folder."""
+    return compare_fits(first, second).model_dump()
+
+
+def compare_fits(*fits: Result | Folder) -> Comparison:
+    from starfed_agent.offline.predict import read_model
+
+    named = []
+    for fit, place in zip(fits, ("the first fit", "the second fit"), strict=True):
+        model = fit._fitted(place) if isinstance(fit, Result) else read_model(Path(fit))
+        if not isinstance(model, FittedModel):
+            raise InputError(f"{fit} holds a site's coefficients, not a model")
+        named.append((place if isinstance(fit, Result) else str(fit), model))
+    return comparison.compare(named)
 
 
 def serve_agent(

@@ -96,8 +96,12 @@ def show_outputs(outputs: "Outputs") -> None:
         print_table(*summary.largest(table, _TERMS_SHOWN))
         if len(table[1]) > _TERMS_SHOWN:
             print(f"(the largest {_TERMS_SHOWN} of {len(table[1]):,}; model.json has them all)")
-        if lines := list(filter(None, [*summary.coding_lines(model), summary.fit_line(model)])):
+        if lines := [*summary.coding_lines(model), *summary.fit_lines(model)]:
             print("", *(printable(line[:2000]) for line in lines), sep="\n")
+        for header, rows in summary.further_tables(model):
+            if len(rows) <= _TERMS_SHOWN:
+                print()
+                print_table(header, rows)
         if model.withheld:
             log.info("the coefficients of %s stay with those agents", listing(model.withheld))
     if result.path and (chosen := result.chosen):

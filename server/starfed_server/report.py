@@ -9,6 +9,7 @@ from starfed_core.results.display.page import element, html_table, page
 from starfed_core.results.document import RunResult
 from starfed_core.results.model import FittedModel
 from starfed_core.runtime.costs import TraceRow
+from starfed_core.runtime.outcome import SUCCESSES
 
 _PLOTTED, _LISTED = 60, 500
 _COSTS = ["rounds", "signals", "bytes_up", "bytes_down", "seconds"]
@@ -29,14 +30,19 @@ def render_report(result: RunResult, model: FittedModel | None, trace: list[Trac
 
 
 def _coefficients(model: FittedModel) -> Iterator[str]:
+    is_uncertified = model.status not in SUCCESSES
+    yield element("h2", "Coefficients" + " (not certified)" * is_uncertified)
+    yield from _plot(model, summary.coefficient_table(model))
+    yield from model_html(model)
+
+
+def model_html(model: FittedModel) -> Iterator[str]:
     table = summary.coefficient_table(model)
-    yield element("h2", "Coefficients" if model.status == "converged" else "Coefficients (not certified)")
-    yield from _plot(model, table)
     if len(table[1]) > _LISTED:
         yield element("p", f"The table lists the {_LISTED} largest of {len(table[1]):,} estimates; model.json has all.")
     yield html_table(*summary.largest(table, _LISTED))
-    for line in filter(None, [*summary.coding_lines(model), summary.fit_line(model)]):
-        yield element("p", line)
+    yield from (element("p", line) for line in [*summary.coding_lines(model), *summary.fit_lines(model)])
+    yield from (html_table(header, rows[:_LISTED]) for header, rows in summary.further_tables(model))
 
 
 def _plot(model: FittedModel, table: summary.Grid) -> Iterator[str]:

@@ -31,6 +31,7 @@ for command in (
     site.agent,
     site.check,
     site.predict,
+    fitting.compare,
     operating.certs,
     operating.status,
 ):

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from starfed.cli.options import DEFAULT_OUT, JobFile, Out, conclude, log
 from starfed.terminal import live_line, print_table, progress_text
-from starfed_core.base.errors import InputError
+from starfed_core.base.errors import InputError, printable
 
 if TYPE_CHECKING:
     from starfed_simulation.world import World
@@ -85,3 +85,19 @@ def bench(
         header, rows = run_benchmark(bench, out, workers, scheduler, show)
     print_table(header, rows, left=3)
     log.info("results are in %s", out)
+
+
+def compare(
+    first: Annotated[Path, Argument(metavar="MODEL", help="A model.json, or its folder.")],
+    second: Annotated[Path, Argument(metavar="MODEL", help="Another, with more or fewer terms.")],
+) -> None:
+    """Test whether the larger of two fits to the same rows is better, by their likelihood ratio."""
+    from starfed.api import compare_fits
+    from starfed_core.results.display.summary import tests_table
+
+    found = compare_fits(first, second)
+    print(printable(f"{found.smaller} against {found.larger}, on {found.rows:,} rows"))
+    tests = {"likelihood ratio": found.likelihood_ratio} | ({"F": found.f_test} if found.f_test else {})
+    print_table(*tests_table("test", tests))
+    for note in found.notes:
+        log.info("note: %s", note)

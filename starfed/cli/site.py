@@ -154,6 +154,7 @@ def predict(
         list[Path], Argument(metavar="FILE...", help="The rows; split by columns, each site's file or part.")
     ],
     unseen: Annotated[Unseen, Option(help="What a level that the model has not seen gives.")] = Unseen.blank,
+    site: Annotated[str | None, Option(help="For a model with site(): whose rows; by default the file's stem.")] = None,
     encoding: Setting = None,
     separator: Setting = None,
     decimal: Setting = None,
@@ -166,5 +167,5 @@ def predict(
     from starfed_core.results.display.page import csv_text
 
     reading = _reading(encoding=encoding, separator=separator, decimal=decimal, sheet=sheet, header_line=header_line)
-    columns = predict_files(read_model(model), file, reading, unseen.value)
+    columns = predict_files(read_model(model), file, reading, unseen.value, site)
     sys.stdout.write(csv_text(list(columns), zip(*columns.values(), strict=True)))

@@ -12,6 +12,7 @@ import pytest
 import starfed
 from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.readers.toml import read_toml
+from starfed_simulation.bench.privacy import PrivacyBenchmark
 from starfed_simulation.bench.spec import Benchmark
 from support import ROOT, cli, frame_of, make_data, write_job, write_sites
 
@@ -125,4 +126,5 @@ def test_the_public_api():
 
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").rglob("*.toml")), ids=lambda path: path.name)
 def test_every_example_is_well_formed(path):
-    assert Benchmark.check(read_toml(path), path.name) if path.parent.name == "bench" else LocalJob.load(path)
+    kind = PrivacyBenchmark if "epsilons" in read_toml(path) else Benchmark
+    assert kind.check(read_toml(path), path.name) if path.parent.name == "bench" else LocalJob.load(path)

@@ -32,7 +32,9 @@ def test_no_code_outside_the_families_compares_a_losss_name():
     classes, tests = {family.__name__ for family in FAMILIES.values()}, []
     for path in sources:
         for node in ast.walk(ast.parse(path.read_text())):
-            parts = ast.walk(node) if isinstance(node, ast.Compare | ast.Match) else getattr(node, "keys", [])
+            # As a key, "gamma" is the setting of that name.
+            keys = [key for key in getattr(node, "keys", []) if getattr(key, "value", None) != "gamma"]
+            parts = ast.walk(node) if isinstance(node, ast.Compare | ast.Match) else keys
             tests += [path.name for part in parts if isinstance(part, ast.Constant) and part.value in FAMILIES]
             tests += [path.name] * (isinstance(node, ast.Name) and node.id in classes)
     assert len(sources) > 100 and not tests

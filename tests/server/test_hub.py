@@ -39,7 +39,8 @@ def test_submit_gives_the_files_summary_and_status_of_run(make_study, tmp_path):
     assert (remote.code, remote.out) == (0, local.out)
     names = {"model.json", "result.json", "trace.csv", "report.html"}
     assert names <= {path.name for path in (tmp_path / "remote").iterdir()}
-    assert (tmp_path / "remote" / "model.json").read_text() == (tmp_path / "local" / "model.json").read_text()
+    models = [json.loads((tmp_path / name / "model.json").read_text()) for name in ("remote", "local")]
+    assert all(each["inference"].pop("rows_key") for each in models) and models[0] == models[1]
     for tables, code in (({"method": {"max_rounds": 7}}, 3), ({"data": {"formula": "y ~ agee"}}, 2)):
         assert cli("submit", write_job(tmp_path, JOB | tables), *study.flags(), "--out", tmp_path / "o").code == code
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from starfed_agent.data.frame import Rows
+from starfed_agent.data.rows import Rows
 from starfed_agent.data.threads import map_columns
 from starfed_core.base.arrays import Indices, Mask, Vector, row_chunks
 from starfed_core.protocol.coordinates import mixing

@@ -1,6 +1,6 @@
 """The ids that join rows across files."""
 
-from starfed_agent.data.frame import Rows
+from starfed_agent.data.rows import Rows
 
 
 def unique_ids(rows: Rows, name: str) -> list[str]:

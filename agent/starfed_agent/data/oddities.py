@@ -5,7 +5,8 @@ from typing import Literal
 
 import numpy as np
 
-from starfed_agent.data.frame import ModelFrame, Rows
+from starfed_agent.data.frame import ModelFrame
+from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import NumberColumn
 from starfed_core.base.arrays import Vector
 from starfed_core.protocol.documents import Column
@@ -25,7 +26,11 @@ def _number_columns(frame: ModelFrame, names: Sequence[str]) -> Iterator[tuple[s
 
 def row_counters(frame: ModelFrame) -> list[str]:
     return [
-        name for name, values in _number_columns(frame, [v.column for v in frame.variables]) if _counts_rows(values)
+        name
+        for name, values in _number_columns(
+            frame, [v.column for v in frame.variables if v.column not in frame.use.roles.derived]
+        )
+        if _counts_rows(values)
     ]
 
 
@@ -40,7 +45,7 @@ def _counts_rows(values: Vector) -> bool:
 
 def suspect_codes(frame: ModelFrame, names: Sequence[str]) -> dict[str, Literal["low", "high"]]:
     found: dict[str, Literal["low", "high"]] = {}
-    for name, values in _number_columns(frame, names):
+    for name, values in _number_columns(frame, frame.use.roles.sources(names)):
         if values.min() in _NEGATIVE_CODES and _stands_apart(-values, is_wrong_sign=True):
             found[name] = "low"
         elif values.max() in _CODES and _stands_apart(values, is_wrong_sign=False):

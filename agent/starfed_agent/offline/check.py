@@ -5,8 +5,9 @@ import logging
 from collections.abc import Iterator
 from dataclasses import replace
 
-from starfed_agent.data.frame import ColumnUse, Rows
+from starfed_agent.data.frame import ColumnUse
 from starfed_agent.data.recoding import for_recoding
+from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import NumberColumn, Table, Wanted
 from starfed_agent.privacy.budget import Account
 from starfed_agent.privacy.exposure import Exposure
@@ -17,8 +18,8 @@ from starfed_agent.sources.assessment import assess
 from starfed_agent.sources.file import DataSource
 from starfed_agent.sources.rows import Loader, describe_columns
 from starfed_core.base.errors import InputError, listing
-from starfed_core.job.formula import Variable
 from starfed_core.job.tables import Job, Reading
+from starfed_core.job.variables import Variable
 from starfed_core.protocol.documents import Setup
 
 log = logging.getLogger("starfed")

@@ -10,15 +10,18 @@ from typing import Any, Literal
 import numpy as np
 
 from starfed_agent.data.clipping import clipped_table
+from starfed_agent.data.derived import Evaluator, check_defined, with_derived
 from starfed_agent.data.design import design_matrix, known_levels
-from starfed_agent.data.frame import Rows
 from starfed_agent.data.recoding import for_recoding, recoded
+from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Wanted
 from starfed_agent.readers import read_table, require_file
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.base.errors import BadMessage, InputError, listing
-from starfed_core.job.tables import Model, Reading
-from starfed_core.maths.families import FAMILIES, family_of
+from starfed_core.job.roles import Roles, compared_with_words
+from starfed_core.job.tables import Reading, agent_name
+from starfed_core.job.variables import Derivation
+from starfed_core.maths.families import FAMILIES
 from starfed_core.maths.families.base import LabelKind
 from starfed_core.protocol.documents import Design, Factor, Plan
 from starfed_core.results.model import MODEL_FORMAT, FittedModel
@@ -55,6 +58,7 @@ def read_model(path: Path) -> FittedModel | SiteCoefficients:
             if model.loss not in FAMILIES:
                 raise ValueError(f"unknown loss {model.loss!r}")
             model.weights()
+            list(map(Derivation.parse, (model.derived or {}).values()))
     except (ValueError, KeyError, TypeError, BadMessage) as error:
         raise InputError(f"{path} is not a Starfed model.json ({type(error).__name__}: {error})") from None
     return model
@@ -79,12 +83,12 @@ def read_rows(path: Path, reading: Reading, overrides: Reading, wanted: Wanted) 
     return Rows(table, wanted, slice(None))
 
 
-def predict(model: FittedModel, path: Path, overrides: Reading, unseen: Unseen) -> Columns:
+def predict(model: FittedModel, path: Path, overrides: Reading, unseen: Unseen, site: str | None = None) -> Columns:
     """From one file with all the columns."""
     check_predicts(model)
     if model.withheld:
         raise InputError(f"the model lacks the coefficients that {listing(model.withheld)} kept (see --release)")
-    design, rows = _pooled_design(model), rows_for_model(model, path, overrides)
+    design, rows = _pooled_design(model), rows_for_model(model, path, overrides, site=site)
     intercepts, coefficients = model.weights()
     return predictions(model, linear_part(rows, design, coefficients, unseen, model.offset, intercepts))
 
@@ -93,11 +97,20 @@ def _pooled_design(model: FittedModel) -> Design:
     return model.design.model_copy(update={"terms": [[each.pooled for each in term] for term in model.design.terms]})
 
 
-def rows_for_model(model: FittedModel, path: Path, overrides: Reading, with_label: bool = False) -> Rows:
+def rows_for_model(
+    model: FittedModel, path: Path, overrides: Reading, with_label: bool = False, site: str | None = None
+) -> Rows:
     design = _pooled_design(model)
     factors = [factor for term in design.terms for factor in term] + [*filter(None, [model.offset])]
     label = [Factor(column=model.label or "")] * with_label
-    rows = read_rows(path, model.reading, overrides, wanted_for(factors + label, design.keep_case))
+    roles = Roles(derived={name: Derivation.parse(text) for name, text in (model.derived or {}).items()})
+    wanted = wanted_for(factors + label, design.keep_case)
+    as_text = (*wanted.as_text, *compared_with_words(roles.expressions))
+    rows = read_rows(
+        path, model.reading, overrides, replace(wanted, required=roles.sources(wanted.required), as_text=as_text)
+    )
+    rows = with_derived(Evaluator(rows, site or agent_name(path.name), model.constants or {}), rows, roles.derived)
+    check_defined(rows.where(rows.complete(list(wanted.required))), roles.derived)
     if (rows.table.matrix is None) != (design.indices is None):
         raise InputError(f"{path.name} is not of the model's kind: one is LIBSVM data and the other a table")
     if model.privacy is None:
@@ -137,8 +150,8 @@ def linear_part(
 
 @np.errstate(over="ignore")
 def predictions(model: FittedModel, predictor: Matrix) -> Columns:
-    assert model.loss is not None
-    family, usable = family_of(Model(loss=model.loss)), ~np.isnan(predictor[:, 0])
+    family, usable = model.family, ~np.isnan(predictor[:, 0])
+    assert family is not None
     known = predictor[usable] if family.label_kind is LabelKind.MANY_CLASSES else predictor[usable, 0]
     columns = {}
     for name, values in family.predictions(known, np.array(model.classes, dtype=object)).items():

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from starfed_agent.data.frame import Rows
 from starfed_agent.data.ids import unique_ids
+from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Wanted
 from starfed_agent.offline.predict import (
     Columns,
@@ -27,8 +27,8 @@ from starfed_agent.readers import require_file
 from starfed_agent.readers.packing import DAMAGE, open_bytes
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError, listing, without_controls
-from starfed_core.job.formula import Variable
 from starfed_core.job.tables import Reading, agent_name
+from starfed_core.job.variables import Variable
 from starfed_core.protocol.documents import Design, Factor
 from starfed_core.results.model import ColumnSplit, FittedModel
 from starfed_core.results.site_coefficients import SiteCoefficients
@@ -41,14 +41,18 @@ Part = dict[str, float]
 
 
 def predict_files(
-    model: FittedModel | SiteCoefficients, paths: Sequence[Path], overrides: Reading, unseen: Unseen
+    model: FittedModel | SiteCoefficients,
+    paths: Sequence[Path],
+    overrides: Reading,
+    unseen: Unseen,
+    site: str | None = None,
 ) -> Columns:
     if isinstance(model, FittedModel) and model.split and (paths[1:] or model.withheld or _holds_part(paths[0])):
         return _joined(model, model.split, paths, overrides, unseen)
     if paths[1:]:
         raise InputError("only the model.json of a fit by columns takes several files; give one at a time")
     if isinstance(model, FittedModel):
-        return predict(model, paths[0], overrides, unseen)
+        return predict(model, paths[0], overrides, unseen, site)
     return _own_part(model, paths[0], overrides, unseen)
 
 

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from starfed_agent.data.frame import ColumnUse, Rows
+from starfed_agent.data.frame import ColumnUse
 from starfed_agent.data.recoding import for_recoding
+from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import LABEL, NumberColumn, Table
 from starfed_agent.readers import read_table
 from starfed_core.base.arrays import Indices
@@ -41,7 +42,11 @@ def deal(rows: Rows, data: Data, seed: int) -> dict[str, Indices]:
     if data.split_order == "random":
         order = np.random.default_rng(seed).permutation(len(rows))
     else:
-        name = LABEL if rows.table.matrix is not None else data.label_name or LABEL
+        name = (
+            LABEL
+            if rows.table.matrix is not None
+            else next(iter(data.roles.sources([data.label_name or LABEL])), LABEL)
+        )
         column = rows.column(name)
         if isinstance(column, NumberColumn):
             order = np.argsort(column.values, kind="stable")

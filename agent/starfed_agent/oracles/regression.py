@@ -1,8 +1,7 @@
 """A site's share of a regression's loss, and its derivatives."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy import sparse
 
 from starfed_agent.data.design import matrix_moments
 from starfed_agent.data.floors import Floors
+from starfed_agent.oracles.observations import Observations
 from starfed_core.base.arrays import Mask, Matrix, Vector, pack, total
 from starfed_core.maths.families.base import Family, LabelKind, Nonsmooth, Piecewise
 from starfed_core.maths.packed import PackedMatrix
@@ -21,36 +21,11 @@ from starfed_core.protocol.operations.reports import (
     ExtremeRows,
     HeldOutSums,
     InferenceSums,
+    NullSums,
     RowOracle,
 )
 
-_CHUNK_NUMBERS = 2**19
 _FITTED_EXACTLY = 1e-5
-
-
-@dataclass
-class Observations:
-    matrix: Any
-    labels: Vector
-    weights: Vector
-    offsets: Vector | None
-    unseen: Vector | None = None
-    """Of held-out rows, as in `HeldOutSums`."""
-
-    def take(self, rows: Any) -> "Observations":
-        offsets = None if self.offsets is None else self.offsets[rows]
-        return Observations(self.matrix[rows], self.labels[rows], self.weights[rows], offsets)
-
-    def chunks(self, numbers_per_row: float) -> Iterator["Observations"]:
-        """Pieces small enough that a weighted copy of one adds little to the agent's memory."""
-        count, step = len(self.labels), max(int(_CHUNK_NUMBERS / max(numbers_per_row, 1)), 256)
-        if count <= step:
-            return iter([self])
-        return (self.take(slice(start, start + step)) for start in range(0, count, step))
-
-    @cached_property
-    def transposed(self) -> Any:
-        return self.matrix.T
 
 
 class Regression(RowOracle):
@@ -122,8 +97,9 @@ class Regression(RowOracle):
     def _chunk_hessian(self, chunk: Observations, x: Vector) -> Matrix:
         return _gram(chunk.matrix, np.sqrt(chunk.weights * self._curvatures(chunk, x)))
 
-    def _chunk_meat(self, chunk: Observations, x: Vector) -> Matrix:
-        return _gram(chunk.matrix, chunk.weights * self._family.slope(self._predictor(chunk, x), chunk.labels))
+    def _scores(self, chunk: Observations, x: Vector) -> tuple[Any, Vector]:
+        """Each row's score is a row of the matrix times its factor."""
+        return chunk.matrix, chunk.weights * self._family.slope(self._predictor(chunk, x), chunk.labels)
 
     def _summed(self, matrix_of: Callable[[Observations], Matrix]) -> Matrix:
         chunks = self._data.chunks(self._entries_per_row if self._plan.outputs == 1 else self.size)
@@ -199,13 +175,48 @@ class Regression(RowOracle):
         return ExtremeRows.of(misfits, self._curvatures(self._data, x))
 
     def inference_sums(self, x: Vector) -> InferenceSums:
-        labels, weights = self._data.labels, self._data.weights
-        squared_gradients = PackedMatrix(pack(self._summed(lambda chunk: self._chunk_meat(chunk, x))))
-        constants = self._family.likelihood_constants(labels, weights) or (None, None)
-        sums = InferenceSums(float(self.rows), float(np.log(weights).sum()), squared_gradients, *constants)
-        if parts := self._family.about_saturated(self._predictor(self._data, x), labels):
-            return replace(sums, beyond_saturated=float(weights @ parts[0]), of_saturated=float(weights @ parts[1]))
-        return sums
+        data, family, predictor = self._data, self._family, self._predictor(self._data, x)
+        labels, weights = data.labels, data.weights
+        if data.clusters is None:
+            squared = self._summed(lambda chunk: _gram(*self._scores(chunk, x)))
+        else:
+            squared = data.squared_scores(*self._scores(data, x))
+        trials = (weights if data.trials is None else data.trials) if self._plan.has_proportions else None
+        constants = family.likelihood_constants(labels, weights, trials) or (None, None)
+        sums = InferenceSums(float(self.rows), float(np.log(weights).sum()), PackedMatrix(pack(squared)), *constants)
+        if parts := family.about_saturated(predictor, labels):
+            sums = replace(sums, beyond_saturated=float(weights @ parts[0]), of_saturated=float(weights @ parts[1]))
+        if (variances := family.expected_curvature(predictor)) is not None:
+            information = _gram(data.matrix, np.sqrt(self._shares * variances))
+            sums = replace(sums, information=PackedMatrix(pack(information)))
+        if family.needs_pearson:
+            variances = family.curvature(predictor, labels) if variances is None else variances
+            sums = replace(
+                sums, pearson=float(weights @ (family.slope(predictor, labels) ** 2 / np.maximum(variances, 1e-300)))
+            )
+        return replace(sums, null=self.null_sums(self._plan.start_intercept))
+
+    def null_sums(self, intercept: float) -> NullSums | None:
+        data = self._data
+        predictor = self._predictor(data, np.zeros(self.size)) + intercept
+        return NullSums.of(self._family, predictor, data.labels, data.weights, data.offsets is not None)
+
+    def shape_scores(self, x: Vector, shapes: Vector) -> Vector:
+        data, predictor = self._data, self._predictor(self._data, x)
+        families = (self._family.with_shape(abs(shape)) for shape in shapes.tolist())
+        return np.array([data.weights @ family.shape_score(predictor, data.labels) for family in families])
+
+    def bias_terms(self, x: Vector, inverse: Matrix) -> tuple[Vector, Matrix]:
+        if not self._family.takes_firth:
+            return super().bias_terms(x, inverse)
+        gradient, hessian, weight = np.zeros(self.size), np.zeros((self.size, self.size)), self._plan.total_weight
+        for chunk in self._data.chunks(self.size):
+            curvatures, rows = self._curvatures(chunk, x), chunk.matrix
+            lengths = np.asarray((rows * (rows @ inverse)).sum(axis=1)).ravel()
+            leverages = np.maximum(chunk.weights / weight * curvatures * lengths, 0)
+            gradient += rows.T @ (leverages * (self._family.mean(self._predictor(chunk, x)) - 0.5))
+            hessian += _gram(rows, np.sqrt(leverages * curvatures))
+        return gradient / weight, hessian / weight
 
     def held_out_sums(self, x: Vector) -> HeldOutSums:
         data = self._held_out()
@@ -248,8 +259,8 @@ class MultinomialRegression(Regression):
             hessian[output::outputs, output::outputs] = _gram(chunk.matrix, np.sqrt(chunk.weights * own * (1 - own)))
         return hessian
 
-    def _chunk_meat(self, chunk: Observations, x: Vector) -> Matrix:
-        return _gram(self._by_class(chunk, self._family.slope(self._predictor(chunk, x), chunk.labels)), chunk.weights)
+    def _scores(self, chunk: Observations, x: Vector) -> tuple[Any, Vector]:
+        return self._by_class(chunk, self._family.slope(self._predictor(chunk, x), chunk.labels)), chunk.weights
 
 
 def regression(

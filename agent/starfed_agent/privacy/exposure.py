@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from starfed_agent.data.design import libsvm_rows
-from starfed_agent.data.frame import ModelFrame, Rows
+from starfed_agent.data.frame import ModelFrame
+from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import NumberColumn, Table
-from starfed_core.base.arrays import Indices, Vector
-from starfed_core.job.formula import Product, Variable, parse_formula
+from starfed_core.base.arrays import Indices, Mask, Vector
+from starfed_core.job.variables import Product, Variable
 
 _NEARLY_ALL = 0.999
 
@@ -27,17 +28,20 @@ class Exposure:
     """All that were read."""
     frame: ModelFrame | None = None
     """Where the rows are those of a fit."""
-    label_has_classes: bool = False
+    class_sizes: Sequence[float] | None = None
+    events: Mask | None = None
+    """Of a survival model, whose sums are over its events."""
     is_private: bool = False
     """Only noisy sums leave, and a refusal for too few rows would be an exact answer."""
 
     @property
     def terms(self) -> list[Product]:
-        if self.frame is None:
-            return []
-        if formula := self.frame.use.selection.formula:
-            return list(parse_formula(formula).terms)
-        return [(variable,) for variable in self.frame.variables]
+        return self.frame.terms if self.frame else []
+
+    @property
+    def count(self) -> int:
+        """What the rules count."""
+        return len(self.rows) if self.events is None else int(self.events.sum())
 
     def least_width(self) -> int:
         """Of the design. Other sites' levels can only add to it."""
@@ -78,14 +82,20 @@ def small_cells(exposure: Exposure, least: int) -> Iterator[str]:
     if frame is None or least < 2 or not len(rows):
         return
     few = f"fewer than {least} rows"
-    if frame.label and exposure.label_has_classes:
-        has_rule = frame.use.selection.positive
-        classes = frame.labels(rows, []).astype(int) if has_rule else _level_codes(rows, frame.label)
-        if _has_small(classes, least):
-            yield f"a class of the label {frame.label!r} that {few} hold"
+    if exposure.events is not None:
+        yield from _small_event_cells(exposure, least)
+    elif any(0 < size < least for size in exposure.class_sizes or ()):
+        yield f"a class of the label {frame.label!r} that {few} hold"
+    for condition, holds in frame.conditions.items():
+        if _has_small(holds[rows.index].astype(int), least):
+            yield f"the rows for which {condition} holds, or does not, which are {few}"
+    if frame.use.roles.cluster:
+        clusters = frame.groups(rows, [frame.use.roles.cluster])
+        if clusters.max() + 1 < 3 * least and _has_small(clusters, least):
+            yield f"a cluster of {few} among only a few clusters"
     numbers = [each for each in frame.variables if not rows.has_levels(each)]
     roles = frame.use.roles
-    others = [Variable(frame.label) if frame.label and not exposure.label_has_classes else None, roles.offset]
+    others = [Variable(frame.label) if frame.label and exposure.class_sizes is None else None, roles.offset]
     for variable in filter(None, [*numbers, *others, Variable(roles.weights) if roles.weights else None]):
         if is_held_by_few(rows.numbers(variable), least):
             yield f"the values of {variable.name!r} in which {few} stand apart from all others"
@@ -94,6 +104,14 @@ def small_cells(exposure: Exposure, least: int) -> Iterator[str]:
             yield f"a cell of {':'.join(each.name for each in term)!r} that {few} hold"
     if rows.table.matrix is not None and _has_small(libsvm_rows(rows).indices, least):
         yield f"an index that {few} hold"
+
+
+def _small_event_cells(exposure: Exposure, least: int) -> Iterator[str]:
+    assert exposure.events is not None
+    events = exposure.rows.where(exposure.events)
+    for term in exposure.terms if len(events) else ():
+        if _has_small_cell(events, term, least):
+            yield f"a level or cell of {':'.join(each.name for each in term)!r} with fewer than {least} events"
 
 
 def _level_codes(rows: Rows, name: str) -> Indices:

@@ -189,6 +189,8 @@ class Gate:
         if policy.needs_secure_sums and not privacy.secure_sums:
             setting = policy.setting("rules.secure_sums")
             raise InputError(f"this site takes only jobs with privacy.secure_sums = true ({setting})")
+        if policy.needs_secure_sums and setup.purpose == "fit" and setup.selection.roles.names_the_site:
+            self.stands_alone_in("site()")
         if account.budget and not privacy.epsilon:
             raise InputError(
                 "this site has a privacy budget, so it gives no exact answer; set privacy.epsilon (rules.epsilon)"
@@ -204,15 +206,19 @@ class Gate:
         policy, exposure = self._policy, self.exposure
         if isinstance(reply, SiteDescription):
             description = guarded_description(reply.description, policy)
-            concealed = {"fingerprint": self.conceal(description.fingerprint)}
+            key = hmac.digest(self._safeguards.secret, str(description.rows_key).encode(), "sha256")
+            concealed = {
+                "fingerprint": self.conceal(description.fingerprint),
+                "rows_key": int.from_bytes(key[:4]) * bool(description.rows_key),
+            }
             return replace(reply, description=description.model_copy(update=concealed))
         if isinstance(reply, SiteProfile) and exposure:
             return SiteProfile(guarded_profile(reply.profile, policy, columns_held_by_few(exposure, policy.min_cell)))
         if isinstance(reply, HeldOutSums) and exposure and exposure.held_out is not None:
             if policy.is_small(len(exposure.held_out) - int(reply.rows)):
-                return replace(HeldOutSums.of_no_rows(), withheld=1.0)
-            if 0 < reply.rows < policy.min_rows:
-                return replace(HeldOutSums.of_no_rows(), unseen=reply.unseen, withheld=1.0)
+                return replace(reply.emptied(), withheld=1.0)
+            if reply.rows and min(reply.rows, reply.rows if reply.events is None else reply.events) < policy.min_rows:
+                return replace(reply.emptied(), unseen=reply.unseen, withheld=1.0)
         return reply
 
     def _check_request(self, wanted: Wanted, reading: Reading) -> None:
@@ -238,7 +244,7 @@ class Gate:
         policy, rows = self._policy, exposure.rows
         check_counts(policy, exposure)
         if policy.is_standing and exposure.frame:
-            policy.check_terms(plan.size if plan and plan.design.width else exposure.least_width(), len(rows))
+            policy.check_terms(plan.size if plan and plan.design.width else exposure.least_width(), exposure.count)
         for cell in small_cells(exposure, policy.min_cell):
             raise InputError(f"its sums would show {cell}; change the model, or the site can lower rules.min_cell")
         if plan and plan.design.terms:
@@ -267,6 +273,8 @@ def check_counts(policy: Policy, exposure: Exposure) -> None:
     if len(rows) < policy.min_rows:
         is_told = frame and not policy.is_small(frame.dropped)
         policy.check_rows(len(rows), gappy=gappy_columns(frame) if frame and is_told else ())
+    if exposure.events is not None:
+        policy.check_rows(exposure.count, "events")
     if exposure.held_out:
         policy.check_rows(len(exposure.held_out), "held-out rows")
     for name in exposure.factors:

@@ -16,6 +16,8 @@ def guarded_description(description: Description, policy: Policy) -> Description
         changes["label_values"] = Column(name=column.name, levels=dict.fromkeys(sorted(common), 1))
     if policy.is_small(description.dropped):
         changes |= {"dropped": 0, "gappy_columns": [], "hides_dropped": True}
+    if policy.is_small(description.unselected):
+        changes |= {"unselected": 0, "hides_dropped": True}
     if policy.is_small(description.held_out_dropped):
         changes |= {"held_out_dropped": 0, "held_out_gappy_columns": [], "hides_dropped": True}
     return description.model_copy(update=changes)

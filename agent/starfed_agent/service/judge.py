@@ -144,8 +144,10 @@ def _row_sets(exposure: Exposure | None, snapshots: list[Snapshot]) -> Iterator[
             present = rows.lines[rows.complete([column.name])]
             yield RowSet(keys, keys.members(present), frozenset([name_key(column.name)]), is_fit=False)
         return
-    columns = frozenset(name_key(rows.spelling(name)) for name in exposure.frame.names)
+    columns = frozenset(name_key(rows.spelling(name)) for name in exposure.frame.sources)
     yield RowSet(keys, keys.members(rows.lines), columns, is_fit=True)
+    if exposure.events is not None:
+        yield RowSet(keys, keys.members(rows.lines[exposure.events]), columns, is_fit=True)
     if held_out := exposure.held_out:
         keys = snapshots[-1].keys_of(held_out.table)
         yield RowSet(keys, keys.members(held_out.lines), columns, is_fit=True)

@@ -68,9 +68,11 @@ def _row_lines(exposure: Exposure | None) -> Iterator[str]:
     if exposure is None:
         return
     rows, frame = exposure.rows, exposure.frame
-    names = list(map(rows.spelling, frame.names)) if frame else [each.name for each in rows.table.columns.values()]
+    names = list(map(rows.spelling, frame.sources)) if frame else [each.name for each in rows.table.columns.values()]
     yield f"It would use the columns {listing(names, 1000)}" + " and all indices" * (rows.table.matrix is not None)
     counts = [f"{len(rows):,} rows are usable"]
+    counts += [] if exposure.events is None else [f"{exposure.count:,} of them with an event"]
+    counts += [f"{frame.unselected:,} are left out by data.where"] if frame and frame.use.roles.where else []
     counts += [f"{len(exposure.held_out):,} are held out"] if exposure.held_out else []
     yield ", ".join(counts) + (f", and {frame.dropped:,} are dropped for missing values" if frame else "")
 
@@ -88,7 +90,7 @@ def _sent_lines(permit: Permit, policy: Policy) -> Iterator[str]:
 def _description_lines(reply: SiteDescription) -> Iterator[str]:
     description, moments = reply.description, reply.moments
     yield "At set-up it would send this description, and a checksum of the values in use:"
-    yield f"  {description.model_copy(update={'fingerprint': ''}).text()}"
+    yield f"  {description.model_copy(update={'fingerprint': '', 'rows_key': 0}).text()}"
     numbers = [(at, each.name) for at, each in enumerate(description.columns) if each.levels is None]
     if moments is None or not numbers:
         return

@@ -1,10 +1,13 @@
 """What every kind of site provides. A source computes what it is asked for; the gate decides what leaves."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 
 from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.privacy.policy import Policy
+from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage, InputError
+from starfed_core.job.expression import Node
 from starfed_core.job.tables import Reading
 from starfed_core.maths.oracle import Oracle
 from starfed_core.problems.blocks import Block
@@ -40,6 +43,9 @@ class Source(ABC):
 
     def profile(self, setup: Setup) -> SiteProfile:
         raise InputError("it holds no table to describe")
+
+    def moment_values(self, setup: Setup) -> Mapping[Node, Vector]:
+        raise BadMessage("this agent's data has no formula")
 
     def match_ids(self, setup: Setup, request: MatchIds) -> BlindedIds:
         raise BadMessage("this agent's data has no ids to match")

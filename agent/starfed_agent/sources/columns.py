@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from starfed_agent.data.design import design_matrix, known_levels
-from starfed_agent.data.frame import Rows
 from starfed_agent.data.ids import unique_ids
 from starfed_agent.data.oddities import gappy_columns, row_counters, suspect_codes
+from starfed_agent.data.rows import Rows
 from starfed_agent.privacy.blinding import BlindingKey
 from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.sources.rows import TableSource, describe_columns

@@ -1,6 +1,6 @@
 """A site's data. What kind of site it makes depends on how the job splits the data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from starfed_agent.privacy.exposure import Exposure
@@ -12,7 +12,8 @@ from starfed_agent.sources.blocks import BlockSource
 from starfed_agent.sources.columns import ColumnSource
 from starfed_agent.sources.rows import Loader, RowSource, file_loader
 from starfed_agent.sources.store import stamp_of
-from starfed_core.base.arrays import Matrix
+from starfed_core.base.arrays import Matrix, Vector
+from starfed_core.job.expression import Node
 from starfed_core.maths.oracle import Oracle
 from starfed_core.problems.blocks import Block
 from starfed_core.protocol.documents import Plan, Setup
@@ -47,6 +48,9 @@ class DataSource(Source):
 
     def describe(self, setup: Setup) -> SiteDescription:
         return self._source(setup).describe(setup)
+
+    def moment_values(self, setup: Setup) -> Mapping[Node, Vector]:
+        return self._source(setup).moment_values(setup)
 
     def match_ids(self, setup: Setup, request: MatchIds) -> BlindedIds:
         return self._source(setup).match_ids(setup, request)

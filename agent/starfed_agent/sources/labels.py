@@ -5,17 +5,17 @@ from pathlib import Path
 
 import numpy as np
 
-from starfed_agent.data.frame import Rows
 from starfed_agent.data.ids import unique_ids
 from starfed_agent.data.recoding import for_recoding, recoded
+from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Wanted
 from starfed_agent.privacy.blinding import BlindingKey
 from starfed_agent.sources.rows import Loader, file_loader
 from starfed_core.base.errors import InputError
-from starfed_core.job.formula import Variable
 from starfed_core.job.label_rule import LabelRule
 from starfed_core.job.spelling import level_order
 from starfed_core.job.tables import Job
+from starfed_core.job.variables import Variable
 from starfed_core.maths.families import family_of
 from starfed_core.problems.blocks import Labels, digest_id
 from starfed_core.setup.coding import in_job_order

@@ -6,13 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from starfed_agent.data.clipping import clipped_table
+from starfed_agent.data.derived import Evaluator
 from starfed_agent.data.design import design_matrix, known_levels
-from starfed_agent.data.frame import ColumnUse, Rows
+from starfed_agent.data.frame import ColumnUse
+from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Table, Wanted
 from starfed_agent.oracles.clipped import ClippedRegression
 from starfed_core.base.errors import BadMessage, InputError, listing
-from starfed_core.job.formula import Variable
+from starfed_core.job.arguments import columns_of
 from starfed_core.job.label_rule import LabelRule
+from starfed_core.job.variables import Variable
 from starfed_core.maths.families import family_of
 from starfed_core.protocol.documents import Plan, Setup
 from starfed_core.setup.private_plan import declared_formula, label_range, longest_row, private_plan
@@ -24,17 +27,21 @@ Read = Callable[[Wanted], Table]
 def private_rows(read: Read, setup: Setup) -> Rows:
     """The columns' names are no secret, but an error about a cell would be an exact answer."""
     selection, formula = setup.selection, declared_formula(setup.selection)
-    named = tuple(dict.fromkeys([formula.label, *(each.column for each in formula.variables)]))
+    named, where = (
+        tuple(dict.fromkeys([formula.label, *(each.column for each in formula.variables)])),
+        selection.roles.where,
+    )
+    choosing = tuple(columns_of(where)) if where else ()
     use = ColumnUse(selection, setup.model)
-    wanted = replace(use.wanted, required=(), optional=named, purpose="show")
+    wanted = replace(use.wanted, required=(), optional=named + choosing, purpose="show")
     try:
         table = read(wanted)
     except InputError as error:
         raise InputError(_UNREADABLE, error.in_full()) from None
     faulty = {wanted.key(name or ""): error for name, error in table.faults}
     wanted = replace(wanted, found={key: column.name for key, column in table.columns.items()})
-    keys, present = set(map(wanted.key, named)), table.columns.keys() | faulty.keys() - {""}
-    if absent := [name for name in named if wanted.key(name) not in present]:
+    keys, present = set(map(wanted.key, named + choosing)), table.columns.keys() | faulty.keys() - {""}
+    if absent := [name for name in named + choosing if wanted.key(name) not in present]:
         raise InputError(f"{table.source} has no column {listing(absent)}")
     if undeclared := [table.columns[key].name if key in table.columns else key for key in sorted(present - keys)]:
         raise InputError(
@@ -52,7 +59,11 @@ def private_rows(read: Read, setup: Setup) -> Rows:
         if LabelRule.parse(selection.positive).sign not in ("==", "!="):
             bounds[formula.label] = [-np.inf, np.inf]
     rows = Rows(clipped_table(table, wanted, bounds), wanted, slice(None), selection.letter_case or "ignore")
-    return rows.where(rows.complete(list(named)))
+    try:
+        is_chosen = Evaluator(Rows(table, wanted, slice(None)), "", {}).holds(where) if where else True
+    except InputError as error:
+        raise InputError(_UNREADABLE, error.in_full()) from None
+    return rows.where(rows.complete(list(named)) & is_chosen)
 
 
 def private_regression(rows: Rows, setup: Setup, plan: Plan) -> ClippedRegression:

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from starfed_agent.data.frame import ColumnUse, Rows
+from starfed_agent.data.frame import ColumnUse
+from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Wanted
 from starfed_core.base.errors import InputError
-from starfed_core.job.formula import Variable
+from starfed_core.job.arguments import columns_of
+from starfed_core.job.variables import Variable
 from starfed_core.protocol.documents import Setup
 from starfed_core.protocol.operations.profiling import ColumnProfile, Profile
 from starfed_core.setup.moments import Moments
@@ -17,7 +19,8 @@ def wanted_for_profile(setup: Setup) -> Wanted:
     """A column that is absent or unusable is a finding, not an error."""
     wanted = ColumnUse(setup.selection, setup.model).wanted
     named = tuple(name for name in wanted.required + wanted.optional if name != setup.selection.id)
-    return replace(wanted, required=(), optional=named, purpose="show")
+    where = setup.selection.roles.where
+    return replace(wanted, required=tuple(columns_of(where)) if where else (), optional=named, purpose="show")
 
 
 def profile_of(rows: Rows) -> Profile:

@@ -2,40 +2,46 @@
 
 import logging
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from starfed_agent.data.derived import Evaluator
 from starfed_agent.data.design import design_matrix, known_levels, libsvm_rows, matrix_moments
-from starfed_agent.data.frame import ColumnUse, ModelFrame, Rows
+from starfed_agent.data.frame import ColumnUse, ModelFrame
 from starfed_agent.data.oddities import gappy_columns, label_values, row_counters, suspect_codes
 from starfed_agent.data.recoding import for_recoding, recoded
+from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Table, Wanted
 from starfed_agent.data.threads import map_columns
-from starfed_agent.oracles.regression import Observations, regression
+from starfed_agent.oracles.cox import CoxRegression
+from starfed_agent.oracles.observations import Observations
+from starfed_agent.oracles.regression import regression
 from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.readers import read_table
 from starfed_agent.sources.base import Source
+from starfed_agent.sources.outcomes import class_sizes, describe_label, event_rows, spans_of
 from starfed_agent.sources.private import private_regression, private_rows
 from starfed_agent.sources.profiles import profile_of, wanted_for_profile
+from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage, InputError
-from starfed_core.job.formula import AS_FACTOR, Variable
+from starfed_core.job.expression import Node
 from starfed_core.job.spelling import name_order
 from starfed_core.job.tables import Reading, Selection
+from starfed_core.job.variables import AS_FACTOR, Variable
 from starfed_core.maths.families import family_of
-from starfed_core.maths.families.base import Family, LabelKind
+from starfed_core.maths.families.base import LabelKind
 from starfed_core.maths.oracle import Oracle
-from starfed_core.problems.objective import Roles, objective_of
 from starfed_core.protocol.documents import Column, Description, Design, Plan, Setup
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.protocol.operations.noisy import ClippedRows
 from starfed_core.protocol.operations.profiling import SiteProfile
 from starfed_core.setup.moments import Moments
+from starfed_core.setup.pooled_constants import Constants
 from starfed_core.setup.private_plan import private_plan
 
 log = logging.getLogger("starfed")
@@ -71,13 +77,14 @@ class TableSource(Source):
         super().__init__(name, policy)
         self._load, self._load_test = load, load_test
         self._tested: ModelFrame | None = None
-        self._cached: tuple[tuple[Selection, Roles], ModelFrame, str] | None = None
+        self._cached: tuple[tuple[Selection, Constants], ModelFrame, str] | None = None
 
     def frame(self, setup: Setup) -> ModelFrame:
-        key = (setup.selection, objective_of(setup.model).roles(setup.selection))
+        key = (setup.selection, setup.constants)
         if self._cached is None or self._cached[0] != key:
+            same = self._cached[1].table if self._cached and self._cached[0][0] == setup.selection else None
             self._cached = self._tested = None
-            frame = self._read(self._load, setup)
+            frame = self._read(self._load, setup, same)
             self._cached = (key, frame, frame.fingerprint())
         return self._cached[1]
 
@@ -86,9 +93,10 @@ class TableSource(Source):
         assert self._cached is not None
         return self._cached[2]
 
-    def _read(self, load: Loader, setup: Setup) -> ModelFrame:
+    def _read(self, load: Loader, setup: Setup, table: Table | None = None) -> ModelFrame:
         use = ColumnUse(setup.selection, setup.model)
-        return ModelFrame(self._table(load, setup, use.wanted), use)
+        table = self._table(load, setup, use.wanted) if table is None else table
+        return ModelFrame(table, use, self.name, setup.constants)
 
     def _table(self, load: Loader, setup: Setup, wanted: Wanted) -> Table:
         reading, wanted = self.policy.reading(self.reading(setup)), self.policy.offered(wanted)
@@ -99,7 +107,9 @@ class TableSource(Source):
 
     def _profiled(self, setup: Setup) -> Rows:
         wanted = wanted_for_profile(setup)
-        return Rows(self._table(self._load, setup, wanted), wanted, slice(None), setup.selection.letter_case)
+        rows = Rows(self._table(self._load, setup, wanted), wanted, slice(None), setup.selection.letter_case)
+        where = setup.selection.roles.where
+        return rows.where(Evaluator(rows, self.name, {}).holds(where)) if where else rows
 
     def profile(self, setup: Setup) -> SiteProfile:
         return SiteProfile(profile_of(self._profiled(setup)))
@@ -128,9 +138,13 @@ class RowSource(TableSource):
         factors = frame.factors()
         if frame.label and family_of(setup.model).label_kind is LabelKind.MANY_CLASSES and not setup.selection.positive:
             factors.append(frame.label)
-        if (family := family_of(setup.model)).label_kind is LabelKind.TWO_CLASSES:
-            self._classes(frame, rows, family)  # too many classes is a better cause than a rare one
-        return Exposure(rows, held_out, factors, [rows.table, tested.usable.table], frame, family.has_classes)
+        family, tables = family_of(setup.model), [rows.table, tested.usable.table]
+        classes = class_sizes(frame, rows, family) if family.has_classes else None
+        events = event_rows(frame, rows, setup.plan) if family.has_risk_sets else None
+        return Exposure(rows, held_out, factors, tables, frame, classes, events)
+
+    def moment_values(self, setup: Setup) -> Mapping[Node, Vector]:
+        return self.frame(setup).moment_values(self._split(setup)[0])
 
     def _private_rows(self, setup: Setup) -> Rows:
         return private_rows(partial(self._table, self._load, setup), setup)
@@ -155,6 +169,9 @@ class RowSource(TableSource):
             dropped=frame.dropped,
             empty_columns=[] if len(rows) else [n for n in frame.names if frame.everything.column(n).missing.all()],
             excluded=frame.excluded,
+            unselected=frame.unselected,
+            rows_key=zlib.crc32(rows.lines.astype("<i8").tobytes() + self.name.encode()),
+            clusters=len(np.unique(frame.groups(rows, [cluster]))) if (cluster := frame.use.roles.cluster) else 0,
             held_out=len(held_out),
             weight=float(frame.weights(rows).sum()),
             columns=columns,
@@ -166,41 +183,9 @@ class RowSource(TableSource):
             gappy_columns=gappy_columns(frame),
             held_out_dropped=0 if tested is frame else tested.dropped,
             held_out_gappy_columns=[] if tested is frame else gappy_columns(tested),
-            **self._describe_label(frame, rows, family),
+            **describe_label(frame, rows, family),
         )
         return SiteDescription(description, moments.message())
-
-    def _describe_label(self, frame: ModelFrame, rows: Rows, family: Family) -> dict[str, Any]:
-        name = frame.label
-        assert name is not None
-        if family.label_kind is LabelKind.MANY_CLASSES and frame.use.roles.offset:
-            raise InputError(f"{family.title} takes no offset")
-        if family.has_classes:
-            return {"label": Column(name=name, levels=dict.fromkeys(sorted(self._classes(frame, rows, family)), 1))}
-        labels, weights, offsets = frame.labels(rows, []), frame.weights(rows), frame.offsets(rows)
-        for holds, cause in family.label_rules(labels):
-            rows.require(holds, name, cause)
-        if not len(rows):
-            return {}
-        mean = labels[0] + np.average(labels - labels[0], weights=weights)
-        exposure = family.exposure(weights, offsets)
-        squares = weights @ (labels - mean) ** 2
-        if not np.isfinite(exposure + squares):
-            raise InputError("the label or the offset overflows; an offset is the logarithm of the exposure")
-        return {"label_mean": float(mean), "label_squares": float(squares), "exposure": float(exposure)}
-
-    def _classes(self, frame: ModelFrame, rows: Rows, family: Family) -> list[str]:
-        name = frame.label or ""
-        if frame.use.selection.positive:
-            return [str(int(label)) for label in np.unique(frame.labels(rows, []))]
-        counts = rows.level_counts(name)
-        if family.label_kind is LabelKind.TWO_CLASSES and len(counts) > 2:
-            cause = (
-                f"the label has {len(counts)} values here, but {family.title} takes two; set data.positive, "
-                'such as "> 0", or choose another model.loss'
-            )
-            rows.require(rows.codes(name, list(counts)[:2]) >= 0, name, cause)
-        return list(counts)
 
     def prepare(self, setup: Setup, plan: Plan) -> Oracle | ClippedRows:
         if setup.privacy.epsilon:
@@ -217,16 +202,28 @@ class RowSource(TableSource):
 
         def held_out_data() -> Observations:
             known = [known_levels(held_out, Design(terms=[term])) for term in plan.design.terms]
-            known.append(tested.labels(held_out, plan.classes) >= 0 if plan.classes else np.ones(len(held_out), bool))
+            has_classes = plan.classes and not plan.has_proportions
+            known.append(tested.labels(held_out, plan.classes) >= 0 if has_classes else np.ones(len(held_out), bool))
             usable, unseen = held_out.where(np.all(known, axis=0)), np.array([(~each).sum() for each in known])
             # Held-out rows may use columns that the training rows lack, so they take the whole point.
             data = _observations(tested, usable, plan.model_copy(update={"compact": False}))
             return replace(data, unseen=1.0 * (unseen > 0.05 * len(held_out)))
 
-        family = family_of(setup.model)
-        return regression(_observations(frame, rows, plan), family, plan, held_out_data, self.policy.floors())
+        family, data = family_of(setup.model).with_shape(plan.shape), _observations(frame, rows, plan)
+        if family.has_risk_sets:
+            return CoxRegression(data, setup.model, plan, held_out_data)
+        return regression(data, family, plan, held_out_data, self.policy.floors())
 
 
 def _observations(frame: ModelFrame, rows: Rows, plan: Plan) -> Observations:
-    labels = frame.labels(rows, plan.classes) - plan.label_center
-    return Observations(design_matrix(rows, plan), labels, frame.weights(rows), frame.offsets(rows))
+    roles = frame.use.roles
+    labels = frame.proportions(rows) if plan.has_proportions else frame.labels(rows, plan.classes) - plan.label_center
+    return Observations(
+        design_matrix(rows, plan),
+        labels,
+        frame.weights(rows),
+        frame.offsets(rows),
+        trials=rows.numbers(Variable(roles.trials)) if roles.trials else None,
+        clusters=frame.groups(rows, [roles.cluster]) if roles.cluster else None,
+        spans=spans_of(frame, rows) if roles.times else None,
+    )

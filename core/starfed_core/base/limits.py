@@ -10,6 +10,11 @@ FORMULA_TERMS = 2_000
 FORMULA_LENGTH = 100_000
 FORMULA_WORK = 1_000_000
 """Variables handled while a formula is expanded."""
+EXPRESSION_PARTS = 200
+"""Operators and functions in one term of a formula, or in `where`."""
+CONSTANT_LIST = 1_000
+NESTING = 20
+POLYNOMIAL_DEGREE = 8
 
 # Curvature matrices: always worth their cost up to NARROW coefficients, and possible up to MATRIX_WIDTH,
 # as long as the server's copies, one for each agent, fit in MATRIX_BYTES.

@@ -127,7 +127,8 @@ def _is_near(problem: Problem, move: Vector, diagonal: Vector, scale: float) -> 
 def _row_facts(problem: Problem, found: Totals) -> RowFacts:
     # Sites that do not say are taken to have every kind of row.
     extremes, pooled = found.extreme_rows or ExtremeRows(1.0, 1.0), problem.pooled
-    typical, least = family_of(problem.model).typical_curvature(pooled.label_spread), extremes.least_curvature
+    family = family_of(problem.model).with_shape(pooled.plan.shape)
+    typical, least = family.typical_curvature(pooled.label_spread), extremes.least_curvature
     if (known := problem.gathered.measurements).is_definite and known.least_curvature and found.diagonal is not None:
         # A Gram matrix is at most its size times its diagonal.
         least = max(least, typical * known.least_curvature * (found.diagonal / problem.units).min() / problem.size)
@@ -142,8 +143,9 @@ def _row_facts(problem: Problem, found: Totals) -> RowFacts:
         partial(_moves_a_row, problem, found.point) if problem.sites.all_can(MovesARow) else None,
         pooled.bounds_each_row,
         # A far outlier can hold most of a coefficient's curvature and none of the gap, and set its standard error.
-        0.5 if extremes.nearly_saturated == 0 else min(1e3 * math.sqrt(problem.tolerance), 0.5),
-        pooled.reference_curvature is not None,
+        min(0.5 * family.tail_step, math.inf if extremes.nearly_saturated == 0 else 1e3 * math.sqrt(problem.tolerance)),
+        pooled.reference_curvature is not None or family.has_risk_sets,
+        family.tail_step,
     )
 
 

@@ -51,7 +51,9 @@ class RowFacts:
     most_move: float = 0.5
     """What the Newton step may still change a row's predictor by."""
     is_gram_local: bool = False
-    """`gram` is instead the curvature nearby, less that of the rows which are fitted almost exactly."""
+    """`gram` is instead the curvature nearby, less that of the rows which are fitted almost exactly. Or there is no
+    intercept whose curvature would stay; either way, a loss of curvature is judged against `gram` alone."""
+    tail_step: float = 1.0
 
 
 def existence(rows: RowFacts, model: LocalModel | None, bound: Bound, may_certify: bool) -> Flow[Ending | None]:
@@ -85,7 +87,7 @@ def _without_matrix(rows: RowFacts, gap: float) -> Flow[Ending | None]:
     """The gap bounds the step's length in the Hessian, and the least curvature turns that into a bound on each row."""
 
     def bounds_the_step(least_curvature: float) -> bool:
-        return rows.count * gap < 0.25 * least_curvature
+        return rows.count * gap < 0.25 * rows.tail_step**2 * least_curvature
 
     if bounds_the_step(rows.least_curvature):
         return CERTIFIED

@@ -1,102 +1,84 @@
 """Model formulas. They come from the server, so they are parsed against a fixed grammar and never evaluated."""
 
-import re
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+import contextlib
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import lru_cache
 
-import numpy as np
-
 from starfed_core.base import limits
-from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError
-
-TRANSFORMS: dict[str, Callable[[Vector], Vector]] = {
-    "log": np.log,
-    "log2": np.log2,
-    "log10": np.log10,
-    "log1p": np.log1p,
-    "exp": np.exp,
-    "sqrt": np.sqrt,
-    "abs": np.abs,
-}
-_TOKEN = re.compile(r"\s*(`[^`]+`|\*\*|[~+\-*:^()]|[\w.]+)")
-AS_FACTOR = "factor"
-"""In place of a transform, where a formula takes one column both as levels and as a number."""
-_DEEPEST = 20
-
-
-@dataclass(frozen=True)
-class Variable:
-    """A column, perhaps under one transform or power."""
-
-    column: str
-    transform: str = ""
-    power: float = 1.0
-
-    @property
-    def name(self) -> str:
-        if self.power != 1:
-            return f"I({self.column}^{self.power:g})"
-        return f"{self.transform}({self.column})" if self.transform else self.column
-
-    @property
-    def is_plain(self) -> bool:
-        return not self.transform and self.power == 1
-
-    def apply(self, values: Vector) -> Vector:
-        with np.errstate(all="ignore"):
-            if self.transform:
-                return TRANSFORMS[self.transform](values)
-            return values if self.power == 1 else values**self.power
-
-
-Product = tuple[Variable, ...]
+from starfed_core.job.arguments import check_expression
+from starfed_core.job.expression import ExpressionParser, Node, column
+from starfed_core.job.functions import AS_LEVELS, BASES
+from starfed_core.job.spelling import name_key
+from starfed_core.job.tokens import Tokens
+from starfed_core.job.variables import AS_FACTOR, Derivation, Product, Variable, Variables
 
 
 @dataclass(frozen=True)
 class Formula:
     label: str
     terms: tuple[Product, ...]
-    intercept: bool
-    categorical: frozenset[str]
-    offset: Variable | None
+    intercept: bool = True
+    categorical: frozenset[str] = frozenset()
+    offsets: tuple[Node, ...] = ()
     mentioned: tuple[Variable, ...] = ()
     """In the order of the text, by which R orders the factors of a term."""
+    has_dot: bool = False
+    trials: str | None = None
+    """From `cbind`; the label then counts successes."""
+    times: tuple[str, ...] = ()
+    """From `Surv`: the stop time, and before it any start time. The label is then the status."""
+    strata: tuple[str, ...] = ()
+    cluster: str | None = None
+    derived: Mapping[str, Derivation] = field(default_factory=dict)
+    references: Mapping[str, str] = field(default_factory=dict)
+    orders: Mapping[str, list[str]] = field(default_factory=dict)
+    """Of the levels of derived columns that have one of their own."""
 
     @property
     def variables(self) -> list[Variable]:
         return list(dict.fromkeys(variable for term in self.terms for variable in term))
 
 
-@lru_cache(maxsize=8)
-def parse_formula(text: str) -> Formula:
-    return _Parser(text).formula()
+@lru_cache(maxsize=16)
+def parse_formula(text: str, dot: tuple[str, ...] = ()) -> Formula:
+    """`dot` are the columns that `.` stands for, which only a site's header can say."""
+    return _Parser(text, dot).formula()
+
+
+def with_dot(text: str, columns: Iterable[str]) -> Formula:
+    """With `.` as these columns, in the formula's own spelling where it has one, less those that it derives."""
+    if not (bare := parse_formula(text)).has_dot:
+        return bare
+    spelling = {name_key(each.column): each.column for each in bare.mentioned}
+    made = {name_key(name) for name in (*bare.derived, *(each.name for each in bare.mentioned if not each.is_plain))}
+    exact = {each.column for each in bare.mentioned}
+    found = (
+        name if name in exact else spelling.get(name_key(name), name) for name in columns if name_key(name) not in made
+    )
+    return parse_formula(text, tuple(found))
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
-        self.tokens: list[tuple[str, int]] = []
-        self.at = self.depth = self.work = 0
-        self.intercept = True
+    def __init__(self, text: str, dot: tuple[str, ...]) -> None:
+        self.tokens, self.dot, self.made = Tokens(text, "formula"), dot, Variables()
+        self.work, self.intercept, self.has_dot = 0, True, False
         self.mentioned: dict[Variable, None] = {}
-        self.offset: Variable | None = None
-        end, text = 0, text.rstrip()
-        if len(text) > limits.FORMULA_LENGTH:
-            raise InputError(f"formula: {len(text):,} characters; the limit is {limits.FORMULA_LENGTH:,}")
-        while end < len(text):
-            match = _TOKEN.match(text, end)
-            if not match:
-                raise InputError(f"formula, character {end + 1}: put names with such characters in `backticks`")
-            self.tokens.append((match[1], match.start(1)))
-            end = match.end()
-        self.tokens.append(("", len(text)))
+        self.offsets: dict[Node, None] = {}
+        self.strata: list[str] = []
+        self.cluster: str | None = None
 
     def formula(self) -> Formula:
-        label = self.column()
-        self.expect("~")
+        with self.placed():
+            label, trials, times = self.outcome()
+        self.tokens.expect("~")
         terms = sorted(self.sum(), key=len)
-        self.expect("")
+        if self.tokens.peek().word in ("|", "||"):
+            raise self.tokens.error("a formula in parts is not supported; use strata(), site() or data.cluster")
+        if self.tokens.peek().word in ("<", ">", "<=", ">=", "==", "!="):
+            raise self.tokens.error("a comparison goes inside I(), as in I(age > 50)")
+        self.tokens.expect("")
         if any(variable.column == label for term in terms for variable in term):
             raise InputError(f"formula: the label {label!r} is on both sides")
         used = {variable for term in terms for variable in term}
@@ -108,14 +90,54 @@ class _Parser:
                 Variable(v.column) if v.transform == AS_FACTOR and v.column in factors else v for v in variables
             )
 
-        products = tuple(map(settled, terms))
-        return Formula(label, products, self.intercept, frozenset(factors), self.offset, settled(self.mentioned))
+        needed = {label, trials, self.cluster, *times, *self.strata, *(each.column for each in used)}
+        return Formula(
+            label=label,
+            terms=tuple(map(settled, terms)),
+            intercept=self.intercept,
+            categorical=frozenset(factors),
+            offsets=tuple(self.offsets),
+            mentioned=settled(self.mentioned),
+            has_dot=self.has_dot,
+            trials=trials,
+            times=times,
+            strata=tuple(self.strata),
+            cluster=self.cluster,
+            derived={name: each for name, each in self.made.derived.items() if name in needed},
+            references=self.made.references,
+            orders=self.made.orders,
+        )
+
+    @contextlib.contextmanager
+    def placed(self) -> Iterator[None]:
+        """Says where in the formula a fault of meaning lies."""
+        start = self.tokens.peek()
+        try:
+            yield
+        except InputError as error:
+            raise error if str(error).startswith("formula") else self.tokens.error(str(error), start) from None
+
+    def outcome(self) -> tuple[str, str | None, tuple[str, ...]]:
+        if self.tokens.peek().word == "~":
+            raise InputError("the outcome goes before the ~")
+        is_named = self.tokens.peek().kind == "name" and self.tokens.peek(1).word == "~"
+        node = column(self.tokens.next().text.strip("`")) if is_named else ExpressionParser(self.tokens).expression()
+        if node.kind == "cbind":
+            successes, failures = node.arguments["successes"], node.arguments["failures"]
+            return self.made.column(successes), self.made.column(Node("+", (successes, Node("(", (failures,))))), ()
+        if node.kind == "Surv":
+            given = [node.arguments[name] for name in ("time", "time2", "event") if name in node.arguments]
+            *times, status = given if given[1:] else [*given, Node("constant", value=True)]
+            return self.made.column(status), None, tuple(map(self.made.column, times))
+        if node.kind == "constant":
+            raise InputError("expected a column name")
+        return self.made.column(node), None, ()
 
     def sum(self) -> list[Product]:
         terms: dict[frozenset[Variable], Product] = {}
-        adding = not self.take("-")
+        adding = self.tokens.take("-", "+") != "-"
         while True:
-            if constant := self.take("0", "1"):
+            if constant := self.tokens.take("0", "1"):
                 self.intercept = (constant == "1") == adding
             for term in [] if constant else self.product():
                 if adding:
@@ -123,84 +145,109 @@ class _Parser:
                 else:
                     terms.pop(frozenset(term), None)
             self.limit(len(terms))
-            if not (sign := self.take("+", "-")):
+            if not (sign := self.tokens.take("+", "-")):
                 return list(terms.values())
-            adding = sign == "+"
+            adding = (sign == "+") != (self.tokens.take("-") == "-")
 
     def product(self) -> list[Product]:
         terms = self.interaction()
-        while self.take("*"):
+        while sign := self.tokens.take("*", "/"):
             other = self.interaction()
-            terms = self.distinct(terms + other + self.cross(terms, other))
+            if sign == "*":
+                terms = self.distinct(terms + other + self.cross(terms, other))
+            else:  # nested within all of the left side
+                terms = self.distinct(terms + self.cross(self.whole(terms), other))
         return terms
+
+    def whole(self, terms: list[Product]) -> list[Product]:
+        every = tuple(dict.fromkeys(variable for term in terms for variable in term))
+        if any(each.column in self.made.derived and self.made.derived[each.column].index for each in every):
+            raise self.tokens.error("nesting within poly(), ns() or bs() is not supported; write the terms with :")
+        return [every] if every else []
 
     def interaction(self) -> list[Product]:
         terms = self.atom()
-        while self.take(":"):
-            terms = self.cross(terms, self.atom())
+        while sign := self.tokens.take(":", "%in%"):
+            other = self.atom()
+            terms = self.cross(terms, other if sign == ":" else self.whole(other))
         return terms
 
     def atom(self) -> list[Product]:
-        if self.take("("):
-            return self.group()
-        if self.call("offset"):
-            if self.offset:
-                raise self.error("only one offset is allowed")
-            self.offset = self.variable()
-            if self.offset.transform == AS_FACTOR:
-                raise self.error("an offset is a number, not a factor")
-            self.expect(")")
-            return []
-        return [(self.variable(),)]
+        tokens = self.tokens
+        if tokens.take("("):
+            tokens.descend()
+            terms = self.sum()
+            if tokens.peek().word in ("|", "||"):
+                raise tokens.error(
+                    "random effects are not supported; data.cluster gives cluster-robust errors, "
+                    "and site() an intercept for each site"
+                )
+            if tokens.peek().word in ("<", ">", "<=", ">=", "==", "!="):
+                raise tokens.error("a comparison goes inside I(), as in I(age > 50)")
+            tokens.expect(")")
+            tokens.ascend()
+            return self.powered(terms)
+        if tokens.take("."):
+            self.has_dot = True
+            self.limit(len(self.dot))
+            self.mentioned |= dict.fromkeys(map(Variable, self.dot))
+            return self.powered([(Variable(name),) for name in self.dot])
+        terms = self.variables()
+        if tokens.peek().word in ("^", "**"):
+            raise tokens.error("a power goes inside I(), as in I(age^2)")
+        return terms
 
-    def group(self) -> list[Product]:
-        self.depth += 1
-        if self.depth > _DEEPEST:
-            raise self.error("too many nested brackets")
-        terms = inside = self.sum()
-        self.expect(")")
-        self.depth -= 1
-        if self.take("^", "**"):
-            for _ in range(min(int(self.number()), _DEEPEST) - 1):
+    def powered(self, inside: list[Product]) -> list[Product]:
+        terms = inside
+        if self.tokens.take("^", "**"):
+            if self.tokens.peek().kind != "number":
+                raise self.tokens.error("expected a number")
+            for _ in range(int(min(float(self.tokens.next().text.rstrip("L")), limits.NESTING)) - 1):
                 terms = self.distinct(terms + self.cross(terms, inside))
         return terms
 
-    def variable(self) -> Variable:
-        function = self.call("C", "factor", "I", *TRANSFORMS)
-        variable = Variable(self.column())
-        if function == "I":
-            self.expect("^", "**")
-            variable = replace(variable, power=self.number())
-        elif function in TRANSFORMS:
-            variable = replace(variable, transform=function)
-        elif function:
-            variable = replace(variable, transform=AS_FACTOR)
-        if function:
-            self.expect(")")
-        self.mentioned.setdefault(variable)
-        return variable
+    def variables(self) -> list[Product]:
+        tokens, is_in_product = self.tokens, self.tokens.previous().word in ("*", ":", "/", "%in%")
+        if tokens.peek().kind != "name":
+            raise tokens.error(
+                "expected a column name" + "; arithmetic goes inside I()" * (tokens.peek().kind == "number")
+            )
+        with self.placed():
+            node = ExpressionParser(tokens).operand() if tokens.is_call() else column(tokens.next().text.strip("`"))
+            if node.kind in ("offset", "strata", "cluster"):
+                if node.kind != "offset" and (is_in_product or tokens.peek().word in ("*", ":", "/", "%in%")):
+                    raise InputError(f"an interaction with {node.kind}() is not supported")
+                self.give_role(node)
+                return []
+            found = [Variable(str(node.value))] if node.kind == "column" else self.made.of(node)
+        self.mentioned |= dict.fromkeys(found)
+        return [(each,) for each in found]
 
-    def column(self) -> str:
-        token = self.tokens[self.at][0]
-        if not re.match(r"`|[^\W\d]", token):
-            raise self.error("expected a column name")
-        if self.tokens[self.at + 1][0] == "(":
-            raise self.error(f"{token!r} is not allowed here; the transforms are C, I, offset, {', '.join(TRANSFORMS)}")
-        self.at += 1
-        return token.strip("`")
-
-    def number(self) -> float:
-        sign = -1.0 if self.take("-") else 1.0
-        token = self.tokens[self.at][0]
-        if not re.fullmatch(r"[0-9]{1,2}(\.[0-9]+)?", token):
-            raise self.error("expected a number below 100")
-        self.at += 1
-        return sign * float(token)
+    def give_role(self, node: Node) -> None:
+        if node.kind == "strata":
+            self.strata += [self.made.column(part) for part in node.parts if part.kind != "site"]
+        elif node.kind == "cluster":
+            if self.cluster:
+                raise InputError("only one cluster() is supported")
+            self.cluster = self.made.column(node.parts[0])
+        elif node.parts[0].kind in (*AS_LEVELS, *BASES, "cut", "site"):
+            raise InputError("an offset is a number, not a factor")
+        else:
+            check_expression(node.parts[0])
+            self.offsets[node.parts[0]] = None
+            if len(self.offsets) > limits.NESTING:
+                raise InputError(f"more than the limit of {limits.NESTING} offsets")
 
     def cross(self, left: list[Product], right: list[Product]) -> list[Product]:
         self.limit(len(left) * len(right) // 2)
         self.spend(len(left) * sum(map(len, right)) + len(right) * sum(map(len, left)))
-        return self.distinct([tuple(dict.fromkeys(a + b)) for a in left for b in right])
+        return self.distinct([each for a in left for b in right if (each := self.joined(a, b))])
+
+    def joined(self, left: Product, right: Product) -> Product:
+        """Empty for two columns of one basis, which R takes as one variable."""
+        both = tuple(dict.fromkeys(left + right))
+        bases = [own.expression for each in both if (own := self.made.derived.get(each.column)) and own.index]
+        return both if len(set(bases)) == len(bases) else ()
 
     def distinct(self, terms: list[Product]) -> list[Product]:
         self.spend(sum(map(len, terms)))
@@ -212,31 +259,9 @@ class _Parser:
 
     def limit(self, terms: int) -> None:
         if terms > limits.FORMULA_TERMS:
-            raise self.error(f"it expands past the limit of {limits.FORMULA_TERMS:,} terms")
+            raise self.tokens.error(f"it expands past the limit of {limits.FORMULA_TERMS:,} terms")
 
     def spend(self, work: int) -> None:
         self.work += work
         if self.work > limits.FORMULA_WORK:
-            raise self.error("it is too long to expand; write it with fewer products")
-
-    def call(self, *functions: str) -> str:
-        name = self.tokens[self.at][0]
-        if name not in functions or self.tokens[self.at + 1][0] != "(":
-            return ""
-        self.at += 2
-        return name
-
-    def take(self, *tokens: str) -> str:
-        token = self.tokens[self.at][0]
-        if token not in tokens:
-            return ""
-        self.at += 1
-        return token
-
-    def expect(self, *tokens: str) -> None:
-        if self.tokens[self.at][0] not in tokens:
-            raise self.error(f"expected {tokens[0]!r}" if tokens[0] else "expected an operator or the end")
-        self.at += 1
-
-    def error(self, cause: str) -> InputError:
-        return InputError(f"formula, character {self.tokens[self.at][1] + 1}: {cause}")
+            raise self.tokens.error("it is too long to expand; write it with fewer products")

@@ -10,8 +10,9 @@ from pydantic import Field, field_validator, model_validator
 
 from starfed_core.base import limits
 from starfed_core.base.errors import InputError
-from starfed_core.job.formula import parse_formula
+from starfed_core.job.formula import Formula, parse_formula
 from starfed_core.job.label_rule import LabelRule
+from starfed_core.job.roles import Roles
 from starfed_core.job.settings import Settings
 from starfed_core.job.spelling import level_key, positions_by_key
 
@@ -22,6 +23,8 @@ Count = Annotated[int, Field(ge=1)]
 
 
 Entry = TypeVar("Entry")
+FOR_SURVIVAL = "cox"
+"""The loss that `Surv()` implies."""
 _MOST_MODELS = 10_000
 _PACKED = re.compile(
     r"(\.(?:csv|tsv|tab|psv|txt|dat|data|svm|libsvm|parquet|xlsx|dta|z?sav|por|xpt|sas7bdat))\.(?:bz2|xz|zip)$", re.I
@@ -91,6 +94,9 @@ class Selection(Reading):
     ids: Literal["same", "intersect"] = "same"
     split_by: str | None = None
     sites: dict[str, Reading] = {}
+    where: str | None = None
+    trials: str | None = None
+    cluster: str | None = None
     levels: dict[str, Annotated[list[str], Field(min_length=1, max_length=limits.LEVELS)]] = {}
     reference: dict[str, str] = {}
     bounds: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = {}
@@ -124,14 +130,34 @@ class Selection(Reading):
         return parse_formula(self.formula).label if self.formula else self.label
 
     @property
+    def roles(self) -> Roles:
+        """At a site. Split by columns, the label and the offset are at the server."""
+        if self.partition == "columns":
+            return Roles()
+        formula = parse_formula(self.formula) if self.formula else Formula(self.label or "", ())
+        keys = {key: getattr(self, key) for key in ("weights", "offset", "trials", "cluster", "where")}
+        return Roles.of(formula if self.partition == "rows" else Formula("", ()), keys)
+
+    @property
     def named_columns(self) -> list[str]:
         """Those that the sites must have between them."""
-        features = [each.column for each in parse_formula(self.formula).mentioned] if self.formula else self.features
-        others = [self.label_name, self.weights, self.offset] if self.partition == "rows" else []
-        return list(dict.fromkeys(filter(None, [*others[:1], *(features or []), *others[1:]])))
+        features = [each.column for each in parse_formula(self.formula).variables] if self.formula else self.features
+        roles = self.roles
+        return list(roles.sources([*roles.columns[:1], *(features or []), *roles.columns[1:]]))
+
+    @property
+    def is_of_first_release(self) -> bool:
+        """Whether an agent of that release reads it as it is meant."""
+        roles, formula = self.roles, parse_formula(self.formula) if self.formula else Formula("", ())
+        newer = [self.levels, self.reference, self.bounds, formula.has_dot, formula.references, formula.offsets[1:]]
+        return not any([*newer, roles.derived, roles.where, roles.trials, roles.times, roles.strata, roles.cluster])
 
     @model_validator(mode="after")
     def _check_parts(self) -> Self:
+        if self.partition != "rows" and (self.where or self.trials or self.cluster):
+            raise ValueError('where, trials and cluster need partition = "rows"')
+        if self.roles.trials and self.positive:
+            raise ValueError("positive makes two classes of a label; it does not go with trials")
         if self.positive is not None:
             LabelRule.parse(self.positive)
         for name, (low, high) in self.bounds.items():
@@ -220,6 +246,22 @@ class Model(Settings):
     objective: Literal["mean", "worst_site"] = "mean"
     sharpness: Positive = 10.0
     inference: bool = True
+    link: str | None = None
+    dispersion: Literal["fixed", "estimated"] | None = None
+    theta: Positive | None = None
+    firth: bool = False
+    ties: Literal["efron", "breslow"] = "efron"
+    time_transform: Literal["identity", "log"] = "identity"
+
+    @property
+    def is_of_first_release(self) -> bool:
+        return not self.family_options
+
+    @property
+    def family_options(self) -> list[str]:
+        """Those that are set, of the keys that only some families read."""
+        keys = {"link", "dispersion", "theta", "firth", "ties", "time_transform"}
+        return list(self.model_dump(include=keys, exclude_defaults=True))
 
     @property
     def is_unpenalised(self) -> bool:
@@ -286,7 +328,7 @@ class Faults(Settings):
 class PenaltyPath(Settings):
     l1: list[NonNegative] = []
     l2: list[NonNegative] = []
-    metric: Literal["loss", "accuracy", "auc", "rmse"] = "loss"
+    metric: Literal["loss", "accuracy", "auc", "rmse", "concordance"] = "loss"
 
 
 class Privacy(Settings):
@@ -319,7 +361,10 @@ class Job(Settings):
         model, data = tables.get("model"), tables.get("data", {})
         if isinstance(model, dict) and isinstance(data, dict) and "formula" in model and "formula" not in data:
             model = dict(model)
-            return tables | {"data": data | {"formula": model.pop("formula")}, "model": model}
+            tables = tables | {"data": (data := data | {"formula": model.pop("formula")}), "model": model}
+        text, model = data.get("formula") if isinstance(data, dict) else None, model or {}
+        if isinstance(text, str) and isinstance(model, dict) and "loss" not in model and parse_formula(text).times:
+            return tables | {"model": model | {"loss": FOR_SURVIVAL}}
         return tables
 
     @model_validator(mode="after")

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Iterator
 
+from starfed_core.base.errors import listing
 from starfed_core.job.formula import parse_formula
 from starfed_core.job.tables import Job
 from starfed_core.maths.families import FAMILIES, family_of
-from starfed_core.maths.families.base import LabelKind, Nonsmooth
+from starfed_core.maths.families.base import Family, LabelKind, Nonsmooth
+from starfed_core.maths.families.likelihood import FixedDispersion
 from starfed_core.methods.driver.solver import Need, Solver, SumSolver
 from starfed_core.problems.objective import objective_of
 
@@ -32,6 +34,7 @@ def needs_of(job: Job) -> list[Need]:
 
 def model_refusals(job: Job) -> Iterator[str]:
     model, data, family = job.model, job.data, family_of(job.model)
+    yield from _family_refusals(job, family)
     if data.positive and family.label_kind is LabelKind.MANY_CLASSES:
         yield f"data.positive makes two classes; it does not go with {family.title}"
     if math.isinf(family.curvature_bound) and job.method.steps == "paper":
@@ -60,12 +63,50 @@ def privacy_refusals(job: Job, solver: Solver) -> Iterator[str]:
     if not family_of(model).can_be_private:
         able = " or ".join(name for name, each in FAMILIES.items() if each.can_be_private)
         yield f"with privacy.epsilon the loss is {able}"
-    offset = data.offset or (data.formula and parse_formula(data.formula).offset)
+    roles = data.roles
     unsupported = {
         "a split by columns or blocks": data.partition != "rows",
-        "weights or an offset": data.weights or offset,
+        "weights, trials, clusters or an offset": data.weights or roles.offset or roles.trials or roles.cluster,
+        "terms beyond columns, their interactions, powers and functions such as log(x)": roles.derived,
+        "a link, a dispersion or Firth's correction": model.family_options,
         "data.holdout or [path], whose scores are exact": data.holdout or job.path.l1 or job.path.l2,
         "a constraint, SCAD, MCP or the worst-site objective": needs_of(job) not in ([Need.ROWS], [Need.ROWS, Need.L1]),
         "a choice of method, since it has its own": job.method.model_dump(exclude_defaults=True, exclude=_PRIVATE_KEYS),
     }
     yield from (f"privacy.epsilon does not go with {what}" for what, applies in unsupported.items() if applies)
+
+
+def _family_refusals(job: Job, family: Family) -> Iterator[str]:
+    model, roles = job.model, job.data.roles
+    for key in model.family_options:
+        if key not in family.options:
+            readers = ", ".join(name for name, each in FAMILIES.items() if key in each.options)
+            yield f"model.{key} does not apply to {family.title}; it goes with {readers}"
+    if model.link not in (None, *family.links):
+        takes = listing(family.links)
+        yield f"model.link = {model.link!r} is not supported for loss = {model.loss!r}, which takes {takes}"
+    if model.dispersion == "fixed" and not isinstance(family, FixedDispersion):
+        yield f"{family.title} always estimates its dispersion"
+    if job.data.partition != "rows" and model.family_options:
+        yield f'model.{model.family_options[0]} needs partition = "rows"'
+    if roles.trials and not family.takes_proportions(job.data):
+        yield f"trials and cbind() go with the logistic loss, not with {family.title}"
+    if family.has_risk_sets != bool(roles.times):
+        yield 'loss = "cox" and a formula such as Surv(time, status) ~ age go together'
+    if roles.strata and not family.has_risk_sets:
+        yield "strata() goes with a Cox model; elsewhere write the column as a factor"
+    if (
+        family.has_risk_sets
+        and job.data.formula
+        and "site()" in (each.column for (each, *more) in parse_formula(job.data.formula).terms if not more)
+    ):
+        yield "a Cox model has a baseline hazard for each site already, so leave site() out"
+    if model.firth:
+        has_penalty = not all(each.is_unpenalised for each in job.models())
+        is_other_method = job.method.name not in ("rgem", "newton") or job.method.steps == "paper"
+        if not family.takes_firth or has_penalty or model.dispersion == "estimated":
+            yield "Firth's correction goes with the logit link, and with no other penalty or dispersion"
+        if is_other_method or job.method.curvature == "none" or job.method.model_dump().get("stochastic"):
+            yield "Firth's correction needs curvature matrices and takes its own steps; leave out the method's keys"
+    if family.has_free_shape and model.objective != "mean":
+        yield "the worst-site objective needs a given model.theta"

@@ -86,7 +86,7 @@ class Problem:
     @cached_property
     def family(self) -> Family | None:
         """None where the sites hold functions of their own."""
-        return family_of(self.model) if self.pooled.has_rows else None
+        return family_of(self.model).with_shape(self.pooled.plan.shape) if self.pooled.has_rows else None
 
     @cached_property
     def objective(self) -> Objective:

@@ -40,12 +40,12 @@ class Predictions(LastBlock):
         self.label_center = family.start(summary, may_center=True).label_center if intercept else 0.0
         self.family, self.labels, self.has_intercept = family, labels - self.label_center, intercept
         self.typical_curvature = family.typical_curvature(summary.spread)
-        self._offsets = 0.0 if offsets is None else offsets
+        self.offsets = 0.0 if offsets is None else offsets
         self._intercept = family.link(summary.mean - self.label_center) if intercept else 0.0
 
     def intercept(self, image: Vector) -> float:
         """For the centred labels. Newton's method inside a bracket, from the last answer."""
-        low, high, reach, shifted = -np.inf, np.inf, 1.0, image + self._offsets
+        low, high, reach, shifted = -np.inf, np.inf, 1.0, image + self.offsets
         for _ in range(200 if self.has_intercept else 0):
             predictor = shifted + self._intercept
             slope = self.family.slope(predictor, self.labels).sum()
@@ -61,7 +61,7 @@ class Predictions(LastBlock):
         return float(self._intercept)
 
     def predictor(self, image: Vector) -> Vector:
-        return image + self._offsets + self.intercept(image)
+        return image + self.offsets + self.intercept(image)
 
     def curvatures(self, image: Vector) -> Vector:
         """Each row's, in the mean loss."""

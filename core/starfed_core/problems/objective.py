@@ -1,4 +1,4 @@
-"""Objectives: which part each column plays, and how the sites' sums combine into one loss."""
+"""Objectives: how the sites' sums combine into one loss."""
 
 import math
 from abc import ABC, abstractmethod
@@ -9,34 +9,12 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from starfed_core.base.arrays import Matrix, Vector
-from starfed_core.job.formula import Variable, parse_formula
-from starfed_core.job.tables import Model, Selection
-
-
-@dataclass(frozen=True)
-class Roles:
-    """The columns that are not features."""
-
-    label: str | None
-    weights: str | None
-    offset: Variable | None
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return tuple(filter(None, [self.label, self.weights, self.offset.column if self.offset else None]))
+from starfed_core.job.tables import Model
 
 
 class Objective(ABC):
     is_sum: ClassVar[bool]
     """The sites' values, gradients and curvatures simply add up, so no single site's part is needed."""
-
-    def roles(self, selection: Selection) -> Roles:
-        """At a site. Split by columns, the label and the offset are at the server."""
-        if selection.partition == "columns":
-            return Roles(None, None, None)
-        offset = parse_formula(selection.formula).offset if selection.formula else None
-        label = selection.label_name if selection.partition == "rows" else None
-        return Roles(label, selection.weights, Variable(selection.offset) if selection.offset else offset)
 
     @abstractmethod
     def combine(self, values: Vector, shares: Vector) -> tuple[float, Vector]:

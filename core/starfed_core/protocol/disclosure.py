@@ -9,6 +9,10 @@ class Disclosure(Enum):
     DESCRIPTION = "a description: row counts, column names, level counts and label classes"
     PROFILE = "for each column: how many rows lack it, and its mean and variance or its level counts"
     MOMENTS = "means and variances"
+    POWER_SUMS = "sums of the powers of each variable in scale() or poly()"
+    SURVIVAL_SUMS = "its numbers of events and of concordant pairs, and its score weighted by time"
+    TIMED_MATRICES = "curvature matrices weighted by time, for the test of proportional hazards"
+    SHAPE_SCORES = "the likelihood's slope in the negative binomial's theta"
     INCOMPLETE_ROWS = "which rows lack a value"
     LOSS = "loss values"
     GRADIENT = "a gradient, or its change"
@@ -38,6 +42,12 @@ class Disclosure(Enum):
 
 
 MATRICES = frozenset(
-    {Disclosure.CURVATURE_MATRIX, Disclosure.SQUARED_GRADIENTS, Disclosure.SPAN, Disclosure.NOISY_MATRIX}
+    {
+        Disclosure.CURVATURE_MATRIX,
+        Disclosure.SQUARED_GRADIENTS,
+        Disclosure.SPAN,
+        Disclosure.NOISY_MATRIX,
+        Disclosure.TIMED_MATRICES,
+    }
 )
 PER_ROW = frozenset({Disclosure.ROW_VALUES, Disclosure.SPAN, Disclosure.INCOMPLETE_ROWS, Disclosure.BLINDED_IDS})

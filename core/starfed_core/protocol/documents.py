@@ -9,8 +9,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 
 from starfed_core.base import limits
 from starfed_core.base.errors import BadMessage, InputError
-from starfed_core.job.formula import AS_FACTOR, TRANSFORMS, Variable
+from starfed_core.job.functions import TRANSFORMS
 from starfed_core.job.tables import Job, Model, Privacy, Selection
+from starfed_core.job.variables import AS_FACTOR, Variable
 
 Width = Annotated[int, Field(ge=0, le=limits.COEFFICIENTS)]
 RowCount = Annotated[int, Field(ge=0, lt=2**53)]
@@ -50,6 +51,12 @@ class Description(Document):
     dropped: RowCount = 0
     hides_dropped: bool = False
     """So few rows were dropped, or held-out rows, that the site's rules keep their number, which is given as 0."""
+    unselected: RowCount = 0
+    """Left out by `where`."""
+    rows_key: RowCount = 0
+    """A keyed hash of which rows are in use, which adds up over sites."""
+    has_proportions: bool = False
+    clusters: RowCount = 0
     empty_columns: list[str] = []
     excluded: list[str] = []
     """Which of the job's `exclude` this site has."""
@@ -84,6 +91,9 @@ class Factor(Document):
     """1 leaves out the first level, the reference."""
     site: str | None = None
     """Split by columns: the site that holds it, if another site has a column of the same name."""
+
+    basis: str | None = None
+    """The call, such as a spline, of which it is one column."""
 
     @field_validator("transform")
     @classmethod
@@ -134,6 +144,13 @@ class Design(Document):
     def term_widths(self) -> list[int]:
         return [math.prod(factor.width for factor in term) for term in self.terms]
 
+    def labels(self) -> list[str]:
+        """For each column, the formula's term that it belongs to."""
+        if self.indices:
+            return self.names()
+        by_term = (":".join(each.basis or each.pooled.variable.name for each in term) for term in self.terms)
+        return [label for label, width in zip(by_term, self.term_widths, strict=True) for _ in range(width)]
+
     def names(self) -> list[str]:
         if self.indices:
             return list(map(str, range(*self.indices)))
@@ -166,6 +183,10 @@ class Plan(Document):
     start_intercept: float = 0.0
     label_center: float = 0.0
     """Taken off every label, so that residuals keep their digits where labels are far from zero."""
+    has_proportions: bool = False
+    """A label with two classes gives the share of the second."""
+    shape: Annotated[float, Field(gt=0)] | None = None
+    """The family's own parameter, where that is estimated."""
     compact: bool = False
     """Each agent sends and receives only the coordinates of the columns that it holds."""
     dropped_rows: list[RowCount] = []
@@ -217,6 +238,8 @@ class Setup(Document):
     agreed: Description | None = None
     """The columns and levels that the sites' sums are laid out by."""
     units: Units | None = None
+    constants: dict[str, Annotated[list[float], Field(min_length=2, max_length=2 * limits.POLYNOMIAL_DEGREE + 3)]] = {}
+    """For each `scale` and `poly` of the formula."""
 
     @classmethod
     def of(cls, job: Job, purpose: Literal["fit", "describe"] = "fit") -> Self:

@@ -1,12 +1,14 @@
 """What a server can ask of an agent: a typed request, the class of its reply, and how the agent answers it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any, ClassVar, Generic, Protocol, TypeVar, cast
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage
+from starfed_core.job.expression import Node
 from starfed_core.maths.oracle import Oracle
 from starfed_core.maths.penalties import Penalty
 from starfed_core.protocol.coordinates import penalty_for
@@ -105,6 +107,7 @@ class Unplanned(Protocol):
         """A `SiteProfile`."""
 
     def match_ids(self, request: Any) -> Any: ...
+    def moment_values(self) -> Mapping[Node, Vector]: ...
     def new_key(self) -> Any: ...
     def warn(self, text: str) -> None: ...
 

@@ -20,12 +20,13 @@ from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import ReleasedBlock
 from starfed_core.protocol.message import Message
 from starfed_core.protocol.operation import Local, Query
-from starfed_core.protocol.operations.reports import HeldOutSums
+from starfed_core.protocol.operations.reports import HeldOutSums, NullSums
 from starfed_core.protocol.slots import Array, Flag, Json, Length, Number, Triangle, sized
 from starfed_core.results.holdout import HeldOutScores, Scores
 from starfed_core.results.inference import covariances, summarise_fit
 from starfed_core.results.model import Inference
-from starfed_core.runtime.flow import Flow
+from starfed_core.results.null_model import null_deviance
+from starfed_core.runtime.flow import Flow, at_once
 
 
 class BlockLost(Exception):
@@ -119,6 +120,7 @@ def infer_by_columns(problem: BlockProblem, totals: BlockTotals) -> Flow[ColumnE
     if parts := family.about_saturated(predictor, last.labels):
         sums = replace(sums, loss=float(parts[0].sum()), saturated_loss=0.0, omitted_terms=float(parts[1].sum()))
     fit, summary = summarise_fit(family, sums)
+    summary = summary.model_copy(update=(yield from _null_figures(last)))
     if span.cancelling is not None or fit.dispersion is None:
         return ColumnErrors(fit, summary)
     information = weighted_gram([span.basis], family.curvature(predictor, last.labels))
@@ -134,6 +136,26 @@ def infer_by_columns(problem: BlockProblem, totals: BlockTotals) -> Flow[ColumnE
     to_intercept = span.mixing @ span.to_intercept
     error, robust = (math.sqrt(max(float(to_intercept @ each @ to_intercept), 0)) for each in both)
     return ColumnErrors(fit, summary, (error, robust), [reply.solution for reply in replies])
+
+
+def _null_figures(last: Predictions) -> Flow[dict[str, object]]:
+    """The labels are at the server, so no site is asked."""
+    family, labels, weights = last.family, last.labels, np.ones(last.size)
+    offsets = np.zeros(last.size) + last.offsets
+    start = family.link(float(labels.mean())) - float(offsets.mean()) if last.has_intercept else None
+
+    def sums_at(intercept: float) -> NullSums:
+        return NullSums.of(family, intercept + offsets, labels, weights, True) or NullSums(0.0, np.zeros(1))
+
+    deviance = yield from null_deviance(
+        family, start, sums_at(start or 0.0), last.size, lambda at: at_once(sums_at(at))
+    )
+    totals = [float(last.size), float(labels.sum() + last.size * last.label_center)]
+    return {
+        "null_deviance": deviance,
+        "null_degrees_of_freedom": last.size - last.has_intercept,
+        "label_totals": totals,
+    }
 
 
 def score_by_columns(

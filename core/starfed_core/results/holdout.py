@@ -22,6 +22,7 @@ class Scores:
     accuracy: float | None = None
     rmse: float | None = None
     auc: float | None = None
+    concordance: float | None = None
 
     @classmethod
     def of(cls, sums: HeldOutSums, family: Family) -> "Scores":
@@ -34,11 +35,12 @@ class Scores:
             sums.correct / sums.weight if "accuracy" in family.scores else None,
             math.sqrt(max(sums.squared_error, 0) / sums.weight) if "rmse" in family.scores else None,
             float(sums.positives @ below / pairs) if pairs > 0 else None,
+            sums.correct / sums.pairs if sums.pairs else None,
         )
 
     def badness(self, metric: str) -> float:
         score: float | None = getattr(self, metric)
-        return math.inf if score is None else -score if metric in ("accuracy", "auc") else score
+        return math.inf if score is None else -score if metric in ("accuracy", "auc", "concordance") else score
 
 
 @dataclass(frozen=True)
@@ -52,13 +54,16 @@ def score_held_out(
 ) -> Flow[HeldOutScores]:
     """`unseen` is filled with each site's word on the rows that it left out, and whether it keeps its score."""
     unseen.clear()
-    overall = HeldOutSums.of_no_rows()
+    overall: HeldOutSums | None = None
 
     def read(reply: HeldOutSums) -> Scores:
         nonlocal overall
         unseen.append((reply.unseen, bool(reply.withheld)))
-        overall = HeldOutSums.add([overall, reply], sites.layout)  # as they come, since histograms are large
+        overall = HeldOutSums.add(
+            [overall or reply.emptied(), reply], sites.layout
+        )  # as they come, since histograms are large
         return Scores.of(reply, family)
 
     by_site = yield from sites.each_in_order(ScoreHeldOut(x), read, "evaluation")
+    assert overall is not None
     return HeldOutScores(Scores.of(overall, family), dict(zip(sites.names, by_site, strict=True)))

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -13,9 +14,12 @@ from starfed_core.maths.spectra import collinear_coordinates, null_space
 from starfed_core.problems.totals import Totals
 from starfed_core.protocol.coordinates import estimates, kept_columns, to_data_scale
 from starfed_core.protocol.documents import Plan
-from starfed_core.results.model import ByTerm, Inference
+from starfed_core.results.model import ByTerm, Covariance, Inference
+from starfed_core.results.term_tests import wald_tests
 
 _CONFIDENCE = 0.95
+_WIDEST_STORED = 500
+"""Coefficients, for the covariance matrices in model.json."""
 
 
 def term_names(plan: Plan) -> list[str]:
@@ -37,30 +41,54 @@ def collinear_terms(plan: Plan, hessian: Matrix) -> list[str]:
     return list(itertools.compress(fitted_terms(plan), involved))
 
 
-def infer(plan: Plan, family: Family, found: Totals) -> tuple[ByTerm | None, Inference]:
-    """The standard errors, if there are any, and the rest. The conventions are those of R's glm."""
+@dataclass(frozen=True)
+class Inferred:
+    summary: Inference
+    standard_errors: ByTerm | None = None
+    covariance: Covariance | None = None
+
+
+def infer(plan: Plan, family: Family, found: Totals, clusters: int | None) -> Inferred:
+    """The conventions are those of R's glm."""
     sums, hessian = found.inference, found.hessian
     assert sums is not None and hessian is not None
     rows, rank = int(sums.rows), plan.size - null_space(hessian).shape[1]
     loss, saturated, omitted = found.objective * plan.total_weight, sums.saturated_loss, sums.omitted_terms
     if sums.beyond_saturated is not None:
         loss, saturated, omitted = sums.beyond_saturated, 0.0, sums.of_saturated
-    fit, summary = summarise_fit(family, Likelihood(rows, rank, loss, sums.log_weights, saturated or 0, omitted or 0))
+    constants = (sums.log_weights, saturated or 0, omitted or 0, plan.total_weight, sums.pearson or 0)
+    fit, summary = summarise_fit(family, Likelihood(rows, rank, loss, *constants))
     if rank < plan.size or fit.dispersion is None:
-        return None, summary.model_copy(update={"collinear": collinear_terms(plan, hessian)})
-    both = covariances(fit, hessian * plan.total_weight, sums.squared_gradients.dense())
-    table, kept = (
-        partial(_table, plan, family.label_kind is LabelKind.MANY_CLASSES),
-        kept_columns(plan).repeat(plan.outputs),
+        return Inferred(summary.model_copy(update={"collinear": collinear_terms(plan, hessian)}))
+    information = sums.information.dense() if sums.information else hessian
+    kept, by_class = kept_columns(plan).repeat(plan.outputs), family.label_kind is LabelKind.MANY_CLASSES
+    own, robust = (
+        to_data_scale(plan, to_data_scale(plan, each).T)[np.ix_(kept, kept)]
+        for each in covariances(fit, information * plan.total_weight, sums.squared_gradients.dense())
     )
-    return with_tests(
-        summary, fit, table, estimates(plan, found.point)[kept], *(_errors(plan, each)[kept] for each in both)
+    values, errors = (
+        estimates(plan, found.point)[kept],
+        [np.sqrt(np.maximum(each.diagonal(), 0)) for each in (own, robust)],
     )
+    freedom = summary.residual_degrees_of_freedom if fit.statistic == "t" else None
+    tests = None if plan.design.indices else wald_tests(plan, values, robust if clusters else own, freedom)
+    summary = summary.model_copy(update={"clusters": clusters, "term_tests": tests})
+    by_term, summary = with_tests(summary, fit, partial(_table, plan, by_class), values, *errors)
+    names = [
+        f"{label}: {term}" if by_class else term
+        for term in fitted_terms(plan)
+        for label in (plan.classes[1:] if by_class else [""])
+    ]
+    if len(names) > _WIDEST_STORED:
+        return Inferred(summary, by_term)
+    return Inferred(summary, by_term, Covariance(terms=names, matrix=own.tolist(), robust=robust.tolist()))
 
 
 def summarise_fit(family: Family, sums: Likelihood) -> tuple[FitStatistics, Inference]:
     fit, freedom = family.statistics(sums), sums.rows - sums.rank
-    return fit, Inference(rows=sums.rows, residual_degrees_of_freedom=freedom, deviance=fit.deviance, aic=fit.aic)
+    log_likelihood = None if fit.aic is None else sums.rank + fit.further_parameters - fit.aic / 2
+    figures = {"deviance": fit.deviance, "aic": fit.aic, "log_likelihood": log_likelihood}
+    return fit, Inference.model_validate({"rows": sums.rows, "residual_degrees_of_freedom": freedom} | figures)
 
 
 def covariances(fit: FitStatistics, information: Matrix, squared_gradients: Matrix) -> tuple[Matrix, Matrix]:
@@ -82,8 +110,9 @@ def with_tests(
 ) -> tuple[ByTerm, Inference]:
     """The standard errors by term, and the summary with Wald tests and intervals."""
     freedom, uses_t, upper_tail = summary.residual_degrees_of_freedom, fit.statistic == "t", (1 + _CONFIDENCE) / 2
-    statistics = np.divide(values, errors, out=np.zeros(len(errors)), where=errors > 0)
-    margins = errors * (stdtrit(freedom, upper_tail) if uses_t else ndtri(upper_tail))
+    tested = robust if summary.clusters else errors
+    statistics = np.divide(values, tested, out=np.zeros(len(tested)), where=tested > 0)
+    margins = tested * (stdtrit(freedom, upper_tail) if uses_t else ndtri(upper_tail))
     return table(errors), Inference(
         **summary.model_dump(exclude_none=True),
         statistic=fit.statistic,
@@ -95,11 +124,6 @@ def with_tests(
         lower=table(values - margins),
         upper=table(values + margins),
     )
-
-
-def _errors(plan: Plan, covariance: Matrix) -> Vector:
-    variances = to_data_scale(plan, to_data_scale(plan, covariance).T).diagonal()
-    return np.sqrt(np.maximum(variances, 0))
 
 
 def _table(plan: Plan, by_class: bool, values: Vector) -> ByTerm:

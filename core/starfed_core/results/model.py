@@ -6,16 +6,47 @@ import numpy as np
 from pydantic import ConfigDict
 
 from starfed_core.base.arrays import Matrix, Vector
-from starfed_core.job.tables import Reading
+from starfed_core.job.tables import Model, Reading
+from starfed_core.maths.families import family_of
+from starfed_core.maths.families.base import Family
 from starfed_core.protocol.coordinates import estimates
 from starfed_core.protocol.documents import Design, Document, Factor, Plan
 from starfed_core.runtime.outcome import Status
 
-MODEL_FORMAT = 1
+MODEL_FORMAT = 2
+"""A model is written as format 1 unless a reader of that format would predict wrongly from it."""
 
 
 ByTerm = dict[str, float] | dict[str, dict[str, float]]
 """Where the label has many classes: by class, and then by term."""
+
+
+class Test(Document):
+    statistic: float
+    degrees_of_freedom: int
+    p_value: float
+    distribution: Literal["chi-squared", "F"] = "chi-squared"
+
+
+class Survival(Document):
+    events: int
+    ties: str
+    baseline: str = "each site has its own baseline hazard"
+    strata: list[str] = []
+    """Within each site."""
+    null_log_likelihood: float
+    concordance: float | None = None
+    time_transform: str
+    proportional_hazards: dict[str, Test] | None = None
+    proportional_hazards_overall: Test | None = None
+
+
+class Covariance(Document):
+    model_config = ConfigDict(allow_inf_nan=True)
+
+    terms: list[str]
+    matrix: list[list[float]]
+    robust: list[list[float]]
 
 
 class Inference(Document):
@@ -36,6 +67,16 @@ class Inference(Document):
     p_values: ByTerm | None = None
     lower: ByTerm | None = None
     upper: ByTerm | None = None
+    log_likelihood: float | None = None
+    null_deviance: float | None = None
+    null_degrees_of_freedom: int | None = None
+    theta_standard_error: float | None = None
+    clusters: int | None = None
+    """If set, the robust errors are cluster-robust, and the tests and intervals rest on them."""
+    term_tests: dict[str, Test] | None = None
+    rows_key: int | None = None
+    label_totals: list[float] | None = None
+    """These two tell whether another fit had the same rows, and the same labels and weights."""
 
 
 class ColumnSplit(Document):
@@ -57,7 +98,7 @@ class NoiseReport(Document):
 
 
 class FittedModel(Document):
-    format: int = MODEL_FORMAT
+    format: int = 1
     status: Status
     kind: Literal["regression", "vector", "blocks"] = "regression"
     loss: str | None = None
@@ -71,6 +112,16 @@ class FittedModel(Document):
     """Terms that were dropped. They are 0 in `coefficients`, and have no standard error."""
     standard_errors: ByTerm | None = None
     inference: Inference | None = None
+    covariance: Covariance | None = None
+    link: str | None = None
+    """Only where it is not the loss's default."""
+    theta: float | None = None
+    firth: bool | None = None
+    has_proportions: bool | None = None
+    survival: Survival | None = None
+    derived: dict[str, str] | None = None
+    """The expression behind each column of the design, or the offset, that is not one of the file's."""
+    constants: dict[str, list[float]] | None = None
     privacy: NoiseReport | None = None
     design: Design = Design()
     offset: Factor | None = None
@@ -84,7 +135,12 @@ class FittedModel(Document):
 
     def document(self) -> dict[str, Any]:
         tables = self.model_dump(mode="json", exclude_none=True)
-        return tables | {"design": self.design.model_dump(mode="json", exclude_none=True)}
+        format = MODEL_FORMAT if self.link or self.derived or self.privacy else self.format
+        return tables | {"format": format, "design": self.design.model_dump(mode="json", exclude_none=True)}
+
+    @property
+    def family(self) -> Family | None:
+        return family_of(Model(loss=self.loss, link=self.link)) if self.loss else None
 
     def weights(self) -> tuple[Vector, Matrix]:
         """Intercepts and coefficients, with a column for each class of a multinomial model and one otherwise."""

@@ -25,8 +25,16 @@ def with_names(ending: Ending, names: Sequence[str]) -> Ending:
 
 def name_separation(ending: Ending, problem: Problem, first: PooledSummary, x: Vector) -> Ending:
     """`first` is the summary from before any change of basis."""
-    direction = x if ending is SEPARATED else problem.gathered.measurements.vanished
-    if direction is None or not any(ending is each for each in (SEPARATED, PARTLY_SEPARATED)):
+    if not any(ending is each for each in (SEPARATED, PARTLY_SEPARATED)):
+        return ending
+    named = _with_terms(ending, problem, first, x)
+    if problem.family and problem.family.takes_firth and problem.pooled.allows_matrices:
+        return replace(named, reason=f"{named.reason}. Firth's correction (model.firth = true) gives finite estimates")
+    return named
+
+
+def _with_terms(ending: Ending, problem: Problem, first: PooledSummary, x: Vector) -> Ending:
+    if (direction := x if ending is SEPARATED else problem.gathered.measurements.vanished) is None:
         return ending
     plan, lead = first.plan, int(first.plan.intercept)
     weights = to_data_scale(problem.pooled.plan, direction).reshape(-1, plan.outputs)

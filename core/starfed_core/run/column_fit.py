@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import zlib
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -46,6 +47,7 @@ class ColumnFit(BlockFit):
     _errors: ColumnErrors | None = None
     _plan: Plan = field(default_factory=Plan)
     _collinear: Sequence[str] = ()
+    _rows_key: int = 0
 
     @property
     def _labels(self) -> Labels:
@@ -124,6 +126,7 @@ class ColumnFit(BlockFit):
         if len(np.unique(labels.values[used])) < 2:
             raise InputError(f"the label {data.label!r} has only one value over the rows that are complete everywhere")
         dropped = np.flatnonzero(~used).tolist()
+        self._rows_key = zlib.crc32(np.packbits(used).tobytes())
         self._plan = Plan(intercept=model.intercept, dropped_rows=dropped, held_out_rows=held_out.tolist())
         self.brief(self._plan)
         offsets = None if labels.offsets is None else labels.offsets[used]
@@ -145,7 +148,9 @@ class ColumnFit(BlockFit):
             self.note_aliased(self._collinear, self._aliased_terms(totals, withheld_too=True))
         if model.inference:
             found = yield from infer_by_columns(problem, totals)
-            summary = found.summary.model_copy(update={"collinear": list(self._collinear) or None})
+            summary = found.summary.model_copy(
+                update={"collinear": list(self._collinear) or None, "rows_key": self._rows_key}
+            )
             self._errors = replace(found, summary=summary)
 
     def _span_without_aliases(self, asked: Sites, sites: list[Site]) -> Flow[Span | None]:

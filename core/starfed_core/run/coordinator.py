@@ -83,7 +83,9 @@ class Coordinator:
             sites = yield from introduced_sites(self.fit, secure_sums)
             for agent, site in enumerate(sites):
                 self._check_unchanged(agent, site)
+            yield from self.fit.settle_constants()
         else:
+            yield from self.fit.settle_constants()
             sites = yield from self.fit.sites().each_read(Describe(), self._read_site, "setup")
         if self.is_over:
             return CERTIFIED
@@ -100,6 +102,8 @@ class Coordinator:
         if hiding := [site.name for site in sites if site.description.hides_dropped]:
             where = "some site" if secure_sums else listing(hiding)
             self.progress.note(f"the dropped rows at {where} are so few that they are not counted")
+        if self.job.data.where:
+            self.progress.note(f"data.where leaves out {sum(site.description.unselected for site in sites):,} rows")
         if self.job.model.penalty != "l1":
             self.progress.note(
                 "the penalty is not convex: a certificate shows a stationary point, and others may exist"

@@ -25,6 +25,7 @@ from starfed_core.runtime.progress import Progress
 from starfed_core.runtime.secure_sums import ALL_SITES, PooledSites, SecureSums
 from starfed_core.runtime.sites import Sites
 from starfed_core.setup.harmonise import Site
+from starfed_core.setup.pooled_constants import Constants, learn_constants
 
 WITHOUT_MATRICES = "without curvature matrices there are no standard errors, and collinear columns go unnoticed"
 
@@ -50,20 +51,41 @@ class Fit(ABC):
     secure_sums: SecureSums | None = None
     run_name: str = ""
     may_change_method: bool = False
+    constants: Constants = field(default_factory=dict)
 
     def brief(self, plan: Plan | None = None, model: Model | None = None, **secure: object) -> None:
         """`secure` are the further fields of a `Setup` under secure sums."""
         job, (ids, salt) = self.job, self.row_ids()
-        fields = {"model": model or job.model, "ids": ids, "salt": salt, "plan": plan, "run": self.run_name}
+        fields = {
+            "model": model or job.model,
+            "ids": ids,
+            "salt": salt,
+            "plan": plan,
+            "run": self.run_name,
+            "constants": self.constants,
+        }
         fields |= (secure if plan or secure else {"roster": self.names}) if self.secure_sums else {}
         if (text := Setup.of(job).model_copy(update=fields).text()) != self.briefing.text:
             self.briefing.text = text
         needs = {DesignGram.wire_name} if plan and (plan.basis or plan.aliased) else set()
-        # An older agent would pass over the privacy settings, and answer in the clear.
+        # An older agent would pass over these, and answer in the clear or about another model.
         is_newer = (
-            job.privacy.secure_sums or job.privacy.epsilon or job.data.levels or job.data.reference or job.data.bounds
+            job.privacy.secure_sums
+            or job.privacy.epsilon
+            or not job.data.is_of_first_release
+            or (plan and plan.has_proportions)
         )
+        is_newer = is_newer or not job.model.is_of_first_release
         self.briefing.needs = frozenset(needs | ({ExchangeKeys.wire_name} if is_newer else set()))
+
+    def settle_constants(self) -> Flow[None]:
+        def sites_with(constants: Constants) -> Sites:
+            self.constants = constants
+            self.brief()
+            return self.sites()
+
+        if calls := self.job.data.roles.moment_calls:
+            sites_with((yield from learn_constants(calls, sites_with)))
 
     def row_ids(self) -> tuple[list[str], str]:
         """The digests that sites align their rows by, and their salt."""

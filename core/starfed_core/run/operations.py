@@ -7,8 +7,10 @@ from typing import Any
 from starfed_core.base.errors import BadMessage
 from starfed_core.certificate.block_check import BlockCheck
 from starfed_core.job.tables import Job
+from starfed_core.maths.families import family_of
 from starfed_core.methods.baselines.averaging import FedAvg, LocalSteps, Scaffold, ScaledLocalSteps
 from starfed_core.methods.driver.solver import BlockSolver, Solver, SumSolver
+from starfed_core.methods.firth import FirthTerms
 from starfed_core.methods.papers.rapdual_agent import BlockStep
 from starfed_core.methods.tuned.along_curvature import GradientWithCurvature
 from starfed_core.methods.tuned.along_secants import GradientDifference
@@ -33,7 +35,11 @@ from starfed_core.protocol.operations.profiling import ProfileColumns
 from starfed_core.protocol.operations.reports import DesignMoments, ScoreHeldOut
 from starfed_core.protocol.operations.tracking import PreviewTrack, Track
 from starfed_core.results.column_reports import BlockErrors, HeldOutPart
+from starfed_core.results.null_model import NullModel
+from starfed_core.results.survival import SumSurvival
+from starfed_core.run.shape_search import ScoreShapes
 from starfed_core.setup.own_comparison import CompareWithPooled
+from starfed_core.setup.pooled_constants import SumPowers
 from starfed_core.setup.pooled_profile import SumProfile
 from starfed_core.setup.power_sums import SumDesign, SumTable
 
@@ -71,6 +77,10 @@ class Occasion:
         return self.is_exact_fit and self.job.data.partition == partition
 
     @property
+    def infers(self) -> bool:
+        return self.uses_matrices and any(model.inference and model.is_unpenalised for model in self.job.models())
+
+    @property
     def uses_matrices(self) -> bool:
         are_needed = isinstance(self.solver, SumSolver) and self.solver.needs_matrices
         return self.job.method.curvature != "none" or are_needed
@@ -92,6 +102,11 @@ _WHEN: list[tuple[Callable[[Occasion], bool], Kinds]] = [
         (Track, PreviewTrack, GradientWithCurvature, GradientDifference, ImplicitGradient),
     ),
     (lambda on: isinstance(on.solver, FedAvg | Scaffold) and on.is_fit, (LocalSteps, ScaledLocalSteps)),
+    (lambda on: on.splits("rows") and bool(on.job.data.roles.moment_calls), (SumPowers,)),
+    (lambda on: on.splits("rows") and on.infers and bool(on.job.data.roles.offset), (NullModel,)),
+    (lambda on: on.splits("rows") and on.job.model.firth, (FirthTerms,)),
+    (lambda on: on.splits("rows") and family_of(on.job.model).has_free_shape, (ScoreShapes,)),
+    (lambda on: on.splits("rows") and family_of(on.job.model).has_risk_sets, (SumSurvival,)),
     (lambda on: on.splits("rows") and on.has_held_out_rows, (ScoreHeldOut,)),
     (lambda on: on.splits("blocks") and on.is_sum, (DualSolution,)),
     (lambda on: on.is_block, (BlockStep, BlockCheck, BlockNorm, BlockProjection, ProposeDirection)),
@@ -117,11 +132,10 @@ def disclosures_on(occasion: Occasion) -> set[Disclosure]:
     found = {Disclosure.ERROR}.union(*(kind.reply.may_disclose() for kind in operations_on(occasion)))
     if occasion.is_private:  # its description holds nothing of the rows
         found -= {Disclosure.DESCRIPTION, Disclosure.NAMES}
-    infers = any(model.inference and model.is_unpenalised for model in occasion.job.models())
     if not occasion.uses_matrices:
         found -= MATRICES
-    if not (infers and occasion.uses_matrices and occasion.splits("rows")):
-        found -= {Disclosure.SQUARED_GRADIENTS, Disclosure.LIKELIHOOD_SUMS}
+    if not (occasion.infers and occasion.splits("rows")):
+        found -= {Disclosure.SQUARED_GRADIENTS, Disclosure.LIKELIHOOD_SUMS, Disclosure.TIMED_MATRICES}
     if not occasion.splits("columns"):
         found -= {Disclosure.INCOMPLETE_ROWS}
     if not occasion.splits("rows"):

@@ -1,12 +1,15 @@
 """An agent, apart from its network and its files: a request goes in and a reply comes out."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
+from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage, InputError, Overflow
+from starfed_core.job.expression import Node
 from starfed_core.maths.oracle import Oracle
 from starfed_core.problems.blocks import Block
 from starfed_core.protocol.documents import Plan, Setup, parse_setup
@@ -36,6 +39,7 @@ class Holdings(Protocol):
 
     def match_ids(self, setup: Setup, request: MatchIds) -> BlindedIds: ...
 
+    def moment_values(self, setup: Setup) -> Mapping[Node, Vector]: ...
     def fingerprint(self, setup: Setup) -> str: ...
 
     def prepare(self, setup: Setup, plan: Plan) -> Oracle | Block | ClippedRows: ...
@@ -87,6 +91,9 @@ class _Unplanned:
 
     def match_ids(self, request: MatchIds) -> BlindedIds:
         return self.source.match_ids(self.setup, request)
+
+    def moment_values(self) -> Mapping[Node, Vector]:
+        return self.source.moment_values(self.setup)
 
     def new_key(self) -> SignedKey:
         return self.gate.new_key()

@@ -35,7 +35,7 @@ from starfed_core.setup.power_sums import SumDesign, moments_from
 def pool_sites(fit: Fit, sites: list[Site], solver: SumSolver) -> Flow[PooledSummary]:
     job, kind = fit.job, common_kind(sites)
     # A method that was picked for secure sums gives way to another where there can be no matrices.
-    needs_matrices = solver.needs_matrices and not fit.may_change_method
+    needs_matrices = (solver.needs_matrices and not fit.may_change_method) or job.model.firth
     if kind in ("function", "stream"):
         if kind == "stream" and not solver.draws_samples:
             raise InputError('a stream of samples needs stochastic = true, with name = "rgem" or "varag"')

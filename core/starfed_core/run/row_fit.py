@@ -15,21 +15,25 @@ from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import LabelKind
 from starfed_core.methods.driver.continuation import solve_sum
 from starfed_core.methods.driver.newton_step import step_past_fitted_rows
+from starfed_core.methods.driver.search import drive
 from starfed_core.methods.driver.solver import SumSolver
+from starfed_core.methods.firth import search_with_firth
 from starfed_core.methods.registry import sums_only_without_matrices
 from starfed_core.problems.finite_sum import Problem
-from starfed_core.problems.totals import Totals, gather_totals
+from starfed_core.problems.totals import Totals
 from starfed_core.protocol.coordinates import carried_over
 from starfed_core.protocol.documents import Factor
 from starfed_core.results.document import Choice, PathPoint
 from starfed_core.results.holdout import HeldOutScores, Scores, score_held_out
-from starfed_core.results.inference import aliased_terms, collinear_terms, infer
-from starfed_core.results.model import ByTerm, FittedModel, Inference, coefficient_tables
+from starfed_core.results.inference import Inferred, aliased_terms
+from starfed_core.results.model import FittedModel, Survival, coefficient_tables
 from starfed_core.results.separating_terms import name_separation
 from starfed_core.run.design_review import Restart
-from starfed_core.run.fit import WITHOUT_MATRICES, Fit
+from starfed_core.run.fit import Fit
 from starfed_core.run.row_design import pool_sites, review_for, with_products_centred
+from starfed_core.run.row_inference import infer_by_rows, report_survival
 from starfed_core.run.secure_setup import units_of
+from starfed_core.run.shape_search import ShapeSearch
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending, Status
 from starfed_core.setup.harmonise import Site
@@ -50,7 +54,9 @@ class RowFit(Fit):
     _descriptions: list[Site] = field(default_factory=list)
     _collinear: Sequence[str] = ()
     _answer: Vector | None = None
-    _inference: tuple[ByTerm | None, Inference | None] = (None, None)
+    _inferred: Inferred | None = None
+    _survival: Survival | None = None
+    _shape: ShapeSearch | None = None
 
     def run(self, sites: list[Site]) -> Flow[Ending]:
         pooled = self._first = yield from self._pool(sites)
@@ -60,6 +66,8 @@ class RowFit(Fit):
                 update={"method": self.job.method.model_copy(update={"name": self.solver.name})}
             )
         self._descriptions = sites
+        if pooled.has_rows and family_of(self.job.model).has_free_shape:
+            self._shape = ShapeSearch(self.progress.tuning.get("shape") or 1.0)
         models, evaluates = self.job.models(), any(site.description.held_out for site in sites)
         is_path = bool(self.job.path.l1 or self.job.path.l2)
         if is_path and not evaluates:
@@ -77,7 +85,7 @@ class RowFit(Fit):
             self.chosen = Choice(chosen.l1, chosen.l2, self.job.path.metric)
         problem, verdict = yield from self._solve(pooled, chosen, with_inference=True)
         if verdict.ending is CERTIFIED:
-            yield from self._infer(problem, verdict)
+            yield from self._report(problem, verdict.totals)
             if evaluates:
                 self.evaluation = yield from self._score(problem, verdict.point)
         self._answer = verdict.point
@@ -91,17 +99,28 @@ class RowFit(Fit):
     ) -> Flow[tuple[Problem, Verdict[Totals]]]:
         review = review_for(self, self._descriptions, pooled, model)
         restart = yield from with_products_centred(self, self._descriptions, pooled, model)
-        if review and review.is_needed_at_once:
+        if self._shape:
+            self._shape.begin()
+        if review and (review.is_needed_at_once or model.firth):
             restart = Restart((yield from review.settle_rank()), None)
         while True:
             problem, start = self._pose(restart, model, with_inference, review.least_trusted if review else 0.0)
             if problem.pooled.reference_curvature is not None:
                 start = yield from step_past_fitted_rows(problem, start)
-            verdict = yield from solve_sum(self.solver, problem, start)
+            if model.firth:
+                verdict = yield from drive(search_with_firth(problem, start), problem.rule, self.progress)
+            else:
+                verdict = yield from solve_sum(self.solver, problem, start)
             self.progress.point = verdict.point.copy
-            if not (review and (again := (yield from review.after(problem, verdict)))):
+            if review and (again := (yield from review.after(problem, verdict))):
+                restart = again
+                continue
+            if self._shape is None or verdict.ending is not CERTIFIED:
                 break
-            restart = again
+            if ending := (yield from self._shape.turn(problem, verdict.point)):
+                verdict = replace(verdict, ending=ending)
+                break
+            restart, self.progress.tuning["shape"] = Restart(problem.pooled, verdict.point), self._shape.value
         self._collinear = review.collinear if review else ()
         assert verdict.ending is not None
         return problem, replace(verdict, ending=name_separation(verdict.ending, problem, pooled, verdict.point))
@@ -110,6 +129,8 @@ class RowFit(Fit):
         self, restart: Restart, model: Model, with_inference: bool, least_trusted: float
     ) -> tuple[Problem, Vector]:
         solver, method, (pooled, start) = self.solver, self.job.method, restart
+        if self._shape:
+            pooled = replace(pooled, plan=pooled.plan.model_copy(update={"shape": self._shape.value}))
         # Agents that never compute with the penalty need not be briefed anew along a path.
         units = units_of(pooled, family_of(model) if pooled.has_rows else None) if self.secure_sums else None
         self.brief(pooled.plan, None if solver.works_on_own_columns else model, units=units)
@@ -171,22 +192,16 @@ class RowFit(Fit):
     def _best_on_path(self) -> int:
         return int(np.argmin([entry.overall.badness(self.job.path.metric) for entry in self.path]))
 
-    def _infer(self, problem: Problem, verdict: Verdict[Totals]) -> Flow[None]:
-        found = verdict.totals
-        if not (problem.model.is_unpenalised and problem.pooled.has_rows):
-            return
-        if found.hessian is None:
-            self.progress.note(WITHOUT_MATRICES)
-            return
-        self.note_aliased(self._collinear, aliased_terms(problem.pooled.plan))
-        self.note_collinear(collinear_terms(problem.pooled.plan, found.hessian))
-        if problem.wants_inference and found.inference is None:
-            again = yield from gather_totals(problem, found.point, curvature=False, phase="certificate", inference=True)
-            found = replace(found, inference=again.inference)
-        if problem.wants_inference:
-            errors, inference = infer(problem.pooled.plan, family_of(problem.model), found)
-            collinear = list(dict.fromkeys([*self._collinear, *(inference.collinear or [])]))
-            self._inference = errors, inference.model_copy(update={"collinear": collinear} if collinear else {})
+    def _report(self, problem: Problem, found: Totals) -> Flow[None]:
+        self._inferred = inferred = yield from infer_by_rows(self, problem, found, self._descriptions, self._collinear)
+        more: dict[str, object] = {"theta_standard_error": self._shape.standard_error} if self._shape else {}
+        if problem.family and problem.family.has_risk_sets:
+            own = self._survival = yield from report_survival(
+                self, problem, found, bool(inferred and inferred.standard_errors)
+            )
+            more["label_totals"] = [problem.pooled.plan.total_weight, own.events, own.null_log_likelihood]
+        if inferred:
+            self._inferred = replace(inferred, summary=inferred.summary.model_copy(update=more))
 
     def _iterate(self) -> Vector | None:
         with contextlib.suppress(Overflow), np.errstate(all="ignore"):
@@ -208,7 +223,13 @@ class RowFit(Fit):
         intercept, coefficients = coefficient_tables(plan, x, by_class)
         if family is None:
             return FittedModel(status=status, kind="vector", design=plan.design, coefficients=coefficients)
-        offset = self.problem.objective.roles(data).offset
+        roles, model, inferred = data.roles, self.job.model, self._inferred
+        offset, in_use = roles.offset, {each.column for term in plan.design.terms for each in term}
+        derived = {
+            name: each.text
+            for name, each in roles.derived.items()
+            if name in in_use or (offset and name == offset.column)
+        }
         return FittedModel(
             status=status,
             loss=self.job.model.loss,
@@ -221,6 +242,14 @@ class RowFit(Fit):
             intercept=intercept,
             coefficients=coefficients,
             aliased=aliased_terms(plan),
-            standard_errors=self._inference[0],
-            inference=self._inference[1],
+            standard_errors=inferred.standard_errors if inferred else None,
+            inference=inferred.summary if inferred else None,
+            covariance=inferred.covariance if inferred else None,
+            link=model.link if model.link in family.links[1:] else None,
+            theta=plan.shape or model.theta,
+            firth=model.firth or None,
+            has_proportions=plan.has_proportions or None,
+            survival=self._survival,
+            derived=derived or None,
+            constants=self.constants or None,
         )

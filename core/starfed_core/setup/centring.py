@@ -12,8 +12,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from starfed_core.job.formula import Variable
 from starfed_core.job.spelling import name_key
+from starfed_core.job.variables import Variable
 from starfed_core.protocol.documents import Basis, Design, Plan
 from starfed_core.setup.harmonise import Site, positions_of, unite_columns
 

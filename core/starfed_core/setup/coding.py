@@ -8,9 +8,10 @@ import numpy as np
 
 from starfed_core.base.arrays import Indices
 from starfed_core.base.errors import InputError, listing
-from starfed_core.job.formula import Formula, Variable, parse_formula
+from starfed_core.job.formula import Formula, parse_formula, with_dot
 from starfed_core.job.spelling import level_key
 from starfed_core.job.tables import Selection
+from starfed_core.job.variables import Variable
 from starfed_core.protocol.documents import Design, Factor
 
 
@@ -26,7 +27,11 @@ def code_terms(
         factors = {}
         for variable in sorted(product, key=lambda each: place.get(each, 0)):
             if (own := levels[variable]) is None:
-                factors[variable] = Factor(column=variable.column, transform=variable.transform, power=variable.power)
+                made = formula.derived.get(variable.column)
+                basis = made.expression.text if made and made.index else None
+                factors[variable] = Factor(
+                    column=variable.column, transform=variable.transform, power=variable.power, basis=basis
+                )
                 continue
             rest = [holding[other] for other in product if other != variable]
             drops, needs_level = not needs_level and (not rest or bool(set.intersection(*rest))), False
@@ -44,10 +49,11 @@ def order_in_r(design: Design, formula: str | None, intercept: bool) -> Indices:
     the factor that the formula mentions first fastest, and a design varies its last factor fastest."""
     if not formula:
         return np.arange(intercept + design.width)
-    place = {variable: at for at, variable in enumerate(parse_formula(formula).mentioned)}
+    dot = tuple(dict.fromkeys(each.column for term in design.terms for each in term if each.variable.is_plain))
+    place = {variable: at for at, variable in enumerate(with_dot(formula, dot).mentioned)}
     order, start = [np.arange(int(intercept))], int(intercept)
     for term, width in zip(design.terms, design.term_widths, strict=True):
-        slowest_first = sorted(range(len(term)), key=lambda at: -place[term[at].variable])
+        slowest_first = sorted(range(len(term)), key=lambda at: -place.get(term[at].variable, 0))
         order.append(start + np.arange(width).reshape([each.width for each in term]).transpose(slowest_first).ravel())
         start += width
     return np.concatenate(order)
@@ -58,8 +64,10 @@ def in_job_order(column: str, levels: Mapping[str, int] | None, selection: Selec
     if levels is None:
         return None
     key = partial(level_key, keep_case=selection.letter_case == "keep")
-    place = {key(level): at for at, level in enumerate(selection.declared(selection.levels, column) or ())}
-    if (reference := selection.declared(selection.reference, column)) is not None:
+    formula = parse_formula(selection.formula) if selection.formula else Formula("", ())
+    order = formula.orders.get(column) or selection.declared(selection.levels, column) or ()
+    place = {key(level): at for at, level in enumerate(order)}
+    if (reference := selection.declared({**selection.reference, **formula.references}, column)) is not None:
         if key(reference) not in map(key, levels):
             raise InputError(f"the reference of {column!r} is {reference!r}, but its levels are {listing(levels, 12)}")
         place[key(reference)] = -1

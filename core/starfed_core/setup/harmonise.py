@@ -11,9 +11,10 @@ import numpy as np
 from starfed_core.base import limits
 from starfed_core.base.arrays import Indices, Vector
 from starfed_core.base.errors import BadMessage, InputError, listing
-from starfed_core.job.formula import Formula, Variable, parse_formula
-from starfed_core.job.spelling import level_key, level_order, name_key, positions_by_key
+from starfed_core.job.formula import Formula, with_dot
+from starfed_core.job.spelling import as_number, level_key, level_order, name_key, positions_by_key
 from starfed_core.job.tables import Selection
+from starfed_core.job.variables import Variable
 from starfed_core.maths.families.base import Family, LabelKind
 from starfed_core.protocol.documents import Column, Description, Design, Factor
 from starfed_core.protocol.operations.describing import SiteDescription
@@ -60,10 +61,10 @@ def agree_on_design(sites: list[Site], selection: Selection, intercept: bool) ->
     keep_case = selection.letter_case == "keep"
     columns, moments = unite_columns(sites, keep_case)
     if selection.formula:
-        formula = parse_formula(selection.formula)
+        formula = with_dot(selection.formula, [each.name for each in columns])
     else:
         products = tuple((Variable(name),) for name in selection.features or [c.name for c in columns])
-        formula, intercept = Formula("", products, True, frozenset(), None), True
+        formula, intercept = Formula("", products), True
     position = positions_of(columns, formula.variables, keep_case)
     if unknown := [v.name for v in formula.variables if name_key(v.name, keep_case) not in position]:
         raise InputError(f"no site describes the column {unknown[0]!r}")
@@ -116,6 +117,13 @@ def check_size(coefficients: int) -> None:
         raise InputError(f"the model would have {coefficients:,} coefficients; the limit is {limits.COEFFICIENTS:,}")
 
 
+def holds_proportions(sites: list[Site], classes: list[str], selection: Selection, family: Family) -> bool:
+    """A site with only one or two distinct proportions cannot tell them from classes, and names them."""
+    are_shares = all(0 <= (-1 if (value := as_number(each)) is None else value) <= 1 for each in classes)
+    is_flagged = any(site.description.has_proportions for site in sites)
+    return are_shares and (is_flagged or (len(classes) > 2 and family.takes_proportions(selection)))
+
+
 def unite_classes(sites: list[Site], keep_case: bool) -> Column:
     labels = [site.description.label or Column(name="label") for site in sites]
     return Column(name=labels[0].name, levels=_unite_levels(sites, labels, keep_case))
@@ -128,6 +136,13 @@ def agree_on_classes(sites: list[Site], selection: Selection, family: Family) ->
     if not selection.positive:
         classes = list(in_job_order(selection.label_name or "label", united, selection) or ())
     label = f"the label {selection.label_name!r}" if selection.label_name else "the label"
+    if holds_proportions(sites, classes, selection, family):
+        return ["0", "1"]
+    if own := family.classes_of(
+        classes,
+        is_declared=bool(selection.positive or selection.declared(selection.levels, selection.label_name or "")),
+    ):
+        return own
     if len(classes) < 2:
         under_rule = f" under the rule {selection.positive!r}" if selection.positive else ""
         raise InputError(f"{label} has only one value over all sites{under_rule}, so there is nothing to fit")

@@ -16,7 +16,15 @@ from starfed_core.protocol.documents import Design, Plan
 from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.operations.design_sums import WeightedSums
 from starfed_core.setup.curvature_choice import allows_matrices, expected_entries, use_matrices
-from starfed_core.setup.harmonise import Site, agree_on_classes, agree_on_design, check_size, common_kind
+from starfed_core.setup.harmonise import (
+    Site,
+    agree_on_classes,
+    agree_on_design,
+    check_size,
+    common_kind,
+    holds_proportions,
+    unite_classes,
+)
 from starfed_core.setup.moments import Moments
 
 
@@ -52,7 +60,8 @@ class PooledSummary:
 
 
 def has_intercept(job: Job) -> bool:
-    return job.model.intercept and (not job.data.formula or parse_formula(job.data.formula).intercept)
+    is_asked = job.model.intercept and (not job.data.formula or parse_formula(job.data.formula).intercept)
+    return is_asked and not family_of(job.model).has_risk_sets
 
 
 def draft_plan(job: Job, sites: list[Site]) -> tuple[Plan, Moments | None]:
@@ -64,10 +73,12 @@ def draft_plan(job: Job, sites: list[Site]) -> tuple[Plan, Moments | None]:
         empty = dict.fromkeys(name for description in descriptions for name in description.empty_columns)
         hint = f"; {listing(empty)} is empty at a site, and could go in data.exclude" if empty and dropped else ""
         cause = "missing values" + f" or a weight of 0 in {job.data.weights!r}" * bool(job.data.weights)
+        if unselected := sum(description.unselected for description in descriptions):
+            hint += f"; data.where leaves out {unselected:,} more"
         raise InputError(f"no site has a usable row: {dropped:,} rows were dropped for {cause}{hint}")
     intercept = has_intercept(job)
-    design, moments = agree_on_design(sites, job.data, intercept)
     family, labels = family_of(model), _summarise_labels(sites)
+    design, moments = agree_on_design(sites, job.data, intercept or family.has_risk_sets)
     classes = agree_on_classes(sites, job.data, family) if family.has_classes else []
     if not classes and not labels.spread:
         raise InputError(f"the label {job.data.label_name or ''!r} has only one value over all sites")
@@ -81,6 +92,8 @@ def draft_plan(job: Job, sites: list[Site]) -> tuple[Plan, Moments | None]:
         design=design,
         intercept=intercept,
         classes=classes,
+        has_proportions=bool(classes)
+        and holds_proportions(sites, list(unite_classes(sites, False).levels or ()), job.data, family),
         outputs=outputs,
         total_weight=weight,
         agents=len(sites),
@@ -131,7 +144,9 @@ def summarise_rows(
         lead, first = np.arange(int(plan.intercept)), plan.design.indices[0]
         plan = plan.model_copy(update={"compact": True})
         supports = [np.concatenate([lead, site.support - first + plan.intercept]) for site in sites]
-    second = (moments.variance + (moments.mean - np.array(plan.center or 0.0)) ** 2) / np.square(plan.scale or 1.0)
+    # A hazard does not change when a column is shifted, so sites centre their own.
+    center = moments.mean if family_of(job.model).has_risk_sets else np.array(plan.center or 0.0)
+    second = (moments.variance + (moments.mean - center) ** 2) / np.square(plan.scale or 1.0)
     return PooledSummary(
         plan,
         Layout(len(sites), plan.size, supports),
@@ -142,7 +157,7 @@ def summarise_rows(
         shares=np.array([site.description.weight for site in sites]) / plan.total_weight,
         rows=[site.description.rows for site in sites],
         label_spread=_summarise_labels(sites).spread,
-        means=by_coordinate(plan, (moments.mean - np.array(plan.center or 0.0)) / np.array(plan.scale or 1.0)),
+        means=by_coordinate(plan, (moments.mean - center) / np.array(plan.scale or 1.0)),
         allows_matrices=allows_matrices(job, sites),
     )
 

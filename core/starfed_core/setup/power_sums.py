@@ -19,7 +19,17 @@ from starfed_core.protocol.operations.reports import rows_of
 from starfed_core.protocol.slots import Array, Exact, Length
 from starfed_core.setup.moments import Moments
 
-_COUNTS = ("rows", "dropped", "held_out", "held_out_dropped", "hides_dropped")
+_COUNTS = (
+    "rows",
+    "dropped",
+    "held_out",
+    "held_out_dropped",
+    "unselected",
+    "rows_key",
+    "clusters",
+    "hides_dropped",
+    "has_proportions",
+)
 
 
 def power_sums(rows: float, mean: float, squares: float) -> list[Fraction]:
@@ -129,7 +139,7 @@ def pooled_description(sums: TableSums, agreed: Description) -> tuple[SiteDescri
     found: dict[str, object] = {
         "label": label,
         "columns": list(map(counted, agreed.columns)),
-        "hides_dropped": bool(totals["hides_dropped"]),
+        **{name: bool(totals[name]) for name in ("hides_dropped", "has_proportions")},
     }
     found |= {
         "weight": float(weight),

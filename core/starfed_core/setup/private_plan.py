@@ -6,9 +6,10 @@ import numpy as np
 
 from starfed_core.base import limits
 from starfed_core.base.errors import InputError
-from starfed_core.job.formula import AS_FACTOR, Formula, Variable, parse_formula
+from starfed_core.job.formula import Formula, with_dot
 from starfed_core.job.spelling import name_key, spell_level
 from starfed_core.job.tables import Model, Selection
+from starfed_core.job.variables import AS_FACTOR, Variable
 from starfed_core.maths.families import family_of
 from starfed_core.protocol.documents import Design, Plan
 from starfed_core.setup.coding import code_terms, in_job_order
@@ -18,14 +19,14 @@ _WHY = "a private fit may learn nothing from the rows for free"
 
 def declared_formula(selection: Selection) -> Formula:
     """Without features or a formula, every column that has bounds or levels is a feature."""
-    if selection.formula:
-        return parse_formula(selection.formula)
-    if not selection.label:
+    if not (label := selection.label_name):
         raise InputError("a private fit needs data.label or a formula")
-    others = {name_key(name) for name in (selection.label, *selection.exclude)}
+    others = {name_key(name) for name in (label, *selection.exclude)}
     declared = [name for name in {**selection.bounds, **selection.levels} if name_key(name) not in others]
+    if selection.formula:
+        return with_dot(selection.formula, declared)
     names = declared if selection.features is None else selection.features
-    return Formula(selection.label, tuple((Variable(name),) for name in names), True, frozenset(), None)
+    return Formula(label, tuple((Variable(name),) for name in names))
 
 
 def declared_levels(column: str, selection: Selection) -> dict[str, int] | None:

@@ -7,7 +7,7 @@ from functools import partial
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import listing
-from starfed_core.job.formula import parse_formula
+from starfed_core.job.arguments import columns_of
 from starfed_core.job.spelling import name_key
 from starfed_core.job.tables import Selection
 from starfed_core.protocol.documents import Description, Design
@@ -37,23 +37,19 @@ def warnings_about(sites: list[Site], selection: Selection) -> Iterator[str]:
 def _idle_recodes(sites: list[Site], selection: Selection) -> Iterator[str]:
     """A misspelt name would otherwise change nothing, silently."""
     key = partial(name_key, keep_case=selection.letter_case == "keep")
-    formula = parse_formula(selection.formula) if selection.formula else None
-    used = (
-        [each.column for each in formula.mentioned]
-        if formula
-        else [c.name for s in sites for c in s.description.columns]
-    )
-    used += filter(None, [selection.label_name or "label", selection.weights, selection.offset, selection.id])
+    roles, described = selection.roles, [column.name for site in sites for column in site.description.columns]
+    used = [*described, *selection.named_columns, *roles.derived, *(columns_of(roles.where) if roles.where else ())]
+    used += filter(None, [selection.label_name or "label", selection.offset, selection.id])
     recoded = dict.fromkeys(name for each in [selection, *selection.sites.values()] for name in each.recode or ())
     for setting, named in (("recode", recoded), ("reference", selection.reference), ("levels", selection.levels)):
         if idle := [name for name in named if key(name) not in set(map(key, used))]:
             yield f"data.{setting} names {listing(idle)}, which the model does not use"
 
 
-def _sites_by_column(sites: list[Site], columns_of: Callable[[Description], Iterable[str]]) -> dict[str, list[str]]:
+def _sites_by_column(sites: list[Site], named_by: Callable[[Description], Iterable[str]]) -> dict[str, list[str]]:
     found = defaultdict(list)
     for site in sites:
-        for column in columns_of(site.description):
+        for column in named_by(site.description):
             found[column].append(site.name)
     return found
 

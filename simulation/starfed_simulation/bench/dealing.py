@@ -4,7 +4,8 @@ from typing import Literal
 
 import numpy as np
 
-from starfed_agent.data.frame import ColumnUse, Rows
+from starfed_agent.data.frame import ColumnUse
+from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import LABEL, AnyColumn, NumberColumn, Table
 from starfed_agent.offline.local_job import table_source
 from starfed_agent.privacy.policy import Policy
@@ -13,9 +14,9 @@ from starfed_agent.sources.columns import ColumnSource
 from starfed_agent.sources.labels import labels_from
 from starfed_agent.sources.rows import Loader, table_loader
 from starfed_core.base.errors import InputError
-from starfed_core.job.formula import Variable
 from starfed_core.job.settings import Settings
 from starfed_core.job.tables import Count, Job
+from starfed_core.job.variables import Variable
 from starfed_simulation.bench.instances import Instance, site_names
 
 _ID = "dealt row"
@@ -46,7 +47,7 @@ def _by_columns(job: Job, table: Table, use: ColumnUse, sites: int) -> tuple[Job
     key, label = use.wanted.key, job.data.label if table.matrix is None else LABEL
     if job.data.formula or not label:
         raise InputError("deal by columns needs data.label, and no formula")
-    features: list[AnyColumn] = [table.columns[key(each.column)] for each in use.variables(table)]
+    features: list[AnyColumn] = [table.columns[key(each.column)] for (each,) in use.terms(table)]
     if table.matrix is not None:
         features = [NumberColumn(str(at), each) for at, each in enumerate(table.matrix.toarray().T) if each.any()]
 

@@ -39,6 +39,7 @@ SHOWN_AS = {
     "misfits|saturated_rows|nearly_saturated_rows|moved|worsened": "whether any row is misclassified",
     "samples|rows": "how many rows it used",
     "log_weights|saturated|log_factorials|beyond_saturated|of_saturated": "sums of its labels and weights",
+    "null_loss|label_sums": "sums of its labels and weights",
     "weight|loss|correct|squared_error|positives|negatives|unseen|withheld": "over held-out rows",
     "lipschitz|convexity": "its largest curvature",
     "change|control": "a gradient",
@@ -132,7 +133,10 @@ def check_reply(reply, review, rules, rows):
         description = json.loads(reply.document)
         assert not 0 < description.get("dropped", 0) < rules["min_cell"]
         assert (
-            json.dumps({key: each for key, each in description.items() if key != "fingerprint"}, separators=",:")
+            json.dumps(
+                {key: each for key, each in description.items() if key not in ("fingerprint", "rows_key")},
+                separators=",:",
+            )
             in review
         )
 

@@ -35,7 +35,8 @@ FRAME = patients()
 def assert_same_fit(secure, plain, tolerance=1e-9):
     numbers = {key: plain.model[key] for key in ("intercept", "coefficients", "standard_errors", "inference")}
     for (place, found), (_, expected) in zip(leaves(secure.model, numbers), leaves(numbers), strict=True):
-        is_compared = not isinstance(expected, str) and "p_values" not in place  # a tail magnifies any difference
+        # A tail magnifies any difference, and a standing site keys its rows by a secret of its own.
+        is_compared = not isinstance(expected, str) and not {"p_values", "p_value", "rows_key"} & set(place)
         assert not is_compared or found == pytest.approx(expected, rel=tolerance, abs=1e-300), place
 
 

@@ -11,7 +11,6 @@ from starfed_core.job.formula import parse_formula
     [
         "y ~ __import__('os').system('x')",
         "y ~ open(a)",
-        "y ~ I(a + b)",
         "y ~ a; b",
         "y ~",
         "a + b",

@@ -191,14 +191,14 @@ def test_separation_names_its_level_even_if_that_is_the_reference_or_weighs_litt
     frame = frame_for(loss).assign(w=1.0)
     frame.loc[frame.g == level, ["y", "w"]] = 0, weight
     result = starfed.simulate(job_for(tmp_path, frame, "y ~ x + g", loss, weights="w") | {"method": method})
-    assert result.status == "failed" and result.details["reason"].endswith(f"along 'g[{level}]'")
+    assert result.status == "failed" and f"along 'g[{level}]'." in result.details["reason"] + "."
 
 
 def test_a_row_that_breaks_an_identity_between_columns_is_separated(tmp_path):
     frame = frame_for("logistic").eval("leaving = year + is_b * 30 + x").eval("stay = is_b * 30 + x")
     frame.loc[7, "leaving"] += 1
     result = starfed.simulate(job_for(tmp_path, frame, "y ~ year + leaving + stay", "logistic"))
-    assert result.status == "failed" and result.details["reason"].endswith("'year', 'leaving', 'stay'")
+    assert result.status == "failed" and "along 'year', 'leaving', 'stay'. Firth" in result.details["reason"]
 
 
 @pytest.mark.parametrize("is_complete", [True, False])

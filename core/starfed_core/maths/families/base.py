@@ -4,13 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from starfed_core.base.arrays import Indices, Mask, Vector
-from starfed_core.job.tables import Model
+from starfed_core.base.errors import BadMessage
+from starfed_core.job.tables import Model, Selection
 
 
 class LabelKind(Enum):
@@ -21,7 +22,7 @@ class LabelKind(Enum):
     """Coded by position; the linear predictor then has a column for each class."""
 
 
-Score = Literal["accuracy", "auc", "rmse"]
+Score = Literal["accuracy", "auc", "rmse", "concordance"]
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,12 @@ class Likelihood:
     saturated_loss: float
     omitted_terms: float
     """What the loss leaves out of the negative log-likelihood."""
+    weight: float = 0.0
+    pearson: float = 0.0
+
+    @property
+    def pearson_dispersion(self) -> float | None:
+        return self.pearson / (self.rows - self.rank) if self.rows > self.rank else None
 
 
 @dataclass(frozen=True)
@@ -63,6 +70,8 @@ class FitStatistics:
     statistic: Literal["t", "z"] = "z"
     only_robust: bool = False
     """The loss is no likelihood, so only the sandwich gives standard errors."""
+    further_parameters: int = 0
+    """What the AIC counts beside the coefficients."""
 
 
 @dataclass(frozen=True)
@@ -82,13 +91,40 @@ class Family(ABC):
     splits_by_columns: ClassVar[bool] = False
     can_be_private: ClassVar[bool] = False
     """Its curvature is bounded, and is greatest where the predictor is 0."""
+    has_risk_sets: ClassVar[bool] = False
+    """A row's loss depends on the other rows of its stratum, and there is no intercept."""
+    takes_firth: ClassVar[bool] = False
+    options: ClassVar[tuple[str, ...]] = ()
+    """The keys of [model] that only some families read."""
+    links: ClassVar[tuple[str, ...]] = ()
+    """The first is the default."""
+    ratio: ClassVar[str | None] = None
+    """What the exponential of a coefficient is."""
+    tail_step: ClassVar[float] = 1.0
+    """Under separation, Newton's steps keep moving some predictor by at least about this much."""
     default_tolerance: ClassVar[float | None] = None
     alias_tolerance: ClassVar[float] = 1e-11
     """R's glm drops a column if no more than this share of its length is left beside those before it."""
 
     @classmethod
-    def of(cls, model: Model) -> Self:
+    def of(cls, model: Model) -> "Family":
         return cls()
+
+    def with_shape(self, shape: float | None) -> "Family":
+        """With the present estimate of its own parameter, if it has one."""
+        return self
+
+    @property
+    def has_free_shape(self) -> bool:
+        return False
+
+    def shape_score(self, predictor: Vector, label: Vector) -> Vector:
+        """The log-likelihood's slope in the logarithm of that parameter."""
+        raise BadMessage(f"{self.title} has no parameter of its own")
+
+    @property
+    def needs_pearson(self) -> bool:
+        return False
 
     @property
     def has_classes(self) -> bool:
@@ -142,8 +178,31 @@ class Family(ABC):
         """A site's part of `LabelSummary.exposure`."""
         return float(weights.sum())
 
-    def likelihood_constants(self, label: Vector, weights: Vector) -> tuple[float, float] | None:
-        """A site's part of `saturated_loss` and `omitted_terms`, if they are not both 0."""
+    def likelihood_constants(
+        self, label: Vector, weights: Vector, trials: Vector | None = None
+    ) -> tuple[float, float] | None:
+        """A site's part of `saturated_loss` and `omitted_terms`, unless both are 0. `trials` go with proportions."""
+        return None
+
+    def expected_curvature(self, predictor: Vector) -> Vector | None:
+        """Fisher's information, which R's standard errors rest on; None where it is `curvature`."""
+        return None
+
+    def half_deviance(self, predictor: Vector, label: Vector) -> Vector | None:
+        """Of each row; None if the loss is no likelihood."""
+        return None
+
+    def null_deviance(self, at_start: float, start: float, label_sums: Vector, weight: float) -> float:
+        """From the half deviance at one intercept. What the best one gains depends on the label's mean alone."""
+        gain = self.half_deviance(np.array([start]), label_sums / weight)
+        assert gain is not None
+        return 2 * (at_start - weight * float(gain[0]))
+
+    def takes_proportions(self, selection: Selection) -> bool:
+        return False
+
+    def classes_of(self, found: list[str], is_declared: bool) -> list[str] | None:
+        """Where the family has a rule of its own for the label's classes."""
         return None
 
     def about_saturated(self, predictor: Vector, label: Vector) -> tuple[Vector, Vector] | None:

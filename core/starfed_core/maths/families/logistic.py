@@ -5,19 +5,23 @@ import math
 import numpy as np
 from scipy.special import expit
 
-from starfed_core.base.arrays import Mask, Vector
-from starfed_core.maths.families.base import LabelKind, LabelSummary, Start
-from starfed_core.maths.families.likelihood import FixedDispersion
+from starfed_core.base.arrays import Vector
+from starfed_core.job.tables import Model
+from starfed_core.maths.families.base import Family
+from starfed_core.maths.families.binomial import Binomial
+from starfed_core.maths.families.cloglog import ComplementaryLogLog
+from starfed_core.maths.families.probit import Probit
 
 
-class Logistic(FixedDispersion):
-    name = "logistic"
+class Logistic(Binomial):
     title = "the logistic loss"
-    label_kind = LabelKind.TWO_CLASSES
-    scores = ("accuracy", "rmse", "auc")
-    can_separate = True
-    splits_by_columns = True
-    can_be_private = True
+    splits_by_columns = can_be_private = takes_firth = True
+    ratio = "odds ratio"
+
+    @classmethod
+    def of(cls, model: Model) -> Family:
+        others: dict[str | None, type[Binomial]] = {"probit": Probit, "cloglog": ComplementaryLogLog}
+        return others.get(model.link, cls)(model.dispersion == "estimated")
 
     @property
     def curvature_bound(self) -> float:
@@ -27,13 +31,14 @@ class Logistic(FixedDispersion):
         return 0.25
 
     def value(self, predictor: Vector, label: Vector) -> Vector:
-        against = (1 - 2 * label) * predictor
-        return np.maximum(against, 0) + np.log1p(np.exp(-np.abs(against)))
+        nearer = np.rint(label)
+        against = (1 - 2 * nearer) * predictor
+        return np.asarray(np.maximum(against, 0) + np.log1p(np.exp(-np.abs(against))) + (nearer - label) * predictor)
 
     def slope(self, predictor: Vector, label: Vector) -> Vector:
         # expit(predictor) - label would round to 0 on well-fitted rows and hide a separation.
-        sign = 1 - 2 * label
-        return np.asarray(sign * expit(sign * predictor))
+        sign = 1 - 2 * (nearer := np.rint(label))
+        return np.asarray(sign * expit(sign * predictor) + (nearer - label))
 
     def curvature(self, predictor: Vector, label: Vector) -> Vector:
         tail = np.exp(-np.abs(predictor))
@@ -44,12 +49,3 @@ class Logistic(FixedDispersion):
 
     def link(self, mean: float) -> float:
         return math.log(mean / (1 - mean))
-
-    def start(self, labels: LabelSummary, may_center: bool) -> Start:
-        return Start()
-
-    def misfits(self, predictor: Vector, label: Vector) -> Mask:
-        return (2 * label - 1) * predictor <= 0
-
-    def draw(self, predictor: Vector, rng: np.random.Generator) -> Vector:
-        return (rng.random(len(predictor)) < self.mean(predictor)).astype(float)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp, softmax, xlogy
 
 from starfed_core.base.arrays import Indices, Mask, Matrix, Vector
 from starfed_core.maths.families.base import LabelKind, LabelSummary, Start
@@ -17,6 +17,7 @@ class Multinomial(FixedDispersion):
     label_kind = LabelKind.MANY_CLASSES
     scores = ("accuracy",)
     can_separate = True
+    ratio = "relative risk ratio"
 
     @property
     def curvature_bound(self) -> float:
@@ -47,6 +48,12 @@ class Multinomial(FixedDispersion):
 
     def start(self, labels: LabelSummary, may_center: bool) -> Start:
         return Start()
+
+    def half_deviance(self, predictor: Matrix, label: Vector) -> Vector:
+        return self.value(predictor, label)
+
+    def null_deviance(self, at_start: float, start: float, label_sums: Vector, weight: float) -> float:
+        return float(-2 * xlogy(label_sums, label_sums / weight).sum())
 
     def outputs(self, classes: int, is_penalised: bool) -> int:
         """Without a penalty the first class is fixed at zero; with one, all classes are treated alike."""

@@ -18,6 +18,9 @@ class Poisson(FixedDispersion):
     scores = ("rmse",)
     can_separate = True
     splits_by_columns = True
+    options = ("link", "dispersion")
+    links = ("log",)
+    ratio = "rate ratio"
 
     @property
     def curvature_bound(self) -> float:
@@ -50,7 +53,7 @@ class Poisson(FixedDispersion):
     def exposure(self, weights: Vector, offsets: Vector | None) -> float:
         return float(weights.sum() if offsets is None else weights @ np.exp(offsets))
 
-    def likelihood_constants(self, label: Vector, weights: Vector) -> tuple[float, float]:
+    def likelihood_constants(self, label: Vector, weights: Vector, trials: Vector | None = None) -> tuple[float, float]:
         return float(weights @ (label - xlogy(label, label))), float(weights @ gammaln(label + 1))
 
     def about_saturated(self, predictor: Vector, label: Vector) -> tuple[Vector, Vector]:
@@ -59,6 +62,9 @@ class Poisson(FixedDispersion):
         beyond = np.where(label > 0, count * (np.expm1(apart) - apart), np.exp(predictor))
         stirling = 0.5 * np.log(2 * np.pi * count) + 1 / (12 * count)
         return beyond, np.where(label > 1e4, stirling, label - xlogy(label, label) + gammaln(label + 1))
+
+    def half_deviance(self, predictor: Vector, label: Vector) -> Vector:
+        return self.about_saturated(predictor, label)[0]
 
     def draw(self, predictor: Vector, rng: np.random.Generator) -> Vector:
         # Halved, so that a predictor that suits the other families gives counts of an ordinary size.

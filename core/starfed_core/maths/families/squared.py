@@ -15,6 +15,8 @@ class Squared(ResidualLoss):
     is_quadratic = True
     splits_by_columns = True
     can_be_private = True
+    options = ("link", "dispersion")
+    links = ("identity",)
     alias_tolerance = 1e-7  # as in R's lm
 
     def value(self, predictor: Vector, label: Vector) -> Vector:
@@ -26,9 +28,12 @@ class Squared(ResidualLoss):
     def curvature(self, predictor: Vector, label: Vector) -> Vector:
         return np.ones(len(label))
 
+    def half_deviance(self, predictor: Vector, label: Vector) -> Vector:
+        return self.value(predictor, label)
+
     def statistics(self, sums: Likelihood) -> FitStatistics:
         dispersion = 2 * sums.loss / (sums.rows - sums.rank) if sums.rows > sums.rank else None
         if sums.loss <= 0:  # an exact fit has no finite likelihood
             return FitStatistics(None, None, dispersion, "t")
         log_likelihood = 0.5 * (sums.log_weights - sums.rows * (1 + math.log(4 * math.pi * sums.loss / sums.rows)))
-        return FitStatistics(2 * sums.loss, 2 * (sums.rank + 1 - log_likelihood), dispersion, "t")
+        return FitStatistics(2 * sums.loss, 2 * (sums.rank + 1 - log_likelihood), dispersion, "t", further_parameters=1)

@@ -83,7 +83,7 @@ def names_in(own: Description, selection: Selection) -> Description:
         # A LIBSVM file's highest index is a site's own figure.
         width=own.width if own.kind != "sparse" else 1 << (own.width - 1).bit_length(),
         label=Column(name=own.label.name, levels={"0": 1, "1": 1})
-        if own.label and selection.positive
+        if own.label and (selection.positive or own.has_proportions)
         else bare(own.label),
         label_values=bare(own.label_values),
         guessed_encoding=own.guessed_encoding,

@@ -7,11 +7,12 @@ from typing import Annotated
 import numpy as np
 
 from starfed_core.base.arrays import Mask, Matrix, Vector
+from starfed_core.base.errors import BadMessage
 from starfed_core.maths.families.base import Family
 from starfed_core.maths.oracle import Oracle
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.protocol.disclosure import Disclosure
-from starfed_core.protocol.message import Message
+from starfed_core.protocol.message import Group, Message
 from starfed_core.protocol.operation import Local, Query
 from starfed_core.protocol.operations.describing import ColumnMoments
 from starfed_core.protocol.slots import Array, Length, Number, Triangle, sized
@@ -50,6 +51,33 @@ class ExactLoss(Message):
 
 
 @dataclass(frozen=True)
+class NullSums(Message):
+    """Of the model with nothing but one value of the intercept, and any offset."""
+
+    half_deviance: Annotated[float, Number("null_loss", Disclosure.LIKELIHOOD_SUMS)]
+    label_sums: Annotated[Vector, Array("label_sums", Disclosure.LIKELIHOOD_SUMS, Length.ANY)]
+    """With many classes, the weight of each."""
+    slope: Annotated[float | None, Number("null_slope", Disclosure.LIKELIHOOD_SUMS)] = None
+    curvature: Annotated[float | None, Number("null_curvature", Disclosure.LIKELIHOOD_SUMS)] = None
+    """These two only with an offset."""
+
+    @classmethod
+    def of(
+        cls, family: Family, predictor: Vector, labels: Vector, weights: Vector, has_offset: bool
+    ) -> "NullSums | None":
+        if (halves := family.half_deviance(predictor, labels)) is None:
+            return None
+        if predictor.ndim > 1:
+            return cls(float(weights @ halves), np.bincount(labels.astype(int), weights, predictor.shape[1]) * 1.0)
+        parts = (family.slope, family.curvature) if has_offset else ()
+        return cls(
+            float(weights @ halves),
+            np.array([weights @ labels]),
+            *(float(weights @ f(predictor, labels)) for f in parts),
+        )
+
+
+@dataclass(frozen=True)
 class InferenceSums(Message):
     rows: Annotated[float, Number("rows", Disclosure.ROW_COUNT)]
     log_weights: Annotated[float, Number("log_weights", Disclosure.LIKELIHOOD_SUMS)]
@@ -58,7 +86,11 @@ class InferenceSums(Message):
     omitted_terms: Annotated[float | None, Number("log_factorials", Disclosure.LIKELIHOOD_SUMS)] = None
     beyond_saturated: Annotated[float | None, Number("beyond_saturated", Disclosure.LIKELIHOOD_SUMS)] = None
     of_saturated: Annotated[float | None, Number("of_saturated", Disclosure.LIKELIHOOD_SUMS)] = None
-    """These two say the same as the last two and keep their digits, but the first release lacks them."""
+    """These two say the same as the last two and keep their digits. The first release lacks them, and the rest."""
+    pearson: Annotated[float | None, Number("pearson", Disclosure.LIKELIHOOD_SUMS)] = None
+    information: Annotated[PackedMatrix | None, Triangle("information", Disclosure.CURVATURE_MATRIX)] = None
+    """Fisher's, where it is not the Hessian."""
+    null: Annotated[NullSums | None, Group(NullSums)] = None
 
 
 @dataclass(frozen=True)
@@ -75,9 +107,13 @@ class HeldOutSums(Message):
     withheld: Annotated[float | None, Number("withheld", Disclosure.HELD_OUT_SUMS)] = None
     """1 if the site's rules keep its sums, which are then given as 0."""
 
-    @classmethod
-    def of_no_rows(cls) -> "HeldOutSums":
-        return cls(0, 0, 0, 0, 0, np.zeros(SCORE_BINS), np.zeros(SCORE_BINS))
+    events: Annotated[float | None, Number("events", Disclosure.HELD_OUT_SUMS)] = None
+    pairs: Annotated[float | None, Number("pairs", Disclosure.HELD_OUT_SUMS)] = None
+    """Of a survival model, for which `correct` counts the concordant ones."""
+
+    def emptied(self) -> "HeldOutSums":
+        survival = None if self.events is None else 0.0
+        return HeldOutSums(0, 0, 0, 0, 0, np.zeros(SCORE_BINS), np.zeros(SCORE_BINS), events=survival, pairs=survival)
 
     @classmethod
     def of(cls, family: Family, predictor: Vector, labels: Vector, weights: Vector, least: int = 0) -> "HeldOutSums":
@@ -88,11 +124,16 @@ class HeldOutSums(Message):
             rows=len(labels),
             weight=float(weights.sum()),
             loss=float(weights @ family.exact_value(predictor, labels)),
-            correct=float(weights @ (family.classify(predictor) == labels)) if "accuracy" in scores else 0.0,
+            correct=float(weights @ _agreement(family, predictor, labels)) if "accuracy" in scores else 0.0,
             squared_error=float(weights @ (family.mean(predictor) - labels) ** 2) if "rmse" in scores else 0.0,
             positives=score_histogram(predictor, weights * labels, least) if ranks else no_histogram,
             negatives=score_histogram(predictor, weights * (1 - labels), least) if ranks else no_histogram,
         )
+
+
+def _agreement(family: Family, predictor: Vector, labels: Vector) -> Vector:
+    """For proportions, the share of the trials that are in the predicted class."""
+    return np.asarray(np.maximum(1 - np.abs(family.classify(predictor) - labels), 0))
 
 
 def score_histogram(predictor: Vector, weights: Vector, least: int = 0) -> Vector:
@@ -146,6 +187,17 @@ class RowOracle(Oracle):
 
     @abstractmethod
     def inference_sums(self, x: Vector) -> InferenceSums: ...
+
+    def null_sums(self, intercept: float) -> NullSums | None:
+        """None if the loss has no deviance."""
+        return None
+
+    def shape_scores(self, x: Vector, shapes: Vector) -> Vector:
+        raise BadMessage("its model has no parameter beside the coefficients")
+
+    def bias_terms(self, x: Vector, inverse: Matrix) -> tuple[Vector, Matrix]:
+        """What Firth's penalty adds to the gradient and, roughly, to the Hessian; given the Hessian's inverse."""
+        raise BadMessage("its model has no Firth's correction")
 
     @abstractmethod
     def held_out_sums(self, x: Vector) -> HeldOutSums:

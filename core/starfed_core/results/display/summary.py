@@ -1,14 +1,16 @@
 """A run's tables, shared by the terminal and the report."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
+from starfed_core.base.errors import listing
 from starfed_core.job.label_rule import LabelRule
 from starfed_core.job.spelling import as_number
 from starfed_core.results.document import PathPoint, RunResult
 from starfed_core.results.holdout import HeldOutScores, Scores
-from starfed_core.results.model import FittedModel
+from starfed_core.results.model import FittedModel, Inference, Test
 
 Grid = tuple[list[str], list[list[Any]]]
 _COLUMNS = {"robust_standard_errors": "robust SE", "statistics": "", "p_values": "p", "lower": "2.5%", "upper": "97.5%"}
@@ -22,13 +24,17 @@ def _flat(table: dict[str, Any]) -> dict[str, float]:
     return flat
 
 
+def _has_intercept(model: FittedModel) -> bool:
+    return model.family is not None and not model.family.has_risk_sets
+
+
 def coefficient_table(model: FittedModel) -> Grid:
     name = "(intercept)" if "intercept" in model.design.names() else "intercept"
     tables: dict[str, Any] = model.coefficients
     if isinstance(model.intercept, dict):
         estimates = _flat({label: {name: value} | tables[label] for label, value in model.intercept.items()})
     else:
-        estimates = ({name: model.intercept} if model.kind == "regression" else {}) | tables
+        estimates = ({name: model.intercept} if _has_intercept(model) else {}) | tables
     dropped = set(model.aliased)
     dropped |= {f"{label}: {term}" for label in model.classes for term in dropped if isinstance(model.intercept, dict)}
     estimates = {term: value for term, value in estimates.items() if term not in dropped}
@@ -52,7 +58,14 @@ def largest(table: Grid, most: int) -> Grid:
 def coding_lines(model: FittedModel) -> Iterator[str]:
     """What the coefficients are coefficients of."""
     label = model.label or "the label"
-    if model.positive:
+    if model.family and model.family.has_risk_sets:
+        event = f"{label} {model.positive}" if model.positive else f"{label} = {model.classes[1]}"
+        strata = model.survival.strata if model.survival else []
+        within = f", and within it each stratum of {listing(strata)}," if strata else ""
+        yield f"An event is {event}. Each site{within} has its own baseline hazard."
+    elif model.has_proportions:
+        yield f"The chance modelled is that of the successes in {label}."
+    elif model.positive:
         rule = LabelRule.parse(model.positive)
         value = rule.value if as_number(rule.value) is not None else repr(rule.value)
         yield f"The class modelled is {label} {'=' if rule.sign == '==' else rule.sign} {value}, against all others."
@@ -67,16 +80,67 @@ def coding_lines(model: FittedModel) -> Iterator[str]:
         yield "Reference levels: " + ", ".join(f"{name} = {level!r}" for name, level in references.items()) + "."
 
 
-def fit_line(model: FittedModel) -> str | None:
+def fit_lines(model: FittedModel) -> Iterator[str]:
+    fit = model.inference or Inference()
     if model.privacy:
-        return (
+        yield (
             "The last column is how far the noise may have moved each estimate from the exact fit to the clipped rows. "
             "It is no standard error, and leaves out sampling error."
         )
-    if (fit := model.inference) is None or fit.deviance is None:
+    if model.link:
+        yield f"The link is {model.link}."
+    if model.firth:
+        yield "The estimates have Firth's correction."
+    if fit.clusters:
+        yield f"The robust errors allow for {fit.clusters:,} clusters, and the tests and intervals rest on them."
+    if model.theta:
+        yield f"Theta {model.theta:.6g}" + (f", SE {fit.theta_standard_error:.4g}" if fit.theta_standard_error else "")
+    if fit.statistic == "t" and fit.dispersion is not None:
+        yield f"Dispersion {fit.dispersion:.7g}"
+    if fit.null_deviance is not None:
+        yield f"Null deviance {fit.null_deviance:.7g} on {fit.null_degrees_of_freedom:,} degrees of freedom"
+    aic = "" if fit.aic is None else f"; AIC {fit.aic:.7g}"
+    if fit.deviance is not None:
+        yield f"Residual deviance {fit.deviance:.7g} on {fit.residual_degrees_of_freedom:,} degrees of freedom{aic}"
+    if survival := model.survival:
+        concordance = "" if survival.concordance is None else f"; concordance {survival.concordance:.4f}"
+        yield f"{survival.events:,} events, with {survival.ties.title()}'s ties{concordance}"
+        if fit.log_likelihood is not None:
+            null = survival.null_log_likelihood
+            yield f"Log likelihood {fit.log_likelihood:.8g}, against {null:.8g} with no terms{aic}"
+
+
+def ratio_table(model: FittedModel) -> Grid | None:
+    if (
+        model.family is None
+        or model.family.ratio is None
+        or (isinstance(model.intercept, dict) and not model.inference)
+    ):
         return None
-    freedom = fit.residual_degrees_of_freedom
-    return f"Residual deviance {fit.deviance:.7g} on {freedom:,} degrees of freedom; AIC {fit.aic:.7g}"
+    header, rows = coefficient_table(model)
+    ends = [at for at, title in enumerate(header) if title.endswith("%") and not model.privacy]
+    own = "(intercept)" if "intercept" in model.design.names() else "intercept"
+    intercepts = {own, *(f"{label}: {own}" for label in model.classes)}
+    ratios = [[row[0], *(math.exp(min(row[at], 700)) for at in (1, *ends))] for row in rows if row[0] not in intercepts]
+    return (["term", model.family.ratio, *(header[at] for at in ends)], ratios) if ratios else None
+
+
+def tests_table(title: str, tests: Mapping[str, Test]) -> Grid:
+    kinds = {test.distribution for test in tests.values()}
+    rows = [[name, test.statistic, test.degrees_of_freedom, test.p_value] for name, test in tests.items()]
+    return [title, kinds.pop() if len(kinds) == 1 else "statistic", "df", "p"], rows
+
+
+def further_tables(model: FittedModel) -> Iterator[Grid]:
+    """A term of one coefficient has its test in the main table."""
+    if ratios := ratio_table(model):
+        yield ratios
+    tests = (model.inference.term_tests if model.inference else None) or {}
+    if any(test.degrees_of_freedom > 1 for test in tests.values()):
+        yield tests_table("Wald test of", tests)
+    if (survival := model.survival) and survival.proportional_hazards and survival.proportional_hazards_overall:
+        title = f"proportional hazards, against {'log ' * (survival.time_transform == 'log')}time"
+        yield tests_table(title, survival.proportional_hazards | {"all terms": survival.proportional_hazards_overall})
 
 
 def _scores(first: list[str], rows: list[tuple[list[Any], Scores]]) -> Grid:

@@ -1,0 +1,126 @@
+"""Some rows of a table, and their cells as numbers or levels."""
+
+import logging
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from starfed_agent.data.table import AnyColumn, NumberColumn, Table, TextColumn, Wanted, cell_error
+from starfed_core.base import limits
+from starfed_core.base.arrays import Indices, Mask, Vector
+from starfed_core.base.errors import InputError
+from starfed_core.job.label_rule import LabelRule
+from starfed_core.job.spelling import as_number, level_key
+from starfed_core.job.variables import AS_FACTOR, Variable
+
+log = logging.getLogger("starfed")
+
+_SAFE_TO_MERGE = {"no", "y", "n", "m", "f", "t"}
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows of a table."""
+
+    table: Table
+    wanted: Wanted
+    index: Indices | slice
+    letter_case: str | None = None
+
+    @cached_property
+    def lines(self) -> Indices:
+        return self.table.lines[self.index]
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def where(self, kept: Mask | Indices) -> "Rows":
+        if kept.dtype == bool and kept.all():
+            return self
+        return Rows(self.table, self.wanted, np.arange(len(self.table))[self.index][kept], self.letter_case)
+
+    def _whole(self, name: str) -> AnyColumn:
+        if self.wanted.key(name) not in self.table.columns:
+            raise InputError(f"{self.table.source} has no column {name!r}")
+        return self.table.columns[self.wanted.key(name)]
+
+    def spelling(self, name: str) -> str:
+        """The column's name as this file has it."""
+        return self._whole(name).name
+
+    def column(self, name: str) -> AnyColumn:
+        return self._whole(name).take(self.index)
+
+    def is_text(self, name: str) -> bool:
+        is_declared = self.wanted.key(name) in map(self.wanted.key, self.wanted.as_text)
+        return is_declared or isinstance(self._whole(name), TextColumn)
+
+    def has_levels(self, variable: Variable) -> bool:
+        return variable.transform == AS_FACTOR or (variable.is_plain and self.is_text(variable.column))
+
+    def complete(self, names: list[str]) -> Mask:
+        complete = np.ones(len(self), dtype=bool)
+        for name in names:
+            complete &= ~self.column(name).missing
+        return complete
+
+    def error(self, row: int, name: str, cause: str) -> InputError:
+        column = self.column(name).take(slice(row, row + 1)).as_text()
+        cell = column.levels[column.codes[0]] if column.codes[0] >= 0 else None
+        return cell_error(self.table.source, self.lines[row], column.name, cause, cell)
+
+    def require(self, holds: Mask, name: str, cause: str) -> None:
+        if not holds.all():
+            raise self.error(int(holds.argmin()), name, cause)
+
+    def numbers(self, variable: Variable) -> Vector:
+        column = self.column(variable.column)
+        if not isinstance(column, NumberColumn):
+            parsed = np.array([as_number(level) for level in column.levels] + [None], dtype=float)
+            column = NumberColumn(column.name, parsed[column.codes])
+            self.require(~column.missing, variable.column, "text where numbers are needed")
+        values = variable.apply(column.values)
+        if not variable.is_plain:
+            self.require(np.isfinite(values), variable.column, f"{variable.name} is not a finite number")
+        return values
+
+    def level_counts(self, name: str, warns: bool = True) -> dict[str, int]:
+        """Rows by level, with spellings of one level joined under the most frequent."""
+        column = self.column(name).as_text()
+        counts = np.bincount(column.codes, minlength=len(column.levels))
+        if np.count_nonzero(counts) > limits.LEVELS:
+            raise InputError(
+                f"{self.table.source}, column {column.name!r}: more than the limit of {limits.LEVELS:,} levels; "
+                "if it is an identifier, name it in data.exclude"
+            )
+        shown: dict[str, str] = {}
+        joined: dict[str, int] = {}
+        for code in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]:
+            level, key = column.levels[code], level_key(column.levels[code], self.wanted.keep_case)
+            if len(level) > limits.NAME_LENGTH:
+                self.require(column.codes != code, name, f"a level over {limits.NAME_LENGTH} characters")
+            if shown.setdefault(key, level) != level and self.letter_case is None:
+                cause = 'two levels differ only in letter case; set data.letter_case to "ignore" or "keep"'
+                self.require((column.codes != code) | (len(key) > 2 or key in _SAFE_TO_MERGE), name, cause)
+                if warns:
+                    log.warning("%s, column %r: %r is read as %r", self.table.source, column.name, level, shown[key])
+            joined[shown[key]] = joined.get(shown[key], 0) + int(counts[code])
+        return joined
+
+    def codes(self, name: str, levels: list[str]) -> Indices:
+        """Each row's position among `levels`, or -1."""
+        column, keep_case = self.column(name).as_text(), self.wanted.keep_case
+        position = {level_key(level, keep_case): at for at, level in enumerate(levels)}
+        keys = [level_key(level, keep_case) for level in column.levels]
+        # Some test files end each line, and so each label, with a full stop.
+        found = [position.get(key, position.get(key.removesuffix("."), -1)) for key in keys]
+        return np.array([*found, -1])[column.codes]
+
+    def rule_holds(self, name: str, rule: LabelRule) -> Mask:
+        threshold = as_number(rule.value)
+        if rule.sign in ("==", "!="):
+            column = self._whole(name)
+            level = column.spell(rule.value) if isinstance(column, TextColumn) else rule.value
+            return np.asarray(rule.compare(self.codes(name, [level]), 0))
+        return np.asarray(rule.compare(self.numbers(Variable(name)), threshold))

@@ -1,0 +1,97 @@
+"""A site's label: what set-up is told of it, and the groups of rows that it makes."""
+
+from typing import Any
+
+import numpy as np
+
+from starfed_agent.data.frame import ModelFrame
+from starfed_agent.data.rows import Rows
+from starfed_agent.data.table import NumberColumn
+from starfed_core.base.arrays import Mask
+from starfed_core.base.errors import InputError
+from starfed_core.job.spelling import level_order
+from starfed_core.job.variables import Variable
+from starfed_core.maths.families.base import Family, LabelKind
+from starfed_core.maths.risk_sets import Spans
+from starfed_core.protocol.documents import Column, Plan
+
+
+def describe_label(frame: ModelFrame, rows: Rows, family: Family) -> dict[str, Any]:
+    name = frame.label
+    assert name is not None
+    if family.label_kind is LabelKind.MANY_CLASSES and frame.use.roles.offset:
+        raise InputError(f"{family.title} takes no offset")
+    if frame.use.roles.times:
+        spans_of(frame, rows)
+    if _has_proportions(frame, rows, family):
+        frame.proportions(rows)
+        return {"label": Column(name=name, levels={"0": 1, "1": 1}), "has_proportions": True}
+    if family.has_classes:
+        return {"label": Column(name=name, levels=dict.fromkeys(sorted(_classes(frame, rows, family)), 1))}
+    labels, weights, offsets = frame.labels(rows, []), frame.weights(rows), frame.offsets(rows)
+    for holds, cause in family.label_rules(labels):
+        rows.require(holds, name, cause)
+    if not len(rows):
+        return {}
+    mean = labels[0] + np.average(labels - labels[0], weights=weights)
+    exposure = family.exposure(weights, offsets)
+    squares = weights @ (labels - mean) ** 2
+    if not np.isfinite(exposure + squares):
+        raise InputError("the label or the offset overflows; an offset is the logarithm of the exposure")
+    return {"label_mean": float(mean), "label_squares": float(squares), "exposure": float(exposure)}
+
+
+def class_sizes(frame: ModelFrame, rows: Rows, family: Family) -> list[float]:
+    """In rows; for proportions, the successes and the failures."""
+    if not _has_proportions(frame, rows, family):
+        return list(_classes(frame, rows, family).values())
+    shares, trials = frame.proportions(rows), frame.use.roles.trials or frame.use.roles.weights
+    counts = rows.numbers(Variable(trials)) if trials else np.ones(len(rows))
+    return [max(round(float(counts @ each)), int(np.count_nonzero(each))) for each in (shares, 1 - shares)]
+
+
+def _has_proportions(frame: ModelFrame, rows: Rows, family: Family) -> bool:
+    if not family.takes_proportions(frame.use.selection):
+        return False
+    return bool(frame.use.roles.trials) or _are_shares(frame, rows)
+
+
+def _are_shares(frame: ModelFrame, rows: Rows) -> bool:
+    column = rows.column(frame.label or "")
+    is_number = isinstance(column, NumberColumn) and not frame.use.selection.positive
+    values = np.unique(column.values) if isinstance(column, NumberColumn) and is_number else np.zeros(0)
+    return bool(len(values) > 2 and values[0] >= 0 and values[-1] <= 1)
+
+
+def _classes(frame: ModelFrame, rows: Rows, family: Family) -> dict[str, int]:
+    name = frame.label or ""
+    if frame.use.selection.positive:
+        return {
+            str(at): int(count) for at, count in enumerate(np.bincount(frame.labels(rows, []).astype(int))) if count
+        }
+    counts = rows.level_counts(name, warns=False)
+    if family.label_kind is LabelKind.TWO_CLASSES and len(counts) > 2:
+        remedy = 'set data.positive, such as "> 0", or choose another model.loss'
+        if _are_shares(frame, rows):
+            remedy = 'for proportions, give their trials as data.weights, or set model.dispersion = "estimated"'
+        cause = f"the label has {len(counts)} values here, but {family.title} takes two; {remedy}"
+        rows.require(rows.codes(name, list(counts)[:2]) >= 0, name, cause)
+    return counts
+
+
+def event_rows(frame: ModelFrame, rows: Rows, plan: Plan | None) -> Mask:
+    """Before there is a plan, a site whose status is 1 throughout takes that for an event."""
+    selection, name = frame.use.selection, frame.label or ""
+    if plan or selection.positive:
+        return np.asarray(frame.labels(rows, plan.classes if plan else []) == 1)
+    own = dict.fromkeys(sorted(rows.level_counts(name, warns=False), key=level_order), 1)
+    classes = selection.declared(selection.levels, name) or [each for each in own if each.lower() not in ("0", "false")]
+    return np.asarray(rows.codes(name, classes[-1:]) >= 0)
+
+
+def spans_of(frame: ModelFrame, rows: Rows) -> Spans:
+    roles = frame.use.roles
+    *starts, stops = (rows.numbers(Variable(name)) for name in roles.times)
+    if starts:
+        rows.require(starts[0] < stops, roles.times[1], "a stop time that is not after its start")
+    return Spans(starts[0] if starts else None, stops, frame.groups(rows, roles.strata))

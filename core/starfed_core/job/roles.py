@@ -1,0 +1,98 @@
+"""The part that each column plays in a job, and the columns that must be derived for that."""
+
+import functools
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+from starfed_core.base.errors import InputError, blamed_on
+from starfed_core.job.arguments import check_expression, columns_of, needs_moments, row_nodes
+from starfed_core.job.expression import COMPARISONS, Node, column, parse_expression
+from starfed_core.job.formula import Formula
+from starfed_core.job.functions import BASES
+from starfed_core.job.spelling import as_number
+from starfed_core.job.variables import Derivation, Variable, Variables
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Of the columns that are not features."""
+
+    label: str | None = None
+    weights: str | None = None
+    offset: Variable | None = None
+    trials: str | None = None
+    times: tuple[str, ...] = ()
+    strata: tuple[str, ...] = ()
+    cluster: str | None = None
+    where: Node | None = None
+    derived: Mapping[str, Derivation] = field(default_factory=dict)
+    """The features' too."""
+
+    @classmethod
+    def of(cls, formula: Formula, keys: Mapping[str, str | None]) -> "Roles":
+        """`keys` are those of [data] that name such columns."""
+        for key, in_formula in (("trials", formula.trials), ("cluster", formula.cluster)):
+            if keys[key] and in_formula:
+                raise InputError(f"the formula gives the {key} already; remove data.{key}")
+        offsets, made = [*formula.offsets, *([column(keys["offset"])] if keys["offset"] else [])], Variables()
+        offset = None
+        if offsets:
+            summed = functools.reduce(
+                lambda left, right: Node("+", (left, Node("(", (right,)))), dict.fromkeys(offsets)
+            )
+            (offset,) = [Variable(str(summed.value))] if summed.kind == "column" else made.of(summed)
+        where = None if keys["where"] is None else parse_expression(keys["where"], "data.where")
+        if where:
+            with blamed_on("data.where"):
+                check_expression(where)
+                if where.kind in BASES or any(map(needs_moments, row_nodes(where))):
+                    raise InputError("scale(), poly() and splines cannot choose rows")
+        trials, cluster = formula.trials or keys["trials"], formula.cluster or keys["cluster"]
+        derived = {**formula.derived, **made.derived}
+        return cls(
+            formula.label or None,
+            keys["weights"],
+            offset,
+            trials,
+            formula.times,
+            formula.strata,
+            cluster,
+            where,
+            derived,
+        )
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Some may be derived."""
+        offset = self.offset.column if self.offset else None
+        named = [self.label, self.weights, offset, self.trials, *self.times, *self.strata, self.cluster]
+        return tuple(filter(None, named))
+
+    def sources(self, names: Iterable[str]) -> tuple[str, ...]:
+        """The file's columns behind these."""
+        found = (columns_of(self.derived[name].expression) if name in self.derived else [name] for name in names)
+        return tuple(dict.fromkeys(each for own in found for each in own))
+
+    @property
+    def expressions(self) -> list[Node]:
+        return list(dict.fromkeys([*(each.expression for each in self.derived.values()), *filter(None, [self.where])]))
+
+    @property
+    def moment_calls(self) -> list[Node]:
+        """Those that need constants from all sites' rows."""
+        return list(dict.fromkeys(node for each in self.expressions for node in row_nodes(each) if needs_moments(node)))
+
+    @property
+    def names_the_site(self) -> bool:
+        return any(node.kind == "site" for each in self.expressions for node in row_nodes(each))
+
+
+def compared_with_words(expressions: Iterable[Node]) -> tuple[str, ...]:
+    """Such a column is read as text, even if it holds dates or some numbers."""
+    found = []
+    for node in (node for each in expressions for node in row_nodes(each) if node.kind in (*COMPARISONS, "%in%")):
+        for own, other in (node.parts, node.parts[::-1]):
+            values = [each.value for each in (other.parts if other.kind == "c" else [other]) if each.kind == "constant"]
+            if own.kind == "column" and any(isinstance(each, str) and as_number(each) is None for each in values):
+                found.append(str(own.value))
+    return tuple(found)

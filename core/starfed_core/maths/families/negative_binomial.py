@@ -1,0 +1,115 @@
+"""Negative binomial regression with the log link. The variance is `mean + mean^2 / theta`, as in MASS's glm.nb."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import betaln, digamma, expit, xlogy
+
+from starfed_core.base.arrays import Mask, Vector
+from starfed_core.job.tables import Model
+from starfed_core.maths.families.base import Family, FitStatistics, LabelKind, LabelSummary, Likelihood, Start
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Family):
+    """The loss is half the deviance at the present theta."""
+
+    name = "negative_binomial"
+    title = "the negative binomial loss"
+    label_kind = LabelKind.NUMBER
+    scores = ("rmse",)
+    can_separate = True
+    options = ("link", "theta")
+    links = ("log",)
+    ratio = "rate ratio"
+
+    theta: float = 1.0
+    estimates_theta: bool = True
+
+    @classmethod
+    def of(cls, model: Model) -> Family:
+        return cls(model.theta or 1.0, model.theta is None)
+
+    def with_shape(self, shape: float | None) -> Family:
+        return replace(self, theta=shape) if shape and self.estimates_theta else self
+
+    @property
+    def has_free_shape(self) -> bool:
+        return self.estimates_theta
+
+    @property
+    def curvature_bound(self) -> float:
+        return math.inf  # it grows with the label
+
+    def typical_curvature(self, label_spread: float) -> float:
+        return max(label_spread * self.theta / (label_spread + self.theta), 1e-3)
+
+    def typical_slope(self, label_spread: float) -> float:
+        return self.typical_curvature(label_spread)
+
+    def value(self, predictor: Vector, label: Vector) -> Vector:
+        shifted, total = predictor - math.log(self.theta), label + self.theta
+        # Near the label this form keeps its digits, and far above it the other cannot overflow.
+        near = total * np.log1p((np.exp(np.minimum(predictor, 600)) - label) / total)
+        far = total * (np.logaddexp(0, shifted) - np.log1p(label / self.theta))
+        is_near = np.abs(predictor - np.log(np.maximum(label, 1))) < 2
+        return np.asarray(np.where(is_near, near, far) + label * (np.log(np.where(label > 0, label, 1)) - predictor))
+
+    def slope(self, predictor: Vector, label: Vector) -> Vector:
+        shifted = predictor - math.log(self.theta)
+        return np.asarray(self.theta * expit(shifted) - label * expit(-shifted))
+
+    def curvature(self, predictor: Vector, label: Vector) -> Vector:
+        shifted = predictor - math.log(self.theta)
+        return np.asarray((label + self.theta) * expit(shifted) * expit(-shifted))
+
+    def expected_curvature(self, predictor: Vector) -> Vector:
+        return np.asarray(self.theta * expit(predictor - math.log(self.theta)))
+
+    def half_deviance(self, predictor: Vector, label: Vector) -> Vector:
+        return self.value(predictor, label)
+
+    def exact_value(self, predictor: Vector, label: Vector) -> Vector:
+        """The whole negative log-likelihood, so that fits with different thetas compare."""
+        return self.value(predictor, label) + self._of_saturated(label)
+
+    def shape_score(self, predictor: Vector, label: Vector) -> Vector:
+        theta, mean = self.theta, np.exp(predictor)
+        if theta < 1e3:
+            beyond_logs = digamma(label + theta) - digamma(theta) - np.log1p(label / theta)
+        else:  # the difference would cancel, and its series is exact to rounding
+            beyond_logs = label / (2 * theta * (theta + label)) + (theta**-2 - (theta + label) ** -2.0) / 12
+        apart = (label - mean) / (theta + mean)
+        return np.asarray(theta * (beyond_logs + np.log1p(apart) - apart))
+
+    def mean(self, predictor: Vector) -> Vector:
+        return np.exp(predictor)
+
+    def link(self, mean: float) -> float:
+        return math.log(mean)
+
+    def start(self, labels: LabelSummary, may_center: bool) -> Start:
+        return Start(self.link(labels.mean * labels.weight / (labels.exposure or labels.weight)))
+
+    def label_rules(self, label: Vector) -> Iterator[tuple[Mask, str]]:
+        yield label >= 0, "a negative count"
+
+    def exposure(self, weights: Vector, offsets: Vector | None) -> float:
+        return float(weights.sum() if offsets is None else weights @ np.exp(offsets))
+
+    def likelihood_constants(self, label: Vector, weights: Vector, trials: Vector | None = None) -> tuple[float, float]:
+        return 0.0, float(weights @ self._of_saturated(label))
+
+    def _of_saturated(self, label: Vector) -> Vector:
+        theta = self.theta
+        ways = -betaln(theta, label + 1) - np.log(label + theta)
+        return np.asarray(theta * np.log1p(label / theta) - xlogy(label, label / (label + theta)) - ways)
+
+    def statistics(self, sums: Likelihood) -> FitStatistics:
+        aic = 2 * (sums.rank + self.estimates_theta + sums.loss + sums.omitted_terms)
+        return FitStatistics(2 * sums.loss, aic, 1.0, further_parameters=int(self.estimates_theta))
+
+    def draw(self, predictor: Vector, rng: np.random.Generator) -> Vector:
+        return rng.poisson(rng.gamma(self.theta, np.exp(predictor / 2) / self.theta)).astype(float)
