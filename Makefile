@@ -12,9 +12,10 @@ demo: $(VENV)/.demo
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-# Needs Rscript; Debian has it in r-base-core.
+# Needs Debian's r-base-core, r-cran-survival, r-cran-mass, r-cran-sandwich and r-cran-brglm2.
 against-r: $(VENV)/.test
 	PYTHONPATH=tests $(BIN)/python -m against_r
+	PYTHONPATH=tests $(BIN)/python -m against_r.written
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
