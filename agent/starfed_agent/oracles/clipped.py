@@ -8,7 +8,7 @@ from scipy import sparse
 
 from starfed_core.base.arrays import Indices, Matrix, Vector
 from starfed_core.maths.families.base import Family
-from starfed_core.protocol.operations.noisy import ClippedRows, IntegerSums
+from starfed_core.protocol.operations.noisy import GREATEST_CLIP, LENGTH_EDGES, ClippedRows, IntegerSums
 
 _STEPS, _ROOT_STEPS = 2**26, 2**14
 """Of a bound, for a vector's entries and for those that are multiplied."""
@@ -20,16 +20,27 @@ _CHUNK_NUMBERS = 2**19
 
 class ClippedRegression(ClippedRows):
     def __init__(self, matrix: Any, labels: Vector, family: Family, longest: float) -> None:
-        """The matrix begins with a column of ones, and the labels are in the unit that residuals are clipped to."""
+        """The matrix begins with a column of ones, and the labels lie in [-1, 1]."""
         self._matrix, self._labels, self._family, self._longest = matrix, labels, family, longest
         self.size = matrix.shape[1]
 
-    def gradient(self, x: Vector) -> IntegerSums:
-        total, unit = np.zeros(self.size, np.int64), self._longest / _STEPS
+    def gradient(self, x: Vector, clip: float) -> IntegerSums:
+        total, unit = np.zeros(self.size, np.int64), clip * self._longest / _STEPS
         for rows, predictor, labels in self._chunks(x):
-            residuals = np.clip(np.nan_to_num(self._family.slope(predictor, labels)), -1, 1)
-            total += _whole(rows * residuals[:, None] / unit).sum(axis=0)
+            residuals = self._residuals(predictor, labels)
+            room = _INSIDE * clip * self._longest / np.linalg.norm(rows, axis=1)
+            if self._family.has_classes:
+                # Clipping would shorten the rare class alone. A weight that ignores the label leaves the fit unbiased.
+                residuals *= np.minimum(room / np.maximum(np.abs(residuals), 1 - np.abs(residuals)), 1)
+            total += _whole(rows * np.clip(residuals, -room, room)[:, None] / unit).sum(axis=0)
         return IntegerSums(total, float(_STEPS), unit)
+
+    def lengths(self, x: Vector) -> IntegerSums:
+        total = np.zeros(len(LENGTH_EDGES) - 1, np.int64)
+        for rows, predictor, labels in self._chunks(x):
+            lengths = np.abs(self._residuals(predictor, labels)) * np.linalg.norm(rows, axis=1) / self._longest
+            total += np.histogram(lengths, LENGTH_EDGES[::-1])[0][::-1]
+        return IntegerSums(total * _ROOT_STEPS, float(_ROOT_STEPS), 1 / _ROOT_STEPS)
 
     def matrix(self, x: Vector) -> IntegerSums:
         total, unit = np.zeros((self.size, self.size), np.int64), self._longest / _ROOT_STEPS
@@ -47,6 +58,9 @@ class ClippedRegression(ClippedRows):
                 axis=0
             )
         return IntegerSums(total, float(_STEPS), float(unit))
+
+    def _residuals(self, predictor: Vector, labels: Vector) -> Vector:
+        return np.asarray(np.clip(np.nan_to_num(self._family.slope(predictor, labels)), -GREATEST_CLIP, GREATEST_CLIP))
 
     def _curvatures(self, predictor: Vector, labels: Vector) -> Vector:
         shares = self._family.curvature(predictor, labels) / self._family.curvature_bound

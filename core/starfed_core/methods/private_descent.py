@@ -3,6 +3,7 @@
     P <- the noisy curvature, made positive and raised by the noise's size
     x <- prox step in P from x + momentum (x - x_before), along the noisy gradient at x
 
+The more the noise counts, the shorter each row's gradient is clipped, and the shorter the steps are.
 The curvature is released four times, since the first, at zero, overstates that of a rare outcome. The answer is one
 more step from the last stage's mean point, along its mean gradient. Nothing here is random, so a run that resumes asks
 the same questions, and is charged nothing for them.
@@ -10,6 +11,7 @@ the same questions, and is charged nothing for them.
 
 import math
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -17,7 +19,14 @@ from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.penalties import Penalty
 from starfed_core.maths.prox import DenseMetric
-from starfed_core.protocol.operations.noisy import NoisyGradient, NoisyMatrix, NoisyMoments, NoisyRelease
+from starfed_core.protocol.operations.noisy import (
+    LEAST_CLIP,
+    LENGTH_EDGES,
+    NoisyGradient,
+    NoisyMatrix,
+    NoisyMoments,
+    NoisyRelease,
+)
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.sites import Sites
 
@@ -28,11 +37,18 @@ MOST_INFLATION = 10
 """Without matrices, the margins allow for columns so correlated that their variance inflation factors reach this."""
 _STEPS_WITHOUT_MATRICES = 4
 """Times as many."""
+_LENGTHS_SHARE = 0.1
+"""Of a stage's share for gradients, what least squares spends on choosing its clip."""
+_FULL_WEIGHTING = 0.4
+"""A logistic clip that nearly every row reaches, since one of its two residuals is at least 1/2. A lower one would
+shrink the signal as much as the noise."""
+_MISFIT = 0.001
+"""The change in a row's mean gradient that weighting is taken to cause where the model is wrong."""
 
 
 @dataclass(frozen=True)
 class PrivateProblem:
-    """In units in which every entry of a row, and every residual, lies in [-1, 1]. The first coordinate is the 1's."""
+    """In units in which every entry of a row, and every label, lies in [-1, 1]. The first coordinate is the 1's."""
 
     sites: Sites
     noisy_sites: int
@@ -71,44 +87,75 @@ class PrivateDescent:
         """The rows' mean products, by which a step's effect on their predictors is judged."""
 
     def run(self) -> Flow[PrivateAnswer]:
-        problem, rows = self._problem, 0.0
+        problem, rows, unseen = self._problem, 0.0, 0.0
         x: Vector = np.zeros(len(problem.penalty.l2))
         seen: list[tuple[Matrix, float]] = []
-        for curvature_share, gradient_share, steps in _STAGES:
+        for curvature_share, share, steps in _STAGES:
             seen = [*(seen if problem.is_quadratic else []), (yield from self._curvature(x, curvature_share))]
             gram, size = _pooled(seen)
             rows = rows if rows and not problem.is_quadratic else max(float(gram[0, 0]), 1.0)
             penalty = replace(problem.penalty, l1=rows * problem.penalty.l1, l2=rows * problem.penalty.l2)
             values, vectors = np.linalg.eigh(problem.curvature_bound * gram[problem.free, problem.free])
+            values, size = np.maximum(values, 0), size * problem.curvature_bound
             if self._spread is None:
-                self._spread = (vectors * np.maximum(values, 0)) @ vectors.T / (rows * problem.curvature_bound)
-            size *= problem.curvature_bound
-            metric = DenseMetric((vectors * (np.maximum(values, 0) + size)) @ vectors.T)
+                self._spread = (vectors * values) @ vectors.T / (rows * problem.curvature_bound)
+            if problem.is_quadratic:
+                counts = yield from self._ask(NoisyMoments(self._whole(x), _LENGTHS_SHARE * share, of_lengths=True))
+                clip = _residual_clip(counts, rows, unseen := problem.noise(1.0, _LENGTHS_SHARE * share))
+                share *= 1 - _LENGTHS_SHARE
+            else:
+                clip = self._weighting_clip(rows)
             count = steps * (1 if problem.has_matrices else _STEPS_WITHOUT_MATRICES)
-            points, gradients = yield from self._steps(x, metric, penalty, gradient_share / count, count)
+            ridge = max(size, self._steadying_ridge(x, count, problem.noise(clip * problem.longest_row, share)))
+            metric = DenseMetric((vectors * (values + ridge)) @ vectors.T)
+            points, gradients = yield from self._steps(x, metric, penalty, share / count, count, clip)
             mean, slope = (each[count // 4 :].mean(axis=0) for each in (points, gradients))
             x = self._within_reach(mean, metric.step(penalty, slope, mean, self._caution))
-        noise = problem.noise(problem.longest_row, gradient_share * (count - count // 4) / count)
+        # The margins take no credit for a short clip: what it saves in noise is the allowance for its bias.
+        noise = problem.noise(max(clip, 1.0) * problem.longest_row, share * (count - count // 4) / count)
+        noise = math.hypot(noise, unseen)  # a few far rows may be clipped and not be counted
         values = np.maximum(values - size / 2, 0) / (1 if problem.has_matrices else MOST_INFLATION)
         least = (vectors * values) @ vectors.T + np.diag(penalty.l2)
         left = slope + least @ (x - mean) + penalty.l2 * mean
         left = np.sign(left) * np.maximum(np.abs(left) - penalty.l1, 0)
-        covariance, undetermined = _uncertainty(least, noise, left, 1.0 if problem.is_quadratic else 3.0)
+        widest = max(3 * self._usual_coefficient, 2 * float(np.abs(x).max()))
+        covariance, undetermined = _uncertainty(least, noise, left, widest)
         # Where the noise is small, what the steps have left undone counts too.
         return PrivateAnswer(x, covariance + np.outer(x - mean, x - mean), undetermined, rows)
+
+    @property
+    def _usual_coefficient(self) -> float:
+        """Three times this takes a prediction over most of its range, as a column goes from its middle to a bound."""
+        return 1 / 3 if self._problem.is_quadratic else 1.0
 
     @property
     def _caution(self) -> float:
         """Without the matrix, correlated columns may make the curvature as many times greater as a row has entries."""
         return 1.0 if self._problem.has_matrices else max(self._problem.longest_row**2 / 2, 1.0)
 
+    @property
+    def _momentum(self) -> float:
+        return 0.5 if self._problem.has_matrices else 0.75
+
+    def _steadying_ridge(self, x: Vector, count: int, noise: float) -> float:
+        """Where there is no curvature the steps are a random walk. This keeps it to the size of a coefficient."""
+        allowed = max(self._usual_coefficient, 2 * math.sqrt(x @ x / len(x)))
+        return count * noise / ((1 - self._momentum) * self._caution * allowed)
+
+    def _weighting_clip(self, rows: float) -> float:
+        """Rows then weigh between the clip and 1, which adds up to `1 / clip - 1` times the pull of the penalty and of
+        the model's misfit. That is kept below the noise."""
+        problem = self._problem
+        pull = rows * (_MISFIT + float(np.max(problem.penalty.l1 + problem.penalty.l2)))
+        return max(pull / (pull + problem.noise(problem.longest_row, 1.0)), _FULL_WEIGHTING)
+
     def _steps(
-        self, x: Vector, metric: DenseMetric, penalty: Penalty, share: float, count: int
+        self, x: Vector, metric: DenseMetric, penalty: Penalty, share: float, count: int, clip: float
     ) -> Flow[tuple[Matrix, Matrix]]:
-        before, points, gradients, momentum = x, [], [], 0.5 if self._problem.has_matrices else 0.75
+        before, points, gradients, momentum = x, [], [], self._momentum
         for _ in range(count):
             points.append(x)
-            gradients.append((yield from self._ask(NoisyGradient(self._whole(x), share)))[self._problem.free])
+            gradients.append((yield from self._ask(NoisyGradient(self._whole(x), share, clip)))[self._problem.free])
             plain = metric.step(penalty, gradients[-1], x, self._caution)
             if (plain - x) @ metric.times(x - before) < 0:  # it has overshot
                 before = x
@@ -119,7 +166,7 @@ class PrivateDescent:
     def _within_reach(self, x: Vector, target: Vector) -> Vector:
         """Curvature changes by a factor of up to e for each unit that a predictor moves."""
         assert self._spread is not None
-        move = math.sqrt(max((target - x) @ self._spread @ (target - x), 0))
+        move = math.sqrt(max(float((target - x) @ self._spread @ (target - x)), 0.0))
         return target if move <= 1 else x + (target - x) / move
 
     def _curvature(self, x: Vector, share: float) -> Flow[tuple[Matrix, float]]:
@@ -139,6 +186,15 @@ class PrivateDescent:
     def _ask(self, release: NoisyRelease) -> Flow[Vector]:
         self.spent += release.share
         return (yield from self._problem.sites.summed(release)).values.copy()
+
+
+def _residual_clip(counts: Vector, rows: float, noise: float) -> float:
+    """The shortest that cuts off no more than the counts' noise could hide, and that leaves half of the rows whole."""
+    middles = np.sqrt(LENGTH_EDGES[1:] * LENGTH_EDGES[:-1])
+    for clip, shorter in pairwise(LENGTH_EDGES):
+        if counts @ np.maximum(middles - shorter, 0) > 2 * noise or counts[middles > shorter].sum() > rows / 2:
+            return float(clip)
+    return LEAST_CLIP
 
 
 def _pooled(seen: list[tuple[Matrix, float]]) -> tuple[Matrix, float]:

@@ -17,10 +17,18 @@ from starfed import InputError
 from starfed_agent.oracles.clipped import ClippedRegression
 from starfed_agent.privacy import budget
 from starfed_agent.privacy.budget import Account
+from starfed_core.base.errors import BadMessage
 from starfed_core.job.tables import Privacy
 from starfed_core.maths.concentrated import rho_of
 from starfed_core.maths.families import FAMILIES
-from starfed_core.protocol.operations.noisy import IntegerSums
+from starfed_core.protocol.operations.noisy import (
+    GREATEST_CLIP,
+    LEAST_CLIP,
+    IntegerSums,
+    NoisyGradient,
+    NoisyMatrix,
+    NoisyMoments,
+)
 from starfed_proto import codec
 from study import patients, three_sites
 from support import cli, write_job, write_sites
@@ -71,24 +79,41 @@ WILD = st.floats() | st.floats(-2, 2) | st.sampled_from([1.0, -1.0])
     st.lists(WILD, min_size=9, max_size=9),
     st.integers(1, 4),
     st.integers(0, 20),
+    WILD | st.floats(LEAST_CLIP, GREATEST_CLIP),
 )
 @np.errstate(all="ignore")
-def test_one_row_never_moves_a_release_by_more_than_its_sensitivity(loss, numbers, terms, place):
+def test_one_row_never_moves_a_release_by_more_than_its_sensitivity(loss, numbers, terms, place, clip):
     rng, x = np.random.default_rng(place), np.nan_to_num(numbers[4:8])
     rows, labels = np.column_stack([np.ones(20), rng.normal(0, 2, (20, 3))]), rng.integers(0, 2, 20) * 1.0
     more = np.insert(rows, place, [1.0, *numbers[:3]], axis=0), np.insert(labels, place, numbers[8])
     without, added = (
         ClippedRegression(*each, FAMILIES[loss](), math.sqrt(1 + terms)) for each in ((rows, labels), more)
     )
-    for release in ("gradient", "matrix", "moments"):
-        before, after = getattr(without, release)(x), getattr(added, release)(x)
+    releases = [NoisyMatrix(x, 0.1), NoisyMoments(x, 0.1), NoisyMoments(x, 0.1, True), NoisyGradient(x, 0.1, clip)]
+    if not LEAST_CLIP <= clip <= GREATEST_CLIP:
+        with pytest.raises(BadMessage, match="clip is out of range"):
+            releases.pop().sums(added)
+    for release in releases:
+        before, after = release.sums(without), release.sums(added)
         assert sum(int(each) ** 2 for each in after.values - before.values) <= after.sensitivity**2
+        assert len(after.values) == release.length()
+
+
+def test_a_short_clip_does_not_bias_a_rare_outcome():
+    rows, labels = np.ones((100, 1)), 1.0 * (np.arange(100) < 5)
+    sums = ClippedRegression(rows, labels, FAMILIES["logistic"](), 1.0).gradient(np.array([math.log(5 / 95)]), 0.4)
+    assert sums.values * sums.unit == pytest.approx(0, abs=1e-5)
 
 
 @pytest.mark.parametrize(
-    ("epsilon", "delta", "curvature"), [(1.0, 1e-6, "auto"), (0.1, 1e-9, "none"), (8.0, 1e-5, "auto")]
+    ("epsilon", "delta", "tables"),
+    [
+        (1.0, 1e-6, {}),
+        (0.1, 1e-9, {"method": {"curvature": "none"}}),
+        (8.0, 1e-5, {"formula": "score ~ age + arm", "model": {"loss": "squared"}}),
+    ],
 )
-def test_an_independent_accountant_agrees_with_all_that_was_released(tmp_path, monkeypatch, epsilon, delta, curvature):
+def test_an_independent_accountant_agrees_with_all_that_was_released(tmp_path, monkeypatch, epsilon, delta, tables):
     from opendp import measurements
 
     scales, sensitivities, replies = [], [], []
@@ -101,7 +126,7 @@ def test_an_independent_accountant_agrees_with_all_that_was_released(tmp_path, m
         Account, "release", lambda *given: (sensitivities.append(given[-1].sensitivity), release(*given))[1]
     )
     monkeypatch.setattr(codec, "encode_reply", lambda reply: (replies.append(reply), encode(reply))[1])
-    job = private(method={"curvature": curvature}) | {"privacy": {"epsilon": epsilon, "delta": delta}}
+    job = private(**tables) | {"privacy": {"epsilon": epsilon, "delta": delta}}
     result = starfed.simulate(with_files(job, write_sites(tmp_path, FRAME[:300], 1)))
     assert result.status == "private" and not result.converged and result.details["privacy"]["epsilon"] == epsilon
     assert json.loads(replies[0].document) == {"kind": "table"} and len(replies) == 1 + len(scales)
@@ -193,6 +218,21 @@ def test_the_margins_cover_the_exact_fit_and_shrink_with_the_noise(tmp_path, see
         inside += [abs(found[own] - exact[name]) <= margins[own] for name, own in names.items()]
         widths.append(margins["age"])
     assert np.mean(inside) >= 0.85 and widths[-1] < widths[0] / 20 and widths[0] < abs(exact.age)
+
+
+def test_least_squares_clips_at_the_residuals_and_not_at_the_bounds(tmp_path, seeded_noise):
+    def slope(frame, epsilon):
+        job = private("score ~ age", epsilon, model={"loss": "squared"})
+        return starfed.simulate(with_files(job, write_sites(tmp_path, frame, 1))).model["coefficients"]["age"]
+
+    frame = FRAME[:3000]
+    narrow = frame.assign(score=40 + 0.2 * frame.age + frame.smoker)
+    # Clipped at half the label's range, the slope's noise would have a standard deviation of 0.02.
+    # About one run in five takes the histogram's noise for far rows, and keeps a longer clip.
+    assert np.median([abs(slope(narrow, 0.5) - 0.2) for _ in range(5)]) < 0.003
+    skewed = frame.assign(score=np.where(frame.dose > 400, 80, 20) + 0.0)
+    exact = smf.ols("score ~ age", skewed).fit()
+    assert slope(skewed, 1e4) == pytest.approx(exact.params.age, abs=0.05 * exact.bse.age)
 
 
 def test_the_outputs_say_what_was_spent_and_give_no_p_values(tmp_path, files):

@@ -4,11 +4,18 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Annotated
 
+import numpy as np
+
 from starfed_core.base.arrays import Indices, Vector, packed_size
+from starfed_core.base.errors import BadMessage
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.message import Message
 from starfed_core.protocol.operation import Operation
-from starfed_core.protocol.slots import MAIN, Array, Length, Number, sized
+from starfed_core.protocol.slots import MAIN, Array, Flag, Length, Number, sized
+
+LEAST_CLIP, GREATEST_CLIP = 1 / 32, 2.0
+"""In units of the longest row. A label lies in [-1, 1], so a residual may well reach 2."""
+LENGTH_EDGES = GREATEST_CLIP * 2.0 ** (-np.arange(13) / 2)
 
 
 @dataclass(frozen=True)
@@ -26,8 +33,12 @@ class ClippedRows(ABC):
     size: int
 
     @abstractmethod
-    def gradient(self, x: Vector) -> IntegerSums:
-        """Each row times its residual, which is clipped to [-1, 1]."""
+    def gradient(self, x: Vector, clip: float) -> IntegerSums:
+        """Each row times its residual, shortened to at most `clip` times the longest row."""
+
+    @abstractmethod
+    def lengths(self, x: Vector) -> IntegerSums:
+        """How many rows' gradients have lengths, in units of the longest row, between each two of `LENGTH_EDGES`."""
 
     @abstractmethod
     def matrix(self, x: Vector) -> IntegerSums:
@@ -82,8 +93,13 @@ class NoisyGradient(NoisyRelease):
     wire_name = "noisy_gradient"
     reply = GradientWithNoise
 
+    clip: Annotated[float, Number("clip")]
+    """The length that a row's gradient may have, in units of the longest row. The noise is in proportion to it."""
+
     def sums(self, rows: ClippedRows) -> IntegerSums:
-        return rows.gradient(self.point)
+        if not LEAST_CLIP <= self.clip <= GREATEST_CLIP:
+            raise BadMessage("its clip is out of range")
+        return rows.gradient(self.point, self.clip)
 
     def length(self) -> int:
         return len(self.point)
@@ -106,8 +122,11 @@ class NoisyMoments(NoisyRelease):
     wire_name = "noisy_moments"
     reply = MomentsWithNoise
 
+    of_lengths: Annotated[bool, Flag("of_lengths")] = False
+    """A histogram of the lengths of the rows' gradients, in place of the columns' sums."""
+
     def sums(self, rows: ClippedRows) -> IntegerSums:
-        return rows.moments(self.point)
+        return rows.lengths(self.point) if self.of_lengths else rows.moments(self.point)
 
     def length(self) -> int:
-        return 2 * len(self.point)
+        return len(LENGTH_EDGES) - 1 if self.of_lengths else 2 * len(self.point)
