@@ -39,8 +39,7 @@ class CoxRegression(RowOracle, SurvivalRows):
         return PartialLikelihood(self._sets, self._predictor(x))
 
     def value(self, x: Vector) -> float:
-        loss = self._at(x).loss
-        return self._share * loss if np.isfinite(loss) else np.inf  # a risk set that underflows is no good fit
+        return self._share * self._at(x).loss
 
     def value_and_gradient(self, x: Vector) -> tuple[float, Vector]:
         at = self._at(x)
