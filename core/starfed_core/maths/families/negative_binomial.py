@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import betaln, digamma, expit, xlogy
+from scipy.special import betaln, digamma, expit
 
 from starfed_core.base.arrays import Mask, Vector
 from starfed_core.job.tables import Model
@@ -50,12 +50,15 @@ class NegativeBinomial(Family):
         return self.typical_curvature(label_spread)
 
     def value(self, predictor: Vector, label: Vector) -> Vector:
-        shifted, total = predictor - math.log(self.theta), label + self.theta
-        # Near the label this form keeps its digits, and far above it the other cannot overflow.
-        near = total * np.log1p((np.exp(np.minimum(predictor, 600)) - label) / total)
-        far = total * (np.logaddexp(0, shifted) - np.log1p(label / self.theta))
-        is_near = np.abs(predictor - np.log(np.maximum(label, 1))) < 2
-        return np.asarray(np.where(is_near, near, far) + label * (np.log(np.where(label > 0, label, 1)) - predictor))
+        theta, shifted, positive = self.theta, predictor - math.log(self.theta), np.where(label > 0, label, 1)
+        far = theta * (np.logaddexp(0, shifted) - np.log1p(label / theta))
+        far += label * (np.logaddexp(0, -shifted) - np.log1p(theta / positive))
+        # Near the label those differences would lose their digits.
+        apart = predictor - np.log(positive)
+        inside = np.clip(apart, -2, 2)
+        near = theta * np.log1p(np.expm1(inside) * label / (label + theta))
+        near += label * np.log1p(np.expm1(-inside) * theta / (positive + theta))
+        return np.asarray(np.where((apart == inside) & (label > 0), near, far))
 
     def slope(self, predictor: Vector, label: Vector) -> Vector:
         shifted = predictor - math.log(self.theta)
@@ -105,7 +108,9 @@ class NegativeBinomial(Family):
     def _of_saturated(self, label: Vector) -> Vector:
         theta = self.theta
         ways = -betaln(theta, label + 1) - np.log(label + theta)
-        return np.asarray(theta * np.log1p(label / theta) - xlogy(label, label / (label + theta)) - ways)
+        return np.asarray(
+            theta * np.log1p(label / theta) + label * np.log1p(theta / np.where(label > 0, label, 1)) - ways
+        )
 
     def statistics(self, sums: Likelihood) -> FitStatistics:
         aic = 2 * (sums.rank + self.estimates_theta + sums.loss + sums.omitted_terms)
