@@ -14,7 +14,7 @@ from starfed_agent.data.threads import map_columns
 from starfed_core.base.arrays import Indices, Vector
 from starfed_core.base.errors import InputError
 from starfed_core.job.arguments import columns_of
-from starfed_core.job.expression import Node
+from starfed_core.job.expression import Node, column
 from starfed_core.job.formula import parse_formula, with_dot
 from starfed_core.job.label_rule import LabelRule
 from starfed_core.job.roles import compared_with_words
@@ -64,7 +64,7 @@ class ColumnUse:
     def terms(self, table: Table) -> list[Product]:
         key = self.wanted.key
         taken = set(map(key, self.roles.sources(self.special) + self.wanted.excluded))
-        others = [column.name for name, column in table.columns.items() if name not in taken]
+        others = [each.name for name, each in table.columns.items() if name not in taken]
         if self.formula:
             return list(with_dot(self.selection.formula or "", others).terms)
         if self.listed is not None:
@@ -84,7 +84,7 @@ class ModelFrame:
             raise InputError(f"{table.source} is a LIBSVM file: its columns have no names to select or to code")
         if self.label is None and selection.partition == "rows":
             raise InputError(f"{table.source} is a table, so the job needs data.label")
-        wanted = replace(use.wanted, found={key: column.name for key, column in table.columns.items()})
+        wanted = replace(use.wanted, found={key: each.name for key, each in table.columns.items()})
         everything = Rows(
             table, wanted if selection.partition == "rows" else use.wanted, slice(None), selection.letter_case
         )
@@ -117,6 +117,11 @@ class ModelFrame:
                 self.usable.require(values >= 0, name, f"a negative {what}")
                 self.usable = self.usable.where(values > 0)
 
+    def rows_with_words(self) -> list[int]:
+        evaluator = Evaluator(self._read, self._site, {})
+        tests = (Node("==", (column(name), Node("constant", value=word))) for name, word in self.use.roles.words)
+        return [int(evaluator.holds(each).sum()) for each in tests]
+
     def moment_values(self, rows: Rows | None = None) -> dict[Node, Vector]:
         """What each `scale` and `poly` is taken of."""
         evaluator = Evaluator(self.usable if rows is None else rows, self._site, {})
@@ -145,9 +150,9 @@ class ModelFrame:
         """Rows that agree in all these columns get the same number, from 0."""
         groups = np.zeros(len(rows), dtype=int)
         for name in names:
-            column = rows.column(name).as_text()
-            keys = [level_key(level, rows.wanted.keep_case) for level in column.levels]
-            own = np.unique(keys, return_inverse=True)[1][column.codes] if len(rows) else groups
+            text = rows.column(name).as_text()
+            keys = [level_key(level, rows.wanted.keep_case) for level in text.levels]
+            own = np.unique(keys, return_inverse=True)[1][text.codes] if len(rows) else groups
             groups = np.unique(groups * len(keys) + own, return_inverse=True)[1]
         return groups
 

@@ -16,6 +16,7 @@ def guarded_description(description: Description, policy: Policy) -> Description
         changes["label_values"] = Column(name=column.name, levels=dict.fromkeys(sorted(common), 1))
     if policy.is_small(description.dropped):
         changes |= {"dropped": 0, "gappy_columns": [], "hides_dropped": True}
+    changes["has_words"] = [int(count > 0 and not policy.is_small(count)) for count in description.has_words]
     if policy.is_small(description.unselected):
         changes |= {"unselected": 0, "hides_dropped": True}
     if policy.is_small(description.held_out_dropped):

@@ -167,9 +167,12 @@ class RowSource(TableSource):
             fingerprint=self.fingerprint(setup),
             rows=len(rows),
             dropped=frame.dropped,
-            empty_columns=[] if len(rows) else [n for n in frame.names if frame.everything.column(n).missing.all()],
+            empty_columns=[]
+            if len(rows) or not frame.dropped
+            else [n for n in frame.names if frame.everything.column(n).missing.all()],
             excluded=frame.excluded,
             unselected=frame.unselected,
+            has_words=frame.rows_with_words(),
             rows_key=zlib.crc32(rows.lines.astype("<i8").tobytes() + self.name.encode()),
             clusters=len(np.unique(frame.groups(rows, [cluster]))) if (cluster := frame.use.roles.cluster) else 0,
             held_out=len(held_out),

@@ -1,7 +1,7 @@
 """The part that each column plays in a job, and the columns that must be derived for that."""
 
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 from starfed_core.base.errors import InputError, blamed_on
@@ -83,16 +83,25 @@ class Roles:
         return list(dict.fromkeys(node for each in self.expressions for node in row_nodes(each) if needs_moments(node)))
 
     @property
+    def words(self) -> list[tuple[str, str]]:
+        """The columns and the texts that are looked for in them. A misspelt one would silently match nothing."""
+        return list(dict.fromkeys(_words_by_column(self.expressions, ("==", "!=", "%in%"))))
+
+    @property
     def names_the_site(self) -> bool:
         return any(node.kind == "site" for each in self.expressions for node in row_nodes(each))
 
 
+def _words_by_column(expressions: Iterable[Node], signs: Collection[str]) -> Iterator[tuple[str, str]]:
+    for node in (node for each in expressions for node in row_nodes(each) if node.kind in signs):
+        for own, other in (node.parts, node.parts[::-1]):
+            for word in (
+                each.value for each in (other.parts if other.kind == "c" else [other]) if each.kind == "constant"
+            ):
+                if own.kind == "column" and isinstance(word, str) and as_number(word) is None:
+                    yield str(own.value), word
+
+
 def compared_with_words(expressions: Iterable[Node]) -> tuple[str, ...]:
     """Such a column is read as text, even if it holds dates or some numbers."""
-    found = []
-    for node in (node for each in expressions for node in row_nodes(each) if node.kind in (*COMPARISONS, "%in%")):
-        for own, other in (node.parts, node.parts[::-1]):
-            values = [each.value for each in (other.parts if other.kind == "c" else [other]) if each.kind == "constant"]
-            if own.kind == "column" and any(isinstance(each, str) and as_number(each) is None for each in values):
-                found.append(str(own.value))
-    return tuple(found)
+    return tuple(dict(_words_by_column(expressions, (*COMPARISONS, "%in%"))))

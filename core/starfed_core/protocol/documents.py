@@ -53,6 +53,8 @@ class Description(Document):
     """So few rows were dropped, or held-out rows, that the site's rules keep their number, which is given as 0."""
     unselected: RowCount = 0
     """Left out by `where`."""
+    has_words: list[RowCount] = []
+    """For each of the job's `Roles.words`: whether rows hold it. Within a site, and until its gate, how many do."""
     rows_key: RowCount = 0
     """A keyed hash of which rows are in use, which adds up over sites."""
     has_proportions: bool = False

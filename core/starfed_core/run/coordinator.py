@@ -27,6 +27,7 @@ from starfed_core.runtime.outcome import CERTIFIED, Ending, StopRule
 from starfed_core.runtime.progress import Progress
 from starfed_core.runtime.secure_sums import SecureSums
 from starfed_core.setup.harmonise import Site
+from starfed_core.setup.rows_in_use import notes_on_rows
 from starfed_core.setup.site_warnings import warnings_about
 
 
@@ -99,11 +100,8 @@ class Coordinator:
         for warning in warnings_about(sites, self.job.data):
             self.progress.note(f"warning: {warning}")
         self._sites = sites = [(yield from pooled_site(self.fit, secure_sums, sites))] if secure_sums else sites
-        if hiding := [site.name for site in sites if site.description.hides_dropped]:
-            where = "some site" if secure_sums else listing(hiding)
-            self.progress.note(f"the dropped rows at {where} are so few that they are not counted")
-        if self.job.data.where:
-            self.progress.note(f"data.where leaves out {sum(site.description.unselected for site in sites):,} rows")
+        for note in notes_on_rows(sites, self.job.data, secure_sums is not None):
+            self.progress.note(note)
         if self.job.model.penalty != "l1":
             self.progress.note(
                 "the penalty is not convex: a certificate shows a stationary point, and others may exist"

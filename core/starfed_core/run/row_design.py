@@ -45,10 +45,8 @@ def pool_sites(fit: Fit, sites: list[Site], solver: SumSolver) -> Flow[PooledSum
     plan, moments = draft_plan(job, sites)
     if moments is None:
         moments = yield from _measure(fit, sites, plan)
-    if empty := [site for site in sites if not site.description.rows]:
-        columns = dict.fromkeys(name for site in empty for name in site.description.empty_columns)
-        cause = f"; {listing(columns)} is empty" if columns else ""
-        fit.progress.note(f"no usable row at {listing(s.name for s in empty)}: every row there lacks a value{cause}")
+    if single := dict.fromkeys(each.variable.name for term in plan.design.terms for each in term if not each.width):
+        fit.progress.note(f"only one level over all sites, and so no coefficient: {listing(single)}")
     plan, may_compact = (yield from _scaled(fit, plan, moments)), solver.works_on_own_columns and not fit.secure_sums
     return summarise_rows(job, sites, plan, moments, may_compact, needs_matrices)
 

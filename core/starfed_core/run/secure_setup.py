@@ -42,7 +42,8 @@ def pooled_site(fit: Fit, secure_sums: SecureSums, sites: list[Site]) -> Flow[Si
     )
     fit.brief(agreed=agreed)
     try:
-        pooled, with_rows = pooled_description((yield from secure_sums.total(SumTable(), "setup")), agreed)
+        sums = yield from secure_sums.total(SumTable(), "setup")
+        pooled, with_rows = pooled_description(sums, agreed, len(data.roles.words))
     except Overflow as error:
         raise InputError(str(error)) from None
     except BadMessage as error:

@@ -26,6 +26,7 @@ from starfed_core.setup.harmonise import (
     unite_classes,
 )
 from starfed_core.setup.moments import Moments
+from starfed_core.setup.rows_in_use import absent_words
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ def draft_plan(job: Job, sites: list[Site]) -> tuple[Plan, Moments | None]:
         hint = f"; {listing(empty)} is empty at a site, and could go in data.exclude" if empty and dropped else ""
         cause = "missing values" + f" or a weight of 0 in {job.data.weights!r}" * bool(job.data.weights)
         if unselected := sum(description.unselected for description in descriptions):
-            hint += f"; data.where leaves out {unselected:,} more"
+            hint += "; ".join(["", f"data.where leaves out {unselected:,} more", *absent_words(sites, job.data)])
         raise InputError(f"no site has a usable row: {dropped:,} rows were dropped for {cause}{hint}")
     intercept = has_intercept(job)
     family, labels = family_of(model), _summarise_labels(sites)
@@ -87,7 +88,8 @@ def draft_plan(job: Job, sites: list[Site]) -> tuple[Plan, Moments | None]:
     start = family.start(labels, may_center=intercept and job.method.steps == "auto")
     check_size((intercept + design.width) * outputs)
     if not intercept + design.width:
-        raise InputError("the model has no feature and no intercept")
+        hint = "; any Cox fit reports the log likelihood with no terms" * family.has_risk_sets
+        raise InputError(f"the model has no feature and no intercept{hint}")
     plan = Plan(
         design=design,
         intercept=intercept,

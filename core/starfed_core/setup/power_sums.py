@@ -84,7 +84,7 @@ def counts_by_level(
 @dataclass(frozen=True)
 class TableSums(Message):
     counts: Annotated[Vector, Array("counts", Disclosure.COUNTS, Length.ANY)]
-    """`_COUNTS`, whether it has rows, whether it has each class, and rows by level."""
+    """`_COUNTS`, whether it has rows, whether it has each class, rows by level, and `has_words`."""
     nonzero: Annotated[Vector, Array("nonzero", Disclosure.COUNTS, Length.ANY)]
     columns: Annotated[list[Fraction], Exact("columns", Disclosure.MOMENTS)]
     """Of those that hold numbers."""
@@ -117,14 +117,18 @@ class SumTable(BeforePlan[TableSums]):
             Fraction(own.exposure),
             *power_sums(own.weight, own.label_mean, own.label_squares),
         ]
-        return TableSums(np.array(counts, dtype=float), numbers.nonzero, sums_of(numbers), label)
+        return TableSums(np.array(counts + own.has_words, dtype=float), numbers.nonzero, sums_of(numbers), label)
 
 
-def pooled_description(sums: TableSums, agreed: Description) -> tuple[SiteDescription, int]:
+def pooled_description(sums: TableSums, agreed: Description, words: int) -> tuple[SiteDescription, int]:
     """As one site that held all rows would describe them, and how many sites have rows."""
     counts, numbered = iter(sums.counts.astype(int).tolist()), _number_columns(agreed)
     levelled = sum(len(each.levels or ()) for each in (agreed.label, *agreed.columns) if each)
-    if (len(sums.counts), len(sums.nonzero), len(sums.label)) != (len(_COUNTS) + 1 + levelled, len(numbered), 4):
+    if (len(sums.counts), len(sums.nonzero), len(sums.label)) != (
+        len(_COUNTS) + 1 + levelled + words,
+        len(numbered),
+        4,
+    ):
         raise BadMessage("its sums do not match the agreed columns")
     totals, with_rows = dict(zip(_COUNTS, counts, strict=False)), next(counts)
 
@@ -139,6 +143,7 @@ def pooled_description(sums: TableSums, agreed: Description) -> tuple[SiteDescri
     found: dict[str, object] = {
         "label": label,
         "columns": list(map(counted, agreed.columns)),
+        "has_words": list(counts),
         **{name: bool(totals[name]) for name in ("hides_dropped", "has_proportions")},
     }
     found |= {
