@@ -11,7 +11,8 @@ wald <- function(fit, covariance, columns) {
 of_cox <- function(fit) {
   plain <- fit
   plain$var <- fit$naive.var
-  tests <- cox.zph(plain, transform = time)$table[, "chisq"]
+  # On raw scales cox.zph may find its own matrix singular.
+  tests <- tryCatch(cox.zph(plain, transform = time)$table[, "chisq"], error = function(e) NULL)
   list(
     errors = sqrt(diag(fit$naive.var)), robust = sqrt(diag(fit$var)), rows = fit$n, events = fit$nevent,
     log_likelihood = fit$loglik[2], aic = AIC(fit), concordance = fit$concordance["concordance"], trends = tests,

@@ -6,19 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from starfed_agent.data.table import NumberColumn, Table, Wanted
-from starfed_core.job.spelling import as_number
 
 
 def clipped_table(table: Table, wanted: Wanted, bounds: Mapping[str, Sequence[float]]) -> Table:
     """A cell that is no number counts as missing."""
     columns = dict(table.columns)
     for name, (low, high) in bounds.items():
-        if (column := columns.get(key := wanted.key(name))) is None:
-            continue
-        values = (
-            column.values
-            if isinstance(column, NumberColumn)
-            else np.array([*map(as_number, column.levels), None], dtype=float)[column.codes]
-        )
-        columns[key] = NumberColumn(column.name, np.clip(values, low, high))
+        if (column := columns.get(key := wanted.key(name))) is not None:
+            columns[key] = NumberColumn(column.name, np.clip(column.as_numbers().values, low, high))
     return replace(table, columns=columns)

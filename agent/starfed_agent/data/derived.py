@@ -40,6 +40,8 @@ Value = Numbers | TextColumn
 class Evaluator:
     def __init__(self, rows: Rows, site: str, constants: Mapping[str, list[float]]) -> None:
         self._rows, self._site, self._constants = rows, site, constants
+        self._is_private = rows.wanted.purpose == "private"
+        """Then an error that some rows cause, and others do not, would be an exact answer."""
         self._bases: dict[Node, Matrix] = {}
         self.conditions: dict[str, Mask] = {}
         """The rows for which each comparison holds, since the site's rules cover those groups too."""
@@ -57,7 +59,7 @@ class Evaluator:
 
     def holds(self, node: Node) -> Mask:
         """As in R's `subset`, a row for which it is missing is left out."""
-        if not (value := self._truth(node)).is_logical:
+        if not (value := self._truth(node)).is_logical and not self._is_private:
             raise InputError(f"data.where must be a condition, such as {node.text} > 0")
         return np.asarray((value.values == 1) & ~value.missing)
 
@@ -89,6 +91,8 @@ class Evaluator:
             return value
         parsed = [_TRUTHS.get(level.lower(), as_number(level)) for level in value.levels]
         values = np.array([*parsed, None], dtype=float)[value.codes]
+        if self._is_private:
+            return Numbers(values, np.isnan(values))
         if (np.isnan(values) & ~value.missing).any():
             raise InputError(
                 f"{self._rows.table.source}: {node.text} holds text where numbers are needed; "
@@ -146,7 +150,11 @@ class Evaluator:
     def _compared(self, node: Node) -> Numbers:
         (left, right), compare = map(self.value, node.parts), _ORDERINGS[node.kind]
         missing, texts = left.missing | right.missing, [each for each in (left, right) if isinstance(each, TextColumn)]
-        are_dates = len(texts) == 2 and all(_DATE.fullmatch(level) for each in texts for level in each.levels)
+        are_dates = len(texts) == 2 and (
+            any(each.kind == "constant" and _DATE.fullmatch(str(each.value)) for each in node.parts)
+            if self._is_private
+            else all(_DATE.fullmatch(level) for each in texts for level in each.levels)
+        )
         if texts and (are_dates or node.kind in ("==", "!=")):
             both = [self._levels(left), self._levels(right)]
             keys = [[self._key(level, both) for level in each.levels] for each in both]

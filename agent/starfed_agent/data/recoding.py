@@ -35,9 +35,9 @@ def recoded(table: Table, reading: Reading, wanted: Wanted) -> Table:
         if isinstance(column, TextColumn) and not (isinstance(change, dict) and (key in declared or column.as_written)):
             column = _as_numbers(column)
         if not isinstance(change, dict):
-            if isinstance(column, TextColumn):
+            if isinstance(column, TextColumn) and wanted.purpose != "private":
                 raise InputError(f"{table.source}, column {name!r}: data.recode multiplies it, but it holds text")
-            column = NumberColumn(column.name, column.values * change)
+            column = NumberColumn(column.name, column.as_numbers().values * change)
         columns[key] = column
     return replace(table, columns=columns)
 
@@ -57,5 +57,5 @@ def _mapped(column: AnyColumn, change: Mapping[str, str | float], keep_case: boo
 
 
 def _as_numbers(column: TextColumn) -> AnyColumn:
-    values = np.array([*map(as_number, column.levels), None], dtype=float)[column.codes]
-    return column if (np.isnan(values) & ~column.missing).any() else NumberColumn(column.name, values)
+    numbers = column.as_numbers()
+    return column if (numbers.missing & ~column.missing).any() else numbers

@@ -77,8 +77,7 @@ class Rows:
     def numbers(self, variable: Variable) -> Vector:
         column = self.column(variable.column)
         if not isinstance(column, NumberColumn):
-            parsed = np.array([as_number(level) for level in column.levels] + [None], dtype=float)
-            column = NumberColumn(column.name, parsed[column.codes])
+            column = column.as_numbers()
             self.require(~column.missing, variable.column, "text where numbers are needed")
         values = variable.apply(column.values)
         if not variable.is_plain:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from starfed_core.base.arrays import Indices, Mask, Vector
 from starfed_core.base.errors import InputError
-from starfed_core.job.spelling import name_key, r_twins, spell_code, spell_number
+from starfed_core.job.spelling import as_number, name_key, r_twins, spell_code, spell_number
 
 LABEL = "label"
 """The label's name where the data gives it none."""
@@ -27,6 +27,9 @@ class NumberColumn:
 
     def take(self, rows: Indices | slice) -> "NumberColumn":
         return NumberColumn(self.name, self.values[rows])
+
+    def as_numbers(self) -> "NumberColumn":
+        return self
 
     def as_text(self) -> "TextColumn":
         distinct, codes = np.unique(self.values, return_inverse=True)
@@ -53,6 +56,10 @@ class TextColumn:
     def as_text(self) -> "TextColumn":
         return self
 
+    def as_numbers(self) -> NumberColumn:
+        """A cell that is no number becomes missing."""
+        return NumberColumn(self.name, np.array([*map(as_number, self.levels), None], dtype=float)[self.codes])
+
     def spell(self, value: str) -> str:
         """The level that a job means by this value."""
         return spell_code(value) if self.as_written else value
@@ -73,8 +80,9 @@ class Wanted:
     as_text: tuple[str, ...] = ()
     keep_case: bool = False
     recoded: tuple[str, ...] = ()
-    purpose: Literal["fit", "predict", "show"] = "fit"
-    """A row of means can be predicted; and to show a file, its faults are listed instead of raised."""
+    purpose: Literal["fit", "predict", "show", "private"] = "fit"
+    """A row of means can be predicted; and to show a file, its faults are listed instead of raised. For a private
+    fit, no cell may cause an error or change how another is read."""
     found: Mapping[str, str] = field(default_factory=dict)
     """Once the file is read: its columns' names by key, so that another site's spelling still finds them."""
 

@@ -15,6 +15,7 @@ _ABBREVIATION = re.compile(r"(?!(?:NA|NO|YES|MALE|TRUE)$)[A-Z]{2,4}")
 class MissingCodes:
     def __init__(self, declared: list[str] | None, mark: str | None) -> None:
         """`declared` replaces the usual words, and `mark` is the file's decimal mark."""
+        self.given = declared
         self._declared = [tidy(code) for code in declared or ()]
         self.words = USUAL if declared is None else list(dict.fromkeys(["", *declared]))
         self._words = pl.Series(self.words).implode()

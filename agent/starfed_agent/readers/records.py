@@ -13,6 +13,7 @@ from starfed_agent.readers.cells import ColumnBuilder, StrayText, Treatment
 from starfed_agent.readers.conventions import Conventions
 from starfed_agent.readers.header import Header, Record, in_the_jobs_spelling, locate, name_faults
 from starfed_agent.readers.likeness import is_number
+from starfed_agent.readers.single_cells import SingleCells
 from starfed_core.base.arrays import Indices
 from starfed_core.base.errors import InputError
 
@@ -30,11 +31,12 @@ class TableBuilder:
         self._names = locate(source, header, wanted)
         self._faults: list[tuple[str | None, InputError]] = []
         self.builders: dict[int, ColumnBuilder] = {}
-        as_text = set(map(wanted.key, wanted.as_text))
+        as_text, self._is_private = set(map(wanted.key, wanted.as_text)), wanted.purpose == "private"
         codes = {wanted.key(name): kind for name, kind in conventions.codes.items()}
         for position, name in self._names.items():
             treatment = Treatment(wanted.key(name) in as_text, codes.get(wanted.key(name)), wanted.keep_case)
-            self.builders[position] = ColumnBuilder(source, name, conventions, treatment, rows)
+            builder = SingleCells if self._is_private else ColumnBuilder
+            self.builders[position] = builder(source, name, conventions, treatment, rows)
         for position, error in name_faults(source, header, wanted, self._names).items():
             self.refuse(position, error)
         self._lines: list[Indices] = [np.zeros(0, dtype=int)]
@@ -66,6 +68,9 @@ class TableBuilder:
                 continue
             if self._is_furniture(line, cells, text):
                 self._skipped.append(line)
+                continue
+            if self._is_private:
+                rows += [(line, cells)] * (len(cells) >= named and not "".join(cells[width:]).strip())
                 continue
             self._widths.setdefault(len(cells), line)
             # A trailing separator is harmless if every row has one; in some rows only, a cell may have been split.
@@ -105,7 +110,7 @@ class TableBuilder:
                 columns[at] = builder.finish(lines)
             except InputError as error:
                 self.refuse(at, self._stray_row(error) or error)
-        if (line := min(self._summary_lines(columns, lines), default=None)) is not None:
+        if not self._is_private and (line := min(self._summary_lines(columns, lines), default=None)) is not None:
             self.refuse(None, self._summary_error(line))
         if self._skipped:
             facts = facts | {"lines skipped as no data": f"{len(self._skipped):,}, from line {self._skipped[0]}"}

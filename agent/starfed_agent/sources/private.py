@@ -33,22 +33,19 @@ def private_rows(read: Read, setup: Setup) -> Rows:
     )
     choosing = tuple(columns_of(where)) if where else ()
     use = ColumnUse(selection, setup.model)
-    wanted = replace(use.wanted, required=(), optional=named + choosing, purpose="show")
+    wanted = replace(use.wanted, required=(), optional=named + choosing, as_text=named + choosing, purpose="private")
     try:
         table = read(wanted)
     except InputError as error:
         raise InputError(_UNREADABLE, error.in_full()) from None
-    faulty = {wanted.key(name or ""): error for name, error in table.faults}
     wanted = replace(wanted, found={key: column.name for key, column in table.columns.items()})
-    keys, present = set(map(wanted.key, named + choosing)), table.columns.keys() | faulty.keys() - {""}
+    keys, present = set(map(wanted.key, named + choosing)), set(table.columns)
     if absent := [name for name in named + choosing if wanted.key(name) not in present]:
         raise InputError(f"{table.source} has no column {listing(absent)}")
-    if undeclared := [table.columns[key].name if key in table.columns else key for key in sorted(present - keys)]:
+    if undeclared := [table.columns[key].name for key in sorted(present - keys)]:
         raise InputError(
             f"column {listing(undeclared)} has no data.bounds or data.levels; give one, or list it in data.exclude"
         )
-    for fault in faulty.values():
-        raise InputError(_UNREADABLE, fault.in_full())
     bounds = {
         name: own
         for name in named
@@ -59,10 +56,7 @@ def private_rows(read: Read, setup: Setup) -> Rows:
         if LabelRule.parse(selection.positive).sign not in ("==", "!="):
             bounds[formula.label] = [-np.inf, np.inf]
     rows = Rows(clipped_table(table, wanted, bounds), wanted, slice(None), selection.letter_case or "ignore")
-    try:
-        is_chosen = Evaluator(Rows(table, wanted, slice(None)), "", {}).holds(where) if where else True
-    except InputError as error:
-        raise InputError(_UNREADABLE, error.in_full()) from None
+    is_chosen = Evaluator(Rows(table, wanted, slice(None)), "", {}).holds(where) if where else True
     return rows.where(rows.complete(list(named)) & is_chosen)
 
 
@@ -73,7 +67,7 @@ def private_regression(rows: Rows, setup: Setup, plan: Plan) -> ClippedRegressio
     label, family = selection.label_name or "", family_of(setup.model)
     rows = rows.where(known_levels(rows, own.design))
     for factor in (factor for term in own.design.terms for factor in term if not factor.levels):
-        rows = rows.where(np.isfinite(factor.variable.apply(rows.numbers(Variable(factor.column)))))
+        rows = rows.where(np.isfinite(factor.variable.apply(rows.column(factor.column).as_numbers().values)))
     if selection.positive:
         labels = rows.rule_holds(label, LabelRule.parse(selection.positive)).astype(float)
     elif own.classes:
@@ -81,6 +75,7 @@ def private_regression(rows: Rows, setup: Setup, plan: Plan) -> ClippedRegressio
         labels = rows.codes(label, own.classes).astype(float)
     else:
         center, unit = label_range(selection, setup.model, own.intercept)
+        rows = rows.where(~rows.column(label).as_numbers().missing)
         labels = (rows.numbers(Variable(label)) - center) / unit
     return ClippedRegression(
         design_matrix(rows, own.model_copy(update={"intercept": True})), labels, family, longest_row(own)

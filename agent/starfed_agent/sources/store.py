@@ -90,7 +90,7 @@ def _part_of(whole: Table, wanted: Wanted) -> Table | None:
     absent = {*map(key, wanted.required + wanted.optional + wanted.excluded + wanted.recoded)} - present - unused
     has_twin = r_twins(absent, [column.name for column in whole.columns.values()], wanted.keep_case)
     chosen = {each for each in present if each is None or each in named or (wanted.others and each not in excluded)}
-    if has_twin or named & unused or set(map(key, wanted.required)) - present:
+    if wanted.purpose == "private" or has_twin or named & unused or set(map(key, wanted.required)) - present:
         return None
     if chosen & faulty and wanted.purpose != "show":
         return None

@@ -36,7 +36,7 @@ class Disclosure(Enum):
     KEY = "a fresh public key, signed with its TLS certificate"
     FINDINGS = "whether each column looks unlike the other sites' or like a code, a counter or the cause of gaps"
     NOISY_GRADIENT = "gradients over clipped rows, with noise"
-    NOISY_MOMENTS = "sums of its clipped columns and their squares, with noise"
+    NOISY_MOMENTS = "sums of its clipped columns and their squares, or a histogram of its residuals' sizes, with noise"
     NOISY_MATRIX = "curvature matrices over clipped rows, with noise"
     ERROR = "an error message, without any cell's content"
 

@@ -35,7 +35,7 @@ def declared_levels(column: str, selection: Selection) -> dict[str, int] | None:
 
 
 def label_range(selection: Selection, model: Model, has_intercept: bool) -> tuple[float, float]:
-    """What is taken off the label, and the unit that residuals are measured in and clipped to."""
+    """What is taken off the label, and the unit that residuals are measured in."""
     if family_of(model).has_classes:
         return 0.0, 1.0
     low, high = _range_of(Variable(selection.label_name or ""), selection)
