@@ -1,5 +1,6 @@
 """The sites of a job whose files one user holds, as in `run` and `simulate`."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
@@ -24,6 +25,7 @@ from starfed_core.problems.blocks import Constraint, Labels
 
 _LONGEST_PATH = 4096
 
+log = logging.getLogger("starfed")
 JobLike = str | PathLike[str] | Mapping[str, Any]
 
 
@@ -69,9 +71,12 @@ class LocalJob:
             raise InputError(f"network.agents: unknown agent {listing(unknown)}; the data has {listing(available)}")
         return self.job.network.agents or available
 
-    def shards(self) -> tuple[Table, dict[str, Indices]]:
+    def shards(self, warns: bool = True) -> tuple[Table, dict[str, Indices]]:
         assert self.job.data.file is not None
         table, shards = read_shards(self.path(self.job.data.file), self.job)
+        if warns and (unplaced := len(table) - sum(map(len, shards.values()))):
+            column = self.job.data.split_by
+            log.warning("warning: %s, column %r: %d rows name no site, and are dropped", table.source, column, unplaced)
         return table, {name: shards[name] for name in self.taking_part(list(shards))}
 
     def files(self) -> dict[str, tuple[Path, Path | None]]:
@@ -82,7 +87,7 @@ class LocalJob:
 
     def source(self, name: str) -> Source:
         if self.job.data.file:
-            table, shards = self.shards()
+            table, shards = self.shards(warns=False)
             return table_source(name, table.take(shards[name]))
         path, test = self.files()[name]
         return FileSource(name, path, Policy(), test)

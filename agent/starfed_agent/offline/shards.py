@@ -17,7 +17,7 @@ from starfed_core.job.tables import Data, Job, check_names
 
 
 def read_shards(path: Path, job: Job) -> tuple[Table, dict[str, Indices]]:
-    """The whole table, and each agent's rows."""
+    """The whole table, and each agent's rows. A row that names no site is nobody's."""
     data, wanted = job.data, ColumnUse(job.data, job.model).wanted
     if data.split_by:
         wanted = replace(wanted, required=(*wanted.required, data.split_by), as_text=(*wanted.as_text, data.split_by))
@@ -26,11 +26,13 @@ def read_shards(path: Path, job: Job) -> tuple[Table, dict[str, Indices]]:
     table = read_table(path, data.reading_at(""), wanted)
     rows = Rows(table, wanted, slice(None), data.letter_case)
     if data.split_by:
-        rows.require(rows.complete([data.split_by]), data.split_by, "the row names no site")
+        if not len(placed := np.flatnonzero(rows.complete([data.split_by]))):
+            raise InputError(f"{table.source}, column {data.split_by!r}: no row names a site")
+        rows = rows.where(placed)
         names = sorted(rows.level_counts(data.split_by), key=level_order)
         check_names(names, "data.split_by")
         codes = rows.codes(data.split_by, names)
-        parts = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        parts = np.split(placed[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))[:-1])
         return table, dict(zip(names, parts, strict=False))
     return table, deal(rows, data, job.method.seed)
 
