@@ -71,7 +71,7 @@ def _row_lines(exposure: Exposure | None) -> Iterator[str]:
     names = list(map(rows.spelling, frame.sources)) if frame else [each.name for each in rows.table.columns.values()]
     yield f"It would use the columns {listing(names, 1000)}" + " and all indices" * (rows.table.matrix is not None)
     counts = [f"{len(rows):,} rows are usable"]
-    counts += [] if exposure.events is None else [f"{exposure.count:,} of them with an event"]
+    counts += [] if exposure.events is None else [f"{exposure.count:,} of them with an event while others are at risk"]
     counts += [f"{frame.unselected:,} are left out by data.where"] if frame and frame.use.roles.where else []
     counts += [f"{len(exposure.held_out):,} are held out"] if exposure.held_out else []
     yield ", ".join(counts) + (f", and {frame.dropped:,} are dropped for missing values" if frame else "")

@@ -12,7 +12,7 @@ from starfed_core.base.errors import InputError
 from starfed_core.job.spelling import level_order
 from starfed_core.job.variables import Variable
 from starfed_core.maths.families.base import Family, LabelKind
-from starfed_core.maths.risk_sets import Spans
+from starfed_core.maths.risk_sets import RiskSets, Spans
 from starfed_core.protocol.documents import Column, Plan
 
 
@@ -79,7 +79,14 @@ def _classes(frame: ModelFrame, rows: Rows, family: Family) -> dict[str, int]:
     return counts
 
 
-def event_rows(frame: ModelFrame, rows: Rows, plan: Plan | None) -> Mask:
+def compared_events(frame: ModelFrame, rows: Rows, plan: Plan | None) -> Mask:
+    """An event with no other row at risk adds nothing to any sum, and so hides no other."""
+    is_event = _event_rows(frame, rows, plan)
+    is_event[is_event.copy()] = RiskSets(spans_of(frame, rows), is_event, np.ones(len(rows)), False).sizes() > 1
+    return is_event
+
+
+def _event_rows(frame: ModelFrame, rows: Rows, plan: Plan | None) -> Mask:
     """Before there is a plan, a site whose status is 1 throughout takes that for an event."""
     selection, name = frame.use.selection, frame.label or ""
     if plan or selection.positive:

@@ -24,7 +24,7 @@ from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.readers import read_table
 from starfed_agent.sources.base import Source
-from starfed_agent.sources.outcomes import class_sizes, describe_label, event_rows, spans_of
+from starfed_agent.sources.outcomes import class_sizes, compared_events, describe_label, spans_of
 from starfed_agent.sources.private import private_regression, private_rows
 from starfed_agent.sources.profiles import profile_of, wanted_for_profile
 from starfed_core.base.arrays import Vector
@@ -140,7 +140,7 @@ class RowSource(TableSource):
             factors.append(frame.label)
         family, tables = family_of(setup.model), [rows.table, tested.usable.table]
         classes = class_sizes(frame, rows, family) if family.has_classes else None
-        events = event_rows(frame, rows, setup.plan) if family.has_risk_sets else None
+        events = compared_events(frame, rows, setup.plan) if family.has_risk_sets else None
         return Exposure(rows, held_out, factors, tables, frame, classes, events)
 
     def moment_values(self, setup: Setup) -> Mapping[Node, Vector]:

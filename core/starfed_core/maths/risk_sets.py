@@ -69,6 +69,10 @@ class RiskSets:
     def mean_over_ties(self, by_event: Matrix) -> Matrix:
         return np.asarray(self.over_ties(by_event) / self._tied[:, None])
 
+    def sizes(self) -> Vector:
+        """By event: the rows at risk."""
+        return np.asarray(self.cover.sum(axis=0)[self.ancestors].sum(axis=1))
+
     def concordance(self, predictor: Vector) -> tuple[float, float]:
         """The weight of the pairs whose earlier event has the higher predictor, with ties as halves; and of all
         pairs that can be compared. Events at one time cannot."""

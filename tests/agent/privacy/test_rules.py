@@ -30,6 +30,7 @@ from study import patients
 from support import cli, write_job
 
 FRAME = patients(120)
+COX = "Surv(dose, y) ~ age"
 SHOWN_AS = {
     "hessian|gram|set_hessian": "a curvature matrix",
     "meat": "a matrix of squared gradients",
@@ -182,12 +183,56 @@ def test_random_jobs_under_random_rules(tmp_path, sent):
         ({"w": [1e9] + [1.0] * 119}, {"formula": "y ~ age", "weights": "w"}, "the values of 'w'"),
         ({"crp": np.nan}, {"formula": "y ~ crp"}, "many of its rows lack 'crp'"),
         ({"ward": np.arange(120) // 3}, {"formula": "y ~ factor(ward) + age + dose"}, "max_terms_per_row"),
+        ({"y": [1] * 9 + [0] * 111}, {"formula": COX}, "events"),
+        ({"pair": [0, 0, *range(2, 120)], "y": 1}, {"formula": f"{COX} + strata(pair)"}, "events"),
+        (
+            {"y": np.where(FRAME.arm == "low", np.arange(120) == FRAME.arm.eq("low").argmax(), FRAME.y) * 1},
+            {"formula": f"{COX} + arm"},
+            "fewer than 3 events",
+        ),
+        ({}, {"formula": f"y ~ I(age + (dose == {FRAME.dose[0]}))"}, "the rows for which"),
+        ({}, {"formula": "y ~ age", "where": f"dose >= {FRAME.dose.nlargest(9).min()}"}, "min_rows"),
+        ({"ward": [1] + [2] * 119}, {"formula": "y ~ age", "cluster": "ward"}, "a cluster of"),
+        ({"k": [2] + [0] * 119, "n": 50}, {"formula": "cbind(k, n) ~ age"}, "a class of the label"),
     ],
 )
 def test_a_site_refuses_what_would_show_a_few_rows(tmp_path, sent, change, data, says):
     with pytest.raises(InputError, match=says):
         play(site_source(tmp_path, FRAME.assign(**change)), {"data": data})
     assert [bool(reply.refusal) for reply, _ in sent] == [True]
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        {"data": {"formula": f"{COX} + strata(sex)", "holdout": 0.3}},
+        {
+            "data": {"formula": "round(dose) ~ poly(age, 2) + offset(score / 500)"},
+            "model": {"loss": "negative_binomial"},
+        },
+        {"data": {"formula": "y ~ scale(age)"}, "model": {"firth": True}},
+        {"data": {"formula": "score ~ age", "cluster": "dose"}, "model": {"loss": "gamma"}},
+    ],
+)
+@pytest.mark.parametrize("curvature", [True, False])
+def test_a_site_answers_each_family_within_what_it_showed(tmp_path, sent, tables, curvature):
+    source = site_source(tmp_path, FRAME, {"curvature": curvature})
+    if not curvature and "firth" in tables.get("model", {}):
+        with pytest.raises(InputError, match="matri"):
+            play(source, tables)
+        return
+    assert play(source, tables).status == "converged"
+    matrices = {"hessian", "meat", "information", "trend_cross", "trend_information"}
+    assert any(matrices & set(reply.vectors) for reply, _ in sent) == curvature
+
+
+def test_a_word_that_few_rows_hold_is_reported_as_absent(tmp_path):
+    source = site_source(tmp_path, FRAME.assign(name=["Smith"] + ["other"] * 119))
+    notes = [
+        play(source, {"data": {"formula": "y ~ age", "where": f"name == '{name}' or age > 0"}}).notes
+        for name in ("Smith", "Jones")
+    ]
+    assert "'Smith'" in str(notes[0]) and str(notes[0]).replace("Smith", "Jones") == str(notes[1])
 
 
 @pytest.mark.parametrize(("unseen", "is_site", "scored"), [(24, False, 0), (1, False, 24), (1, True, 0), (4, True, 21)])

@@ -298,3 +298,10 @@ def test_at_a_hub_a_site_can_require_secure_sums_and_holds_to_its_roster(make_st
 def test_run_gives_the_simulators_answer(tmp_path):
     job = {"data": {"files": write_sites(tmp_path, FRAME), "formula": "y ~ age"}} | SECURE
     assert converged(job, runner=starfed.run).model == converged(job).model
+
+
+def test_a_site_that_requires_secure_sums_refuses_its_own_intercept(make_study):
+    study = make_study(three_sites(FRAME), rules={"secure_sums": True}).start()
+    with pytest.raises(starfed.InputError, match=r"site\(\)"):
+        study.analyst().run({"data": {"formula": "y ~ age + site()"}} | SECURE)
+    assert study.analyst().run({"data": {"formula": "Surv(dose, y) ~ poly(age, 2)"}} | SECURE).converged
