@@ -111,3 +111,25 @@ def test_released_agents_do_not_get_a_separated_level_certified(tmp_path, releas
     job = {"data": write_columns(tmp_path, np.column_stack([X, level]), Y * ~level, 2)}
     job["method"] = {"tolerance": 0.5, "max_rounds": 3000}
     assert federate(tmp_path, job, today, {"a": release, "b": release})[0].code == 3
+
+
+@pytest.mark.parametrize(
+    ("data", "model"),
+    [
+        ({"formula": "y ~ x0"}, {"link": "probit"}),
+        ({"formula": "y ~ x0", "where": "x1 > 0"}, {}),
+        ({"formula": "y ~ poly(x0, 2)"}, {}),
+        ({"formula": "Surv(x1, y) ~ x0"}, {}),
+    ],
+)
+def test_a_released_agent_is_never_given_a_job_that_it_would_misread(tmp_path, release, today, data, model):
+    write_sites(tmp_path, frame_of(X, Y), 2)
+    served, _ = federate(tmp_path, {"data": data, "model": model}, today, {"a": today, "b": release})
+    assert served.code == 2 and "site 'b' runs a version" in served.err and "upgrade" in served.err
+
+
+def test_a_release_refuses_a_model_that_it_would_predict_wrongly_from(tmp_path, release):
+    files = write_sites(tmp_path, frame_of(X, Y), 2)
+    converged({"data": {"files": files, "label": "y"}, "model": {"link": "probit"}}, tmp_path / "out")
+    refused = release.run("predict", tmp_path / "out" / "model.json", files[0])
+    assert refused.code == 2 and "format" in refused.err
