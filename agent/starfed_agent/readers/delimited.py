@@ -104,7 +104,11 @@ def _find_layout(block: bytes, reading: Reading, wanted: Wanted) -> tuple[str, H
     if reading.separator and reading.separator in '"\r\n':
         raise InputError(f"data.separator cannot be {reading.separator!r}")
     layouts: list[tuple[tuple[int, bool, int], str, Header, list[Record]]] = []
+    one_column = (int(bool(wanted.required or wanted.optional)), True, 1)
     for separator in reading.separator or _SEPARATORS:
+        is_absent = separator.encode() not in block and not reading.columns
+        if is_absent and any(layout[0] > one_column for layout in layouts):
+            continue  # it would give one column, and could not win
         is_narrow = all(layout[0][2] <= 1 for layout in layouts)
         if separator != " " or is_narrow or (wanted.required and not any(layout[0][0] for layout in layouts)):
             sample = list(itertools.islice(_records(block, separator, 0), 1000 + (reading.header_line or 0)))
