@@ -74,6 +74,9 @@ class Evaluator:
                 "", np.zeros(count, int), [self._site if kind == "site" else spell_level(str(node.value))]
             )
         if kind in ("constant", "missing"):
+            table = self._rows.table
+            if node.value == np.pi and "pi" in (*table.unused, *(each.name for each in table.columns.values())):
+                raise InputError(f"{table.source} has a column 'pi'; write `pi` for that, or 3.14159265 for the number")
             value = np.nan if kind == "missing" else float(node.value)
             return Numbers(np.full(count, value), np.full(count, kind == "missing"), not isinstance(node.value, float))
         if kind in ("(", "I"):

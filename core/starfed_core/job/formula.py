@@ -212,6 +212,7 @@ class _Parser:
             raise tokens.error(
                 "expected a column name" + "; arithmetic goes inside I()" * (tokens.peek().kind == "number")
             )
+        tokens.quote_lone_name()
         with self.placed():
             node = ExpressionParser(tokens).operand() if tokens.is_call() else column(tokens.next().text.strip("`"))
             if node.kind in ("offset", "strata", "cluster"):

@@ -13,6 +13,7 @@ _TOKEN = re.compile(
     r"""|(?P<sign>\*\*|[=!<>]=|&&|\|\||%(?:in|/|)%|[-~+*/:^(),=<>!&|\[\]]))"""
 )
 _PACKAGE = re.compile(r"\b(?:survival|splines|stats|base)::")
+_SHAPES, _LONE_NAME = {"name": "a", "number": "0"}, re.compile(r"a\((?:a\((?=a(?:\^-?0)?\)\)))?(a)(?:\^-?0)?\)")
 _ADVICE = {
     "$": "write the column's name alone, without its data frame",
     '"': "a quotation mark is never closed",
@@ -73,6 +74,13 @@ class Tokens:
     def is_call(self, *functions: str) -> bool:
         is_named = self.peek().word in functions if functions else self.peek().kind == "name" and self.peek().word
         return bool(is_named) and self.peek(1).word == "("
+
+    def quote_lone_name(self) -> None:
+        """In a term such as `log(pi)` or `I(in^2)`, a name can only be a column's, whatever else it could mean."""
+        ahead = self._tokens[self._at : self._at + 10]
+        kinds = "".join(_SHAPES.get(each.kind) or each.word.replace("**", "^")[:1] or "?" for each in ahead)
+        if (found := _LONE_NAME.match(kinds)) and (name := ahead[at := found.start(1)]).word:
+            self._tokens[self._at + at] = name._replace(text=f"`{name.text}`")
 
     def expect(self, word: str) -> None:
         """An empty word stands for the end."""

@@ -77,3 +77,13 @@ def test_an_undefined_value_is_an_error_that_where_settles(tmp_path):
     result = converged(job_for(tmp_path, "log(visits) ~ age", where="visits > 0 & site() != 'a'"))
     assert result.details["rows"] == len(FRAME.query("visits > 0 and site != 'a'"))
     assert "data.where leaves no row at 'a'" in result.details["notes"]
+
+
+def test_a_column_named_like_a_constant_is_never_taken_for_it(tmp_path):
+    frame = FRAME.assign(pi=FRAME.crp, **{"not": FRAME.age})
+    found = converged(job_for(tmp_path, "y ~ log(pi) + I(not^-2) + offset(sqrt(pi))", frame)).table().estimate
+    pooled = smf.ols("I(y - np.sqrt(crp)) ~ np.log(crp) + I(age**-2)", frame).fit()
+    assert found.to_numpy() == pytest.approx(pooled.params.to_numpy())
+    with pytest.raises(starfed.InputError, match="has a column 'pi'"):
+        starfed.simulate(job_for(tmp_path, "y ~ I(pi / age)", frame))
+    assert converged(job_for(tmp_path, "y ~ sin(2 * pi * age / 12) + I(age * sqrt(pi))"))
