@@ -6,24 +6,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from starfed_core.base.arrays import Mask, Vector
-from starfed_core.maths.families.base import Family, FitStatistics, LabelKind, LabelSummary, Likelihood, Start
+from starfed_core.maths.families.base import FitStatistics, Likelihood
+from starfed_core.maths.families.log_link import LogLink
 
 
-class Gamma(Family):
+class Gamma(LogLink):
     """The loss is half the deviance, which does not depend on the label's unit."""
 
     name = "gamma"
     title = "the Gamma loss"
-    label_kind = LabelKind.NUMBER
-    scores = ("rmse",)
     can_separate = False
     options = ("link", "dispersion")
-    links = ("log",)
     ratio = "ratio of means"
-
-    @property
-    def curvature_bound(self) -> float:
-        return math.inf
 
     @property
     def needs_pearson(self) -> bool:
@@ -51,20 +45,8 @@ class Gamma(Family):
     def half_deviance(self, predictor: Vector, label: Vector) -> Vector:
         return self.value(predictor, label)
 
-    def mean(self, predictor: Vector) -> Vector:
-        return np.exp(predictor)
-
-    def link(self, mean: float) -> float:
-        return math.log(mean)
-
-    def start(self, labels: LabelSummary, may_center: bool) -> Start:
-        return Start(self.link(labels.mean * labels.weight / (labels.exposure or labels.weight)))
-
     def label_rules(self, label: Vector) -> Iterator[tuple[Mask, str]]:
         yield label > 0, "a label that is not above 0, which the Gamma loss cannot take"
-
-    def exposure(self, weights: Vector, offsets: Vector | None) -> float:
-        return float(weights.sum() if offsets is None else weights @ np.exp(offsets))
 
     def likelihood_constants(self, label: Vector, weights: Vector, trials: Vector | None = None) -> tuple[float, float]:
         return 0.0, float(weights @ np.log(label))

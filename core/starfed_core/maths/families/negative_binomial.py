@@ -9,20 +9,18 @@ from scipy.special import betaln, digamma, expit
 
 from starfed_core.base.arrays import Mask, Vector
 from starfed_core.job.tables import Model
-from starfed_core.maths.families.base import Family, FitStatistics, LabelKind, LabelSummary, Likelihood, Start
+from starfed_core.maths.families.base import Family, FitStatistics, Likelihood
+from starfed_core.maths.families.log_link import LogLink
 
 
 @dataclass(frozen=True)
-class NegativeBinomial(Family):
+class NegativeBinomial(LogLink):
     """The loss is half the deviance at the present theta."""
 
     name = "negative_binomial"
     title = "the negative binomial loss"
-    label_kind = LabelKind.NUMBER
-    scores = ("rmse",)
     can_separate = True
     options = ("link", "theta")
-    links = ("log",)
     ratio = "rate ratio"
 
     theta: float = 1.0
@@ -38,10 +36,6 @@ class NegativeBinomial(Family):
     @property
     def has_free_shape(self) -> bool:
         return self.estimates_theta
-
-    @property
-    def curvature_bound(self) -> float:
-        return math.inf  # it grows with the label
 
     def typical_curvature(self, label_spread: float) -> float:
         return max(label_spread * self.theta / (label_spread + self.theta), 1e-3)
@@ -87,20 +81,8 @@ class NegativeBinomial(Family):
         apart = (label - mean) / (theta + mean)
         return np.asarray(theta * (beyond_logs + np.log1p(apart) - apart))
 
-    def mean(self, predictor: Vector) -> Vector:
-        return np.exp(predictor)
-
-    def link(self, mean: float) -> float:
-        return math.log(mean)
-
-    def start(self, labels: LabelSummary, may_center: bool) -> Start:
-        return Start(self.link(labels.mean * labels.weight / (labels.exposure or labels.weight)))
-
     def label_rules(self, label: Vector) -> Iterator[tuple[Mask, str]]:
         yield label >= 0, "a negative count"
-
-    def exposure(self, weights: Vector, offsets: Vector | None) -> float:
-        return float(weights.sum() if offsets is None else weights @ np.exp(offsets))
 
     def likelihood_constants(self, label: Vector, weights: Vector, trials: Vector | None = None) -> tuple[float, float]:
         return 0.0, float(weights @ self._of_saturated(label))

@@ -1,30 +1,22 @@
 """Poisson regression with the log link."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
 from scipy.special import gammaln, xlogy
 
 from starfed_core.base.arrays import Mask, Vector
-from starfed_core.maths.families.base import LabelKind, LabelSummary, Start
 from starfed_core.maths.families.likelihood import FixedDispersion
+from starfed_core.maths.families.log_link import LogLink
 
 
-class Poisson(FixedDispersion):
+class Poisson(LogLink, FixedDispersion):
     name = "poisson"
     title = "the Poisson loss"
-    label_kind = LabelKind.NUMBER
-    scores = ("rmse",)
     can_separate = True
     splits_by_columns = True
     options = ("link", "dispersion")
-    links = ("log",)
     ratio = "rate ratio"
-
-    @property
-    def curvature_bound(self) -> float:
-        return math.inf
 
     def typical_curvature(self, label_spread: float) -> float:
         return max(label_spread, 1e-3)
@@ -38,20 +30,8 @@ class Poisson(FixedDispersion):
     def curvature(self, predictor: Vector, label: Vector) -> Vector:
         return np.exp(predictor)
 
-    def mean(self, predictor: Vector) -> Vector:
-        return np.exp(predictor)
-
-    def link(self, mean: float) -> float:
-        return math.log(mean)
-
-    def start(self, labels: LabelSummary, may_center: bool) -> Start:
-        return Start(self.link(labels.mean * labels.weight / (labels.exposure or labels.weight)))
-
     def label_rules(self, label: Vector) -> Iterator[tuple[Mask, str]]:
         yield label >= 0, "a negative count"
-
-    def exposure(self, weights: Vector, offsets: Vector | None) -> float:
-        return float(weights.sum() if offsets is None else weights @ np.exp(offsets))
 
     def likelihood_constants(self, label: Vector, weights: Vector, trials: Vector | None = None) -> tuple[float, float]:
         return float(weights @ (label - xlogy(label, label))), float(weights @ gammaln(label + 1))

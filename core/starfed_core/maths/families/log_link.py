@@ -1,0 +1,30 @@
+"""What the families with a log link have in common."""
+
+import math
+
+import numpy as np
+
+from starfed_core.base.arrays import Vector
+from starfed_core.maths.families.base import Family, LabelKind, LabelSummary, Start
+
+
+class LogLink(Family):
+    label_kind = LabelKind.NUMBER
+    scores = ("rmse",)
+    links = ("log",)
+
+    @property
+    def curvature_bound(self) -> float:
+        return math.inf
+
+    def mean(self, predictor: Vector) -> Vector:
+        return np.exp(predictor)
+
+    def link(self, mean: float) -> float:
+        return math.log(mean)
+
+    def start(self, labels: LabelSummary, may_center: bool) -> Start:
+        return Start(self.link(labels.mean * labels.weight / (labels.exposure or labels.weight)))
+
+    def exposure(self, weights: Vector, offsets: Vector | None) -> float:
+        return float(weights.sum() if offsets is None else weights @ np.exp(offsets))
