@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from starfed_core.base.errors import InputError, SiteError, listing
-from starfed_core.job.tables import Job, check_names
+from starfed_core.job.data_table import check_names
+from starfed_core.job.tables import Job
 from starfed_core.problems.blocks import Constraint, Labels
 from starfed_core.run.coordinator import Coordinator
 from starfed_core.run.describing import Describing

@@ -19,7 +19,7 @@ from starfed_core.base.errors import InputError, printable
 from starfed_core.runtime.outcome import SUCCESSES
 
 if TYPE_CHECKING:
-    from starfed_core.job.tables import Reading
+    from starfed_core.job.data_table import Reading
 
 MinRows = Annotated[int, Option(min=0, help="Refuse to take part with fewer usable rows.")]
 MinLevelRows = Annotated[int, Option(min=0, help="Refuse to disclose a level that fewer rows hold.")]
@@ -102,7 +102,7 @@ def agent(
 
 
 def _reading(**settings: Any) -> "Reading":
-    from starfed_core.job.tables import Reading
+    from starfed_core.job.data_table import Reading
 
     return Reading.check({key: value for key, value in settings.items() if value is not None}, "the options")
 
@@ -126,7 +126,7 @@ def check(
     from starfed_agent.sources.file import FileSource
     from starfed_agent.sources.rows import file_loader
     from starfed_agent.sources.site_file import SiteFile
-    from starfed_core.job.tables import agent_name
+    from starfed_core.job.data_table import agent_name
 
     policy = Policy.of_site(min_rows, min_level_rows, max_levels, column, not no_curvature, release, header_line)
     load: Callable[..., Any]

@@ -14,7 +14,7 @@ import numpy as np
 import starfed
 from against_r.written_models import WrittenModel, every_model, patients
 from starfed_agent.offline.predict import predict
-from starfed_core.job.tables import Reading
+from starfed_core.job.data_table import Reading
 from starfed_core.results.model import FittedModel
 
 _PACKAGES = 'for (p in c("survival", "MASS", "sandwich", "brglm2")) loadNamespace(p)'

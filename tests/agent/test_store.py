@@ -8,7 +8,7 @@ from starfed_agent.data.table import Wanted
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.readers import read_table
 from starfed_agent.sources.store import FileStore
-from starfed_core.job.tables import Reading
+from starfed_core.job.data_table import Reading
 
 ROWS = [
     f"{at},{at % 3},{at % 4}.10,0{at % 2 + 10},w{at % 2},{at if at else 'oops'},{9007199254740993 + at}"

@@ -14,12 +14,13 @@ from starfed_agent.data.threads import map_columns
 from starfed_core.base.arrays import Indices, Vector
 from starfed_core.base.errors import InputError
 from starfed_core.job.arguments import columns_of
+from starfed_core.job.data_table import Selection
 from starfed_core.job.expression import Node, column
 from starfed_core.job.formula import parse_formula, with_dot
 from starfed_core.job.label_rule import LabelRule
 from starfed_core.job.roles import compared_with_words
 from starfed_core.job.spelling import level_key, name_order
-from starfed_core.job.tables import Model, Selection
+from starfed_core.job.tables import Model
 from starfed_core.job.variables import Product, Variable
 from starfed_core.setup.pooled_constants import Constants, own_constants
 

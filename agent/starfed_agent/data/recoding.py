@@ -7,8 +7,8 @@ import numpy as np
 
 from starfed_agent.data.table import AnyColumn, NumberColumn, Table, TextColumn, Wanted
 from starfed_core.base.errors import InputError
+from starfed_core.job.data_table import Reading
 from starfed_core.job.spelling import as_number, level_key, spell_number, tidy
-from starfed_core.job.tables import Reading
 
 
 def for_recoding(wanted: Wanted, reading: Reading) -> Wanted:

@@ -18,7 +18,8 @@ from starfed_agent.sources.assessment import assess
 from starfed_agent.sources.file import DataSource
 from starfed_agent.sources.rows import Loader, describe_columns
 from starfed_core.base.errors import InputError, listing
-from starfed_core.job.tables import Job, Reading
+from starfed_core.job.data_table import Reading
+from starfed_core.job.tables import Job
 from starfed_core.job.variables import Variable
 from starfed_core.protocol.documents import Setup
 

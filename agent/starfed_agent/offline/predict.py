@@ -18,8 +18,8 @@ from starfed_agent.data.table import Wanted
 from starfed_agent.readers import read_table, require_file
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.base.errors import BadMessage, InputError, listing
+from starfed_core.job.data_table import Reading, agent_name
 from starfed_core.job.roles import Roles, compared_with_words
-from starfed_core.job.tables import Reading, agent_name
 from starfed_core.job.variables import Derivation
 from starfed_core.maths.families import FAMILIES
 from starfed_core.maths.families.base import LabelKind

@@ -27,7 +27,7 @@ from starfed_agent.readers import require_file
 from starfed_agent.readers.packing import DAMAGE, open_bytes
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError, listing, without_controls
-from starfed_core.job.tables import Reading, agent_name
+from starfed_core.job.data_table import Reading, agent_name
 from starfed_core.job.variables import Variable
 from starfed_core.protocol.documents import Design, Factor
 from starfed_core.results.model import ColumnSplit, FittedModel

@@ -12,8 +12,9 @@ from starfed_agent.data.table import LABEL, NumberColumn, Table
 from starfed_agent.readers import read_table
 from starfed_core.base.arrays import Indices
 from starfed_core.base.errors import InputError
+from starfed_core.job.data_table import Data, check_names
 from starfed_core.job.spelling import level_order
-from starfed_core.job.tables import Data, Job, check_names
+from starfed_core.job.tables import Job
 
 
 def read_shards(path: Path, job: Job) -> tuple[Table, dict[str, Indices]]:

@@ -49,3 +49,12 @@ class Observations:
         sums = sparse.csr_array((factors, (self.clusters, np.arange(len(factors)))), shape) @ rows
         squared = sums.T @ sums
         return np.asarray(squared.toarray() if sparse.issparse(squared) else squared)
+
+
+def scaled_gram(matrix: Any, row_factors: Vector) -> Matrix:
+    if not sparse.issparse(matrix):
+        scaled = matrix * row_factors[:, None]
+        return np.asarray(scaled.T @ scaled)
+    values = matrix.data * np.repeat(row_factors, np.diff(matrix.indptr))
+    scaled = sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+    return np.asarray((scaled.T @ scaled).toarray())

@@ -5,11 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from starfed_agent.data.design import matrix_moments
 from starfed_agent.data.floors import Floors
-from starfed_agent.oracles.observations import Observations
+from starfed_agent.oracles.observations import Observations, scaled_gram
 from starfed_core.base.arrays import Mask, Matrix, Vector, pack, total
 from starfed_core.maths.families.base import Family, LabelKind, Nonsmooth, Piecewise
 from starfed_core.maths.packed import PackedMatrix
@@ -95,7 +94,7 @@ class Regression(RowOracle):
         return hessian[np.ix_(chosen[whole], chosen[whole])]
 
     def _chunk_hessian(self, chunk: Observations, x: Vector) -> Matrix:
-        return _gram(chunk.matrix, np.sqrt(chunk.weights * self._curvatures(chunk, x)))
+        return scaled_gram(chunk.matrix, np.sqrt(chunk.weights * self._curvatures(chunk, x)))
 
     def _scores(self, chunk: Observations, x: Vector) -> tuple[Any, Vector]:
         """Each row's score is a row of the matrix times its factor."""
@@ -144,7 +143,7 @@ class Regression(RowOracle):
             counts = self._floors.at_least(np.maximum(slopes, curvatures), _FITTED_EXACTLY)
             data = replace(data, weights=data.weights * curvatures * counts)
         for chunk in data.chunks(self._entries_per_row):
-            gram += _gram(chunk.matrix, np.sqrt(chunk.weights / self._plan.total_weight))
+            gram += scaled_gram(chunk.matrix, np.sqrt(chunk.weights / self._plan.total_weight))
         return gram
 
     def row_moves(self, x: Vector, step: Vector) -> tuple[float, float]:
@@ -178,7 +177,7 @@ class Regression(RowOracle):
         data, family, predictor = self._data, self._family, self._predictor(self._data, x)
         labels, weights = data.labels, data.weights
         if data.clusters is None:
-            squared = self._summed(lambda chunk: _gram(*self._scores(chunk, x)))
+            squared = self._summed(lambda chunk: scaled_gram(*self._scores(chunk, x)))
         else:
             squared = data.squared_scores(*self._scores(data, x))
         trials = (weights if data.trials is None else data.trials) if self._plan.has_proportions else None
@@ -187,7 +186,7 @@ class Regression(RowOracle):
         if parts := family.about_saturated(predictor, labels):
             sums = replace(sums, beyond_saturated=float(weights @ parts[0]), of_saturated=float(weights @ parts[1]))
         if (variances := family.expected_curvature(predictor)) is not None:
-            information = _gram(data.matrix, np.sqrt(self._shares * variances))
+            information = scaled_gram(data.matrix, np.sqrt(self._shares * variances))
             sums = replace(sums, information=PackedMatrix(pack(information)))
         if family.needs_pearson:
             variances = family.curvature(predictor, labels) if variances is None else variances
@@ -215,7 +214,7 @@ class Regression(RowOracle):
             lengths = np.asarray((rows * (rows @ inverse)).sum(axis=1)).ravel()
             leverages = np.maximum(chunk.weights / weight * curvatures * lengths, 0)
             gradient += rows.T @ (leverages * (self._family.mean(self._predictor(chunk, x)) - 0.5))
-            hessian += _gram(rows, np.sqrt(leverages * curvatures))
+            hessian += scaled_gram(rows, np.sqrt(leverages * curvatures))
         return gradient / weight, hessian / weight
 
     def held_out_sums(self, x: Vector) -> HeldOutSums:
@@ -224,56 +223,3 @@ class Regression(RowOracle):
             self._family, self._predictor(data, x), data.labels, data.weights, self._floors.histogram_bin
         )
         return replace(sums, unseen=data.unseen)
-
-
-class MultinomialRegression(Regression):
-    """x is a matrix with a row for each column of the design and a column for each class with free coefficients."""
-
-    @property
-    def _fixed(self) -> int:
-        return len(self._plan.classes) - self._plan.outputs
-
-    def _linear(self, data: Observations, x: Vector) -> Matrix:
-        return np.asarray(data.matrix @ np.pad(x.reshape(self._width, -1), ((0, 0), (self._fixed, 0))))
-
-    def _pull_back(self, data: Observations, shares: Vector, by_row: Matrix) -> Vector:
-        return np.asarray((data.transposed @ (shares[:, None] * by_row[:, self._fixed :])).ravel())
-
-    def hessian_times(self, x: Vector) -> Operator:
-        data, chances = self._data, self._family.mean(self._predictor(self._data, x))
-
-        def product(direction: Vector) -> Vector:
-            change = chances * self._linear(data, direction)
-            return self._pull_back(data, self._shares, change - chances * change.sum(axis=1, keepdims=True))
-
-        return product
-
-    def _by_class(self, chunk: Observations, factors: Matrix) -> Matrix:
-        rows = chunk.matrix.toarray() if sparse.issparse(chunk.matrix) else chunk.matrix
-        return np.asarray((rows[:, :, None] * factors[:, None, self._fixed :]).reshape(len(rows), self.size))
-
-    def _chunk_hessian(self, chunk: Observations, x: Vector) -> Matrix:
-        chances, outputs = self._family.mean(self._predictor(chunk, x)), self._plan.outputs
-        hessian = -_gram(self._by_class(chunk, chances), np.sqrt(chunk.weights))
-        for output, own in enumerate(chances.T[self._fixed :]):
-            hessian[output::outputs, output::outputs] = _gram(chunk.matrix, np.sqrt(chunk.weights * own * (1 - own)))
-        return hessian
-
-    def _scores(self, chunk: Observations, x: Vector) -> tuple[Any, Vector]:
-        return self._by_class(chunk, self._family.slope(self._predictor(chunk, x), chunk.labels)), chunk.weights
-
-
-def regression(
-    data: Observations, family: Family, plan: Plan, held_out: Callable[[], Observations], floors: Floors
-) -> Regression:
-    kind = MultinomialRegression if family.label_kind is LabelKind.MANY_CLASSES else Regression
-    return kind(data, family, plan, held_out, floors)
-
-
-def _gram(matrix: Any, row_factors: Vector) -> Matrix:
-    if not sparse.issparse(matrix):
-        scaled = matrix * row_factors[:, None]
-        return np.asarray(scaled.T @ scaled)
-    values = matrix.data * np.repeat(row_factors, np.diff(matrix.indptr))
-    scaled = sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
-    return np.asarray((scaled.T @ scaled).toarray())

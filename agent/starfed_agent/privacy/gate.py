@@ -18,8 +18,8 @@ from starfed_agent.privacy.policy import Policy
 from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.privacy.suppression import guarded_description, guarded_profile
 from starfed_core.base.errors import BadMessage, InputError
+from starfed_core.job.data_table import Reading
 from starfed_core.job.spelling import as_number
-from starfed_core.job.tables import Reading
 from starfed_core.maths.families import family_of
 from starfed_core.protocol.disclosure import MATRICES, PER_ROW, Disclosure
 from starfed_core.protocol.documents import Plan, Setup

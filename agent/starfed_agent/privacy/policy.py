@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from starfed_agent.data.floors import Floors
 from starfed_agent.data.table import Wanted
 from starfed_core.base.errors import InputError, listing
+from starfed_core.job.data_table import Reading
 from starfed_core.job.spelling import name_key
-from starfed_core.job.tables import Reading
 
 MIN_ROWS, MIN_LEVEL_ROWS, MAX_LEVELS = 10, 3, 100
 _FLAGS = {

@@ -7,7 +7,7 @@ from starfed_agent.data.table import Table, Wanted
 from starfed_agent.readers import kinds
 from starfed_agent.readers.packing import DAMAGE, ZIP, open_bytes
 from starfed_core.base.errors import InputError
-from starfed_core.job.tables import Reading
+from starfed_core.job.data_table import Reading
 
 
 def require_file(path: Path) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from starfed_agent.readers.missing import MissingCodes
-from starfed_core.job.tables import Reading
+from starfed_core.job.data_table import Reading
 
 GROUPING_SPACES = " '\u2019\u00a0\u202f"
 

@@ -18,7 +18,7 @@ from starfed_agent.readers.records import TableBuilder
 from starfed_agent.readers.row_names import with_row_names
 from starfed_agent.readers.text import TextFile
 from starfed_core.base.errors import InputError
-from starfed_core.job.tables import Reading
+from starfed_core.job.data_table import Reading
 
 _SEPARATORS = ",;\t| "
 _RECORDS_AT_ONCE = 4096

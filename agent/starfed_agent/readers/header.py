@@ -8,8 +8,8 @@ from starfed_agent.data.table import Wanted
 from starfed_agent.readers.likeness import Columns, is_number
 from starfed_core.base import limits
 from starfed_core.base.errors import InputError, listing, suggestion
+from starfed_core.job.data_table import Reading
 from starfed_core.job.spelling import name_key, r_twins, tidy
-from starfed_core.job.tables import Reading
 
 Record = tuple[int, list[str]]
 """A row's line number and cells."""

@@ -12,8 +12,8 @@ from starfed_agent.readers.header import Header
 from starfed_agent.readers.packing import open_bytes
 from starfed_agent.readers.records import TableBuilder
 from starfed_core.base.errors import InputError
+from starfed_core.job.data_table import Reading
 from starfed_core.job.spelling import tidy
-from starfed_core.job.tables import Reading
 
 _LOGS_OF_VERSIONS = ("_delta_log", ".hoodie", "metadata")
 

@@ -18,8 +18,8 @@ from starfed_agent.readers.missing import MissingCodes
 from starfed_agent.readers.packing import open_bytes
 from starfed_agent.readers.records import TableBuilder
 from starfed_core.base.errors import InputError, missing_extra
+from starfed_core.job.data_table import Reading
 from starfed_core.job.spelling import tidy
-from starfed_core.job.tables import Reading
 
 log = logging.getLogger("starfed")
 

@@ -11,7 +11,7 @@ from starfed_agent.readers.packing import open_bytes
 from starfed_agent.readers.records import TableBuilder
 from starfed_agent.readers.sheets import Sheet, read_sheets
 from starfed_core.base.errors import InputError, listing
-from starfed_core.job.tables import Reading
+from starfed_core.job.data_table import Reading
 
 _ALWAYS_AFFORDABLE, _MOST_EMPTY_PER_VALUE = 20_000_000, 200
 

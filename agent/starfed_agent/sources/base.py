@@ -7,8 +7,8 @@ from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.privacy.policy import Policy
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage, InputError
+from starfed_core.job.data_table import Reading
 from starfed_core.job.expression import Node
-from starfed_core.job.tables import Reading
 from starfed_core.maths.oracle import Oracle
 from starfed_core.problems.blocks import Block
 from starfed_core.protocol.documents import Plan, Setup

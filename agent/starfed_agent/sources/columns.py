@@ -14,7 +14,7 @@ from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.sources.rows import TableSource, describe_columns
 from starfed_core.base.arrays import Mask
 from starfed_core.base.errors import BadMessage, InputError
-from starfed_core.job.tables import Selection
+from starfed_core.job.data_table import Selection
 from starfed_core.maths.penalties import Penalty
 from starfed_core.problems.blocks import Block, Cost, OwnColumns, digest_id
 from starfed_core.protocol.documents import Column, Description, Plan, ReleasedBlock, Setup

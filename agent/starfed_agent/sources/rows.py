@@ -18,8 +18,9 @@ from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Table, Wanted
 from starfed_agent.data.threads import map_columns
 from starfed_agent.oracles.cox import CoxRegression
+from starfed_agent.oracles.multinomial import MultinomialRegression
 from starfed_agent.oracles.observations import Observations
-from starfed_agent.oracles.regression import regression
+from starfed_agent.oracles.regression import Regression
 from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.readers import read_table
@@ -29,9 +30,9 @@ from starfed_agent.sources.private import private_regression, private_rows
 from starfed_agent.sources.profiles import profile_of, wanted_for_profile
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage, InputError
+from starfed_core.job.data_table import Reading, Selection
 from starfed_core.job.expression import Node
 from starfed_core.job.spelling import name_order
-from starfed_core.job.tables import Reading, Selection
 from starfed_core.job.variables import AS_FACTOR, Variable
 from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import LabelKind
@@ -215,7 +216,8 @@ class RowSource(TableSource):
         family, data = family_of(setup.model).with_shape(plan.shape), _observations(frame, rows, plan)
         if family.has_risk_sets:
             return CoxRegression(data, setup.model, plan, held_out_data)
-        return regression(data, family, plan, held_out_data, self.policy.floors())
+        kind = MultinomialRegression if family.label_kind is LabelKind.MANY_CLASSES else Regression
+        return kind(data, family, plan, held_out_data, self.policy.floors())
 
 
 def _observations(frame: ModelFrame, rows: Rows, plan: Plan) -> Observations:

@@ -15,8 +15,9 @@ from starfed_agent.sources.file import DataSource
 from starfed_agent.sources.store import FileStore, QueryStore, Snapshot, Store
 from starfed_core.base.arrays import Matrix
 from starfed_core.base.errors import InputError
-from starfed_core.job.settings import Settings
-from starfed_core.job.tables import Count, Positive, Privacy, check_names
+from starfed_core.job.data_table import check_names
+from starfed_core.job.settings import Count, Positive, Settings
+from starfed_core.job.tables import Privacy
 
 AtLeastNone = Annotated[int, Field(ge=0)]
 

@@ -15,8 +15,8 @@ from starfed_agent.privacy.policy import Policy
 from starfed_agent.readers import read_table, require_file, summaries
 from starfed_agent.sources.rows import Loader
 from starfed_core.base.errors import InputError
+from starfed_core.job.data_table import Reading
 from starfed_core.job.spelling import r_twins
-from starfed_core.job.tables import Reading
 
 _READINGS_KEPT, _OWN_READS_KEPT = 2, 4
 _FINE_TICK, _COARSE_TICK = 0.02, 2.0

@@ -1,12 +1,17 @@
 """Checked tables of settings, and errors that point at the key."""
 
 from collections.abc import Mapping
-from typing import Any, Self, get_args
+from typing import Annotated, Any, Self, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from starfed_core.base import limits
 from starfed_core.base.errors import InputError, clipped, suggestion
+
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Probability = Annotated[float, Field(ge=0, le=1)]
+Count = Annotated[int, Field(ge=1)]
 
 _DEEPEST, _INTEGER_BITS = 16, 256
 _MOST_ENTRIES, _LONGEST_TEXT = 2 * limits.AGENTS, 10 * limits.FORMULA_LENGTH

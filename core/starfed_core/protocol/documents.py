@@ -9,8 +9,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 
 from starfed_core.base import limits
 from starfed_core.base.errors import BadMessage, InputError
+from starfed_core.job.data_table import Selection
 from starfed_core.job.functions import TRANSFORMS
-from starfed_core.job.tables import Job, Model, Privacy, Selection
+from starfed_core.job.tables import Job, Model, Privacy
 from starfed_core.job.variables import AS_FACTOR, Variable
 
 Width = Annotated[int, Field(ge=0, le=limits.COEFFICIENTS)]

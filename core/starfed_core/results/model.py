@@ -6,7 +6,8 @@ import numpy as np
 from pydantic import ConfigDict
 
 from starfed_core.base.arrays import Matrix, Vector
-from starfed_core.job.tables import Model, Reading
+from starfed_core.job.data_table import Reading
+from starfed_core.job.tables import Model
 from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import Family
 from starfed_core.protocol.coordinates import estimates

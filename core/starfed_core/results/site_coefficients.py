@@ -1,6 +1,6 @@
 """A site's own part of a model that is split by columns or blocks: the contents of coefficients.json."""
 
-from starfed_core.job.tables import Reading
+from starfed_core.job.data_table import Reading
 from starfed_core.protocol.documents import Design, Document, ReleasedBlock
 
 COEFFICIENTS_FORMAT = 1

@@ -13,8 +13,8 @@ from starfed_core.base.arrays import Mask
 from starfed_core.base.errors import InputError, listing
 from starfed_core.certificate.by_blocks import BlockTotals, minimise_on_span
 from starfed_core.certificate.separation import SEPARATED
+from starfed_core.job.data_table import Reading
 from starfed_core.job.spelling import name_key
-from starfed_core.job.tables import Reading
 from starfed_core.maths.families import family_of
 from starfed_core.maths.spectra import INVOLVED
 from starfed_core.problems.block_sum import BlockProblem

@@ -6,7 +6,8 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError, SiteError, listing
-from starfed_core.job.tables import Job, check_names
+from starfed_core.job.data_table import check_names
+from starfed_core.job.tables import Job
 from starfed_core.methods.driver.solver import BlockSolver, SumSolver
 from starfed_core.methods.private_descent import PRIVATE_METHOD
 from starfed_core.methods.registry import settle_method

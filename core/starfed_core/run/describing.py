@@ -1,8 +1,9 @@
 """The run behind `starfed describe`: one question to every site, and no model."""
 
 from starfed_core.base.errors import InputError
+from starfed_core.job.data_table import check_names
 from starfed_core.job.spelling import level_key
-from starfed_core.job.tables import Job, check_names
+from starfed_core.job.tables import Job
 from starfed_core.protocol.documents import Column, Description, Setup
 from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.operations.profiling import Profile, ProfileColumns

@@ -68,14 +68,8 @@ class Fit(ABC):
         if (text := Setup.of(job).model_copy(update=fields).text()) != self.briefing.text:
             self.briefing.text = text
         needs = {DesignGram.wire_name} if plan and (plan.basis or plan.aliased) else set()
-        # An older agent would pass over these, and answer in the clear or about another model.
-        is_newer = (
-            job.privacy.secure_sums
-            or job.privacy.epsilon
-            or not job.data.is_of_first_release
-            or (plan and plan.has_proportions)
-        )
-        is_newer = is_newer or not job.model.is_of_first_release
+        # An older agent would pass over what is newer, and answer in the clear or about another model.
+        is_newer = not job.is_of_first_release or (plan and plan.has_proportions)
         self.briefing.needs = frozenset(needs | ({ExchangeKeys.wire_name} if is_newer else set()))
 
     def settle_constants(self) -> Flow[None]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from starfed_core.base.errors import listing
-from starfed_core.job.tables import Reading
+from starfed_core.job.data_table import Reading
 from starfed_core.maths.concentrated import epsilon_of, rho_of
 from starfed_core.maths.families import family_of
 from starfed_core.maths.penalties import Penalty

@@ -10,7 +10,8 @@ import numpy as np
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError, Overflow
 from starfed_core.certificate.verdict import Verdict
-from starfed_core.job.tables import Model, Reading
+from starfed_core.job.data_table import Reading
+from starfed_core.job.tables import Model
 from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import LabelKind
 from starfed_core.methods.driver.continuation import solve_sum

@@ -8,9 +8,9 @@ import numpy as np
 
 from starfed_core.base.arrays import Indices
 from starfed_core.base.errors import InputError, listing
+from starfed_core.job.data_table import Selection
 from starfed_core.job.formula import Formula, parse_formula, with_dot
 from starfed_core.job.spelling import level_key
-from starfed_core.job.tables import Selection
 from starfed_core.job.variables import Variable
 from starfed_core.protocol.documents import Design, Factor
 

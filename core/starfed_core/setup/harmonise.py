@@ -11,9 +11,9 @@ import numpy as np
 from starfed_core.base import limits
 from starfed_core.base.arrays import Indices, Vector
 from starfed_core.base.errors import BadMessage, InputError, listing
+from starfed_core.job.data_table import Selection
 from starfed_core.job.formula import Formula, with_dot
 from starfed_core.job.spelling import as_number, level_key, level_order, name_key, positions_by_key
-from starfed_core.job.tables import Selection
 from starfed_core.job.variables import Variable
 from starfed_core.maths.families.base import Family, LabelKind
 from starfed_core.protocol.documents import Column, Description, Design, Factor

@@ -1,9 +1,9 @@
 """Whether `data.positive` can mean the same at every site. A site that truly has one class uses the others' words."""
 
 from starfed_core.base.errors import InputError, listing
+from starfed_core.job.data_table import Selection
 from starfed_core.job.label_rule import LabelRule
 from starfed_core.job.spelling import as_number, level_key, level_order
-from starfed_core.job.tables import Selection
 from starfed_core.setup.harmonise import Site
 
 _Values = frozenset[str]

@@ -6,9 +6,10 @@ import numpy as np
 
 from starfed_core.base import limits
 from starfed_core.base.errors import InputError
+from starfed_core.job.data_table import Selection
 from starfed_core.job.formula import Formula, with_dot
 from starfed_core.job.spelling import name_key, spell_level
-from starfed_core.job.tables import Model, Selection
+from starfed_core.job.tables import Model
 from starfed_core.job.variables import AS_FACTOR, Variable
 from starfed_core.maths.families import family_of
 from starfed_core.protocol.documents import Design, Plan

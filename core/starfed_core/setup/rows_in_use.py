@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from starfed_core.base.errors import listing
-from starfed_core.job.tables import Selection
+from starfed_core.job.data_table import Selection
 from starfed_core.setup.harmonise import Site
 
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from starfed_core.base.errors import listing
+from starfed_core.job.data_table import Selection
 from starfed_core.job.spelling import level_key, level_order, name_key
-from starfed_core.job.tables import Selection
 from starfed_core.setup.harmonise import Site
 
 _FEWEST_ROWS = 10

@@ -8,8 +8,8 @@ from functools import partial
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import listing
 from starfed_core.job.arguments import columns_of
+from starfed_core.job.data_table import Selection
 from starfed_core.job.spelling import name_key
-from starfed_core.job.tables import Selection
 from starfed_core.protocol.documents import Description, Design
 from starfed_core.setup.harmonise import Site
 from starfed_core.setup.label_coding import check_positive_rule

@@ -14,8 +14,8 @@ from starfed_agent.sources.columns import ColumnSource
 from starfed_agent.sources.labels import labels_from
 from starfed_agent.sources.rows import Loader, table_loader
 from starfed_core.base.errors import InputError
-from starfed_core.job.settings import Settings
-from starfed_core.job.tables import Count, Job
+from starfed_core.job.settings import Count, Settings
+from starfed_core.job.tables import Job
 from starfed_core.job.variables import Variable
 from starfed_simulation.bench.instances import Instance, site_names
 

@@ -12,9 +12,9 @@ from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.offline.predict import linear_part, rows_for_model
 from starfed_agent.readers.toml import read_toml
 from starfed_core.base.errors import InputError, blamed_on
+from starfed_core.job.data_table import Reading
 from starfed_core.job.label_rule import LabelRule
-from starfed_core.job.settings import Settings
-from starfed_core.job.tables import Count, Positive, Reading
+from starfed_core.job.settings import Count, Positive, Settings
 from starfed_core.job.variables import Variable
 from starfed_core.maths.families import family_of
 from starfed_core.results.display.charts import line_chart

@@ -5,7 +5,7 @@ import pandas as pd
 
 from starfed_agent.data.table import NumberColumn, Wanted
 from starfed_agent.readers import read_table
-from starfed_core.job.tables import Reading
+from starfed_core.job.data_table import Reading
 
 _RNG = np.random.default_rng(1)
 PATIENTS = pd.DataFrame(

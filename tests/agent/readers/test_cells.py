@@ -9,8 +9,9 @@ from starfed import InputError
 from starfed_agent.data.frame import ColumnUse, ModelFrame
 from starfed_agent.data.table import Wanted
 from starfed_agent.readers import read_table
+from starfed_core.job.data_table import Selection
 from starfed_core.job.spelling import positions_by_key
-from starfed_core.job.tables import Model, Selection
+from starfed_core.job.tables import Model
 from support import converged
 
 LEVELS = Wanted(("x",), as_text=("x",))

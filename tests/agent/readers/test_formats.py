@@ -18,7 +18,7 @@ from saved import CSV, PATIENTS, VALUES, read
 
 from starfed import InputError
 from starfed_agent.offline.local_job import LocalJob
-from starfed_core.job.tables import agent_name
+from starfed_core.job.data_table import agent_name
 
 needs_stats = pytest.mark.skipif(not importlib.util.find_spec("pyreadstat"), reason="the stats extra is not installed")
 

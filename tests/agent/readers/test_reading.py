@@ -12,7 +12,7 @@ import pytest
 import starfed
 from starfed_agent.data.table import Wanted
 from starfed_agent.readers import read_table, text
-from starfed_core.job.tables import Reading
+from starfed_core.job.data_table import Reading
 from support import cli, converged, flat, toml_text, write_sites
 
 RNG = np.random.default_rng(0)

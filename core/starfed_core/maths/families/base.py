@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from starfed_core.base.arrays import Indices, Mask, Vector
 from starfed_core.base.errors import BadMessage
-from starfed_core.job.tables import Model, Selection
+from starfed_core.job.data_table import Selection
+from starfed_core.job.tables import Model
 
 
 class LabelKind(Enum):

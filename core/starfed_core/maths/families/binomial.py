@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from starfed_core.base.arrays import Mask, Vector
-from starfed_core.job.tables import Selection
+from starfed_core.job.data_table import Selection
 from starfed_core.maths.families.base import LabelKind, LabelSummary, Start
 from starfed_core.maths.families.likelihood import FixedDispersion
 

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.base.errors import BadMessage
-from starfed_core.job.tables import Positive
+from starfed_core.job.settings import Positive
 from starfed_core.maths.prox import DiagonalMetric
 from starfed_core.methods.driver.recurrence import Iteration, Stage
 from starfed_core.methods.driver.solver import Need

@@ -1,6 +1,6 @@
 """SAGA, a baseline: Defazio, Bach and Lacoste-Julien, with an agent for a component."""
 
-from starfed_core.job.tables import Positive
+from starfed_core.job.settings import Positive
 from starfed_core.methods.driver.recurrence import Iteration, Stage
 from starfed_core.methods.driver.solver import PROXIMAL, Need
 from starfed_core.methods.driver.stages import StagedSolver

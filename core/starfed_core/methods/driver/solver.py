@@ -7,8 +7,8 @@ from typing import ClassVar, Literal
 
 from starfed_core.base.arrays import Vector
 from starfed_core.certificate.by_blocks import BlockTotals
-from starfed_core.job.settings import Settings
-from starfed_core.job.tables import Job, Positive
+from starfed_core.job.settings import Positive, Settings
+from starfed_core.job.tables import Job
 from starfed_core.methods.driver.search import Search
 from starfed_core.problems.block_sum import BlockProblem
 from starfed_core.problems.finite_sum import Problem

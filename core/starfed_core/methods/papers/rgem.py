@@ -4,7 +4,7 @@ import math
 from typing import Literal
 
 from starfed_core.base.arrays import Vector
-from starfed_core.job.tables import Count
+from starfed_core.job.settings import Count
 from starfed_core.methods.driver.recurrence import Iteration, Stage
 from starfed_core.methods.driver.search import Search
 from starfed_core.methods.driver.solver import CONVEX

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from starfed_core.job.tables import Job, Positive
+from starfed_core.job.settings import Positive
+from starfed_core.job.tables import Job
 from starfed_core.methods.driver.recurrence import Iteration, Stage
 from starfed_core.methods.driver.solver import CONVEX, Need, Sampling
 from starfed_core.methods.driver.stages import StagedSolver

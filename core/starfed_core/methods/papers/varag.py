@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from starfed_core.base.arrays import Vector
-from starfed_core.job.tables import Count, Job, Positive
+from starfed_core.job.settings import Count, Positive
+from starfed_core.job.tables import Job
 from starfed_core.methods.driver.recurrence import Iteration, Stage
 from starfed_core.methods.driver.solver import CONVEX, Sampling
 from starfed_core.methods.driver.stages import MirrorSolver

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Annotated
 
-from starfed_core.job.tables import Selection
+from starfed_core.job.data_table import Selection
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Column, Description, Document
 from starfed_core.protocol.message import Message
