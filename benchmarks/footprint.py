@@ -43,21 +43,17 @@ def _world(tables: dict[str, Any], sources: dict[str, Source]) -> World[Coordina
 
 
 def one_agent(path: str) -> Figures:
-    """Seconds to read, describe and build the design; peak memory through the whole fit."""
-    source, seconds = FileSource("a", Path(path), Policy.of_site()), []
+    """Seconds until the design is built, with the guards' checks; peak memory through the whole fit."""
+    source, seconds, start = FileSource("a", Path(path), Policy.of_site()), [], time.perf_counter()
 
-    def timed(step: Callable[..., Any]) -> Callable[..., Any]:
-        def run(*arguments: Any) -> Any:
-            start = time.perf_counter()
-            result = step(*arguments)
-            seconds.append(time.perf_counter() - start)
-            return result
+    def prepare(*arguments: Any) -> Any:
+        oracle = FileSource.prepare(source, *arguments)
+        seconds.append(time.perf_counter() - start)
+        return oracle
 
-        return run
-
-    vars(source).update(describe=timed(source.describe), prepare=timed(source.prepare))
+    vars(source).update(prepare=prepare)
     assert _world({"data": {"label": "y"}, "model": {"l2": 1e-3}}, {"a": source}).play().status == "converged"
-    return {"seconds": sum(seconds), "peak": peak_megabytes()}
+    return {"seconds": seconds[0], "peak": peak_megabytes()}
 
 
 def many(settings: str) -> Figures:
