@@ -44,5 +44,5 @@ class DisclosureLog:
 
     def close(self) -> None:
         for kind, count in self.sent.items():
-            log.info("in all, sent %d times: %s", count, kind.value)
+            log.info("in all, sent %s: %s", "once" if count == 1 else f"{count} times", kind.value)
         self.sent, self._warned = Counter(), set()
