@@ -23,8 +23,8 @@ _RUN_SECONDS = 900
 # Agents ignore some requests, which stretches a run of a few dozen rounds enough for faults to land inside it.
 _SCENARIOS = {
     "rgem": ("[model]\nl2 = 1e-3\n", 0.6),
-    "rapdual": ('partition = "columns"\nid = "id"\nlabels = "labels.csv"\n[model]\nl2 = 0.01\nl1 = 0.01\n', 0.1),
-    "rgem, paper steps": ('[model]\nl2 = 0.003\nintercept = false\n[method]\nsteps = "paper"\n', 0.0),
+    "rapdual": ('partition = "columns"\nid = "id"\nlabels = "labels.csv"\n[model]\nl2 = 0.01\nl1 = 0.01\n', 0.85),
+    "rgem, paper steps": ('[model]\nl2 = 0.003\nintercept = false\n[method]\nsteps = "paper"\n', 0.1),
     "rgem, no matrices": ('[model]\nl1 = 0.01\n[method]\ncurvature = "none"\n', 0.4),
 }
 
