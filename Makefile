@@ -9,8 +9,9 @@ PROTOC := $(BIN)/python -m grpc_tools.protoc -Iproto $(PROTO)/federation.proto
 demo: $(VENV)/.demo
 	$(BIN)/starfed demo
 
+# Three workers keep two cores busy, since many tests wait on processes and timeouts.
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(BIN)/python -m pytest -q -n 3 --dist worksteal
 
 # Needs Debian's r-base-core, r-cran-survival, r-cran-mass, r-cran-sandwich and r-cran-brglm2.
 against-r: $(VENV)/.test
