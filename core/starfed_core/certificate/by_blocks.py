@@ -12,11 +12,11 @@ from starfed_core.certificate.block_check import BlockCheck, CheckedBlock, fit_n
 from starfed_core.certificate.gap import PROVEN, USEFUL_PENALTY, Bound, LocalModel, is_exact_fit
 from starfed_core.certificate.probe import ProbeSpace
 from starfed_core.certificate.separation import VANISHED, RowFacts
-from starfed_core.certificate.stall import is_level
 from starfed_core.certificate.verdict import Evidence, Verdict, judge
 from starfed_core.job.tables import Model
 from starfed_core.maths.penalties import Penalty
 from starfed_core.maths.prox import ROUNDING_RIDGE
+from starfed_core.maths.rounding import is_level
 from starfed_core.problems.block_operations import BlockProjection, RowProduct
 from starfed_core.problems.block_sum import BlockProblem
 from starfed_core.problems.last_block import Predictions

@@ -5,15 +5,6 @@ import math
 _GAP_GAIN = 0.7
 
 
-def no_worse(objective: float, before: float) -> bool:
-    return objective <= before + 1e-14 * abs(before)
-
-
-def is_level(objective: float, before: float) -> bool:
-    """Whether large coefficients that cancel could make the difference by rounding, so that only slopes can tell."""
-    return abs(objective - before) <= 1e-11 * abs(before)
-
-
 class StallDetector:
     def __init__(self) -> None:
         self.fruitless = 0

@@ -16,9 +16,9 @@ import numpy as np
 
 from starfed_core.base.arrays import Matrix, Vector, pack
 from starfed_core.base.errors import Overflow
-from starfed_core.certificate.stall import is_level
 from starfed_core.certificate.verdict import Verdict
 from starfed_core.maths.packed import PackedMatrix
+from starfed_core.maths.rounding import is_level
 from starfed_core.methods.driver.search import Search, Steps
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import Totals, gather_totals

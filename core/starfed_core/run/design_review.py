@@ -16,10 +16,10 @@ from starfed_core.base.arrays import Indices, Matrix, Vector
 from starfed_core.base.errors import InputError
 from starfed_core.certificate.by_rows import ILL_CONDITIONED
 from starfed_core.certificate.separation import PARTLY_SEPARATED
-from starfed_core.certificate.stall import is_level
 from starfed_core.certificate.verdict import Verdict
 from starfed_core.maths.families.base import Family
 from starfed_core.maths.orthogonalising import Orthogonaliser
+from starfed_core.maths.rounding import is_level
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import Totals
 from starfed_core.protocol.coordinates import carried_over, kept_columns

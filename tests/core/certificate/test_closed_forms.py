@@ -11,10 +11,10 @@ from starfed_core.certificate.gap import PROVEN, Bound, LocalModel, gap_scale
 from starfed_core.certificate.lanczos import least_curvature
 from starfed_core.certificate.probe import ProbeSpace, least_relative_curvature
 from starfed_core.certificate.separation import PARTLY_SEPARATED, RowFacts, existence
-from starfed_core.certificate.stall import is_level, no_worse
 from starfed_core.certificate.verdict import Evidence, judge
 from starfed_core.job.tables import Model
 from starfed_core.maths.penalties import Penalty
+from starfed_core.maths.rounding import is_level, no_worse
 from starfed_core.problems.measurements import Measurements
 from starfed_core.runtime.flow import at_once
 from starfed_core.runtime.outcome import CERTIFIED

@@ -11,10 +11,10 @@ from starfed_core.base import limits
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import Overflow
 from starfed_core.certificate.by_rows import examine
-from starfed_core.certificate.stall import no_worse
 from starfed_core.certificate.verdict import Verdict
 from starfed_core.maths.lbfgs import Lbfgs
 from starfed_core.maths.prox import DenseMetric
+from starfed_core.maths.rounding import no_worse
 from starfed_core.maths.spectra import Operator
 from starfed_core.methods.driver.forecast import Forecast
 from starfed_core.methods.driver.search import Search, Steps

@@ -8,9 +8,9 @@ import numpy as np
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import Overflow
 from starfed_core.certificate.by_rows import certifies_without_matrix, judge_totals
-from starfed_core.certificate.stall import is_level, no_worse
 from starfed_core.certificate.verdict import Verdict
 from starfed_core.maths.prox import DenseMetric
+from starfed_core.maths.rounding import is_level, no_worse
 from starfed_core.methods.driver.search import Steps
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import Totals, gather_totals

@@ -11,11 +11,11 @@ from scipy.linalg import solve_triangular
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import Overflow
 from starfed_core.certificate.by_rows import examine, judge_totals
-from starfed_core.certificate.stall import no_worse
 from starfed_core.certificate.verdict import Verdict
 from starfed_core.job.tables import Job
 from starfed_core.maths.families import family_of
 from starfed_core.maths.prox import DenseMetric, DiagonalMetric, EntropyMetric, Metric, cholesky
+from starfed_core.maths.rounding import no_worse
 from starfed_core.methods.driver.recurrence import Iteration, Stage
 from starfed_core.methods.driver.search import Search, Steps
 from starfed_core.methods.driver.solver import PAPER_STEPS, SumSolver

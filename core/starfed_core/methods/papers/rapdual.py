@@ -8,9 +8,9 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector, total
 from starfed_core.certificate.by_blocks import BlockTotals, check_blocks, examine_blocks
-from starfed_core.certificate.stall import no_worse
 from starfed_core.job.tables import Job
 from starfed_core.maths.families import family_of
+from starfed_core.maths.rounding import no_worse
 from starfed_core.methods.driver.search import Search, Steps
 from starfed_core.methods.driver.solver import PAPER_STEPS, BlockSolver, InnerSteps, Need
 from starfed_core.methods.papers.rapdual_agent import BlockStep, ProximalCentre

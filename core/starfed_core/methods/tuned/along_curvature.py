@@ -21,10 +21,10 @@ import numpy as np
 from starfed_core.base.arrays import Vector, total, unpack
 from starfed_core.base.errors import Overflow
 from starfed_core.certificate.by_rows import judge_totals
-from starfed_core.certificate.stall import no_worse
 from starfed_core.certificate.verdict import Verdict
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.prox import DenseMetric
+from starfed_core.maths.rounding import no_worse
 from starfed_core.methods.driver.newton_step import newton_step
 from starfed_core.methods.driver.search import Search, Steps
 from starfed_core.problems.finite_sum import Problem

@@ -18,8 +18,9 @@ from starfed_core.base import limits
 from starfed_core.base.arrays import Matrix, Vector, total
 from starfed_core.certificate.by_blocks import BlockTotals, examine_blocks, squared_error, stated_curvature
 from starfed_core.certificate.gap import gap_scale
-from starfed_core.certificate.stall import StallDetector, is_level, no_worse
+from starfed_core.certificate.stall import StallDetector
 from starfed_core.maths.prox import DenseMetric
+from starfed_core.maths.rounding import is_level, no_worse
 from starfed_core.methods.driver.search import Search, Steps
 from starfed_core.methods.tuned.block_directions import MOST_DIRECTIONS, Move, Proposal, ProposeDirection
 from starfed_core.methods.tuned.remembered_images import RememberedImages

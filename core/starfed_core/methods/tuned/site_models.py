@@ -19,10 +19,10 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import Overflow
-from starfed_core.certificate.stall import is_level, no_worse
 from starfed_core.certificate.verdict import Verdict
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.prox import QuadraticMetric
+from starfed_core.maths.rounding import is_level, no_worse
 from starfed_core.methods.driver.search import Steps
 from starfed_core.methods.tuned.waves import Waves
 from starfed_core.problems.finite_sum import Problem

@@ -13,8 +13,8 @@ from starfed_core.base.arrays import Mask, Vector
 from starfed_core.base.errors import Overflow
 from starfed_core.certificate.by_rows import judge_totals
 from starfed_core.certificate.gap import LocalModel
-from starfed_core.certificate.stall import is_level, no_worse
 from starfed_core.maths.families.base import Nonsmooth
+from starfed_core.maths.rounding import is_level, no_worse
 from starfed_core.methods.driver.newton_step import line_search
 from starfed_core.methods.driver.search import Search, Steps
 from starfed_core.methods.tuned.along_secants import search_along_secants
