@@ -170,7 +170,7 @@ def _absorb(models: SiteModels, fresh: Reports, x: Vector, trial: Vector, slope:
     (before, old_gradient, _), (after, new_gradient, _) = models.at(x), models.at(trial, reports)
     if all(report.point is trial for report in reports.values()) and all(each.point is x for each in old.values()):
         by_slopes = 0.5 * (old_gradient + new_gradient) @ (trial - x) + models.problem.penalty.change(x, trial - x)
-        is_better = no_worse(after, before) or (is_level(after, before) and by_slopes <= 0)
+        is_better = by_slopes <= 0 if is_level(after, before) else after < before
     else:
         is_better = no_worse(after, ceiling)
     if is_better:
