@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Generator
 
 from starfed_core.base.arrays import Vector
+from starfed_core.maths.rounding import is_level
 from starfed_core.maths.spectra import Operator
 
 
@@ -26,7 +27,7 @@ class Lbfgs:
             value, gradient = yield self.x + length * direction
             new_slope = float(gradient @ direction)
             # Near the end values differ by less than their rounding, and only the slope can tell.
-            level = abs(value - self.value) <= 1e-13 * abs(self.value) and new_slope <= -0.8 * slope
+            level = is_level(value, self.value) and new_slope <= -0.8 * slope
             if not (value <= self.value + 1e-4 * length * slope or level):
                 high = length
             elif new_slope < 0.9 * slope:

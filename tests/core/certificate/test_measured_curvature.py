@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from statsmodels.api import Logit, add_constant
 
 from starfed_core.certificate.lanczos import least_curvature
 from starfed_core.runtime.flow import at_once
@@ -44,3 +45,17 @@ def test_a_direction_far_flatter_than_any_assumed_floor_is_not_passed_over(loss,
     best = fit(X, y, {"loss": loss}).result.objective
     assert outputs.result.status == "converged" or name == "gem"
     assert outputs.result.status != "converged" or outputs.result.objective - best < 1e-3 * best
+
+
+@pytest.mark.parametrize("name", ["rgem", "lbfgs"])
+def test_rounding_in_the_objective_does_not_keep_a_fit_from_its_certificate(name):
+    """Coefficients of thousands cancel, so the last steps gain less than F's rounding. Which data that would mislead
+    differs between processors, so there are many."""
+    for seed in range(1, 31):
+        X, y = make_data("logistic", seed=seed)
+        hidden = X.copy()
+        hidden[:, 1] = X[:, 0] + 1e-5 * X[:, 1]
+        method = {"name": name, "curvature": "none", "tolerance": 1e-3, "max_rounds": 900}
+        result = fit(hidden, y, {"loss": "logistic"}, method).result
+        assert result.status == "converged", seed
+        assert result.objective == pytest.approx(-Logit(y, add_constant(X)).fit(disp=0).llf / len(y), abs=1e-8)
