@@ -248,6 +248,16 @@ def test_a_step_that_is_taken_back_leaves_no_matrix_behind(tmp_path):
     assert np.abs(score).max() < 1e-8
 
 
+def test_a_step_far_out_does_not_round_away_the_next_gradient(tmp_path):
+    """The first step takes an outlier's mean past 1e22, and the next reply would be a difference from there."""
+    (problem := generate(1628)).frame.to_csv(tmp_path / "all.csv", index=False)
+    frame, result = problem.frame, converged(problem.job(str(tmp_path / "all.csv")))
+    design, found = dmatrix("x + far", frame), flat(result.model)
+    exact = exact_fit(np.asarray(design), frame.y.to_numpy(float), frame.w.to_numpy(float), "poisson", found)
+    assert np.abs((found - exact.coefficients) / exact.errors).max() < 1e-3
+    assert result.rounds <= 20 * frame.site.nunique()
+
+
 @pytest.mark.parametrize(
     ("seed", "terms"),
     [(5404, "x + g * u"), (5689, "0 + g + x + u + I(u**2) + I(u**3)"), (5917, "x + far + g")],

@@ -74,7 +74,7 @@ class SecantModels(SiteModels):
         self.reports = reports_of((yield from gather_totals(self.problem, x, curvature=False)))
 
     def ask(self, agent: int, x: Vector) -> GradientDifference:
-        return GradientDifference(x, self.problem.smoothing, base=self.ledger.base[agent])
+        return GradientDifference(x, self.problem.smoothing, base=self.base(agent))
 
     def times(self, agent: int, move: Vector) -> Vector:
         return self._matrices[agent].times(move)

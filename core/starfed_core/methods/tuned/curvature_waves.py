@@ -55,8 +55,8 @@ class _CurvatureModels(SiteModels):
         yield (yield from self.judge(found))
 
     def ask(self, agent: int, x: Vector) -> GradientWithCurvature:
-        base = self.ledger.base[agent]
-        return GradientWithCurvature(x, self.problem.smoothing, None if base else self._start, self._drift, base=base)
+        start = None if self.ledger.base[agent] else self._start
+        return GradientWithCurvature(x, self.problem.smoothing, start, self._drift, base=self.base(agent))
 
     def times(self, agent: int, move: Vector) -> Vector:
         return self._hessians[agent].times(move)

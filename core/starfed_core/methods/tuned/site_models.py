@@ -34,6 +34,7 @@ from starfed_core.runtime.outcome import CERTIFIED
 
 _PASSES_BETWEEN_VERDICTS = 64
 _FORGIVEN_WAVES = 16
+_SWAMPING = 1e4
 _NEGLIGIBLE_ERROR = 1e-7
 """Against the largest of any site's model."""
 
@@ -101,6 +102,11 @@ class SiteModels(ABC):
 
     @abstractmethod
     def judge(self, found: Totals) -> Flow[Verdict[Totals]]: ...
+
+    def base(self, agent: int) -> int:
+        """0 asks for the whole gradient: a difference from one far out would round away the digits of one nearby."""
+        far, near = (np.abs(each).max(initial=0) for each in (self.ledger.mirror[agent], self.reports[agent].gradient))
+        return 0 if far > _SWAMPING * near else self.ledger.base[agent]
 
     def at(self, x: Vector, reports: Reports | None = None) -> tuple[float, Vector, Vector]:
         """F, the loss's gradient, and each site's error. All is exact if every report is at x."""
