@@ -255,7 +255,7 @@ def test_a_step_far_out_does_not_round_away_the_next_gradient(tmp_path):
     design, found = dmatrix("x + far", frame), flat(result.model)
     exact = exact_fit(np.asarray(design), frame.y.to_numpy(float), frame.w.to_numpy(float), "poisson", found)
     assert np.abs((found - exact.coefficients) / exact.errors).max() < 1e-3
-    assert result.rounds <= 20 * frame.site.nunique()
+    assert result.details["rounds"] <= 20 * frame.site.nunique()
 
 
 @pytest.mark.parametrize(
