@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
+from functools import lru_cache
 
 _PLAIN_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 # REDCap names a checkbox's choice 1 `field___1`, and its choice -1 `field____1`.
@@ -16,6 +17,7 @@ def tidy(text: str) -> str:
     return " ".join(unicodedata.normalize("NFC", text).translate(_INVISIBLE).split())
 
 
+@lru_cache(maxsize=2**14)  # every use of a column looks it up by name
 def name_key(name: str, keep_case: bool = False) -> str:
     key = tidy("____".join(part.replace("_", " ") for part in _NEGATIVE_CHOICE.split(name)))
     return key if keep_case else key.casefold()
