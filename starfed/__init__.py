@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from starfed_core.base.version import VERSION
+
 if TYPE_CHECKING:
     from starfed.api import Result, compare, describe, run, serve_agent, simulate
     from starfed.estimators import StarfedClassifier as StarfedClassifier
@@ -11,7 +13,7 @@ if TYPE_CHECKING:
     from starfed_agent.sources.function import LocalFunction, SampleStream
     from starfed_core.base.errors import InputError
 
-__version__ = "0.1.0"
+__version__ = VERSION
 # The two estimators are public too. They need an extra, so `import *` leaves them out.
 __all__ = [
     "Hub",

@@ -8,6 +8,7 @@ from google.protobuf.message import DecodeError
 from starfed_core.base import limits
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage, InputError
+from starfed_core.base.version import UNSTATED_VERSION, Edition
 from starfed_core.protocol.envelope import Payload, Reply, Request
 from starfed_proto.parts import Part
 from starfed_proto.study import Agenda, Stances
@@ -25,6 +26,8 @@ class Hello:
     operations: tuple[str, ...] = ()
     takes_parts: bool = False
     standing: bool = False
+    version: str = ""
+    edition: int = 0
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ def encode_request(request: Request) -> bytes:
     out = message.request
     out.id, out.base, out.operation = request.id, request.base, request.operation
     if request.setup:
-        out.setup, out.fingerprint = request.setup, request.fingerprint
+        out.setup, out.fingerprint, out.oldest_edition = request.setup, request.fingerprint, request.oldest_edition
     if request.counter:
         out.counter, out.peers = request.counter, request.peers
     _put_payload(out, request)
@@ -90,9 +93,8 @@ def decode_from_server(data: bytes) -> Request | Finish | Ping | Part | Agenda:
     kind = _parse(message, data)
     if kind == "request":
         got = message.request
-        return Request(
-            *_take_payload(got), got.operation, got.id, got.base, got.setup, got.fingerprint, got.counter, got.peers
-        )
+        briefing = (got.setup, got.fingerprint, got.oldest_edition)
+        return Request(*_take_payload(got), got.operation, got.id, got.base, *briefing, got.counter, got.peers)
     if kind == "part":
         return Part(message.part.data, message.part.last)
     if kind == "agenda":
@@ -117,7 +119,11 @@ def decode_from_agent(data: bytes) -> Reply | Hello | Ping | Part | Stances:
         return Ping()
     hello = message.hello
     operations = tuple(hello.operations[:_MOST_OPERATIONS])
-    return Hello(hello.protocol, hello.name, hello.instance, operations, hello.takes_parts, hello.standing)
+    release = (
+        hello.version[:40] or UNSTATED_VERSION,
+        hello.edition or (Edition.SECOND if operations else Edition.FIRST),
+    )
+    return Hello(hello.protocol, hello.name, hello.instance, operations, hello.takes_parts, hello.standing, *release)
 
 
 def _within_limit(data: bytes) -> bytes:

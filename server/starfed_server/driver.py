@@ -163,7 +163,7 @@ class Server:
             if (stance := self._board.stance(name, self._offer.id)) is None or stance.state == "accepted":
                 continue
             if stance.state == "refused":
-                raise SiteError(name, stance.reason)
+                raise self._board.refusal(name, self._offer.id)
             if name not in self._undecided:
                 self._undecided.add(name)
                 log.info("job %s awaits approval at site %r", self._offer.id, name)

@@ -172,8 +172,7 @@ class Hub:
         passed, self._looked_at = time.monotonic() - self._looked_at, time.monotonic()
         for id, record in list(self.jobs.open.items()):
             if refusing := self._sites_that(record, "refused"):
-                stances = [(name, self._board.links[name].stances.by_job[id]) for name in refusing[:8]]
-                self._end(id, "refused", "; ".join(str(SiteError(name, stance.reason)) for name, stance in stances))
+                self._end(id, "refused", "; ".join(str(self._board.refusal(name, id)) for name in refusing[:8]))
             elif strangers := set(record.offer.proposal.sites) - set(self.names):
                 self._end(id, "refused", f"the hub no longer has the site {listing(sorted(strangers))}")
             elif (absent := self._absent(record)) and (patience := self._own_patience(record)):

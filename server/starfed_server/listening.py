@@ -10,6 +10,7 @@ import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
 from starfed_core.base.errors import InputError
+from starfed_core.base.version import VERSION
 from starfed_proto import SERVICE
 from starfed_proto.channel import server_options
 from starfed_proto.endpoint import Address, Bundle
@@ -68,7 +69,11 @@ def _federation(board: Switchboard, status: StatusSource) -> grpc.GenericRpcHand
                 board.admission.member(context)
         except InputError as refusal:
             await context.abort(grpc.StatusCode.PERMISSION_DENIED, str(refusal))
-        return wire.StatusReply(document=json.dumps(status())).SerializeToString()
+        versions = {
+            "version": VERSION,
+            "agent_versions": {name: each.hello.version for name, each in board.links.items()},
+        }
+        return wire.StatusReply(document=json.dumps(status() | versions)).SerializeToString()
 
     methods: dict[str, Any] = {
         "Join": grpc.stream_stream_rpc_method_handler(board.join),

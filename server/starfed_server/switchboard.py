@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import grpc
 
-from starfed_core.base.errors import BadMessage, InputError, suggestion
+from starfed_core.base.errors import BadMessage, InputError, SiteError, suggestion
+from starfed_core.base.version import CURRENT
 from starfed_core.protocol.envelope import Reply
 from starfed_proto import PROTOCOL, codec
 from starfed_proto.parts import RECEIPT, TAKES_PARTS, Assembly, Part, in_parts
@@ -104,6 +105,11 @@ class Switchboard:
     def publish(self) -> None:
         for name, link in self.links.items():
             self._brief(name, link)
+
+    def refusal(self, name: str, id: str) -> SiteError:
+        """Of a connected site that has refused this job."""
+        link = self.links[name]
+        return SiteError(name, link.stances.by_job[id].reason, is_older=link.hello.edition < CURRENT)
 
     def stance(self, name: str, job: str) -> Stance | None:
         """None if the site is away, or has not spoken yet."""

@@ -20,6 +20,7 @@ from starfed.cli.options import (
 )
 from starfed.terminal import live_line, print_table, progress_text, start_logging
 from starfed_core.base.errors import InputError, printable
+from starfed_core.base.version import UNSTATED_VERSION
 
 if TYPE_CHECKING:
     from starfed_proto.endpoint import Address, Bundle
@@ -106,12 +107,19 @@ def status(
         print(json.dumps(document))
         return
     print(printable(f"{document['method']}, {progress_text(document)}"))
+    print(printable(f"the server runs Starfed {document.get('version', UNSTATED_VERSION)}"))
     connected, awaited = set(document["connected"]), set(document["awaited"])
+    versions = document.get("agent_versions", {})
     rows = [
-        [name, ("connected" if name in connected else "absent") + ", awaited" * (name in awaited), rounds]
+        [
+            name,
+            ("connected" if name in connected else "absent") + ", awaited" * (name in awaited),
+            versions.get(name),
+            rounds,
+        ]
         for name, rounds in document["rounds_by_agent"].items()
     ]
-    print_table(["agent", "state", "rounds"], rows, left=2)
+    print_table(["agent", "state", "version", "rounds"], rows, left=3)
 
 
 def certs(

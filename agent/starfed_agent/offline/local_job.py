@@ -76,7 +76,7 @@ class LocalJob:
         table, shards = read_shards(self.path(self.job.data.file), self.job)
         if warns and (unplaced := len(table) - sum(map(len, shards.values()))):
             column = self.job.data.split_by
-            log.warning("warning: %s, column %r: %d rows name no site, and are dropped", table.source, column, unplaced)
+            log.warning("%s, column %r: %d rows name no site, and are dropped", table.source, column, unplaced)
         return table, {name: shards[name] for name in self.taking_part(list(shards))}
 
     def files(self) -> dict[str, tuple[Path, Path | None]]:

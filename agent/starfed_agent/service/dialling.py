@@ -14,6 +14,7 @@ from typing import Any
 import grpc
 
 from starfed_core.base.errors import BadMessage, InputError
+from starfed_core.base.version import CURRENT, VERSION, Edition
 from starfed_core.protocol.envelope import Request
 from starfed_core.run.operations import OPERATION_NAMES
 from starfed_core.run.responder import Responder
@@ -91,6 +92,8 @@ class Line:
             if (whole := self._assembly.add(message)) is None:
                 return await self.send(RECEIPT) if message.data else None
             message = codec.decode_from_server(whole)
+        if isinstance(message, Request) and not self._takes_parts:  # only the first release's server takes none
+            message.oldest_edition = Edition.FIRST
         if not isinstance(message, Part):
             self._backlog.append(message)
 
@@ -136,9 +139,8 @@ class Caller(ABC):
 
     async def keep_joining(self) -> codec.Finish:
         self.check_name()
-        hello = codec.Hello(
-            PROTOCOL, self.name, secrets.token_hex(8), tuple(sorted(OPERATION_NAMES)), True, self.is_standing
-        )
+        abilities = (tuple(sorted(OPERATION_NAMES)), True, self.is_standing, VERSION, CURRENT)
+        hello = codec.Hello(PROTOCOL, self.name, secrets.token_hex(8), *abilities)
         routes, pause, alone_since = deque(routes_to(self.server)), _FIRST_PAUSE, time.monotonic()
         said, lasting, causes = dict[str, float](), Counter[Proxy | None](), dict[Proxy | None, str]()
         while True:

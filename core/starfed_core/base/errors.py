@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from starfed_core.base import limits
+from starfed_core.base.version import VERSION
 
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u061c\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
@@ -24,12 +25,13 @@ class InputError(Exception):
 class SiteError(InputError):
     """One site's error, which no other site may see."""
 
-    def __init__(self, site: str, cause: str) -> None:
-        super().__init__(f"site {site!r}: {cause[:2000]}")
-        self.site, self.cause = site, cause
+    def __init__(self, site: str, cause: str, is_older: bool = False) -> None:
+        remark = f" (that site runs an older Starfed; if {VERSION} would take this job, upgrade it there)" * is_older
+        super().__init__(f"site {site!r}: {cause[:2000]}{remark}")
+        self.site, self.cause, self.is_older = site, cause, is_older
 
-    def __reduce__(self) -> tuple[type["SiteError"], tuple[str, str]]:
-        return SiteError, (self.site, self.cause)  # a benchmark's workers pass errors back
+    def __reduce__(self) -> tuple[type["SiteError"], tuple[str, str, bool]]:
+        return SiteError, (self.site, self.cause, self.is_older)  # a benchmark's workers pass errors back
 
 
 class BadMessage(Exception):

@@ -135,13 +135,6 @@ class Selection(Reading):
         roles = self.roles
         return list(roles.sources([*roles.columns[:1], *(features or []), *roles.columns[1:]]))
 
-    @property
-    def is_of_first_release(self) -> bool:
-        """Whether an agent of that release reads it as it is meant."""
-        roles, formula = self.roles, parse_formula(self.formula) if self.formula else Formula("", ())
-        newer = [self.levels, self.reference, self.bounds, formula.has_dot, formula.references, formula.offsets[1:]]
-        return not any([*newer, roles.derived, roles.where, roles.trials, roles.times, roles.strata, roles.cluster])
-
     @model_validator(mode="after")
     def _check_parts(self) -> Self:
         if self.partition != "rows" and (self.where or self.trials or self.cluster):

@@ -159,10 +159,9 @@ class Job(Settings):
             raise ValueError('[path] needs partition = "rows"')
         return self
 
-    @property
-    def is_of_first_release(self) -> bool:
-        newer = self.privacy.secure_sums or self.privacy.epsilon or self.model.family_options
-        return self.data.is_of_first_release and not newer
+    def written(self) -> dict[str, Any]:
+        """The keys that were set, by table."""
+        return {name: keys for name, keys in self.model_dump(mode="json", exclude_unset=True).items() if keys}
 
     def models(self) -> list[Model]:
         """The models to fit, most penalised first so that each fit starts near the next."""

@@ -37,6 +37,8 @@ class Request(Payload):
     """A `Setup` as JSON, attached until the agent has shown that it holds it."""
     fingerprint: str = ""
     """With `setup`: the data that this agent had when the run began."""
+    oldest_edition: int = 0
+    """With `setup`: among the run's sites. An older server does not say."""
     counter: int = 0
     """Secure sums: which sum this is under the present keys."""
     peers: str = ""

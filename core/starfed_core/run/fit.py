@@ -8,14 +8,14 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import listing
+from starfed_core.base.version import Edition
 from starfed_core.certificate.verdict import Measured, Verdict
+from starfed_core.job.editions import edition_for
 from starfed_core.job.tables import Job, Model
 from starfed_core.problems.blocks import Constraint, Labels
 from starfed_core.protocol.documents import Plan, Setup
 from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.operations.describing import SiteDescription
-from starfed_core.protocol.operations.design_sums import DesignGram
-from starfed_core.protocol.operations.keys import ExchangeKeys
 from starfed_core.results.document import Certificate, Choice, PathPoint, PrivacyReport
 from starfed_core.results.holdout import HeldOutScores
 from starfed_core.results.model import FittedModel
@@ -67,10 +67,8 @@ class Fit(ABC):
         fields |= (secure if plan or secure else {"roster": self.names}) if self.secure_sums else {}
         if (text := Setup.of(job).model_copy(update=fields).text()) != self.briefing.text:
             self.briefing.text = text
-        needs = {DesignGram.wire_name} if plan and (plan.basis or plan.aliased) else set()
-        # An older agent would pass over what is newer, and answer in the clear or about another model.
-        is_newer = not job.is_of_first_release or (plan and plan.has_proportions)
-        self.briefing.needs = frozenset(needs | ({ExchangeKeys.wire_name} if is_newer else set()))
+        has_newer_plan = plan and (plan.basis or plan.aliased or plan.has_proportions)
+        self.briefing.least_edition = max(edition_for(job), Edition.SECOND if has_newer_plan else Edition.FIRST)
 
     def settle_constants(self) -> Flow[None]:
         def sites_with(constants: Constants) -> Sites:

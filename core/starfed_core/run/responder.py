@@ -9,6 +9,7 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage, InputError, Overflow
+from starfed_core.base.version import CURRENT
 from starfed_core.job.expression import Node
 from starfed_core.maths.oracle import Oracle
 from starfed_core.problems.blocks import Block
@@ -108,7 +109,7 @@ class _Unplanned:
 class Responder:
     def __init__(self, name: str, source: Holdings, gate: Gatekeeper) -> None:
         self.name, self.source, self.gate = name, source, gate
-        self.operations = OPERATION_NAMES
+        self.operations, self.edition = OPERATION_NAMES, CURRENT
         self.local: Local | None = None
         self.failure: InputError | None = None
         self._briefing, self._admitted = ("", ""), ""

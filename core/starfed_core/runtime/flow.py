@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Generator, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypeVar
 
+from starfed_core.base.version import CURRENT, Edition
 from starfed_core.protocol.envelope import Reply, Request
 
 Phase = Literal["setup", "training", "certificate", "evaluation"]
@@ -45,7 +46,10 @@ class Briefing:
 
     text: str = ""
     fingerprints: Sequence[str] = ()
-    needs: frozenset[str] = frozenset()
-    """An agent that lacks one of these operations would pass over a part of the set-up."""
+    least_edition: int = Edition.FIRST
+    """An older agent would pass over a part of the set-up, and answer in the clear or about another model."""
     operations: dict[int, frozenset[str]] = field(default_factory=dict)
     """What each agent said that it can do, when it last connected."""
+    editions: dict[int, int] = field(default_factory=dict)
+    oldest_edition: int = CURRENT
+    """Of all that have connected in this run."""

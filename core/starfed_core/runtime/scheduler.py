@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from starfed_core.base.errors import BadMessage, Overflow, SiteError, listing
+from starfed_core.base.version import CURRENT
 from starfed_core.job.tables import Job
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.operation import FIRST_RELEASE_OPERATIONS
@@ -39,6 +40,8 @@ class _Agent:
     allowance: float
     """Seconds for one reply: the job's timeout, or twice what the agent has lately taken if that is more."""
     briefed: str | None = None
+    oldest_edition: int = 0
+    """As it was told with its set-up."""
     is_in_step: bool = False
     """Since it was last briefed, it has answered a request that keeps state."""
     has_joined: bool = False
@@ -53,6 +56,7 @@ class _Outstanding:
     sent: float
     sweep: Sweep
     briefing: str
+    oldest_edition: int
     keeps_state: bool
     late_at: float
     moved_at: float = 0.0
@@ -103,9 +107,11 @@ class Scheduler:
         silent = (agent for agent, state in enumerate(self._agents) if state.misses or agent in self._away)
         return [self._run.names[agent] for agent in silent]
 
-    def connect(self, agent: int, operations: Collection[str], now: float) -> None:
-        """`operations` are those that the agent lists in its Hello."""
-        self._run.briefing.operations[agent] = frozenset(operations) or FIRST_RELEASE_OPERATIONS
+    def connect(self, agent: int, operations: Collection[str], edition: int, now: float) -> None:
+        """With what the agent says of itself in its Hello."""
+        briefing = self._run.briefing
+        briefing.operations[agent] = frozenset(operations) or FIRST_RELEASE_OPERATIONS
+        briefing.editions[agent], briefing.oldest_edition = edition, min(edition, briefing.oldest_edition)
         self.disconnect(agent, now)
         since = self._away.pop(agent)
         state = self._agents[agent]
@@ -136,7 +142,9 @@ class Scheduler:
             return
         self._count_round(agent, request.sweep.phase, reply, size)
         if reply.refusal:
-            raise SiteError(self._run.names[agent], reply.refusal)
+            raise SiteError(
+                self._run.names[agent], reply.refusal, is_older=self._run.briefing.editions[agent] < CURRENT
+            )
         try:
             if reply.needs_setup:
                 self._agents[agent].briefed = None
@@ -231,8 +239,8 @@ class Scheduler:
         request = sweep.ask(agent)
         request.id, self._next_id = self._next_id, self._next_id + 1
         briefing, state = self._run.briefing, self._agents[agent]
-        if state.briefed is not briefing.text:
-            request.setup, state.is_in_step = briefing.text, False
+        if state.briefed is not briefing.text or state.oldest_edition != briefing.oldest_edition:
+            request.setup, request.oldest_edition, state.is_in_step = briefing.text, briefing.oldest_edition, False
             request.fingerprint = briefing.fingerprints[agent] if briefing.fingerprints else ""
         if not state.is_in_step:
             # A new connection may be any process under this name, so no earlier reply is taken as known.
@@ -240,7 +248,8 @@ class Scheduler:
             if request.recovery is not None:
                 request.vectors["recovery"] = request.recovery
         late_at = now + self._lateness.allowance(agent) if sweep.quorum and not state.misses else now
-        self._outstanding[agent] = _Outstanding(request.id, now, sweep, briefing.text, request.keeps_state, late_at)
+        told = (briefing.text, briefing.oldest_edition)
+        self._outstanding[agent] = _Outstanding(request.id, now, sweep, *told, request.keeps_state, late_at)
         size = self._send(agent, request)
         for tally in self._tallies(agent, sweep.phase):
             tally.signals += 1
@@ -252,6 +261,7 @@ class Scheduler:
         self._lateness.record(agent, now - request.sent)
         state = self._agents[agent]
         state.briefed, state.waited, state.misses, state.bad_replies = request.briefing, 0.0, 0, 0
+        state.oldest_edition = request.oldest_edition
         state.is_in_step |= request.keeps_state
         if self._run.briefing.fingerprints:
             self.at_work.add(self._run.names[agent])

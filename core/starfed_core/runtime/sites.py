@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from starfed_core.base.errors import InputError
+from starfed_core.base.version import VERSION
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.operation import Answer, Operation
@@ -129,9 +130,14 @@ class Sites:
         known = self.briefing.operations[agent]
         while operation.wire_name not in known and (instead := operation.fallback()):
             operation = instead
-        if operation.wire_name not in known or not self.briefing.needs <= known:
+        if operation.wire_name not in known or self.briefing.editions[agent] < self.briefing.least_edition:
+            lacks = (
+                "a key or a form of formula"
+                if operation.wire_name in known
+                else f"the operation {operation.wire_name!r}"
+            )
             raise InputError(
-                f"site {self.names[agent]!r} runs a version of Starfed that lacks the operation "
-                f"{min({operation.wire_name, *self.briefing.needs} - known)!r}, which this job needs; upgrade it there"
+                f"site {self.names[agent]!r} runs a version of Starfed that lacks {lacks}, which this job needs; "
+                f"upgrade it there to {VERSION}"
             )
         return operation

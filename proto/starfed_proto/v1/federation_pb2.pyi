@@ -43,20 +43,24 @@ class Part(_message.Message):
     def __init__(self, data: _Optional[bytes] = ..., last: _Optional[bool] = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("protocol", "name", "instance", "operations", "takes_parts", "standing")
+    __slots__ = ("protocol", "name", "instance", "operations", "takes_parts", "standing", "version", "edition")
     PROTOCOL_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     INSTANCE_FIELD_NUMBER: _ClassVar[int]
     OPERATIONS_FIELD_NUMBER: _ClassVar[int]
     TAKES_PARTS_FIELD_NUMBER: _ClassVar[int]
     STANDING_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    EDITION_FIELD_NUMBER: _ClassVar[int]
     protocol: int
     name: str
     instance: str
     operations: _containers.RepeatedScalarFieldContainer[str]
     takes_parts: bool
     standing: bool
-    def __init__(self, protocol: _Optional[int] = ..., name: _Optional[str] = ..., instance: _Optional[str] = ..., operations: _Optional[_Iterable[str]] = ..., takes_parts: _Optional[bool] = ..., standing: _Optional[bool] = ...) -> None: ...
+    version: str
+    edition: int
+    def __init__(self, protocol: _Optional[int] = ..., name: _Optional[str] = ..., instance: _Optional[str] = ..., operations: _Optional[_Iterable[str]] = ..., takes_parts: _Optional[bool] = ..., standing: _Optional[bool] = ..., version: _Optional[str] = ..., edition: _Optional[int] = ...) -> None: ...
 
 class Ping(_message.Message):
     __slots__ = ()
@@ -83,7 +87,7 @@ class Vector(_message.Message):
     def __init__(self, size: _Optional[int] = ..., values: _Optional[bytes] = ..., indices: _Optional[bytes] = ...) -> None: ...
 
 class Request(_message.Message):
-    __slots__ = ("id", "base", "operation", "vector", "numbers", "vectors", "setup", "fingerprint", "counter", "peers")
+    __slots__ = ("id", "base", "operation", "vector", "numbers", "vectors", "setup", "fingerprint", "counter", "peers", "oldest_edition")
     class NumbersEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -108,6 +112,7 @@ class Request(_message.Message):
     FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
     COUNTER_FIELD_NUMBER: _ClassVar[int]
     PEERS_FIELD_NUMBER: _ClassVar[int]
+    OLDEST_EDITION_FIELD_NUMBER: _ClassVar[int]
     id: int
     base: int
     operation: str
@@ -118,7 +123,8 @@ class Request(_message.Message):
     fingerprint: str
     counter: int
     peers: str
-    def __init__(self, id: _Optional[int] = ..., base: _Optional[int] = ..., operation: _Optional[str] = ..., vector: _Optional[_Union[Vector, _Mapping]] = ..., numbers: _Optional[_Mapping[str, float]] = ..., vectors: _Optional[_Mapping[str, Vector]] = ..., setup: _Optional[str] = ..., fingerprint: _Optional[str] = ..., counter: _Optional[int] = ..., peers: _Optional[str] = ...) -> None: ...
+    oldest_edition: int
+    def __init__(self, id: _Optional[int] = ..., base: _Optional[int] = ..., operation: _Optional[str] = ..., vector: _Optional[_Union[Vector, _Mapping]] = ..., numbers: _Optional[_Mapping[str, float]] = ..., vectors: _Optional[_Mapping[str, Vector]] = ..., setup: _Optional[str] = ..., fingerprint: _Optional[str] = ..., counter: _Optional[int] = ..., peers: _Optional[str] = ..., oldest_edition: _Optional[int] = ...) -> None: ...
 
 class Reply(_message.Message):
     __slots__ = ("id", "whole", "vector", "numbers", "vectors", "document", "refusal", "overflow", "needs_setup", "masked", "needs_keys")

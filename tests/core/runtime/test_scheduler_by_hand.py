@@ -31,7 +31,7 @@ class Script:
         self.asked, self.last, self.applied, self.sweep = "", {}, "", None
         self.scheduler = Scheduler(self, self._send, grace)
         for name in self.names:
-            self.scheduler.connect(self.names.index(name), (), 0)
+            self.scheduler.connect(self.names.index(name), (), 3, 0)
         self.scheduler.advance(0)
 
     def flow(self):
@@ -63,7 +63,7 @@ class Script:
         self.scheduler.advance(now)
 
     def join(self, name, now):
-        self.scheduler.connect(self.names.index(name), (), now)
+        self.scheduler.connect(self.names.index(name), (), 3, now)
         self.scheduler.advance(now)
 
     def wait(self):

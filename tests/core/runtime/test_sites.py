@@ -49,7 +49,7 @@ def test_a_site_that_lacks_an_operation_with_no_fallback_is_told_to_upgrade():
 def downgrade(world):
     if world.run.counts.total.rounds == 3 and world.agents[0].operations == OPERATION_NAMES:
         world.agents[0].operations = FIRST_RELEASE_OPERATIONS
-        world.scheduler.connect(0, (), world.now)
+        world.scheduler.connect(0, (), 1, world.now)
 
 
 def test_an_agent_that_comes_back_older_is_asked_only_what_it_knows():
@@ -62,9 +62,9 @@ def test_an_agent_that_comes_back_older_is_asked_only_what_it_knows():
 
 def test_one_that_would_pass_over_the_plans_basis_stops_the_run():
     def downgrade_late(world):
-        if world.run.briefing.needs and world.agents[0].operations == OPERATION_NAMES:
+        if world.run.briefing.least_edition > 1 and world.agents[0].operations == OPERATION_NAMES:
             world.agents[0].operations = FIRST_RELEASE_OPERATIONS
-            world.scheduler.connect(0, (), world.now)
+            world.scheduler.connect(0, (), 1, world.now)
 
-    with pytest.raises(InputError, match=r"'s000' runs a version of Starfed that lacks the operation 'gram'"):
+    with pytest.raises(InputError, match=r"'s000' runs a version of Starfed that lacks"):
         fit(np.column_stack([X, X[:, 0] + 1e-5 * X[:, 1] ** 2]), Y, sites=2, observe=downgrade_late)
