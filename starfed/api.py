@@ -28,7 +28,7 @@ from starfed_core.run.coordinator import Coordinator
 from starfed_core.run.describing import Describing
 from starfed_proto.storage import own_folder
 from starfed_server.outputs import Outputs
-from starfed_server.report import model_html
+from starfed_server.report import model_html, outcome_html
 from starfed_simulation.world import Observer, World
 
 Folder = str | PathLike[str]
@@ -72,8 +72,7 @@ class Result:
     def _repr_html_(self) -> str:
         """For notebooks."""
         result = TypeAdapter(RunResult).validate_python(self.details) if "rounds" in self.details else None
-        line = summary.headline(result) if result else f"{self.status}: {self.details['reason']}"
-        parts = [element("p", text) for text in [line, *(f"Note: {note}" for note in self.details.get("notes", []))]]
+        parts = outcome_html(result) if result else [element("p", f"{self.status}: {self.details['reason']}")]
         return "<div>" + "".join([*parts, *(model_html(self._fitted("")) if self.model else ())]) + "</div>"
 
 

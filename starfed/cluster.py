@@ -32,7 +32,7 @@ class _Children:
     def start(self, name: str, address: Address) -> None:
         """The child gets its orders on standard input, and ends itself when that closes, however the parent died."""
         self._address = address
-        job = self._local.job.model_dump(mode="json", exclude_unset=True)
+        job = self._local.job.written()
         orders = {"name": name, "server": str(address), "job": job, "folder": str(self._local.folder)}
         process = self._processes[name] = subprocess.Popen(
             [sys.executable, "-P", "-m", "starfed.child"],

@@ -8,6 +8,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from starfed_core.base.errors import clipped, listing, printable
@@ -87,7 +88,8 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], left: i
         print("  ".join(aligned).rstrip())
 
 
-def show_outputs(outputs: "Outputs") -> None:
+def show_outputs(outputs: "Outputs", folder: Path) -> None:
+    """Warnings come last, where the eye rests."""
     from starfed_core.results.display import summary
 
     result, model = outputs.result, outputs.model
@@ -113,6 +115,9 @@ def show_outputs(outputs: "Outputs") -> None:
         header, rows = summary.evaluation_table(result.evaluation)
         print_table(header, rows[:_TERMS_SHOWN])
     sys.stdout.flush()
-    for note in result.notes:
+    for note in result.remarks:
         log.info("note: %s", note)
     log.log(logging.INFO if result.status in SUCCESSES else logging.ERROR, "%s", summary.headline(result))
+    log.info("results are in %s", folder)
+    for warning in result.warnings:
+        log.warning("%s", warning)

@@ -1,7 +1,9 @@
 """report.html."""
 
+import json
 from collections.abc import Callable, Iterator
 
+from starfed_core.base.errors import clipped
 from starfed_core.results.display import summary
 from starfed_core.results.display.charts import Point, line_chart, outage_chart
 from starfed_core.results.display.forest import Estimate, forest_plot, size_plot
@@ -11,14 +13,13 @@ from starfed_core.results.model import FittedModel
 from starfed_core.runtime.costs import TraceRow
 from starfed_core.runtime.outcome import SUCCESSES
 
-_PLOTTED, _LISTED = 60, 500
+_PLOTTED, _LISTED, _LONGEST_VALUE = 60, 500, 100_000
 _COSTS = ["rounds", "signals", "bytes_up", "bytes_down", "seconds"]
 
 
 def render_report(result: RunResult, model: FittedModel | None, trace: list[TraceRow]) -> str:
     title = f"Starfed: {model.loss} model of {model.label}" if model and model.label else "Starfed run"
-    parts = [element("h1", title), element("p", summary.headline(result), result.status)]
-    parts += [element("p", f"Note: {note}") for note in result.notes]
+    parts = [element("h1", title), *outcome_html(result)]
     if model:
         parts += _coefficients(model)
     if result.evaluation:
@@ -26,7 +27,27 @@ def render_report(result: RunResult, model: FittedModel | None, trace: list[Trac
         parts += [element("h2", "Held-out rows"), html_table(header, rows[:_LISTED])]
     if result.path:
         parts += [element("h2", "Penalty path"), html_table(*summary.path_table(result.path))]
-    return page(title, [*parts, *_convergence(result, trace), *_agents(result)])
+    return page(title, [*parts, *_job(result), *_convergence(result, trace), *_agents(result)])
+
+
+def outcome_html(result: RunResult) -> Iterator[str]:
+    yield from (element("p", f"Warning: {warning}", "warning") for warning in result.warnings)
+    yield element("p", summary.headline(result), result.status)
+    yield from (element("p", f"Note: {note}") for note in result.remarks)
+
+
+def _job(result: RunResult) -> Iterator[str]:
+    yield element("h2", "The job")
+    yield element("p", f"Starfed {result.version} ran it with these keys. All others had their defaults.")
+    rows = [
+        [
+            f"{table}.{key}",
+            clipped(value if isinstance(value, str) else json.dumps(value, ensure_ascii=False), _LONGEST_VALUE),
+        ]
+        for table, keys in (result.job or {}).items()
+        for key, value in keys.items()
+    ]
+    yield html_table(["key", "value"], rows, "text")
 
 
 def _coefficients(model: FittedModel) -> Iterator[str]:

@@ -27,6 +27,5 @@ JsonLogs = Annotated[bool, Option("--json-logs", help="Log one JSON object a lin
 
 
 def conclude(outputs: "Outputs", folder: Path) -> NoReturn:
-    show_outputs(outputs)
-    log.info("results are in %s", folder)
+    show_outputs(outputs, folder)
     raise typer.Exit(0 if outputs.result.status in SUCCESSES else 3)

@@ -42,6 +42,8 @@ class StudyDescription(Document):
     pooled: RowCounts
     sites: dict[str, RowCounts] = {}
     columns: dict[str, ColumnFigures]
+    version: str | None = None
+    job: dict[str, Any] | None = None
 
     def without_sites(self) -> "StudyDescription":
         columns = {name: ColumnFigures(pooled=column.pooled) for name, column in self.columns.items()}

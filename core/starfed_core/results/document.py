@@ -7,6 +7,7 @@ from typing import Any
 from starfed_core.results.holdout import HeldOutScores, Scores
 from starfed_core.runtime.costs import Tally
 from starfed_core.runtime.outcome import Status
+from starfed_core.runtime.progress import WARNING
 
 RESULT_FORMAT = 1
 
@@ -88,10 +89,23 @@ class RunResult(Costs):
     chosen: Choice | None = None
     evaluation: HeldOutScores | None = None
     privacy: PrivacyReport | None = None
+    version: str | None = None
+    """Of the Starfed that ran the job. The first two releases record neither it nor the job."""
+    job: dict[str, Any] | None = None
+    """The keys that were set, by table."""
 
     @property
     def method_in_full(self) -> str:
         return f"{self.method} ({self.variant})" if self.variant else self.method
+
+    @property
+    def warnings(self) -> list[str]:
+        return [note.removeprefix(WARNING) for note in self.notes if note.startswith(WARNING)]
+
+    @property
+    def remarks(self) -> list[str]:
+        """The other notes."""
+        return [note for note in self.notes if not note.startswith(WARNING)]
 
     def document(self) -> dict[str, Any]:
         first = {"format": RESULT_FORMAT, "status": self.status, "reason": self.reason}

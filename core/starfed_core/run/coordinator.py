@@ -6,6 +6,7 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError, SiteError, listing
+from starfed_core.base.version import VERSION
 from starfed_core.job.data_table import check_names
 from starfed_core.job.tables import Job
 from starfed_core.methods.driver.solver import BlockSolver, SumSolver
@@ -51,6 +52,7 @@ class Coordinator:
     ) -> None:
         """`server_data` is the server's own part of a problem that is split by columns or blocks."""
         check_names(names, "agents")
+        self._as_written = job.written()
         (self.job, solver), self.names = settle_method(job), sorted(names)
         self.rule = StopRule(self.job.method.tolerance, job.method.max_rounds)
         if strangers := set(job.data.sites) - set(names):
@@ -99,7 +101,7 @@ class Coordinator:
         if guessed := [site.name for site in sites if site.description.guessed_encoding]:
             self.progress.note(f"not UTF-8, and read as Windows-1252 (see data.encoding): {listing(guessed)}")
         for warning in warnings_about(sites, self.job.data):
-            self.progress.note(f"warning: {warning}")
+            self.progress.warn(warning)
         self._sites = sites = [(yield from pooled_site(self.fit, secure_sums, sites))] if secure_sums else sites
         for note in notes_on_rows(sites, self.job.data, secure_sums is not None):
             self.progress.note(note)
@@ -155,4 +157,6 @@ class Coordinator:
             chosen=fit.chosen,
             evaluation=fit.evaluation,
             privacy=fit.privacy_report() if job.privacy.secure_sums or job.privacy.epsilon else None,
+            version=VERSION,
+            job=self._as_written,
         )

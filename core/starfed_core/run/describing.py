@@ -1,7 +1,9 @@
 """The run behind `starfed describe`: one question to every site, and no model."""
 
 from starfed_core.base.errors import InputError
+from starfed_core.base.version import VERSION
 from starfed_core.job.data_table import check_names
+from starfed_core.job.editions import edition_for
 from starfed_core.job.spelling import level_key
 from starfed_core.job.tables import Job
 from starfed_core.protocol.documents import Column, Description, Setup
@@ -27,7 +29,10 @@ class Describing:
         if job.privacy.epsilon:
             raise InputError("`describe` gives exact figures, so its job cannot set privacy.epsilon")
         self._setup = Setup.of(job, "describe").model_copy(update={"roster": self.names * job.privacy.secure_sums})
-        self.counts, self.briefing = Counts.new(len(names)), Briefing(self._setup.text())
+        self.counts, self.briefing = (
+            Counts.new(len(names)),
+            Briefing(self._setup.text(), least_edition=edition_for(job)),
+        )
         self._secure_sums = SecureSums(self.names, self.briefing) if job.privacy.secure_sums else None
         self.description: StudyDescription | None = None
 
@@ -36,11 +41,12 @@ class Describing:
         keep_case = data.letter_case == "keep"
         if self._secure_sums:
             pooled = yield from self._pooled(self._secure_sums, keep_case)
-            self.description = describe_study({"": pooled}, data.named_columns, keep_case).without_sites()
+            found = describe_study({"": pooled}, data.named_columns, keep_case).without_sites()
         else:
             replies = yield from sites.each(ProfileColumns(), "setup")
             profiles = {name: reply.profile for name, reply in zip(self.names, replies, strict=True)}
-            self.description = describe_study(profiles, data.named_columns, keep_case)
+            found = describe_study(profiles, data.named_columns, keep_case)
+        self.description = found.model_copy(update={"version": VERSION, "job": self.job.written()})
         return Ending("converged", "every site has answered")
 
     def _pooled(self, secure_sums: SecureSums, keep_case: bool) -> Flow[Profile]:

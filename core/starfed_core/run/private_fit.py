@@ -53,8 +53,8 @@ class PrivateFit(Fit):
         if unknown := [
             name for name, share in zip(term_names(plan), answer.undetermined.diagonal(), strict=True) if share > 0.25
         ]:
-            self.progress.note(
-                f"warning: the noise swamps what the rows say of {listing(unknown, 30)}; "
+            self.progress.warn(
+                f"the noise swamps what the rows say of {listing(unknown, 30)}; "
                 "those estimates are pulled toward 0, and their margins are guesses"
             )
         if not has_matrices:

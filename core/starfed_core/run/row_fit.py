@@ -180,14 +180,12 @@ class RowFit(Fit):
         except Overflow:
             if not self.secure_sums:
                 raise
-            self.progress.note(
-                "warning: there is no held-out score, since a site withholds its part or it is not finite"
-            )
+            self.progress.warn("there is no held-out score, since a site withholds its part or it is not finite")
             return HeldOutScores(Scores(0), {})
         for site, (flags, is_withheld) in zip(self._descriptions, unseen, strict=True):
             scored = None if is_withheld else scores.sites[site.name].rows
             if warning := unscored_rows(site, scored, flags, design, self.job.data.label_name):
-                self.progress.note(f"warning: {warning}")
+                self.progress.warn(warning)
         return replace(scores, sites={}) if self.secure_sums else scores
 
     def _best_on_path(self) -> int:

@@ -35,7 +35,7 @@ def infer_by_rows(
         found = replace(found, inference=again.inference)
     clusters = sum(site.description.clusters for site in sites) or None
     if clusters and clusters < _FEW_CLUSTERS:
-        fit.progress.note(f"warning: with only {clusters} clusters, cluster-robust errors tend to be too small")
+        fit.progress.warn(f"with only {clusters} clusters, cluster-robust errors tend to be too small")
     inferred, keys = (
         infer(plan, family, found, clusters),
         [site.description.rows_key for site in sites if site.description.rows],

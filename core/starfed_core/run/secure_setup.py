@@ -55,7 +55,7 @@ def pooled_site(fit: Fit, secure_sums: SecureSums, sites: list[Site]) -> Flow[Si
         fit.brief(agreed=pooled.description)
         findings = yield from secure_sums.total(CompareWithPooled(pooled.moments), "setup")
         for warning in findings.warnings([*(column.name for column in agreed.columns), data.label_name or "label"]):
-            fit.progress.note(f"warning: {warning}")
+            fit.progress.warn(warning)
     return Site.read(ALL_SITES, pooled.trimmed())
 
 

@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 
 from starfed_core.base.arrays import Vector
 
+WARNING = "warning: "
+"""Begins a note that casts doubt on the result."""
+
 
 @dataclass
 class Progress:
@@ -26,3 +29,6 @@ class Progress:
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
+
+    def warn(self, text: str) -> None:
+        self.note(WARNING + text)

@@ -16,6 +16,8 @@ th, td { padding: .2em .8em; text-align: right; border-bottom: 1px solid #e8ebf0
 th:first-child, td:first-child { text-align: left; overflow-wrap: anywhere }
 svg { max-width: 100%; height: auto } p { overflow-wrap: anywhere }
 .converged { color: #14703a } .incomplete { color: #9a5b00 } .failed { color: #b3261e }
+.warning { background: #fff6e0; border-left: 4px solid #9a5b00; padding: .4em .8em; margin: .4em 0 }
+.text th, .text td { text-align: left; overflow-wrap: anywhere } .text td:first-child { white-space: nowrap }
 """
 
 
@@ -43,10 +45,11 @@ def spell(value: object) -> str:
     return "" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
 
 
-def html_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+def html_table(header: Sequence[str], rows: Iterable[Sequence[object]], style: str = "") -> str:
     lines = ["".join(element("th", name) for name in header)]
     lines += ["".join(element("td", spell(cell)) for cell in row) for row in rows]
-    return "<table>" + "\n".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+    opening = f'<table class="{style}">' if style else "<table>"
+    return opening + "\n".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
