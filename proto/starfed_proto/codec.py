@@ -93,8 +93,11 @@ def decode_from_server(data: bytes) -> Request | Finish | Ping | Part | Agenda:
     kind = _parse(message, data)
     if kind == "request":
         got = message.request
-        briefing = (got.setup, got.fingerprint, got.oldest_edition)
-        return Request(*_take_payload(got), got.operation, got.id, got.base, *briefing, got.counter, got.peers)
+        request = Request(
+            *_take_payload(got), got.operation, got.id, got.base, got.setup, got.fingerprint, got.counter, got.peers
+        )
+        request.oldest_edition = got.oldest_edition
+        return request
     if kind == "part":
         return Part(message.part.data, message.part.last)
     if kind == "agenda":

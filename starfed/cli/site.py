@@ -3,6 +3,7 @@
 import math
 import signal
 import sys
+import tomllib
 from collections.abc import Callable
 from dataclasses import replace
 from enum import StrEnum
@@ -35,6 +36,11 @@ class Unseen(StrEnum):
     blank = "blank"
     reference = "reference"
     error = "error"
+
+
+class LetterCase(StrEnum):
+    ignore = "ignore"
+    keep = "keep"
 
 
 def agent(
@@ -154,18 +160,59 @@ def predict(
         list[Path], Argument(metavar="FILE...", help="The rows; split by columns, each site's file or part.")
     ],
     unseen: Annotated[Unseen, Option(help="What a level that the model has not seen gives.")] = Unseen.blank,
-    site: Annotated[str | None, Option(help="For a model with site(): whose rows; by default the file's stem.")] = None,
+    site: Annotated[str | None, Option(help="Whose rows these are; by default the file's stem.")] = None,
     encoding: Setting = None,
     separator: Setting = None,
     decimal: Setting = None,
     sheet: Setting = None,
     header_line: HeaderLine = None,
+    date_format: Setting = None,
+    missing: Annotated[list[str] | None, Option(metavar="CODE", help="A code for missing; repeat it.")] = None,
+    columns: Annotated[list[str] | None, Option(metavar="NAMES", help="For a file with no header: a,b,c.")] = None,
+    codes: Annotated[list[str] | None, Option(metavar="COLUMN=text|number", help="As data.codes; repeat it.")] = None,
+    recode: Annotated[
+        list[str] | None, Option(metavar="COLUMN={ OLD = NEW }", help="As an entry of data.recode; repeat it.")
+    ] = None,
+    letter_case: Annotated[LetterCase | None, Option(help="As in a job's [data] table.")] = None,
+    job: Annotated[Path | None, Option("--job", metavar="JOB", help="Take the reading keys of this job.")] = None,
 ) -> None:
     """Write CSV with a row for each row of the file; one that lacks a value is left blank."""
+    from starfed_agent.offline.local_job import LocalJob
     from starfed_agent.offline.predict import read_model
     from starfed_agent.offline.predict_in_parts import predict_files
+    from starfed_core.job.data_table import agent_name
     from starfed_core.results.display.page import csv_text
 
-    reading = _reading(encoding=encoding, separator=separator, decimal=decimal, sheet=sheet, header_line=header_line)
-    columns = predict_files(read_model(model), file, reading, unseen.value, site)
-    sys.stdout.write(csv_text(list(columns), zip(*columns.values(), strict=True)))
+    reading = _reading(
+        **{
+            "encoding": encoding,
+            "separator": separator,
+            "decimal": decimal,
+            "sheet": sheet,
+            "header_line": header_line,
+        },
+        date_format=date_format,
+        missing=missing,
+        columns=columns[0].split(",") if columns and not columns[1:] else columns,
+        codes={name.strip(): kind.strip(" \"'") for name, _, kind in (each.rpartition("=") for each in codes)}
+        if codes
+        else None,
+        recode=_toml_entries("--recode", recode) if recode else None,
+    )
+    if job:
+        reading = LocalJob.load(job).job.data.reading_at(site or agent_name(file[0].name)).overridden_by(reading)
+    stored = read_model(model)
+    if letter_case and stored.design:
+        design = stored.design.model_copy(update={"keep_case": letter_case is LetterCase.keep})
+        stored = stored.model_copy(update={"design": design})
+    table = predict_files(stored, file, reading, unseen.value, site)
+    sys.stdout.write(csv_text(list(table), zip(*table.values(), strict=True)))
+
+
+def _toml_entries(flag: str, entries: list[str]) -> dict[str, Any]:
+    try:
+        return tomllib.loads("\n".join(entries))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{flag} takes an entry as a job would have it, such as 'sex = {{ M = \"male\" }}': {error}"
+        ) from None

@@ -12,7 +12,7 @@ def test_check_shows_every_column_beside_unusable_ones(tmp_path):
     assert (alone.code, with_job.code) == (0, 2)
     for shown in (alone.out, with_job.out):
         assert "age: numbers from 0 to 20" in shown and "y: numbers from 0 to 1" in shown
-        assert "seen: unusable; a.csv, line 2" in shown and "dose: unusable; a.csv, line 22" in shown
+        assert "seen: dates from 2020-01-01 to 2020-02-01" in shown and "dose: unusable; a.csv, line 22" in shown
 
 
 def test_control_characters_reach_no_output(tmp_path):

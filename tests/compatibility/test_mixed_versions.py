@@ -66,6 +66,7 @@ def test_every_family_with_interactions_inference_and_held_out_rows(tmp_path, fi
     job = {"data": {"formula": "y ~ x0 * arm + x1", "holdout": 0.2}, "model": model}
     alone = converged(job | {"data": job["data"] | {"files": write_sites(tmp_path, frame, 2)}})
     mixed, scores = fit_mixed(job), stored(tmp_path / "out", "result.json")["evaluation"]
+    mixed.pop("edition", None)  # of the rules that its oldest site read by
     assert dict(leaves(mixed)) == pytest.approx(dict(leaves(alone.model, like=mixed)), abs=1e-4)
     assert dict(leaves(scores)) == pytest.approx(dict(leaves(alone.details["evaluation"], like=scores)), abs=1e-4)
 

@@ -1,50 +1,59 @@
 """Working out a formula's expressions on a site's rows, by R's rules for missing values."""
 
-import operator
+import contextlib
+import itertools
+import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import reduce
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import partial, reduce
+from typing import cast, get_args
 
 import numpy as np
 
+from starfed_agent.data.dates import Order, day_of, look_like_dates, quoted_day, read_dates
+from starfed_agent.data.quantities import TRUTHS, numbers_in
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import AnyColumn, NumberColumn, TextColumn
-from starfed_core.base.arrays import Indices, Mask, Matrix, Vector
+from starfed_agent.data.values import Numbers, Value, as_levels, compared_as_text, positions_in
+from starfed_core.base.arrays import Mask, Matrix, Vector
 from starfed_core.base.errors import InputError
-from starfed_core.job.arguments import ARITHMETIC, Intervals, Spline, degree_of, level_names, needs_moments
+from starfed_core.base.version import Edition
+from starfed_core.job.arguments import (
+    ARITHMETIC,
+    Intervals,
+    Spline,
+    bare,
+    columns_of,
+    degree_of,
+    level_names,
+    needs_moments,
+    row_parts,
+    unit_of,
+)
 from starfed_core.job.expression import COMPARISONS, Node
 from starfed_core.job.functions import AS_LEVELS, ELEMENTWISE, FUNCTIONS
-from starfed_core.job.spelling import as_number, level_key, spell_level
+from starfed_core.job.spelling import as_number, spell_level
 from starfed_core.job.variables import Derivation
 from starfed_core.maths.bases import orthogonal_polynomials, polynomial_factor, spline_basis
 
-_ORDERINGS = dict(
-    zip(COMPARISONS, (operator.eq, operator.ne, operator.lt, operator.le, operator.gt, operator.ge), strict=True)
-)
-_TRUTHS = {"false": 0.0, "true": 1.0}
-_DATE = re.compile(r"\d{4}-\d\d-\d\d.*")
-
-
-@dataclass(frozen=True)
-class Numbers:
-    values: Vector
-    """NaN where a row is not missing is an undefined result, such as the logarithm of -1."""
-    missing: Mask
-    is_logical: bool = False
-
-
-Value = Numbers | TextColumn
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d.*")
+_TAKE_DATES = ("+", "-", "pmin", "pmax", "as.numeric", "as.double", "as.integer", "as.Date", "difftime")
+"""For these, and in a comparison with a date, a number such as 20210602 is a date too."""
+_LEAST_PACKED = 19_000_101
 
 
 class Evaluator:
-    def __init__(self, rows: Rows, site: str, constants: Mapping[str, list[float]]) -> None:
+    def __init__(self, rows: Rows, site: str | TextColumn, constants: Mapping[str, list[float]]) -> None:
         self._rows, self._site, self._constants = rows, site, constants
         self._is_private = rows.wanted.purpose == "private"
         """Then an error that some rows cause, and others do not, would be an exact answer."""
+        self._keep_case, self._reads_dates = rows.wanted.keep_case, rows.wanted.edition > Edition.SECOND
         self._bases: dict[Node, Matrix] = {}
-        self.conditions: dict[str, Mask] = {}
-        """The rows for which each comparison holds, since the site's rules cover those groups too."""
+        self.conditions: dict[Node, Numbers] = {}
+        """The site's rules cover the groups that these make."""
+        self.date_columns: dict[str, None] = {}
+        self.dates_against_numbers: dict[str, None] = {}
 
     def column(self, name: str, derivation: Derivation) -> AnyColumn:
         """An undefined result is infinite, for the caller to refuse if its row is in use."""
@@ -55,12 +64,13 @@ class Evaluator:
                 name,
                 np.where(value.missing, np.nan, np.nan_to_num(value.values, nan=np.inf, posinf=np.inf, neginf=-np.inf)),
             )
-        return replace(self._levels(value), name=name)
+        return replace(as_levels(value), name=name)
 
     def holds(self, node: Node) -> Mask:
         """As in R's `subset`, a row for which it is missing is left out."""
         if not (value := self._truth(node)).is_logical and not self._is_private:
             raise InputError(f"data.where must be a condition, such as {node.text} > 0")
+        self.conditions[node] = value
         return np.asarray((value.values == 1) & ~value.missing)
 
     @np.errstate(all="ignore")
@@ -68,11 +78,13 @@ class Evaluator:
         kind, count = node.kind, len(self._rows)
         if kind == "column":
             column = self._rows.column(str(node.value))
-            return Numbers(column.values, column.missing) if isinstance(column, NumberColumn) else column
-        if kind == "site" or (kind == "constant" and isinstance(node.value, str)):
-            return TextColumn(
-                "", np.zeros(count, int), [self._site if kind == "site" else spell_level(str(node.value))]
-            )
+            if isinstance(column, TextColumn):
+                return column
+            return Numbers(column.as_meant, column.missing, labelling=column.labelling)
+        if kind == "site":
+            return TextColumn("", np.zeros(count, int), [self._site]) if isinstance(self._site, str) else self._site
+        if kind == "constant" and isinstance(node.value, str):
+            return TextColumn("", np.zeros(count, int), [spell_level(node.value)])
         if kind in ("constant", "missing"):
             table = self._rows.table
             if node.value == np.pi and "pi" in (*table.unused, *(each.name for each in table.columns.values())):
@@ -82,26 +94,64 @@ class Evaluator:
         if kind in ("(", "I"):
             return self.value(node.parts[0])
         if kind in (*COMPARISONS, "%in%", "&", "|", "!", "is.na"):
-            found = self._condition(node)
-            self.conditions[node.text] = (found.values == 1) & ~found.missing
+            found = self.conditions[node] = self._condition(node)
             return found
         if kind in (*AS_LEVELS, "cut"):
             return self._cut(node) if kind == "cut" else self._factor(node)
-        return self._chosen(node) if kind == "ifelse" else self._computed(node)
+        return self._chosen(node, self.value) if kind == "ifelse" else self._computed(node)
 
-    def numbers(self, node: Node) -> Numbers:
+    def numbers(self, node: Node, takes_dates: bool = False) -> Numbers:
+        """Written dates are days in any case; with `takes_dates`, so are those that are packed into numbers."""
+        node = bare(node)
+        if node.kind == "ifelse" and self._reads_dates and not self._is_private:
+            with contextlib.suppress(InputError):  # a branch may hold words in the rows that it is not chosen for
+                return cast(Numbers, self._chosen(node, partial(self.numbers, takes_dates=takes_dates)))
         if isinstance(value := self.value(node), Numbers):
-            return value
-        parsed = [_TRUTHS.get(level.lower(), as_number(level)) for level in value.levels]
-        values = np.array([*parsed, None], dtype=float)[value.codes]
+            return (self._days(node, value) if takes_dates else None) or value
+        values = numbers_in(value) if not self._is_private else value.by_level(map(_number_or_truth, value.levels))
+        if self._is_private and value.labelling:
+            values = np.where(np.isnan(values) & ~value.missing, value.labelling.codes.as_numbers().values, values)
+        has_text = (np.isnan(values) & ~value.missing).any()
         if self._is_private:
+            days = self._days(node, value)
+            values = values if days is None else np.where(np.isnan(values), days.values, values)
             return Numbers(values, np.isnan(values))
-        if (np.isnan(values) & ~value.missing).any():
-            raise InputError(
-                f"{self._rows.table.source}: {node.text} holds text where numbers are needed; "
-                f'compare it, as in {node.text} == "yes"'
+        is_packed = takes_dates and not has_text and not (np.nan_to_num(values, nan=np.inf) < _LEAST_PACKED).any()
+        if (has_text or value.dates or is_packed) and (days := self._days(node, value)):
+            return days
+        if has_text:
+            raise InputError(f"{self._rows.table.source}: {_why_no_number(node)}")
+        return Numbers(values, value.missing, all(level.lower() in TRUTHS for level in value.levels))
+
+    def _days(self, node: Node, value: Value) -> Numbers | None:
+        """None if it holds no dates. A date that cannot be read is an error."""
+        if isinstance(value, Numbers) and value.is_date:
+            return value
+        if not self._reads_dates:
+            return None
+        if node.kind == "constant":
+            return (
+                None
+                if math.isnan(day := quoted_day(str(node.value)))
+                else Numbers.of_days(np.full(len(self._rows), day))
             )
-        return Numbers(values, value.missing, all(level.lower() in _TRUTHS for level in value.levels))
+        if self._is_private and isinstance(value, TextColumn):
+            return Numbers.of_days(value.by_level(day_of(each, self._rows.table.date_format) for each in value.levels))
+        if node.kind != "column" or self._is_private or (days := self._rows.days(str(node.value))) is None:
+            return None
+        self.date_columns[str(node.value)] = None
+        return Numbers.of_days(days)
+
+    def _dates(self, node: Node) -> Numbers:
+        node = bare(node)
+        if self._is_private:
+            return self._days(node, self.value(node)) or self.numbers(node)
+        if not (found := self.numbers(node, takes_dates=True)).is_date and not found.missing.all():
+            raise InputError(
+                f"{self._rows.table.source}: {node.text} holds numbers where dates are needed; if they count days, add "
+                f"the day that they count from, as in {node.text} + '1899-12-30' for a spreadsheet's"
+            )
+        return found
 
     def _truth(self, node: Node) -> Numbers:
         found = self.numbers(node)
@@ -113,32 +163,38 @@ class Evaluator:
         if kind == "scale":
             inner, (center, scale) = self.numbers(node.arguments["x"]), self._constants.get(node.text, [0.0, 1.0])[:2]
             return Numbers((inner.values - center) / scale, inner.missing)
+        if kind == "as.Date":
+            return replace(inner := self._dates(node.parts[0]), values=np.floor(inner.values), is_date=True)
+        if kind == "difftime":
+            later, earlier = map(self._dates, row_parts(node))
+            return Numbers((later.values - earlier.values) / unit_of(node), later.missing | earlier.missing)
         given = (
             node.parts
             if kind in (*ARITHMETIC, "pmin", "pmax")
             else [node.arguments[name] for name in FUNCTIONS[kind].parameters if name in node.arguments]
         )
-        parts = list(map(self.numbers, given))
+        parts = [self.numbers(each, kind in _TAKE_DATES) for each in given]
         values, missing = [each.values for each in parts], np.any([each.missing for each in parts], axis=0)
         if kind in ("pmin", "pmax"):
-            return Numbers(reduce(np.minimum if kind == "pmin" else np.maximum, values), missing)
+            found = reduce(np.minimum if kind == "pmin" else np.maximum, values)
+            return Numbers(found, missing, is_date=any(each.is_date for each in parts))
         if kind in ARITHMETIC:
-            return Numbers(ARITHMETIC[kind](*values if values[1:] else (0.0, *values)), missing)
+            is_date = kind in ("+", "-") and sum(each.is_date for each in parts) == 1
+            return Numbers(ARITHMETIC[kind](*values if values[1:] else (0.0, *values)), missing, is_date=is_date)
         if kind == "round":
             shift = 10.0 ** np.round(values[1]) if values[1:] else 1.0
             return Numbers(np.round(values[0] * shift) / shift, missing)
-        return Numbers(ELEMENTWISE[kind](values[0]) / (np.log(values[1]) if values[1:] else 1.0), missing)
+        found = ELEMENTWISE[kind](values[0]) / (np.log(values[1]) if values[1:] else 1.0)
+        return Numbers(found, missing, is_date=parts[0].is_date and kind in ("floor", "ceiling", "trunc"))
 
     def _condition(self, node: Node) -> Numbers:
         kind, nowhere = node.kind, np.zeros(len(self._rows), bool)
         if kind == "is.na":
             return Numbers(1.0 * self.value(node.parts[0]).missing, nowhere, True)
         if kind == "%in%":
-            return Numbers(
-                1.0 * (self._codes(self._levels(self.value(node.parts[0])), level_names(node.parts[1])) >= 0),
-                nowhere,
-                True,
-            )
+            value, listed = self.value(node.parts[0]), level_names(node.parts[1])
+            is_among = positions_in(as_levels(value), listed, self._keep_case) >= 0
+            return Numbers(1.0 * (is_among | self._is_on_dates(node.parts[0], value, listed, is_among)), nowhere, True)
         if kind in COMPARISONS:
             return self._compared(node)
         parts = list(map(self._truth, node.parts))
@@ -151,47 +207,66 @@ class Evaluator:
         return Numbers(values, (parts[0].missing | parts[1].missing) & ~is_settled, True)
 
     def _compared(self, node: Node) -> Numbers:
-        (left, right), compare = map(self.value, node.parts), _ORDERINGS[node.kind]
-        missing, texts = left.missing | right.missing, [each for each in (left, right) if isinstance(each, TextColumn)]
-        are_dates = len(texts) == 2 and (
-            any(each.kind == "constant" and _DATE.fullmatch(str(each.value)) for each in node.parts)
-            if self._is_private
-            else all(_DATE.fullmatch(level) for each in texts for level in each.levels)
-        )
-        if texts and (are_dates or node.kind in ("==", "!=")):
-            both = [self._levels(left), self._levels(right)]
-            keys = [[self._key(level, both) for level in each.levels] for each in both]
-            place = {key: at for at, key in enumerate(sorted({*keys[0], *keys[1]}))}
-            ranks = [np.array([*map(place.get, own), -1])[each.codes] for own, each in zip(keys, both, strict=True)]
-            return Numbers(1.0 * compare(*ranks), missing, True)
-        one, other = (self.numbers(part).values for part in node.parts)
-        return Numbers(np.where(np.isnan(one) | np.isnan(other), np.nan, compare(one, other)), missing, True)
+        parts, sign = list(map(bare, node.parts)), node.kind
+        values = list(map(self.value, parts))
+        is_quoted = [each.kind == "constant" and isinstance(each.value, str) for each in parts]
+        if sign not in ("==", "!=") or all(isinstance(each, Numbers) for each in values):
+            return self._ordered(sign, parts, values, is_quoted)
+        found = compared_as_text(as_levels(values[0]), "==", as_levels(values[1]), self._keep_case)
+        is_equal = found.values == 1
+        if any(is_quoted):
+            other = is_quoted.index(True)
+            is_equal |= self._is_on_dates(parts[1 - other], values[1 - other], [str(parts[other].value)], is_equal)
+        elif not self._is_private:
+            with contextlib.suppress(InputError):  # two columns of dates, each in a spelling of its own
+                one, two = (self._days(*each) for each in zip(parts, values, strict=True))
+                is_equal |= bool(one and two) and cast(Numbers, one).values == cast(Numbers, two).values
+        return replace(found, values=1.0 * (is_equal == (sign == "==")))
 
-    def _key(self, level: str, columns: Sequence[TextColumn]) -> str:
-        """TRUE equals 1, as in R."""
-        if level.lower() in _TRUTHS:
-            return str(int(_TRUTHS[level.lower()]))
-        return level_key(
-            level.strip("'") if any(each.as_written for each in columns) else level, self._rows.wanted.keep_case
-        )
+    def _is_on_dates(self, node: Node, value: Value, quoted: list[str], is_same_text: Mask) -> Mask:
+        """Whether each row is one of the quoted dates, however it spells that."""
+        node, wanted = bare(node), [day for day in map(quoted_day, quoted) if not math.isnan(day)]
+        if not (wanted and self._reads_dates):
+            return is_same_text
+        if node.kind != "column" or self._is_private:
+            return np.isin(days.values, wanted) if (days := self._days(node, value)) else is_same_text
+        # Other words in the column are simply unequal. Only a cell that could be the date needs its order settled.
+        if (dates := self._rows.dates(name := str(node.value))) is None:
+            return is_same_text
+        column = self._rows.column(name).as_text()
+        if dates.is_order_open and not is_same_text.any():
+            either = (read_dates(tuple(column.levels), None, order).days for order in get_args(Order))
+            if any(np.isin(each, wanted).any() for each in either):
+                self._rows.days(name)
+        return np.isin(column.by_level(dates.days), wanted)
 
-    def _codes(self, column: TextColumn, levels: list[str]) -> Indices:
-        place = {self._key(level, [column]): at for at, level in enumerate(levels)}
-        return np.array([*(place.get(self._key(level, [column]), -1) for level in column.levels), -1])[column.codes]
-
-    def _levels(self, value: Value) -> TextColumn:
-        if isinstance(value, TextColumn):
-            return value
-        values = np.where(value.missing, np.nan, value.values)
-        if value.is_logical:
-            return TextColumn("", np.nan_to_num(values, nan=-1).astype(int), ["FALSE", "TRUE"])
-        return NumberColumn("", values).as_text()
+    def _ordered(self, sign: str, parts: list[Node], values: list[Value], is_quoted: list[bool]) -> Numbers:
+        texts = [each for each in values if isinstance(each, TextColumn)]
+        if self._is_private:
+            are_iso = any(_ISO_DATE.fullmatch(str(each.value)) for each in itertools.compress(parts, is_quoted))
+        else:
+            are_iso = all(_ISO_DATE.fullmatch(level) for each in texts for level in each.levels)
+        if len(texts) == 2 and are_iso:
+            with contextlib.suppress(InputError):
+                if self._reads_dates:
+                    return self._dates(parts[0]).compared(sign, self._dates(parts[1]))
+            # In this form even 0000-00-00 has its place.
+            return compared_as_text(texts[0], sign, texts[1], self._keep_case)
+        if any(not math.isnan(quoted_day(str(each.value))) for each in itertools.compress(parts, is_quoted)):
+            return self._dates(parts[0]).compared(sign, self._dates(parts[1]))
+        has_number = any(not columns_of(each) for each in parts)
+        one, other = (self.numbers(each, takes_dates=not has_number) for each in parts)
+        if one.is_date != other.is_date and has_number:
+            self.dates_against_numbers |= dict.fromkeys(columns_of(parts[other.is_date])[:1])
+        return one.compared(sign, other)
 
     def _factor(self, node: Node) -> TextColumn:
-        column = self._levels(self.value(node.arguments["x"]))
+        column = as_levels(self.value(node.arguments["x"]))
         if "levels" not in node.arguments:
             return column
-        return TextColumn("", self._codes(column, levels := level_names(node.arguments["levels"])), levels)
+        return TextColumn(
+            "", positions_in(column, levels := level_names(node.arguments["levels"]), self._keep_case), levels
+        )
 
     def _cut(self, node: Node) -> TextColumn:
         intervals, inner = Intervals.of(node), self.numbers(node.arguments["x"])
@@ -201,18 +276,15 @@ class Evaluator:
             codes[inner.values == breaks[0 if is_right else -1]] = 0 if is_right else len(breaks) - 2
         return TextColumn("", np.where(inner.missing | (codes >= len(breaks) - 1), -1, codes), intervals.names)
 
-    def _chosen(self, node: Node) -> Value:
-        test, (yes, no) = (
-            self._truth(node.arguments["test"]),
-            (self.value(node.arguments[name]) for name in ("yes", "no")),
-        )
+    def _chosen(self, node: Node, branch: Callable[[Node], Value]) -> Value:
+        test, yes, no = self._truth(node.arguments["test"]), branch(node.arguments["yes"]), branch(node.arguments["no"])
         if isinstance(yes, Numbers) and isinstance(no, Numbers):
             values = np.where(test.values == 1, yes.values, no.values) + 0 * test.values
             missing = test.missing | np.where(test.values == 1, yes.missing, no.missing)
-            return Numbers(values, missing, yes.is_logical and no.is_logical)
-        first, second = self._levels(yes), self._levels(no)
+            return Numbers(values, missing, yes.is_logical and no.is_logical, yes.is_date or no.is_date)
+        first, second = as_levels(yes), as_levels(no)
         levels = list(dict.fromkeys(first.levels + second.levels))
-        codes = np.where(test.values == 1, self._codes(first, levels), self._codes(second, levels))
+        codes = np.where(test.values == 1, *(positions_in(each, levels, self._keep_case) for each in (first, second)))
         return TextColumn("", np.where(test.missing | np.isnan(test.values), -1, codes), levels)
 
     @np.errstate(all="ignore")
@@ -229,6 +301,18 @@ class Evaluator:
         center, scale, *sums = self._constants.get(node.text, [0.0, 1.0]) if needs_moments(node) else [0.0, 1.0]
         lower = polynomial_factor(sums) if len(sums) == 2 * degree_of(node) + 1 else None
         return orthogonal_polynomials(values, center, scale, np.eye(degree_of(node) + 1) if lower is None else lower)
+
+
+def _number_or_truth(level: str) -> float | None:
+    return TRUTHS.get(level.lower(), as_number(level))
+
+
+def _why_no_number(node: Node) -> str:
+    if node.kind != "constant":
+        return f'{node.text} holds text where numbers are needed; compare it, as in {node.text} == "yes"'
+    if look_like_dates([str(node.value)]):
+        return f"{node.text} is no valid date, or could be either of two; write the year first, as in '2020-01-31'"
+    return f"{node.text} is text where a number or a date is needed"
 
 
 def with_derived(evaluator: Evaluator, rows: Rows, derived: Mapping[str, Derivation]) -> Rows:

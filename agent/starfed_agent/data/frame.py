@@ -2,17 +2,20 @@
 
 import math
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from starfed_agent.data.derived import Evaluator, check_defined, with_derived
+from starfed_agent.data.ids import are_ids_by_case
 from starfed_agent.data.rows import Rows
-from starfed_agent.data.table import LABEL, NumberColumn, Table, Wanted
+from starfed_agent.data.table import LABEL, AbsentColumn, DateForm, NumberColumn, Table, TextColumn, Wanted
 from starfed_agent.data.threads import map_columns
 from starfed_core.base.arrays import Indices, Vector
-from starfed_core.base.errors import InputError
+from starfed_core.base.errors import InputError, blamed_on
+from starfed_core.base.version import CURRENT, Edition
 from starfed_core.job.arguments import columns_of
 from starfed_core.job.data_table import Selection
 from starfed_core.job.expression import Node, column
@@ -20,7 +23,6 @@ from starfed_core.job.formula import parse_formula, with_dot
 from starfed_core.job.label_rule import LabelRule
 from starfed_core.job.roles import compared_with_words
 from starfed_core.job.spelling import level_key, name_order
-from starfed_core.job.tables import Model
 from starfed_core.job.variables import Product, Variable
 from starfed_core.setup.pooled_constants import Constants, own_constants
 
@@ -28,9 +30,10 @@ from starfed_core.setup.pooled_constants import Constants, own_constants
 class ColumnUse:
     """The columns that a job names, and what for."""
 
-    def __init__(self, selection: Selection, model: Model) -> None:
+    def __init__(self, selection: Selection, derives_weights: bool = False, edition: int = CURRENT) -> None:
         formula = self.formula = parse_formula(selection.formula) if selection.formula else None
-        self.selection, self.roles, by_rows = selection, selection.roles, selection.partition == "rows"
+        self.selection, by_rows = selection, selection.partition == "rows"
+        self.roles = selection.roles.with_weights_derived() if derives_weights else selection.roles
         self.listed = formula.variables if formula else None
         if selection.features is not None:
             self.listed = [Variable(name) for name in selection.features]
@@ -50,7 +53,29 @@ class ColumnUse:
             excluded=(*selection.exclude, *self._subtracted(), *filter(None, spare)),
             as_text=(*self.categorical, *levelled, *(name for name in grouping if name not in listed or not by_rows)),
             keep_case=selection.letter_case == "keep",
+            edition=edition,
         )
+
+    @classmethod
+    def read(
+        cls, selection: Selection, read: Callable[[Wanted], Table], edition: int = CURRENT
+    ) -> tuple["ColumnUse", Table]:
+        """The weights' text is a column's name if the file has that column, and otherwise an expression."""
+        use = cls(selection, edition=edition)
+        try:
+            table = read(use.wanted)
+            if selection.weights and use.roles.weights and table.matrix is None:
+                Rows(table, use.wanted, slice(0)).column(selection.weights)
+            return use, table
+        except AbsentColumn as absent:
+            if (
+                not selection.weights
+                or absent.name != selection.weights
+                or not (use.roles.weight_expression or "(" in absent.name)
+            ):
+                raise
+        with blamed_on(f"data.weights = {selection.weights[:200]!r} names no column, and as an expression"):
+            return (use := cls(selection, True, edition)), read(use.wanted)
 
     def _subtracted(self) -> list[str]:
         """The columns that a formula takes out of its `.`, which are then not even read."""
@@ -64,7 +89,9 @@ class ColumnUse:
 
     def terms(self, table: Table) -> list[Product]:
         key = self.wanted.key
-        taken = set(map(key, self.roles.sources(self.special) + self.wanted.excluded))
+        # As in R, a column that the weights are worked out from can be a feature too.
+        special = [name for name in self.special if name != self.roles.weights or name not in self.roles.derived]
+        taken = set(map(key, self.roles.sources(special) + self.wanted.excluded))
         others = [each.name for name, each in table.columns.items() if name not in taken]
         if self.formula:
             return list(with_dot(self.selection.formula or "", others).terms)
@@ -91,7 +118,8 @@ class ModelFrame:
         )
         special = [name for name in use.special if name != roles.label] + ([self.label] if self.label else [])
         self.names = list(dict.fromkeys(special + [variable.column for variable in self.variables]))
-        self._site, self._read = site, everything
+        self._site, self.as_read = site, everything
+        self._refuse_unnamed_dates()
         self._select(constants or {})
         if any(call.text not in (constants or {}) for call in roles.moment_calls):
             self._select(own_constants(self.moment_values()))
@@ -106,10 +134,23 @@ class ModelFrame:
         self.dropped = len(self.everything) - len(self.usable)
         self.unselected = len(table) - len(self.everything)
 
+    def _refuse_unnamed_dates(self) -> None:
+        """A date among the default features is far more often a date of birth or of entry that was overlooked."""
+        rows = self.as_read
+        named = {rows.wanted.key(each.column) for each in self.use.listed or ()}
+        for name in (each.column for each in self.variables if rows.wanted.key(each.column) not in named):
+            if (column := rows.column(name)).dates is DateForm.WRITTEN and not column.missing.all():
+                cause = (
+                    "these look like dates or times; name the column in data.exclude "
+                    "or, to fit it, in data.features or "
+                    "a formula for days, or in data.categorical for levels"
+                )
+                raise rows.error(int(column.missing.argmin()), name, cause)
+
     def _select(self, constants: Constants) -> None:
-        roles, evaluator = self.use.roles, Evaluator(self._read, self._site, constants)
-        rows = with_derived(evaluator, self._read, roles.derived)
-        self.conditions = dict(evaluator.conditions)
+        roles, evaluator = self.use.roles, Evaluator(self.as_read, self._site, constants)
+        rows = with_derived(evaluator, self.as_read, roles.derived)
+        self.conditions, self.evaluator = dict(evaluator.conditions), evaluator
         self.everything = rows.where(evaluator.holds(roles.where)) if roles.where else rows
         self.usable = self.everything.where(self.everything.complete(self.names))
         for name, what in ((roles.weights, "weight"), (roles.trials, "number of trials")):
@@ -119,8 +160,10 @@ class ModelFrame:
                 self.usable = self.usable.where(values > 0)
 
     def rows_with_words(self) -> list[int]:
-        evaluator = Evaluator(self._read, self._site, {})
-        tests = (Node("==", (column(name), Node("constant", value=word))) for name, word in self.use.roles.words)
+        evaluator = Evaluator(self.as_read, self._site, {})
+        tests = (
+            Node("==", (column(name), Node("constant", value=word))) for name, word in self.use.selection.roles.words
+        )
         return [int(evaluator.holds(each).sum()) for each in tests]
 
     def moment_values(self, rows: Rows | None = None) -> dict[Node, Vector]:
@@ -138,6 +181,19 @@ class ModelFrame:
         where = self.use.roles.where
         return tuple(dict.fromkeys([*self.use.roles.sources(self.names), *(columns_of(where) if where else ())]))
 
+    @cached_property
+    def date_columns(self) -> list[str]:
+        """Those that are taken as days."""
+        rows, roles = self.as_read, self.use.roles
+        plain = [
+            each.column
+            for each in self.variables
+            if each.column not in roles.derived and not self.usable.has_levels(each)
+        ]
+        times = [name for name in roles.times if name not in roles.derived]
+        written = [name for name in plain if isinstance(rows.column(name), TextColumn)]
+        return list(dict.fromkeys([*self.evaluator.date_columns, *filter(rows.dates, written + times)]))
+
     def factors(self) -> list[str]:
         """The features that are taken as levels."""
         return [each.column for each in self.variables if self.usable.has_levels(each)]
@@ -152,10 +208,16 @@ class ModelFrame:
         groups = np.zeros(len(rows), dtype=int)
         for name in names:
             text = rows.column(name).as_text()
-            keys = [level_key(level, rows.wanted.keep_case) for level in text.levels]
+            keys = [level_key(level, rows.wanted.keep_case or self.case_matters_in(name)) for level in text.levels]
             own = np.unique(keys, return_inverse=True)[1][text.codes] if len(rows) else groups
             groups = np.unique(groups * len(keys) + own, return_inverse=True)[1]
         return groups
+
+    def case_matters_in(self, name: str) -> bool:
+        """Of a column of strata or clusters, where the job does not say."""
+        rows = self.everything
+        is_open = self.use.selection.letter_case is None and rows.wanted.edition > Edition.SECOND
+        return is_open and are_ids_by_case(rows.column(name).as_text())
 
     def proportions(self, rows: Rows) -> Vector:
         assert self.label is not None

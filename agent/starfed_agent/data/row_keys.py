@@ -1,7 +1,7 @@
 """Recognising a row again after its file has been sorted, added to or saved anew."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 
 from starfed_agent.data.table import AnyColumn, NumberColumn, Table
 from starfed_core.base.arrays import Indices, Mask
+from starfed_core.protocol.doubts import DoubtKind
 
 Keys = NDArray[np.uint64]
+_READ_BY_THE_SECOND_RELEASE = (DoubtKind.PARTLY_LABELLED.name, DoubtKind.SHARED_LABEL.name)
 
 
 @dataclass(frozen=True)
@@ -21,9 +23,22 @@ class RowKeys:
     """A digest of the names of the columns that were hashed."""
     values: Keys
     lines: Indices
+    earlier: "RowKeys | None" = None
+    """Over only the columns that the second release could read, to recognise the rows in its records."""
 
     @classmethod
     def of(cls, table: Table) -> "RowKeys":
+        doubted = {each.column for each in table.doubts if each.kind not in _READ_BY_THE_SECOND_RELEASE}
+        known = {key: each for key, each in table.columns.items() if not (each.dates or each.name in doubted)}
+        keys = cls._over(table)
+        return (
+            keys
+            if len(known) == len(table.columns)
+            else replace(keys, earlier=cls._over(replace(table, columns=known)))
+        )
+
+    @classmethod
+    def _over(cls, table: Table) -> "RowKeys":
         keys = np.zeros(len(table), np.uint64)
         for name in sorted(table.columns):
             keys = _mixed(keys + _bits(table.columns[name]))

@@ -6,17 +6,29 @@ from functools import cached_property
 
 import numpy as np
 
-from starfed_agent.data.table import AnyColumn, NumberColumn, Table, TextColumn, Wanted, cell_error
+from starfed_agent.data.dates import Dates
+from starfed_agent.data.quantities import dates_in, numbers_in
+from starfed_agent.data.table import (
+    AbsentColumn,
+    AnyColumn,
+    DateForm,
+    NumberColumn,
+    Table,
+    TextColumn,
+    Wanted,
+    cell_error,
+)
 from starfed_core.base import limits
 from starfed_core.base.arrays import Indices, Mask, Vector
 from starfed_core.base.errors import InputError
+from starfed_core.base.version import Edition
 from starfed_core.job.label_rule import LabelRule
 from starfed_core.job.spelling import as_number, level_key
 from starfed_core.job.variables import AS_FACTOR, Variable
 
 log = logging.getLogger("starfed")
 
-_SAFE_TO_MERGE = {"no", "y", "n", "m", "f", "t"}
+SAFE_TO_MERGE = {"no", "y", "n", "m", "f", "t"}
 
 
 @dataclass(frozen=True)
@@ -42,7 +54,7 @@ class Rows:
 
     def _whole(self, name: str) -> AnyColumn:
         if self.wanted.key(name) not in self.table.columns:
-            raise InputError(f"{self.table.source} has no column {name!r}")
+            raise AbsentColumn(f"{self.table.source} has no column {name!r}", name=name)
         return self.table.columns[self.wanted.key(name)]
 
     def spelling(self, name: str) -> str:
@@ -54,7 +66,10 @@ class Rows:
 
     def is_text(self, name: str) -> bool:
         is_declared = self.wanted.key(name) in map(self.wanted.key, self.wanted.as_text)
-        return is_declared or isinstance(self._whole(name), TextColumn)
+        column = self._whole(name)
+        return is_declared or (
+            isinstance(column, TextColumn) and column.dates not in (DateForm.WRITTEN, DateForm.CONVERTED)
+        )
 
     def has_levels(self, variable: Variable) -> bool:
         return variable.transform == AS_FACTOR or (variable.is_plain and self.is_text(variable.column))
@@ -76,13 +91,31 @@ class Rows:
 
     def numbers(self, variable: Variable) -> Vector:
         column = self.column(variable.column)
-        if not isinstance(column, NumberColumn):
-            column = column.as_numbers()
-            self.require(~column.missing, variable.column, "text where numbers are needed")
-        values = variable.apply(column.values)
+        values = column.values if isinstance(column, NumberColumn) else numbers_in(column)
+        if isinstance(column, TextColumn) and (column.dates or np.isnan(values).any()):
+            values = values if (days := self.days(variable.column)) is None else days
+            self.require(~np.isnan(values), variable.column, "text where numbers are needed")
+        values = variable.apply(values)
         if not variable.is_plain:
             self.require(np.isfinite(values), variable.column, f"{variable.name} is not a finite number")
         return values
+
+    def dates(self, name: str) -> Dates | None:
+        """Of the column's levels, if it holds dates."""
+        column = self._whole(name)
+        if self.wanted.edition <= Edition.SECOND or (isinstance(column, NumberColumn) and not column.dates):
+            return None
+        return dates_in(column.as_text(), self.table)
+
+    def days(self, name: str) -> Vector | None:
+        """None if the column holds no dates."""
+        if (dates := self.dates(name)) is None:
+            return None
+        column = self._whole(name).as_text().take(self.index)
+        if (is_unread := np.isnan(days := column.by_level(dates.days)) & ~column.missing).any():
+            cell = column.levels[column.codes[row := int(is_unread.argmax())]]
+            raise self.error(row, name, dates.fault(cell, self.table.date_format))
+        return days
 
     def level_counts(self, name: str, warns: bool = True) -> dict[str, int]:
         """Rows by level, with spellings of one level joined under the most frequent."""
@@ -101,7 +134,7 @@ class Rows:
                 self.require(column.codes != code, name, f"a level over {limits.NAME_LENGTH} characters")
             if shown.setdefault(key, level) != level and self.letter_case is None:
                 cause = 'two levels differ only in letter case; set data.letter_case to "ignore" or "keep"'
-                self.require((column.codes != code) | (len(key) > 2 or key in _SAFE_TO_MERGE), name, cause)
+                self.require((column.codes != code) | (len(key) > 2 or key in SAFE_TO_MERGE), name, cause)
                 if warns:
                     log.warning("%s, column %r: %r is read as %r", self.table.source, column.name, level, shown[key])
             joined[shown[key]] = joined.get(shown[key], 0) + int(counts[code])
@@ -111,10 +144,12 @@ class Rows:
         """Each row's position among `levels`, or -1."""
         column, keep_case = self.column(name).as_text(), self.wanted.keep_case
         position = {level_key(level, keep_case): at for at, level in enumerate(levels)}
-        keys = [level_key(level, keep_case) for level in column.levels]
-        # Some test files end each line, and so each label, with a full stop.
-        found = [position.get(key, position.get(key.removesuffix("."), -1)) for key in keys]
-        return np.array([*found, -1])[column.codes]
+
+        def position_of(level: str) -> int:
+            # Some test files end each line, and so each label, with a full stop.
+            return position.get(key := level_key(level, keep_case), position.get(key.removesuffix("."), -1))
+
+        return column.find(position_of)
 
     def rule_holds(self, name: str, rule: LabelRule) -> Mask:
         threshold = as_number(rule.value)
@@ -122,4 +157,6 @@ class Rows:
             column = self._whole(name)
             level = column.spell(rule.value) if isinstance(column, TextColumn) else rule.value
             return np.asarray(rule.compare(self.codes(name, [level]), 0))
-        return np.asarray(rule.compare(self.numbers(Variable(name)), threshold))
+        own = self.column(name)
+        values = own.as_meant if isinstance(own, NumberColumn) else self.numbers(Variable(name))
+        return np.asarray(rule.compare(values, threshold))

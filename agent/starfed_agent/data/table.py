@@ -1,7 +1,9 @@
 """A site's data in memory."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from typing import Any, Literal
 
 import numpy as np
@@ -9,10 +11,47 @@ from scipy import sparse
 
 from starfed_core.base.arrays import Indices, Mask, Vector
 from starfed_core.base.errors import InputError
-from starfed_core.job.spelling import as_number, name_key, r_twins, spell_code, spell_number
+from starfed_core.base.version import CURRENT
+from starfed_core.job.spelling import as_number, level_key, name_key, r_twins, spell_code, spell_number
+from starfed_core.protocol.documents import Doubt
 
 LABEL = "label"
 """The label's name where the data gives it none."""
+
+
+class DateForm(Enum):
+    """How a column holds dates. Any of them is days in an expression; this decides what it is as a plain term."""
+
+    WRITTEN = auto()
+    """Days, if the job names the column."""
+    CONVERTED = auto()
+    """Days, even among the default features: by `date_format`, or where a release took the file's own counts."""
+    LIKE_LEVELS = auto()
+    """Levels, as in the first release, which did not know the spelling."""
+    PACKED = auto()
+    """A number such as 20210602, as in the first release."""
+
+
+@dataclass(frozen=True)
+class Labelling:
+    """Value labels. A column is spelt either as its labels or as its codes, and answers to both."""
+
+    codes: "TextColumn"
+    labels: Mapping[str, str]
+    """By code."""
+    are_levels: bool
+    """Whether the column is spelt as its labels."""
+
+    def take(self, rows: Indices | slice) -> "Labelling":
+        return replace(self, codes=self.codes.take(rows))
+
+    def other_spellings(self) -> list[str]:
+        """For each code. Empty where it could be taken for the column's own spelling of another, as a label `5` can."""
+        if self.are_levels:
+            taken = set(map(level_key, self.labels.values()))
+            return [code * (level_key(code) not in taken) for code in self.codes.levels]
+        labels = (self.labels.get(code, "") for code in self.codes.levels)
+        return [label * (as_number(label) is None) for label in labels]
 
 
 @dataclass(frozen=True)
@@ -20,21 +59,35 @@ class NumberColumn:
     name: str
     values: Vector
     """NaN is missing."""
+    is_single: bool = False
+    """The file holds them in single precision, so 0.3 is a little more than 0.3."""
+    labelling: Labelling | None = None
+    dates: DateForm | None = None
 
     @property
     def missing(self) -> Mask:
         return np.isnan(self.values)
 
+    @property
+    def as_meant(self) -> Vector:
+        """For comparing. Sums take `values`, which stored checksums were made from."""
+        return shortest_decimals(self.values) if self.is_single else self.values
+
     def take(self, rows: Indices | slice) -> "NumberColumn":
-        return NumberColumn(self.name, self.values[rows])
+        return replace(self, values=self.values[rows], labelling=self.labelling and self.labelling.take(rows))
 
     def as_numbers(self) -> "NumberColumn":
         return self
 
     def as_text(self) -> "TextColumn":
-        distinct, codes = np.unique(self.values, return_inverse=True)
+        distinct, codes = np.unique(self.as_meant, return_inverse=True)
         levels = [spell_number(value) for value in distinct[~np.isnan(distinct)].tolist()]
-        return TextColumn(self.name, np.where(self.missing, -1, codes), levels)
+        return TextColumn(self.name, np.where(self.missing, -1, codes), levels, labelling=self.labelling)
+
+
+def shortest_decimals(singles: Vector) -> Vector:
+    distinct, codes = np.unique(singles.astype(np.float32), return_inverse=True)
+    return distinct.astype(str).astype(float)[codes]
 
 
 @dataclass(frozen=True)
@@ -45,24 +98,56 @@ class TextColumn:
     levels: list[str]
     as_written: bool = False
     """Whether the levels are spelt by `spell_code`."""
+    labelling: Labelling | None = None
+    dates: DateForm | None = None
 
     @property
     def missing(self) -> Mask:
         return self.codes < 0
 
     def take(self, rows: Indices | slice) -> "TextColumn":
-        return replace(self, codes=self.codes[rows])
+        return replace(self, codes=self.codes[rows], labelling=self.labelling and self.labelling.take(rows))
 
     def as_text(self) -> "TextColumn":
         return self
 
     def as_numbers(self) -> NumberColumn:
         """A cell that is no number becomes missing."""
-        return NumberColumn(self.name, np.array([*map(as_number, self.levels), None], dtype=float)[self.codes])
+        return NumberColumn(self.name, self.by_level(map(as_number, self.levels)))
+
+    def by_level(self, numbers: Iterable[float | None]) -> Vector:
+        return np.array([*numbers, None], dtype=float)[self.codes]
+
+    def counts(self) -> dict[str, int]:
+        """Rows by level, for the levels that some row has."""
+        found: Counter[str] = Counter()
+        for level, count in zip(self.levels, np.bincount(self.codes[self.codes >= 0]).tolist(), strict=False):
+            found[level] += count
+        return dict(+found)
+
+    def without_unused_levels(self) -> "TextColumn":
+        used = self.counts()
+        kept = TextColumn.of(self.name, self.codes, (level * (level in used) for level in self.levels))
+        return replace(self, codes=kept.codes, levels=kept.levels)
+
+    def find(self, position_of: Callable[[str], int]) -> Indices:
+        """For each row, where its level is or else its other spelling; or -1."""
+        found = np.array([*map(position_of, self.levels), -1])[self.codes]
+        if self.labelling is None:
+            return found
+        others = [position_of(each) if each else -1 for each in self.labelling.other_spellings()]
+        return np.where((found < 0) & ~self.missing, np.array([*others, -1])[self.labelling.codes.codes], found)
 
     def spell(self, value: str) -> str:
         """The level that a job means by this value."""
         return spell_code(value) if self.as_written else value
+
+    @classmethod
+    def of(cls, name: str, codes: Indices, spellings: Iterable[str]) -> "TextColumn":
+        """`codes` are positions among spellings that may repeat, and of which an empty one is missing."""
+        spellings = list(spellings)
+        position = {level: at for at, level in enumerate(dict.fromkeys(filter(None, spellings)))}
+        return cls(name, np.array([*(position.get(each, -1) for each in spellings), -1])[codes], list(position))
 
 
 AnyColumn = NumberColumn | TextColumn
@@ -83,6 +168,8 @@ class Wanted:
     purpose: Literal["fit", "predict", "show", "private"] = "fit"
     """A row of means can be predicted; and to show a file, its faults are listed instead of raised. For a private
     fit, no cell may cause an error or change how another is read."""
+    edition: int = CURRENT
+    """Whose rules to read by: a stored model's, or an older site's."""
     found: Mapping[str, str] = field(default_factory=dict)
     """Once the file is read: its columns' names by key, so that another site's spelling still finds them."""
 
@@ -109,6 +196,8 @@ class Table:
     """Only when a file is shown: each unusable column's name, or None for a row, with the cause."""
     origin: "Table | None" = None
     """At a standing site: the reading of all columns, by which a row is known from job to job."""
+    doubts: tuple[Doubt, ...] = ()
+    date_format: str | None = None
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -137,3 +226,9 @@ def array_table(features: Any, labels: Vector, weights: Vector | None = None) ->
 def cell_error(source: str, line: int, column: str, cause: str, cell: object = None) -> InputError:
     private = "" if cell is None else f"the cell holds {str(cell)[:80]!r}"
     return InputError(f"{source}, line {line}, column {column!r}: {cause}", private)
+
+
+class AbsentColumn(InputError):
+    def __init__(self, message: str, private: str = "", name: str = "") -> None:
+        super().__init__(message, private)
+        self.name = name

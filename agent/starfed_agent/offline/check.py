@@ -5,10 +5,13 @@ import logging
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
+from starfed_agent.data.dates import spell_day
 from starfed_agent.data.frame import ColumnUse
 from starfed_agent.data.recoding import for_recoding
 from starfed_agent.data.rows import Rows
-from starfed_agent.data.table import NumberColumn, Table, Wanted
+from starfed_agent.data.table import DateForm, NumberColumn, Table, TextColumn, Wanted
 from starfed_agent.privacy.budget import Account
 from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.privacy.gate import check_counts
@@ -19,11 +22,15 @@ from starfed_agent.sources.file import DataSource
 from starfed_agent.sources.rows import Loader, describe_columns
 from starfed_core.base.errors import InputError, listing
 from starfed_core.job.data_table import Reading
+from starfed_core.job.spelling import name_key
 from starfed_core.job.tables import Job
 from starfed_core.job.variables import Variable
 from starfed_core.protocol.documents import Setup
+from starfed_core.protocol.doubts import in_words
 
 log = logging.getLogger("starfed")
+
+_LABELS_SHOWN = 8
 
 
 def check_file(load: Loader, reading: Reading, policy: Policy) -> Iterator[str]:
@@ -36,6 +43,8 @@ def check_file(load: Loader, reading: Reading, policy: Policy) -> Iterator[str]:
     yield from _how_read(table, list(table.columns))
     for fault in dict.fromkeys(error.in_full() for _, error in table.faults):
         log.warning("%s", fault)
+    for doubt in table.doubts:
+        log.warning("%s", in_words(doubt, table.source))
     rows = Rows(table, wanted, slice(None), "ignore")
     complete = rows.complete([column.name for column in table.columns.values()])
     yield f"{int(complete.sum()):,} rows are complete in all {'usable ' * bool(table.faults)}columns"
@@ -57,7 +66,7 @@ def check_job(source: DataSource, load: Loader, job: Job, account: Account) -> I
         assessment = assess(source, job, "fit", Safeguards(account=account))
     except InputError:
         reading = source.policy.reading(source.reading(Setup.of(job)))
-        yield from _every_column(load, reading, ColumnUse(job.data, job.model).wanted)
+        yield from _every_column(load, reading, ColumnUse(job.data).wanted)
         raise
     if assessment.exposure and (frame := assessment.exposure.frame):
         yield from _how_read(frame.usable.table, [frame.everything.wanted.key(name) for name in frame.names])
@@ -83,15 +92,38 @@ def _how_read(table: Table, keys: list[str]) -> Iterator[str]:
     if table.matrix is not None:
         yield f"  highest index {table.matrix.shape[1] - 1:,}; {table.matrix.nnz:,} nonzero values"
     for column in (table.columns[key] for key in keys):
-        if not isinstance(column, NumberColumn):
+        if isinstance(column, TextColumn) and column.dates in (DateForm.WRITTEN, DateForm.CONVERTED):
+            kind = _dates(table, column)
+        elif not isinstance(column, NumberColumn):
             kind = f"levels {listing(sorted(set(column.levels)))}"
         elif len(present := column.values[~column.missing]):
             kind = f"numbers from {present.min():.10g} to {present.max():.10g}"
         else:
             kind = "empty"
+        if column.labelling:
+            pairs = list(column.labelling.labels.items())
+            kind += (
+                "; value labels "
+                + ", ".join(f"{code} = {label!r}" for code, label in pairs[:_LABELS_SHOWN])
+                + ", ..." * (len(pairs) > _LABELS_SHOWN)
+            )
         yield f"  {column.name}: {kind}; {int(column.missing.sum()):,} missing"
     for name, error in table.faults:
         yield f"  {'a row' if name is None else name}: unusable; {error.in_full()}"
+
+
+def _dates(table: Table, column: TextColumn) -> str:
+    rows = Rows(replace(table, columns=table.columns | {name_key(column.name): column}), Wanted(), slice(None))
+    try:
+        days, dates = rows.days(column.name), rows.dates(column.name)
+    except InputError as error:
+        return f"dates, unusable as they are; {error.in_full()}"
+    if days is None or dates is None or np.isnan(days).all():
+        return "dates"
+    return (
+        f"dates from {spell_day(float(np.nanmin(days)))} to {spell_day(float(np.nanmax(days)))}"
+        + f", {dates.order}" * bool(dates.order)
+    )
 
 
 def _sent_column(rows: Rows, name: str, policy: Policy) -> Iterator[str]:

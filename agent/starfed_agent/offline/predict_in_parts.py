@@ -21,12 +21,14 @@ from starfed_agent.offline.predict import (
     predict,
     predictions,
     read_rows,
+    reading_for,
     wanted_for,
 )
 from starfed_agent.readers import require_file
 from starfed_agent.readers.packing import DAMAGE, open_bytes
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError, listing, without_controls
+from starfed_core.base.version import Edition
 from starfed_core.job.data_table import Reading, agent_name
 from starfed_core.job.variables import Variable
 from starfed_core.protocol.documents import Design, Factor
@@ -61,7 +63,11 @@ def _own_part(own: SiteCoefficients, path: Path, overrides: Reading, unseen: Uns
         raise InputError(
             "these coefficients cannot score rows: they are a block's, or from before sites could; fit again"
         )
-    wanted = wanted_for([Factor(column=own.id, levels=[]), *itertools.chain(*own.design.terms)], own.design.keep_case)
+    wanted = wanted_for(
+        [Factor(column=own.id, levels=[]), *itertools.chain(*own.design.terms)],
+        own.design.keep_case,
+        own.edition or Edition.SECOND,
+    )
     rows = read_rows(path, own.reading or Reading(), overrides, wanted)
     ids, coefficients = unique_ids(rows, own.id), np.array(list(own.coefficients.values()))[:, None]
     values = linear_part(rows, own.design, coefficients, unseen)[:, 0].tolist()
@@ -111,9 +117,10 @@ def _joined(
             "part with `starfed predict coefficients.json FILE`, and you can then give those parts as the files here"
         )
     factors = [*itertools.chain(*model.design.terms), *filter(None, [model.offset])]
-    named = wanted_for(factors, model.design.keep_case)
+    named = wanted_for(factors, model.design.keep_case, model.reading_edition)
     wanted = replace(named, required=(split.id,), optional=named.required, as_text=(split.id, *named.as_text))
-    tables = {path: read_rows(path, model.reading, overrides, wanted) for path in paths if not _holds_part(path)}
+    readings = {path: reading_for(model, path) for path in paths if not _holds_part(path)}
+    tables = {path: read_rows(path, reading, overrides, wanted, layout) for path, (reading, layout) in readings.items()}
     found, terms, (intercept, weights) = list(parts.values()), iter(model.design.terms), model.weights()
     for site, count in split.terms.items():
         design = model.design.model_copy(update={"terms": list(itertools.islice(terms, count))})

@@ -8,7 +8,7 @@ import numpy as np
 from starfed_agent.data.frame import ColumnUse
 from starfed_agent.data.recoding import for_recoding
 from starfed_agent.data.rows import Rows
-from starfed_agent.data.table import LABEL, NumberColumn, Table
+from starfed_agent.data.table import LABEL, NumberColumn, Table, Wanted
 from starfed_agent.readers import read_table
 from starfed_core.base.arrays import Indices
 from starfed_core.base.errors import InputError
@@ -19,12 +19,19 @@ from starfed_core.job.tables import Job
 
 def read_shards(path: Path, job: Job) -> tuple[Table, dict[str, Indices]]:
     """The whole table, and each agent's rows. A row that names no site is nobody's."""
-    data, wanted = job.data, ColumnUse(job.data, job.model).wanted
-    if data.split_by:
-        wanted = replace(wanted, required=(*wanted.required, data.split_by), as_text=(*wanted.as_text, data.split_by))
-    for name in ["", *data.sites]:  # each site recodes its own share
-        wanted = for_recoding(wanted, data.reading_at(name))
-    table = read_table(path, data.reading_at(""), wanted)
+    data = job.data
+
+    def with_the_split(wanted: Wanted) -> Wanted:
+        if data.split_by:
+            wanted = replace(
+                wanted, required=(*wanted.required, data.split_by), as_text=(*wanted.as_text, data.split_by)
+            )
+        for name in ["", *data.sites]:  # each site recodes its own share
+            wanted = for_recoding(wanted, data.reading_at(name))
+        return wanted
+
+    use, table = ColumnUse.read(data, lambda wanted: read_table(path, data.reading_at(""), with_the_split(wanted)))
+    wanted = with_the_split(use.wanted)
     rows = Rows(table, wanted, slice(None), data.letter_case)
     if data.split_by:
         if not len(placed := np.flatnonzero(rows.complete([data.split_by]))):

@@ -33,6 +33,10 @@ class Exposure:
     """Of a survival model, whose sums are over its events."""
     is_private: bool = False
     """Only noisy sums leave, and a refusal for too few rows would be an exact answer."""
+    changed_by_labels: Sequence[str] = ()
+    """The columns in which other sites' value labels do more than rename levels."""
+    left_out: Sequence[Mask] = ()
+    """For each cell that is left out for having one outcome: its rows, among all that the job would have used."""
 
     @property
     def terms(self) -> list[Product]:
@@ -79,16 +83,18 @@ def columns_held_by_few(exposure: Exposure, least: int) -> set[str]:
 def small_cells(exposure: Exposure, least: int) -> Iterator[str]:
     """What fewer than `least` rows hold, beyond single levels."""
     rows, frame = exposure.rows, exposure.frame
+    few = f"fewer than {least} rows"
+    if exposure.left_out and _has_small(np.unique(exposure.left_out, axis=1, return_inverse=True)[1].ravel(), least):
+        yield f"a part of the levels that are left out, which {few} hold"
     if frame is None or least < 2 or not len(rows):
         return
-    few = f"fewer than {least} rows"
     if exposure.events is not None:
         yield from _small_event_cells(exposure, least)
     elif any(0 < size < least for size in exposure.class_sizes or ()):
         yield f"a class of the label {frame.label!r} that {few} hold"
-    for condition, holds in frame.conditions.items():
-        if _has_small(holds[rows.index].astype(int), least):
-            yield f"the rows for which {condition} holds, or does not, which are {few}"
+    for condition, found in frame.conditions.items():
+        if _has_small(((found.values == 1) & ~found.missing)[rows.index].astype(int), least):
+            yield f"the rows for which {condition.text} holds, or does not, which are {few}"
     if frame.use.roles.cluster:
         clusters = frame.groups(rows, [frame.use.roles.cluster])
         if clusters.max() + 1 < 3 * least and _has_small(clusters, least):

@@ -17,12 +17,13 @@ from starfed_agent.privacy.permit import Permit
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.privacy.suppression import guarded_description, guarded_profile
-from starfed_core.base.errors import BadMessage, InputError
-from starfed_core.job.data_table import Reading
+from starfed_core.base.errors import BadMessage, InputError, listing
+from starfed_core.job.data_table import Reading, Selection
 from starfed_core.job.spelling import as_number
 from starfed_core.maths.families import family_of
 from starfed_core.protocol.disclosure import MATRICES, PER_ROW, Disclosure
 from starfed_core.protocol.documents import Plan, Setup
+from starfed_core.protocol.doubts import NO_HEADER, DoubtKind
 from starfed_core.protocol.envelope import Reply, Request, digest_of
 from starfed_core.protocol.operation import Answer, Operation
 from starfed_core.protocol.operations.describing import Describe, SiteDescription
@@ -79,7 +80,7 @@ class Gate:
         if setup.selection.partition != "rows" and setup.purpose == "fit":
             policy.check_row_values()
         if setup.selection.partition != "blocks":
-            wanted, reading = ColumnUse(setup.selection, setup.model).wanted, self._source.reading(setup)
+            wanted, reading = self._wanted(setup.selection), self._source.reading(setup)
             self._check_request(wanted, reading)  # before the file is opened
             if exposure := self._source.exposure(setup):
                 for table in exposure.tables:
@@ -221,6 +222,10 @@ class Gate:
                 return replace(reply.emptied(), unseen=reply.unseen, withheld=1.0)
         return reply
 
+    def _wanted(self, selection: Selection) -> Wanted:
+        is_offered = self._policy.offers(selection.weights or "", selection.letter_case == "keep")
+        return ColumnUse(selection, derives_weights=bool(selection.roles.weight_expression) and not is_offered).wanted
+
     def _check_request(self, wanted: Wanted, reading: Reading) -> None:
         policy = self._policy
         if not policy.trusts_layout and reading.header_line not in (None, policy.header_line):
@@ -237,13 +242,23 @@ class Gate:
         if policy.columns is not None and table.matrix is not None:
             raise InputError("this site restricts columns, but a LIBSVM file has no named ones")
         is_guessed = sends_header and not policy.trusts_layout and policy.columns is None
+        if (is_guessed or policy.is_standing) and DoubtKind.HEADER_LIKE_DATA.of() in table.doubts:
+            raise InputError(f"{table.source}: {NO_HEADER}")
         if is_guessed and any(as_number(column.name) is not None for column in table.columns.values()):
             raise InputError(f"{table.source}: the header looks like a row of data; list data.features")
 
     def _check_exposure(self, exposure: Exposure, plan: Plan | None) -> None:
         policy, rows = self._policy, exposure.rows
-        check_counts(policy, exposure)
-        if policy.is_standing and exposure.frame:
+        if self._permit and exposure.changed_by_labels:
+            raise InputError(
+                f"it holds bare codes in {listing(exposure.changed_by_labels)} where "
+                "another site has value labels, and "
+                "those would change what it agreed to; compare the column with its code, and list a factor in "
+                "data.categorical"
+            )
+        if len(rows) or not any(each.any() for each in exposure.left_out):  # with all rows left out, no sum is left
+            check_counts(policy, exposure)
+        if policy.is_standing and exposure.frame and (len(rows) or not exposure.left_out):
             policy.check_terms(plan.size if plan and plan.design.width else exposure.least_width(), exposure.count)
         for cell in small_cells(exposure, policy.min_cell):
             raise InputError(f"its sums would show {cell}; change the model, or the site can lower rules.min_cell")

@@ -93,9 +93,13 @@ class History:
         members = np.unpackbits(np.frombuffer(zlib.decompress(base64.b64decode(entry.members)), np.uint8)).astype(bool)
         if entry.version == own.keys.version:
             return int((members[: len(own.members)] != own.members).sum())
-        if (old := self._version(entry.version)) is None or old.columns != own.keys.columns:
+        old = self._version(entry.version)
+        keys = next(
+            (each for each in (own.keys, own.keys.earlier) if each and old and each.columns == old.columns), None
+        )
+        if old is None or keys is None:
             return by_size  # with other columns, rows cannot be recognised
-        shared = np.intersect1d(old.values[members[: len(old.values)]], own.keys.values[own.members], True)
+        shared = np.intersect1d(old.values[members[: len(old.values)]], keys.values[own.members], True)
         return max(entry.size, int(own.members.sum())) - len(shared)  # a corrected row counts once
 
     def _version(self, name: str) -> RowKeys | None:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from starfed_agent.data.floors import Floors
-from starfed_agent.data.table import Wanted
+from starfed_agent.data.table import AbsentColumn, Wanted
 from starfed_core.base.errors import InputError, listing
 from starfed_core.job.data_table import Reading
 from starfed_core.job.spelling import name_key
@@ -121,11 +121,16 @@ class Policy:
         return bool(self.max_levels) and len(counts) > most
 
     def check_columns(self, names: list[str], keep_case: bool = False) -> None:
-        allowed = {name_key(name, keep_case) for name in self.columns or ()}
-        refused = [name for name in names if name_key(name, keep_case) not in allowed]
-        if self.columns is not None and refused:
-            setting = self.setting("rules.columns")
-            raise InputError(f"the job asks for {listing(refused)}, which this site does not offer ({setting})")
+        if refused := [name for name in names if not self.offers(name, keep_case)]:
+            cause = (
+                f"the job asks for {listing(refused)}, which this site does not offer ({self.setting('rules.columns')})"
+            )
+            raise AbsentColumn(cause, name=refused[0])
+
+    def offers(self, column: str, keep_case: bool) -> bool:
+        return self.columns is None or name_key(column, keep_case) in {
+            name_key(each, keep_case) for each in self.columns
+        }
 
     def check_levels(self, column: str, counts: dict[str, int]) -> None:
         if self.looks_like_ids(counts):

@@ -3,8 +3,9 @@
 from collections.abc import Collection
 
 from starfed_agent.privacy.policy import Policy
+from starfed_core.base import limits
 from starfed_core.base.errors import InputError
-from starfed_core.protocol.documents import Column, Description
+from starfed_core.protocol.documents import Column, ColumnValues, Condition, Description, Doubt
 from starfed_core.protocol.operations.profiling import ColumnProfile, Profile
 
 
@@ -21,7 +22,40 @@ def guarded_description(description: Description, policy: Policy) -> Description
         changes |= {"unselected": 0, "hides_dropped": True}
     if policy.is_small(description.held_out_dropped):
         changes |= {"held_out_dropped": 0, "held_out_gappy_columns": [], "hides_dropped": True}
+    least = policy.min_level_rows
+    changes["values"] = [_guarded_values(each, least) for each in description.values]
+    changes["conditions"] = list(filter(None, (_one_sided(each, least) for each in description.conditions)))
+    changes["doubts"] = list(
+        dict.fromkeys(
+            Doubt(
+                kind=each.kind, column=each.column, value=each.value[: limits.NAME_LENGTH] * (each.value_rows >= least)
+            )
+            for each in description.doubts
+            if not 0 < each.rows < least
+        )
+    )
     return description.model_copy(update=changes)
+
+
+def _guarded_values(column: ColumnValues, least: int) -> ColumnValues:
+    """A label can be a person's name, so it is kept like a value."""
+    counts = column.values or {}
+    common = sorted(value for value, count in counts.items() if count >= least)
+    return ColumnValues(
+        name=column.name,
+        kind=column.kind,
+        values=None if column.values is None else dict.fromkeys(common, 1),
+        has_rare=len(common) < len(counts),
+        labels={code: label for code, label in column.labels.items() if column.label_rows[code] >= least},
+    )
+
+
+def _one_sided(condition: Condition, least: int) -> Condition | None:
+    """A side of too few rows is given as empty, so that it cannot be told from one."""
+    holding, failing = (int(count >= max(least, 1)) for count in (condition.holding, condition.failing))
+    if holding == failing or (condition.is_telling and least > 1):
+        return None
+    return Condition(expression=condition.expression, holding=holding, failing=failing)
 
 
 def guarded_profile(profile: Profile, policy: Policy, held_by_few: Collection[str]) -> Profile:

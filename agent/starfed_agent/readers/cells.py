@@ -1,4 +1,5 @@
-"""From cells to columns of numbers or levels. Whatever could be read two ways is an error, never a guess."""
+"""From cells to columns of numbers or levels. What could be read two ways is a doubt or an error, never a silent
+guess."""
 
 import logging
 from dataclasses import dataclass
@@ -6,13 +7,22 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from starfed_agent.data.table import AnyColumn, NumberColumn, TextColumn, cell_error
+from starfed_agent.data.table import AnyColumn, DateForm, NumberColumn, TextColumn, cell_error
 from starfed_agent.readers.codes import ZERO_PADDED, are_graded_levels, twins
 from starfed_agent.readers.conventions import GROUPING_SPACES, IS_NUMBER, NUMBER, OTHER_MARK, Conventions
-from starfed_agent.readers.disguises import SPREADSHEET_ERROR, are_packed_dates, disguise
+from starfed_agent.readers.disguises import (
+    LIKE_A_SPREADSHEET_ERROR,
+    SPREADSHEET_ERRORS,
+    are_dressed_numbers,
+    are_packed_dates,
+    date_form,
+)
 from starfed_core.base.arrays import Indices, Mask, Vector
 from starfed_core.base.errors import InputError
+from starfed_core.base.version import CURRENT, Edition
 from starfed_core.job.spelling import spell_code, spell_level
+from starfed_core.protocol.documents import Doubt
+from starfed_core.protocol.doubts import DoubtKind
 
 log = logging.getLogger("starfed")
 
@@ -24,6 +34,7 @@ class Treatment:
     as_text: bool = False
     codes: str | None = None
     keep_case: bool = False
+    edition: int = CURRENT
 
 
 class StrayText(InputError):
@@ -42,7 +53,8 @@ class ColumnBuilder:
         self.as_text = treatment.as_text or treatment.codes == "text"
         self._values, self._length = np.empty(0 if self.as_text else rows), 0
         self._waiting: list[tuple[int, pl.Series]] = []
-        self._has_numbers = False
+        self._has_numbers = self._is_single = False
+        self.doubts: list[Doubt] = []
 
     @property
     def plain_type(self) -> pl.DataType | None:
@@ -55,6 +67,7 @@ class ColumnBuilder:
 
     def add(self, piece: pl.Series) -> None:
         start, self._length = self._length, self._length + len(piece)
+        self._is_single = piece.dtype == pl.Float32 and self._treatment.edition > Edition.SECOND
         piece = piece.cast(pl.Float64 if piece.dtype.is_numeric() and not self.as_text else pl.String)
         if piece.dtype == pl.String:
             piece = self._conventions.missing.blank_exact(piece.str.strip_chars())
@@ -87,7 +100,7 @@ class ColumnBuilder:
             cells = missing.blank_respelt(cells, self._treatment.keep_case, are_levels=False)
             if (numbers := self._numbers(cells, lines[rows])) is None:
                 return self._text(cells, rows, lines[rows])
-            self._check_padded(cells, numbers, lines[rows])
+            self._check_padded(cells, numbers)
             self._put(0, np.zeros(0))
             self._values[rows] = numbers
         values = self._values[: self._length]
@@ -95,14 +108,8 @@ class ColumnBuilder:
             values[np.isin(values, missing.numbers)] = np.nan
         if np.isinf(values).any():
             raise self._error(lines[np.isinf(values).argmax()], "an infinite number; mend it or leave it empty")
-        if not self._treatment.codes and are_packed_dates(values):
-            at = int((values > 1.9e7).argmax())
-            cause = (
-                "these look like dates written as year, month and day; convert them, name the column in data.exclude "
-                'or data.categorical, or set it to "number" in data.codes'
-            )
-            raise self._error(lines[at], cause, f"{values[at]:.0f}")
-        return NumberColumn(self._name, values)
+        is_packed = self._treatment.edition > Edition.SECOND and not self._treatment.codes and are_packed_dates(values)
+        return NumberColumn(self._name, values, self._is_single, dates=DateForm.PACKED if is_packed else None)
 
     def _numbers(self, cells: pl.Series, lines: Indices) -> Vector | None:
         """The cells as numbers, or None if the column is one of words."""
@@ -132,24 +139,17 @@ class ColumnBuilder:
         bare = cells.str.replace_all(f"[{GROUPING_SPACES}{OTHER_MARK[mark]}]", "").str.replace(",", ".", literal=True)
         return bare.cast(pl.Float64).to_numpy()
 
-    def _check_padded(self, cells: pl.Series, numbers: Vector, lines: Indices) -> None:
+    def _check_padded(self, cells: pl.Series, numbers: Vector) -> None:
         if (is_padded := self._padded(cells).fill_null(False).to_numpy()).any():
-            self._refuse_twins(
-                cells, cells.filter(np.isin(numbers, numbers[is_padded])).unique().sort().to_list(), lines
-            )
+            self._doubt_twins(cells.filter(np.isin(numbers, numbers[is_padded])).unique().sort().to_list())
             advice = "if they are codes, list the column in data.categorical"
             log.warning(
                 "%s, column %r: cells with leading zeros are read as numbers; %s", self._source, self._name, advice
             )
 
-    def _refuse_twins(self, cells: pl.Series, spellings: list[str], lines: Indices) -> None:
-        if pair := twins(spellings):
-            cause = (
-                'two codes differ only by leading or trailing zeros; in data.codes, set the column to "text" if they '
-                'are different, or to "number" if they are the same'
-            )
-            at = int(cells.str.replace(",", ".", literal=True).eq(pair[1]).arg_max() or 0)
-            raise InputError(str(self._error(lines[at], cause)), f"they are {pair[0][:80]!r} and {pair[1][:80]!r}")
+    def _doubt_twins(self, spellings: list[str]) -> None:
+        if twins(spellings):
+            self.doubts.append(DoubtKind.JOINED_CODES.of(self._name))
 
     def _choose_mark(self, cells: pl.Series, fits: dict[str, Mask], lines: Indices) -> str:
         conventions = self._conventions
@@ -166,7 +166,9 @@ class ColumnBuilder:
             doubtful.append(mark)
         for sign in doubtful:
             unsure = fits["."] & fits[","] & cells.str.contains(sign, literal=True).fill_null(False).to_numpy()
-            if unsure.any():
+            if unsure.any() and sign == mark == "." and conventions.shows_no_mark:
+                self.doubts.append(DoubtKind.DECIMAL_MARK.of(self._name))
+            elif unsure.any():
                 cause = f'{sign!r} could mark decimals or thousands here; set data.decimal to "." or ","'
                 raise self._error(lines[unsure.argmax()], cause, cells[int(unsure.argmax())])
         return mark
@@ -180,34 +182,41 @@ class ColumnBuilder:
         codes = np.full(self._length, -1, dtype=np.int32)
         if len(distinct):
             codes[rows] = cells.cast(pl.Enum(distinct)).to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
-        if not as_written:
-            self._refuse_false_levels(cells, distinct, lines)
         levels = distinct.to_list()
+        dates = None if self.as_text else self._date_form(cells, levels, lines)
+        if not as_written:
+            self._check_gaps(cells, distinct, lines)
         if not self._conventions.reads_plainly and all(map(IS_NUMBER[","], levels)) and "." not in "".join(levels):
             levels = [level.replace(",", ".") for level in levels]
         spelt = list(map(spell_code if as_written else spell_level, levels))
         if not self._treatment.codes and len(set(spelt)) < len(spelt):
-            self._refuse_twins(cells, levels, lines)
-        return TextColumn(self._name, codes, spelt, as_written)
+            self._doubt_twins(levels)
+        return TextColumn(self._name, codes, spelt, as_written, dates=dates)
 
-    def _refuse_false_levels(self, cells: pl.Series, distinct: pl.Series, lines: Indices) -> None:
-        def error(level: str, cause: str) -> InputError:
-            return self._error(lines[int(cells.eq(level).arg_max() or 0)], cause, level)
-
-        levels = distinct.to_list()
-        if not (self.as_text or are_graded_levels(levels)) and (
-            kind := disguise(levels[:: max(len(levels) // 1000, 1)])
-        ):
-            cause = f"{kind}; make them plain numbers, or name the column in data.exclude or data.categorical"
-            raise error(cells.drop_nulls()[0], cause)
-        if len(failed := distinct.filter(distinct.str.contains(SPREADSHEET_ERROR))):
-            raise error(failed[0], "a spreadsheet's error value; mend it, or add it to data.missing")
-        if word := self._conventions.missing.forgotten(levels):
+    def _date_form(self, cells: pl.Series, levels: list[str], lines: Indices) -> DateForm | None:
+        """Of words that the job does not declare to be levels."""
+        if are_graded_levels(levels):
+            return None
+        if form := date_form(sample := levels[:: max(len(levels) // 1000, 1)]):
+            return form
+        if are_dressed_numbers(sample):
             cause = (
-                "a word that usually means missing, but that data.missing leaves out; add it there or, "
-                'if it is a real level, set the column to "text" in data.codes'
+                "these look like numbers with a unit or symbol; make them plain numbers, "
+                "or name the column in data.exclude or data.categorical"
             )
-            raise error(word, cause)
+            raise self._error(lines[int(cells.is_not_null().arg_max() or 0)], cause, cells.drop_nulls()[0])
+        return None
+
+    def _check_gaps(self, cells: pl.Series, distinct: pl.Series, lines: Indices) -> None:
+        """Levels that stand for no value."""
+        failed = distinct.filter(distinct.str.contains(LIKE_A_SPREADSHEET_ERROR)).to_list()
+        for level in filter(SPREADSHEET_ERRORS.__contains__, failed if self._treatment.edition > Edition.FIRST else ()):
+            cause = "a spreadsheet's error value; mend it, or add it to data.missing"
+            raise self._error(lines[int(cells.eq(level).arg_max() or 0)], cause, level)
+        forgotten = self._conventions.missing.forgotten(distinct.to_list())
+        for kind, word in ((DoubtKind.ERROR_VALUE, next(iter(failed), None)), (DoubtKind.MISSING_WORD, forgotten)):
+            if word:
+                self.doubts.append(kind.of(self._name, word, int(cells.eq(word).sum())))
 
     def _error(self, line: int, cause: str, cell: object = None) -> InputError:
         return cell_error(self._source, line, self._name, cause, cell)

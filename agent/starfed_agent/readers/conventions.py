@@ -35,8 +35,10 @@ class Conventions:
     """Whether the first rows leave the mark open, in a kind of file that could have either."""
 
     @classmethod
-    def learn(cls, reading: Reading, sample: list[list[str]], dot_by_default: bool | None) -> "Conventions":
-        """With None, a dot marks decimals by default only if some cell of the sample shows that it does."""
+    def learn(
+        cls, reading: Reading, sample: list[list[str]], dot_by_default: bool | None, edition: int
+    ) -> "Conventions":
+        """With None, a dot marks decimals by default, but beyond doubt only if some cell of the sample shows it."""
         shown: Counter[str] = Counter()
         for cell in {cell.strip() for cells in sample for cell in cells}:
             fitting = [mark for mark in ".," if IS_NUMBER[mark](cell)]
@@ -44,7 +46,7 @@ class Conventions:
         evident = [mark for mark in ".," if shown[mark] >= 3 and not shown[OTHER_MARK[mark]]]
         mark = reading.decimal or (evident[0] if evident else None)
         is_dot = (shown["."] > 0 if dot_by_default is None else dot_by_default) and not shown[","]
-        missing, is_open = MissingCodes(reading.missing, mark), dot_by_default is None and not (mark or shown)
+        missing, is_open = MissingCodes(reading.missing, mark, edition), dot_by_default is None and not (mark or shown)
         return cls(missing, mark, reading.decimal is not None, is_dot, reading.codes or {}, is_open)
 
     @property

@@ -31,9 +31,9 @@ def read_delimited(source: TextFile, reading: Reading, wanted: Wanted) -> Table:
     blocks = _outside_quotes(source.blocks())
     first = next(blocks)
     separator, header, sample = _find_layout(first, reading, wanted)
-    header = with_row_names(source.name, header, sample, first, separator)
+    header = with_row_names(header, sample, first, separator)
     cells = [cells for line, cells in sample if line > header.line]
-    conventions = Conventions.learn(reading, cells, dot_by_default={",": True, ";": False}.get(separator))
+    conventions = Conventions.learn(reading, cells, {",": True, ";": False}.get(separator), wanted.edition)
     rows = int(1.05 * source.path.stat().st_size / len(first) * first.count(b"\n")) + 16
     table, lines_before = TableBuilder(source.name, header, wanted, conventions, rows), 0
 

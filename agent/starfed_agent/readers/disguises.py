@@ -5,6 +5,7 @@ from collections import Counter
 
 import numpy as np
 
+from starfed_agent.data.table import DateForm
 from starfed_core.base.arrays import Vector
 
 # How the months' names begin in the languages of western and central Europe.
@@ -38,24 +39,34 @@ _DRESSED_NUMBER = re.compile(r"[-+(\s$€£¥'=\"]*+[0-9.,][0-9\s.,']*+[\s%$€�
 _LEADING_NUMBER = re.compile(r"[-+]?[0-9][0-9.,]*")
 _FEW_LEVELS = 12
 
-SPREADSHEET_ERROR = r"^(?:#[\p{Lu}/0¡¿_ ]{3,14}[!?]|#(?:NV|N/D|N/B|GETTING_DATA)|Err:5[0-9][0-9]|#{4,})$"
+LIKE_A_SPREADSHEET_ERROR = r"^(?:#[\p{Lu}/0¡¿_ ]{3,14}[!?]|#(?:NV|N/D|N/B|GETTING_DATA)|Err:5[0-9][0-9]|#{4,})$"
 """Such as `#DIV/0!` or `#WERT!`; a pattern for polars."""
+SPREADSHEET_ERRORS = frozenset(
+    ["#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!", "#WERT!", "#BEZUG!", "#ZAHL!"]
+)
+"""No level is ever called so."""
+_PLAINLY_A_DATE = re.compile(r"\d{1,4}[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}([ T].*)?|\d{1,2}:\d\d(:\d\d)?")
+"""The spellings that no release has taken for levels."""
 
 
 def is_date(text: str) -> bool:
     return len(text) < 80 and bool(_DATE.fullmatch(text))
 
 
-def disguise(levels: list[str]) -> str | None:
-    """What the words really are, if they are quantities rather than categories."""
+def date_form(levels: list[str]) -> DateForm | None:
+    if 2 * sum(bool(_PLAINLY_A_DATE.fullmatch(level)) for level in levels) > len(levels):
+        return DateForm.WRITTEN
     months = sum(bool(_PART_OF_A_DATE.fullmatch(level)) for level in levels)
     if 2 * sum(map(is_date, levels)) > len(levels) or months > max(_FEW_LEVELS, len(levels) // 2):
-        return "these look like dates or times"
+        return DateForm.WRITTEN if are_dressed_numbers(levels) else DateForm.LIKE_LEVELS
+    return None
+
+
+def are_dressed_numbers(levels: list[str]) -> bool:
+    """Such as `12 kg` or `$5`."""
     dressed = sum(bool(_DRESSED_NUMBER.fullmatch(level)) for level in levels)
     shapes = Counter(_LEADING_NUMBER.sub("0", level, count=1) for level in levels if _LEADING_NUMBER.match(level))
-    if 2 * dressed > len(levels) or max(shapes.values(), default=0) > max(_FEW_LEVELS, len(levels) // 2):
-        return "these look like numbers with a unit or symbol"
-    return None
+    return 2 * dressed > len(levels) or max(shapes.values(), default=0) > max(_FEW_LEVELS, len(levels) // 2)
 
 
 def are_packed_dates(values: Vector) -> bool:
@@ -68,6 +79,6 @@ def are_packed_dates(values: Vector) -> bool:
         date = distinct // 10**digits_of_time
         year, month, day = date // 10_000, date // 100 % 100, date % 100
         is_valid = (year >= 1900) & (year <= 2100) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
-        if len(distinct) >= 5 and (is_valid & (distinct % 1 == 0)).mean() > 0.9:
+        if (is_valid & (distinct % 1 == 0)).mean() > 0.9:
             return True
     return False

@@ -4,12 +4,14 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
-from starfed_agent.data.table import Wanted
+from starfed_agent.data.table import AbsentColumn, Wanted
+from starfed_agent.readers.disguises import is_date
 from starfed_agent.readers.likeness import Columns, is_number
 from starfed_core.base import limits
 from starfed_core.base.errors import InputError, listing, suggestion
 from starfed_core.job.data_table import Reading
 from starfed_core.job.spelling import name_key, r_twins, tidy
+from starfed_core.protocol.doubts import NO_HEADER
 
 Record = tuple[int, list[str]]
 """A row's line number and cells."""
@@ -24,6 +26,7 @@ class Header:
     """How many of the named columns it holds."""
     is_from_file: bool = True
     looks_like_data: bool = False
+    may_lack_row_names: bool = False
 
 
 def _filled(cells: list[str]) -> int:
@@ -96,11 +99,10 @@ def locate(source: str, header: Header, wanted: Wanted) -> dict[int, str]:
         for position, (key, name) in enumerate(zip(keys, header.names, strict=True))
         if key in named or (wanted.others and key and key not in excluded and not key.startswith("unnamed: "))
     }
-    if header.looks_like_data or any(repeats[keys[at]] > 1 and is_number(name) for at, name in chosen.items()):
-        raise InputError(
-            f"{source}, line {header.line}: this looks like a row of data, not a header; if it is the header, set "
-            "data.header_line, and otherwise give the names in data.columns"
-        )
+    holds_a_measurement = any(is_date(name) or (is_number(name) and not name.isdecimal()) for name in header.names)
+    repeats_a_number = any(repeats[keys[at]] > 1 and is_number(name) for at, name in chosen.items())
+    if repeats_a_number or (header.looks_like_data and holds_a_measurement):
+        raise InputError(f"{source}, line {header.line}: {NO_HEADER}")
     return chosen
 
 
@@ -124,7 +126,7 @@ def name_faults(source: str, header: Header, wanted: Wanted, chosen: dict[int, s
 def _no_column(source: str, header: Header, name: str) -> InputError:
     """The header is quoted in private only: in a file that has none, it is somebody's row."""
     if not header.is_from_file:
-        return InputError(f"no column {name!r} in data.columns{suggestion(name, header.names)}")
+        return AbsentColumn(f"no column {name!r} in data.columns{suggestion(name, header.names)}", name=name)
     hint = ""
     if header.looks_like_data or _has_number(header.names):
         hint = "; if the file has no header, give the names in data.columns"
@@ -133,4 +135,4 @@ def _no_column(source: str, header: Header, name: str) -> InputError:
     elif len(header.names) == 1:
         hint = "; if the separator was missed, set data.separator"
     found = f"line {header.line} has {listing(header.names, 20)}{suggestion(name, header.names)}"
-    return InputError(f"{source} has no column {name!r}{hint}", found)
+    return AbsentColumn(f"{source} has no column {name!r}{hint}", found, name)

@@ -1,10 +1,12 @@
 """Which cells are missing: the usual words, or the job's own codes in any spelling."""
 
 import re
+from functools import partial
 
 import numpy as np
 import polars as pl
 
+from starfed_core.base.version import CURRENT, Edition
 from starfed_core.job.spelling import as_number, tidy
 
 USUAL = ["", "?", ".", "NA", "na", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NULL", "null", "\\N"]
@@ -13,16 +15,17 @@ _ABBREVIATION = re.compile(r"(?!(?:NA|NO|YES|MALE|TRUE)$)[A-Z]{2,4}")
 
 
 class MissingCodes:
-    def __init__(self, declared: list[str] | None, mark: str | None) -> None:
+    def __init__(self, declared: list[str] | None, mark: str | None, edition: int = CURRENT) -> None:
         """`declared` replaces the usual words, and `mark` is the file's decimal mark."""
-        self.given = declared
+        self.given, self._takes_respelt = declared, edition > Edition.FIRST
         self._declared = [tidy(code) for code in declared or ()]
         self.words = USUAL if declared is None else list(dict.fromkeys(["", *declared]))
         self._words = pl.Series(self.words).implode()
-        numbers = np.array([number for code in self._declared if (number := _number(code, mark)) is not None])
+        read = partial(_number, mark=mark) if self._takes_respelt else as_number
+        numbers = np.array([number for code in self._declared if (number := read(code)) is not None])
         with np.errstate(over="ignore"):  # a file may hold its numbers in single precision
             single = numbers.astype(np.float32)
-        self.numbers = np.concatenate([numbers, single[np.isfinite(single) & (single % 1 != 0)]])
+        self.numbers = np.concatenate([numbers, single[np.isfinite(single) & (single % 1 != 0) & self._takes_respelt]])
         # A list of usual words alone narrows them on purpose. One with other codes may just have forgotten them.
         self._left_out = set(USUAL) - set(self.words) if set(self._declared) - set(USUAL) else set()
 
@@ -31,7 +34,7 @@ class MissingCodes:
 
     def blank_respelt(self, cells: pl.Series, keep_case: bool, are_levels: bool) -> pl.Series:
         """`Unknown` for `unknown`, and `-99.0` for `-99`. Among numbers, `99.000` waits for the decimal mark."""
-        if not self._declared:
+        if not (self._declared and self._takes_respelt):
             return cells
         plain = cells.str.normalize("NFC").str.replace_all(r"\s+", " ")
         is_code = plain.is_in(self._declared)

@@ -30,10 +30,25 @@ def read_parquet(path: Path, reading: Reading, wanted: Wanted) -> Table:
 def read_frame(source: str, frame: pl.DataFrame, reading: Reading, wanted: Wanted, format: str) -> Table:
     # pandas stores its row numbers under this name.
     names = ["" if name.startswith("__index_level_") else tidy(name) for name in frame.columns]
-    conventions = Conventions.learn(reading, [], dot_by_default=True)
+    conventions = Conventions.learn(reading, [], dot_by_default=True, edition=wanted.edition)
     table = TableBuilder(source, Header(names, 0, 0), wanted, conventions, frame.height)
-    table.add_columns(np.arange(1, frame.height + 1), map(frame.to_series, table.builders))
+    for at in [at for at in table.builders if frame.dtypes[at].is_nested()]:
+        cause = "it holds lists or records, not single values; name it in data.exclude"
+        table.refuse(at, InputError(f"{source}, column {names[at]!r}: {cause}"))
+    table.add_columns(np.arange(1, frame.height + 1), (_plain(frame.to_series(at)) for at in table.builders))
     return table.finish({"format": format})
+
+
+def _plain(column: pl.Series) -> pl.Series:
+    """A duration is a number of days, as the difference of two dates is."""
+    if column.dtype == pl.Duration:
+        return column.dt.total_days(fractional=True)
+    if column.dtype == pl.Binary:
+        try:
+            return column.cast(pl.String)
+        except pl.exceptions.PolarsError:
+            return column.bin.encode("hex")
+    return column
 
 
 def _read_file(path: Path) -> pl.DataFrame:
@@ -58,4 +73,21 @@ def _read_folder(folder: Path) -> pl.DataFrame:
         parts.append(part.with_columns(pl.lit(shared[n], pl.String).alias(n) for n in shared if n not in part.columns))
     if len({frozenset(part.columns) for part in parts}) != 1:
         raise InputError(f"{folder.name} is a folder whose Parquet files are not parts of one table; name one file")
-    return pl.concat(parts, how="diagonal_relaxed")
+    return pl.DataFrame([_joined([part[name] for part in parts]) for name in parts[0].columns])
+
+
+def _joined(pieces: list[pl.Series]) -> pl.Series:
+    """A part in which a column is empty may give it any type, so only the others' types count."""
+    kinds = {piece.dtype for piece in pieces if piece.null_count() < len(piece)} or {pieces[0].dtype}
+    # Beside numbers a date would become a bare count. As text, the mixture is found if a job uses the column.
+    is_mixed = any(kind.is_temporal() for kind in kinds) and any(kind.is_numeric() for kind in kinds)
+    frames = []
+    for piece in pieces:
+        if piece.null_count() == len(piece):
+            piece = pl.Series(piece.name, [None] * len(piece), min(kinds, key=str))
+        if is_mixed:
+            piece = _plain(piece).cast(pl.String)
+        elif piece.dtype == pl.Float32 and len(kinds) > 1:
+            piece = piece.cast(pl.String).cast(pl.Float64)  # 0.3, as in the other parts
+        frames.append(piece.to_frame())
+    return pl.concat(frames, how="vertical_relaxed").to_series()

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 import polars as pl
@@ -16,6 +16,8 @@ from starfed_agent.readers.likeness import is_number
 from starfed_agent.readers.single_cells import SingleCells
 from starfed_core.base.arrays import Indices
 from starfed_core.base.errors import InputError
+from starfed_core.base.version import Edition
+from starfed_core.protocol.doubts import DoubtKind
 
 # What database clients print around a result.
 _RULE = re.compile(r"[-=+ ]{3,}")
@@ -34,7 +36,9 @@ class TableBuilder:
         as_text, self._is_private = set(map(wanted.key, wanted.as_text)), wanted.purpose == "private"
         codes = {wanted.key(name): kind for name, kind in conventions.codes.items()}
         for position, name in self._names.items():
-            treatment = Treatment(wanted.key(name) in as_text, codes.get(wanted.key(name)), wanted.keep_case)
+            treatment = Treatment(
+                wanted.key(name) in as_text, codes.get(wanted.key(name)), wanted.keep_case, wanted.edition
+            )
             builder = SingleCells if self._is_private else ColumnBuilder
             self.builders[position] = builder(source, name, conventions, treatment, rows)
         for position, error in name_faults(source, header, wanted, self._names).items():
@@ -110,13 +114,22 @@ class TableBuilder:
                 columns[at] = builder.finish(lines)
             except InputError as error:
                 self.refuse(at, self._stray_row(error) or error)
-        if not self._is_private and (line := min(self._summary_lines(columns, lines), default=None)) is not None:
-            self.refuse(None, self._summary_error(line))
+        doubts = [doubt for builder in self.builders.values() for doubt in builder.doubts]
+        doubts += [DoubtKind.HEADER_LIKE_DATA.of()] * self.header.looks_like_data
+        doubts += [DoubtKind.EXTRA_CELL.of()] * self.header.may_lack_row_names
+        suspects = {} if self._is_private else self._summary_lines(columns, lines)
+        if certain := [line for line, is_certain in suspects.items() if is_certain]:
+            self.refuse(None, self._summary_error(min(certain)))
+        elif suspects:
+            doubts.append(DoubtKind.SUMMARY_ROW.of())
+            facts = facts | {"may be totals or means": f"line {min(suspects)}"}
         if self._skipped:
             facts = facts | {"lines skipped as no data": f"{len(self._skipped):,}, from line {self._skipped[0]}"}
         unused = tuple(name for at, name in enumerate(self.header.names) if name and at not in self._names)
         keyed = {self._wanted.key(self._names[at]): column for at, column in columns.items()}
-        return Table(self.source, keyed, lines, None, facts, guessed_encoding, unused, tuple(self._faults))
+        return Table(
+            self.source, keyed, lines, None, facts, guessed_encoding, unused, tuple(self._faults), doubts=tuple(doubts)
+        )
 
     def _summary_error(self, line: int) -> InputError:
         return InputError(f"{self.source}, line {line}: this looks like a row of totals or means; remove all such rows")
@@ -134,18 +147,22 @@ class TableBuilder:
                 return InputError(f"{self.source}, line {error.line}: {cause}", error.private)
         return None
 
-    def _summary_lines(self, columns: dict[int, AnyColumn], lines: Indices) -> Iterator[int]:
-        """One that lacks a value is harmless, since it is dropped like any such row."""
-        rows = []
-        for line, at in summaries.labelled(self._first_rows, self.last_rows):
-            if not summaries.has_usual_level(columns.get(at), row := int(lines.searchsorted(line))):
-                rows.append(row)
+    def _summary_lines(self, columns: dict[int, AnyColumn], lines: Indices) -> dict[int, bool]:
+        """With whether each is certain. One that lacks a value is harmless, since it is dropped like any such row."""
+        rows: dict[int, bool] = {}
         if self._wanted.purpose != "predict":
             ends = dict(self._first_rows[:1] + self.last_rows[-summaries.ROWS_AT_AN_END :])
             others = [cells for line, cells in self._first_rows + self.last_rows if line not in ends]
             odd = {int(lines.searchsorted(n)) for n, cells in ends.items() if summaries.stands_out(cells, others)}
-            rows += summaries.computed(columns.values(), odd)
-        for row in rows:
-            is_complete = not any(column.take(slice(row, row + 1)).missing[0] for column in columns.values())
-            if is_complete or self._wanted.purpose == "show":
-                yield int(lines[row])
+            rows = summaries.computed(columns.values(), odd)
+        for line, at in summaries.labelled(self._first_rows, self.last_rows):
+            if not summaries.has_usual_level(columns.get(at), row := int(lines.searchsorted(line))):
+                is_certain = summaries.is_no_level(line, at, self._first_rows, self.last_rows)
+                is_certain = is_certain or summaries.holds_statistics(columns.values(), row)
+                rows[row] = rows.get(row) or (is_certain and self._wanted.edition > Edition.FIRST)
+        return {
+            int(lines[row]): is_certain
+            for row, is_certain in rows.items()
+            if self._wanted.purpose == "show"
+            or not any(column.take(slice(row, row + 1)).missing[0] for column in columns.values())
+        }

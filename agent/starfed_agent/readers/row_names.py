@@ -5,7 +5,6 @@ import re
 from dataclasses import replace
 
 from starfed_agent.readers.header import Header, Record
-from starfed_core.base.errors import InputError
 
 _NAME_OF_A_KEY = re.compile(
     r"(?i:(^|[\W_])(id|no|nr|num|number|n|row|obs|index|key|name|record|patient|subject|case|time|day|year)$"
@@ -14,7 +13,7 @@ _NAME_OF_A_KEY = re.compile(
 ADVICE = "if R wrote the file, write it again with row.names = FALSE"
 
 
-def with_row_names(source: str, header: Header, sample: list[Record], text: bytes, separator: str) -> Header:
+def with_row_names(header: Header, sample: list[Record], text: bytes, separator: str) -> Header:
     """The header, with an unnamed first column if the rows have one. `text` holds the sample as it was written.
 
     Rows are also one cell too long if each ends in a separator, or if the header lacks its last name.
@@ -37,10 +36,7 @@ def with_row_names(source: str, header: Header, sample: list[Record], text: byte
         return shifted
     if names_a_key and not is_quoted and not (_whole_numbers(seconds) and _are_distinct(seconds)):
         return header
-    raise InputError(
-        f"{source}, line {long[0][0]}: each row has one cell more than the header, which could be a row name at its "
-        f"start or an empty cell at its end; add a separator to the header at that side or, {ADVICE}"
-    )
+    return replace(header, may_lack_row_names=True)
 
 
 def _is_quoted_as_by_r(header: str, row: str, separator: str) -> bool:

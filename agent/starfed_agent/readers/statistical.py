@@ -1,25 +1,32 @@
 """Stata, SPSS and SAS files."""
 
+import codecs
 import importlib
 import io
 import logging
 import warnings
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from starfed_agent.data.table import Table, Wanted
+from starfed_agent.data.table import AnyColumn, DateForm, Labelling, NumberColumn, Table, TextColumn, Wanted
+from starfed_agent.readers.calendars import as_dates
 from starfed_agent.readers.conventions import Conventions
 from starfed_agent.readers.header import Header, in_the_jobs_spelling
 from starfed_agent.readers.missing import MissingCodes
 from starfed_agent.readers.packing import open_bytes
 from starfed_agent.readers.records import TableBuilder
 from starfed_core.base.errors import InputError, missing_extra
+from starfed_core.base.version import Edition
 from starfed_core.job.data_table import Reading
-from starfed_core.job.spelling import tidy
+from starfed_core.job.spelling import level_key, spell_level, tidy
+from starfed_core.protocol.documents import Doubt
+from starfed_core.protocol.doubts import DoubtKind
 
 log = logging.getLogger("starfed")
 
@@ -30,37 +37,116 @@ _READERS = {
     "SAS": "read_sas7bdat",
     "SAS transport": "read_xport",
 }
+_IN_ICONV = {
+    "mac-roman": "macintosh",
+    "mac-latin2": "mac-centraleurope",
+    "mac-iceland": "mac-is",
+    "utf-16-le": "utf-16le",
+    "utf-16-be": "utf-16be",
+    "iso2022_jp": "iso-2022-jp",
+}
 _TRANSPORT_RECORD, _TRANSPORT_MEMBER = 80, b"HEADER RECORD*******MEMB"
 
 
 def read_statistical(path: Path, format: str, reading: Reading, wanted: Wanted) -> Table:
     """Rows count as lines in messages. What the file itself declares to be missing is missing."""
     frame, about = _load(path, format, reading)
-    conventions = Conventions.learn(reading, [], dot_by_default=True)
+    conventions = Conventions.learn(reading, [], dot_by_default=True, edition=wanted.edition)
     header = in_the_jobs_spelling(Header(list(map(tidy, frame.columns)), 0, 0), wanted, conventions.codes)
-    columns, coded = frame.get_columns(), set(map(wanted.key, conventions.codes))
-    labelled, partly = [], set()
-    for at, (column, name) in enumerate(zip(columns, header.names, strict=True)):
-        labels = {} if wanted.key(name) in coded else about.variable_value_labels.get(column.name, {})
-        if labels:
-            column = _without_missing(column, labels, conventions.missing)
-        named = {value: labels.get(value) for value in column.drop_nulls().unique()} if labels else {}
-        if named and all(named.values()):
-            column = column.replace_strict(named, default=None, return_dtype=pl.String)
-            labelled.append(name)
-        elif any(named.values()) and column.dtype.is_numeric():
-            partly.add(at)
-        if about.readstat_variable_types.get(column.name) == "float" and column.dtype.is_float():
-            column = column.cast(pl.Float32).cast(pl.String).cast(pl.Float64)  # 13.1, not 13.100000381
-        columns[at] = column
+    is_current, coded = wanted.edition > Edition.SECOND, set(map(wanted.key, conventions.codes))
+    catalogue = _catalogue_labels(path, about, reading) if format == "SAS" and is_current else {}
+    stored: list[_Stored] = []
+    for name, column in zip(header.names, frame.get_columns(), strict=True):
+        labels, is_coded = about.variable_value_labels.get(column.name, {}), wanted.key(name) in coded
+        own = _Stored(_without_missing(column, labels, conventions.missing) if labels and not is_coded else column)
+        present = own.codes.drop_nulls().unique().to_list() if labels and not is_coded else []
+        own.labels = labels or catalogue.get(column.name, {})
+        own.are_levels = bool(present) and all(map(labels.get, present))
+        own.is_partly_labelled = any(map(labels.get, present)) and not own.are_levels and column.dtype.is_numeric()
+        if about.readstat_variable_types.get(column.name) == "float" and column.dtype.is_float() and not own.are_levels:
+            own.codes = own.codes.cast(pl.Float32).cast(pl.String).cast(pl.Float64)  # 13.1, not 13.100000381
+        if is_current and column.dtype.is_numeric() and not (own.are_levels or is_coded):
+            display = about.original_variable_types.get(column.name) or ""
+            own.dates = as_dates(own.codes, format.split()[0], display)
+        stored.append(own)
+    labelled = [header.names[at] for at, own in enumerate(stored) if own.are_levels]
     wanted = replace(wanted, as_text=(*wanted.as_text, *labelled))
-    table = TableBuilder(path.name, header, wanted, conventions, frame.height)
-    for name in (header.names[at] for at in table.builders if at in partly):
-        advice = "if those mean that the value is missing, list them in data.missing"
-        log.warning("%s, column %r: only some values have labels, so all are numbers; %s", path.name, name, advice)
-    table.add_columns(np.arange(1, frame.height + 1), (columns[at] for at in table.builders))
+    builder = TableBuilder(path.name, header, wanted, conventions, frame.height)
+    builder.add_columns(np.arange(1, frame.height + 1), (stored[at].cells() for at in builder.builders))
     facts = {"read by their value labels (data.codes)": ", ".join(labelled)} if labelled else {}
-    return table.finish({"format": format} | facts)
+    table = builder.finish({"format": format} | facts)
+    read = {wanted.key(header.names[at]): stored[at] for at in builder.builders}
+    columns = {key: read[key].completed(column) if is_current else column for key, column in table.columns.items()}
+    doubts = [doubt for key, column in columns.items() for doubt in read[key].doubts(column)]
+    return replace(table, columns=columns, doubts=(*table.doubts, *doubts))
+
+
+@dataclass
+class _Stored:
+    """A column as the file has it."""
+
+    codes: pl.Series
+    labels: dict[Any, str] = field(default_factory=dict)
+    are_levels: bool = False
+    is_partly_labelled: bool = False
+    dates: pl.Series | None = None
+
+    def cells(self) -> pl.Series:
+        if self.are_levels:
+            named = {code: self.labels[code] for code in self.codes.drop_nulls().unique()}
+            return self.codes.replace_strict(named, default=None, return_dtype=pl.String)
+        return self.codes if self.dates is None else self.dates
+
+    def completed(self, column: AnyColumn) -> AnyColumn:
+        """With what its cells do not show."""
+        if self.dates is not None:
+            return replace(column, dates=DateForm.CONVERTED) if column.dates else column
+        # Stata's missing values .a to .z may have labels too.
+        labels = {
+            code: text for code, text in self.labels.items() if isinstance(code, str) != self.codes.dtype.is_numeric()
+        }
+        if not labels:
+            return column
+        if self.codes.dtype.is_numeric():
+            codes = NumberColumn(column.name, self.codes.cast(pl.Float64).to_numpy()).as_text()
+        else:
+            spellings, positions = np.unique(self.codes.fill_null("").to_numpy().astype(str), return_inverse=True)
+            codes = TextColumn.of(column.name, positions, map(spell_level, spellings.tolist()))
+        spelt = {spell_level(str(code)): spell_level(text) for code, text in labels.items() if text}
+        return replace(column, labelling=Labelling(codes, spelt, self.are_levels))
+
+    def doubts(self, column: AnyColumn) -> Iterator[Doubt]:
+        if self.is_partly_labelled and isinstance(column, NumberColumn):
+            yield DoubtKind.PARTLY_LABELLED.of(column.name)
+        if self.are_levels and isinstance(column, TextColumn):
+            labels = Counter(level_key(self.labels[code]) for code in self.codes.drop_nulls().unique())
+            for level, rows in column.counts().items():
+                if labels[level_key(level)] > 1:
+                    yield DoubtKind.SHARED_LABEL.of(column.name, level, rows)
+
+
+def _catalogue_labels(path: Path, about: Any, reading: Reading) -> dict[str, dict[Any, str]]:
+    """By column, from the catalogue that SAS keeps beside its data. No column is read as these, as none ever was."""
+    pyreadstat = importlib.import_module("pyreadstat")
+    for catalogue in filter(Path.is_file, [path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")]):
+        try:
+            formats = pyreadstat.read_sas7bcat(catalogue, output_format="dict", **_encoding(reading))[1].value_labels
+        except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError) as error:
+            log.warning("%s cannot be read, so %s has no value labels: %s", catalogue.name, path.name, error)
+            continue
+        return {name: formats[format] for name, format in about.variable_to_label.items() if format in formats}
+    return {}
+
+
+def _encoding(reading: Reading) -> dict[str, str]:
+    """pyreadstat takes iconv's name for an encoding, and a job gives Python's."""
+    if not reading.encoding:
+        return {}
+    try:
+        name = codecs.lookup(reading.encoding).name.removesuffix("-sig")
+    except (LookupError, ValueError):
+        name = reading.encoding
+    return {"encoding": _IN_ICONV.get(name) or name.replace("iso8859-", "iso-8859-").replace("euc_", "euc-")}
 
 
 def _without_missing(column: pl.Series, labels: dict[Any, str], missing: MissingCodes) -> pl.Series:
@@ -87,7 +173,7 @@ def _load(path: Path, format: str, reading: Reading) -> tuple[pl.DataFrame, Any]
             raise InputError(f"{path.name} holds several data sets; export only the one to use")
         if len(content) % _TRANSPORT_RECORD:
             raise InputError(damaged, "it is cut short")
-    options = {"encoding": reading.encoding} if reading.encoding and format != "SPSS portable" else {}
+    options = _encoding(reading) if format != "SPSS portable" else {}
     try:
         with warnings.catch_warnings(action="ignore"):
             frame, about = getattr(pyreadstat, _READERS[format])(io.BytesIO(content), output_format="polars", **options)

@@ -4,6 +4,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,7 @@ _WORDS = (
 _LABEL = re.compile(rf"({_WORDS}) ?([(\[].*|[:,]? ?n ?=.*|:)?", re.IGNORECASE)
 _HINT = re.compile(rf"\b({_WORDS}|all|media)\b", re.IGNORECASE)
 _STATISTIC = re.compile(r"(n|count|s[de]|std|min|max|minimum|maximum|range|iqr)\W*", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
 _STARTS_WITH_A_NUMBER = re.compile(r"\W*\d").match
 ROWS_AT_AN_END = 8
 _COLUMNS_COMPARED = 12
@@ -45,6 +47,37 @@ def labelled(first: Sequence[Record], last: Sequence[Record]) -> Iterator[tuple[
             yield line, at
 
 
+def is_no_level(line: int, at: int, first: Sequence[Record], last: Sequence[Record]) -> bool:
+    """Whether a label is a plain `Total` at the very end, or stands in a column of numbers or ids."""
+    if line == last[-1][0] and _TOTAL.fullmatch(last[-1][1][at].strip()):
+        return True
+    others = [cells[at] for other, cells in dict([*first, *last]).items() if other != line and at < len(cells)]
+    return (
+        2 * sum(any(map(str.isdigit, cell)) or not cell.strip() for cell in others)
+        > len(others)
+        <= 2 * len(set(others))
+    )
+
+
+@np.errstate(all="ignore")
+def holds_statistics(columns: Collection[AnyColumn], row: int) -> bool:
+    """Whether every number of the row is one statistic of the other rows, apart from more such rows above it."""
+    numbers = [values for values in _varying(columns) if not np.isnan(values[row])]
+    parts = (
+        [slice(end) for end in range(row, max(row - ROWS_AT_AN_END, _FEWEST_ADDED), -1)] if row else [slice(1, None)]
+    )
+    return len(numbers) > 1 and any(
+        all(abs(statistic(each[part][~np.isnan(each[part])]) - each[row]) <= _rounding(each[row]) for each in numbers)
+        for part in parts
+        for statistic in (np.sum, np.mean, np.median, np.std, partial(np.std, ddof=1))
+    )
+
+
+def _varying(columns: Collection[AnyColumn]) -> list[Vector]:
+    every = (column.values for column in columns if isinstance(column, NumberColumn))
+    return list(itertools.islice(filter(_varies, every), _COLUMNS_COMPARED))
+
+
 def stands_out(cells: list[str], others: Sequence[list[str]]) -> bool:
     """Whether a row has a word such as `total`, or a gap, where no other row has."""
     marks = ((at, cell) for at, cell in enumerate(map(str.strip, cells)) if not cell or _HINT.search(cell))
@@ -52,23 +85,25 @@ def stands_out(cells: list[str], others: Sequence[list[str]]) -> bool:
 
 
 @np.errstate(all="ignore")
-def computed(columns: Collection[AnyColumn], odd_rows: set[int]) -> list[int]:
-    """Rows that hold the sums of those above, anywhere, or the sums or means of the others, at either end."""
-    every = (column.values for column in columns if isinstance(column, NumberColumn))
-    numbers = list(itertools.islice(filter(_varies, every), _COLUMNS_COMPARED))
-    if not numbers or (count := len(numbers[0])) <= _FEWEST_ADDED:
-        return []
+def computed(columns: Collection[AnyColumn], odd_rows: set[int]) -> dict[int, bool]:
+    """Rows that hold the sums of those above, anywhere, or the sums or means of the others, at either end; with whether
+    that is beyond chance."""
+    if not (numbers := _varying(columns)) or (count := len(numbers[0])) <= _FEWEST_ADDED:
+        return {}
     sums = Counter(row for values in numbers for row in _sums_of_those_above(values))
-    found = [row for row, agreeing in sums.items() if agreeing >= max(len(numbers) // 2, min(len(numbers), 2))]
+    least = max(len(numbers) // 2, min(len(numbers), 2))
+    found = {row: agreeing > 1 or row in odd_rows for row, agreeing in sums.items() if agreeing >= least}
     ends = [0, *range(max(count - ROWS_AT_AN_END, _FEWEST_ADDED), count)]
     for row, chances in zip(ends, np.array([_chances(values, ends) for values in numbers]).T, strict=True):
         chances = chances[~np.isnan(chances)]
         if row in odd_rows:
             is_summary = chances.prod() < _BY_CHANCE_IF_ODD
-        else:  # a patient's gaps may have been filled with means, so every column must agree
+        else:
             is_summary = len(chances) > 1 and chances.max() < _LOOSE and chances.prod() < _BY_CHANCE
             is_summary = is_summary and not any(has_usual_level(column, row) for column in columns)
-        found += [row] * bool(is_summary)
+        if is_summary:
+            is_total = all(abs(values[row]) == np.nanmax(np.abs(values)) for values in numbers)
+            found[row] = found.get(row) or is_total or bool(chances.prod() < _BY_CHANCE)
     return found
 
 

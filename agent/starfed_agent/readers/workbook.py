@@ -38,7 +38,7 @@ def read_workbook(path: Path, reading: Reading, wanted: Wanted) -> Table:
         raise InputError(f"{path.name}: the sheet's cells are too scattered to be a table; save the table on its own")
     below = itertools.islice((row for line, row in sheet.rows.items() if line > header.line), 1000)
     typed_text = [[cell for cell in row.values() if isinstance(cell, str)] for row in below]
-    conventions = Conventions.learn(reading, typed_text, dot_by_default=None)
+    conventions = Conventions.learn(reading, typed_text, dot_by_default=None, edition=wanted.edition)
     table = TableBuilder(path.name, header, wanted, conventions)
     _refuse_uncomputed(table, sheet, used)
     as_text = {at for at, builder in table.builders.items() if builder.as_text}

@@ -14,6 +14,7 @@ from starfed_agent.sources.base import Source
 from starfed_core.base.errors import clipped, listing
 from starfed_core.job.tables import Job
 from starfed_core.protocol.disclosure import Disclosure
+from starfed_core.protocol.doubts import in_words
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_proto.study import Kind
 
@@ -91,6 +92,7 @@ def _description_lines(reply: SiteDescription) -> Iterator[str]:
     description, moments = reply.description, reply.moments
     yield "At set-up it would send this description, and a checksum of the values in use:"
     yield f"  {description.model_copy(update={'fingerprint': '', 'rows_key': 0}).text()}"
+    yield from (f"The analyst would be warned of {in_words(each, 'this site')}." for each in description.doubts)
     numbers = [(at, each.name) for at, each in enumerate(description.columns) if each.levels is None]
     if moments is None or not numbers:
         return

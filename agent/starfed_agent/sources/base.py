@@ -16,6 +16,7 @@ from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.protocol.operations.matching import BlindedIds, MatchIds
 from starfed_core.protocol.operations.noisy import ClippedRows
 from starfed_core.protocol.operations.profiling import SiteProfile
+from starfed_core.setup.meaning.one_outcome import Grouping
 
 
 class Source(ABC):
@@ -46,6 +47,13 @@ class Source(ABC):
 
     def moment_values(self, setup: Setup) -> Mapping[Node, Vector]:
         raise BadMessage("this agent's data has no formula")
+
+    def outcomes_by_cell(self, setup: Setup, groupings: list[Grouping]) -> Vector:
+        raise BadMessage("this agent's data has no levels")
+
+    def check_read_alike(self, setup: Setup, oldest_edition: int) -> None:
+        """Only sites that hold rows of one table must read it alike."""
+        return
 
     def match_ids(self, setup: Setup, request: MatchIds) -> BlindedIds:
         raise BadMessage("this agent's data has no ids to match")

@@ -9,6 +9,8 @@ from starfed_agent.data.design import design_matrix, known_levels
 from starfed_agent.data.ids import unique_ids
 from starfed_agent.data.oddities import gappy_columns, row_counters, suspect_codes
 from starfed_agent.data.rows import Rows
+from starfed_agent.findings.conditions import column_values
+from starfed_agent.findings.doubts import doubts_about
 from starfed_agent.privacy.blinding import BlindingKey
 from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.sources.rows import TableSource, describe_columns
@@ -110,6 +112,8 @@ class ColumnSource(TableSource):
             row_counters=row_counters(frame),
             suspect_codes=suspect_codes(frame, [variable.column for variable in frame.variables]),
             gappy_columns=gappy_columns(frame),
+            # Such a site keeps its levels, so none is quoted.
+            doubts=[each.model_copy(update={"value": ""}) for each in doubts_about(frame, frame.usable)],
             columns=[Column(name=variable.column) for variable in frame.variables],
         )
         return SiteDescription(description, incomplete=1.0 - complete)
@@ -118,7 +122,9 @@ class ColumnSource(TableSource):
         frame, rows = self.frame(setup), self._kept(setup, plan)
         # The levels and the scaling of its columns are this site's own affair: it agrees with itself.
         columns, moments = describe_columns(rows, frame.variables)
-        own = Description(kind="table", rows=len(rows), columns=columns, width=len(columns))
+        own = Description(
+            kind="table", rows=len(rows), columns=columns, width=len(columns), values=column_values(frame, rows)
+        )
         selection = setup.selection.model_copy(update={"features": None})
         site = Site(self.name, own, np.arange(len(columns)), moments)
         design, design_moments = agree_on_design([site], selection, intercept=True)

@@ -22,6 +22,7 @@ from starfed_core.protocol.operations.matching import BlindedIds, MatchIds
 from starfed_core.protocol.operations.noisy import ClippedRows
 from starfed_core.protocol.operations.profiling import SiteProfile
 from starfed_core.results.site_coefficients import SiteCoefficients
+from starfed_core.setup.meaning.one_outcome import Grouping
 
 
 class DataSource(Source):
@@ -51,6 +52,12 @@ class DataSource(Source):
 
     def moment_values(self, setup: Setup) -> Mapping[Node, Vector]:
         return self._source(setup).moment_values(setup)
+
+    def outcomes_by_cell(self, setup: Setup, groupings: list[Grouping]) -> Vector:
+        return self._source(setup).outcomes_by_cell(setup, groupings)
+
+    def check_read_alike(self, setup: Setup, oldest_edition: int) -> None:
+        self._source(setup).check_read_alike(setup, oldest_edition)
 
     def match_ids(self, setup: Setup, request: MatchIds) -> BlindedIds:
         return self._source(setup).match_ids(setup, request)

@@ -1,5 +1,6 @@
 """Split by columns, the server's file of labels that the sites' rows are matched to."""
 
+import logging
 import math
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from starfed_agent.data.ids import unique_ids
 from starfed_agent.data.recoding import for_recoding, recoded
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Wanted
+from starfed_agent.findings.conditions import values_of
 from starfed_agent.privacy.blinding import BlindingKey
 from starfed_agent.sources.rows import Loader, file_loader
 from starfed_core.base.errors import InputError
@@ -18,7 +20,10 @@ from starfed_core.job.tables import Job
 from starfed_core.job.variables import Variable
 from starfed_core.maths.families import family_of
 from starfed_core.problems.blocks import Labels, digest_id
+from starfed_core.protocol.doubts import in_words
 from starfed_core.setup.coding import in_job_order
+
+log = logging.getLogger("starfed")
 
 
 def read_labels(path: Path, job: Job) -> Labels:
@@ -34,13 +39,16 @@ def labels_from(load: Loader, job: Job) -> Labels:
     rows = Rows(
         recoded(load(reading, for_recoding(wanted, reading)), reading, wanted), wanted, slice(None), data.letter_case
     )
+    for doubt in rows.table.doubts:
+        log.warning("%s", in_words(doubt, rows.table.source))
     ids, complete = list(map(digest_id, unique_ids(rows, data.id))), rows.complete(used)
     labelled, values, classes, offsets = rows.where(complete), np.full(len(rows), np.nan), [], None
     if data.positive:
         values[complete], classes = labelled.rule_holds(data.label, LabelRule.parse(data.positive)), ["0", "1"]
     elif family.has_classes:
         found = dict.fromkeys(sorted(labelled.level_counts(data.label), key=level_order), 1)
-        classes = list(in_job_order(data.label, found, data) or ())
+        labels = values_of(labelled, data.label).labels if labelled.is_text(data.label) else {}
+        classes = list(in_job_order(data.label, found, data, labels, by_code=True) or ())
         if len(classes) > 2:
             raise InputError(
                 f"{rows.table.source}: the label has {len(classes)} values; set data.positive or model.loss"

@@ -72,7 +72,10 @@ def _classes(frame: ModelFrame, rows: Rows, family: Family) -> dict[str, int]:
     counts = rows.level_counts(name, warns=False)
     if family.label_kind is LabelKind.TWO_CLASSES and len(counts) > 2:
         remedy = 'set data.positive, such as "> 0", or choose another model.loss'
-        if _are_shares(frame, rows):
+        if family.has_risk_sets:
+            time = ", ".join(frame.use.roles.times)
+            remedy = f"say which is the event, as in Surv({time}, {name} == 1), which takes all others as censored"
+        elif _are_shares(frame, rows):
             remedy = 'for proportions, give their trials as data.weights, or set model.dispersion = "estimated"'
         cause = f"the label has {len(counts)} values here, but {family.title} takes two; {remedy}"
         rows.require(rows.codes(name, list(counts)[:2]) >= 0, name, cause)
@@ -91,6 +94,9 @@ def _event_rows(frame: ModelFrame, rows: Rows, plan: Plan | None) -> Mask:
     selection, name = frame.use.selection, frame.label or ""
     if plan or selection.positive:
         return np.asarray(frame.labels(rows, plan.classes if plan else []) == 1)
+    if (labelling := rows.column(name).labelling) and not selection.declared(selection.levels, name):
+        codes = labelling.codes.as_numbers().values
+        return np.asarray((codes == np.nanmax(codes, initial=0)) & (codes > 0))
     own = dict.fromkeys(sorted(rows.level_counts(name, warns=False), key=level_order), 1)
     classes = selection.declared(selection.levels, name) or [each for each in own if each.lower() not in ("0", "false")]
     return np.asarray(rows.codes(name, classes[-1:]) >= 0)
@@ -98,7 +104,15 @@ def _event_rows(frame: ModelFrame, rows: Rows, plan: Plan | None) -> Mask:
 
 def spans_of(frame: ModelFrame, rows: Rows) -> Spans:
     roles = frame.use.roles
-    *starts, stops = (rows.numbers(Variable(name)) for name in roles.times)
+    *starts, stops = (
+        rows.numbers(Variable(name)) if (days := rows.days(name)) is None else days for name in roles.times
+    )
+    are_dates = [rows.dates(name) is not None for name in roles.times if name not in roles.derived]
+    if len(rows) and len(are_dates) == 1 == len(roles.times) and are_dates[0]:
+        cause = "these are dates, and not times; write Surv(exit - entry, status), or Surv(entry, exit, status)"
+        raise rows.error(0, roles.times[0], cause)
+    if len(rows) and len(set(are_dates)) > 1:
+        raise rows.error(0, roles.times[1], "of the start and the stop, only one is a date")
     if starts:
         rows.require(starts[0] < stops, roles.times[1], "a stop time that is not after its start")
     return Spans(starts[0] if starts else None, stops, frame.groups(rows, roles.strata))

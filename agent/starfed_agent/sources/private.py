@@ -32,7 +32,7 @@ def private_rows(read: Read, setup: Setup) -> Rows:
         selection.roles.where,
     )
     choosing = tuple(columns_of(where)) if where else ()
-    use = ColumnUse(selection, setup.model)
+    use = ColumnUse(selection)
     wanted = replace(use.wanted, required=(), optional=named + choosing, as_text=named + choosing, purpose="private")
     try:
         table = read(wanted)

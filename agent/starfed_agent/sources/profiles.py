@@ -6,18 +6,21 @@ import numpy as np
 
 from starfed_agent.data.frame import ColumnUse
 from starfed_agent.data.rows import Rows
-from starfed_agent.data.table import Wanted
+from starfed_agent.data.table import DateForm, Wanted
 from starfed_core.base.errors import InputError
 from starfed_core.job.arguments import columns_of
 from starfed_core.job.variables import Variable
 from starfed_core.protocol.documents import Setup
+from starfed_core.protocol.doubts import cause_of
 from starfed_core.protocol.operations.profiling import ColumnProfile, Profile
 from starfed_core.setup.moments import Moments
+
+_DAYS = (DateForm.WRITTEN, DateForm.CONVERTED)
 
 
 def wanted_for_profile(setup: Setup) -> Wanted:
     """A column that is absent or unusable is a finding, not an error."""
-    wanted = ColumnUse(setup.selection, setup.model).wanted
+    wanted = ColumnUse(setup.selection).wanted
     named = tuple(name for name in wanted.required + wanted.optional if name != setup.selection.id)
     where = setup.selection.roles.where
     return replace(wanted, required=tuple(columns_of(where)) if where else (), optional=named, purpose="show")
@@ -27,9 +30,19 @@ def profile_of(rows: Rows) -> Profile:
     for name, error in rows.table.faults:
         if name is None:
             raise error
-    names = [column.name for column in rows.table.columns.values()]
+    names = [column.name for column in rows.table.columns.values() if column.dates not in _DAYS]
     unusable = [ColumnProfile(name=name or "", kind="unusable", remark=str(error)) for name, error in rows.table.faults]
-    columns = [_column(rows, name) for name in names] + unusable
+    unusable += [
+        ColumnProfile(name=each.name, kind="unusable", remark="these look like dates, which a formula can take as days")
+        for each in rows.table.columns.values()
+        if each.dates in _DAYS
+    ]
+    # A remark passes no gate, so it quotes nothing.
+    doubts = {each.column: cause_of(each.model_copy(update={"value": ""})) for each in rows.table.doubts}
+    columns = [_column(rows, name) for name in names]
+    columns = [
+        each.model_copy(update={"remark": each.remark or doubts.get(each.name, "")}) for each in columns
+    ] + unusable
     return Profile(rows=len(rows), complete=int(rows.complete(names).sum()), columns=columns)
 
 

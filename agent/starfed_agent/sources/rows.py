@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from starfed_agent.data.cells_left_out import in_cell, outcomes_by_cell, without_cells
 from starfed_agent.data.derived import Evaluator
 from starfed_agent.data.design import design_matrix, known_levels, libsvm_rows, matrix_moments
 from starfed_agent.data.frame import ColumnUse, ModelFrame
@@ -17,6 +18,10 @@ from starfed_agent.data.recoding import for_recoding, recoded
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Table, Wanted
 from starfed_agent.data.threads import map_columns
+from starfed_agent.data.value_labels import with_shared_labels
+from starfed_agent.findings.conditions import column_values, condition_counts
+from starfed_agent.findings.doubts import doubts_about
+from starfed_agent.findings.other_readings import check_read_alike, differences
 from starfed_agent.oracles.cox import CoxRegression
 from starfed_agent.oracles.multinomial import MultinomialRegression
 from starfed_agent.oracles.observations import Observations
@@ -30,6 +35,7 @@ from starfed_agent.sources.private import private_regression, private_rows
 from starfed_agent.sources.profiles import profile_of, wanted_for_profile
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage, InputError
+from starfed_core.base.version import CURRENT
 from starfed_core.job.data_table import Reading, Selection
 from starfed_core.job.expression import Node
 from starfed_core.job.spelling import name_order
@@ -37,10 +43,11 @@ from starfed_core.job.variables import AS_FACTOR, Variable
 from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import LabelKind
 from starfed_core.maths.oracle import Oracle
-from starfed_core.protocol.documents import Column, Description, Design, Plan, Setup
+from starfed_core.protocol.documents import Column, Description, Design, Plan, Setup, SharedLabels
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.protocol.operations.noisy import ClippedRows
 from starfed_core.protocol.operations.profiling import SiteProfile
+from starfed_core.setup.meaning.one_outcome import Grouping
 from starfed_core.setup.moments import Moments
 from starfed_core.setup.pooled_constants import Constants
 from starfed_core.setup.private_plan import private_plan
@@ -79,30 +86,46 @@ class TableSource(Source):
         self._load, self._load_test = load, load_test
         self._tested: ModelFrame | None = None
         self._cached: tuple[tuple[Selection, Constants], ModelFrame, str] | None = None
+        self._labelled: tuple[ModelFrame, dict[str, SharedLabels], ModelFrame] | None = None
 
-    def frame(self, setup: Setup) -> ModelFrame:
+    def own_frame(self, setup: Setup) -> ModelFrame:
+        """Without what other sites share."""
         key = (setup.selection, setup.constants)
         if self._cached is None or self._cached[0] != key:
-            same = self._cached[1].table if self._cached and self._cached[0][0] == setup.selection else None
-            self._cached = self._tested = None
-            frame = self._read(self._load, setup, same)
+            same = self._cached[1] if self._cached and self._cached[0][0] == setup.selection else None
+            self._cached = self._tested = self._labelled = None
+            frame = (
+                ModelFrame(same.table, same.use, self.name, setup.constants) if same else self._read(self._load, setup)
+            )
             self._cached = (key, frame, frame.fingerprint())
         return self._cached[1]
 
+    def frame(self, setup: Setup) -> ModelFrame:
+        own = self.own_frame(setup)
+        if setup.value_labels and (self._labelled is None or self._labelled[:2] != (own, setup.value_labels)):
+            self._labelled = (own, setup.value_labels, self._with_shared_labels(own, setup))
+        return self._labelled[2] if setup.value_labels and self._labelled else own
+
     def fingerprint(self, setup: Setup) -> str:
-        self.frame(setup)
+        self.own_frame(setup)
         assert self._cached is not None
         return self._cached[2]
 
-    def _read(self, load: Loader, setup: Setup, table: Table | None = None) -> ModelFrame:
-        use = ColumnUse(setup.selection, setup.model)
-        table = self._table(load, setup, use.wanted) if table is None else table
+    def _with_shared_labels(self, own: ModelFrame, setup: Setup) -> ModelFrame:
+        if not setup.value_labels:
+            return own
+        table = with_shared_labels(own.table, own.as_read.wanted, setup.value_labels)
+        return ModelFrame(table, own.use, self.name, setup.constants)
+
+    def _read(self, load: Loader, setup: Setup, edition: int = CURRENT) -> ModelFrame:
+        use, table = ColumnUse.read(setup.selection, partial(self._table, load, setup), edition)
         return ModelFrame(table, use, self.name, setup.constants)
 
     def _table(self, load: Loader, setup: Setup, wanted: Wanted) -> Table:
+        self.policy.check_columns(list(wanted.required), wanted.keep_case)
         reading, wanted = self.policy.reading(self.reading(setup)), self.policy.offered(wanted)
         table = recoded(load(reading, for_recoding(wanted, reading)), reading, wanted)
-        if table.guessed_encoding:
+        if table.guessed_encoding and wanted.edition == CURRENT:
             log.warning("%s is not UTF-8; it is read as Windows-1252 unless data.encoding is set", table.source)
         return table
 
@@ -119,11 +142,18 @@ class TableSource(Source):
 class RowSource(TableSource):
     def _split(self, setup: Setup) -> tuple[Rows, ModelFrame, Rows]:
         """The training rows, and the held-out rows with the frame that they belong to."""
+        rows, tested, held_out = self._whole_split(setup)
+        for cell in setup.left_out:
+            held_out = held_out.where(~in_cell(held_out, cell))
+        return without_cells(self.frame(setup), rows, setup) if setup.left_out else rows, tested, held_out
+
+    def _whole_split(self, setup: Setup) -> tuple[Rows, ModelFrame, Rows]:
         frame = self.frame(setup)
         is_held = np.zeros(len(frame.usable), dtype=bool)
         if self._load_test:
             self._tested = self._tested or self._read(self._load_test, setup)
-            return frame.usable, self._tested, self._tested.usable
+            tested = self._with_shared_labels(self._tested, setup)
+            return frame.usable, tested, tested.usable
         if setup.selection.holdout:
             order = np.random.default_rng([setup.seed, zlib.crc32(self.name.encode())]).permutation(len(is_held))
             is_held[order[: round(setup.selection.holdout * len(order))]] = True
@@ -142,7 +172,18 @@ class RowSource(TableSource):
         family, tables = family_of(setup.model), [rows.table, tested.usable.table]
         classes = class_sizes(frame, rows, family) if family.has_classes else None
         events = compared_events(frame, rows, setup.plan) if family.has_risk_sets else None
-        return Exposure(rows, held_out, factors, tables, frame, classes, events)
+        exposure = Exposure(rows, held_out, factors, tables, frame, classes, events)
+        if setup.value_labels:
+            exposure = replace(exposure, changed_by_labels=differences(frame, self.own_frame(setup)))
+        return replace(exposure, left_out=[in_cell(self._whole_split(setup)[0], cell) for cell in setup.left_out])
+
+    def check_read_alike(self, setup: Setup, oldest_edition: int) -> None:
+        if setup.plan and not setup.privacy.epsilon:  # there, a refusal would be an exact answer
+            check_read_alike(self.frame(setup), partial(self._read, self._load, setup), setup.plan, oldest_edition)
+
+    def outcomes_by_cell(self, setup: Setup, groupings: list[Grouping]) -> Vector:
+        assert setup.plan is not None
+        return outcomes_by_cell(self.frame(setup), self._split(setup)[0], setup.plan, groupings)
 
     def moment_values(self, setup: Setup) -> Mapping[Node, Vector]:
         return self.frame(setup).moment_values(self._split(setup)[0])
@@ -163,6 +204,7 @@ class RowSource(TableSource):
             columns, moments = [], matrix_moments(libsvm_rows(rows))
         if not np.isfinite(moments.squares).all():
             raise InputError(f"{rows.table.source}: a column's values are too large to square; rescale it")
+        values, weights = column_values(frame, rows), frame.weights(rows)
         description = Description(
             kind="table" if rows.table.matrix is None else "sparse",
             fingerprint=self.fingerprint(setup),
@@ -177,7 +219,11 @@ class RowSource(TableSource):
             rows_key=zlib.crc32(rows.lines.astype("<i8").tobytes() + self.name.encode()),
             clusters=len(np.unique(frame.groups(rows, [cluster]))) if (cluster := frame.use.roles.cluster) else 0,
             held_out=len(held_out),
-            weight=float(frame.weights(rows).sum()),
+            weight=float(weights.sum()),
+            has_fractional_weights=family.has_risk_sets and bool((weights % 1).any()),
+            doubts=doubts_about(frame, rows),
+            values=values,
+            conditions=list(condition_counts(frame, rows, values)),
             columns=columns,
             width=len(moments.mean),
             guessed_encoding=rows.table.guessed_encoding,

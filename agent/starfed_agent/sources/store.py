@@ -15,6 +15,7 @@ from starfed_agent.privacy.policy import Policy
 from starfed_agent.readers import read_table, require_file, summaries
 from starfed_agent.sources.rows import Loader
 from starfed_core.base.errors import InputError
+from starfed_core.base.version import CURRENT
 from starfed_core.job.data_table import Reading
 from starfed_core.job.spelling import r_twins
 
@@ -49,6 +50,8 @@ class Snapshot:
         self._keys: list[tuple[Table, RowKeys]] = []
 
     def load(self, reading: Reading, wanted: Wanted) -> Table:
+        if wanted.edition != CURRENT:  # only to compare with
+            return self._read(reading, wanted)
         whole = self._whole(reading, wanted)
         if whole is not None and (part := _part_of(whole, wanted)) is not None:
             return replace(part, origin=whole)
@@ -100,7 +103,8 @@ def _part_of(whole: Table, wanted: Wanted) -> Table | None:
             values = column.values[~column.missing]
             if (values % 1).any() or (np.abs(values) >= 2**53).any():  # their spelling would count
                 return None
-            columns[name] = column.as_text()
+            column = column.as_text()
+        columns[name] = replace(column, dates=None)
     ends = {0, *range(max(len(whole) - summaries.ROWS_AT_AN_END, 0), len(whole))}
     if wanted.purpose != "show" and summaries.computed(columns.values(), ends):
         return None

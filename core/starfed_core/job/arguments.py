@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from starfed_core.base import limits
-from starfed_core.base.errors import InputError
+from starfed_core.base.errors import InputError, listing
 from starfed_core.job.expression import Constant, Node
-from starfed_core.job.functions import BASES, ELEMENTWISE, FROM_MOMENTS, ROLES
+from starfed_core.job.functions import BASES, DAYS_IN, ELEMENTWISE, FROM_MOMENTS, ROLES
 from starfed_core.job.spelling import spell_level
 
 ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
@@ -73,10 +73,17 @@ def level_names(node: Node) -> list[str]:
     return [str(each).upper() if isinstance(each, bool) else spell_level(str(each)) for each in constants(node)]
 
 
+def bare(node: Node) -> Node:
+    """Without the brackets, or the `I()`, around it."""
+    return bare(node.parts[0]) if node.kind in ("(", "I") else node
+
+
 def row_parts(node: Node) -> tuple[Node, ...]:
     """The arguments that are worked out for each row."""
     if node.kind == "%in%":
         return node.parts[:1]
+    if node.kind == "difftime":
+        return node.arguments["time1"], node.arguments["time2"]
     return (node.arguments["x"],) if node.kind in _ROW_WISE else node.parts
 
 
@@ -160,6 +167,14 @@ def basis_width(call: Node) -> int:
     return degree_of(call) if call.kind == "poly" else Spline.of(call).width
 
 
+def unit_of(call: Node) -> float:
+    """Of a `difftime`, in days."""
+    units = constants(call.arguments["units"]) if "units" in call.arguments else ["days"]
+    if len(units) != 1 or units[0] not in DAYS_IN:
+        raise InputError(f"the units of difftime() are one of {listing(DAYS_IN)}; for years, divide days by 365.25")
+    return DAYS_IN[str(units[0])]
+
+
 def needs_moments(node: Node) -> bool:
     return node.kind == "scale" or (node.kind == "poly" and not flag(node, "raw", False))
 
@@ -192,6 +207,8 @@ def check_expression(root: Node) -> None:
             reference_of(node)
         elif node.kind == "%in%" or (node.kind == "factor" and "levels" in node.arguments):
             constants(node.parts[1] if node.kind == "%in%" else node.arguments["levels"])
+        elif node.kind == "difftime":
+            unit_of(node)
         elif node.kind == "scale":
             for given in map(node.arguments.get, ("center", "scale")):
                 if given is not None:

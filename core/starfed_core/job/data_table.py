@@ -1,5 +1,7 @@
 """The job's [data]: how files are read, which columns play which part, and which files there are."""
 
+import contextlib
+import datetime
 import re
 from collections.abc import Mapping
 from pathlib import PurePath
@@ -52,6 +54,16 @@ class Reading(Settings):
     """By column: new values for old ones, where "" is missing; or a number to multiply by."""
     codes: dict[str, Literal["text", "number"]] | None = None
     """By column: whether a cell counts as it is written, or by its value as a number."""
+    date_format: str | None = None
+
+    @field_validator("date_format")
+    @classmethod
+    def _is_a_format(cls, text: str | None) -> str | None:
+        sample = datetime.datetime(2021, 11, 1, tzinfo=datetime.UTC)
+        with contextlib.suppress(ValueError, re.error):
+            if text is None or datetime.datetime.strptime(sample.strftime(text), text).date() == sample.date():
+                return text
+        raise ValueError('should give the year, the month and the day, as "%d/%m/%Y", "%m/%d/%y" or "%d %b %Y" do')
 
     @field_validator("missing", mode="before")
     @classmethod
@@ -59,9 +71,17 @@ class Reading(Settings):
         """Agents of every release take the codes as text."""
         return [str(code) if type(code) in (int, float) else code for code in codes] if type(codes) is list else codes
 
+    def overridden_by(self, other: "Reading") -> "Reading":
+        """Of the keys that go by column, the other's entries go before these."""
+        shared, own = {key: getattr(self, key) for key in Reading.model_fields}, other.model_dump(exclude_none=True)
+        if self.recode and "recode" in own:
+            own["recode"] = _merged_recodes(self.recode, own["recode"])
+        if self.codes and "codes" in own:
+            own["codes"] = self.codes | own["codes"]
+        return Reading(**(shared | own))
+
 
 def _merged_recodes(shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
-    """A site's own entries go before those for all sites."""
     both = [name for name in own if isinstance(own[name], dict) and isinstance(shared.get(name), dict)]
     return shared | own | {name: shared[name] | own[name] for name in both}
 
@@ -90,6 +110,7 @@ class Selection(Reading):
     levels: dict[str, Annotated[list[str], Field(min_length=1, max_length=limits.LEVELS)]] = {}
     reference: dict[str, str] = {}
     bounds: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = {}
+    level_order: Literal["labels", "codes"] = "labels"
 
     @field_validator("levels", "reference", mode="before")
     @classmethod
@@ -107,13 +128,7 @@ class Selection(Reading):
         return list(table.values())[entries[key]] if (key := next(iter(own))) in entries else None
 
     def reading_at(self, site: str) -> Reading:
-        shared = {key: getattr(self, key) for key in Reading.model_fields}
-        own = self.sites[site].model_dump(exclude_none=True) if site in self.sites else {}
-        if self.recode and "recode" in own:
-            own["recode"] = _merged_recodes(self.recode, own["recode"])
-        if self.codes and "codes" in own:
-            own["codes"] = self.codes | own["codes"]
-        return Reading(**(shared | own))
+        return self.overridden_by(self.sites.get(site) or Reading())
 
     @property
     def label_name(self) -> str | None:

@@ -35,6 +35,10 @@ class Formula:
     references: Mapping[str, str] = field(default_factory=dict)
     orders: Mapping[str, list[str]] = field(default_factory=dict)
     """Of the levels of derived columns that have one of their own."""
+    numbered_references: frozenset[str] = frozenset()
+    """The columns whose `relevel` gives a bare number, which in R is a position."""
+    absorbed: tuple[Product, ...] = ()
+    """Terms that a Cox model's baseline hazards take the place of. Interactions are coded as if they were there."""
 
     @property
     def variables(self) -> list[Variable]:
@@ -67,6 +71,7 @@ class _Parser:
         self.mentioned: dict[Variable, None] = {}
         self.offsets: dict[Node, None] = {}
         self.strata: list[str] = []
+        self.stratum_terms: list[Product] = []
         self.cluster: str | None = None
 
     def formula(self) -> Formula:
@@ -81,6 +86,9 @@ class _Parser:
         self.tokens.expect("")
         if any(variable.column == label for term in terms for variable in term):
             raise InputError(f"formula: the label {label!r} is on both sides")
+        in_baseline = [*self.stratum_terms, *[(Variable("site()"),)] * bool(times)]
+        absorbed = [term for term in terms if any(set(term) <= set(each) for each in in_baseline)]
+        terms = [term for term in terms if term not in absorbed]
         used = {variable for term in terms for variable in term}
         factors = {each.column for each in used if each.transform == AS_FACTOR and Variable(each.column) not in used}
 
@@ -106,6 +114,8 @@ class _Parser:
             derived={name: each for name, each in self.made.derived.items() if name in needed},
             references=self.made.references,
             orders=self.made.orders,
+            numbered_references=frozenset(self.made.numbered_references),
+            absorbed=tuple(map(settled, absorbed + self.stratum_terms)),
         )
 
     @contextlib.contextmanager
@@ -216,17 +226,26 @@ class _Parser:
         with self.placed():
             node = ExpressionParser(tokens).operand() if tokens.is_call() else column(tokens.next().text.strip("`"))
             if node.kind in ("offset", "strata", "cluster"):
-                if node.kind != "offset" and (is_in_product or tokens.peek().word in ("*", ":", "/", "%in%")):
-                    raise InputError(f"an interaction with {node.kind}() is not supported")
+                interacts = is_in_product or tokens.peek().word in ("*", ":", "/", "%in%")
+                if node.kind == "cluster" and interacts:
+                    raise InputError("an interaction with cluster() is not supported")
                 self.give_role(node)
-                return []
+                return [self.stratum_term(node)] if node.kind == "strata" and (interacts or tokens.is_nested) else []
             found = [Variable(str(node.value))] if node.kind == "column" else self.made.of(node)
         self.mentioned |= dict.fromkeys(found)
         return [(each,) for each in found]
 
+    def stratum_term(self, strata: Node) -> Product:
+        """In an interaction, the strata are a factor too."""
+        term = tuple(each for part in strata.parts for each in self.made.of(Node("factor", (part,), names=("",))))
+        self.mentioned |= dict.fromkeys(term)
+        self.stratum_terms.append(term)
+        return term
+
     def give_role(self, node: Node) -> None:
         if node.kind == "strata":
-            self.strata += [self.made.column(part) for part in node.parts if part.kind != "site"]
+            found = (self.made.column(part) for part in node.parts if part.kind != "site")
+            self.strata += [name for name in found if name not in self.strata]
         elif node.kind == "cluster":
             if self.cluster:
                 raise InputError("only one cluster() is supported")

@@ -37,6 +37,8 @@ AS_LEVELS = ("C", "factor", "as.factor", "relevel")
 BASES = ("poly", "ns", "bs")
 """Each gives several columns."""
 FROM_MOMENTS = ("poly", "scale")
+DAYS_IN = {"secs": 1 / 86_400, "mins": 1 / 1440, "hours": 1 / 24, "days": 1.0, "weeks": 7.0}
+"""The units of `difftime`."""
 ROLES = ("offset", "strata", "cluster", "cbind", "Surv")
 """They give columns a part in the model, and have no value."""
 
@@ -71,6 +73,8 @@ FUNCTIONS: dict[str, Function] = dict.fromkeys(ELEMENTWISE, Function()) | {
     "pmax": Function((), 2, takes_any_number=True),
     "ifelse": Function(("test", "yes", "no"), 3),
     "is.na": Function(),
+    "as.Date": Function(refused={"format": "set data.date_format", "origin": "add the number to a quoted date"}),
+    "difftime": Function(("time1", "time2", "units"), 2),
     "c": Function((), 1, takes_any_number=True),
     "seq": Function(("from", "to", "by"), 2),
     "C": Function(("x", "contrast")),

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from starfed_core.base.errors import InputError, blamed_on
 from starfed_core.job.arguments import check_expression, columns_of, needs_moments, row_nodes
@@ -62,6 +62,24 @@ class Roles:
         )
 
     @property
+    def weight_expression(self) -> Node | None:
+        """What the weights' text means at a site that has no column of that name."""
+        try:
+            node = parse_expression(self.weights or "", "data.weights")
+            check_expression(node)
+        except InputError:
+            return None
+        return None if node.kind == "column" and node.value == self.weights else node
+
+    def with_weights_derived(self) -> "Roles":
+        node = parse_expression(self.weights or "", "data.weights")
+        with blamed_on("data.weights"):
+            check_expression(node)
+            if node.kind in BASES or any(map(needs_moments, row_nodes(node))):
+                raise InputError("scale(), poly() and splines cannot give weights")
+        return replace(self, weights=node.text, derived={**self.derived, node.text: Derivation(node)})
+
+    @property
     def columns(self) -> tuple[str, ...]:
         """Some may be derived."""
         offset = self.offset.column if self.offset else None
@@ -89,7 +107,11 @@ class Roles:
 
     @property
     def names_the_site(self) -> bool:
-        return any(node.kind == "site" for each in self.expressions for node in row_nodes(each))
+        return any(map(names_the_site, filter(None, [*self.expressions, self.weight_expression])))
+
+
+def names_the_site(expression: Node) -> bool:
+    return any(node.kind == "site" for node in row_nodes(expression))
 
 
 def _words_by_column(expressions: Iterable[Node], signs: Collection[str]) -> Iterator[tuple[str, str]]:

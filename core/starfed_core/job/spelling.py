@@ -91,6 +91,15 @@ def level_key(text: str, keep_case: bool = False) -> str:
     return level if keep_case else level.casefold()
 
 
+def is_missing_code(level: str, codes: Iterable[str], keep_case: bool) -> bool:
+    """`Na` is sodium, so a code of one or two letters matches only in one case throughout."""
+    return any(
+        level_key(level, keep_case) == level_key(code, keep_case)
+        and (len(code) > 2 or level in (spell_level(code), code.lower(), code.upper()))
+        for code in codes
+    )
+
+
 def level_order(level: str) -> tuple[bool, float, str, str]:
     """Numbers by value, then words regardless of case, so that no site's spelling moves the reference."""
     number = as_number(level)

@@ -38,6 +38,8 @@ class Model(Settings):
     firth: bool = False
     ties: Literal["efron", "breslow"] = "efron"
     time_transform: Literal["identity", "log"] = "identity"
+    errors: Literal["auto", "model", "robust"] = "auto"
+    separation: Literal["stop", "drop"] = "stop"
 
     @property
     def family_options(self) -> list[str]:

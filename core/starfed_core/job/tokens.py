@@ -95,6 +95,10 @@ class Tokens:
             raise self.error("write == to compare")
         raise self.error(f"expected {word!r}" if word else "expected an operator or the end")
 
+    @property
+    def is_nested(self) -> bool:
+        return self._depth > 0
+
     def descend(self) -> None:
         self._depth += 1
         if self._depth > limits.NESTING:

@@ -6,7 +6,15 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError
-from starfed_core.job.arguments import Intervals, basis_width, check_expression, level_names, number, reference_of
+from starfed_core.job.arguments import (
+    Intervals,
+    basis_width,
+    check_expression,
+    constants,
+    level_names,
+    number,
+    reference_of,
+)
 from starfed_core.job.expression import Node, parse_expression
 from starfed_core.job.functions import AS_LEVELS, BASES, TRANSFORMS
 
@@ -74,6 +82,7 @@ class Variables:
 
     derived: dict[str, Derivation] = field(default_factory=dict)
     references: dict[str, str] = field(default_factory=dict)
+    numbered_references: set[str] = field(default_factory=set)
     orders: dict[str, list[str]] = field(default_factory=dict)
 
     def of(self, node: Node) -> list[Variable]:
@@ -103,6 +112,8 @@ class Variables:
                 name, reference
             ) != reference:
                 raise InputError(f"{name!r} is given two reference levels")
+            if node.kind == "relevel" and type(constants(node.arguments["ref"])[0]) is float:
+                self.numbered_references.add(name)
             return name
         name = self._derive(node)
         if node.kind in ("cut", "factor"):

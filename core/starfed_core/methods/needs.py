@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 
 from starfed_core.base.errors import listing
-from starfed_core.job.formula import parse_formula
 from starfed_core.job.tables import Job
 from starfed_core.maths.families import FAMILIES, family_of
 from starfed_core.maths.families.base import Family, LabelKind, Nonsmooth
@@ -95,12 +94,20 @@ def _family_refusals(job: Job, family: Family) -> Iterator[str]:
         yield 'loss = "cox" and a formula such as Surv(time, status) ~ age go together'
     if roles.strata and not family.has_risk_sets:
         yield "strata() goes with a Cox model; elsewhere write the column as a factor"
-    if (
-        family.has_risk_sets
-        and job.data.formula
-        and "site()" in (each.column for (each, *more) in parse_formula(job.data.formula).terms if not more)
-    ):
-        yield "a Cox model has a baseline hazard for each site already, so leave site() out"
+    if model.errors == "model" and not family.has_model_errors:
+        yield f"{family.title} has only robust errors"
+    if model.errors != "auto" and (job.privacy.epsilon or not any(each.is_unpenalised for each in job.models())):
+        yield (
+            "model.errors goes with an exact fit that has no penalty or constraint, since no other has standard errors"
+        )
+    if model.separation == "drop":
+        is_plain = all(each.is_unpenalised for each in job.models()) and not (model.firth or job.privacy.epsilon)
+        if not (family.can_separate and is_plain and job.data.partition == "rows"):
+            yield (
+                'model.separation = "drop" goes with a binomial, multinomial, count '
+                "or Cox model that is split by rows, "
+                "and has no penalty, Firth's correction or privacy.epsilon"
+            )
     if model.firth:
         has_penalty = not all(each.is_unpenalised for each in job.models())
         is_other_method = job.method.name not in ("rgem", "newton") or job.method.steps == "paper"

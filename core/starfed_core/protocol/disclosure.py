@@ -6,7 +6,10 @@ from enum import Enum
 class Disclosure(Enum):
     """The values complete the sentence "the site sent ..."."""
 
-    DESCRIPTION = "a description: row counts, column names, level counts and label classes"
+    DESCRIPTION = (
+        "a description: row counts, column names, level counts, label classes, and the "
+        "common values of columns in conditions"
+    )
     PROFILE = "for each column: how many rows lack it, and its mean and variance or its level counts"
     MOMENTS = "means and variances"
     POWER_SUMS = "sums of the powers of each variable in scale() or poly()"
@@ -17,7 +20,9 @@ class Disclosure(Enum):
     LOSS = "loss values"
     GRADIENT = "a gradient, or its change"
     ROW_COUNT = "how many rows it used"
-    EXTREME_ROWS = "whether any row is misclassified, fitted almost exactly, or still moving"
+    EXTREME_ROWS = (
+        "whether any row is misclassified, fitted almost exactly, or still moving, and which levels lack an outcome"
+    )
     CURVATURE_MATRIX = "a curvature matrix"
     CURVATURE_DIAGONAL = "the curvature's diagonal"
     CURVATURE_PRODUCT = "its curvature times a vector"
@@ -34,7 +39,10 @@ class Disclosure(Enum):
     NAMES = "the names of its columns and, unless the job declares them, of their levels"
     COUNTS = "counts of its rows: used, dropped, held out, by level, and not zero in each column"
     KEY = "a fresh public key, signed with its TLS certificate"
-    FINDINGS = "whether each column looks unlike the other sites' or like a code, a counter or the cause of gaps"
+    FINDINGS = (
+        "whether each column looks unlike the other sites' or like a code, a "
+        "counter or the cause of gaps, or is in doubt"
+    )
     NOISY_GRADIENT = "gradients over clipped rows, with noise"
     NOISY_MOMENTS = "sums of its clipped columns and their squares, or a histogram of its residuals' sizes, with noise"
     NOISY_MATRIX = "curvature matrices over clipped rows, with noise"

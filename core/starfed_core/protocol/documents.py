@@ -43,6 +43,44 @@ class Column(Document):
     """Rows by level, or None for numbers. The counts of a label are all 1: only its classes are disclosed."""
 
 
+class Doubt(Document):
+    """Something that a site sees in its own file, and that may make the model wrong."""
+
+    kind: str
+    """A name from `DoubtKind`; a later release may know more."""
+    column: str = ""
+    value: str = ""
+    value_rows: RowCount = 0
+    """How many rows hold the value. This count and the next are for the site's gate, and never leave."""
+    rows: RowCount = 0
+    """How many rows the doubt itself would tell of, if it is about rows and not about how a file is written."""
+
+
+class ColumnValues(Document):
+    """Of a column that a condition looks at, or that has value labels."""
+
+    name: str
+    kind: Literal["numbers", "words", "dates"] = "numbers"
+    values: dict[str, RowCount] | None = None
+    """If there are only a few; of a labelled column, its codes. Their counts leave as 1."""
+    has_rare: bool = False
+    """Some further value is held by too few rows to be named."""
+    labels: dict[str, str] = {}
+    """By code."""
+    label_rows: dict[str, RowCount] = {}
+    """By code, for the gate."""
+
+
+class Condition(Document):
+    """Within a site, any of the job's conditions with its counts. Only those with an empty side leave, as 0 and 1."""
+
+    expression: str
+    holding: RowCount = 0
+    failing: RowCount = 0
+    is_telling: bool = False
+    """Where its side ends would show a row's value, so a site with rules says nothing of it."""
+
+
 class Description(Document):
     """Travels with the vectors `mean`, `squares` and `nonzero`, one entry for each column."""
 
@@ -83,6 +121,10 @@ class Description(Document):
     held_out_gappy_columns: list[str] = []
     guessed_encoding: bool = False
     allows_matrices: bool = True
+    doubts: list[Doubt] = []
+    values: list[ColumnValues] = []
+    conditions: list[Condition] = []
+    has_fractional_weights: bool = False
 
 
 class Factor(Document):
@@ -223,7 +265,20 @@ class Units(Document):
     total_weight: Exponent
 
 
+class SharedLabels(Document):
+    labels: Annotated[dict[str, str], Field(max_length=limits.LEVELS)]
+    """By code."""
+    are_levels: bool = False
+    """Whether the column is read as its labels, or only answers to them."""
+
+
+Cell = dict[str, str]
+"""A level for each of some columns; for a column of two numbers, one of those."""
+
+
 class Setup(Document):
+    """Sites bind their masks to its text, so a field that an older edition lacks is set only if no site has that."""
+
     selection: Selection
     model: Model
     seed: Annotated[int, Field(ge=0)] = 0
@@ -243,6 +298,10 @@ class Setup(Document):
     units: Units | None = None
     constants: dict[str, Annotated[list[float], Field(min_length=2, max_length=2 * limits.POLYNOMIAL_DEGREE + 3)]] = {}
     """For each `scale` and `poly` of the formula."""
+    value_labels: dict[str, SharedLabels] = {}
+    """By column: some sites' labels, for those that hold the bare codes."""
+    left_out: Annotated[list[Cell], Field(max_length=limits.LEVELS)] = []
+    """Under `model.separation = "drop"`: the cells whose rows all have one outcome."""
 
     @classmethod
     def of(cls, job: Job, purpose: Literal["fit", "describe"] = "fit") -> Self:

@@ -37,16 +37,18 @@ class Request(Payload):
     """A `Setup` as JSON, attached until the agent has shown that it holds it."""
     fingerprint: str = ""
     """With `setup`: the data that this agent had when the run began."""
-    oldest_edition: int = 0
-    """With `setup`: among the run's sites. An older server does not say."""
     counter: int = 0
     """Secure sums: which sum this is under the present keys."""
     peers: str = ""
     """With the first of them: every site's key, as JSON."""
+    oldest_edition: int = 0
+    """With `setup`: among the run's sites. An older server does not say."""
     recovery: Vector | None = None
     """Sent, among `vectors`, only to an agent that may have restarted."""
     keeps_state: bool = False
     """Not sent. The agent remembers something of this request, so `base` and `recovery` apply."""
+    needs_setup: bool = False
+    """Not sent. The agent answers from the set-up that comes with it, and not from one that it holds."""
 
 
 @dataclass(slots=True)

@@ -63,7 +63,9 @@ class Operation(Message, Generic[Answer]):
     reply: ClassVar[type[Message]]
 
     def request(self, restrict: Restriction | None = None) -> Request:
-        request = Request(operation=self.wire_name, keeps_state=isinstance(self, Update))
+        request = Request(
+            operation=self.wire_name, keeps_state=isinstance(self, Update), needs_setup=isinstance(self, BeforePlan)
+        )
         self.put(request, restrict)
         return request
 
@@ -108,6 +110,8 @@ class Unplanned(Protocol):
 
     def match_ids(self, request: Any) -> Any: ...
     def moment_values(self) -> Mapping[Node, Vector]: ...
+    def outcomes_by_cell(self, groupings: Any) -> Vector: ...
+
     def new_key(self) -> Any: ...
     def warn(self, text: str) -> None: ...
 

@@ -75,6 +75,8 @@ def compare(fits: Sequence[tuple[str, FittedModel]]) -> Comparison:
         notes.append(f"{large_name} lacks {listing(sorted(strangers))}; the test holds only if its terms span those")
     if more.clusters:
         notes.append("the test takes the rows to be independent; for clustered rows, use the Wald tests")
+    elif more.rests_on_robust_errors:
+        notes.append("the test takes the model's own variance to be right, which its Wald tests do not")
     scaled = f_test(statistic, freedom, residual) if is_scaled else None
     test = chi_squared(max(statistic, 0.0), freedom)
     return Comparison(

@@ -48,7 +48,7 @@ class Inferred:
     covariance: Covariance | None = None
 
 
-def infer(plan: Plan, family: Family, found: Totals, clusters: int | None) -> Inferred:
+def infer(plan: Plan, family: Family, found: Totals, clusters: int | None, is_robust: bool) -> Inferred:
     """The conventions are those of R's glm."""
     sums, hessian = found.inference, found.hessian
     assert sums is not None and hessian is not None
@@ -71,8 +71,14 @@ def infer(plan: Plan, family: Family, found: Totals, clusters: int | None) -> In
         [np.sqrt(np.maximum(each.diagonal(), 0)) for each in (own, robust)],
     )
     freedom = summary.residual_degrees_of_freedom if fit.statistic == "t" else None
-    tests = None if plan.design.indices else wald_tests(plan, values, robust if clusters else own, freedom)
-    summary = summary.model_copy(update={"clusters": clusters, "term_tests": tests})
+    tests = None if plan.design.indices else wald_tests(plan, values, robust if is_robust else own, freedom)
+    summary = summary.model_copy(
+        update={
+            "clusters": clusters,
+            "term_tests": tests,
+            "errors": "robust" if is_robust or fit.only_robust else "model",
+        }
+    )
     by_term, summary = with_tests(summary, fit, partial(_table, plan, by_class), values, *errors)
     names = [
         f"{label}: {term}" if by_class else term
@@ -110,7 +116,7 @@ def with_tests(
 ) -> tuple[ByTerm, Inference]:
     """The standard errors by term, and the summary with Wald tests and intervals."""
     freedom, uses_t, upper_tail = summary.residual_degrees_of_freedom, fit.statistic == "t", (1 + _CONFIDENCE) / 2
-    tested = robust if summary.clusters else errors
+    tested = robust if summary.rests_on_robust_errors else errors
     statistics = np.divide(values, tested, out=np.zeros(len(tested)), where=tested > 0)
     margins = tested * (stdtrit(freedom, upper_tail) if uses_t else ndtri(upper_tail))
     return table(errors), Inference(

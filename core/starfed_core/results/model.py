@@ -6,17 +6,20 @@ import numpy as np
 from pydantic import ConfigDict
 
 from starfed_core.base.arrays import Matrix, Vector
-from starfed_core.job.data_table import Reading
+from starfed_core.base.version import Edition
+from starfed_core.job.data_table import Reading, Selection
 from starfed_core.job.tables import Model
 from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import Family
 from starfed_core.protocol.coordinates import estimates
-from starfed_core.protocol.documents import Design, Document, Factor, Plan
+from starfed_core.protocol.documents import Cell, Design, Document, Factor, Plan, SharedLabels
 from starfed_core.runtime.outcome import Status
 
-MODEL_FORMAT = 2
-"""A model is written as format 1 unless a reader of that format would predict wrongly from it."""
+MODEL_FORMAT = 3
+"""A model is written in the lowest format whose readers predict rightly from it."""
 
+
+_LAYOUT_KEYS = ("encoding", "separator", "decimal", "header_line", "sheet")
 
 ByTerm = dict[str, float] | dict[str, dict[str, float]]
 """Where the label has many classes: by class, and then by term."""
@@ -73,11 +76,17 @@ class Inference(Document):
     null_degrees_of_freedom: int | None = None
     theta_standard_error: float | None = None
     clusters: int | None = None
-    """If set, the robust errors are cluster-robust, and the tests and intervals rest on them."""
+    """If set, the robust errors are cluster-robust."""
+    errors: Literal["model", "robust"] | None = None
+    """Those that the tests and intervals rest on. The second release's rest on the robust ones only with clusters."""
     term_tests: dict[str, Test] | None = None
     rows_key: int | None = None
     label_totals: list[float] | None = None
     """These two tell whether another fit had the same rows, and the same labels and weights."""
+
+    @property
+    def rests_on_robust_errors(self) -> bool:
+        return self.errors == "robust" if self.errors else bool(self.clusters)
 
 
 class ColumnSplit(Document):
@@ -128,6 +137,18 @@ class FittedModel(Document):
     offset: Factor | None = None
     reading: Reading = Reading()
     """The job's column names, spellings of missing and recodings, which new files are taken to share."""
+    layout: Reading | None = None
+    """The job's other reading keys. They settle what a new file leaves in doubt."""
+    site_readings: dict[str, Reading] | None = None
+    """All keys, for each site that had some of its own."""
+    edition: int | None = None
+    """Of the rules by which its data was read. The first two releases do not say; see `reading_edition`."""
+    reads_dates: bool | None = None
+    value_labels: dict[str, SharedLabels] | None = None
+    left_out: list[Cell] | None = None
+    """The levels that had one outcome. No finite prediction fits their rows."""
+    job: dict[str, Any] | None = None
+    """The keys of [data] and [model] that were set, less the files."""
     withheld: list[str] = []
     """Agents that kept their coefficients."""
     split: ColumnSplit | None = None
@@ -136,8 +157,14 @@ class FittedModel(Document):
 
     def document(self) -> dict[str, Any]:
         tables = self.model_dump(mode="json", exclude_none=True)
-        format = MODEL_FORMAT if self.link or self.derived or self.privacy else self.format
+        is_third = self.left_out or self.reads_dates or self.reading.date_format or (self.derived and self.value_labels)
+        format = 3 if is_third else 2 if self.link or self.derived or self.privacy else self.format
         return tables | {"format": format, "design": self.design.model_dump(mode="json", exclude_none=True)}
+
+    @property
+    def reading_edition(self) -> int:
+        """The second release writes `aliased` even if it is empty, and the first has no such key."""
+        return self.edition or (Edition.SECOND if "aliased" in self.model_fields_set else Edition.FIRST)
 
     @property
     def family(self) -> Family | None:
@@ -151,6 +178,17 @@ class FittedModel(Document):
             columns = [[tables[label][name] for name in names] for label in self.classes]
             return np.array([self.intercept[label] for label in self.classes]), np.array(columns).T
         return np.array([self.intercept]), np.array([[tables[name] for name in names]]).T
+
+
+def reading_of(data: Selection) -> dict[str, Any]:
+    """The fields of a model that say how its data was read."""
+    keys = data.reading_at("").model_dump(exclude_none=True)
+    layout = {key: keys.pop(key) for key in _LAYOUT_KEYS if key in keys}
+    return {
+        "reading": Reading(**keys),
+        "layout": Reading(**layout) if layout else None,
+        "site_readings": {site: data.reading_at(site) for site in data.sites} or None,
+    }
 
 
 def coefficient_tables(plan: Plan, x: Vector, by_class: bool) -> tuple[float | dict[str, float], ByTerm]:

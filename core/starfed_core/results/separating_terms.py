@@ -23,11 +23,13 @@ def with_names(ending: Ending, names: Sequence[str]) -> Ending:
     return replace(ending, reason=f"{ending.reason}. {how} {listing(names, 12)}")
 
 
-def name_separation(ending: Ending, problem: Problem, first: PooledSummary, x: Vector) -> Ending:
-    """`first` is the summary from before any change of basis."""
+def name_separation(
+    ending: Ending, problem: Problem, first: PooledSummary, x: Vector, by_levels: Ending | None
+) -> Ending:
+    """`first` is the summary from before any change of basis. `by_levels` is what the sites have shown, if anything."""
     if not any(ending is each for each in (SEPARATED, PARTLY_SEPARATED)):
         return ending
-    named = _with_terms(ending, problem, first, x)
+    named = by_levels or _with_terms(ending, problem, first, x)
     if problem.family and problem.family.takes_firth and problem.pooled.allows_matrices:
         return replace(named, reason=f"{named.reason}. Firth's correction (model.firth = true) gives finite estimates")
     return named

@@ -1,5 +1,6 @@
 """A site's own part of a model that is split by columns or blocks: the contents of coefficients.json."""
 
+from starfed_core.base.version import CURRENT
 from starfed_core.job.data_table import Reading
 from starfed_core.protocol.documents import Design, Document, ReleasedBlock
 
@@ -18,6 +19,8 @@ class SiteCoefficients(Document):
     fit: str | None = None
     design: Design | None = None
     reading: Reading | None = None
+    edition: int | None = None
+    """Of the rules by which the site read its data; without it, the second."""
 
     @classmethod
     def of(
@@ -40,4 +43,5 @@ class SiteCoefficients(Document):
             fit=block.fit if site else None,
             design=block.design if site else None,
             reading=reading,
+            edition=CURRENT if site else None,
         )

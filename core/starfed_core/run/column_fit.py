@@ -13,7 +13,6 @@ from starfed_core.base.arrays import Mask
 from starfed_core.base.errors import InputError, listing
 from starfed_core.certificate.by_blocks import BlockTotals, minimise_on_span
 from starfed_core.certificate.separation import SEPARATED
-from starfed_core.job.data_table import Reading
 from starfed_core.job.spelling import name_key
 from starfed_core.maths.families import family_of
 from starfed_core.maths.spectra import INVOLVED
@@ -27,7 +26,7 @@ from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.protocol.slots import sized
 from starfed_core.results.column_model import in_model, shared_names, with_errors
 from starfed_core.results.column_reports import BlockLost, ColumnErrors, infer_by_columns, score_by_columns
-from starfed_core.results.model import ColumnSplit, FittedModel
+from starfed_core.results.model import ColumnSplit, FittedModel, reading_of
 from starfed_core.results.separating_terms import with_names
 from starfed_core.run.block_fit import BlockFit, split_released
 from starfed_core.run.fit import WITHOUT_MATRICES
@@ -149,7 +148,11 @@ class ColumnFit(BlockFit):
         if model.inference:
             found = yield from infer_by_columns(problem, totals)
             summary = found.summary.model_copy(
-                update={"collinear": list(self._collinear) or None, "rows_key": self._rows_key}
+                update={
+                    "collinear": list(self._collinear) or None,
+                    "rows_key": self._rows_key,
+                    "errors": "robust" if model.errors == "robust" else "model",
+                }
             )
             self._errors = replace(found, summary=summary)
 
@@ -207,7 +210,7 @@ class ColumnFit(BlockFit):
             aliased=self._aliased_terms(totals),
             design=design,
             offset=Factor(column=data.offset) if data.offset else None,
-            reading=Reading(missing=data.missing, recode=data.recode, codes=data.codes),
+            **reading_of(data.model_copy(update={"columns": None})),
             positive=data.positive,
             withheld=withheld,
             split=ColumnSplit(id=data.id or "", fit=totals.fit, terms={n: len(each) for n, each in by_site.items()}),

@@ -6,8 +6,8 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError, SiteError, listing
-from starfed_core.base.version import VERSION
-from starfed_core.job.data_table import check_names
+from starfed_core.base.version import CURRENT, VERSION
+from starfed_core.job.data_table import Selection, check_names
 from starfed_core.job.tables import Job
 from starfed_core.methods.driver.solver import BlockSolver, SumSolver
 from starfed_core.methods.private_descent import PRIVATE_METHOD
@@ -23,12 +23,15 @@ from starfed_core.run.private_fit import PrivateFit
 from starfed_core.run.responder import DATA_CHANGED
 from starfed_core.run.row_fit import RowFit
 from starfed_core.run.secure_setup import introduced_sites, pooled_site
+from starfed_core.run.separated_levels import without_separated_levels
 from starfed_core.runtime.costs import Counts
-from starfed_core.runtime.flow import Flow
+from starfed_core.runtime.flow import Flow, at_once
 from starfed_core.runtime.outcome import CERTIFIED, Ending, StopRule
 from starfed_core.runtime.progress import Progress
 from starfed_core.runtime.secure_sums import SecureSums
 from starfed_core.setup.harmonise import Site
+from starfed_core.setup.meaning.older_sites import check_older_sites
+from starfed_core.setup.meaning.sharing import labels_to_share
 from starfed_core.setup.rows_in_use import notes_on_rows
 from starfed_core.setup.site_warnings import warnings_about
 
@@ -81,35 +84,57 @@ class Coordinator:
             self.fit.start, self.fit.path, self.fit.best_point = resume.point, resume.path, resume.best_point
 
     def flow(self) -> Flow[Ending]:
-        yield from self.fit.match_rows()
-        self.fit.brief()
-        if secure_sums := self.fit.secure_sums:
-            sites = yield from introduced_sites(self.fit, secure_sums)
-            for agent, site in enumerate(sites):
-                self._check_unchanged(agent, site)
-            yield from self.fit.settle_constants()
-        else:
-            yield from self.fit.settle_constants()
-            sites = yield from self.fit.sites().each_read(Describe(), self._read_site, "setup")
+        fit, data = self.fit, self.job.data
+        yield from fit.match_rows()
+        sites = yield from self._descriptions(is_first=True)
         if self.is_over:
             return CERTIFIED
         if self.job.privacy.epsilon:
-            return (yield from self.fit.run(sites))
-        if misspelt := set(self.job.data.exclude).difference(*(site.description.excluded for site in sites)):
+            return (yield from fit.run(sites))
+        if misspelt := set(data.exclude).difference(*(site.description.excluded for site in sites)):
             raise InputError(f"data.exclude: no site has a column {listing(sorted(misspelt))}")
+        if shared := labels_to_share(sites, data):
+            fit.value_labels = shared
+            self.progress.note(f"some sites hold bare codes in {listing(shared)}, and take the others' value labels")
+            sites = yield from self._descriptions()
         self.briefing.fingerprints = [site.description.fingerprint for site in sites]
-        if guessed := [site.name for site in sites if site.description.guessed_encoding]:
-            self.progress.note(f"not UTF-8, and read as Windows-1252 (see data.encoding): {listing(guessed)}")
-        for warning in warnings_about(sites, self.job.data):
-            self.progress.warn(warning)
-        self._sites = sites = [(yield from pooled_site(self.fit, secure_sums, sites))] if secure_sums else sites
-        for note in notes_on_rows(sites, self.job.data, secure_sums is not None):
+        self._compare(sites)
+        self._sites = yield from self._pooled(sites)
+        for note in notes_on_rows(self._sites, data, fit.secure_sums is not None):
             self.progress.note(note)
+        if self.job.model.separation == "drop":
+            self._sites = yield from without_separated_levels(fit, self._sites, self._described_again)
         if self.job.model.penalty != "l1":
             self.progress.note(
                 "the penalty is not convex: a certificate shows a stationary point, and others may exist"
             )
-        return (yield from self.fit.run(sites))
+        return (yield from fit.run(self._sites))
+
+    def _descriptions(self, is_first: bool = False) -> Flow[list[Site]]:
+        """Under secure sums, only the sites' names for things."""
+        fit = self.fit
+        fit.brief()
+        if fit.secure_sums is None:
+            yield from fit.settle_constants() if is_first else at_once(None)
+            return (yield from fit.sites().each_read(Describe(), self._read_site, "setup"))
+        fit.secure_sums.start_over()
+        sites = yield from introduced_sites(fit, fit.secure_sums)
+        sites = [self._check_unchanged(agent, site) for agent, site in enumerate(sites)]
+        yield from fit.settle_constants() if is_first else at_once(None)
+        return sites
+
+    def _pooled(self, sites: list[Site]) -> Flow[list[Site]]:
+        return [(yield from pooled_site(self.fit, secure, sites))] if (secure := self.fit.secure_sums) else sites
+
+    def _described_again(self) -> Flow[list[Site]]:
+        return (yield from self._pooled((yield from self._descriptions())))
+
+    def _compare(self, sites: list[Site]) -> None:
+        if guessed := [site.name for site in sites if site.description.guessed_encoding]:
+            self.progress.note(f"not UTF-8, and read as Windows-1252 (see data.encoding): {listing(guessed)}")
+        editions = {name: self.briefing.editions[agent] for agent, name in enumerate(self.names)}
+        for warning in [*warnings_about(sites, self.job.data), *check_older_sites(sites, editions, self.job.data)]:
+            self.progress.warn(warning)
 
     def _read_site(self, agent: int, reply: SiteDescription) -> Site:
         return self._check_unchanged(agent, self.fit.read_site(agent, reply))
@@ -127,7 +152,13 @@ class Coordinator:
         return Snapshot(self.identity, self.counts, fingerprints, fit.resume_point(), tuning, fit.path, fit.best_point)
 
     def model(self, ending: Ending) -> FittedModel | None:
-        return None if ending.status == "failed" else self.fit.model(ending.status)
+        if ending.status == "failed" or (model := self.fit.model(ending.status)) is None:
+            return None
+        data = {key: value for key, value in self._as_written.get("data", {}).items() if key in Selection.model_fields}
+        job = {"data": data, "model": self._as_written.get("model", {})}
+        # Beside an older site the others' rows were the same by its rules, unless they had what it cannot read.
+        edition = CURRENT if model.reads_dates or model.value_labels else self.briefing.oldest_edition
+        return model.model_copy(update={"job": job, "edition": int(edition)})
 
     def result(self, ending: Ending) -> RunResult:
         counts, fit, job = self.counts, self.fit, self.fit.job

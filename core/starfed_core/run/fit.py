@@ -13,7 +13,7 @@ from starfed_core.certificate.verdict import Measured, Verdict
 from starfed_core.job.editions import edition_for
 from starfed_core.job.tables import Job, Model
 from starfed_core.problems.blocks import Constraint, Labels
-from starfed_core.protocol.documents import Plan, Setup
+from starfed_core.protocol.documents import Cell, Plan, Setup, SharedLabels
 from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.results.document import Certificate, Choice, PathPoint, PrivacyReport
@@ -52,6 +52,8 @@ class Fit(ABC):
     run_name: str = ""
     may_change_method: bool = False
     constants: Constants = field(default_factory=dict)
+    value_labels: dict[str, SharedLabels] = field(default_factory=dict)
+    left_out: list[Cell] = field(default_factory=list)
 
     def brief(self, plan: Plan | None = None, model: Model | None = None, **secure: object) -> None:
         """`secure` are the further fields of a `Setup` under secure sums."""
@@ -63,12 +65,16 @@ class Fit(ABC):
             "plan": plan,
             "run": self.run_name,
             "constants": self.constants,
+            "value_labels": self.value_labels,
+            "left_out": self.left_out,
         }
         fields |= (secure if plan or secure else {"roster": self.names}) if self.secure_sums else {}
         if (text := Setup.of(job).model_copy(update=fields).text()) != self.briefing.text:
             self.briefing.text = text
         has_newer_plan = plan and (plan.basis or plan.aliased or plan.has_proportions)
         self.briefing.least_edition = max(edition_for(job), Edition.SECOND if has_newer_plan else Edition.FIRST)
+        if self.value_labels:
+            self.briefing.least_edition = Edition.THIRD
 
     def settle_constants(self) -> Flow[None]:
         def sites_with(constants: Constants) -> Sites:

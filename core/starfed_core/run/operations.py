@@ -38,6 +38,8 @@ from starfed_core.results.column_reports import BlockErrors, HeldOutPart
 from starfed_core.results.null_model import NullModel
 from starfed_core.results.survival import SumSurvival
 from starfed_core.run.shape_search import ScoreShapes
+from starfed_core.setup.meaning.masked_doubts import CountDoubts
+from starfed_core.setup.meaning.one_outcome import OutcomesByCell
 from starfed_core.setup.own_comparison import CompareWithPooled
 from starfed_core.setup.pooled_constants import SumPowers
 from starfed_core.setup.pooled_profile import SumProfile
@@ -92,7 +94,7 @@ _WHEN: list[tuple[Callable[[Occasion], bool], Kinds]] = [
     (lambda on: on.is_fit and not on.is_masked, (Describe,)),
     (lambda on: on.is_masked, (ExchangeKeys,)),
     (lambda on: on.is_masked and not (on.is_fit or on.is_private), (SumProfile,)),
-    (lambda on: on.is_masked and on.splits("rows"), (SumTable, CompareWithPooled, SumDesign)),
+    (lambda on: on.is_masked and on.splits("rows"), (SumTable, CompareWithPooled, CountDoubts, SumDesign)),
     (lambda on: on.is_fit and on.is_private, (NoisyGradient, NoisyMatrix, NoisyMoments)),
     (lambda on: on.splits("rows") and not on.is_masked, (DesignMoments,)),
     (lambda on: on.splits("rows"), (WeightedMoments, DesignGram, MovesARow)),
@@ -104,6 +106,7 @@ _WHEN: list[tuple[Callable[[Occasion], bool], Kinds]] = [
     (lambda on: isinstance(on.solver, FedAvg | Scaffold) and on.is_fit, (LocalSteps, ScaledLocalSteps)),
     (lambda on: on.splits("rows") and bool(on.job.data.roles.moment_calls), (SumPowers,)),
     (lambda on: on.splits("rows") and on.infers and bool(on.job.data.roles.offset), (NullModel,)),
+    (lambda on: on.splits("rows") and family_of(on.job.model).can_separate, (OutcomesByCell,)),
     (lambda on: on.splits("rows") and on.job.model.firth, (FirthTerms,)),
     (lambda on: on.splits("rows") and family_of(on.job.model).has_free_shape, (ScoreShapes,)),
     (lambda on: on.splits("rows") and family_of(on.job.model).has_risk_sets, (SumSurvival,)),

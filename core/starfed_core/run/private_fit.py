@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from starfed_core.base.errors import listing
-from starfed_core.job.data_table import Reading
 from starfed_core.maths.concentrated import epsilon_of, rho_of
 from starfed_core.maths.families import family_of
 from starfed_core.maths.penalties import Penalty
@@ -15,7 +14,7 @@ from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.results.document import PrivacyReport
 from starfed_core.results.inference import term_names
-from starfed_core.results.model import FittedModel, NoiseReport, coefficient_tables
+from starfed_core.results.model import FittedModel, NoiseReport, coefficient_tables, reading_of
 from starfed_core.run.fit import Fit
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import Ending, Status
@@ -93,7 +92,7 @@ class PrivateFit(Fit):
             classes=plan.classes,
             positive=data.positive,
             design=plan.design,
-            reading=Reading(columns=data.columns, missing=data.missing, recode=data.recode, codes=data.codes),
+            **reading_of(data),
             intercept=intercept,
             coefficients=coefficients,
             privacy=NoiseReport(

@@ -23,6 +23,7 @@ from starfed_core.protocol.operations.matching import BlindedIds, MatchIds
 from starfed_core.protocol.operations.noisy import ClippedRows, IntegerSums, Noisy, NoisyRelease
 from starfed_core.protocol.operations.profiling import SiteProfile
 from starfed_core.run.operations import OPERATION_NAMES, operation_for
+from starfed_core.setup.meaning.one_outcome import Grouping
 
 log = logging.getLogger("starfed")
 
@@ -41,6 +42,11 @@ class Holdings(Protocol):
     def match_ids(self, setup: Setup, request: MatchIds) -> BlindedIds: ...
 
     def moment_values(self, setup: Setup) -> Mapping[Node, Vector]: ...
+    def outcomes_by_cell(self, setup: Setup, groupings: list[Grouping]) -> Vector: ...
+
+    def check_read_alike(self, setup: Setup, oldest_edition: int) -> None:
+        """Raise `InputError` if a site of that edition would read this one's data in another way."""
+
     def fingerprint(self, setup: Setup) -> str: ...
 
     def prepare(self, setup: Setup, plan: Plan) -> Oracle | Block | ClippedRows: ...
@@ -96,6 +102,9 @@ class _Unplanned:
     def moment_values(self) -> Mapping[Node, Vector]:
         return self.source.moment_values(self.setup)
 
+    def outcomes_by_cell(self, groupings: list[Grouping]) -> Vector:
+        return self.source.outcomes_by_cell(self.setup, groupings)
+
     def new_key(self) -> SignedKey:
         return self.gate.new_key()
 
@@ -113,6 +122,7 @@ class Responder:
         self.local: Local | None = None
         self.failure: InputError | None = None
         self._briefing, self._admitted = ("", ""), ""
+        self._read_alike: object = None
 
     @property
     def state(self) -> State:
@@ -156,6 +166,8 @@ class Responder:
             self._take_setup(request)
         if self.local is None:
             return Reply(needs_setup=True)
+        if request.setup and request.oldest_edition < CURRENT:
+            self._check_read_alike(self.local.setup, request.oldest_edition)
         if self._admitted is not self._briefing[0]:
             self._admit(self._briefing[0])
         if intercepted := self.gate.intercept(kind, request):
@@ -184,6 +196,15 @@ class Responder:
         self.gate.admit(setup := parse_setup(text))
         self._admitted = text
         return setup
+
+    def _check_read_alike(self, setup: Setup, oldest_edition: int) -> None:
+        """Once for a job, since it may read the file again."""
+        assert setup.plan is not None
+        if (asked := (setup.selection, setup.plan.design, self._briefing[1], oldest_edition)) != self._read_alike:
+            local, self.local = self.local, None  # a refusal must hold for later requests too
+            briefing, self._briefing = self._briefing, ("", "")
+            self.source.check_read_alike(setup, oldest_edition)
+            self.local, self._briefing, self._read_alike = local, briefing, asked
 
     def _take_setup(self, request: Request) -> None:
         setup = parse_setup(request.setup)

@@ -20,6 +20,7 @@ from starfed_core.runtime.flow import Flow
 from starfed_core.setup.centring import centred_basis, far_from_zero
 from starfed_core.setup.coding import order_in_r
 from starfed_core.setup.harmonise import Site, common_kind, relative_spreads
+from starfed_core.setup.meaning.references import notes_on_references
 from starfed_core.setup.moments import Moments
 from starfed_core.setup.planning import (
     PooledSummary,
@@ -43,6 +44,8 @@ def pool_sites(fit: Fit, sites: list[Site], solver: SumSolver) -> Flow[PooledSum
     if kind == "block":
         raise InputError('the sites hold blocks (.npz files), which need partition = "blocks"')
     plan, moments = draft_plan(job, sites)
+    for note in notes_on_references(sites, plan, job.data):
+        fit.progress.note(note)
     if moments is None:
         moments = yield from _measure(fit, sites, plan)
     if single := dict.fromkeys(each.variable.name for term in plan.design.terms for each in term if not each.width):

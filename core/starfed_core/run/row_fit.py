@@ -9,8 +9,8 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError, Overflow
+from starfed_core.certificate.separation import PARTLY_SEPARATED
 from starfed_core.certificate.verdict import Verdict
-from starfed_core.job.data_table import Reading
 from starfed_core.job.tables import Model
 from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import LabelKind
@@ -27,17 +27,19 @@ from starfed_core.protocol.documents import Factor
 from starfed_core.results.document import Choice, PathPoint
 from starfed_core.results.holdout import HeldOutScores, Scores, score_held_out
 from starfed_core.results.inference import Inferred, aliased_terms
-from starfed_core.results.model import FittedModel, Survival, coefficient_tables
+from starfed_core.results.model import FittedModel, Survival, coefficient_tables, reading_of
 from starfed_core.results.separating_terms import name_separation
 from starfed_core.run.design_review import Restart
 from starfed_core.run.fit import Fit
 from starfed_core.run.row_design import pool_sites, review_for, with_products_centred
 from starfed_core.run.row_inference import infer_by_rows, report_survival
 from starfed_core.run.secure_setup import units_of
+from starfed_core.run.separated_levels import with_separated_levels
 from starfed_core.run.shape_search import ShapeSearch
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending, Status
 from starfed_core.setup.harmonise import Site
+from starfed_core.setup.meaning.sharing import labels_in_use
 from starfed_core.setup.planning import (
     PooledSummary,
 )
@@ -124,7 +126,10 @@ class RowFit(Fit):
             restart, self.progress.tuning["shape"] = Restart(problem.pooled, verdict.point), self._shape.value
         self._collinear = review.collinear if review else ()
         assert verdict.ending is not None
-        return problem, replace(verdict, ending=name_separation(verdict.ending, problem, pooled, verdict.point))
+        ending, by_levels = verdict.ending, None
+        if ending is PARTLY_SEPARATED:
+            by_levels = yield from with_separated_levels(self, self._descriptions, pooled.plan)
+        return problem, replace(verdict, ending=name_separation(ending, problem, pooled, verdict.point, by_levels))
 
     def _pose(
         self, restart: Restart, model: Model, with_inference: bool, least_trusted: float
@@ -236,7 +241,15 @@ class RowFit(Fit):
             classes=plan.classes,
             design=plan.design,
             offset=Factor(column=offset.column, transform=offset.transform, power=offset.power) if offset else None,
-            reading=Reading(columns=data.columns, missing=data.missing, recode=data.recode, codes=data.codes),
+            **reading_of(data),
+            value_labels=labels_in_use(self._descriptions, plan.design, roles) or None,
+            reads_dates=any(
+                own.kind == "dates" and own.name in roles.sources(in_use)
+                for site in self._descriptions
+                for own in site.description.values
+            )
+            or None,
+            left_out=self.left_out or None,
             positive=data.positive,
             intercept=intercept,
             coefficients=coefficients,

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from starfed_core.base.version import CURRENT
+from starfed_core.maths.families.base import Family
 from starfed_core.problems.finite_sum import Problem
 from starfed_core.problems.totals import Totals, gather_totals
 from starfed_core.protocol.operations.reports import NullSums
@@ -37,7 +39,7 @@ def infer_by_rows(
     if clusters and clusters < _FEW_CLUSTERS:
         fit.progress.warn(f"with only {clusters} clusters, cluster-robust errors tend to be too small")
     inferred, keys = (
-        infer(plan, family, found, clusters),
+        infer(plan, family, found, clusters, _rests_on_robust_errors(fit, sites, family)),
         [site.description.rows_key for site in sites if site.description.rows],
     )
     more: dict[str, object] = {
@@ -58,6 +60,23 @@ def infer_by_rows(
         totals = [plan.total_weight, *(null.label_sums + plan.total_weight * plan.label_center).tolist()]
         more |= {"null_degrees_of_freedom": freedom, "label_totals": totals}
     return replace(inferred, summary=inferred.summary.model_copy(update=more))
+
+
+def _rests_on_robust_errors(fit: Fit, sites: list[Site], family: Family) -> bool:
+    """By default as in R: with clusters, and in a Cox model whose weights are not all whole, since those count no
+    rows."""
+    job, own = fit.job, [site.description for site in sites]
+    if job.model.errors != "auto":
+        return job.model.errors == "robust"
+    if any(each.clusters for each in own) or not (family.has_risk_sets and job.data.weights):
+        return any(each.clusters for each in own)
+    is_fractional = any(each.has_fractional_weights or abs(each.weight - round(each.weight)) > 1e-6 for each in own)
+    if not is_fractional and fit.briefing.oldest_edition < CURRENT:
+        fit.progress.warn(
+            "an older site does not say whether its weights are whole numbers, so the tests rest on the model's own "
+            "errors; if the weights are not counts of rows, use the robust errors"
+        )
+    return is_fractional
 
 
 def report_survival(fit: Fit, problem: Problem, found: Totals, has_errors: bool) -> Flow[Survival]:

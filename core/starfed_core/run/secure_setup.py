@@ -1,15 +1,19 @@
 """Set-up under secure sums: from the sites' names for things to one pooled site."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from starfed_core.base.errors import BadMessage, InputError, Overflow
 from starfed_core.maths.families.base import Family
-from starfed_core.protocol.documents import Description, Units
+from starfed_core.protocol.documents import ColumnValues, Description, Units
+from starfed_core.protocol.doubts import DoubtKind
 from starfed_core.protocol.operations.keys import FEWEST_SITES
 from starfed_core.run.fit import Fit
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.secure_sums import ALL_SITES, SecureSums
-from starfed_core.setup.harmonise import Site, common_kind, unite_classes, unite_columns
+from starfed_core.setup.harmonise import Site, common_kind, labels_of, unite_classes, unite_columns
+from starfed_core.setup.meaning.masked_doubts import CountDoubts
 from starfed_core.setup.moments import Moments
 from starfed_core.setup.own_comparison import CompareWithPooled
 from starfed_core.setup.planning import PooledSummary
@@ -51,12 +55,26 @@ def pooled_site(fit: Fit, secure_sums: SecureSums, sites: list[Site]) -> Flow[Si
     if 0 < with_rows < FEWEST_SITES:
         raise InputError(f"secure sums need usable rows at {FEWEST_SITES} sites, and only {with_rows} have any")
     assert pooled.moments is not None
+    more: dict[str, object] = {"values": _united_values(sites)}
     if kind == "table":
         fit.brief(agreed=pooled.description)
-        findings = yield from secure_sums.total(CompareWithPooled(pooled.moments), "setup")
-        for warning in findings.warnings([*(column.name for column in agreed.columns), data.label_name or "label"]):
+        findings = yield from secure_sums.total(
+            CompareWithPooled(pooled.moments, fit.sites().all_can(CountDoubts)), "setup"
+        )
+        warnings = list(findings.warnings([*(column.name for column in agreed.columns), data.label_name or "label"]))
+        if findings.has_doubts:
+            warnings += (yield from secure_sums.total(CountDoubts(len(DoubtKind)), "setup")).warnings(agreed, data)
+        for warning in warnings:
             fit.progress.warn(warning)
-    return Site.read(ALL_SITES, pooled.trimmed())
+        more["has_fractional_weights"] = bool(findings.has_fractional_weights)
+    return Site.read(ALL_SITES, replace(pooled, description=pooled.description.model_copy(update=more)).trimmed())
+
+
+def _united_values(sites: list[Site]) -> list[ColumnValues]:
+    kinds = {
+        own.name: own.kind for site in sites for own in site.description.values if own.labels or own.kind == "dates"
+    }
+    return [ColumnValues(name=name, kind=kind, labels=labels_of(sites, name)) for name, kind in kinds.items()]
 
 
 def units_of(pooled: PooledSummary, family: Family | None) -> Units:

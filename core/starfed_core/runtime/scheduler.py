@@ -239,7 +239,7 @@ class Scheduler:
         request = sweep.ask(agent)
         request.id, self._next_id = self._next_id, self._next_id + 1
         briefing, state = self._run.briefing, self._agents[agent]
-        if state.briefed is not briefing.text or state.oldest_edition != briefing.oldest_edition:
+        if request.needs_setup or state.briefed is not briefing.text or state.oldest_edition != briefing.oldest_edition:
             request.setup, request.oldest_edition, state.is_in_step = briefing.text, briefing.oldest_edition, False
             request.fingerprint = briefing.fingerprints[agent] if briefing.fingerprints else ""
         if not state.is_in_step:

@@ -42,6 +42,10 @@ class SecureSums:
         self._peers = Peers(keys={name: each.key for name, each in zip(self._sites.names, found, strict=True)}).text()
         return found
 
+    def start_over(self) -> None:
+        """The next keys are made under the set-up as it then is."""
+        self._first_setup = ""
+
     def total(self, operation: Operation[Answer], phase: Phase) -> Flow[Answer]:
         scaling = Scaling(operation, parse_setup(self._briefing.text).units)
         for _ in range(_MOST_EXCHANGES):

@@ -132,7 +132,7 @@ class Sites:
             operation = instead
         if operation.wire_name not in known or self.briefing.editions[agent] < self.briefing.least_edition:
             lacks = (
-                "a key or a form of formula"
+                "a key, a form of formula or a way of reading"
                 if operation.wire_name in known
                 else f"the operation {operation.wire_name!r}"
             )

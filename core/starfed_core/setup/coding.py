@@ -10,9 +10,10 @@ from starfed_core.base.arrays import Indices
 from starfed_core.base.errors import InputError, listing
 from starfed_core.job.data_table import Selection
 from starfed_core.job.formula import Formula, parse_formula, with_dot
-from starfed_core.job.spelling import level_key
+from starfed_core.job.spelling import level_key, spell_level
 from starfed_core.job.variables import Variable
 from starfed_core.protocol.documents import Design, Factor
+from starfed_core.setup.value_labels import Labels, codes_by_label, in_code_order
 
 
 def code_terms(
@@ -23,6 +24,9 @@ def code_terms(
     terms, needs_level = [], not intercept
     holding: dict[Variable, set[int]] = defaultdict(set)
     place = {variable: at for at, variable in enumerate(formula.mentioned)}
+    for number, product in enumerate(formula.absorbed, 1):
+        for variable in product:
+            holding[variable].add(-number)
     for number, product in enumerate(formula.terms):
         factors = {}
         for variable in sorted(product, key=lambda each: place.get(each, 0)):
@@ -59,16 +63,34 @@ def order_in_r(design: Design, formula: str | None, intercept: bool) -> Indices:
     return np.concatenate(order)
 
 
-def in_job_order(column: str, levels: Mapping[str, int] | None, selection: Selection) -> dict[str, int] | None:
-    """By `data.levels`, with `data.reference` first. As in R, a declared level that no row has is left out."""
+def in_job_order(
+    column: str,
+    levels: Mapping[str, int] | None,
+    selection: Selection,
+    labels: Labels | None = None,
+    by_code: bool = False,
+) -> dict[str, int] | None:
+    """By `data.levels`, with `data.reference` first. As in R, a declared level that no row has is left out.
+    Either key may give a level's code in place of its value label."""
     if levels is None:
         return None
-    key = partial(level_key, keep_case=selection.letter_case == "keep")
+    key, codes = partial(level_key, keep_case=selection.letter_case == "keep"), codes_by_label(labels or {})
+    found = list(levels)
+    if codes and (by_code or selection.level_order == "codes"):
+        found = in_code_order(found, labels or {})
+
+    def meant(word: str) -> str:
+        return key(word if level_key(word) in codes else (labels or {}).get(spell_level(word), word))
+
     formula = parse_formula(selection.formula) if selection.formula else Formula("", ())
     order = formula.orders.get(column) or selection.declared(selection.levels, column) or ()
-    place = {key(level): at for at, level in enumerate(order)}
+    place = {meant(level): at for at, level in enumerate(order)}
+    found.sort(key=lambda level: place.get(key(level), len(order)))
     if (reference := selection.declared({**selection.reference, **formula.references}, column)) is not None:
-        if key(reference) not in map(key, levels):
+        first = [level for level in found if key(level) == meant(reference)]
+        if not first and column in formula.numbered_references:  # as in R
+            first = [level for at, level in enumerate(found, 1) if str(at) == reference]
+        if not first:
             raise InputError(f"the reference of {column!r} is {reference!r}, but its levels are {listing(levels, 12)}")
-        place[key(reference)] = -1
-    return {level: levels[level] for level in sorted(levels, key=lambda level: place.get(key(level), len(place)))}
+        found.sort(key=lambda level: level != first[0])
+    return {level: levels[level] for level in found}

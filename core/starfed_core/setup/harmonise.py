@@ -20,6 +20,7 @@ from starfed_core.protocol.documents import Column, Description, Design, Factor
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.setup.coding import code_terms, in_job_order
 from starfed_core.setup.moments import Moments
+from starfed_core.setup.value_labels import codes_by_label, united_labels
 
 _KINDS = {"table": "a table", "sparse": "LIBSVM data", "block": "a block"}
 
@@ -69,7 +70,12 @@ def agree_on_design(sites: list[Site], selection: Selection, intercept: bool) ->
     if unknown := [v.name for v in formula.variables if name_key(v.name, keep_case) not in position]:
         raise InputError(f"no site describes the column {unknown[0]!r}")
     index_of = {variable: position[name_key(variable.name, keep_case)] for variable in formula.variables}
-    levels = {each: in_job_order(each.column, columns[at].levels, selection) for each, at in index_of.items()}
+    levels = {
+        each: in_job_order(each.column, columns[at].levels, selection, labels_of(sites, each.column))
+        if columns[at].levels is not None
+        else None
+        for each, at in index_of.items()
+    }
     terms = code_terms(formula, levels, intercept)
     design = Design(terms=terms, keep_case=keep_case)
     check_size(design.width)
@@ -85,6 +91,10 @@ def agree_on_design(sites: list[Site], selection: Selection, intercept: bool) ->
         else:
             parts.append(Moments.of_indicators(moments.rows, np.array([*counts.values()], float)[factor.first :]))
     return design, Moments.side_by_side(moments.rows, parts)
+
+
+def labels_of(sites: list[Site], column: str) -> dict[str, str]:
+    return united_labels((site.description for site in sites if site.description.values), column)
 
 
 def relative_spreads(sites: list[Site], design: Design) -> Vector:
@@ -133,22 +143,32 @@ def agree_on_classes(sites: list[Site], selection: Selection, family: Family) ->
     """The label's classes in order, so that of two the greater is the positive one."""
     labels = [site.description.label or Column(name="label") for site in sites]
     classes = list(united := unite_classes(sites, selection.letter_case == "keep").levels or {})
+    name = selection.label_name or "label"
+    value_labels = {} if selection.positive else labels_of(sites, name)
     if not selection.positive:
-        classes = list(in_job_order(selection.label_name or "label", united, selection) or ())
+        by_code = family.label_kind is LabelKind.TWO_CLASSES
+        classes = list(in_job_order(name, united, selection, value_labels, by_code) or ())
     label = f"the label {selection.label_name!r}" if selection.label_name else "the label"
     if holds_proportions(sites, classes, selection, family):
         return ["0", "1"]
-    if own := family.classes_of(
-        classes,
-        is_declared=bool(selection.positive or selection.declared(selection.levels, selection.label_name or "")),
-    ):
-        return own
+    by_coding = {tuple(sorted(each.levels or ())): site.name for site, each in zip(sites, labels, strict=True)}
+    if family.label_kind is LabelKind.TWO_CLASSES and {("0", "1"), ("1", "2")} <= by_coding.keys():
+        shifted = by_coding["1", "2"]
+        raise InputError(
+            f"{label} has 3 values over all sites: it is 0 or 1 at site {by_coding['0', '1']!r}, but 1 or 2 at site "
+            f"{shifted!r}, so no rule or condition can mean the same at both. If 2 is the event there, write "
+            f'recode = {{ "{name}" = {{ 1 = 0, 2 = 1 }} }} under [data.sites."{shifted}"]'
+        )
+    is_declared = bool(selection.positive or selection.declared(selection.levels, name))
+    codes = [codes_by_label(value_labels).get(level_key(each), each) for each in classes]
+    if own := family.classes_of(classes if is_declared else codes, is_declared):
+        spelt = dict(zip(codes, classes, strict=True))
+        return own if is_declared else [spelt.get(each, each) for each in own]
     if len(classes) < 2:
         under_rule = f" under the rule {selection.positive!r}" if selection.positive else ""
         raise InputError(f"{label} has only one value over all sites{under_rule}, so there is nothing to fit")
     if len(classes) > 2 and family.label_kind is LabelKind.TWO_CLASSES:
-        codings = {tuple(sorted(c.levels or ())): site.name for site, c in zip(sites, labels, strict=True)}
-        found = "; ".join(f"{name!r} has {listing(coding)}" for coding, name in list(codings.items())[:4])
+        found = "; ".join(f"{site!r} has {listing(coding)}" for coding, site in list(by_coding.items())[:4])
         raise InputError(
             f"{label} has {len(classes)} values over all sites, but {family.title} takes two ({found}); "
             'make the sites agree with data.recode, set data.positive, such as "> 0", or use the multinomial loss'
@@ -184,7 +204,8 @@ def unite_columns(sites: list[Site], keep_case: bool) -> tuple[list[Column], Mom
         if len(kinds) > 1:
             raise InputError(
                 f"column {name!r} holds numbers at site {kinds[True]!r} but text at site {kinds[False]!r}; "
-                "give both the same values with data.recode, or list the column in data.categorical"
+                "give both the same values with data.recode, or list the column in data.categorical; "
+                f"if it holds dates, write as.numeric({name}) in a formula"
             )
         columns.append(Column(name=name, levels=_unite_levels(sites, versions, keep_case) if False in kinds else None))
     return columns, moments

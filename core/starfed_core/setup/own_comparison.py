@@ -14,15 +14,16 @@ from starfed_core.protocol.documents import Column, Description
 from starfed_core.protocol.message import Group, Message
 from starfed_core.protocol.operation import BeforePlan, Unplanned
 from starfed_core.protocol.operations.describing import ColumnMoments, SiteDescription
-from starfed_core.protocol.slots import Array, Length
+from starfed_core.protocol.slots import Array, Flag, Length, Number
 from starfed_core.setup.harmonise import Site
+from starfed_core.setup.meaning.masked_doubts import own_doubts
 from starfed_core.setup.moments import Moments
 from starfed_core.setup.power_sums import agreed_of, counts_by_level, in_agreed_order
 from starfed_core.setup.site_differences import compare_sites
 from starfed_core.setup.site_warnings import MANY
 
 _FINDINGS = (
-    "is on another scale, or has other levels or codes, than at the other sites",
+    "is on another scale than at the other sites, or has other levels or codes, or is constant,",
     "looks like a row counter",
     "has a value such as -99 or 999 far from all its others",
     "causes many rows to be dropped",
@@ -35,6 +36,8 @@ class Findings(Message):
     """For each column and then the label, 1 for each of `_FINDINGS` that holds; so a sum counts sites."""
 
     flags: Annotated[Vector, Array("flags", Disclosure.FINDINGS, Length.ANY)]
+    has_doubts: Annotated[float | None, Number("doubts", Disclosure.FINDINGS)] = None
+    has_fractional_weights: Annotated[float | None, Number("fractional", Disclosure.FINDINGS)] = None
 
     def warnings(self, names: list[str]) -> Iterator[str]:
         for name, counts in zip(names, self.flags.reshape(-1, len(_FINDINGS)), strict=False):
@@ -51,6 +54,8 @@ class CompareWithPooled(BeforePlan[Findings]):
     wire_name = "compare"
     reply = Findings
     pooled: Annotated[ColumnMoments, Group(ColumnMoments)]
+    with_doubts: Annotated[bool, Flag("doubts")] = False
+    """Every site's reply must have the same parts, so this is set only if no site is of an older edition."""
 
     def answer(self, site: Unplanned) -> Findings:
         pooled, selection, reply = agreed_of(site), site.setup.selection, site.description()
@@ -83,7 +88,8 @@ class CompareWithPooled(BeforePlan[Findings]):
             for finding in itertools.compress(_FINDINGS[1:], found[1:]):
                 site.warn(f"column {name!r} {finding}")
             flags += found
-        return Findings(np.array(flags, dtype=float))
+        more = [1.0 * bool(own_doubts(own, selection)), 1.0 * own.has_fractional_weights] * self.with_doubts
+        return Findings(np.array(flags, dtype=float), *more)
 
 
 def _less(whole: Moments, part: Moments) -> Moments:

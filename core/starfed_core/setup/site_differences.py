@@ -36,10 +36,20 @@ def compare_sites(sites: list[Site], selection: Selection) -> Iterator[str]:
         if own.label is None and own.weight:
             spread = _Spread(own.label_mean, math.sqrt(max(own.label_squares, 0) / own.weight))
             numbers[selection.label_name or "label"][site.name] = spread
-    yield from filter(None, (_unlike_levels(name, each, keep_case) for name, each in levels.items()))
-    yield from filter(
-        None, (_unlike_codes(*each) or _unlike_scale(*each) or _unfilled(*each) for each in numbers.items())
-    )
+    derived = selection.roles.derived
+    for name, counts in levels.items():
+        yield from filter(
+            None, [_unlike_levels(name, counts, keep_case), None if name in derived else _one_level(name, counts)]
+        )
+    for name, spreads in numbers.items():
+        is_basis = name in derived and derived[name].index  # a piece of a spline is 0 over much of the range
+        yield from filter(
+            None,
+            [
+                _unlike_codes(name, spreads) or _unlike_scale(name, spreads),
+                None if is_basis else _one_number(name, spreads),
+            ],
+        )
 
 
 def _unlike_levels(column: str, by_site: Mapping[str, Mapping[str, int]], keep_case: bool) -> str | None:
@@ -128,17 +138,24 @@ def _unlike_scale(column: str, by_site: Mapping[str, _Spread]) -> str | None:
     return None
 
 
-def _unfilled(column: str, by_site: Mapping[str, _Spread]) -> str | None:
-    empty, varied = (
-        [site for site, each in by_site.items() if each == (0, 0)],
-        [e for e in by_site.values() if e.deviation],
-    )
-    if not (
-        empty and varied and all(abs(each.mean) > 1.5 * each.deviation and not each.is_of_two(0) for each in varied)
-    ):
+def _one_level(column: str, by_site: Mapping[str, Mapping[str, int]]) -> str | None:
+    """A factor that has one level at most sites is mostly a mark of the site."""
+    values = {site: repr(min(counts)) if len(counts) == 1 else None for site, counts in by_site.items()}
+    return _constant(column, values) if 2 * sum(map(bool, values.values())) <= len(values) else None
+
+
+def _one_number(column: str, by_site: Mapping[str, _Spread]) -> str | None:
+    return _constant(column, {site: None if each.deviation else f"{each.mean:.6g}" for site, each in by_site.items()})
+
+
+def _constant(column: str, by_site: Mapping[str, str | None]) -> str | None:
+    """None stands for a site where it varies. A column that varies at no site is one of the sites' own attributes."""
+    constant = {site: value for site, value in by_site.items() if value is not None}
+    if not 0 < len(constant) < len(by_site):
         return None
+    value = min(values) if len(values := set(constant.values())) == 1 else "the same"
     return (
-        f"column {column!r} is 0 in every row at site {listing(empty)}, and far from 0 elsewhere; "
+        f"column {column!r} is {value} in every row at site {listing(constant)}, and varies elsewhere; "
         "if that stands for missing, declare it with data.recode"
     )
 

@@ -10,9 +10,10 @@ from starfed_core.base.errors import listing
 from starfed_core.job.arguments import columns_of
 from starfed_core.job.data_table import Selection
 from starfed_core.job.spelling import name_key
-from starfed_core.protocol.documents import Description, Design
+from starfed_core.protocol.documents import Description, Design, Doubt
+from starfed_core.protocol.doubts import in_words
 from starfed_core.setup.harmonise import Site
-from starfed_core.setup.label_coding import check_positive_rule
+from starfed_core.setup.meaning.conditions import check_conditions, one_sided_conditions
 from starfed_core.setup.site_differences import compare_sites
 
 MANY = 0.25
@@ -21,9 +22,11 @@ _MOST_OF_A_KIND = 10
 
 
 def warnings_about(sites: list[Site], selection: Selection) -> Iterator[str]:
-    yield from check_positive_rule(sites, selection)
     yield from _idle_recodes(sites, selection)
     for kind in (
+        check_conditions(sites, selection),
+        one_sided_conditions(sites, selection),
+        _doubts(sites),
         compare_sites(sites, selection),
         _row_counters(sites),
         _suspect_codes(sites),
@@ -38,7 +41,12 @@ def _idle_recodes(sites: list[Site], selection: Selection) -> Iterator[str]:
     """A misspelt name would otherwise change nothing, silently."""
     key = partial(name_key, keep_case=selection.letter_case == "keep")
     roles, described = selection.roles, [column.name for site in sites for column in site.description.columns]
-    used = [*described, *selection.named_columns, *roles.derived, *(columns_of(roles.where) if roles.where else ())]
+    used = [
+        *described,
+        *selection.named_columns,
+        *roles.derived,
+        *(name for each in filter(None, [roles.where, roles.weight_expression]) for name in columns_of(each)),
+    ]
     used += filter(None, [selection.label_name or "label", selection.offset, selection.id])
     recoded = dict.fromkeys(name for each in [selection, *selection.sites.values()] for name in each.recode or ())
     for setting, named in (("recode", recoded), ("reference", selection.reference), ("levels", selection.levels)):
@@ -52,6 +60,14 @@ def _sites_by_column(sites: list[Site], named_by: Callable[[Description], Iterab
         for column in named_by(site.description):
             found[column].append(site.name)
     return found
+
+
+def _doubts(sites: list[Site]) -> Iterator[str]:
+    found: dict[Doubt, list[str]] = defaultdict(list)
+    for site in sites:
+        for doubt in site.description.doubts:
+            found[doubt].append(site.name)
+    return (in_words(doubt, f"site {listing(names)}") for doubt, names in found.items())
 
 
 def _row_counters(sites: list[Site]) -> Iterator[str]:

@@ -32,7 +32,7 @@ class Deal(Settings):
 def dealt(job: Job, table: Table | None, deal: Deal) -> tuple[Job, Instance]:
     if table is None:
         raise InputError("deal needs a case with one table: a job with data.file, or an instance that has rows")
-    use, table = ColumnUse(job.data, job.model), table.take(np.arange(len(table))[: deal.first_rows])
+    use, table = ColumnUse(job.data), table.take(np.arange(len(table))[: deal.first_rows])
     if deal.sort_by:
         order = Rows(table, use.wanted, slice(None)).numbers(Variable(deal.sort_by)).argsort(kind="stable")
         table = table.take(order)

@@ -19,13 +19,20 @@ PATIENTS = pd.DataFrame(
 CSV, VALUES = PATIENTS.to_csv(index=False), PATIENTS.to_dict("list")
 
 
-def read(path, content=None, wanted=None, **settings):
-    """Each column's values, with None for missing."""
+def table_of(path, content=None, wanted=None, **settings):
     if content is not None:
         path /= "site.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    table = read_table(path, Reading.check(settings, "the test"), wanted or Wanted(others=True))
-    return {column.name: _values(column) for column in table.columns.values()}
+    return read_table(path, Reading.check(settings, "the test"), wanted or Wanted(others=True))
+
+
+def read(*arguments, **settings):
+    """Each column's values, with None for missing."""
+    return {column.name: _values(column) for column in table_of(*arguments, **settings).columns.values()}
+
+
+def doubts(*arguments, **settings):
+    return [(each.kind, each.column) for each in table_of(*arguments, **settings).doubts]
 
 
 def _values(column):

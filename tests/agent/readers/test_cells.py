@@ -1,9 +1,9 @@
-"""Codes, missing codes, dates and names: each is read as it is meant, or the error names the setting."""
+"""Codes, missing codes, dates and names: each is read as it is meant, or a warning or an error names the setting."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from saved import PATIENTS, read, with_column
+from saved import PATIENTS, doubts, read, table_of, with_column
 
 from starfed import InputError
 from starfed_agent.data.frame import ColumnUse, ModelFrame
@@ -11,7 +11,6 @@ from starfed_agent.data.table import Wanted
 from starfed_agent.readers import read_table
 from starfed_core.job.data_table import Selection
 from starfed_core.job.spelling import positions_by_key
-from starfed_core.job.tables import Model
 from support import converged
 
 LEVELS = Wanted(("x",), as_text=("x",))
@@ -26,10 +25,9 @@ LEVELS = Wanted(("x",), as_text=("x",))
         (["042", "42", "V1", "V2", "E8"], None),
     ],
 )
-def test_codes_that_are_equal_as_numbers_are_not_merged(tmp_path, cells, wanted):
-    with pytest.raises(InputError, match=r"column 'x'.*data.codes") as caught:
-        read(tmp_path, with_column(cells), wanted)
-    assert cells[0] not in str(caught.value)
+def test_codes_that_are_equal_as_numbers_are_in_doubt_until_the_job_says(tmp_path, cells, wanted):
+    assert doubts(tmp_path, with_column(cells), wanted) == [("JOINED_CODES", "x")]
+    assert not doubts(tmp_path, with_column(cells), wanted, codes={"x": "number"})
     assert len(set(read(tmp_path, with_column(cells), wanted, codes={"x": "text"})["x"])) == len(cells)
     assert len(set(read(tmp_path, with_column(cells), wanted, codes={"x": "number"})["x"])) == len(cells) - 1
 
@@ -43,7 +41,7 @@ def test_codes_stay_apart_over_sites_and_in_rules(tmp_path):
     model = converged({"data": data | {"formula": "y ~ dx"}, "model": {"loss": "squared"}}).model
     assert model["coefficients"] == pytest.approx({"dx[389]": 0, "dx['0389']": 1}, abs=1e-6)
     selection = Selection(label="dx", positive="0389", codes={"dx": "text"})
-    use = ColumnUse(selection, Model())
+    use = ColumnUse(selection)
     frame = ModelFrame(read_table(tmp_path / "a.csv", selection, use.wanted), use)
     assert frame.labels(frame.usable, []).tolist() == [1, 0] * 4
 
@@ -64,10 +62,16 @@ def test_what_only_resembles_a_missing_code_is_kept(tmp_path):
     assert read(tmp_path, with_column(["NA", "yes"]), missing=[])["x"][:2] == ["NA", "yes"]
 
 
-@pytest.mark.parametrize(("cell", "missing"), [("NA", ["-99"]), ("#DIV/0!", None), ("#WERT!", None)])
-def test_a_gap_that_is_not_declared_is_no_level(tmp_path, cell, missing):
+@pytest.mark.parametrize("cell", ["#DIV/0!", "#WERT!"])
+def test_a_spreadsheets_error_is_no_level(tmp_path, cell):
     with pytest.raises(InputError, match=r"line 4, column 'x'.*data.missing"):
-        read(tmp_path, with_column(["left", "right", cell]), missing=missing)
+        read(tmp_path, with_column(["left", "right", cell]))
+
+
+@pytest.mark.parametrize(("cell", "missing", "kind"), [("NA", ["-99"], "MISSING_WORD"), ("#####", None, "ERROR_VALUE")])
+def test_what_may_be_a_gap_is_a_level_in_doubt(tmp_path, cell, missing, kind):
+    assert read(tmp_path, content := with_column(["left", "right", cell]), missing=missing)["x"][2] == cell
+    assert doubts(tmp_path, content, missing=missing) == [(kind, "x")]
 
 
 @pytest.mark.parametrize(
@@ -77,10 +81,9 @@ def test_a_gap_that_is_not_declared_is_no_level(tmp_path, cell, missing):
         *("%d. März %Y", "%d de abril de %Y", "%Y年%m月%d日", "%Y%m%d", "%Y%m%dT%H%M", "%b-%y", "%Y-%m", "%I:%M %p"),
     ],
 )
-def test_dates_in_any_spelling_are_refused(tmp_path, form):
+def test_dates_in_any_spelling_are_noticed(tmp_path, form):
     dates = pd.date_range("2020-01-05", periods=40, freq="500h").strftime(form)
-    with pytest.raises(InputError, match=r"line 2, column 'x': these look like dates"):
-        read(tmp_path, with_column(dates))
+    assert table_of(tmp_path, with_column(dates)).columns["x"].dates
 
 
 @pytest.mark.parametrize(
@@ -90,10 +93,11 @@ def test_levels_that_resemble_dates_or_numbers(tmp_path, cells):
     assert read(tmp_path, with_column(cells))["x"][: len(cells)] == cells
 
 
-def test_a_dot_before_three_digits_needs_evidence_outside_a_comma_file(tmp_path):
+def test_a_dot_before_three_digits_is_in_doubt_outside_a_comma_file(tmp_path):
     alone = "age\tx\n70\t2.300\n60\t1.920\n"
+    assert read(tmp_path, alone)["x"] == [2.3, 1.92] and doubts(tmp_path, alone) == [("DECIMAL_MARK", "x")]
     with pytest.raises(InputError, match=r"line 2, column 'x'.*data.decimal"):
-        read(tmp_path, alone)
+        read(tmp_path, alone.replace("\t", ";"))
     assert read(tmp_path, alone, decimal=",")["x"] == [2300, 1920]
     assert (
         read(tmp_path, alone.replace("70", "70.5"))["x"] == read(tmp_path, alone.replace("\t", ","))["x"] == [2.3, 1.92]
@@ -115,7 +119,7 @@ def test_names_of_redcap_and_r(tmp_path):
 def test_a_fingerprint_does_not_depend_on_how_redcap_names_are_keyed(tmp_path):
     def fingerprint(name):
         PATIENTS.rename(columns={"age": name, "crp": "c___2"}).to_csv(tmp_path / "a.csv", index=False)
-        use = ColumnUse(Selection(label="died"), Model())
+        use = ColumnUse(Selection(label="died"))
         return ModelFrame(read_table(tmp_path / "a.csv", use.selection, use.wanted), use).fingerprint()
 
     assert fingerprint("c____1") == fingerprint("c_1")

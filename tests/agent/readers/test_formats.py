@@ -103,8 +103,7 @@ def test_an_old_stata_file_with_single_precision_and_dates(tmp_path):
     PATIENTS.astype({"crp": "float32"}).to_stata(tmp_path / "b", write_index=False, version=114)
     assert read(tmp_path / "b") == VALUES
     PATIENTS.assign(x=pd.Timestamp("2020-01-05")).to_stata(tmp_path / "b", convert_dates={"x": "td"})
-    with pytest.raises(InputError, match="dates"):
-        read(tmp_path / "b")
+    assert set(read(tmp_path / "b")["x"]) == {"2020-01-05"}
 
 
 def test_without_the_extra_the_format_is_named(tmp_path, monkeypatch):

@@ -208,7 +208,13 @@ def test_check_shows_a_querys_columns_and_its_faults(database, tmp_path):
     odd = "date '2020-01-01' + age as seen, array[age, y] as pair, json_build_object('a', age) as j, sex::bytea as b"
     shown = check(query := f"select *, {odd}, nullif(y, 0) as gaps from north")
     gaps = f"gaps: numbers from 1 to 1; {(SITES['north'].y == 0).sum()} missing"
-    parts = ["the query: 120 rows", "smoker: levels 'false', 'true'", "sex: levels 'f', 'm'", "seen: unusable", gaps]
+    parts = [
+        "the query: 120 rows",
+        "smoker: levels 'false', 'true'",
+        "sex: levels 'f', 'm'",
+        "seen: dates from 2020-01-31",
+        gaps,
+    ]
     assert shown.code == 0 and all(part in shown.out for part in [*parts, "pair: nothing", "j: nothing"])
     with_job = check(query, "--job", write_job(tmp_path, JOB))
     assert with_job.code == 0 and "a gradient" in with_job.out

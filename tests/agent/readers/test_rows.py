@@ -4,7 +4,7 @@ import csv
 
 import numpy as np
 import pytest
-from saved import CSV, PATIENTS, VALUES, read, with_column
+from saved import CSV, PATIENTS, VALUES, doubts, read, with_column
 
 from starfed import InputError
 from starfed_agent.data.table import Wanted
@@ -46,8 +46,8 @@ def test_row_names_of_r_shift_no_column(tmp_path, content):
 def test_row_names_are_told_from_a_trailing_separator(tmp_path):
     header, rows = PATIENTS.set_axis(range(1, 41)).to_csv(index_label="id").split("\n", 1)
     assert read(tmp_path, f"{header}\n" + rows.replace("\n", ",\n"), FEATURES) == VALUES
-    with pytest.raises(InputError, match=r"line 2.*row name.*row.names = FALSE"):
-        read(tmp_path, write_table(PATIENTS.assign(note=""), separator="\t", quote=False))
+    either = write_table(PATIENTS.assign(note=""), separator="\t", quote=False)
+    assert read(tmp_path, either)["age"] == list(range(1, 41)) and doubts(tmp_path, either) == [("EXTRA_CELL", "")]
 
 
 def summary(label, values, digits=6):
@@ -79,6 +79,9 @@ def test_a_row_of_totals_or_means_is_refused(tmp_path, content, line):
 def test_patients_are_not_taken_for_totals_or_means(tmp_path):
     imputed = WITH_ID + summary("p40", [NUMBERS.age.mean(), NUMBERS.crp.mean(), 0])
     assert len(read(tmp_path, imputed, FEATURES)["age"]) == 41
+    rated = CSV.replace("\n", ",good\n").replace("good", "rating", 1) + "61,2.5,male,1,average\n"
+    first = "".join(",".join(line.split(",")[::-1]) + "\n" for line in rated.split())
+    assert doubts(tmp_path, first) == [("SUMMARY_ROW", "")] and read(tmp_path, first)["age"][-1] == 61
     knees = "kind,age\n" + "Total,70\n" + "Partial,60\nPartial,63\n" * 3 + "Total,71\n"
     assert read(tmp_path, knees)["kind"][-1] == "Total"
     assert (
@@ -110,6 +113,10 @@ OUTCOMES = PATIENTS[["sex"]].assign(
 @pytest.mark.parametrize("columns", [["sex", "born", "outcome"], ["sex", "outcome"]])
 @pytest.mark.parametrize(("header", "label"), [(True, "recovered"), (False, "recovered"), (False, "died")])
 def test_a_row_that_holds_the_labels_name_is_no_header(tmp_path, columns, header, label):
+    if (len(columns), header, label) == (2, False, "died"):  # columns can be named after their own values
+        content = OUTCOMES[columns].to_csv(index=False, header=False)
+        assert doubts(tmp_path, content, Wanted((label,), others=True)) == [("HEADER_LIKE_DATA", "")]
+        return
     with pytest.raises(InputError, match=r"has no column|a row of data") as caught:
         read(tmp_path, OUTCOMES[columns].to_csv(index=False, header=header), Wanted((label,), others=True))
     assert "male" not in str(caught.value) and "-01-" not in str(caught.value)

@@ -125,7 +125,7 @@ def test_a_covariate_that_orders_the_deaths_has_no_estimate_and_one_that_nearly_
 
 def test_sites_that_code_the_status_differently_are_stopped(tmp_path):
     job = job_for(tmp_path, "Surv(days, died) ~ age", FRAME.assign(died=FRAME.died + (FRAME.site == "east")))
-    with pytest.raises(starfed.InputError, match="0/1, 1/2 or FALSE/TRUE"):
+    with pytest.raises(starfed.InputError, match=r"0 or 1 at site 'west', but 1 or 2 at site 'east'.*recode"):
         starfed.simulate(job)
 
 

@@ -86,6 +86,7 @@ class Family(ABC):
     label_kind: ClassVar[LabelKind]
     scores: ClassVar[tuple[Score, ...]]
     """The held-out scores that make sense, beside the loss."""
+    has_model_errors: ClassVar[bool] = True
     can_separate: ClassVar[bool]
     """Without a penalty the infimum may lie at infinity."""
     is_quadratic: ClassVar[bool] = False

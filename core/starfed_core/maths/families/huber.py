@@ -12,6 +12,7 @@ from starfed_core.maths.families.residual import ResidualLoss
 
 class Huber(ResidualLoss, Piecewise):
     name = "huber"
+    has_model_errors = False
     title = "the Huber loss"
 
     @classmethod

@@ -86,6 +86,13 @@ def names_in(own: Description, selection: Selection) -> Description:
         if own.label and (selection.positive or own.has_proportions)
         else bare(own.label),
         label_values=bare(own.label_values),
+        values=[
+            each.model_copy(
+                update={"has_rare": False}
+                | ({"values": None} if selection.declared(selection.levels, each.name) else {})
+            )
+            for each in own.values
+        ],
         guessed_encoding=own.guessed_encoding,
         allows_matrices=own.allows_matrices,
     )

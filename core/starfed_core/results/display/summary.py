@@ -60,6 +60,7 @@ def coding_lines(model: FittedModel) -> Iterator[str]:
     label = model.label or "the label"
     if model.family and model.family.has_risk_sets:
         event = f"{label} {model.positive}" if model.positive else f"{label} = {model.classes[1]}"
+        event = label if model.classes[1] == "TRUE" and not label.isidentifier() else event
         strata = model.survival.strata if model.survival else []
         within = f", and within it each stratum of {listing(strata)}," if strata else ""
         yield f"An event is {event}. Each site{within} has its own baseline hazard."
@@ -92,7 +93,14 @@ def fit_lines(model: FittedModel) -> Iterator[str]:
     if model.firth:
         yield "The estimates have Firth's correction."
     if fit.clusters:
-        yield f"The robust errors allow for {fit.clusters:,} clusters, and the tests and intervals rest on them."
+        rest = (
+            "and the tests and intervals rest on them"
+            if fit.rests_on_robust_errors
+            else "but the tests and intervals do not"
+        )
+        yield f"The robust errors allow for {fit.clusters:,} clusters, {rest}."
+    elif fit.rests_on_robust_errors:
+        yield "The tests and intervals rest on the robust errors."
     if model.theta:
         yield f"Theta {model.theta:.6g}" + (f", SE {fit.theta_standard_error:.4g}" if fit.theta_standard_error else "")
     if fit.statistic == "t" and fit.dispersion is not None:
