@@ -47,6 +47,15 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         tags.input_tags.sparse = True
         return tags
 
+    def __sklearn_is_fitted__(self) -> bool:
+        """A fit that fails has set `n_features_in_` already."""
+        return hasattr(self, "coef_")
+
+    def _forget(self) -> None:
+        """So that an earlier fit cannot pass for one that failed."""
+        for name in {"coef_", "intercept_", "classes_", "result_"}.intersection(vars(self)):
+            delattr(self, name)
+
     def _fit(self, X: Any, labels: Vector, weights: Any, sites: Any, **loss: Any) -> tuple[Vector, Matrix]:
         """Intercepts, and a row of coefficients for each."""
         sites = np.zeros(len(labels)) if sites is None else np.asarray(sites)
@@ -94,6 +103,7 @@ class StarfedClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, sites: Any = None) -> Self:
         """`sites` names each row's site; by default all rows are at one."""
+        self._forget()
         X, y = validate_data(self, X, y, **_ARRAYS)
         check_classification_targets(y)
         weights = _weights(sample_weight, len(y))
@@ -118,7 +128,7 @@ class StarfedClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
 
 
 class StarfedRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
-    """Regression with the squared, Poisson or Huber loss."""
+    """Regression with the squared, Poisson, Huber, Gamma or negative binomial loss."""
 
     def __init__(
         self,
@@ -138,14 +148,26 @@ class StarfedRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         self.method, self.tol, self.max_rounds, self.seed = method, tol, max_rounds, seed
         self.loss, self.huber_delta = loss, huber_delta
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        if self.loss in FAMILIES:
+            rules = family_of(Model(loss=self.loss)).label_rules(np.array([-1.0]))
+            tags.target_tags.positive_only = not all(holds.all() for holds, _ in rules)
+        return tags
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, sites: Any = None) -> Self:
         """`sites` names each row's site; by default all rows are at one."""
+        self._forget()
         if self.loss not in (numeric := [n for n, each in FAMILIES.items() if each.label_kind is LabelKind.NUMBER]):
             raise ValueError(f"loss is one of {listing(numeric)}, not {self.loss!r}")
         X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, **_ARRAYS)
-        loss = {"loss": self.loss, "huber_delta": float(self.huber_delta)}
-        (self.intercept_,), (self.coef_,) = self._fit(X, y, _weights(sample_weight, len(y)), sites, **loss)
+        loss, weights = {"loss": self.loss, "huber_delta": float(self.huber_delta)}, _weights(sample_weight, len(y))
+        for holds, cause in family_of(Model(loss=self.loss)).label_rules(y):
+            if not (holds := holds | (False if weights is None else weights == 0)).all():
+                raise ValueError(f"y[{holds.argmin()}] is {cause}")
+        (self.intercept_,), (self.coef_,) = self._fit(X, y, weights, sites, **loss)
         return self
 
     def predict(self, X: Any) -> Any:
-        return family_of(Model(loss=self.loss)).mean(self._linear(X))
+        predictor = self._linear(X)
+        return family_of(Model(loss=self.loss)).mean(predictor)

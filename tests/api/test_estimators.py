@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import sparse
+from sklearn.exceptions import NotFittedError
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import reference
@@ -10,7 +11,9 @@ import starfed
 from support import make_data
 
 
-@parametrize_with_checks([starfed.StarfedClassifier(), starfed.StarfedRegressor()])
+@parametrize_with_checks(
+    [starfed.StarfedClassifier(), *(starfed.StarfedRegressor(loss=each) for each in ("squared", "poisson"))]
+)
 def test_scikit_learns_estimator_checks(estimator, check):
     check(estimator)
 
@@ -23,3 +26,12 @@ def test_estimators_fit_across_sites():
     assert list(classifier.result_["agents"]) == ["north", "south", "west"]
     regressor = starfed.StarfedRegressor(l2=0, l1=0.05).fit(sparse.csr_array(X), y, sites=sites)
     assert regressor.coef_ == pytest.approx(reference.least_squares(X, y, l1=0.05)[1:], abs=1e-7)
+
+
+def test_a_fit_that_fails_leaves_no_model_behind():
+    X, y = make_data("poisson")
+    regressor = starfed.StarfedRegressor(loss="poisson").fit(X, y)
+    with pytest.raises(ValueError, match=r"y\[0\] is a negative count"):
+        regressor.fit(X[:, :2], -1 - y)
+    with pytest.raises(NotFittedError):
+        regressor.predict(X[:, :2])
