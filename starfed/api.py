@@ -12,6 +12,7 @@ from typing import Any
 from pydantic import TypeAdapter
 from threadpoolctl import threadpool_limits
 
+from starfed import forking
 from starfed_agent.offline.local_job import JobLike, LocalJob
 from starfed_agent.sources.base import Source
 from starfed_agent.sources.function import FunctionSource, LocalFunction, SampleStream
@@ -82,6 +83,8 @@ def _result(outputs: Outputs) -> Result:
 
 def run(job: JobLike, out: Folder | None = None) -> Result:
     """Fit a job, given as a file or as its tables, with a server here and an agent process for each site."""
+    if forking.is_unsafe:
+        return Result(**forking.in_new_process("run", job, out))
     from starfed.cluster import run_cluster  # gRPC loads only if it is used
 
     with contextlib.ExitStack() as stack:
@@ -94,12 +97,16 @@ def simulate(
     job: JobLike, out: Folder | None = None, *, functions: Mapping[str, LocalFunction | SampleStream] | None = None
 ) -> Result:
     """Fit a job in this process, on a virtual clock. `functions`, by agent name, stand in for the job's data."""
+    if forking.is_unsafe and functions is None:
+        return Result(**forking.in_new_process("simulate", job, out))
     sources = None if functions is None else {name: FunctionSource(name, each) for name, each in functions.items()}
     return _result(simulate_job(LocalJob.load(job), None if out is None else Path(out), sources))
 
 
 def describe(job: JobLike) -> dict[str, Any]:
     """The contents of description.json, for a job whose files are here."""
+    if forking.is_unsafe:
+        return dict(forking.in_new_process("describe", job, None))
     return describe_files(LocalJob.load(job)).document()
 
 
