@@ -115,3 +115,23 @@ def test_a_case_that_is_dealt_anew_is_still_the_pooled_problem(tmp_path, deal, m
     found = solve_reference(cases["c"])
     record = run_trial(entries[0].trial, found)
     assert found["best"] == pytest.approx(best, abs=1e-12) and record["reached"] and record["agents"] == int(deal[8])
+
+
+def test_a_cluster_that_cannot_do_the_work_says_why(bench, tmp_path, processes):
+    address, local = free_address(), ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    scheduler = processes.start(
+        sys.executable, "-m", "distributed.cli.dask_scheduler", *local, "--port", address.split(":")[1]
+    )
+    command = ["bench", bench, "--out", tmp_path / "out", "--scheduler", address]
+    (waiting := processes.starfed(*command)).wait_for("has no worker")
+    older = (
+        "import starfed, runpy; starfed.__version__ = '0.1.0'; "
+        "runpy.run_module('distributed.cli.dask_worker', run_name='__main__')"
+    )
+    worker = processes.start(sys.executable, "-c", older, address, *local, "--no-nanny", "--nthreads", "1")
+    assert "has Starfed 0.1.0; install" in waiting.finish(2)
+    worker.terminate()
+    worker.wait()
+    (waiting := processes.starfed(*command)).wait_for("has no worker")
+    scheduler.kill()
+    assert "is gone; the finished runs are kept" in waiting.finish(2)

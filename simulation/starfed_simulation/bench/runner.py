@@ -9,20 +9,16 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
-from typing import Any
 
 from starfed_agent.readers.toml import read_toml
-from starfed_core.base.errors import InputError, missing_extra
 from starfed_proto.storage import make_folder, own_folder, write_atomically
+from starfed_simulation.bench.dask_pool import Pool, Record, Task, dask_pool
 from starfed_simulation.bench.privacy import PrivacyBenchmark, privacy_tasks, score_fit, write_privacy_results
 from starfed_simulation.bench.results import write_results
 from starfed_simulation.bench.spec import read_benchmark
 from starfed_simulation.bench.trial import run_trial, solve_reference
 
 RECORD_FORMAT = 1
-Record = dict[str, Any]
-Task = tuple[Callable[..., Record], tuple[Any, ...]]
-Pool = Callable[[dict[str, Task]], Iterator[tuple[str, Record]]]
 
 
 def run_benchmark(
@@ -30,14 +26,14 @@ def run_benchmark(
 ) -> tuple[list[str], list[list[object]]]:
     if "epsilons" in (tables := read_toml(path)):
         trials = privacy_tasks(path, private := PrivacyBenchmark.check(tables, str(path)))
-        with own_folder(folder), _dask_pool(scheduler) if scheduler else _local_pool(workers) as pool:
+        with own_folder(folder), dask_pool(scheduler) if scheduler else _local_pool(workers) as pool:
             make_folder(folder / "runs")
             done = _complete(
                 {key: (score_fit, arguments) for key, arguments in trials.values()}, folder, pool, show, "runs"
             )
             return write_privacy_results(folder, private, {trial: done[key] for trial, (key, _) in trials.items()})
     benchmark, cases, entries = read_benchmark(path)
-    with own_folder(folder), _dask_pool(scheduler) if scheduler else _local_pool(workers) as pool:
+    with own_folder(folder), dask_pool(scheduler) if scheduler else _local_pool(workers) as pool:
         make_folder(folder / "runs")
         needed = cases.values() if benchmark.measure == "gap" else ()
         references = _complete({case.key: (solve_reference, (case,)) for case in needed}, folder, pool, show, "cases")
@@ -95,22 +91,3 @@ def _local_pool(workers: int | None) -> Iterator[Pool]:
         raise
     finally:
         executor.shutdown()
-
-
-@contextlib.contextmanager
-def _dask_pool(address: str) -> Iterator[Pool]:
-    try:
-        import distributed
-    except ImportError:
-        raise missing_extra("dask", "--scheduler") from None
-    try:
-        client = distributed.Client(address, timeout=10)
-    except (OSError, ValueError) as error:
-        raise InputError(f"--scheduler: cannot reach {address}: {error}") from None
-
-    def pool(tasks: dict[str, Task]) -> Iterator[tuple[str, Record]]:
-        keys = {client.submit(function, *arguments, pure=False): key for key, (function, arguments) in tasks.items()}
-        return ((keys[future], future.result()) for future in distributed.as_completed(list(keys)))
-
-    with client:
-        yield pool
