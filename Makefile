@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PROTO := proto/starfed_proto/v1
 PROTOC := $(BIN)/python -m grpc_tools.protoc -Iproto $(PROTO)/federation.proto
 
-.PHONY: demo test against-r lint proto clean
+.PHONY: demo test against-r corpus lint proto clean
 
 demo: $(VENV)/.demo
 	$(BIN)/starfed demo
@@ -17,6 +17,9 @@ test: $(VENV)/.test
 against-r: $(VENV)/.test
 	PYTHONPATH=tests $(BIN)/python -m against_r
 	PYTHONPATH=tests $(BIN)/python -m against_r.written
+
+corpus: $(VENV)/.test
+	PYTHONPATH=tests $(BIN)/python -m corpus
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

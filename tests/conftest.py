@@ -27,11 +27,34 @@ def processes(tmp_path):
     started.stop_all()
 
 
-@pytest.fixture(scope="session", params=RELEASES)
-def release(request, tmp_path_factory):
-    version = install(request.param, tmp_path_factory.mktemp("release"))
-    yield version
-    version.close()
+@pytest.fixture(scope="session")
+def installed(tmp_path_factory, worker_id):
+    """Gives a release by its commit."""
+    base, versions = tmp_path_factory.getbasetemp(), {}
+
+    def get(commit):
+        if commit not in versions:
+            versions[commit] = install(commit, (base if worker_id == "master" else base.parent) / f"release-{commit}")
+        return versions[commit]
+
+    yield get
+    for version in versions.values():
+        version.close()
+
+
+@pytest.fixture(params=RELEASES)
+def release(request, installed):
+    return installed(request.param)
+
+
+@pytest.fixture
+def first_release(installed):
+    return installed(RELEASES[0])
+
+
+@pytest.fixture
+def second_release(installed):
+    return installed(RELEASES[1])
 
 
 @pytest.fixture(scope="session")

@@ -10,18 +10,29 @@ import venv
 from pathlib import Path
 
 import pytest
+from filelock import FileLock
 
 from processes import free_address
 from support import ROOT, Finished, write_job
 
-RELEASES = ["2cc8497"]
+RELEASES = ["2cc8497", "77721bc"]
 """Every released commit. The tests in tests/compatibility run against each."""
 
 _COMMAND_LOOP = Path(__file__).with_name("command_loop.py")
 
 
 def install(commit, folder):
-    """Into an environment of its own, which borrows only the dependencies from this one."""
+    """Into an environment of its own, which borrows only the dependencies from this one. Test workers share it."""
+    python = folder / "env" / "bin" / "python"
+    folder.mkdir(parents=True, exist_ok=True)
+    with FileLock(folder / "lock"):
+        if not (folder / "installed").exists():
+            _build(commit, folder, python)
+            (folder / "installed").touch()
+    return Version(python, folder / "source", commit)
+
+
+def _build(commit, folder, python):
     try:
         archive = subprocess.run(["git", "-C", ROOT, "archive", commit], capture_output=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
@@ -29,22 +40,25 @@ def install(commit, folder):
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder / "source", filter="data")
     venv.create(folder / "env", symlinks=True)
-    python = folder / "env" / "bin" / "python"
-    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel"], cwd=folder / "source", check=True)
+    quietly = {"capture_output": True, "check": True}
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel"], cwd=folder / "source", **quietly)
     wheels = (folder / "source" / "dist").glob("*.whl")
-    subprocess.run([sys.executable, "-m", "pip", "--python", python, "install", "--no-deps", *wheels], check=True)
+    subprocess.run([sys.executable, "-m", "pip", "--python", python, "install", "--no-deps", *wheels], **quietly)
     packages = next((folder / "env").glob("lib/*/site-packages"))
     (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
-    version = Version(python, folder / "source")
-    assert Path(version.python("import starfed; print(starfed.__file__)").strip()).is_relative_to(packages)
-    return version
+    assert Path(Version(python).python("import starfed; print(starfed.__file__)").strip()).is_relative_to(packages)
 
 
 class Version:
     """One installed Starfed. Its processes take command after command, since starting one costs a second."""
 
-    def __init__(self, python=sys.executable, source=ROOT):
-        self._python, self.source, self._idle, self._started = python, source, [], []
+    def __init__(self, python=sys.executable, source=ROOT, commit="today"):
+        self._python, self.source, self.commit, self._idle, self._started = python, source, commit, [], []
+
+    @property
+    def command(self):
+        """For a process that stays up."""
+        return [self._python, "-I", "-m", "starfed"]
 
     def python(self, code):
         return subprocess.run([self._python, "-I", "-c", code], stdout=subprocess.PIPE, text=True, check=True).stdout
@@ -63,6 +77,7 @@ class Version:
             self._idle.append(process)
             return finished
 
+        wait.abandon = process.kill
         return wait
 
     def run(self, *arguments):
@@ -74,7 +89,7 @@ class Version:
             process.communicate()
 
 
-def federate(folder, job, server, agents, *agent_flags):
+def federate(folder, job, server, agents, *agent_flags, awaits_agents=True):
     """A server and agents, each of its own version, on the files NAME.csv or NAME.npz in the folder.
 
     Returns how the server ended, and how each agent did.
@@ -85,7 +100,11 @@ def federate(folder, job, server, agents, *agent_flags):
     for name, version in agents.items():
         own = ["--name", name, "--data", next(folder.glob(f"{name}.*")), "--state", folder / f"state-{name}"]
         waits.append(version.start("agent", "--server", address, "--patience", 60, *own, *agent_flags))
-    return serving(), [wait() for wait in waits]
+    served = serving()
+    if not awaits_agents:  # after an error in training they stay, for the run to be resumed
+        for wait in waits:
+            wait.abandon()
+    return served, [wait() for wait in waits if awaits_agents]
 
 
 def stored(folder, name):

@@ -60,6 +60,19 @@ JOBS = [
     {"method": {"name": "lbfgs", "start": "zero", "batch": 16}},  # another method's key, at its default
     {"network": {"agents": ["b", "a"], "in_flight": "auto", "timeout": 3, "patience": 900}, "faults": FAULTS},
 ]
+COX = {"label": None, "formula": "Surv(w, y) ~ x0 + factor(arm)"}
+JOBS_OF_THE_SECOND_RELEASE = [
+    {
+        "data": {"where": "x0 > -1", "cluster": "w", "reference": {"arm": 2}, "codes": {"w": "number"}},
+        "model": {"l2": 0},
+    },
+    {"data": {"trials": "w", "levels": {"arm": [2, 1]}, "recode": {"x0": 2.0}}, "model": {"link": "cloglog"}},
+    {"model": {"l2": 0, "firth": True}},
+    {"data": {"label": "w"}, "model": {"loss": "poisson", "l2": 0, "dispersion": "estimated"}},
+    {"data": {"label": "w"}, "model": {"loss": "negative_binomial", "theta": 2}},
+    {"data": COX, "model": {"l2": 0, "ties": "breslow", "time_transform": "log"}},
+    {"method": {"name": "lbfgs", "preconditioner": "hessian"}},
+]
 
 
 def test_every_flag_keeps_its_default_and_no_new_one_is_required(release, today):
@@ -95,9 +108,19 @@ def assert_same_outputs(release, today, job, folder):
 
 @pytest.mark.parametrize("changes", JOBS, ids=lambda job: "-".join(key for table in job.values() for key in table)[:40])
 def test_a_job_gives_the_same_model_and_every_output_key(tmp_path, release, today, changes):
+    assert_same_with(changes, release, today, tmp_path)
+
+
+@pytest.mark.parametrize("changes", JOBS_OF_THE_SECOND_RELEASE, ids=range(len(JOBS_OF_THE_SECOND_RELEASE)))
+def test_so_does_one_with_the_second_releases_keys(tmp_path, second_release, today, changes):
+    assert_same_with(changes, second_release, today, tmp_path)
+
+
+def assert_same_with(changes, release, today, tmp_path):
     write_sites(tmp_path, frame_of(*make_data()).assign(arm=[1, 2] * 120, w=[1, 2, 3] * 80), 2)
     job = {"data": {"files": ["a.csv", "b.csv"], "label": "y"}, "model": {"l2": 0.1}}
     job |= {name: job.get(name, {}) | table for name, table in changes.items()}
+    job["data"] = {key: value for key, value in job["data"].items() if value is not None}
     assert_same_outputs(release, today, write_job(tmp_path, job), tmp_path)
 
 
@@ -110,5 +133,8 @@ def test_those_jobs_use_every_key_that_the_release_documents(release):
     pages = (release.source / "docs" / "job.md").read_text()
     pages += (release.source / "docs" / "methods.md").read_text().split("## Keys under")[1]
     documented = {key for cell in re.findall(r"^\| (`.*?) \|", pages, re.M) for key in re.findall(r"`(\w+)`", cell)}
-    used = {key for job in JOBS for table in job.values() for key in table}
-    assert len(documented) > 50 and documented - used == {"label", "partition"}  # the examples have those two
+    used = {key for job in JOBS + JOBS_OF_THE_SECOND_RELEASE for table in job.values() for key in table}
+    assert len(documented) > 50 and documented - used <= {
+        "partition",
+        "bounds",
+    }  # in the examples, and the standing sites

@@ -97,21 +97,21 @@ def test_blocks_under_a_constraint(tmp_path, fit_mixed, name):
 
 
 @pytest.mark.parametrize("old_sites", ["ab", "b"])
-def test_an_agent_that_lacks_a_new_operation_is_asked_an_old_one(tmp_path, release, today, old_sites):
+def test_an_agent_that_lacks_a_new_operation_is_asked_an_old_one(tmp_path, first_release, today, old_sites):
     """The far outlier makes the server measure the curvature, for which today's agents project."""
     features, labels = make_data()
     features[0], labels[0] = 40 * reference.logistic(features, labels)[1:], 1
-    agents = {name: release if name in old_sites else today for name in "ab"}
+    agents = {name: first_release if name in old_sites else today for name in "ab"}
     served, _ = federate(tmp_path, {"data": write_columns(tmp_path, features, labels, 2)}, today, agents, "--release")
     assert served.code == 0 and "collinear columns go unnoticed" in served.err
     assert flat(stored(tmp_path / "out", "model.json")) == pytest.approx(reference.logistic(features, labels), abs=1e-5)
 
 
-def test_released_agents_do_not_get_a_separated_level_certified(tmp_path, release, today):
+def test_released_agents_do_not_get_a_separated_level_certified(tmp_path, first_release, today):
     level = np.arange(len(Y)) < 6
     job = {"data": write_columns(tmp_path, np.column_stack([X, level]), Y * ~level, 2)}
     job["method"] = {"tolerance": 0.5, "max_rounds": 3000}
-    assert federate(tmp_path, job, today, {"a": release, "b": release})[0].code == 3
+    assert federate(tmp_path, job, today, {"a": first_release, "b": first_release})[0].code == 3
 
 
 @pytest.mark.parametrize(
@@ -123,14 +123,14 @@ def test_released_agents_do_not_get_a_separated_level_certified(tmp_path, releas
         ({"formula": "Surv(x1, y) ~ x0"}, {}),
     ],
 )
-def test_a_released_agent_is_never_given_a_job_that_it_would_misread(tmp_path, release, today, data, model):
+def test_a_released_agent_is_never_given_a_job_that_it_would_misread(tmp_path, first_release, today, data, model):
     write_sites(tmp_path, frame_of(X, Y), 2)
-    served, _ = federate(tmp_path, {"data": data, "model": model}, today, {"a": today, "b": release})
+    served, _ = federate(tmp_path, {"data": data, "model": model}, today, {"a": today, "b": first_release})
     assert served.code == 2 and "site 'b' runs a version" in served.err and "upgrade" in served.err
 
 
-def test_a_release_refuses_a_model_that_it_would_predict_wrongly_from(tmp_path, release):
+def test_a_release_refuses_a_model_that_it_would_predict_wrongly_from(tmp_path, first_release):
     files = write_sites(tmp_path, frame_of(X, Y), 2)
     converged({"data": {"files": files, "label": "y"}, "model": {"link": "probit"}}, tmp_path / "out")
-    refused = release.run("predict", tmp_path / "out" / "model.json", files[0])
+    refused = first_release.run("predict", tmp_path / "out" / "model.json", files[0])
     assert refused.code == 2 and "format" in refused.err

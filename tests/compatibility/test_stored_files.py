@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 import reference
-from releases import federate, stored
+from releases import RELEASES, federate, stored
 from starfed_agent.offline.predict import read_model
 from support import converged, flat, frame_of, label, leaves, make_data, write_columns, write_job, write_sites
 
@@ -51,7 +51,12 @@ def test_a_checkpoint_in_the_middle_of_a_path_resumes_and_a_finished_run_is_left
 
 def test_agent_state_and_the_checkpoint_of_a_column_split_resume(tmp_path, release, today):
     job = {"data": write_columns(tmp_path, X, Y, 2), "model": {"l1": 0.001}}
-    federate(tmp_path, job | {"method": {"max_rounds": 20}}, release, {"a": release, "b": release})
+    federate(
+        tmp_path,
+        job | {"method": {"max_rounds": 20 if release.commit == RELEASES[0] else 12}},
+        release,
+        {"a": release, "b": release},
+    )
     served, agents = federate(tmp_path, job, today, {"a": today, "b": today}, "--release")
     assert "resuming from the checkpoint" in served.err and all("restored the block" in each.err for each in agents)
     assert flat(stored(tmp_path / "out", "model.json")) == pytest.approx(reference.logistic(X, Y, l1=0.001), abs=1e-5)

@@ -46,7 +46,10 @@ class TableBuilder:
         self._lines: list[Indices] = [np.zeros(0, dtype=int)]
         self._widths: dict[int, int] = {}
         # Names from the job could spell out a patient's row, and so have it skipped.
-        self._filled_names = list(filter(None, header.names)) if header.is_from_file else []
+        # So could a header whose names are values of their own columns, such as `smoker,died`.
+        self._filled_names = (
+            list(filter(None, header.names)) if header.is_from_file and not header.looks_like_data else []
+        )
         self._skipped: list[int] = []
         self._first_rows: list[Record] = []
         self.last_rows: list[Record] = []

@@ -133,7 +133,10 @@ class Coordinator:
         if guessed := [site.name for site in sites if site.description.guessed_encoding]:
             self.progress.note(f"not UTF-8, and read as Windows-1252 (see data.encoding): {listing(guessed)}")
         editions = {name: self.briefing.editions[agent] for agent, name in enumerate(self.names)}
-        for warning in [*warnings_about(sites, self.job.data), *check_older_sites(sites, editions, self.job.data)]:
+        for warning in [
+            *warnings_about(sites, self.job.data),
+            *check_older_sites(sites, editions, self.job.data, self.job.privacy.secure_sums),
+        ]:
             self.progress.warn(warning)
 
     def _read_site(self, agent: int, reply: SiteDescription) -> Site:

@@ -13,7 +13,9 @@ from starfed_core.job.spelling import as_number, is_missing_code, name_key
 from starfed_core.setup.harmonise import Site
 
 
-def check_older_sites(sites: list[Site], editions: Mapping[str, int], selection: Selection) -> Iterator[str]:
+def check_older_sites(
+    sites: list[Site], editions: Mapping[str, int], selection: Selection, are_masked: bool
+) -> Iterator[str]:
     """Stops on a sign that two sites read the job in two ways, and warns where that could not be seen."""
     if not (older := [site for site in sites if editions[site.name] < CURRENT]) or selection.partition != "rows":
         return
@@ -21,7 +23,8 @@ def check_older_sites(sites: list[Site], editions: Mapping[str, int], selection:
     unseen = set()
     for each in comparisons_in(selection.roles):
         numbers = [number for word in each.constants if (number := as_number(word)) is not None]
-        if each.is_equality and numbers and len(older) < len(sites):
+        is_hidden = are_masked and each.root == selection.roles.where  # its count of rows is in a secure sum
+        if each.is_equality and numbers and len(older) < len(sites) and not is_hidden:
             for site in (site for site in older if _matches_no_row(site, each, selection)):
                 raise InputError(
                     f"site {site.name!r}, column {each.column!r}: {each.node.text} finds no row with that value there. "
