@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from starfed_core.base.errors import BadMessage, InputError, Overflow
+from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import Family
 from starfed_core.protocol.documents import ColumnValues, Description, Units
 from starfed_core.protocol.doubts import DoubtKind
@@ -12,7 +13,7 @@ from starfed_core.protocol.operations.keys import FEWEST_SITES
 from starfed_core.run.fit import Fit
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.secure_sums import ALL_SITES, SecureSums
-from starfed_core.setup.harmonise import Site, common_kind, labels_of, unite_classes, unite_columns
+from starfed_core.setup.harmonise import Site, check_label_codes, common_kind, labels_of, unite_classes, unite_columns
 from starfed_core.setup.meaning.masked_doubts import CountDoubts
 from starfed_core.setup.moments import Moments
 from starfed_core.setup.own_comparison import CompareWithPooled
@@ -37,6 +38,7 @@ def pooled_site(fit: Fit, secure_sums: SecureSums, sites: list[Site]) -> Flow[Si
         if len({site.description.width for site in sites}) > 1:
             raise InputError("the sites' functions work on vectors of different lengths")
         return Site(ALL_SITES, sites[0].description, np.zeros(0, dtype=int), Moments.empty(0))
+    check_label_codes(sites, data.label_name or "label", family_of(fit.job.model))
     agreed = Description(
         kind=sites[0].description.kind,
         columns=unite_columns(sites, keep_case)[0] if kind == "table" else [],

@@ -139,9 +139,22 @@ def unite_classes(sites: list[Site], keep_case: bool) -> Column:
     return Column(name=labels[0].name, levels=_unite_levels(sites, labels, keep_case))
 
 
+def check_label_codes(sites: list[Site], name: str, family: Family) -> dict[tuple[str, ...], str]:
+    """Gives a site for each set of classes."""
+    by_coding = {tuple(sorted(own.levels or ())): site.name for site in sites if (own := site.description.label)}
+    if family.label_kind is LabelKind.TWO_CLASSES and {("0", "1"), ("1", "2")} <= by_coding.keys():
+        shifted = by_coding["1", "2"]
+        raise InputError(
+            f"the label {name!r} has 3 values over all sites: it is 0 or 1 at site "
+            f"{by_coding['0', '1']!r}, but 1 or 2 at "
+            f"site {shifted!r}, so no rule or condition can mean the same at both. If 2 is the event there, write "
+            f'recode = {{ "{name}" = {{ 1 = 0, 2 = 1 }} }} under [data.sites."{shifted}"]'
+        )
+    return by_coding
+
+
 def agree_on_classes(sites: list[Site], selection: Selection, family: Family) -> list[str]:
     """The label's classes in order, so that of two the greater is the positive one."""
-    labels = [site.description.label or Column(name="label") for site in sites]
     classes = list(united := unite_classes(sites, selection.letter_case == "keep").levels or {})
     name = selection.label_name or "label"
     value_labels = {} if selection.positive else labels_of(sites, name)
@@ -151,14 +164,7 @@ def agree_on_classes(sites: list[Site], selection: Selection, family: Family) ->
     label = f"the label {selection.label_name!r}" if selection.label_name else "the label"
     if holds_proportions(sites, classes, selection, family):
         return ["0", "1"]
-    by_coding = {tuple(sorted(each.levels or ())): site.name for site, each in zip(sites, labels, strict=True)}
-    if family.label_kind is LabelKind.TWO_CLASSES and {("0", "1"), ("1", "2")} <= by_coding.keys():
-        shifted = by_coding["1", "2"]
-        raise InputError(
-            f"{label} has 3 values over all sites: it is 0 or 1 at site {by_coding['0', '1']!r}, but 1 or 2 at site "
-            f"{shifted!r}, so no rule or condition can mean the same at both. If 2 is the event there, write "
-            f'recode = {{ "{name}" = {{ 1 = 0, 2 = 1 }} }} under [data.sites."{shifted}"]'
-        )
+    by_coding = check_label_codes(sites, name, family)
     is_declared = bool(selection.positive or selection.declared(selection.levels, name))
     codes = [codes_by_label(value_labels).get(level_key(each), each) for each in classes]
     if own := family.classes_of(classes if is_declared else codes, is_declared):

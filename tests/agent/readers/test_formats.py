@@ -19,6 +19,7 @@ from saved import CSV, PATIENTS, VALUES, read
 from starfed import InputError
 from starfed_agent.offline.local_job import LocalJob
 from starfed_core.job.data_table import agent_name
+from support import cli, converged
 
 needs_stats = pytest.mark.skipif(not importlib.util.find_spec("pyreadstat"), reason="the stats extra is not installed")
 
@@ -169,3 +170,48 @@ def test_absurd_job_text_is_refused_briefly(tmp_path, make, says):
     with pytest.raises(InputError, match=says) as caught:
         LocalJob.load(tmp_path / "job.toml")
     assert len(str(caught.value)) < 2100
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        {"where": "dose <= 0.3"},
+        {"where": "dose %in% c(0.1, 0.3)"},
+        {"where": "cut(dose, c(0, 0.3, 1)) == '(0,0.3]'"},
+        {"recode": {"dose": {"0.7": ""}}},
+    ],
+    ids=str,
+)
+def test_single_precision_compares_as_it_was_written(tmp_path, data):
+    frame = pl.from_dict(VALUES).with_columns(dose=pl.Series([0.1, 0.3, 0.7, 0.3] * 10, dtype=pl.Float32))
+    frame.write_parquet(tmp_path / "a.parquet")
+    job = {
+        "data": {"files": [str(tmp_path / "a.parquet")], "formula": "crp ~ dose"} | data,
+        "model": {"loss": "squared"},
+    }
+    assert converged(job).details["rows"] == 30
+
+
+def test_parts_of_a_parquet_folder_keep_their_dates_and_fractions(tmp_path):
+    seen = pl.Series("seen", ["2020-01-05"]).str.to_date()
+    pl.DataFrame([seen, pl.Series("dose", [0.3], pl.Float32)]).write_parquet(tmp_path / "b" / "0.parquet", mkdir=True)
+    pl.DataFrame({"seen": pl.Series([None], dtype=pl.Int32), "dose": [0.3]}).write_parquet(tmp_path / "b" / "1.parquet")
+    assert read(tmp_path / "b") == {"seen": ["2020-01-05", None], "dose": [0.3, 0.3]}
+
+
+def test_a_duration_is_days_and_a_list_is_one_unusable_column(tmp_path):
+    stay = pl.Series("stay", [36, 48]) * pd.Timedelta(hours=1).to_pytimedelta()
+    pl.DataFrame([stay, pl.Series("codes", [[1, 2], [3]]), pl.Series("age", [50, 60])]).write_parquet(tmp_path / "b")
+    shown = cli("check", tmp_path / "b")
+    assert shown.code == 0 and "stay: numbers from 1.5 to 2" in shown.out and "codes: unusable" in shown.out
+    with pytest.raises(InputError, match="column 'codes': it holds lists"):
+        read(tmp_path / "b")
+
+
+@needs_stats
+@pytest.mark.parametrize("encoding", ["latin-1", "mac_roman", "cp1250", "iso8859_15", "utf_8"])
+def test_a_statistics_package_takes_pythons_names_for_encodings(tmp_path, encoding):
+    cell = "Zürich".encode(encoding)
+    pd.DataFrame({"town": ["x" * len(cell)]}).to_stata(tmp_path / "b", write_index=False, version=114)
+    (tmp_path / "b").write_bytes((tmp_path / "b").read_bytes().replace(b"x" * len(cell), cell))
+    assert read(tmp_path / "b", encoding=encoding) == {"town": ["Zürich"]}

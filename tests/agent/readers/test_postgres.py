@@ -224,3 +224,14 @@ def test_check_shows_a_querys_columns_and_its_faults(database, tmp_path):
         (check(EVERYTHING + " where false", "--job", tmp_path / "job.toml"), "rows"),
     ):
         assert run.code == 2 and cause in run.err
+
+
+def test_a_querys_dates_are_days(study_on):
+    query = (
+        "select y, age, date '2020-01-01' + age as entry, timestamp '2020-01-01 12:00' + (age + "
+        "visits) * interval '1 day' as exit from north"
+    )
+    study = study_on(query, sites={"north": SITES["north"]}).start()
+    found = study.analyst().run({"data": {"formula": "y ~ I(exit - entry)", "where": "entry >= '2020-02-10'"}}).model
+    expected = smf.logit("y ~ I(visits + 0.5)", SITES["north"][SITES["north"].age >= 40]).fit(disp=0)
+    assert flat(found) == pytest.approx(expected.params.to_numpy(), abs=1e-6)

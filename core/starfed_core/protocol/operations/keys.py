@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Annotated
 
 from starfed_core.job.data_table import Selection
+from starfed_core.job.spelling import name_key
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Column, Description, Document
 from starfed_core.protocol.message import Message
@@ -72,7 +73,19 @@ def names_in(own: Description, selection: Selection) -> Description:
     def bare(column: Column | None) -> Column | None:
         if column is None or column.levels is None:
             return column
-        return Column(name=column.name, levels=_level_names(column.name, column.levels, selection))
+        # The job may declare a labelled column's levels by their codes.
+        labels = next(
+            (
+                each.labels
+                for each in own.values
+                if each.kind == "words" and name_key(each.name) == name_key(column.name)
+            ),
+            {},
+        )
+        names = _level_names(column.name, column.levels, selection)
+        return Column(
+            name=column.name, levels={each if each in labels.values() else labels.get(each, each): 1 for each in names}
+        )
 
     return Description(
         kind=own.kind,

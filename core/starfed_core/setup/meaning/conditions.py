@@ -106,8 +106,10 @@ def _unlike_labels(test: _Test, held: dict[str, ColumnValues]) -> Iterator[str]:
 def _unlike_values(test: _Test, held: dict[str, ColumnValues], keep_case: bool) -> Iterator[str]:
     """Sites with the same values are compared once."""
     kinds: dict[_Values, _Holding] = {}
+    is_by_label = not test.is_by_number and not any(
+        each.kind == "numbers" and not each.labels for each in held.values()
+    )
     for site, found in held.items():
-        is_by_label = bool(found.labels) and not test.is_by_number
         shown = sorted(
             {found.labels.get(each, each) if is_by_label else each for each in found.values or ()}, key=level_order
         )
