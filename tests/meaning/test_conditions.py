@@ -103,6 +103,17 @@ def test_words_that_are_merely_alike_are_not_stray(tmp_path, levels):
     assert not warnings_of(converged(job_over(tmp_path, f"died ~ age + I(group == '{levels[0]}')", frame)))
 
 
+@pytest.mark.parametrize("stray", ["drug.", "\uff44rug", "<b>drug</b>", "*drug*"])
+def test_a_stray_spelling_of_a_level(tmp_path, stray):
+    job = job_over(
+        tmp_path,
+        "x ~ arm",
+        model={"loss": "squared"},
+        west={"arm": lambda part: part.arm.mask(part.index == 230, stray)},
+    )
+    assert_warned(job, f"site 'west', column 'arm': {stray!r} is spelt almost like")
+
+
 def test_a_condition_that_one_site_always_meets(tmp_path):
     older = {"age": lambda part: part.age.clip(lower=50)}
     assert_warned(

@@ -1,7 +1,6 @@
 """A site's doubts about the columns that a job uses."""
 
 import datetime
-import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,10 +12,8 @@ from starfed_agent.data.ids import case_variants
 from starfed_agent.data.oddities import suspect_codes
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import DateForm, NumberColumn, TextColumn
+from starfed_agent.findings.spellings import stray_spellings
 from starfed_core.base.arrays import Mask
-from starfed_core.job.conditions import comparisons_in
-from starfed_core.job.label_rule import LabelRule
-from starfed_core.job.spelling import as_number, level_key
 from starfed_core.job.variables import Variable
 from starfed_core.protocol.documents import Doubt
 from starfed_core.protocol.doubts import DoubtKind
@@ -24,14 +21,12 @@ from starfed_core.protocol.doubts import DoubtKind
 _PLACEHOLDERS = [quoted_day(each) for each in ("1899-12-30", "1899-12-31", "1900-01-01", "1901-01-01")]
 _LIKELY_DAYS = (quoted_day("1801-01-01"), quoted_day("2098-12-31"))
 _TIME_CODES = (999.0, 9999.0, 99999.0, 999999.0)
-_STRAY_SHARE = 0.2
-"""Of the rows with a word. A spelling that is a letter off, and that more rows have, is taken for another word."""
 _FEWEST_DROPPED, _BY_CHANCE, _MOST_OUTCOMES = 3, 0.005, 12
 
 
 def doubts_about(frame: ModelFrame, rows: Rows) -> list[Doubt]:
     """`rows` are those of the fit."""
-    found = [*_reading(frame), *_dates(frame), *_times(frame, rows), *_strays(frame), *_groups(frame)]
+    found = [*_reading(frame), *_dates(frame), *_times(frame, rows), *stray_spellings(frame, rows), *_groups(frame)]
     return list(dict.fromkeys([*found, *_dropped_rows(frame)]))
 
 
@@ -85,39 +80,6 @@ def _times(frame: ModelFrame, rows: Rows) -> Iterator[Doubt]:
     if len(roles.times) == 1 and not coded and (count := int((rows.numbers(Variable(roles.times[0])) < 0).sum())):
         # An expression can be made negative for any chosen row, so the gate is told how many rows this is about.
         yield DoubtKind.NEGATIVE_TIME.of(roles.times[0], rows=count * (roles.times[0] in roles.derived))
-
-
-def _strays(frame: ModelFrame) -> Iterator[Doubt]:
-    rows, words = frame.as_read, dict[str, set[str]]()
-    for each in comparisons_in(frame.use.roles):
-        words.setdefault(each.column, set()).update(each.constants if each.is_equality else ())
-    if frame.label and (rule := frame.use.selection.positive) and frame.label not in frame.use.roles.derived:
-        words.setdefault(frame.label, set()).add(LabelRule.parse(rule).value)
-    for name, wanted in words.items():
-        if not isinstance(column := rows.column(name), TextColumn) or look_like_dates(wanted):
-            continue
-        keys, counts = {level_key(each, rows.wanted.keep_case) for each in wanted}, column.counts()
-        own = {level: level_key(level, rows.wanted.keep_case) for level in counts}
-        if name == frame.label:  # a rule takes a label with a full stop after it
-            own = {level: key if key in keys else key.removesuffix(".") for level, key in own.items()}
-        for word in sorted(each for each in keys if as_number(each) is None)[:100]:
-            held = sum(count for level, count in counts.items() if own[level] == word)
-            for level in (level for level, key in own.items() if key not in keys):
-                if _is_stray(own[level], word, is_rare=counts[level] <= max(_STRAY_SHARE * held, 2)):
-                    yield DoubtKind.STRAY_SPELLING.of(name, level, counts[level], max(held, counts[level]))
-
-
-def _is_stray(level: str, word: str, is_rare: bool) -> bool:
-    """Whether it differs only in case, spaces and punctuation; or, if it is rare, by one slip of a letter."""
-    level, word = (re.sub(r"[\s.,;:!?*'\"()_/]|(?<=\w)-(?=\w)", "", each).casefold() for each in (level, word))
-    if level == word or not is_rare or len(word) < 4 or abs(len(level) - len(word)) > 1:
-        return level == word
-    same = next((at for at, (a, b) in enumerate(zip(level, word, strict=False)) if a != b), min(len(level), len(word)))
-    ours, theirs = level[same:], word[same:]
-    is_slip = (
-        ours[1:] in (theirs, theirs[1:]) or theirs[1:] == ours or (ours[1::-1], ours[2:]) == (theirs[:2], theirs[2:])
-    )
-    return is_slip and not any(map(str.isdigit, ours[:1] + theirs[:1]))
 
 
 def _groups(frame: ModelFrame) -> Iterator[Doubt]:

@@ -31,7 +31,11 @@ class TextFile:
         self._may_guess = self.encoding == "utf-8" and not (marked or encoding)
         self.guessed = False
         if b"\0" in start and not self.encoding.startswith(("utf-16", "utf-32")):
-            raise InputError(f"{self.name} is not a text, Parquet, xlsx, Stata, SPSS or SAS file; export it as CSV")
+            raise InputError(
+                f"{self.name} is not a text, Parquet, xlsx, Stata, SPSS or SAS file, "
+                "since it holds a NUL byte (the first is "
+                f"byte {start.index(0) + 1}); remove those, or export it as CSV"
+            )
         self.head = next(self.blocks(), b"")
         if not self.head.strip():
             raise InputError(f"{self.name} is empty")

@@ -68,6 +68,10 @@ class DoubtKind(Enum):
         "{value} is spelt almost like a word that the job looks for, and does not count as it; "
         "if it should, join the two with data.recode"
     )
+    STRAY_LEVEL = (
+        "{value} is spelt almost like a far more common level, and is a level of its own; "
+        "if it is the same, join the two with data.recode"
+    )
     IDS_BY_CASE = (
         'some ids differ only in letter case, and are kept apart; set data.letter_case to "keep", '
         'or to "ignore" if they are the same'

@@ -76,6 +76,8 @@ def draft_plan(job: Job, sites: list[Site]) -> tuple[Plan, Moments | None]:
         cause = "missing values" + f" or a weight of 0 in {job.data.weights!r}" * bool(job.data.weights)
         if unselected := sum(description.unselected for description in descriptions):
             hint += "; ".join(["", f"data.where leaves out {unselected:,} more", *absent_words(sites, job.data)])
+        if not (dropped or unselected or any(description.hides_dropped for description in descriptions)):
+            raise InputError("no site has a usable row: their files have no rows below the header, or all are held out")
         raise InputError(f"no site has a usable row: {dropped:,} rows were dropped for {cause}{hint}")
     intercept = has_intercept(job)
     family, labels = family_of(model), _summarise_labels(sites)
