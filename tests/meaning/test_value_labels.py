@@ -15,6 +15,10 @@ FRAME = TRIAL.drop(columns=["entry", "exit"])
 LABELS = {"grade": {1: "Low", 2: "Medium", 3: "High"}, "died": {0: "Survived", 1: "Died"}}
 
 
+def with_labels_as_text(part, path):
+    return CSV(part.assign(**{name: part[name].map(each) for name, each in LABELS.items()}), path)
+
+
 def labelled(suffix="sav", **labels):
     return partial(forms.statistical(suffix), variable_value_labels=labels or LABELS)
 
@@ -48,6 +52,11 @@ def test_where_takes_the_code_or_the_label(job, where):
         job("Surv(days, died == 1) ~ age", data={"where": where}), cox("age", FRAME[FRAME.grade < 3])
     )
     assert not warnings_of(result)
+
+
+def test_labels_that_choose_the_rows_and_name_the_event(job):
+    chosen = job("Surv(days, died == 'Died') ~ age", data={"where": "grade == 'Low'"})
+    assert not warnings_of(assert_fits_as(chosen, cox("age", FRAME[FRAME.grade == 1])))
 
 
 @pytest.mark.parametrize("status", ["died", "died == 1", "died == 'Died'", "died != 'survived'", "died > 0"])
@@ -86,6 +95,19 @@ def test_a_factors_reference_stays_first_by_alphabet_unless_the_job_says(job, te
 def test_recode_takes_the_code_or_the_label(tmp_path, recode):
     job = job_over(tmp_path, "died ~ grade", FRAME, labelled(), data={"recode": {"grade": recode}})
     assert list(assert_fits_as(job, glm("died ~ I(grade > 1)")).model["coefficients"]) == ["grade[Medium]"]
+
+
+@pytest.mark.parametrize(
+    ("formula", "data"),
+    [
+        ("died ~ age", {"where": "grade != 3"}),
+        ("died ~ age", {"where": "grade %in% c(1, 2)", "positive": "Died"}),
+        ("died ~ age", {"where": "grade != 'High'", "positive": "1"}),
+    ],
+)
+def test_beside_a_site_that_exported_the_labels_as_text(tmp_path, formula, data):
+    job = job_over(tmp_path, formula, FRAME, labelled(), data=data, south=with_labels_as_text)
+    assert not warnings_of(assert_fits_as(job, glm("died ~ age", FRAME[FRAME.grade < 3])))
 
 
 def test_labels_with_other_codes_at_one_site(tmp_path):
@@ -164,7 +186,7 @@ def test_a_model_predicts_from_codes_and_from_labels(tmp_path, job):
         "died ~ C(grade) + high + low",
         FRAME.assign(high=(FRAME.grade == 3) * FRAME.age, low=(FRAME.grade < 3) * FRAME.age),
     ).predict()
-    for write in (CSV, labelled()):
+    for write in (CSV, with_labels_as_text, labelled()):
         lines = cli("predict", tmp_path / "out", write(FRAME, tmp_path / "new")).out.split()[1:]
         assert [float(line.split(",")[1]) for line in lines] == pytest.approx(expected, abs=1e-6)
 
@@ -188,8 +210,4 @@ def test_a_standing_site_takes_others_labels_only_as_names(tmp_path, make_study)
         assert sorted(found.values()) == pytest.approx(sorted(expected), abs=1e-6)
     job = write_job(tmp_path, {"data": {"formula": "died ~ age", "where": "grade != 'High'"}})
     refused = cli("submit", job, *study.flags(), "--out", tmp_path / "out")
-    assert (
-        refused.code == 2
-        and "bare codes in 'grade'" in refused.err
-        and "compare the column with its code" in refused.err
-    )
+    assert refused.code == 2 and "no value labels in 'grade'" in refused.err and "what this site holds" in refused.err

@@ -1,4 +1,4 @@
-"""Value labels under a recoding, and those that other sites share with one that holds the bare codes."""
+"""Value labels under a recoding, and those that other sites share with one that holds the bare codes or labels."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,6 +9,7 @@ from starfed_agent.data.table import Labelling, Table, TextColumn, Wanted
 from starfed_core.base.errors import InputError
 from starfed_core.job.spelling import as_number, level_key
 from starfed_core.protocol.documents import SharedLabels
+from starfed_core.setup.value_labels import codes_by_label
 
 
 def recoded_labels(column: TextColumn, changes: Mapping[str, str], keep_case: bool) -> TextColumn:
@@ -36,7 +37,7 @@ def recoded_labels(column: TextColumn, changes: Mapping[str, str], keep_case: bo
 
 
 def with_shared_labels(table: Table, wanted: Wanted, shared: Mapping[str, SharedLabels]) -> Table:
-    """A column that has labels of its own, or holds words that are no codes, stays as it is."""
+    """A column may hold the bare codes or the bare labels. One that has labels of its own stays as it is."""
     columns = dict(table.columns)
     for name, each in shared.items():
         column = columns.get(key := wanted.key(name))
@@ -46,6 +47,11 @@ def with_shared_labels(table: Table, wanted: Wanted, shared: Mapping[str, Shared
         counts = codes.counts()
         known = sum(count for code, count in counts.items() if code in each.labels)
         if not known and any(as_number(code) is None for code in counts):
+            by_label = codes_by_label(each.labels)
+            behind = TextColumn.of(
+                column.name, codes.codes, (by_label.get(level_key(word), word) for word in codes.levels)
+            )
+            columns[key] = replace(codes, labelling=Labelling(behind, each.labels, are_levels=True))
             continue
         if each.are_levels and 2 * known < sum(counts.values()):
             raise InputError(

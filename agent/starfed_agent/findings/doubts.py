@@ -35,6 +35,12 @@ def _reading(frame: ModelFrame) -> Iterator[Doubt]:
     in_use, as_terms = set(map(key, frame.sources)), set(map(key, frame.names))
     for doubt in frame.table.doubts:
         is_about_a_term = doubt.kind in (DoubtKind.PARTLY_LABELLED.name, DoubtKind.SHARED_LABEL.name)
+        if (
+            doubt.kind == DoubtKind.PARTLY_LABELLED.name
+            and key(doubt.column) in in_use
+            and frame.as_read.is_text(doubt.column)
+        ):
+            continue
         if not doubt.column or key(doubt.column) in (as_terms if is_about_a_term else in_use):
             yield doubt
 

@@ -251,10 +251,9 @@ class Gate:
         policy, rows = self._policy, exposure.rows
         if self._permit and exposure.changed_by_labels:
             raise InputError(
-                f"it holds bare codes in {listing(exposure.changed_by_labels)} where "
-                "another site has value labels, and "
-                "those would change what it agreed to; compare the column with its code, and list a factor in "
-                "data.categorical"
+                f"it has no value labels in {listing(exposure.changed_by_labels)}, "
+                "and another site's would change what "
+                "it agreed to; compare the column with what this site holds, and list a factor in data.categorical"
             )
         if len(rows) or not any(each.any() for each in exposure.left_out):  # with all rows left out, no sum is left
             check_counts(policy, exposure)

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from starfed_agent.data.floors import Floors
 from starfed_agent.data.table import AbsentColumn, Wanted
@@ -128,9 +129,7 @@ class Policy:
             raise AbsentColumn(cause, name=refused[0])
 
     def offers(self, column: str, keep_case: bool) -> bool:
-        return self.columns is None or name_key(column, keep_case) in {
-            name_key(each, keep_case) for each in self.columns
-        }
+        return self.columns is None or name_key(column, keep_case) in _keys_of(self.columns, keep_case)
 
     def check_levels(self, column: str, counts: dict[str, int]) -> None:
         if self.looks_like_ids(counts):
@@ -145,3 +144,8 @@ class Policy:
                 + self.setting("rules.min_cell"),
                 f"rare: {listing(rare)}",
             )
+
+
+@lru_cache(maxsize=4)
+def _keys_of(names: tuple[str, ...], keep_case: bool) -> frozenset[str]:
+    return frozenset(name_key(name, keep_case) for name in names)

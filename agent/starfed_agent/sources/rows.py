@@ -112,7 +112,7 @@ class TableSource(Source):
         return self._cached[2]
 
     def _with_shared_labels(self, own: ModelFrame, setup: Setup) -> ModelFrame:
-        if not setup.value_labels:
+        if not setup.value_labels or setup.selection.partition != "rows":
             return own
         table = with_shared_labels(own.table, own.as_read.wanted, setup.value_labels)
         return ModelFrame(table, own.use, self.name, setup.constants)
@@ -174,7 +174,10 @@ class RowSource(TableSource):
         events = compared_events(frame, rows, setup.plan) if family.has_risk_sets else None
         exposure = Exposure(rows, held_out, factors, tables, frame, classes, events)
         if setup.value_labels:
-            exposure = replace(exposure, changed_by_labels=differences(frame, self.own_frame(setup)))
+            changed = differences(frame, self.own_frame(setup)) + (
+                differences(tested, self._tested) if self._tested else []
+            )
+            exposure = replace(exposure, changed_by_labels=list(dict.fromkeys(changed)))
         return replace(exposure, left_out=[in_cell(self._whole_split(setup)[0], cell) for cell in setup.left_out])
 
     def check_read_alike(self, setup: Setup, oldest_edition: int) -> None:

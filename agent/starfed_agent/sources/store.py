@@ -18,6 +18,7 @@ from starfed_core.base.errors import InputError
 from starfed_core.base.version import CURRENT
 from starfed_core.job.data_table import Reading
 from starfed_core.job.spelling import r_twins
+from starfed_core.protocol.doubts import DoubtKind
 
 _READINGS_KEPT, _OWN_READS_KEPT = 2, 4
 _FINE_TICK, _COARSE_TICK = 0.02, 2.0
@@ -95,7 +96,7 @@ def _part_of(whole: Table, wanted: Wanted) -> Table | None:
     chosen = {each for each in present if each is None or each in named or (wanted.others and each not in excluded)}
     if wanted.purpose == "private" or has_twin or named & unused or set(map(key, wanted.required)) - present:
         return None
-    if chosen & faulty and wanted.purpose != "show":
+    if (chosen & faulty or DoubtKind.SUMMARY_ROW.of() in whole.doubts) and wanted.purpose != "show":
         return None
     columns = {name: column for name, column in whole.columns.items() if name in chosen}
     for name in columns.keys() & set(map(key, wanted.as_text)):

@@ -64,8 +64,10 @@ class Roles:
     @property
     def weight_expression(self) -> Node | None:
         """What the weights' text means at a site that has no column of that name."""
+        if not self.weights:
+            return None
         try:
-            node = parse_expression(self.weights or "", "data.weights")
+            node = parse_expression(self.weights, "data.weights")
             check_expression(node)
         except InputError:
             return None

@@ -36,7 +36,7 @@ class Disclosure(Enum):
     BLOCK_SUMMARY = "its block's size, cost and distance from optimality"
     COEFFICIENTS = "its coefficients"
     BLINDED_IDS = "its ids, encrypted with a key of its own"
-    NAMES = "the names of its columns and, unless the job declares them, of their levels"
+    NAMES = "the names of its columns and, unless the job declares them, of their levels and compared values"
     COUNTS = "counts of its rows: used, dropped, held out, by level, and not zero in each column"
     KEY = "a fresh public key, signed with its TLS certificate"
     FINDINGS = (

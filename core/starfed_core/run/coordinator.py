@@ -93,10 +93,14 @@ class Coordinator:
             return (yield from fit.run(sites))
         if misspelt := set(data.exclude).difference(*(site.description.excluded for site in sites)):
             raise InputError(f"data.exclude: no site has a column {listing(sorted(misspelt))}")
-        if shared := labels_to_share(sites, data):
-            fit.value_labels = shared
-            self.progress.note(f"some sites hold bare codes in {listing(shared)}, and take the others' value labels")
+        # A site that `where` left with no row may show its other columns only once it has the labels.
+        while more := {
+            name: each for name, each in labels_to_share(sites, data).items() if name not in fit.value_labels
+        }:
+            fit.value_labels = fit.value_labels | more
             sites = yield from self._descriptions()
+        if shared := fit.value_labels:
+            self.progress.note(f"some sites have no value labels in {listing(shared)}, and take those of the others")
         self.briefing.fingerprints = [site.description.fingerprint for site in sites]
         self._compare(sites)
         self._sites = yield from self._pooled(sites)

@@ -82,7 +82,8 @@ def _tests(selection: Selection) -> Iterator[_Test]:
 def _values_at(site: Site, test: _Test) -> ColumnValues | None:
     own, under_rule = values_in(site.description, test.column), site.description.label_values
     if own is None and test.rule and under_rule:
-        return ColumnValues(name=test.column, values=under_rule.levels)
+        are_numbers = all(as_number(each) is not None for each in under_rule.levels or ())
+        return ColumnValues(name=test.column, kind="numbers" if are_numbers else "words", values=under_rule.levels)
     return own
 
 

@@ -7,7 +7,7 @@ from starfed_core.job.roles import Roles
 from starfed_core.job.spelling import as_number, level_key, name_key
 from starfed_core.protocol.documents import Column, ColumnValues, Design, SharedLabels
 from starfed_core.setup.harmonise import Site, labels_of
-from starfed_core.setup.value_labels import codes_by_label, disagreement, values_in
+from starfed_core.setup.value_labels import Labels, codes_by_label, disagreement, values_in
 
 
 def labels_to_share(sites: list[Site], selection: Selection) -> dict[str, SharedLabels]:
@@ -16,15 +16,18 @@ def labels_to_share(sites: list[Site], selection: Selection) -> dict[str, Shared
     for column in dict.fromkeys(own.name for site in sites for own in site.description.values if own.labels):
         held = [own for site in sites if (own := values_in(site.description, column)) and own.labels]
         bare = [site for site in sites if _holds_bare_codes(site, column)]
+        needs_codes = any(as_number(each) is not None for each in _constants_for(column, selection))
+        worded = needs_codes and any(_holds_bare_labels(site, column, labels_of(sites, column)) for site in sites)
         if (
-            not bare
+            not (bare or worded)
             or disagreement(each.labels for each in held)
             or any(_is_shifted(site, column, held) for site in bare)
         ):
             continue
         labels = labels_of(sites, column)
         are_levels = any(each.kind == "words" for each in held) and _is_a_factor(sites, column, selection)
-        if are_levels or not codes_by_label(labels).keys().isdisjoint(_words_for(column, selection)):
+        words = {level_key(each) for each in _constants_for(column, selection) if as_number(each) is None}
+        if worded or are_levels or not codes_by_label(labels).keys().isdisjoint(words):
             shared[column] = SharedLabels(labels=labels, are_levels=are_levels)
     return shared
 
@@ -43,6 +46,19 @@ def _holds_bare_codes(site: Site, column: str) -> bool:
     return bool(site.description.rows and found and all(as_number(each) is not None for each in found.levels or ()))
 
 
+def _holds_bare_labels(site: Site, column: str, labels: Labels) -> bool:
+    """As in a CSV that was exported with the labels in place of the codes."""
+    if own := values_in(site.description, column):
+        return not own.labels and not codes_by_label(labels).keys().isdisjoint(map(level_key, own.values or ()))
+    under_rule = site.description.label_values
+    is_label = under_rule and name_key(under_rule.name) == name_key(column)
+    return bool(
+        under_rule
+        and is_label
+        and not codes_by_label(labels).keys().isdisjoint(map(level_key, under_rule.levels or ()))
+    )
+
+
 def _is_shifted(site: Site, column: str, held: list[ColumnValues]) -> bool:
     """With 0/1 at one site and 1/2 at the other, the labels would give 1 the wrong meaning."""
     own, found = values_in(site.description, column), _described(site, column)
@@ -56,7 +72,7 @@ def _is_a_factor(sites: list[Site], column: str, selection: Selection) -> bool:
     return any((found := _described(site, column)) and found.levels for site in sites)
 
 
-def _words_for(column: str, selection: Selection) -> set[str]:
+def _constants_for(column: str, selection: Selection) -> list[str]:
     words = [
         word
         for each in comparisons_in(selection.roles)
@@ -65,7 +81,7 @@ def _words_for(column: str, selection: Selection) -> set[str]:
     ]
     if selection.positive and name_key(column) == name_key(selection.label_name or ""):
         words.append(LabelRule.parse(selection.positive).value)
-    return {level_key(word) for word in words if as_number(word) is None}
+    return words
 
 
 def labels_in_use(sites: list[Site], design: Design, roles: Roles) -> dict[str, SharedLabels]:
