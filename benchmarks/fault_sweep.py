@@ -15,7 +15,7 @@ from starfed_agent.offline.local_job import table_source
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.sources.base import Source
 from starfed_agent.sources.columns import ColumnSource
-from starfed_agent.sources.rows import table_loader
+from starfed_agent.sources.table import table_loader
 from starfed_core.methods.registry import METHODS, read_job
 from starfed_core.problems.blocks import Labels, digest_id
 from starfed_core.run.coordinator import Coordinator

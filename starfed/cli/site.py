@@ -130,8 +130,8 @@ def check(
     from starfed_agent.offline.local_job import LocalJob
     from starfed_agent.privacy.budget import Account
     from starfed_agent.sources.file import FileSource
-    from starfed_agent.sources.rows import file_loader
     from starfed_agent.sources.site_file import SiteFile
+    from starfed_agent.sources.table import file_loader
     from starfed_core.job.data_table import agent_name
 
     policy = Policy.of_site(min_rows, min_level_rows, max_levels, column, not no_curvature, release, header_line)

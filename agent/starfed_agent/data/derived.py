@@ -1,21 +1,19 @@
 """Working out a formula's expressions on a site's rows, by R's rules for missing values."""
 
 import contextlib
-import itertools
-import math
-import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial, reduce
-from typing import cast, get_args
+from typing import cast
 
 import numpy as np
 
-from starfed_agent.data.dates import Order, day_of, look_like_dates, quoted_day, read_dates
+from starfed_agent.data.comparing import Comparer
+from starfed_agent.data.dates import look_like_dates
 from starfed_agent.data.quantities import TRUTHS, numbers_in
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import AnyColumn, NumberColumn, TextColumn
-from starfed_agent.data.values import Numbers, Value, as_levels, compared_as_text, positions_in
+from starfed_agent.data.values import Numbers, Value, as_levels, positions_in
 from starfed_core.base.arrays import Mask, Matrix, Vector
 from starfed_core.base.errors import InputError
 from starfed_core.base.version import Edition
@@ -24,7 +22,6 @@ from starfed_core.job.arguments import (
     Intervals,
     Spline,
     bare,
-    columns_of,
     degree_of,
     level_names,
     needs_moments,
@@ -37,7 +34,6 @@ from starfed_core.job.spelling import as_number, spell_level
 from starfed_core.job.variables import Derivation
 from starfed_core.maths.bases import orthogonal_polynomials, polynomial_factor, spline_basis
 
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d.*")
 _TAKE_DATES = ("+", "-", "pmin", "pmax", "as.numeric", "as.double", "as.integer", "as.Date", "difftime")
 """For these, and in a comparison with a date, a number such as 20210602 is a date too."""
 _LEAST_PACKED = 19_000_101
@@ -52,8 +48,7 @@ class Evaluator:
         self._bases: dict[Node, Matrix] = {}
         self.conditions: dict[Node, Numbers] = {}
         """The site's rules cover the groups that these make."""
-        self.date_columns: dict[str, None] = {}
-        self.dates_against_numbers: dict[str, None] = {}
+        self.comparer = Comparer(rows, self)
 
     def column(self, name: str, derivation: Derivation) -> AnyColumn:
         """An undefined result is infinite, for the caller to refuse if its row is in use."""
@@ -107,51 +102,21 @@ class Evaluator:
             with contextlib.suppress(InputError):  # a branch may hold words in the rows that it is not chosen for
                 return cast(Numbers, self._chosen(node, partial(self.numbers, takes_dates=takes_dates)))
         if isinstance(value := self.value(node), Numbers):
-            return (self._days(node, value) if takes_dates else None) or value
+            return (self.comparer.days(node, value) if takes_dates else None) or value
         values = numbers_in(value) if not self._is_private else value.by_level(map(_number_or_truth, value.levels))
         if self._is_private and value.labelling:
             values = np.where(np.isnan(values) & ~value.missing, value.labelling.codes.as_numbers().values, values)
         has_text = (np.isnan(values) & ~value.missing).any()
         if self._is_private:
-            days = self._days(node, value)
+            days = self.comparer.days(node, value)
             values = values if days is None else np.where(np.isnan(values), days.values, values)
             return Numbers(values, np.isnan(values))
         is_packed = takes_dates and not has_text and not (np.nan_to_num(values, nan=np.inf) < _LEAST_PACKED).any()
-        if (has_text or value.dates or is_packed) and (days := self._days(node, value)):
+        if (has_text or value.dates or is_packed) and (days := self.comparer.days(node, value)):
             return days
         if has_text:
             raise InputError(f"{self._rows.table.source}: {_why_no_number(node)}")
         return Numbers(values, value.missing, all(level.lower() in TRUTHS for level in value.levels))
-
-    def _days(self, node: Node, value: Value) -> Numbers | None:
-        """None if it holds no dates. A date that cannot be read is an error."""
-        if isinstance(value, Numbers) and value.is_date:
-            return value
-        if not self._reads_dates:
-            return None
-        if node.kind == "constant":
-            return (
-                None
-                if math.isnan(day := quoted_day(str(node.value)))
-                else Numbers.of_days(np.full(len(self._rows), day))
-            )
-        if self._is_private and isinstance(value, TextColumn):
-            return Numbers.of_days(value.by_level(day_of(each, self._rows.table.date_format) for each in value.levels))
-        if node.kind != "column" or self._is_private or (days := self._rows.days(str(node.value))) is None:
-            return None
-        self.date_columns[str(node.value)] = None
-        return Numbers.of_days(days)
-
-    def _dates(self, node: Node) -> Numbers:
-        node = bare(node)
-        if self._is_private:
-            return self._days(node, self.value(node)) or self.numbers(node)
-        if not (found := self.numbers(node, takes_dates=True)).is_date and not found.missing.all():
-            raise InputError(
-                f"{self._rows.table.source}: {node.text} holds numbers where dates are needed; if they count days, add "
-                f"the day that they count from, as in {node.text} + '1899-12-30' for a spreadsheet's"
-            )
-        return found
 
     def _truth(self, node: Node) -> Numbers:
         found = self.numbers(node)
@@ -164,9 +129,9 @@ class Evaluator:
             inner, (center, scale) = self.numbers(node.arguments["x"]), self._constants.get(node.text, [0.0, 1.0])[:2]
             return Numbers((inner.values - center) / scale, inner.missing)
         if kind == "as.Date":
-            return replace(inner := self._dates(node.parts[0]), values=np.floor(inner.values), is_date=True)
+            return replace(inner := self.comparer.dates(node.parts[0]), values=np.floor(inner.values), is_date=True)
         if kind == "difftime":
-            later, earlier = map(self._dates, row_parts(node))
+            later, earlier = map(self.comparer.dates, row_parts(node))
             return Numbers((later.values - earlier.values) / unit_of(node), later.missing | earlier.missing)
         given = (
             node.parts
@@ -194,9 +159,11 @@ class Evaluator:
         if kind == "%in%":
             value, listed = self.value(node.parts[0]), level_names(node.parts[1])
             is_among = positions_in(as_levels(value), listed, self._keep_case) >= 0
-            return Numbers(1.0 * (is_among | self._is_on_dates(node.parts[0], value, listed, is_among)), nowhere, True)
+            return Numbers(
+                1.0 * (is_among | self.comparer.is_on_dates(node.parts[0], value, listed, is_among)), nowhere, True
+            )
         if kind in COMPARISONS:
-            return self._compared(node)
+            return self.comparer.compared(node)
         parts = list(map(self._truth, node.parts))
         if kind == "!":
             return Numbers(1 - parts[0].values, parts[0].missing, True)
@@ -205,60 +172,6 @@ class Evaluator:
         is_settled = np.any([(each.values == decisive) & ~each.missing for each in parts], axis=0)
         values = np.where(is_settled, decisive, parts[0].values * 0 + parts[1].values * 0 + 1 - decisive)
         return Numbers(values, (parts[0].missing | parts[1].missing) & ~is_settled, True)
-
-    def _compared(self, node: Node) -> Numbers:
-        parts, sign = list(map(bare, node.parts)), node.kind
-        values = list(map(self.value, parts))
-        is_quoted = [each.kind == "constant" and isinstance(each.value, str) for each in parts]
-        if sign not in ("==", "!=") or all(isinstance(each, Numbers) for each in values):
-            return self._ordered(sign, parts, values, is_quoted)
-        found = compared_as_text(as_levels(values[0]), "==", as_levels(values[1]), self._keep_case)
-        is_equal = found.values == 1
-        if any(is_quoted):
-            other = is_quoted.index(True)
-            is_equal |= self._is_on_dates(parts[1 - other], values[1 - other], [str(parts[other].value)], is_equal)
-        elif not self._is_private:
-            with contextlib.suppress(InputError):  # two columns of dates, each in a spelling of its own
-                one, two = (self._days(*each) for each in zip(parts, values, strict=True))
-                is_equal |= bool(one and two) and cast(Numbers, one).values == cast(Numbers, two).values
-        return replace(found, values=1.0 * (is_equal == (sign == "==")))
-
-    def _is_on_dates(self, node: Node, value: Value, quoted: list[str], is_same_text: Mask) -> Mask:
-        """Whether each row is one of the quoted dates, however it spells that."""
-        node, wanted = bare(node), [day for day in map(quoted_day, quoted) if not math.isnan(day)]
-        if not (wanted and self._reads_dates):
-            return is_same_text
-        if node.kind != "column" or self._is_private:
-            return np.isin(days.values, wanted) if (days := self._days(node, value)) else is_same_text
-        # Other words in the column are simply unequal. Only a cell that could be the date needs its order settled.
-        if (dates := self._rows.dates(name := str(node.value))) is None:
-            return is_same_text
-        column = self._rows.column(name).as_text()
-        if dates.is_order_open and not is_same_text.any():
-            either = (read_dates(tuple(column.levels), None, order).days for order in get_args(Order))
-            if any(np.isin(each, wanted).any() for each in either):
-                self._rows.days(name)
-        return np.isin(column.by_level(dates.days), wanted)
-
-    def _ordered(self, sign: str, parts: list[Node], values: list[Value], is_quoted: list[bool]) -> Numbers:
-        texts = [each for each in values if isinstance(each, TextColumn)]
-        if self._is_private:
-            are_iso = any(_ISO_DATE.fullmatch(str(each.value)) for each in itertools.compress(parts, is_quoted))
-        else:
-            are_iso = all(_ISO_DATE.fullmatch(level) for each in texts for level in each.levels)
-        if len(texts) == 2 and are_iso:
-            with contextlib.suppress(InputError):
-                if self._reads_dates:
-                    return self._dates(parts[0]).compared(sign, self._dates(parts[1]))
-            # In this form even 0000-00-00 has its place.
-            return compared_as_text(texts[0], sign, texts[1], self._keep_case)
-        if any(not math.isnan(quoted_day(str(each.value))) for each in itertools.compress(parts, is_quoted)):
-            return self._dates(parts[0]).compared(sign, self._dates(parts[1]))
-        has_number = any(not columns_of(each) for each in parts)
-        one, other = (self.numbers(each, takes_dates=not has_number) for each in parts)
-        if one.is_date != other.is_date and has_number:
-            self.dates_against_numbers |= dict.fromkeys(columns_of(parts[other.is_date])[:1])
-        return one.compared(sign, other)
 
     def _factor(self, node: Node) -> TextColumn:
         column = as_levels(self.value(node.arguments["x"]))

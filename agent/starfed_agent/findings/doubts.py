@@ -63,7 +63,7 @@ def _dates(frame: ModelFrame) -> Iterator[Doubt]:
             and (column.dates or look_like_dates(column.levels[:50]))
         ):
             yield DoubtKind.DATES_AS_LEVELS.of(name)
-    yield from map(DoubtKind.DATE_AGAINST_NUMBER.of, frame.evaluator.dates_against_numbers)
+    yield from map(DoubtKind.DATE_AGAINST_NUMBER.of, frame.evaluator.comparer.dates_against_numbers)
     # A year of two digits is taken to be from 1969 to 2068, which may put a date of birth in the future.
     has_short_years = "%y" in (rows.table.date_format or "")
     last = quoted_day(datetime.date.today().isoformat()) + 1 if has_short_years else _LIKELY_DAYS[1]

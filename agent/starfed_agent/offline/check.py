@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from starfed_agent.data.column_use import ColumnUse
 from starfed_agent.data.dates import spell_day
-from starfed_agent.data.frame import ColumnUse
 from starfed_agent.data.recoding import for_recoding
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import DateForm, NumberColumn, Table, TextColumn, Wanted
@@ -19,7 +19,7 @@ from starfed_agent.privacy.policy import Policy
 from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.sources.assessment import assess
 from starfed_agent.sources.file import DataSource
-from starfed_agent.sources.rows import Loader, describe_columns
+from starfed_agent.sources.table import Loader, describe_columns
 from starfed_core.base.errors import InputError, listing
 from starfed_core.job.data_table import Reading
 from starfed_core.job.spelling import name_key

@@ -16,7 +16,8 @@ from starfed_agent.readers.toml import read_toml
 from starfed_agent.sources.base import Source
 from starfed_agent.sources.file import FileSource
 from starfed_agent.sources.labels import read_labels
-from starfed_agent.sources.rows import RowSource, table_loader
+from starfed_agent.sources.rows import RowSource
+from starfed_agent.sources.table import table_loader
 from starfed_core.base.arrays import Indices
 from starfed_core.base.errors import InputError, blamed_on, clipped, listing
 from starfed_core.job.tables import Job

@@ -13,17 +13,8 @@ import numpy as np
 from starfed_agent.data.ids import unique_ids
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Wanted
-from starfed_agent.offline.predict import (
-    Columns,
-    Unseen,
-    check_predicts,
-    linear_part,
-    predict,
-    predictions,
-    read_rows,
-    reading_for,
-    wanted_for,
-)
+from starfed_agent.offline.new_rows import read_rows, reading_for, wanted_for
+from starfed_agent.offline.predict import Columns, Unseen, check_predicts, linear_part, predict, predictions
 from starfed_agent.readers import require_file
 from starfed_agent.readers.packing import DAMAGE, open_bytes
 from starfed_core.base.arrays import Vector

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from starfed_agent.data.frame import ColumnUse
+from starfed_agent.data.column_use import ColumnUse
 from starfed_agent.data.recoding import for_recoding
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import LABEL, NumberColumn, Table, Wanted

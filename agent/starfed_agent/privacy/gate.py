@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol, cast
 
 import numpy as np
 
-from starfed_agent.data.frame import ColumnUse
+from starfed_agent.data.column_use import ColumnUse
 from starfed_agent.data.oddities import gappy_columns
 from starfed_agent.data.table import Table, Wanted
 from starfed_agent.privacy.disclosure import DisclosureLog

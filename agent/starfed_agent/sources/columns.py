@@ -13,7 +13,7 @@ from starfed_agent.findings.conditions import column_values
 from starfed_agent.findings.doubts import doubts_about
 from starfed_agent.privacy.blinding import BlindingKey
 from starfed_agent.privacy.exposure import Exposure
-from starfed_agent.sources.rows import TableSource, describe_columns
+from starfed_agent.sources.table import TableSource, describe_columns
 from starfed_core.base.arrays import Mask
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.job.data_table import Selection

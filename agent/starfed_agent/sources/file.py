@@ -10,8 +10,9 @@ from starfed_agent.readers.npz import read_block
 from starfed_agent.sources.base import Source
 from starfed_agent.sources.blocks import BlockSource
 from starfed_agent.sources.columns import ColumnSource
-from starfed_agent.sources.rows import Loader, RowSource, file_loader
+from starfed_agent.sources.rows import RowSource
 from starfed_agent.sources.store import stamp_of
+from starfed_agent.sources.table import Loader, file_loader
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.job.expression import Node
 from starfed_core.maths.oracle import Oracle

@@ -12,7 +12,7 @@ from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Wanted
 from starfed_agent.findings.conditions import values_of
 from starfed_agent.privacy.blinding import BlindingKey
-from starfed_agent.sources.rows import Loader, file_loader
+from starfed_agent.sources.table import Loader, file_loader
 from starfed_core.base.errors import InputError
 from starfed_core.job.label_rule import LabelRule
 from starfed_core.job.spelling import level_order

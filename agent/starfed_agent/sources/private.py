@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from starfed_agent.data.clipping import clipped_table
+from starfed_agent.data.column_use import ColumnUse
 from starfed_agent.data.derived import Evaluator
 from starfed_agent.data.design import design_matrix, known_levels
-from starfed_agent.data.frame import ColumnUse
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Table, Wanted
 from starfed_agent.oracles.clipped import ClippedRegression

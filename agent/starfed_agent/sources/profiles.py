@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from starfed_agent.data.frame import ColumnUse
+from starfed_agent.data.column_use import ColumnUse
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import DateForm, Wanted
 from starfed_core.base.errors import InputError

@@ -13,7 +13,7 @@ from starfed_agent.data.row_keys import RowKeys
 from starfed_agent.data.table import NumberColumn, Table, Wanted
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.readers import read_table, require_file, summaries
-from starfed_agent.sources.rows import Loader
+from starfed_agent.sources.table import Loader
 from starfed_core.base.errors import InputError
 from starfed_core.base.version import CURRENT
 from starfed_core.job.data_table import Reading

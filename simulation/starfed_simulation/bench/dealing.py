@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from starfed_agent.data.frame import ColumnUse
+from starfed_agent.data.column_use import ColumnUse
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import LABEL, AnyColumn, NumberColumn, Table
 from starfed_agent.offline.local_job import table_source
@@ -12,7 +12,7 @@ from starfed_agent.privacy.policy import Policy
 from starfed_agent.sources.base import Source
 from starfed_agent.sources.columns import ColumnSource
 from starfed_agent.sources.labels import labels_from
-from starfed_agent.sources.rows import Loader, table_loader
+from starfed_agent.sources.table import Loader, table_loader
 from starfed_core.base.errors import InputError
 from starfed_core.job.settings import Count, Settings
 from starfed_core.job.tables import Job

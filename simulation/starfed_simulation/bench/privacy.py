@@ -9,7 +9,8 @@ import numpy as np
 from pydantic import Field
 
 from starfed_agent.offline.local_job import LocalJob
-from starfed_agent.offline.predict import linear_part, rows_for_model
+from starfed_agent.offline.new_rows import rows_for_model
+from starfed_agent.offline.predict import linear_part
 from starfed_agent.readers.toml import read_toml
 from starfed_core.base.errors import InputError, blamed_on
 from starfed_core.job.data_table import Reading

@@ -6,7 +6,8 @@ import pytest
 from saved import PATIENTS, doubts, read, table_of, with_column
 
 from starfed import InputError
-from starfed_agent.data.frame import ColumnUse, ModelFrame
+from starfed_agent.data.column_use import ColumnUse
+from starfed_agent.data.frame import ModelFrame
 from starfed_agent.data.table import Wanted
 from starfed_agent.readers import read_table
 from starfed_core.job.data_table import Selection
