@@ -4,14 +4,17 @@ BIN := $(VENV)/bin
 PROTO := proto/starfed_proto/v1
 PROTOC := $(BIN)/python -m grpc_tools.protoc -Iproto $(PROTO)/federation.proto
 
-.PHONY: demo test against-r corpus lint proto clean
+.PHONY: demo test test-slow against-r corpus lint proto clean
 
 demo: $(VENV)/.demo
 	$(BIN)/starfed demo
 
 # Three workers keep two cores busy, since many tests wait on processes and timeouts.
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 3 --dist worksteal
+	$(BIN)/python -m pytest -q -n 3 --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 3 --dist worksteal -m slow
 
 # Needs Debian's r-base-core, r-cran-survival, r-cran-mass, r-cran-sandwich and r-cran-brglm2.
 against-r: $(VENV)/.test

@@ -42,8 +42,9 @@ def installed(tmp_path_factory, worker_id):
         version.close()
 
 
-@pytest.fixture(params=RELEASES)
+@pytest.fixture(params=[*(pytest.param(each, marks=pytest.mark.slow) for each in RELEASES[:-1]), RELEASES[-1]])
 def release(request, installed):
+    """Each release in turn; `make test` takes only the latest."""
     return installed(request.param)
 
 

@@ -162,6 +162,7 @@ def test_own_functions_join_a_server(tmp_path, processes):
     assert list(processes.output("model.json")["coefficients"].values()) == pytest.approx([1, 1])
 
 
+@pytest.mark.slow
 def test_seeded_chaos_ends_certified_at_the_fault_free_answer(processes):
     log = processes.start(sys.executable, "-m", "benchmarks.chaos", "--faults", 4, "--seed", 1, cwd=ROOT).finish()
     assert "rgem: certified" in log and "rapdual: certified" in log

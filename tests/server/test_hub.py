@@ -226,6 +226,7 @@ def test_describe_gives_each_sites_figures_and_the_pooled_ones_less_small_counts
     )
 
 
+@pytest.mark.slow
 def test_twenty_jobs_end_at_their_pooled_answers_while_real_processes_are_killed(processes):
     log = processes.start(sys.executable, "-m", "benchmarks.study", "--kills", 4, "--untimed", cwd=ROOT).finish()
     assert "20 jobs, 5 rightly refused, 4 kills" in log
