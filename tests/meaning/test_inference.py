@@ -208,3 +208,9 @@ def test_every_result_records_its_job_and_the_version(tmp_path):
         == starfed.__version__
         > "0.1.0"
     )
+
+
+@pytest.mark.parametrize(("frame", "privacy"), [(FRAME, {}), (FRAME, SECURE), (NO_EVENTS_AT_NORTH, {})])
+def test_looking_for_levels_to_leave_out_wastes_no_reply(tmp_path, caplog, frame, privacy):
+    converged(job_over(tmp_path, "died ~ arm + site()", frame, model={"separation": "drop"}) | privacy)
+    assert "was not applied" not in caplog.text

@@ -55,7 +55,7 @@ class _Outstanding:
     id: int
     sent: float
     sweep: Sweep
-    briefing: str
+    briefing: str | None
     oldest_edition: int
     keeps_state: bool
     late_at: float
@@ -248,7 +248,10 @@ class Scheduler:
             if request.recovery is not None:
                 request.vectors["recovery"] = request.recovery
         late_at = now + self._lateness.allowance(agent) if sweep.quorum and not state.misses else now
-        told = (briefing.text, briefing.oldest_edition)
+        # An agent does not keep a set-up that it only answers from.
+        told = (
+            (state.briefed, state.oldest_edition) if request.needs_setup else (briefing.text, briefing.oldest_edition)
+        )
         self._outstanding[agent] = _Outstanding(request.id, now, sweep, *told, request.keeps_state, late_at)
         size = self._send(agent, request)
         for tally in self._tallies(agent, sweep.phase):
