@@ -25,7 +25,13 @@ from starfed_core.runtime.flow import Flow, Phase, at_once
 from starfed_core.runtime.outcome import CERTIFIED, Ending
 from starfed_core.runtime.progress import Progress
 
-_MOST_NEWTON_STEPS, _POLISHED = 200, 1e-22
+_MOST_NEWTON_STEPS, _MOST_HALVINGS = 200, 60
+_POLISHED = 1e-22
+"""Steps at the server cost no round, so they go on until rounding stops them."""
+_MIRROR_ROUNDING = 1e-14
+"""Of a block's contribution. A smaller difference is rounding, and no sign that the block has moved."""
+_UNSCALED_ACCURACY = 1e-24
+"""For an agent that multiplies by A_i A_i', which squares the ratios between its columns' sizes."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +63,7 @@ def check_blocks(
     def read(agent: int, reply: CheckedBlock) -> CheckedBlock:
         nonlocal has_moved
         change = ledger.apply(agent, reply)
-        rounding = 0.0 if reply.whole else 1e-14 * np.abs(ledger.mirror[agent]).max()
+        rounding = 0.0 if reply.whole else _MIRROR_ROUNDING * np.abs(ledger.mirror[agent]).max()
         has_moved |= bool(np.abs(change).max() > rounding)
         return replace(reply, vector=np.zeros(0))  # the ledger has it
 
@@ -112,7 +118,7 @@ def minimise_on_span(problem: BlockProblem) -> Flow[tuple[Vector, Ending | None]
             vanished = problem.measurements.vanished
             return x if vanished is None else vanished, None if verdict.ending is CERTIFIED else verdict.ending
         assert bound.step is not None
-        for length in 0.5 ** np.arange(1 if last.family.is_quadratic else 60):
+        for length in 0.5 ** np.arange(1 if last.family.is_quadratic else _MOST_HALVINGS):
             if (trial := last.value((x + length * bound.step) @ span.basis)) < value or is_level(trial, value):
                 break
         x, before = x + length * bound.step, verdict.gap
@@ -158,8 +164,7 @@ class _Predictors(ProbeSpace):
             assert reply.product is not None
             if reply.width is not None:
                 return reply.product
-            # An older agent multiplies by A_i A_i', where small columns hide behind large ones.
-            self.accuracy = 1e-24
+            self.accuracy = _UNSCALED_ACCURACY
             return reply.product / self._unscaled.setdefault(agent, float(np.linalg.norm(reply.product)) or 1.0)
 
         parts = yield from self._problem.sites.each_read(BlockProjection(residual, free_only=True), read, "certificate")

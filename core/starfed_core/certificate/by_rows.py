@@ -10,7 +10,7 @@ from starfed_core.base.arrays import Mask, Matrix, Vector
 from starfed_core.certificate.gap import LocalModel, gap_scale, is_exact_fit, penalty_suffices
 from starfed_core.certificate.lanczos import least_curvature
 from starfed_core.certificate.probe import ProbeSpace
-from starfed_core.certificate.separation import VANISHED, RowFacts
+from starfed_core.certificate.separation import SAFE_MOVE, VANISHED, RowFacts
 from starfed_core.certificate.verdict import Evidence, Verdict, judge
 from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import Nonsmooth
@@ -25,6 +25,13 @@ from starfed_core.runtime.flow import Flow, at_once
 from starfed_core.runtime.outcome import CERTIFIED, Ending
 
 ILL_CONDITIONED = Ending("incomplete", "the design is too near to collinear for its curvature to be trusted")
+
+_DIAGONAL_GROWTH = 100
+"""The next point's diagonal is not known yet, so a forecast allows for this many times the typical one."""
+_NEAR = 1e-2
+"""Of the gap's scale. A measured curvature is used again after a move whose own gap is less."""
+_OUTLIER_MOVE = 1e3
+"""Times the root of the tolerance, so 0.001 by default: how far a row that is almost saturated may still move."""
 
 
 def scale_at(problem: Problem, objective: float) -> float:
@@ -81,7 +88,7 @@ def certifies_without_matrix(problem: Problem, x: Vector, objective: float, grad
     """Whether the l2 penalty alone is likely to certify the next point, if its gap is `gain` times that at x."""
     model = LocalModel(problem.penalty, x, gradient, None, problem.units, problem.units)
     is_enough = gain * model.bound().gap < problem.tolerance * scale_at(problem, objective)
-    return is_enough and penalty_suffices(problem.penalty, 100 * problem.units)
+    return is_enough and penalty_suffices(problem.penalty, _DIAGONAL_GROWTH * problem.units)
 
 
 def _least_curvature(problem: Problem, model: LocalModel, scale: float, may_measure: bool) -> Flow[float]:
@@ -120,8 +127,9 @@ def judge_unsmoothed(problem: Problem, smoothed: Verdict[Totals]) -> tuple[Verdi
 def _is_near(problem: Problem, move: Vector, diagonal: Vector, scale: float) -> bool:
     """Whether the curvature is much the same after this move."""
     if problem.family and problem.family.can_separate:  # a row's curvature may fall by e for each unit that it moves
-        return bool(math.sqrt(sum(problem.pooled.rows)) * np.abs(move) @ np.sqrt(problem.pooled.second_moments) < 0.5)
-    return problem.is_quadratic or bool(move**2 @ diagonal <= 1e-2 * scale)
+        reach = math.sqrt(sum(problem.pooled.rows)) * np.abs(move) @ np.sqrt(problem.pooled.second_moments)
+        return bool(reach < SAFE_MOVE)
+    return problem.is_quadratic or bool(move**2 @ diagonal <= _NEAR * scale)
 
 
 def _row_facts(problem: Problem, found: Totals) -> RowFacts:
@@ -132,6 +140,8 @@ def _row_facts(problem: Problem, found: Totals) -> RowFacts:
     if (known := problem.gathered.measurements).is_definite and known.least_curvature and found.diagonal is not None:
         # A Gram matrix is at most its size times its diagonal.
         least = max(least, typical * known.least_curvature * (found.diagonal / problem.units).min() / problem.size)
+    # A far outlier can hold most of a coefficient's curvature and none of the gap, and set its standard error.
+    outlier_move = math.inf if extremes.nearly_saturated == 0 else _OUTLIER_MOVE * math.sqrt(problem.tolerance)
     return RowFacts(
         sum(pooled.rows),
         bool(extremes.misfitted),
@@ -142,8 +152,7 @@ def _row_facts(problem: Problem, found: Totals) -> RowFacts:
         problem.gathered.measurements,
         partial(_moves_a_row, problem, found.point) if problem.sites.all_can(MovesARow) else None,
         pooled.bounds_each_row,
-        # A far outlier can hold most of a coefficient's curvature and none of the gap, and set its standard error.
-        min(0.5 * family.tail_step, math.inf if extremes.nearly_saturated == 0 else 1e3 * math.sqrt(problem.tolerance)),
+        min(SAFE_MOVE * family.tail_step, outlier_move),
         pooled.reference_curvature is not None or family.has_risk_sets,
         family.tail_step,
     )

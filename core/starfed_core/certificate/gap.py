@@ -13,23 +13,43 @@ PROVEN = "strong convexity"
 USEFUL_PENALTY = 1e-8
 """Against the Hessian's diagonal. A weaker l2 penalty proves too little, and the curvature is measured instead.
 Stationarity under a nonconvex penalty is also stated as if there were this much curvature."""
+OBJECTIVE_ROUNDING = 1e-12
+"""Of an objective that is summed over many rows. Two values that differ by a smaller share cannot be told apart."""
+
+_LEAST_GAIN = 1e-3
+"""Of the objective. Features that explain nothing would otherwise be held to a tolerance of nothing."""
+_MOST_STANDARD_ERRORS = 100
+"""The scale is at most the gap this far from the minimum, so a tolerance of 1e-12 means 1e-4 standard errors."""
+_LAST_DIGITS = 1e-15
+"""A few units in a double's last place. No gap below this share of the objective can be reached."""
+_ABOVE_ZERO = 1e-300
+"""The scale is a divisor."""
+_EXACT_FIT_TOLERANCES = 100
+"""Residuals under so many tolerances of the label's spread give standard errors of 0, for all that one can tell."""
+_EMPTY_DIAGONAL = 1e-8
+"""Of a typical diagonal: it stands in for an entry with no curvature at all, and makes a gradient there count more."""
+_NO_DIAGONAL = 1e-30
+"""It scales a diagonal that must not be relied on, so that any l2 penalty outweighs it."""
+_FINITE_STEP = 1e-14
+"""Of the diagonal. Where the penalty gives all the curvature, this much more keeps the step's metric positive."""
+_FINITE_STEP_SHARE = 1e-6
+"""The same, as a share of the least curvature, where the penalty gives only some of it."""
 
 
 def gap_scale(objective: float, at_origin: float, at_natural_start: float, squared_error: float = math.inf) -> float:
     """A lower bound on F(0) - F*. A label far from zero would inflate that and loosen the tolerance with it,
     so the gain from the intercept alone is left out.
 
-    However much the model explains, it is at most the gap at 100 standard errors from the minimum, of which
-    `squared_error` is that at one. A tolerance of 1e-12 then means 1e-4 standard errors, as far as rounding allows.
+    However much the model explains, it is also bounded in standard errors; `squared_error` is the gap at one.
     """
-    beyond_intercept = max(at_natural_start - objective, 1e-3 * abs(objective))
-    gain = max(min(at_origin - objective, beyond_intercept), 1e-12 * abs(objective), 1e-300)
-    return min(gain, max(1e4 * squared_error, 1e-15 * max(abs(at_natural_start), abs(objective)), 1e-300))
+    beyond_intercept = max(at_natural_start - objective, _LEAST_GAIN * abs(objective))
+    gain = max(min(at_origin - objective, beyond_intercept), OBJECTIVE_ROUNDING * abs(objective), _ABOVE_ZERO)
+    reachable = _LAST_DIGITS * max(abs(at_natural_start), abs(objective))
+    return min(gain, max(_MOST_STANDARD_ERRORS**2 * squared_error, reachable, _ABOVE_ZERO))
 
 
 def is_exact_fit(objective: float, at_natural_start: float, tolerance: float) -> bool:
-    """With residuals under 100 tolerances of the label's spread, standard errors are 0 for all that one can tell."""
-    return 0 <= objective <= (100 * tolerance) ** 2 * at_natural_start
+    return 0 <= objective <= (_EXACT_FIT_TOLERANCES * tolerance) ** 2 * at_natural_start
 
 
 def penalty_suffices(penalty: Penalty, diagonal: Vector) -> bool:
@@ -62,7 +82,9 @@ class LocalModel:
 
     @property
     def positive_diagonal(self) -> Vector:
-        return self.units if self.diagonal is None else np.where(self.diagonal > 0, self.diagonal, 1e-8 * self.units)
+        if self.diagonal is None:
+            return self.units
+        return np.where(self.diagonal > 0, self.diagonal, _EMPTY_DIAGONAL * self.units)
 
     @property
     def needs_measuring(self) -> bool:
@@ -83,7 +105,7 @@ class LocalModel:
             fall, step = DenseMetric(hessian, units=self.units).decrease(penalty, gradient, x)
             return Bound(2 * fall, "curvature", step)
         if penalty.strong_convexity and (self.diagonal is None or self.needs_duality_gap):
-            return bound_without_matrix(penalty, gradient, x, 1e-30 * self.positive_diagonal, 0.0)
+            return bound_without_matrix(penalty, gradient, x, _NO_DIAGONAL * self.positive_diagonal, 0.0)
         bound = bound_without_matrix(penalty, gradient, x, self.positive_diagonal, least_curvature)
         return replace(bound, gap=math.inf) if self.diagonal is None else bound
 
@@ -109,9 +131,9 @@ def bound_without_matrix(penalty: Penalty, gradient: Vector, x: Vector, diagonal
     """`least` bounds the Hessian plus the l2 penalty from below, against their diagonal."""
     inside, l2, is_proven = penalty.penalised, float(penalty.l2.max()), penalty_suffices(penalty, diagonal)
     least = USEFUL_PENALTY if penalty.folded else least
-    added = np.maximum(least * diagonal - penalty.l2, 1e-6 * least * diagonal)
+    added = np.maximum(least * diagonal - penalty.l2, _FINITE_STEP_SHARE * least * diagonal)
     if is_proven:
-        added = 1e-14 * diagonal  # keeps the step finite
+        added = _FINITE_STEP * diagonal
         # The Schur complement of the intercept, with its coupling bounded by the diagonal.
         added[~inside] = diagonal[~inside] / (1 + 2 * diagonal[inside].sum() / l2)
     gap = 2 * DiagonalMetric(added).decrease(penalty, gradient, x)[0]

@@ -15,7 +15,12 @@ from starfed_core.runtime.flow import Flow
 _UNLUCKY = 1e-8
 """A random vector has less than this share of its expected weight on a given direction once in 12,000 times."""
 _TRIED = np.geomspace(ROUNDING_RIDGE, 1.0, 105)
+"""The bounds that may be shown: eight to each power of ten."""
 _MOST_STEPS = 500
+_EXHAUSTED = 1e-15
+"""Of the largest eigenvalue. A shorter residual is rounding, so no new direction is left."""
+_BELOW_OVERFLOW = 1e100
+"""A polynomial's square must stay finite."""
 
 _Product = Callable[[Vector], Flow[Vector]]
 
@@ -54,10 +59,10 @@ def least_curvature(
         direction = yield from precondition(residual)
         length, ritz = math.sqrt(max(float(residual @ direction), 0)), eigvalsh_tridiagonal(diagonal, beside)
         lowest = float(ritz[ritz > ROUNDING_RIDGE].min(initial=1.0))
-        if length <= 1e-15 * ritz[-1] or (not weighted and len(diagonal) == dimension <= kept):
+        if length <= _EXHAUSTED * ritz[-1] or (not weighted and len(diagonal) == dimension <= kept):
             return Least(lowest / 2, bool(ritz[0] > ROUNDING_RIDGE))  # every direction has been seen
         following = (_TRIED - diagonal[-1]) * polynomial - (beside[-1] if beside else 0.0) * before
-        before, polynomial = polynomial, np.clip(following / length, -1e100, 1e100)
+        before, polynomial = polynomial, np.clip(following / length, -_BELOW_OVERFLOW, _BELOW_OVERFLOW)
         squares, beside = squares + polynomial**2, [*beside, length]
         ruled_out = np.logical_and.accumulate((squares * expected >= 1) & (lowest / 2 >= _TRIED))
         least = float(_TRIED[ruled_out].max(initial=ROUNDING_RIDGE))

@@ -8,7 +8,11 @@ import numpy as np
 from starfed_core.base.arrays import Vector
 from starfed_core.runtime.flow import Flow
 
-_MOST_PRODUCTS = 2000
+_MOST_PRODUCTS, _ABOVE_ZERO = 2000, 1e-300
+_BY_CHANCE = 0.1
+"""The random side's part along the weakest direction may be only this share of the expected one."""
+_RUNAWAY = 1e12
+"""Of the random side's squared length. A longer solution means a curvature under a millionth of that at the start."""
 
 
 class ProbeSpace(ABC):
@@ -47,12 +51,11 @@ def least_relative_curvature(space: ProbeSpace) -> Flow[float | None]:
     goal = space.accuracy * size / space.dimension
     for _ in range(min(space.most_products, _MOST_PRODUCTS)):
         if size <= goal:
-            # r's part along the weakest direction may by chance be small.
-            return 0.1 / max(math.sqrt(space.squared_length(solution)), 1.0)
+            return _BY_CHANCE / max(math.sqrt(space.squared_length(solution)), 1.0)
         image = yield from space.hessian_times(direction)
-        length = size / max(float(direction @ image), 1e-300)
+        length = size / max(float(direction @ image), _ABOVE_ZERO)
         solution, residual = solution + length * direction, residual - length * image
-        if not space.squared_length(solution) < 1e12 * space.dimension:
+        if not space.squared_length(solution) < _RUNAWAY * space.dimension:
             space.vanished = solution
             return 0.0
         preconditioned = yield from space.precondition(residual)

@@ -18,6 +18,19 @@ from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending
 
 VANISHED = 1e-9
+"""A curvature below this share of its value at the start rests only on rows that are fitted almost exactly. A relative
+gap so small is also where a separation is first looked for."""
+SAFE_MOVE = 0.5
+"""Under separation the Newton step moves some row's predictor by about 1, so half of that shows a minimum with room
+to spare."""
+
+_CURVATURE_AT_ZERO = 0.25
+"""That of the logistic loss."""
+_GONE = 1e-5
+"""Of the level at which a curvature has vanished. Below it the Newton step is rounding, and no site is asked about
+it."""
+_NEARLY_VANISHED = 100
+"""Directions within this factor of that level are named too, since several levels may separate at different paces."""
 
 SEPARATED = Ending(
     "failed",
@@ -48,7 +61,7 @@ class RowFacts:
     """Asks the sites whether a step changes some row's predictor by so much."""
     has_row_bounds: bool = True
     """Whether the local model's `units` bound each row's entries."""
-    most_move: float = 0.5
+    most_move: float = SAFE_MOVE
     """What the Newton step may still change a row's predictor by."""
     is_gram_local: bool = False
     """`gram` is instead the curvature nearby, less that of the rows which are fitted almost exactly. Or there is no
@@ -74,20 +87,21 @@ def existence(rows: RowFacts, model: LocalModel | None, bound: Bound, may_certif
     gram, free = (yield from rows.gram()), model.penalty.free_coordinates(model.point)
     relative = relative_curvatures(hessian[free][:, free], gram[free][:, free])
     if relative.size and relative[0] < (ceiling := VANISHED * (1.0 if rows.is_gram_local else relative[-1])):
-        if ask and relative[0] > 1e-5 * ceiling and (yield from ask()).worsened:
+        if ask and relative[0] > _GONE * ceiling and (yield from ask()).worsened:
             return None  # rows on both sides are fitted almost exactly, and the minimum may lie between them
-        weakest = weakest_directions(hessian[free][:, free], gram[free][:, free], 100 * ceiling)
+        weakest = weakest_directions(hessian[free][:, free], gram[free][:, free], _NEARLY_VANISHED * ceiling)
         rows.measurements.vanished = np.zeros(len(free))
         rows.measurements.vanished[free] = weakest @ np.random.default_rng(0).uniform(1, 2, weakest.shape[1])
         return PARTLY_SEPARATED
-    return CERTIFIED if ask is None and 4 * rows.count * step @ gram @ step < 0.25 else None
+    # No row moves by more than the root of all rows' squared moves, which `gram` gives up to its curvature.
+    return CERTIFIED if ask is None and rows.count * step @ gram @ step < _CURVATURE_AT_ZERO * SAFE_MOVE**2 else None
 
 
 def _without_matrix(rows: RowFacts, gap: float) -> Flow[Ending | None]:
     """The gap bounds the step's length in the Hessian, and the least curvature turns that into a bound on each row."""
 
     def bounds_the_step(least_curvature: float) -> bool:
-        return rows.count * gap < 0.25 * rows.tail_step**2 * least_curvature
+        return rows.count * gap < (SAFE_MOVE * rows.tail_step) ** 2 * least_curvature
 
     if bounds_the_step(rows.least_curvature):
         return CERTIFIED

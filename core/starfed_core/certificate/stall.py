@@ -3,6 +3,9 @@
 import math
 
 _GAP_GAIN = 0.7
+"""A gap must fall to this share of the last one that counted, so that its jitter does not pass for progress."""
+_ROUNDING = 1e-14
+"""Of the objective."""
 
 
 class StallDetector:
@@ -13,6 +16,6 @@ class StallDetector:
 
     def record(self, objective: float, gap: float) -> None:
         has_narrowed = gap < _GAP_GAIN * self._gap
-        has_fallen = objective + 1e-14 * abs(objective) < self._objective
+        has_fallen = objective + _ROUNDING * abs(objective) < self._objective
         self.fruitless = 0 if has_narrowed or has_fallen else self.fruitless + 1
         self._objective, self._gap = min(objective, self._objective), gap if has_narrowed else self._gap

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 from starfed_core.base.arrays import Vector
-from starfed_core.certificate.gap import Bound, LocalModel, gap_scale
+from starfed_core.certificate.gap import OBJECTIVE_ROUNDING, Bound, LocalModel, gap_scale
 from starfed_core.certificate.separation import SEPARATED, VANISHED, RowFacts, existence
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending
@@ -61,7 +61,7 @@ def judge(evidence: Evidence[Found], tolerance: float, progress: Progress) -> Fl
     totals, rows, bound = evidence.totals, evidence.rows, evidence.bound
     scale = gap_scale(totals.objective, *evidence.references, evidence.squared_error)
     # So far out that rounding swallows the Newton step, the bound is 0; but such a point is no better than the start.
-    shortfall = totals.objective - min(evidence.references) - 1e-12 * abs(totals.objective)
+    shortfall = totals.objective - min(evidence.references) - OBJECTIVE_ROUNDING * abs(totals.objective)
     gap, ending = max(bound.gap, shortfall if evidence.is_convex else 0.0) / scale, None
     progress.objective, progress.gap = totals.objective, min(gap, 1.0)
     if rows and not rows.is_any_misfitted:
