@@ -12,10 +12,10 @@ from scipy.special import expit
 import starfed
 from processes import free_address, wait_until
 from starfed_agent.offline.local_job import read_server_file
-from starfed_agent.service.site import Site
+from starfed_agent.service.site import StandingSite
 from starfed_agent.sources.site_file import SiteFile
 from starfed_proto.endpoint import Address, Bundle
-from starfed_server.hub import Hub
+from starfed_server.hub import HubServer
 from support import cli, toml_text
 
 
@@ -79,9 +79,11 @@ class Study:
         for name in names or ["hub", *self.names]:
             if name == "hub":
                 address, bundle = Address.parse(self.address, ""), Bundle.read(self.folder / "certs" / "server")
-                self._threads[name] = Running(Hub(self.folder / "hub", self.names, read_server_file, address, bundle))
+                self._threads[name] = Running(
+                    HubServer(self.folder / "hub", self.names, read_server_file, address, bundle)
+                )
             else:
-                self._threads[name] = Running(Site(SiteFile.load(self.site_file(name))))
+                self._threads[name] = Running(StandingSite(SiteFile.load(self.site_file(name))))
         return self
 
     def stop(self, *names):

@@ -11,7 +11,7 @@ from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.base.version import UNSTATED_VERSION, Edition
 from starfed_core.protocol.envelope import Payload, Reply, Request
 from starfed_proto.parts import Part
-from starfed_proto.study import Agenda, Stances
+from starfed_proto.study import Consents, OfferedJobs
 from starfed_proto.v1 import federation_pb2 as wire
 
 _MOST_NAMES, _MOST_OPERATIONS = 64, 1024
@@ -54,12 +54,12 @@ def encode_finish(finish: Finish) -> bytes:
     return wire.ServerMessage(finish=wire.Finish(**vars(finish))).SerializeToString()
 
 
-def encode_agenda(agenda: Agenda) -> bytes:
-    return _within_limit(wire.ServerMessage(agenda=agenda.text()).SerializeToString())
+def encode_offered_jobs(offered: OfferedJobs) -> bytes:
+    return _within_limit(wire.ServerMessage(agenda=offered.text()).SerializeToString())
 
 
-def encode_stances(stances: Stances) -> bytes:
-    return wire.AgentMessage(stances=stances.text()).SerializeToString()
+def encode_consents(consents: Consents) -> bytes:
+    return wire.AgentMessage(stances=consents.text()).SerializeToString()
 
 
 def encode_request(request: Request) -> bytes:
@@ -88,7 +88,7 @@ def encode_reply(reply: Reply) -> bytes:
     return _within_limit(message.SerializeToString())
 
 
-def decode_from_server(data: bytes) -> Request | Finish | Ping | Part | Agenda:
+def decode_from_server(data: bytes) -> Request | Finish | Ping | Part | OfferedJobs:
     message = wire.ServerMessage()
     kind = _parse(message, data)
     if kind == "request":
@@ -101,11 +101,11 @@ def decode_from_server(data: bytes) -> Request | Finish | Ping | Part | Agenda:
     if kind == "part":
         return Part(message.part.data, message.part.last)
     if kind == "agenda":
-        return Agenda.parse(message.agenda)
+        return OfferedJobs.parse(message.agenda)
     return Finish(message.finish.status, message.finish.reason, message.finish.fit) if kind == "finish" else Ping()
 
 
-def decode_from_agent(data: bytes) -> Reply | Hello | Ping | Part | Stances:
+def decode_from_agent(data: bytes) -> Reply | Hello | Ping | Part | Consents:
     message = wire.AgentMessage()
     kind = _parse(message, data)
     if kind == "reply":
@@ -117,7 +117,7 @@ def decode_from_agent(data: bytes) -> Reply | Hello | Ping | Part | Stances:
     if kind == "part":
         return Part(message.part.data, message.part.last)
     if kind == "stances":
-        return Stances.parse(message.stances)
+        return Consents.parse(message.stances)
     if kind != "hello":
         return Ping()
     hello = message.hello

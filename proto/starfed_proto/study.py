@@ -77,21 +77,21 @@ class Ended(Document):
     fit: str = ""
 
 
-class Agenda(Document):
+class OfferedJobs(Document):
     offers: Annotated[list[Offer], Field(max_length=MOST_OPEN_JOBS)] = []
     running: str = ""
     turn: str = ""
-    """New whenever a job starts or stops. A site's replies count only once its stances have repeated it."""
+    """New whenever a job starts or stops. A site's replies count only once its consents have repeated it."""
     ended: list[Ended] = []
 
 
-class Stance(Document):
+class Consent(Document):
     state: Literal["accepted", "waiting", "refused"]
     reason: str = ""
 
 
-class Stances(Document):
-    by_job: dict[str, Stance] = {}
+class Consents(Document):
+    by_job: dict[str, Consent] = {}
     turn: str = ""
 
 

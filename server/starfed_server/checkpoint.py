@@ -9,7 +9,7 @@ from pydantic import Field
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.protocol.documents import Document
 from starfed_core.results.document import PathPoint
-from starfed_core.run.coordinator import Coordinator, Snapshot
+from starfed_core.run.coordinator import Coordinator, RunState
 from starfed_core.runtime.costs import Counts
 from starfed_core.runtime.outcome import Ending
 from starfed_proto.storage import Damaged, seal, unseal, vector_from_text, vector_to_text, write_atomically
@@ -31,7 +31,7 @@ class _Stored(Document):
     ending: Ending | None = None
 
 
-def encode(snapshot: Snapshot, ending: Ending | None) -> bytes:
+def encode(snapshot: RunState, ending: Ending | None) -> bytes:
     points = {"point": snapshot.point, "best_point": snapshot.best_point}
     fields: dict[str, Any] = vars(snapshot) | {
         name: None if x is None else vector_to_text(x) for name, x in points.items()
@@ -43,7 +43,7 @@ def encode(snapshot: Snapshot, ending: Ending | None) -> bytes:
     )
 
 
-def decode(content: bytes, source: Path) -> tuple[Snapshot, Ending | None]:
+def decode(content: bytes, source: Path) -> tuple[RunState, Ending | None]:
     try:
         stored = _Stored.parse(unseal("checkpoint", CHECKPOINT_FORMAT, content, source))
         point, best = (None if text is None else vector_from_text(text) for text in (stored.point, stored.best_point))
@@ -51,15 +51,15 @@ def decode(content: bytes, source: Path) -> tuple[Snapshot, Ending | None]:
         raise Damaged(f"{source} is damaged: {error}") from None
     if len(stored.counts.agents) != len(stored.counts.outages):
         raise Damaged(f"{source} is damaged: it miscounts its agents")
-    snapshot = Snapshot(stored.identity, stored.counts, stored.fingerprints, point, stored.tuning, stored.path, best)
+    snapshot = RunState(stored.identity, stored.counts, stored.fingerprints, point, stored.tuning, stored.path, best)
     return snapshot, stored.ending
 
 
-def save(folder: Path, snapshot: Snapshot, ending: Ending | None = None) -> None:
+def save(folder: Path, snapshot: RunState, ending: Ending | None = None) -> None:
     write_atomically(folder / _NAMES[0], encode(snapshot, ending), keep_old_as=folder / _NAMES[1])
 
 
-def load(folder: Path) -> tuple[Snapshot, Ending | None] | None:
+def load(folder: Path) -> tuple[RunState, Ending | None] | None:
     paths = [folder / name for name in _NAMES if (folder / name).exists()]
     for path in paths:
         try:
@@ -71,7 +71,7 @@ def load(folder: Path) -> tuple[Snapshot, Ending | None] | None:
     return None
 
 
-def belongs_to(snapshot: Snapshot, run: Coordinator) -> bool:
+def belongs_to(snapshot: RunState, run: Coordinator) -> bool:
     sizes = {len(snapshot.counts.agents), len(snapshot.fingerprints), len(run.names)}
     return snapshot.identity == run.identity and len(sizes) == 1
 

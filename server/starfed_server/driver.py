@@ -20,7 +20,7 @@ from starfed_proto.channel import run_async
 from starfed_proto.codec import Finish
 from starfed_proto.endpoint import Address, Bundle
 from starfed_proto.storage import own_folder, write_atomically
-from starfed_proto.study import Agenda, Ended, Proposal
+from starfed_proto.study import Ended, OfferedJobs, Proposal
 from starfed_server import checkpoint
 from starfed_server.execution import TICK_SECONDS, Execution
 from starfed_server.listening import listening
@@ -60,8 +60,8 @@ class Server:
         with own_folder(self.folder), catch_signals() as self._signals:
             run, self._shown = self._resume(), time.monotonic()
             self._offer = Proposal.of("fit", OPERATOR, self.names, self.job).offered_as(self._run_number())
-            self._agenda, self._undecided = Agenda(offers=[self._offer]), set[str]()
-            self._board = Switchboard(self.names, lambda name: self._agenda, needs_standing=False)
+            self._offered, self._undecided = OfferedJobs(offers=[self._offer]), set[str]()
+            self._board = Switchboard(self.names, lambda name: self._offered, needs_standing=False)
             self._begin(run)
             async with listening(self.address, self.bundle, self._board, self._status, self.metrics) as bound:
                 self.on_listening(bound)
@@ -160,16 +160,16 @@ class Server:
         self._shown = time.monotonic()
         self.on_status(self._execution.status())
         for name in self._board.links:
-            if (stance := self._board.stance(name, self._offer.id)) is None or stance.state == "accepted":
+            if (consent := self._board.consent(name, self._offer.id)) is None or consent.state == "accepted":
                 continue
-            if stance.state == "refused":
+            if consent.state == "refused":
                 raise self._board.refusal(name, self._offer.id)
             if name not in self._undecided:
                 self._undecided.add(name)
                 log.info("job %s awaits approval at site %r", self._offer.id, name)
 
     def _dismiss(self, ending: Ending, fit: str = "") -> None:
-        self._agenda = Agenda(ended=[Ended(id=self._offer.id, status=ending.status, fit=fit)])
+        self._offered = OfferedJobs(ended=[Ended(id=self._offer.id, status=ending.status, fit=fit)])
         self._board.dismiss(lambda name: Finish(ending.status, ending.for_sites, fit))
 
     def _refuse(self, error: InputError) -> None:
@@ -177,7 +177,7 @@ class Server:
             is_own = isinstance(error, SiteError) and error.site == name
             return Finish("refused", str(error) if is_own else "the job cannot be run; the server's log has the cause")
 
-        self._agenda = Agenda(ended=[Ended(id=self._offer.id, status="refused")])
+        self._offered = OfferedJobs(ended=[Ended(id=self._offer.id, status="refused")])
         self._board.dismiss(finish)
 
     async def _see_off(self) -> None:

@@ -26,9 +26,9 @@ from starfed_core.setup.private_plan import private_plan
 from starfed_proto.channel import run_async
 from starfed_proto.endpoint import Address, Bundle
 from starfed_proto.storage import own_folder
-from starfed_proto.study import Agenda, Ended, JobState, Kind, Proposal, job_from_text
+from starfed_proto.study import Ended, JobState, Kind, OfferedJobs, Proposal, job_from_text
 from starfed_server import checkpoint
-from starfed_server.desk import Desk
+from starfed_server.analyst_service import AnalystService
 from starfed_server.execution import Execution
 from starfed_server.jobs import JobStore, Record
 from starfed_server.listening import listening
@@ -47,7 +47,7 @@ ReadServerFile = Callable[[Job, Path], Labels | Constraint | None]
 
 
 @dataclass
-class Hub:
+class HubServer:
     folder: Path
     names: list[str]
     read_server_file: ReadServerFile
@@ -64,13 +64,13 @@ class Hub:
         check_names(self.names, "--site")
         with own_folder(self.folder), catch_signals() as self._signals:
             self.jobs, self.changed = JobStore(self.folder), asyncio.Event()
-            self._board = Switchboard(self.names, self._agenda, needs_standing=True)
+            self._board = Switchboard(self.names, self._offered, needs_standing=True)
             self._board.on_change = self._notify
             self._running: tuple[str, Execution] | None = None
             self._waited, self._looked_at = defaultdict[str, float](float), time.monotonic()
             self._fresh_starts, self._patience = Counter[str](), dict[str, float | None]()
-            desk = [Desk(self, self._board).handler()]
-            async with listening(self.address, self.bundle, self._board, self.status, self.metrics, desk) as bound:
+            services = [AnalystService(self, self._board).handler()]
+            async with listening(self.address, self.bundle, self._board, self.status, self.metrics, services) as bound:
                 self.on_listening(bound)
                 while not self._signals:
                     self._end_hopeless()
@@ -143,20 +143,20 @@ class Hub:
         self.changed.set()
         self.changed = asyncio.Event()
 
-    def _agenda(self, site: str) -> Agenda:
+    def _offered(self, site: str) -> OfferedJobs:
         own = (each for each in reversed(self.jobs.records.values()) if site in each.offer.proposal.sites)
         ended = itertools.islice((each for each in own if each.status), _ENDINGS_TOLD)
-        return Agenda(
+        return OfferedJobs(
             offers=[each.offer for each in self.jobs.open.values() if site in each.offer.proposal.sites],
             ended=[Ended(id=each.id, status=each.status, fit=each.fit) for each in ended],
         )
 
     def _sites_that(self, record: Record, state: str) -> list[str]:
-        stances = {name: self._board.stance(name, record.id) for name in record.offer.proposal.sites}
-        return [name for name, stance in stances.items() if stance and stance.state == state]
+        consents = {name: self._board.consent(name, record.id) for name in record.offer.proposal.sites}
+        return [name for name, consent in consents.items() if consent and consent.state == state]
 
     def _absent(self, record: Record) -> list[str]:
-        return [name for name in record.offer.proposal.sites if self._board.stance(name, record.id) is None]
+        return [name for name in record.offer.proposal.sites if self._board.consent(name, record.id) is None]
 
     def _is_ready(self, record: Record) -> bool:
         return self._sites_that(record, "accepted") == record.offer.proposal.sites

@@ -14,7 +14,7 @@ from starfed_core.base.version import CURRENT
 from starfed_core.protocol.envelope import Reply
 from starfed_proto import PROTOCOL, codec
 from starfed_proto.parts import RECEIPT, TAKES_PARTS, Assembly, Part, in_parts
-from starfed_proto.study import Agenda, Stance, Stances
+from starfed_proto.study import Consent, Consents, OfferedJobs
 
 if TYPE_CHECKING:
     from starfed_server.admission import Admission
@@ -30,7 +30,7 @@ Context = grpc.aio.ServicerContext[bytes, bytes]
 class Link:
     def __init__(self, hello: codec.Hello) -> None:
         self.hello = hello
-        self.stances = Stances()
+        self.consents = Consents()
         self.heard = asyncio.Event()
         # Only the newest of each kind matter, so an agent that stops reading costs no memory.
         self._notices: dict[str, bytes] = {}
@@ -82,13 +82,13 @@ class Listener(Protocol):
 
 
 class Switchboard:
-    def __init__(self, names: Collection[str], agenda_of: Callable[[str], Agenda], needs_standing: bool) -> None:
+    def __init__(self, names: Collection[str], offered_to: Callable[[str], OfferedJobs], needs_standing: bool) -> None:
         self.links: dict[str, Link] = {}
         self.untold = set(names)
         """Those that have not yet heard that everything is over."""
         self.admission: Admission | None = None
         self.on_change: Callable[[], None] = lambda: None
-        self._names, self._agenda_of, self._needs_standing = set(names), agenda_of, needs_standing
+        self._names, self._offered_to, self._needs_standing = set(names), offered_to, needs_standing
         self._turn, self._running, self._turn_names, self._taking_part = "", "", set[str](), set[str]()
         self._listener: Listener | None = None
         self._finish: Callable[[str], codec.Finish] | None = None
@@ -104,16 +104,16 @@ class Switchboard:
 
     def publish(self) -> None:
         for name, link in self.links.items():
-            self._brief(name, link)
+            self._send_offered_jobs(name, link)
 
     def refusal(self, name: str, id: str) -> SiteError:
         """Of a connected site that has refused this job."""
         link = self.links[name]
-        return SiteError(name, link.stances.by_job[id].reason, is_older=link.hello.edition < CURRENT)
+        return SiteError(name, link.consents.by_job[id].reason, is_older=link.hello.edition < CURRENT)
 
-    def stance(self, name: str, job: str) -> Stance | None:
+    def consent(self, name: str, job: str) -> Consent | None:
         """None if the site is away, or has not spoken yet."""
-        return self.links[name].stances.by_job.get(job) if name in self.links else None
+        return self.links[name].consents.by_job.get(job) if name in self.links else None
 
     def dismiss(self, finish: Callable[[str], codec.Finish]) -> None:
         """Tell the agents that are here, and any that still come, that the one run is over."""
@@ -129,11 +129,11 @@ class Switchboard:
         for link in self.links.values():
             link.close()
 
-    def _brief(self, name: str, link: Link) -> None:
+    def _send_offered_jobs(self, name: str, link: Link) -> None:
         if link.hello.standing:
             running = self._running if self._listener and name in self._turn_names else ""
-            agenda = self._agenda_of(name).model_copy(update={"running": running, "turn": self._turn})
-            link.tell("agenda", codec.encode_agenda(agenda))
+            offered = self._offered_to(name).model_copy(update={"running": running, "turn": self._turn})
+            link.tell("agenda", codec.encode_offered_jobs(offered))
         elif self._finish:
             link.tell("finish", codec.encode_finish(self._finish(name)))
         else:
@@ -167,7 +167,7 @@ class Switchboard:
             await context.send_initial_metadata([(TAKES_PARTS, "1")])
             log.log(logging.INFO if link.hello.standing else logging.DEBUG, "site %r connected", name)
             if self.links.get(name) is link:
-                self._brief(name, link)
+                self._send_offered_jobs(name, link)
             await link.deliver(context)
         except (grpc.aio.BaseError, asyncio.InvalidStateError):
             pass  # the stream broke under a write
@@ -245,9 +245,9 @@ class Switchboard:
             message, data = codec.decode_from_agent(whole), whole
         if isinstance(message, Reply) and listener:
             listener.replied(name, message, len(data))
-        elif isinstance(message, Stances):
-            link.stances, stance = message, message.by_job.get(self._running)
-            if message.turn == self._turn and stance and stance.state == "accepted":
+        elif isinstance(message, Consents):
+            link.consents, consent = message, message.by_job.get(self._running)
+            if message.turn == self._turn and consent and consent.state == "accepted":
                 self._take_part(name, link)
             if message.turn == self._turn and self._finish:
                 self.untold.discard(name)

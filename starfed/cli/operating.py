@@ -40,10 +40,10 @@ def hub(
 ) -> None:
     """Stay up, and run the jobs that analysts submit."""
     from starfed_agent.offline.local_job import read_server_file
-    from starfed_server.hub import Hub
+    from starfed_server.hub import HubServer
 
     start_logging(json_logs)
-    serving = Hub(folder, site, read_server_file, *_ports(listen, tls, insecure, metrics))
+    serving = HubServer(folder, site, read_server_file, *_ports(listen, tls, insecure, metrics))
     serving.on_listening = lambda bound: log.info("listening on %s for %d sites", bound, len(site))
     serving.serve()
     log.info("stopped; the same command goes on with the open jobs")

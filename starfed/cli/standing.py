@@ -11,14 +11,14 @@ from starfed.terminal import start_logging
 from starfed_core.base.errors import InputError, listing, printable
 
 if TYPE_CHECKING:
-    from starfed_agent.service.docket import Case
+    from starfed_agent.service.job_records import Case
 
 SiteToml = Annotated[Path, Argument(metavar="SITE", help="The site's file (TOML).")]
 
 
 def site(file: SiteToml, json_logs: JsonLogs = False) -> None:
     """Stay connected to a hub, and answer the jobs that this site's rules and people allow."""
-    from starfed_agent.service.site import Site
+    from starfed_agent.service.site import StandingSite
     from starfed_agent.sources.site_file import SiteFile
     from starfed_core.base.errors import blamed_on
 
@@ -26,7 +26,7 @@ def site(file: SiteToml, json_logs: JsonLogs = False) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     own = SiteFile.load(file)
     with blamed_on(str(file)):
-        standing = Site(own)
+        standing = StandingSite(own)
     try:
         standing.serve()
     except KeyboardInterrupt:
@@ -40,23 +40,23 @@ def review(
     show_all: Annotated[bool, Option("--all", help="Also show the jobs that do not wait.")] = False,
 ) -> None:
     """Show the jobs that wait at this site, and what each would get."""
-    from starfed_agent.service.docket import Docket
+    from starfed_agent.service.job_records import JobRecords
     from starfed_agent.sources.site_file import SiteFile
 
-    docket = Docket(SiteFile.load(file).state)
+    records = JobRecords(SiteFile.load(file).state)
     if approve is not None and reject is not None:
         raise InputError("give --approve or --reject, not both")
     if (id := reject if approve is None else approve) is not None:
-        case = docket.decide(id, is_approved=approve is not None)
+        case = records.decide(id, is_approved=approve is not None)
         for line in case.lines if approve else ():
             if line.startswith("Warning"):
                 print(printable(line))
         print(f"{'approved' if approve else 'rejected'} job {case.offer.id}")
         return
-    cases = [case for case in docket.cases() if show_all or docket.awaits_decision(case)]
+    cases = [case for case in records.cases() if show_all or records.awaits_decision(case)]
     for case in cases:
         print(*map(printable, _case_lines(case)), "", sep="\n")
-    if not any(map(docket.awaits_decision, cases)):
+    if not any(map(records.awaits_decision, cases)):
         print("No job waits for review.")
     else:
         print("Decide with --approve ID or --reject ID.")

@@ -80,7 +80,7 @@ def test_too_many_agents_are_refused():
 
 
 @pytest.fixture(scope="module")
-def briefed_agent():
+def agent_with_setup():
     world = World(Coordinator(LocalJob.load({"data": {"label": "label"}}).job, ["s000"]), sources(*make_data(), 1))
     world.play()
     return world.agents[0]
@@ -99,8 +99,8 @@ FIVES = arrays(float, st.sampled_from([0, 5]), elements=st.sampled_from([0.0, 1.
     st.dictionaries(NAMES, st.sampled_from([0.0, -1.0, 2.0, np.inf, np.nan]), max_size=5),
     st.dictionaries(NAMES, FIVES, max_size=3),
 )
-def test_an_agent_answers_or_refuses_any_request(briefed_agent, operation, vector, numbers, vectors):
-    reply = briefed_agent.answer(Request(vector, numbers, vectors, operation, id=9))
+def test_an_agent_answers_or_refuses_any_request(agent_with_setup, operation, vector, numbers, vectors):
+    reply = agent_with_setup.answer(Request(vector, numbers, vectors, operation, id=9))
     assert reply.id == 9 and reply.is_finite()
 
 

@@ -86,8 +86,8 @@ def test_each_role_keeps_to_its_own_calls_and_each_analyst_to_their_own_jobs(mak
 
 
 def test_one_sites_error_ends_that_job_alone_and_reaches_no_other_site(make_study, monkeypatch):
-    sent, encode = [], codec.encode_agenda
-    monkeypatch.setattr(codec, "encode_agenda", lambda agenda: (sent.append(agenda.text()), encode(agenda))[1])
+    sent, encode = [], codec.encode_offered_jobs
+    monkeypatch.setattr(codec, "encode_offered_jobs", lambda offered: (sent.append(offered.text()), encode(offered))[1])
     study = make_study(SITES | {"north": SITES["north"].assign(score=["secret", *range(119)])}).start()
     with study.analyst() as hub:
         with pytest.raises(InputError, match=r"site 'north': north.csv, column 'score': text in a number") as error:

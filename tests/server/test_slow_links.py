@@ -11,7 +11,7 @@ from processes import over_grpc
 from relays import Relay
 from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.service.client import Client
-from starfed_agent.service.site import Site
+from starfed_agent.service.site import StandingSite
 from starfed_proto import PROTOCOL, SERVICE, channel, codec
 from starfed_proto.channel import open_channel
 from study import patients
@@ -86,7 +86,7 @@ def test_a_hub_ends_a_job_whose_site_keeps_reconnecting_and_runs_the_next(make_s
     study = make_study({"east": patients(150)}).start()
     with study.analyst() as hub:
         with monkeypatch.context() as patch:
-            patch.setattr(Site, "answer", hang_up)
+            patch.setattr(StandingSite, "answer", hang_up)
             reason = hub.run({"data": {"formula": "y ~ age"}, "network": {"patience": 1}}).details["reason"]
         assert reason == "no answer from 'east' for 1 s (network.patience)"
         assert hub.run({"data": {"formula": "y ~ age"}}).converged

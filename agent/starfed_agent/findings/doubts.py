@@ -9,8 +9,8 @@ from scipy.special import gammaln
 from starfed_agent.data.dates import look_like_dates, quoted_day
 from starfed_agent.data.frame import ModelFrame
 from starfed_agent.data.ids import case_variants
-from starfed_agent.data.oddities import suspect_codes
 from starfed_agent.data.rows import Rows
+from starfed_agent.data.suspect_columns import suspect_codes
 from starfed_agent.data.table import DateForm, NumberColumn, TextColumn
 from starfed_agent.findings.spellings import stray_spellings
 from starfed_core.base.arrays import Mask

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from starfed_agent.data.design import matrix_moments
-from starfed_agent.data.floors import Floors
+from starfed_agent.data.row_minimums import RowMinimums
 from starfed_agent.oracles.observations import Observations, scaled_gram
 from starfed_core.base.arrays import Mask, Matrix, Vector, pack, total
 from starfed_core.maths.families.base import Family, LabelKind, Nonsmooth, Piecewise
@@ -31,9 +31,14 @@ class Regression(RowOracle):
     """The sum of weight times loss over this site's rows, divided by the weight of all sites."""
 
     def __init__(
-        self, data: Observations, family: Family, plan: Plan, held_out: Callable[[], Observations], floors: Floors
+        self,
+        data: Observations,
+        family: Family,
+        plan: Plan,
+        held_out: Callable[[], Observations],
+        row_minimums: RowMinimums,
     ) -> None:
-        self._floors = floors
+        self._row_minimums = row_minimums
         self._data, self._family, self._plan, self._held_out = data, family, plan, held_out
         self._shares = data.weights / plan.total_weight
         self.rows, self._width = data.matrix.shape
@@ -69,7 +74,7 @@ class Regression(RowOracle):
         return float(self._shares @ self._family.value(predictor, data.labels)), gradient
 
     def sampled_gradient(self, x: Vector, count: int, rng: np.random.Generator) -> tuple[Vector, int]:
-        if (drawn := self._floors.draw_batch(self.rows, count, rng)) is None:
+        if (drawn := self._row_minimums.draw_batch(self.rows, count, rng)) is None:
             return self.gradient(x), self.rows
         batch, count = self._data.take(drawn), len(drawn)
         shares = batch.weights * (self.rows / count / self._plan.total_weight)
@@ -90,7 +95,7 @@ class Regression(RowOracle):
         if not columns.any():
             return np.zeros((0, 0))
         data, whole = replace(self._data, matrix=self._data.matrix[:, columns]), np.repeat(columns, self._plan.outputs)
-        hessian = type(self)(data, self._family, self._plan, self._held_out, self._floors).hessian(x[whole])
+        hessian = type(self)(data, self._family, self._plan, self._held_out, self._row_minimums).hessian(x[whole])
         return hessian[np.ix_(chosen[whole], chosen[whole])]
 
     def _chunk_hessian(self, chunk: Observations, x: Vector) -> Matrix:
@@ -140,7 +145,7 @@ class Regression(RowOracle):
         data, gram = self._data, np.zeros((self._width, self._width))
         if x is not None:
             slopes, curvatures = self._pull_of_rows(data, x)
-            counts = self._floors.at_least(np.maximum(slopes, curvatures), _FITTED_EXACTLY)
+            counts = self._row_minimums.at_least(np.maximum(slopes, curvatures), _FITTED_EXACTLY)
             data = replace(data, weights=data.weights * curvatures * counts)
         for chunk in data.chunks(self._entries_per_row):
             gram += scaled_gram(chunk.matrix, np.sqrt(chunk.weights / self._plan.total_weight))
@@ -220,6 +225,6 @@ class Regression(RowOracle):
     def held_out_sums(self, x: Vector) -> HeldOutSums:
         data = self._held_out()
         sums = HeldOutSums.of(
-            self._family, self._predictor(data, x), data.labels, data.weights, self._floors.histogram_bin
+            self._family, self._predictor(data, x), data.labels, data.weights, self._row_minimums.histogram_bin
         )
         return replace(sums, unseen=data.unseen)

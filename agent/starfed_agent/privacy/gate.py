@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Protocol, cast
 import numpy as np
 
 from starfed_agent.data.column_use import ColumnUse
-from starfed_agent.data.oddities import gappy_columns
+from starfed_agent.data.suspect_columns import gappy_columns
 from starfed_agent.data.table import Table, Wanted
 from starfed_agent.privacy.disclosure import DisclosureLog
 from starfed_agent.privacy.exposure import Exposure, columns_held_by_few, constant_columns, small_cells

@@ -11,7 +11,7 @@ from starfed_core.methods.registry import settle_method
 from starfed_core.protocol.disclosure import MATRICES, Disclosure
 from starfed_core.protocol.documents import Setup
 from starfed_core.protocol.operation import Operation
-from starfed_core.run.operations import Kinds, Occasion, disclosures_on, operations_on
+from starfed_core.run.operations import JobAtSite, Kinds, disclosures_on, operations_on
 from starfed_proto.study import Kind
 
 
@@ -28,12 +28,12 @@ class Permit:
     @classmethod
     def of(cls, job: Job, kind: Kind, policy: Policy, has_test_data: bool, sites: list[str] | None = None) -> "Permit":
         job, solver = settle_method(job)
-        occasion = Occasion(job, solver, kind == "fit", has_test_data or bool(job.data.holdout))
-        allowed = disclosures_on(occasion) - (set() if policy.matrices else MATRICES)
+        job_at_site = JobAtSite(job, solver, kind == "fit", has_test_data or bool(job.data.holdout))
+        allowed = disclosures_on(job_at_site) - (set() if policy.matrices else MATRICES)
         allowed -= set() if policy.release else {Disclosure.COEFFICIENTS}
         in_order = tuple(each for each in Disclosure if each in allowed)
         has_batches = isinstance(solver, SumSolver) and solver.draws_samples
-        return cls(job, Setup.of(job, kind), operations_on(occasion), in_order, has_batches, sites)
+        return cls(job, Setup.of(job, kind), operations_on(job_at_site), in_order, has_batches, sites)
 
     def check_setup(self, setup: Setup) -> None:
         own, asked = (

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-from starfed_agent.data.floors import Floors
+from starfed_agent.data.row_minimums import RowMinimums
 from starfed_agent.data.table import AbsentColumn, Wanted
 from starfed_core.base.errors import InputError, listing
 from starfed_core.job.data_table import Reading
@@ -74,8 +74,8 @@ class Policy:
     def is_small(self, count: int) -> bool:
         return 0 < count < self.min_cell
 
-    def floors(self) -> Floors:
-        return Floors(self.min_rows, self.min_rows if self.is_standing else 0, self.min_cell)
+    def row_minimums(self) -> RowMinimums:
+        return RowMinimums(self.min_rows, self.min_rows if self.is_standing else 0, self.min_cell)
 
     def setting(self, key: str) -> str:
         """What its user calls a key of the site's file."""

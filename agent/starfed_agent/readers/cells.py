@@ -10,7 +10,7 @@ import polars as pl
 from starfed_agent.data.table import AnyColumn, DateForm, NumberColumn, TextColumn, cell_error
 from starfed_agent.readers.codes import ZERO_PADDED, are_graded_levels, twins
 from starfed_agent.readers.conventions import GROUPING_SPACES, IS_NUMBER, NUMBER, OTHER_MARK, Conventions
-from starfed_agent.readers.disguises import (
+from starfed_agent.readers.mistaken_types import (
     LIKE_A_SPREADSHEET_ERROR,
     SPREADSHEET_ERRORS,
     are_dressed_numbers,

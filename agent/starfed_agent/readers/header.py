@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from starfed_agent.data.table import AbsentColumn, Wanted
-from starfed_agent.readers.disguises import is_date
-from starfed_agent.readers.likeness import Columns, is_number
+from starfed_agent.readers.header_evidence import Columns, is_number
+from starfed_agent.readers.mistaken_types import is_date
 from starfed_core.base import limits
 from starfed_core.base.errors import InputError, listing, suggestion
 from starfed_core.job.data_table import Reading
@@ -69,10 +69,10 @@ def _possible_headers(records: list[Record]) -> Iterator[tuple[int, list[str], b
     for position, (line, cells) in enumerate(records[:50]):
         if 2 * _filled(cells) <= usual:
             continue
-        likeness = columns.likeness(position)
-        if likeness.is_header or not has_full_row:
-            yield line, cells, likeness.is_data
-        if likeness.is_data or 2 * sum(map(is_number, cells)) >= usual:
+        evidence = columns.evidence(position)
+        if evidence.is_header or not has_full_row:
+            yield line, cells, evidence.is_data
+        if evidence.is_data or 2 * sum(map(is_number, cells)) >= usual:
             return  # data has begun
         has_full_row |= _filled(cells) >= usual - 1  # an index column has no name
 

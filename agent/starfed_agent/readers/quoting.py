@@ -2,7 +2,7 @@
 
 import csv
 
-from starfed_agent.readers.likeness import is_number
+from starfed_agent.readers.header_evidence import is_number
 
 
 def swallows_rows(cells: list[str], lines: list[str], separator: str) -> bool:

@@ -12,7 +12,7 @@ from starfed_agent.readers import row_names, summaries
 from starfed_agent.readers.cells import ColumnBuilder, StrayText, Treatment
 from starfed_agent.readers.conventions import Conventions
 from starfed_agent.readers.header import Header, Record, in_the_jobs_spelling, locate, name_faults
-from starfed_agent.readers.likeness import is_number
+from starfed_agent.readers.header_evidence import is_number
 from starfed_agent.readers.single_cells import SingleCells
 from starfed_core.base.arrays import Indices
 from starfed_core.base.errors import InputError

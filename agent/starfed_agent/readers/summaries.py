@@ -10,7 +10,7 @@ import numpy as np
 
 from starfed_agent.data.table import AnyColumn, NumberColumn, TextColumn
 from starfed_agent.readers.header import Record
-from starfed_agent.readers.likeness import is_number
+from starfed_agent.readers.header_evidence import is_number
 from starfed_core.base.arrays import Vector
 
 _WORDS = (

@@ -24,7 +24,7 @@ from starfed_proto.diagnosis import UNEXPLAINED, Obstacle, diagnose, in_one_line
 from starfed_proto.endpoint import Address, Bundle
 from starfed_proto.parts import RECEIPT, TAKES_PARTS, Assembly, Part, in_parts
 from starfed_proto.proxies import Proxy, routes_to
-from starfed_proto.study import Agenda
+from starfed_proto.study import OfferedJobs
 
 log = logging.getLogger("starfed")
 _FIRST_PAUSE, _LONGEST_PAUSE, _REMINDER_SECONDS = 0.05, 2.0, 30.0
@@ -34,7 +34,7 @@ _ABSENT_SECONDS = 4.0
 _DIAGNOSES_TO_BELIEVE = 3
 """A server that is just going down can look like one that rejects a certificate."""
 
-Incoming = Request | codec.Finish | Agenda
+Incoming = Request | codec.Finish | OfferedJobs
 
 
 class Line:

@@ -13,9 +13,9 @@ from starfed_agent.privacy.budget import Account
 from starfed_agent.privacy.credentials import Credentials
 from starfed_agent.privacy.gate import Gate
 from starfed_agent.privacy.safeguards import Safeguards
+from starfed_agent.service.consent import ConsentDecider, Prepared
 from starfed_agent.service.dialling import Caller, Line
-from starfed_agent.service.docket import Case, Decision, Docket
-from starfed_agent.service.judge import Judge, Prepared
+from starfed_agent.service.job_records import Case, Decision, JobRecords
 from starfed_agent.service.state import StoringResponder, keep_coefficients
 from starfed_agent.sources.site_file import SiteFile
 from starfed_core.base.errors import InputError
@@ -24,14 +24,14 @@ from starfed_proto import codec
 from starfed_proto.channel import choose_security, run_async
 from starfed_proto.endpoint import Address
 from starfed_proto.storage import make_folder, own_folder, write_atomically
-from starfed_proto.study import Agenda, Ended, Offer, Stance, Stances
+from starfed_proto.study import Consent, Consents, Ended, Offer, OfferedJobs
 
 log = logging.getLogger("starfed")
 _LOOK_SECONDS = 0.25
 _NOT_OFFERED = "this site answers only jobs that were offered to it and accepted; an old server must be upgraded"
 
 
-class Site(Caller):
+class StandingSite(Caller):
     is_standing = True
 
     def __init__(self, file: SiteFile) -> None:
@@ -40,8 +40,8 @@ class Site(Caller):
         self.bundle = choose_security(self.server, file.tls, settings.insecure)
         if settings.rules.peers and not self.bundle:
             raise InputError("rules.peers pins TLS certificates, so it needs tls")
-        self._docket, self._stores = Docket(file.state), file.stores
-        self._agenda = Agenda()
+        self._records, self._stores = JobRecords(file.state), file.stores
+        self._offered = OfferedJobs()
         self._cases: dict[str, Case] = {}
         self._decisions: dict[str, Decision | None] = {}
         self._responder: StoringResponder | None = None
@@ -55,8 +55,8 @@ class Site(Caller):
             self._safeguards = Safeguards(
                 self._own_secret(), None, Account(self._file.state, self._file.settings.rules.budget)
             )
-            self._judge = Judge(self._file, self._docket, self._safeguards)
-            self._unended = {case.offer.id for case in self._docket.cases() if not case.ended}
+            self._decider = ConsentDecider(self._file, self._records, self._safeguards)
+            self._unended = {case.offer.id for case in self._records.cases() if not case.ended}
             await self.keep_joining()
 
     def blocked(self, cause: str) -> None:
@@ -66,9 +66,9 @@ class Site(Caller):
         looking = asyncio.create_task(self._look_for_changes(line))
         try:
             while message := await self.next_message(line):
-                if isinstance(message, Agenda):
+                if isinstance(message, OfferedJobs):
                     self._follow(message)
-                    await line.send(self._stances())
+                    await line.send(self._consents())
                 elif isinstance(message, codec.Finish):
                     log.warning("the server ended the connection: %s", message.reason)
                     await asyncio.sleep(5)
@@ -85,30 +85,30 @@ class Site(Caller):
         return path.read_bytes()
 
     def _why_silent(self) -> str:
-        case = self._cases.get(self._agenda.running)
+        case = self._cases.get(self._offered.running)
         return case.reason if case and case.reason else _NOT_OFFERED
 
-    def _stances(self) -> bytes:
-        by_job = {id: Stance(state=case.state, reason=case.reason) for id, case in self._cases.items()}
-        return codec.encode_stances(Stances(by_job=by_job, turn=self._agenda.turn))
+    def _consents(self) -> bytes:
+        by_job = {id: Consent(state=case.state, reason=case.reason) for id, case in self._cases.items()}
+        return codec.encode_consents(Consents(by_job=by_job, turn=self._offered.turn))
 
-    def _follow(self, agenda: Agenda) -> None:
-        is_new_turn = (agenda.turn, agenda.running) != (self._agenda.turn, self._agenda.running)
-        self._agenda, offered = agenda, {offer.id: offer for offer in agenda.offers}
-        if is_new_turn or agenda.running not in offered:
+    def _follow(self, offered: OfferedJobs) -> None:
+        is_new_turn = (offered.turn, offered.running) != (self._offered.turn, self._offered.running)
+        self._offered, by_id = offered, {offer.id: offer for offer in offered.offers}
+        if is_new_turn or offered.running not in by_id:
             self._stop_answering()
-        self._cases = {id: case for id, case in self._cases.items() if case.offer == offered.get(id)}
-        endings = {each.id: each for each in agenda.ended}
-        for id in sorted(self._unended - offered.keys()):
+        self._cases = {id: case for id, case in self._cases.items() if case.offer == by_id.get(id)}
+        endings = {each.id: each for each in offered.ended}
+        for id in sorted(self._unended - by_id.keys()):
             self._close(id, endings.get(id) or Ended(id=id, status="withdrawn"))
-        for id, offer in offered.items():
-            if id not in self._cases or (is_new_turn and id == agenda.running):
+        for id, offer in by_id.items():
+            if id not in self._cases or (is_new_turn and id == offered.running):
                 self._consider(offer)
 
     def _consider(self, offer: Offer) -> None:
-        self._decisions[offer.id], is_running = self._docket.decision(offer), offer.id == self._agenda.running
+        self._decisions[offer.id], is_running = self._records.decision(offer), offer.id == self._offered.running
         try:
-            case, prepared = self._judge.consider(offer)
+            case, prepared = self._decider.consider(offer)
             if is_running and case.state == "accepted" and prepared:
                 self._begin(offer, prepared)
         except Exception as error:  # whatever one job does, the site stays up
@@ -123,13 +123,13 @@ class Site(Caller):
 
     def _begin(self, offer: Offer, prepared: Prepared) -> None:
         if self._responder is None:
-            self._judge.begin(offer, prepared)
+            self._decider.begin(offer, prepared)
             log.info("job %s from %r begins", offer.id, offer.proposal.analyst)
-            audited = AuditedJob(self._docket.audit, offer.id)
+            audited = AuditedJob(self._records.audit, offer.id)
             credentials = Credentials(self.bundle, self._file.settings.rules.peers) if self.bundle else None
             safeguards = replace(self._safeguards, credentials=credentials, job=offer.id)
             gate = Gate(prepared.source, audited, prepared.assessment.permit, safeguards)
-            self._responder = _Enduring(self.name, prepared.source, gate, self._docket.folder(offer.id))
+            self._responder = _Enduring(self.name, prepared.source, gate, self._records.folder(offer.id))
 
     def _stop_answering(self) -> None:
         if self._responder:
@@ -139,13 +139,13 @@ class Site(Caller):
     def _close(self, id: str, ending: Ended) -> None:
         self._unended.remove(id)
         self._decisions.pop(id, None)
-        if (case := self._docket.case(id)) is None:
+        if (case := self._records.case(id)) is None:
             return
         try:
-            if ending.status == "converged" and keep_coefficients(None, self._docket.folder(id), ending.fit):
-                log.info("this site's coefficients are in %s", self._docket.folder(id) / "coefficients.json")
-            self._docket.audit.add("ended", id, status=ending.status)
-            self._docket.file(case.model_copy(update={"ended": ending.status or "unknown"}))
+            if ending.status == "converged" and keep_coefficients(None, self._records.folder(id), ending.fit):
+                log.info("this site's coefficients are in %s", self._records.folder(id) / "coefficients.json")
+            self._records.audit.add("ended", id, status=ending.status)
+            self._records.file(case.model_copy(update={"ended": ending.status or "unknown"}))
         except InputError as error:
             log.error("%s", error.in_full())
         log.info("job %s ended as %s", id, ending.status)
@@ -160,13 +160,13 @@ class Site(Caller):
                 stale = [
                     case.offer
                     for id, case in self._cases.items()
-                    if self._docket.decision(case.offer) != self._decisions[id]
+                    if self._records.decision(case.offer) != self._decisions[id]
                     or (has_new_data and case.state == "waiting")
                 ]
                 for offer in stale:
                     self._consider(offer)
                 if stale:
-                    await line.send(self._stances())
+                    await line.send(self._consents())
 
 
 class _Enduring(StoringResponder):

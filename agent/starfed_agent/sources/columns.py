@@ -7,8 +7,8 @@ from scipy import sparse
 
 from starfed_agent.data.design import design_matrix, known_levels
 from starfed_agent.data.ids import unique_ids
-from starfed_agent.data.oddities import gappy_columns, row_counters, suspect_codes
 from starfed_agent.data.rows import Rows
+from starfed_agent.data.suspect_columns import gappy_columns, row_counters, suspect_codes
 from starfed_agent.findings.conditions import column_values
 from starfed_agent.findings.doubts import doubts_about
 from starfed_agent.privacy.blinding import BlindingKey

@@ -10,8 +10,8 @@ import numpy as np
 from starfed_agent.data.cells_left_out import in_cell, outcomes_by_cell, without_cells
 from starfed_agent.data.design import design_matrix, known_levels, libsvm_rows, matrix_moments
 from starfed_agent.data.frame import ModelFrame
-from starfed_agent.data.oddities import gappy_columns, label_values, row_counters, suspect_codes
 from starfed_agent.data.rows import Rows
+from starfed_agent.data.suspect_columns import gappy_columns, label_values, row_counters, suspect_codes
 from starfed_agent.findings.conditions import column_values, condition_counts
 from starfed_agent.findings.doubts import doubts_about
 from starfed_agent.findings.other_readings import check_read_alike, differences
@@ -165,7 +165,7 @@ class RowSource(TableSource):
         if family.has_risk_sets:
             return CoxRegression(data, setup.model, plan, held_out_data)
         kind = MultinomialRegression if family.label_kind is LabelKind.MANY_CLASSES else Regression
-        return kind(data, family, plan, held_out_data, self.policy.floors())
+        return kind(data, family, plan, held_out_data, self.policy.row_minimums())
 
 
 def _observations(frame: ModelFrame, rows: Rows, plan: Plan) -> Observations:

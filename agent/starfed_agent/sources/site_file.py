@@ -61,7 +61,7 @@ def plain_fingerprint(name: str, text: str) -> str:
     return digits
 
 
-class Query(Settings):
+class DatabaseQuery(Settings):
     url: str
     query: str
 
@@ -79,8 +79,8 @@ class SiteSettings(Settings):
     tls: str | None = None
     insecure: bool = False
     state: str | None = None
-    data: str | Query
-    test_data: str | Query | None = None
+    data: str | DatabaseQuery
+    test_data: str | DatabaseQuery | None = None
     header_line: Count | None = None
     approve: Literal["ask", "rules"] = "ask"
     rules: Rules = Rules()
@@ -89,7 +89,7 @@ class SiteSettings(Settings):
     @classmethod
     def _take_query(cls, data: Any) -> Any:
         """Checked by itself, a table's fault is not also reported as "should be a string"."""
-        return Query.check(data, "the table of data") if isinstance(data, dict) else data
+        return DatabaseQuery.check(data, "the table of data") if isinstance(data, dict) else data
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ class SiteFile:
         """The data, and the held-out data if there is any."""
         return [
             QueryStore(each.url, each.query, self.policy)
-            if isinstance(each, Query)
+            if isinstance(each, DatabaseQuery)
             else FileStore(self.folder / each, self.policy)
             for each in (self.settings.data, self.settings.test_data)
             if each is not None

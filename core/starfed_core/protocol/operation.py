@@ -93,10 +93,10 @@ class BeforePlan(Operation[Answer], ABC):
     """It comes before there is a plan, so it is answered from the site's data as it stands."""
 
     @abstractmethod
-    def answer(self, site: "Unplanned") -> Answer: ...
+    def answer(self, site: "SiteBeforePlan") -> Answer: ...
 
 
-class Unplanned(Protocol):
+class SiteBeforePlan(Protocol):
     """A site under a set-up that has no plan yet. What it gives has passed its rules, but has not left."""
 
     @property

@@ -67,7 +67,7 @@ class BlockFit(Fit):
         assert isinstance(self.server_data, Constraint)
         _check_blocks(sites, self.server_data)
         problem = self.pose(Remainder(self.server_data, self.job.model))
-        self.brief(Plan())
+        self.share_setup(Plan())
         return self.solve(problem)
 
     def model(self, status: Status) -> FittedModel | None:

@@ -59,7 +59,7 @@ class ColumnFit(BlockFit):
     def match_rows(self) -> Flow[None]:
         if (blinder := self._labels.blinder) is None:
             return
-        self.brief()
+        self.share_setup()
         by_site = yield from held_by_each(self.sites(), self._labels.ids, blinder)
         common = np.asarray(np.all(by_site, axis=0))
         held = ", ".join(f"{name!r} {each.sum():,}" for name, each in zip(self.names[:30], by_site, strict=False))
@@ -127,7 +127,7 @@ class ColumnFit(BlockFit):
         dropped = np.flatnonzero(~used).tolist()
         self._rows_key = zlib.crc32(np.packbits(used).tobytes())
         self._plan = Plan(intercept=model.intercept, dropped_rows=dropped, held_out_rows=held_out.tolist())
-        self.brief(self._plan)
+        self.share_setup(self._plan)
         offsets = None if labels.offsets is None else labels.offsets[used]
         return Predictions(family_of(model), labels.values[used], model.intercept, offsets)
 
@@ -166,7 +166,7 @@ class ColumnFit(BlockFit):
         self._collinear = ["intercept"] * bool(in_intercept) + self._named(found, sites)
         aliased = {name: np.flatnonzero(each.aliased).tolist() for name, each in zip(self.names, found, strict=True)}
         self._plan = self._plan.model_copy(update={"aliased": aliased})
-        self.brief(self._plan)
+        self.share_setup(self._plan)
         return (yield from learn())
 
     def _named(self, found: list[ColumnsFound], sites: list[Site]) -> list[str]:

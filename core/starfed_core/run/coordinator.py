@@ -37,7 +37,7 @@ from starfed_core.setup.site_warnings import warnings_about
 
 
 @dataclass
-class Snapshot:
+class RunState:
     """All that a resumed run needs. No method's state is in it: the method starts again from `point`."""
 
     identity: str
@@ -51,7 +51,7 @@ class Snapshot:
 
 class Coordinator:
     def __init__(
-        self, job: Job, names: list[str], server_data: Labels | Constraint | None = None, resume: Snapshot | None = None
+        self, job: Job, names: list[str], server_data: Labels | Constraint | None = None, resume: RunState | None = None
     ) -> None:
         """`server_data` is the server's own part of a problem that is split by columns or blocks."""
         check_names(names, "agents")
@@ -76,9 +76,9 @@ class Coordinator:
         else:
             assert isinstance(solver, SumSolver)
             self.fit = (RowFit if server_data is None else DualFit)(*shared, solver=solver)
-        self.briefing = self.fit.briefing
+        self.shared_setup = self.fit.shared_setup
         if job.privacy.secure_sums:
-            self.fit.secure_sums = SecureSums(self.names, self.briefing)
+            self.fit.secure_sums = SecureSums(self.names, self.shared_setup)
             self.fit.may_change_method = "name" not in job.method.model_fields_set and job.method.curvature == "auto"
         if resume:
             self.fit.start, self.fit.path, self.fit.best_point = resume.point, resume.path, resume.best_point
@@ -101,7 +101,7 @@ class Coordinator:
             sites = yield from self._descriptions()
         if shared := fit.value_labels:
             self.progress.note(f"some sites have no value labels in {listing(shared)}, and take those of the others")
-        self.briefing.fingerprints = [site.description.fingerprint for site in sites]
+        self.shared_setup.fingerprints = [site.description.fingerprint for site in sites]
         self._compare(sites)
         self._sites = yield from self._pooled(sites)
         for note in notes_on_rows(self._sites, data, fit.secure_sums is not None):
@@ -117,7 +117,7 @@ class Coordinator:
     def _descriptions(self, is_first: bool = False) -> Flow[list[Site]]:
         """Under secure sums, only the sites' names for things."""
         fit = self.fit
-        fit.brief()
+        fit.share_setup()
         if fit.secure_sums is None:
             yield from fit.settle_constants() if is_first else at_once(None)
             return (yield from fit.sites().each_read(Describe(), self._read_site, "setup"))
@@ -136,7 +136,7 @@ class Coordinator:
     def _compare(self, sites: list[Site]) -> None:
         if guessed := [site.name for site in sites if site.description.guessed_encoding]:
             self.progress.note(f"not UTF-8, and read as Windows-1252 (see data.encoding): {listing(guessed)}")
-        editions = {name: self.briefing.editions[agent] for agent, name in enumerate(self.names)}
+        editions = {name: self.shared_setup.editions[agent] for agent, name in enumerate(self.names)}
         for warning in [
             *warnings_about(sites, self.job.data),
             *check_older_sites(sites, editions, self.job.data, self.job.privacy.secure_sums),
@@ -151,12 +151,12 @@ class Coordinator:
             raise SiteError(site.name, DATA_CHANGED)
         return site
 
-    def snapshot(self) -> Snapshot:
+    def snapshot(self) -> RunState:
         fit = self.fit
         # Until training begins a site may still mend its file.
-        fingerprints = list(self.briefing.fingerprints) if self.progress.point else self._fingerprints
+        fingerprints = list(self.shared_setup.fingerprints) if self.progress.point else self._fingerprints
         tuning = self.progress.tuning
-        return Snapshot(self.identity, self.counts, fingerprints, fit.resume_point(), tuning, fit.path, fit.best_point)
+        return RunState(self.identity, self.counts, fingerprints, fit.resume_point(), tuning, fit.path, fit.best_point)
 
     def model(self, ending: Ending) -> FittedModel | None:
         if ending.status == "failed" or (model := self.fit.model(ending.status)) is None:
@@ -164,7 +164,7 @@ class Coordinator:
         data = {key: value for key, value in self._as_written.get("data", {}).items() if key in Selection.model_fields}
         job = {"data": data, "model": self._as_written.get("model", {})}
         # Beside an older site the others' rows were the same by its rules, unless they had what it cannot read.
-        edition = CURRENT if model.reads_dates or model.value_labels else self.briefing.oldest_edition
+        edition = CURRENT if model.reads_dates or model.value_labels else self.shared_setup.oldest_edition
         return model.model_copy(update={"job": job, "edition": int(edition)})
 
     def result(self, ending: Ending) -> RunResult:

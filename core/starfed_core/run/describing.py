@@ -11,7 +11,7 @@ from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.operations.profiling import Profile, ProfileColumns
 from starfed_core.results.description import ColumnFigures, StudyDescription, describe_study
 from starfed_core.runtime.costs import Counts
-from starfed_core.runtime.flow import Briefing, Flow
+from starfed_core.runtime.flow import Flow, SharedSetup
 from starfed_core.runtime.outcome import Ending, StopRule
 from starfed_core.runtime.progress import Progress
 from starfed_core.runtime.secure_sums import SecureSums
@@ -29,15 +29,15 @@ class Describing:
         if job.privacy.epsilon:
             raise InputError("`describe` gives exact figures, so its job cannot set privacy.epsilon")
         self._setup = Setup.of(job, "describe").model_copy(update={"roster": self.names * job.privacy.secure_sums})
-        self.counts, self.briefing = (
+        self.counts, self.shared_setup = (
             Counts.new(len(names)),
-            Briefing(self._setup.text(), least_edition=edition_for(job)),
+            SharedSetup(self._setup.text(), least_edition=edition_for(job)),
         )
-        self._secure_sums = SecureSums(self.names, self.briefing) if job.privacy.secure_sums else None
+        self._secure_sums = SecureSums(self.names, self.shared_setup) if job.privacy.secure_sums else None
         self.description: StudyDescription | None = None
 
     def flow(self) -> Flow[Ending]:
-        data, sites = self.job.data, Sites(Layout(len(self.names), 0), self.names, self.briefing)
+        data, sites = self.job.data, Sites(Layout(len(self.names), 0), self.names, self.shared_setup)
         keep_case = data.letter_case == "keep"
         if self._secure_sums:
             pooled = yield from self._pooled(self._secure_sums, keep_case)
@@ -59,7 +59,7 @@ class Describing:
             for name, each in names.columns.items()
         ]
         agreed = Description(kind="table", columns=columns)
-        self.briefing.text = self._setup.model_copy(update={"agreed": agreed}).text()
+        self.shared_setup.text = self._setup.model_copy(update={"agreed": agreed}).text()
         return pooled_profile((yield from secure_sums.total(SumProfile(), "setup")), agreed)
 
 

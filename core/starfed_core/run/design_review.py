@@ -51,7 +51,7 @@ class DesignReview:
     spreads: Vector
     is_weighted: bool
     sites_for: Callable[[Plan], Sites]
-    """Briefs the sites."""
+    """Shares a plan with the sites."""
     collinear: list[str] = field(default_factory=list)
     """The dropped terms, and those that they are sums of."""
     _has_rank: bool = False

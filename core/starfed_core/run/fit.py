@@ -19,7 +19,7 @@ from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.results.document import Certificate, Choice, PathPoint, PrivacyReport
 from starfed_core.results.holdout import HeldOutScores
 from starfed_core.results.model import FittedModel
-from starfed_core.runtime.flow import Briefing, Flow, at_once
+from starfed_core.runtime.flow import Flow, SharedSetup, at_once
 from starfed_core.runtime.outcome import Ending, Status, StopRule
 from starfed_core.runtime.progress import Progress
 from starfed_core.runtime.secure_sums import ALL_SITES, PooledSites, SecureSums
@@ -38,7 +38,7 @@ class Fit(ABC):
     server_data: Labels | Constraint | None
     rng: np.random.Generator
     progress: Progress
-    briefing: Briefing = field(default_factory=Briefing)
+    shared_setup: SharedSetup = field(default_factory=SharedSetup)
     objective: float | None = None
     """At the last verdict."""
     certificate: Certificate | None = None
@@ -55,7 +55,7 @@ class Fit(ABC):
     value_labels: dict[str, SharedLabels] = field(default_factory=dict)
     left_out: list[Cell] = field(default_factory=list)
 
-    def brief(self, plan: Plan | None = None, model: Model | None = None, **secure: object) -> None:
+    def share_setup(self, plan: Plan | None = None, model: Model | None = None, **secure: object) -> None:
         """`secure` are the further fields of a `Setup` under secure sums."""
         job, (ids, salt) = self.job, self.row_ids()
         fields = {
@@ -69,17 +69,17 @@ class Fit(ABC):
             "left_out": self.left_out,
         }
         fields |= (secure if plan or secure else {"roster": self.names}) if self.secure_sums else {}
-        if (text := Setup.of(job).model_copy(update=fields).text()) != self.briefing.text:
-            self.briefing.text = text
+        if (text := Setup.of(job).model_copy(update=fields).text()) != self.shared_setup.text:
+            self.shared_setup.text = text
         has_newer_plan = plan and (plan.basis or plan.aliased or plan.has_proportions)
-        self.briefing.least_edition = max(edition_for(job), Edition.SECOND if has_newer_plan else Edition.FIRST)
+        self.shared_setup.least_edition = max(edition_for(job), Edition.SECOND if has_newer_plan else Edition.FIRST)
         if self.value_labels:
-            self.briefing.least_edition = Edition.THIRD
+            self.shared_setup.least_edition = Edition.THIRD
 
     def settle_constants(self) -> Flow[None]:
         def sites_with(constants: Constants) -> Sites:
             self.constants = constants
-            self.brief()
+            self.share_setup()
             return self.sites()
 
         if calls := self.job.data.roles.moment_calls:
@@ -100,11 +100,11 @@ class Fit(ABC):
         """With no layout, for the operations of set-up, whose vectors are not in the fit's coordinates."""
         if self.secure_sums:
             one = Layout(1, layout.size if layout else 0)
-            return PooledSites(one, [ALL_SITES], self.briefing, secure_sums=self.secure_sums)
-        return Sites(layout or Layout(len(self.names), 0), self.names, self.briefing)
+            return PooledSites(one, [ALL_SITES], self.shared_setup, secure_sums=self.secure_sums)
+        return Sites(layout or Layout(len(self.names), 0), self.names, self.shared_setup)
 
-    def briefed(self, plan: Plan) -> Sites:
-        self.brief(plan)
+    def sites_with_plan(self, plan: Plan) -> Sites:
+        self.share_setup(plan)
         return self.sites(Layout(len(self.names), plan.size))
 
     def conclude(self, verdict: Verdict[Measured]) -> Ending:

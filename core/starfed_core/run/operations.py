@@ -47,7 +47,7 @@ from starfed_core.setup.power_sums import SumDesign, SumTable
 
 
 @dataclass(frozen=True)
-class Occasion:
+class JobAtSite:
     """A job at one site."""
 
     job: Job
@@ -89,7 +89,7 @@ class Occasion:
 
 
 Kinds = tuple[type[Operation[Any]], ...]
-_WHEN: list[tuple[Callable[[Occasion], bool], Kinds]] = [
+_WHEN: list[tuple[Callable[[JobAtSite], bool], Kinds]] = [
     (lambda on: not (on.is_fit or on.is_masked or on.is_private), (ProfileColumns,)),
     (lambda on: on.is_fit and not on.is_masked, (Describe,)),
     (lambda on: on.is_masked, (ExchangeKeys,)),
@@ -126,22 +126,22 @@ OPERATIONS: Kinds = tuple(kind for _, kinds in _WHEN for kind in kinds)
 OPERATION_NAMES = frozenset(operation.wire_name for operation in OPERATIONS)
 
 
-def operations_on(occasion: Occasion) -> Kinds:
-    return tuple(kind for applies, kinds in _WHEN if applies(occasion) for kind in kinds)
+def operations_on(job_at_site: JobAtSite) -> Kinds:
+    return tuple(kind for applies, kinds in _WHEN if applies(job_at_site) for kind in kinds)
 
 
-def disclosures_on(occasion: Occasion) -> set[Disclosure]:
+def disclosures_on(job_at_site: JobAtSite) -> set[Disclosure]:
     """What those operations' replies can hold, less the optional parts that this job never asks for."""
-    found = {Disclosure.ERROR}.union(*(kind.reply.may_disclose() for kind in operations_on(occasion)))
-    if occasion.is_private:  # its description holds nothing of the rows
+    found = {Disclosure.ERROR}.union(*(kind.reply.may_disclose() for kind in operations_on(job_at_site)))
+    if job_at_site.is_private:  # its description holds nothing of the rows
         found -= {Disclosure.DESCRIPTION, Disclosure.NAMES}
-    if not occasion.uses_matrices:
+    if not job_at_site.uses_matrices:
         found -= MATRICES
-    if not (occasion.infers and occasion.splits("rows")):
+    if not (job_at_site.infers and job_at_site.splits("rows")):
         found -= {Disclosure.SQUARED_GRADIENTS, Disclosure.LIKELIHOOD_SUMS, Disclosure.TIMED_MATRICES}
-    if not occasion.splits("columns"):
+    if not job_at_site.splits("columns"):
         found -= {Disclosure.INCOMPLETE_ROWS}
-    if not occasion.splits("rows"):
+    if not job_at_site.splits("rows"):
         found -= {Disclosure.MOMENTS, Disclosure.EXTREME_ROWS}
     return found
 

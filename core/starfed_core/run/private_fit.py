@@ -44,7 +44,7 @@ class PrivateFit(Fit):
         plan, family = self._plan, family_of(self.job.model)
         has_matrices = allows_matrices(self.job, sites) and plan.size <= _WIDEST_MATRIX
         self.progress.variant = "noisy gradients" + " and matrices" * has_matrices
-        self.brief(plan)
+        self.share_setup(plan)
         asked = self.sites(Layout(len(self.names), 1 + plan.design.width))
         shape = (longest_row(plan), family.curvature_bound, family.is_quadratic, plan.intercept, has_matrices)
         self._descent = PrivateDescent(PrivateProblem(asked, len(self.names), self._rho, *shape, self._penalty()))

@@ -85,7 +85,7 @@ class Gatekeeper(Protocol):
 
 
 @dataclass(frozen=True)
-class _Unplanned:
+class _SiteBeforePlan:
     setup: Setup
     source: Holdings
     gate: Gatekeeper
@@ -121,7 +121,7 @@ class Responder:
         self.operations, self.edition = OPERATION_NAMES, CURRENT
         self.local: Local | None = None
         self.failure: InputError | None = None
-        self._briefing, self._admitted = ("", ""), ""
+        self._shared_setup, self._admitted = ("", ""), ""
         self._read_alike: object = None
 
     @property
@@ -161,15 +161,15 @@ class Responder:
             if intercepted := self.gate.intercept(kind, request):
                 return intercepted
             question = kind.take(request, 0)
-            return self._released(request, question, question.answer(_Unplanned(setup, self.source, self.gate)))
-        if request.setup and (request.setup, request.fingerprint) != self._briefing:
+            return self._released(request, question, question.answer(_SiteBeforePlan(setup, self.source, self.gate)))
+        if request.setup and (request.setup, request.fingerprint) != self._shared_setup:
             self._take_setup(request)
         if self.local is None:
             return Reply(needs_setup=True)
         if request.setup and request.oldest_edition < CURRENT:
             self._check_read_alike(self.local.setup, request.oldest_edition)
-        if self._admitted is not self._briefing[0]:
-            self._admit(self._briefing[0])
+        if self._admitted is not self._shared_setup[0]:
+            self._admit(self._shared_setup[0])
         if intercepted := self.gate.intercept(kind, request):
             return intercepted
         operation = kind.take(request, self.local.holding.size)
@@ -200,20 +200,20 @@ class Responder:
     def _check_read_alike(self, setup: Setup, oldest_edition: int) -> None:
         """Once for a job, since it may read the file again."""
         assert setup.plan is not None
-        if (asked := (setup.selection, setup.plan.design, self._briefing[1], oldest_edition)) != self._read_alike:
+        if (asked := (setup.selection, setup.plan.design, self._shared_setup[1], oldest_edition)) != self._read_alike:
             local, self.local = self.local, None  # a refusal must hold for later requests too
-            briefing, self._briefing = self._briefing, ("", "")
+            shared_setup, self._shared_setup = self._shared_setup, ("", "")
             self.source.check_read_alike(setup, oldest_edition)
-            self.local, self._briefing, self._read_alike = local, briefing, asked
+            self.local, self._shared_setup, self._read_alike = local, shared_setup, asked
 
     def _take_setup(self, request: Request) -> None:
         setup = parse_setup(request.setup)
         if setup.plan is None or setup.purpose != "fit":
             raise BadMessage("a set-up without a plan")
-        self.local, self._briefing = None, ("", "")
+        self.local, self._shared_setup = None, ("", "")
         self._admit(request.setup)
         if not setup.privacy.epsilon and self.gate.conceal(self.source.fingerprint(setup)) != request.fingerprint:
             raise InputError(DATA_CHANGED)
         holding = self.source.prepare(setup, setup.plan)
         self.local = Local(setup, setup.plan, holding, AgentLedger(self.restore(request.fingerprint, request.setup)))
-        self._briefing = (request.setup, request.fingerprint)
+        self._shared_setup = (request.setup, request.fingerprint)

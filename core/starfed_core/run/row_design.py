@@ -71,14 +71,14 @@ def _scaled(fit: Fit, plan: Plan, moments: Moments) -> Flow[Plan]:
     if fit.job.model.standardize and fit.job.data.weights:
         if fit.sites().all_can(WeightedMoments):
             centred = scaled(plan, moments, standardize=False)
-            sums = yield from fit.briefed(centred).summed(WeightedMoments(), "setup")
+            sums = yield from fit.sites_with_plan(centred).summed(WeightedMoments(), "setup")
             return centred.model_copy(update={"scale": weighted_scale(sums, plan)})
         fit.progress.note("standardize leaves out the weights, since a site runs an older version of Starfed")
     return scaled(plan, moments, fit.job.model.standardize)
 
 
 def _measure(fit: Fit, sites: list[Site], plan: Plan) -> Flow[Moments]:
-    fit.brief(plan)
+    fit.share_setup(plan)
     if fit.secure_sums:
         sums = yield from fit.secure_sums.total(SumDesign(), "setup")
         return moments_from(sites[0].description.rows, sums.columns, sums.nonzero)
@@ -96,4 +96,4 @@ def review_for(fit: Fit, sites: list[Site], pooled: PooledSummary, model: Model)
     plan, data = pooled.plan, fit.job.data
     order = order_in_r(plan.design, data.formula, plan.intercept)
     spreads = relative_spreads(sites, plan.design)
-    return DesignReview(pooled, family_of(model), order, spreads, bool(data.weights), fit.briefed)
+    return DesignReview(pooled, family_of(model), order, spreads, bool(data.weights), fit.sites_with_plan)

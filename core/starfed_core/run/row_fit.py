@@ -137,9 +137,9 @@ class RowFit(Fit):
         solver, method, (pooled, start) = self.solver, self.job.method, restart
         if self._shape:
             pooled = replace(pooled, plan=pooled.plan.model_copy(update={"shape": self._shape.value}))
-        # Agents that never compute with the penalty need not be briefed anew along a path.
+        # Agents that never compute with the penalty need no new set-up along a path.
         units = units_of(pooled, family_of(model) if pooled.has_rows else None) if self.secure_sums else None
-        self.brief(pooled.plan, None if solver.works_on_own_columns else model, units=units)
+        self.share_setup(pooled.plan, None if solver.works_on_own_columns else model, units=units)
         model = self._posed(model)
         infers = with_inference and model.inference and model.is_unpenalised and pooled.matrices and pooled.has_rows
         problem = self.problem = Problem(

@@ -46,7 +46,7 @@ def pooled_site(fit: Fit, secure_sums: SecureSums, sites: list[Site]) -> Flow[Si
         label=unite_classes(sites, keep_case) if sites[0].description.label else None,
         allows_matrices=allows_matrices,
     )
-    fit.brief(agreed=agreed)
+    fit.share_setup(agreed=agreed)
     try:
         sums = yield from secure_sums.total(SumTable(), "setup")
         pooled, with_rows = pooled_description(sums, agreed, len(data.roles.words))
@@ -59,7 +59,7 @@ def pooled_site(fit: Fit, secure_sums: SecureSums, sites: list[Site]) -> Flow[Si
     assert pooled.moments is not None
     more: dict[str, object] = {"values": _united_values(sites)}
     if kind == "table":
-        fit.brief(agreed=pooled.description)
+        fit.share_setup(agreed=pooled.description)
         findings = yield from secure_sums.total(
             CompareWithPooled(pooled.moments, fit.sites().all_can(CountDoubts)), "setup"
         )

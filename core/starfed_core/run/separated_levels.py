@@ -52,7 +52,7 @@ def with_separated_levels(fit: Fit, sites: list[Site], plan: Plan) -> Flow[Endin
 
 
 def _ask(fit: Fit, sites: list[Site], plan: Plan) -> Flow[list[OneOutcome]]:
-    fit.brief(plan)
+    fit.share_setup(plan)
     return cells_with_one_outcome(fit.sites(), fit.job, sites, plan)
 
 

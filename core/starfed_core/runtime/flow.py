@@ -41,7 +41,7 @@ def at_once(result: Result) -> Flow[Result]:
 
 
 @dataclass
-class Briefing:
+class SharedSetup:
     """The set-up that every agent must hold, and what is known of each."""
 
     text: str = ""

@@ -13,7 +13,7 @@ from starfed_core.job.tables import Job
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.operation import FIRST_RELEASE_OPERATIONS
 from starfed_core.runtime.costs import Counts, Tally
-from starfed_core.runtime.flow import Briefing, Flow, Sweep
+from starfed_core.runtime.flow import Flow, SharedSetup, Sweep
 from starfed_core.runtime.lateness import Lateness
 from starfed_core.runtime.outcome import OUT_OF_ROUNDS, Ending, StopRule
 from starfed_core.runtime.progress import Progress
@@ -28,7 +28,7 @@ class Run(Protocol):
     job: Job
     names: list[str]
     rule: StopRule
-    briefing: Briefing
+    shared_setup: SharedSetup
     progress: Progress
     counts: Counts
 
@@ -39,11 +39,11 @@ class Run(Protocol):
 class _Agent:
     allowance: float
     """Seconds for one reply: the job's timeout, or twice what the agent has lately taken if that is more."""
-    briefed: str | None = None
+    held_setup: str | None = None
     oldest_edition: int = 0
     """As it was told with its set-up."""
     is_in_step: bool = False
-    """Since it was last briefed, it has answered a request that keeps state."""
+    """Since it was last sent the set-up, it has answered a request that keeps state."""
     has_joined: bool = False
     waited: float = 0.0
     misses: int = 0
@@ -55,7 +55,7 @@ class _Outstanding:
     id: int
     sent: float
     sweep: Sweep
-    briefing: str | None
+    shared_setup: str | None
     oldest_edition: int
     keeps_state: bool
     late_at: float
@@ -109,13 +109,13 @@ class Scheduler:
 
     def connect(self, agent: int, operations: Collection[str], edition: int, now: float) -> None:
         """With what the agent says of itself in its Hello."""
-        briefing = self._run.briefing
-        briefing.operations[agent] = frozenset(operations) or FIRST_RELEASE_OPERATIONS
-        briefing.editions[agent], briefing.oldest_edition = edition, min(edition, briefing.oldest_edition)
+        shared_setup = self._run.shared_setup
+        shared_setup.operations[agent] = frozenset(operations) or FIRST_RELEASE_OPERATIONS
+        shared_setup.editions[agent], shared_setup.oldest_edition = edition, min(edition, shared_setup.oldest_edition)
         self.disconnect(agent, now)
         since = self._away.pop(agent)
         state = self._agents[agent]
-        state.briefed = None
+        state.held_setup = None
         if state.has_joined:
             self._counts.record_outage(agent, since, now)
             state.waited += now - since
@@ -143,11 +143,11 @@ class Scheduler:
         self._count_round(agent, request.sweep.phase, reply, size)
         if reply.refusal:
             raise SiteError(
-                self._run.names[agent], reply.refusal, is_older=self._run.briefing.editions[agent] < CURRENT
+                self._run.names[agent], reply.refusal, is_older=self._run.shared_setup.editions[agent] < CURRENT
             )
         try:
             if reply.needs_setup:
-                self._agents[agent].briefed = None
+                self._agents[agent].held_setup = None
                 raise BadMessage("it does not hold the set-up")
             if not reply.is_finite():
                 raise BadMessage("it holds NaN or infinity")
@@ -238,10 +238,18 @@ class Scheduler:
     def _signal(self, agent: int, sweep: Sweep, now: float) -> None:
         request = sweep.ask(agent)
         request.id, self._next_id = self._next_id, self._next_id + 1
-        briefing, state = self._run.briefing, self._agents[agent]
-        if request.needs_setup or state.briefed is not briefing.text or state.oldest_edition != briefing.oldest_edition:
-            request.setup, request.oldest_edition, state.is_in_step = briefing.text, briefing.oldest_edition, False
-            request.fingerprint = briefing.fingerprints[agent] if briefing.fingerprints else ""
+        shared_setup, state = self._run.shared_setup, self._agents[agent]
+        if (
+            request.needs_setup
+            or state.held_setup is not shared_setup.text
+            or state.oldest_edition != shared_setup.oldest_edition
+        ):
+            request.setup, request.oldest_edition, state.is_in_step = (
+                shared_setup.text,
+                shared_setup.oldest_edition,
+                False,
+            )
+            request.fingerprint = shared_setup.fingerprints[agent] if shared_setup.fingerprints else ""
         if not state.is_in_step:
             # A new connection may be any process under this name, so no earlier reply is taken as known.
             request.base = 0
@@ -250,7 +258,9 @@ class Scheduler:
         late_at = now + self._lateness.allowance(agent) if sweep.quorum and not state.misses else now
         # An agent does not keep a set-up that it only answers from.
         told = (
-            (state.briefed, state.oldest_edition) if request.needs_setup else (briefing.text, briefing.oldest_edition)
+            (state.held_setup, state.oldest_edition)
+            if request.needs_setup
+            else (shared_setup.text, shared_setup.oldest_edition)
         )
         self._outstanding[agent] = _Outstanding(request.id, now, sweep, *told, request.keeps_state, late_at)
         size = self._send(agent, request)
@@ -263,10 +273,10 @@ class Scheduler:
         self._counts.agents[agent].seconds += now - request.sent
         self._lateness.record(agent, now - request.sent)
         state = self._agents[agent]
-        state.briefed, state.waited, state.misses, state.bad_replies = request.briefing, 0.0, 0, 0
+        state.held_setup, state.waited, state.misses, state.bad_replies = request.shared_setup, 0.0, 0, 0
         state.oldest_edition = request.oldest_edition
         state.is_in_step |= request.keeps_state
-        if self._run.briefing.fingerprints:
+        if self._run.shared_setup.fingerprints:
             self.at_work.add(self._run.names[agent])
         if state.allowance > self._timeout:
             state.allowance = max(self._timeout, state.allowance / 2, min(2 * (now - request.sent), state.allowance))

@@ -12,7 +12,7 @@ from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.operation import Answer, Operation
 from starfed_core.protocol.operations.keys import FEWEST_SITES, ExchangeKeys, Introduction, Peers
 from starfed_core.protocol.summable import SPOILT, Scaling
-from starfed_core.runtime.flow import Briefing, Flow, Phase, Result, Sweep
+from starfed_core.runtime.flow import Flow, Phase, Result, SharedSetup, Sweep
 from starfed_core.runtime.sites import Ask, Sites
 
 ALL_SITES = "all sites"
@@ -28,17 +28,17 @@ def check_site_count(count: int) -> None:
 
 
 class SecureSums:
-    def __init__(self, names: Sequence[str], briefing: Briefing) -> None:
+    def __init__(self, names: Sequence[str], shared_setup: SharedSetup) -> None:
         check_site_count(len(names))
-        self._briefing, self._sites = briefing, Sites(Layout(len(names), 0), names, briefing)
+        self._shared_setup, self._sites = shared_setup, Sites(Layout(len(names), 0), names, shared_setup)
         self._first_setup, self._peers, self._counter = "", "", 0
 
     def introduce(self) -> Flow[list[Introduction]]:
         """New keys for everyone, under the set-up that there was the first time."""
-        self._first_setup, present = self._first_setup or self._briefing.text, self._briefing.text
-        self._briefing.text = self._first_setup
+        self._first_setup, present = self._first_setup or self._shared_setup.text, self._shared_setup.text
+        self._shared_setup.text = self._first_setup
         found = [each.introduction for each in (yield from self._sites.each(ExchangeKeys(), "setup"))]
-        self._briefing.text, self._counter = present, 0
+        self._shared_setup.text, self._counter = present, 0
         self._peers = Peers(keys={name: each.key for name, each in zip(self._sites.names, found, strict=True)}).text()
         return found
 
@@ -47,7 +47,7 @@ class SecureSums:
         self._first_setup = ""
 
     def total(self, operation: Operation[Answer], phase: Phase) -> Flow[Answer]:
-        scaling = Scaling(operation, parse_setup(self._briefing.text).units)
+        scaling = Scaling(operation, parse_setup(self._shared_setup.text).units)
         for _ in range(_MOST_EXCHANGES):
             if (sums := (yield from self._gather(operation, scaling, phase))) is None:
                 yield from self.introduce()  # a site has restarted, and its key is gone

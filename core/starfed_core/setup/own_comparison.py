@@ -12,7 +12,7 @@ from starfed_core.job.spelling import level_key
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Column, Description
 from starfed_core.protocol.message import Group, Message
-from starfed_core.protocol.operation import BeforePlan, Unplanned
+from starfed_core.protocol.operation import BeforePlan, SiteBeforePlan
 from starfed_core.protocol.operations.describing import ColumnMoments, SiteDescription
 from starfed_core.protocol.slots import Array, Flag, Length, Number
 from starfed_core.setup.harmonise import Site
@@ -57,7 +57,7 @@ class CompareWithPooled(BeforePlan[Findings]):
     with_doubts: Annotated[bool, Flag("doubts")] = False
     """Every site's reply must have the same parts, so this is set only if no site is of an older edition."""
 
-    def answer(self, site: Unplanned) -> Findings:
+    def answer(self, site: SiteBeforePlan) -> Findings:
         pooled, selection, reply = agreed_of(site), site.setup.selection, site.description()
         own, keep_case = reply.description, selection.letter_case == "keep"
         columns, moments = in_agreed_order(reply, pooled, keep_case)

@@ -14,7 +14,7 @@ from starfed_core.job.expression import Node
 from starfed_core.maths.bases import polynomial_factor, standard_powers
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.message import Message
-from starfed_core.protocol.operation import BeforePlan, Unplanned
+from starfed_core.protocol.operation import BeforePlan, SiteBeforePlan
 from starfed_core.protocol.slots import Array, Flag, Length, sized
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.sites import Sites
@@ -37,7 +37,7 @@ class SumPowers(BeforePlan[SummedPowers]):
     reply = SummedPowers
     in_full: Annotated[bool, Flag("full")]
 
-    def answer(self, site: Unplanned) -> SummedPowers:
+    def answer(self, site: SiteBeforePlan) -> SummedPowers:
         parts = [
             standard_powers(values, site.setup.constants.get(call.text, [0.0, 1.0]), _degree(call, self.in_full))
             for call, values in site.moment_values().items()

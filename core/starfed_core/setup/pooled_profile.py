@@ -12,7 +12,7 @@ from starfed_core.job.spelling import positions_by_key
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Column, Description
 from starfed_core.protocol.message import Message
-from starfed_core.protocol.operation import BeforePlan, Unplanned
+from starfed_core.protocol.operation import BeforePlan, SiteBeforePlan
 from starfed_core.protocol.operations.profiling import ColumnProfile, Profile
 from starfed_core.protocol.slots import Array, Exact, Length
 from starfed_core.setup.power_sums import agreed_of, counts_by_level, mean_and_squares, power_sums
@@ -34,7 +34,7 @@ class SumProfile(BeforePlan[ProfileSums]):
     wire_name = "profile_sums"
     reply = ProfileSums
 
-    def answer(self, site: Unplanned) -> ProfileSums:
+    def answer(self, site: SiteBeforePlan) -> ProfileSums:
         agreed, own, keep_case = (
             agreed_of(site).columns,
             site.profile().profile,

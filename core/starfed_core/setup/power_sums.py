@@ -13,7 +13,7 @@ from starfed_core.job.spelling import level_key, positions_by_key
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Column, Description
 from starfed_core.protocol.message import Message
-from starfed_core.protocol.operation import BeforePlan, Local, Query, Unplanned
+from starfed_core.protocol.operation import BeforePlan, Local, Query, SiteBeforePlan
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.protocol.operations.reports import rows_of
 from starfed_core.protocol.slots import Array, Exact, Length
@@ -53,7 +53,7 @@ def moments_from(rows: int, sums: Sequence[Fraction], nonzero: Vector) -> Moment
     return Moments(rows, pairs[:, 0], pairs[:, 1], nonzero)
 
 
-def agreed_of(site: Unplanned) -> Description:
+def agreed_of(site: SiteBeforePlan) -> Description:
     if site.setup.agreed is None:
         raise BadMessage("its set-up lacks the agreed columns")
     return site.setup.agreed
@@ -105,7 +105,7 @@ class SumTable(BeforePlan[TableSums]):
     wire_name = "table_sums"
     reply = TableSums
 
-    def answer(self, site: Unplanned) -> TableSums:
+    def answer(self, site: SiteBeforePlan) -> TableSums:
         agreed, keep_case, reply = agreed_of(site), site.setup.selection.letter_case == "keep", site.description()
         own, (columns, moments) = reply.description, in_agreed_order(reply, agreed, keep_case)
         counts = [*(getattr(own, name) for name in _COUNTS), own.rows > 0]

@@ -37,7 +37,7 @@ class Referee:
     @property
     def _holdings(self) -> list[Any]:
         """In the basis that the iterate is in, which may change during a run."""
-        fit, setup = self._fit, parse_setup(self._fit.briefing.text)
+        fit, setup = self._fit, parse_setup(self._fit.shared_setup.text)
         plan = fit.problem.pooled.plan if isinstance(fit, RowFit) and fit.problem else setup.plan
         assert plan is not None
         if self._prepared is None or (self._prepared[0] is not plan and self._prepared[0] != plan):

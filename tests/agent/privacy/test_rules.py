@@ -65,7 +65,7 @@ def site_source(folder, frame, rules=None, test=None):
 
 
 def play(source, tables, log=None, pinned=None):
-    """As a server would that pays no heed to the site's stance."""
+    """As a server would that pays no heed to the site's consent."""
     local = LocalJob.load(tables)
     permit = Permit.of(LocalJob.load(pinned or tables).job, "fit", source.policy, source.has_test_data)
     run = Coordinator(local.job, ["a"], local.server_data())

@@ -10,7 +10,7 @@ from starfed_core.base.errors import Overflow
 from starfed_core.job.tables import Network
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.runtime.costs import Counts, Tally
-from starfed_core.runtime.flow import Briefing, Sweep
+from starfed_core.runtime.flow import SharedSetup, Sweep
 from starfed_core.runtime.lateness import Lateness
 from starfed_core.runtime.outcome import CERTIFIED, OUT_OF_ROUNDS, StopRule
 from starfed_core.runtime.progress import Progress
@@ -26,7 +26,7 @@ class Script:
     def __init__(self, *sweeps, patience=1000, max_rounds=1000, grace=None, survives_overflow=False, **network):
         self.names, self.rule, self.progress = list("abc"), StopRule(1e-6, max_rounds), Progress()
         self.job = SimpleNamespace(network=Network(timeout=10, patience=patience, **network))
-        self.briefing, self.counts = Briefing("the set-up", ["A", "B", "C"]), Counts.new(3)
+        self.shared_setup, self.counts = SharedSetup("the set-up", ["A", "B", "C"]), Counts.new(3)
         self.sweeps, self.survives_overflow = sweeps, survives_overflow
         self.asked, self.last, self.applied, self.sweep = "", {}, "", None
         self.scheduler = Scheduler(self, self._send, grace)
@@ -151,7 +151,7 @@ def test_an_agent_that_returns_gets_no_extra_turn_while_another_is_awaited():
     assert run.asked == "ab"
 
 
-def test_an_agent_that_may_have_restarted_is_briefed_and_recovered_until_it_answers_with_state():
+def test_an_agent_that_may_have_restarted_is_set_up_and_recovered_until_it_answers_with_state():
     def stateful(_):
         return Request(base=77, recovery=np.ones(1), keeps_state=True)
 

@@ -62,7 +62,7 @@ def test_an_agent_that_comes_back_older_is_asked_only_what_it_knows():
 
 def test_one_that_would_pass_over_the_plans_basis_stops_the_run():
     def downgrade_late(world):
-        if world.run.briefing.least_edition > 1 and world.agents[0].operations == OPERATION_NAMES:
+        if world.run.shared_setup.least_edition > 1 and world.agents[0].operations == OPERATION_NAMES:
             world.agents[0].operations = FIRST_RELEASE_OPERATIONS
             world.scheduler.connect(0, (), 1, world.now)
 

@@ -34,7 +34,7 @@ MOST_DIRECTIONS = 128
 
 
 @dataclass(frozen=True, kw_only=True)
-class Proposal(CostedBlock):
+class ProposedDirection(CostedBlock):
     gap: Annotated[float, Number("gap", Disclosure.BLOCK_SUMMARY)]
     """What a certificate would say at this dual point."""
     room: Annotated[float, Number("room", Disclosure.BLOCK_SUMMARY)]
@@ -68,11 +68,11 @@ class Move(Message):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ProposeDirection(Move, Update[Proposal]):
+class ProposeDirection(Move, Update[ProposedDirection]):
     """Move x_i as told, then propose a prox step from there and remember its direction."""
 
     wire_name = "block_propose"
-    reply = Proposal
+    reply = ProposedDirection
     dual: Annotated[Vector, Array(MAIN)]
     """Where the move is expected to lead."""
     curvature: Annotated[float, Number("curvature")]
@@ -85,7 +85,7 @@ class ProposeDirection(Move, Update[Proposal]):
     """Rows of weights: after the move, only these combinations are remembered."""
     recovery: Annotated[Vector | None, Recovery("recovery")]
 
-    def advance(self, local: Local, state: State) -> tuple[Proposal, State]:
+    def advance(self, local: Local, state: State) -> tuple[ProposedDirection, State]:
         block = local.holds(Block)
         x, penalty = recall_block(block, state, self.recovery), block.cost.penalty
         remembers = "step" in state and state["step"][0] == self.step - 1 and x is state["block"]
@@ -104,7 +104,7 @@ class ProposeDirection(Move, Update[Proposal]):
         face = _keeping_to(is_on_face, directions * np.sqrt(block.column_squares))
         along = directions if face is None else face @ directions
         convex, concave_slope = penalty.majorant(x)
-        reply = Proposal(
+        reply = ProposedDirection(
             vector=block.matrix @ x,
             cost=block.cost.value(x),
             cost_at_origin=block.cost.value(block_origin(block)),

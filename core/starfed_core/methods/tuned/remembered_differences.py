@@ -22,7 +22,7 @@ from starfed_core.certificate.stall import StallDetector
 from starfed_core.maths.prox import DenseMetric
 from starfed_core.maths.rounding import is_level, no_worse
 from starfed_core.methods.driver.search import Search, Steps
-from starfed_core.methods.tuned.block_directions import MOST_DIRECTIONS, Move, Proposal, ProposeDirection
+from starfed_core.methods.tuned.block_directions import MOST_DIRECTIONS, Move, ProposedDirection, ProposeDirection
 from starfed_core.methods.tuned.remembered_images import RememberedImages
 from starfed_core.problems.block_sum import BlockProblem
 from starfed_core.problems.last_block import Predictions
@@ -87,7 +87,7 @@ class _RememberedDifferences:
                 self._damping = max(self._damping / 10, _LEAST_DAMPING)
             moves, expected = (self._own_moves if has_gone_back else self._newton_moves)(replies, image)
 
-    def _ask(self, moves: list[Move], expected: Vector, is_at_best: bool) -> Flow[list[Proposal]]:
+    def _ask(self, moves: list[Move], expected: Vector, is_at_best: bool) -> Flow[list[ProposedDirection]]:
         problem, ledger, self._step = self._problem, self._problem.ledger, self._step + 1
         dual, curvature = self._last.gradient(expected), self._mean_curvature(expected)
         for memory, move in zip(self._memories, moves, strict=True):
@@ -107,7 +107,7 @@ class _RememberedDifferences:
                 base=ledger.base[agent],
             )
 
-        def read(agent: int, reply: Proposal) -> Proposal:
+        def read(agent: int, reply: ProposedDirection) -> ProposedDirection:
             self._memories[agent].check(reply)
             ledger.apply(agent, reply)
             self._memories[agent].take(reply)
@@ -121,7 +121,7 @@ class _RememberedDifferences:
     def _combined(self, weights: list[Vector]) -> Vector:
         return total([own @ memory.images for own, memory in zip(weights, self._memories, strict=True)])
 
-    def _newton_moves(self, replies: list[Proposal], image: Vector) -> tuple[list[Move], Vector]:
+    def _newton_moves(self, replies: list[ProposedDirection], image: Vector) -> tuple[list[Move], Vector]:
         """Damped Newton steps on the sites' faces, where F is known exactly, and the image that they lead to."""
         last, parts = self._last, [memory.images for memory in self._memories]
         face = block_diag(*map(_face, replies))
@@ -150,17 +150,17 @@ class _RememberedDifferences:
                 return float(length)
         return 0.0
 
-    def _own_moves(self, replies: list[Proposal], image: Vector) -> tuple[list[Move], Vector]:
+    def _own_moves(self, replies: list[ProposedDirection], image: Vector) -> tuple[list[Move], Vector]:
         """A site's cost is convex, or has a convex majorant, so along its prox step it lies under the chord."""
         change = self._combined([reply.own_step for reply in replies])
         share = self._descending_length(image, change, math.fsum(reply.own_change for reply in replies), 0.0)
         return [Move(own_share=share)] * len(replies), image + share * change
 
 
-def _face(reply: Proposal) -> Matrix:
+def _face(reply: ProposedDirection) -> Matrix:
     count = len(reply.own_step)
     return np.eye(count) if reply.face is None else reply.face.reshape(len(reply.slope), count)
 
 
-def _bending(reply: Proposal) -> Matrix:
+def _bending(reply: ProposedDirection) -> Matrix:
     return np.zeros((len(reply.slope),) * 2) if reply.bending is None else reply.bending.dense()

@@ -4,7 +4,7 @@ import numpy as np
 
 from starfed_core.base.arrays import Matrix, Vector, mix_in_place
 from starfed_core.base.errors import BadMessage
-from starfed_core.methods.tuned.block_directions import Proposal
+from starfed_core.methods.tuned.block_directions import ProposedDirection
 from starfed_core.protocol.slots import sized
 
 _RECENT_STEPS = 4
@@ -32,7 +32,7 @@ class RememberedImages:
             newest = np.eye(self._count)[self._count - self._room // 2 :]
             self.kept = np.linalg.qr(np.vstack([newest, steps]).T)[0].T
 
-    def check(self, reply: Proposal) -> None:
+    def check(self, reply: ProposedDirection) -> None:
         count = 0 if reply.has_forgotten else self._count if self.kept is None else len(self.kept)
         count += reply.new_image is not None
         sized("its own step", reply.own_step, count)
@@ -42,7 +42,7 @@ class RememberedImages:
         if free > count or (reply.bending is not None and reply.bending.size != free):
             raise BadMessage("its cost's derivatives do not fit its face")
 
-    def take(self, reply: Proposal) -> None:
+    def take(self, reply: ProposedDirection) -> None:
         if reply.has_forgotten:
             self._count, self._steps = 0, np.zeros((0, 0))
         elif self.kept is not None:

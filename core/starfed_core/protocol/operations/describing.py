@@ -9,7 +9,7 @@ from starfed_core.base.arrays import Vector
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Description
 from starfed_core.protocol.message import Group, Message
-from starfed_core.protocol.operation import BeforePlan, Unplanned
+from starfed_core.protocol.operation import BeforePlan, SiteBeforePlan
 from starfed_core.protocol.slots import Array, Json, Length
 
 
@@ -41,5 +41,5 @@ class Describe(BeforePlan[SiteDescription]):
     wire_name = "describe"
     reply = SiteDescription
 
-    def answer(self, site: Unplanned) -> SiteDescription:
+    def answer(self, site: SiteBeforePlan) -> SiteDescription:
         return cast(SiteDescription, site.description())

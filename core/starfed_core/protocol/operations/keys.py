@@ -9,7 +9,7 @@ from starfed_core.job.spelling import name_key
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Column, Description, Document
 from starfed_core.protocol.message import Message
-from starfed_core.protocol.operation import BeforePlan, Unplanned
+from starfed_core.protocol.operation import BeforePlan, SiteBeforePlan
 from starfed_core.protocol.operations.profiling import ColumnProfile, Profile
 from starfed_core.protocol.slots import Json
 
@@ -53,7 +53,7 @@ class ExchangeKeys(BeforePlan[Introduced]):
     wire_name = "keys"
     reply = Introduced
 
-    def answer(self, site: Unplanned) -> Introduced:
+    def answer(self, site: SiteBeforePlan) -> Introduced:
         selection = site.setup.selection
         if site.setup.purpose == "describe":
             return Introduced(

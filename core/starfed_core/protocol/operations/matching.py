@@ -10,7 +10,7 @@ from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.message import Message
-from starfed_core.protocol.operation import BeforePlan, Unplanned
+from starfed_core.protocol.operation import BeforePlan, SiteBeforePlan
 from starfed_core.protocol.slots import Array, Length, Number
 
 IDS_PER_MESSAGE = 10_000
@@ -49,5 +49,5 @@ class MatchIds(BeforePlan[BlindedIds]):
     offered: Annotated[Vector, Array("offered", length=Length.ANY)]
     first: Annotated[float, Number("first")]
 
-    def answer(self, site: Unplanned) -> BlindedIds:
+    def answer(self, site: SiteBeforePlan) -> BlindedIds:
         return cast(BlindedIds, site.match_ids(self))

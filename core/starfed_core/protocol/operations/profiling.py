@@ -9,7 +9,7 @@ from starfed_core.base import limits
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Document, RowCount
 from starfed_core.protocol.message import Message
-from starfed_core.protocol.operation import BeforePlan, Unplanned
+from starfed_core.protocol.operation import BeforePlan, SiteBeforePlan
 from starfed_core.protocol.slots import Json
 
 
@@ -42,5 +42,5 @@ class ProfileColumns(BeforePlan[SiteProfile]):
     wire_name = "profile"
     reply = SiteProfile
 
-    def answer(self, site: Unplanned) -> SiteProfile:
+    def answer(self, site: SiteBeforePlan) -> SiteProfile:
         return cast(SiteProfile, site.profile())

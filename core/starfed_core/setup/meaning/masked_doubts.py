@@ -15,7 +15,7 @@ from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Description, Doubt
 from starfed_core.protocol.doubts import DoubtKind, in_words
 from starfed_core.protocol.message import Message
-from starfed_core.protocol.operation import BeforePlan, Unplanned
+from starfed_core.protocol.operation import BeforePlan, SiteBeforePlan
 from starfed_core.protocol.slots import Array, Length, Number
 from starfed_core.setup.meaning.conditions import is_idle_bound
 from starfed_core.setup.power_sums import agreed_of
@@ -53,7 +53,7 @@ class CountDoubts(BeforePlan[DoubtCounts]):
     kinds: Annotated[float, Number("kinds")]
     """How many the server knows."""
 
-    def answer(self, site: Unplanned) -> DoubtCounts:
+    def answer(self, site: SiteBeforePlan) -> DoubtCounts:
         position = {name_key(name): at for at, name in enumerate(_columns(agreed_of(site), site.setup.selection))}
         kinds = [kind.name for kind in DoubtKind]
         flags = np.zeros((len(position), int(min(max(self.kinds, 0), 10 * len(kinds)))))

@@ -18,7 +18,7 @@ from starfed_core.maths.families import family_of
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Cell, Factor, Plan
 from starfed_core.protocol.message import Message
-from starfed_core.protocol.operation import BeforePlan, Unplanned
+from starfed_core.protocol.operation import BeforePlan, SiteBeforePlan
 from starfed_core.protocol.slots import Array, Length, sized
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.sites import Sites
@@ -78,7 +78,7 @@ class OutcomesByCell(BeforePlan[OutcomesSeen]):
     reply = OutcomesSeen
     lowest: Annotated[Vector, Array("lowest", length=Length.ANY)]
 
-    def answer(self, site: Unplanned) -> OutcomesSeen:
+    def answer(self, site: SiteBeforePlan) -> OutcomesSeen:
         if site.setup.plan is None:
             raise BadMessage("its set-up lacks a plan")
         return OutcomesSeen(site.outcomes_by_cell(groupings_of(site.setup.plan, self.lowest)))
@@ -94,7 +94,7 @@ class OneOutcome:
 
 
 def cells_with_one_outcome(asked: Sites, job: Job, sites: list[Site], plan: Plan) -> Flow[list[OneOutcome]]:
-    """The sites are briefed with the plan. A term that parts all rows by outcome is passed over: nothing would be
+    """The sites hold the plan. A term that parts all rows by outcome is passed over: nothing would be
     left."""
     lowest, family = _lowest_values(sites, plan), family_of(job.model)
     if not (groupings := groupings_of(plan, lowest)):

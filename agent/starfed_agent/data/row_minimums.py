@@ -10,7 +10,7 @@ from starfed_core.base.arrays import Indices, Mask, Vector
 
 
 @dataclass(frozen=True)
-class Floors:
+class RowMinimums:
     batch: int = 0
     subset: int = 0
     histogram_bin: int = 0

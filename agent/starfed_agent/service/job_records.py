@@ -34,7 +34,7 @@ class Decision(Document):
     scope: list[str] = []
 
 
-class Docket:
+class JobRecords:
     def __init__(self, state: Path) -> None:
         self._state, self.audit = state, AuditLog(state)
 

@@ -1,4 +1,4 @@
-"""A standing site's stance on each job: by its rules, its record of earlier jobs, and its people's decisions."""
+"""Whether a standing site takes each job: by its rules, its record of earlier jobs, and its people's decisions."""
 
 import logging
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.privacy.history import History, RowSet
 from starfed_agent.privacy.safeguards import Safeguards
-from starfed_agent.service.docket import Case, Docket
+from starfed_agent.service.job_records import Case, JobRecords
 from starfed_agent.sources.assessment import Assessment, assess
 from starfed_agent.sources.file import DataSource
 from starfed_agent.sources.site_file import SiteFile
@@ -38,21 +38,21 @@ class _Roster(Document):
     sites: list[str]
 
 
-class Judge:
-    def __init__(self, site: SiteFile, docket: Docket, safeguards: Safeguards) -> None:
+class ConsentDecider:
+    def __init__(self, site: SiteFile, records: JobRecords, safeguards: Safeguards) -> None:
         self._safeguards = safeguards
-        self._site, self._docket, self._history = site, docket, History(site.state)
+        self._site, self._records, self._history = site, records, History(site.state)
         self._last: Prepared | None = None
 
     def consider(self, offer: Offer) -> tuple[Case, Prepared | None]:
         """On the data as it is now. The case is on disk, and in the audit log, before anyone hears of it."""
-        known, prepared = self._docket.case(offer.id), None
+        known, prepared = self._records.case(offer.id), None
         is_forged = not offer.id.endswith(offer.proposal.digest[:12]) or (known and known.offer != offer)
         if is_forged:
-            self._docket.audit.add("refused", offer.id, reason="its id is not its own")
+            self._records.audit.add("refused", offer.id, reason="its id is not its own")
             return Case(offer=offer, state="refused", reason="the job's id does not belong to its digest"), None
         if known is None or known.ended:
-            self._docket.audit.add(
+            self._records.audit.add(
                 "offered",
                 offer.id,
                 digest=offer.proposal.digest,
@@ -60,13 +60,13 @@ class Judge:
                 tables=offer.proposal.job,
             )
         try:
-            case = self._judged(offer, prepared := self._prepared(offer))
+            case = self._decided(offer, prepared := self._prepared(offer))
         except InputError as error:
             log.error("job %s is refused: %s", offer.id, error.in_full())
             case = Case(offer=offer, state="refused", reason=self._site.policy.public(error))
         if case != known:
-            self._docket.audit.add(case.state, offer.id, **{"reason": case.reason} if case.reason else {})
-            self._docket.file(case)
+            self._records.audit.add(case.state, offer.id, **{"reason": case.reason} if case.reason else {})
+            self._records.file(case)
             if case.state == "waiting":
                 log.warning("job %s from %r waits for `starfed review`", offer.id, offer.proposal.analyst)
         return case, prepared
@@ -76,13 +76,13 @@ class Judge:
             write_sealed(self._site.state / "roster", "roster", _Roster(sites=offer.proposal.sites))
         self._history.record(offer.id, prepared.row_sets)
         rows = len(exposure.rows) if (exposure := prepared.assessment.exposure) else None
-        self._docket.audit.add("began", offer.id, rows=rows)
+        self._records.audit.add("began", offer.id, rows=rows)
 
     def _prepared(self, offer: Offer) -> Prepared:
         proposal, settings = offer.proposal, self._site.settings
         if settings.rules.analysts is not None and proposal.analyst not in settings.rules.analysts:
             raise InputError(f"this site takes no jobs from the analyst {proposal.analyst!r} (rules.analysts)")
-        if self._docket.is_rejected(offer):
+        if self._records.is_rejected(offer):
             raise InputError(_REJECTED)
         job, snapshots = job_from_text(proposal.job), [store.current() for store in self._site.stores]
         if job.privacy.secure_sums:
@@ -115,7 +115,7 @@ class Judge:
                 "would show their difference (rules.peers)"
             )
 
-    def _judged(self, offer: Offer, prepared: Prepared) -> Case:
+    def _decided(self, offer: Offer, prepared: Prepared) -> Case:
         least, lines = self._site.policy.min_cell, prepared.assessment.lines
         near = self._history.near(prepared.row_sets, least)
         scope = [kind.name for kind in prepared.assessment.permit.disclosures] + sorted(near)
@@ -129,9 +129,9 @@ class Judge:
             )
             lines = [*lines, warning]
         # Submitting a rejected job again must not get it past the rules.
-        was_rejected = (decision := self._docket.decision(offer)) is not None and not decision.is_approved
+        was_rejected = (decision := self._records.decision(offer)) is not None and not decision.is_approved
         passes = self._site.settings.approve == "rules" and not (near or was_rejected)
-        may_run = passes or self._docket.is_approved(offer, scope)
+        may_run = passes or self._records.is_approved(offer, scope)
         return Case(offer=offer, state="accepted" if may_run else "waiting", lines=lines, scope=scope)
 
 

@@ -28,7 +28,7 @@ class Queue(Protocol):
     def state_of(self, id: str) -> JobState: ...
 
 
-class Desk:
+class AnalystService:
     def __init__(self, hub: Queue, board: Switchboard) -> None:
         self._hub, self._board = hub, board
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from starfed_agent.readers.disguises import is_date
 from starfed_agent.readers.missing import USUAL
+from starfed_agent.readers.mistaken_types import is_date
 from starfed_core.job.spelling import as_number
 
 _COLUMNS_COMPARED = 60
@@ -20,7 +20,7 @@ def _kind(cell: str) -> str:
 
 
 @dataclass
-class Likeness:
+class HeaderEvidence:
     """Counts of a row's cells. It rests on the file alone, so no job can have a chosen row taken for the header."""
 
     numbers: int = 0
@@ -52,8 +52,8 @@ class Columns:
     def _kind(self, cell: str) -> str:
         return self._kinds.get(cell) or self._kinds.setdefault(cell, _kind(cell))
 
-    def likeness(self, position: int) -> Likeness:
-        row, likeness = self._rows[position], Likeness()
+    def evidence(self, position: int) -> HeaderEvidence:
+        row, evidence = self._rows[position], HeaderEvidence()
         later = [each for each in self._rows[position + 1 :] if each != row]  # a header may be repeated
         for at, cell in enumerate(row):
             below = [each[at] for each in later if at < len(each) and each[at] not in _MISSING]
@@ -61,11 +61,11 @@ class Columns:
                 continue
             kinds, kind = list(map(self._kind, below)), self._kind(cell)
             if 2 * kinds.count("word") < len(kinds):
-                likeness.titles += kind == "word" and cell not in below
-                likeness.numbers += kind == "number" and kind in kinds
-                likeness.familiar += kind == "date" and kind in kinds
+                evidence.titles += kind == "word" and cell not in below
+                evidence.numbers += kind == "number" and kind in kinds
+                evidence.familiar += kind == "date" and kind in kinds
             elif cell in below:
-                likeness.familiar += 1
+                evidence.familiar += 1
             else:
-                likeness.novel += 2 * len(set(below)) <= len(below)
-        return likeness
+                evidence.novel += 2 * len(set(below)) <= len(below)
+        return evidence
