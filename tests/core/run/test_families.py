@@ -100,7 +100,9 @@ def test_every_way_to_run_gives_one_answer(tmp_path, case):
         if case != "firth" or "method" not in tables:
             table = converged(job | tables).table()
             pd.testing.assert_frame_equal(table[["estimate"]], plain[["estimate"]], atol=1e-5)
-            assert "SE" not in table or np.allclose(table[["SE", "robust SE"]], plain[["SE", "robust SE"]], rtol=1e-4)
+            errors = [] if tables.get("method") == {"curvature": "none"} else ["SE", "robust SE"]
+            assert list(table.filter(like="SE")) == errors
+            pd.testing.assert_frame_equal(table[errors], plain[errors], rtol=1e-4)
     local = LocalJob.load(job)
     served = over_grpc(local.job, local.sources(), tmp_path / "out")
     assert list(served.model.coefficients.values()) == pytest.approx(plain.estimate.to_numpy()[-2:], abs=1e-5)
