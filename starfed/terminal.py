@@ -91,11 +91,12 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], left: i
 def show_outputs(outputs: "Outputs", folder: Path) -> None:
     """Warnings come last, where the eye rests."""
     from starfed_core.results.display import summary
+    from starfed_core.results.display.journal_style import as_printed
 
     result, model = outputs.result, outputs.model
     if model and model.status in SUCCESSES:
         table = summary.coefficient_table(model)
-        print_table(*summary.largest(table, _TERMS_SHOWN))
+        print_table(*as_printed(*summary.largest(table, _TERMS_SHOWN)))
         if len(table[1]) > _TERMS_SHOWN:
             print(f"(the largest {_TERMS_SHOWN} of {len(table[1]):,}; model.json has them all)")
         if lines := [*summary.coding_lines(model), *summary.fit_lines(model)]:
@@ -103,7 +104,7 @@ def show_outputs(outputs: "Outputs", folder: Path) -> None:
         for header, rows in summary.further_tables(model):
             if len(rows) <= _TERMS_SHOWN:
                 print()
-                print_table(header, rows)
+                print_table(*as_printed(header, rows))
         if model.withheld:
             log.info("the coefficients of %s stay with those agents", listing(model.withheld))
     if result.path and (chosen := result.chosen):

@@ -1,6 +1,7 @@
 """The files that a run leaves in its folder."""
 
 import json
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,7 @@ from pydantic import TypeAdapter
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.results.display.page import csv_text
 from starfed_core.results.document import RunResult
+from starfed_core.results.estimates import Estimate, estimates_of
 from starfed_core.results.model import FittedModel
 from starfed_core.run.coordinator import Coordinator
 from starfed_core.runtime.costs import TraceRow
@@ -18,7 +20,10 @@ from starfed_core.runtime.outcome import SUCCESSES, Ending
 from starfed_proto.storage import move, write_atomically
 from starfed_server.report import render_report
 
+log = logging.getLogger("starfed")
+
 FILES = ("description.json", "model.json", "trace.csv", "report.html", "result.json")
+"""Those that a hub sends. estimates.csv follows from the model, so it is written wherever they are."""
 
 
 @dataclass(frozen=True)
@@ -62,8 +67,20 @@ def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
         is_displaced = "model.json" not in files
         if is_displaced or (_is_certified(model.read_bytes()) and not _is_certified(files["model.json"])):
             move(model, previous)
+    if "result.json" in files and "description.json" not in files:
+        _write_estimates(folder / "estimates.csv", files.get("model.json"))
     for name in filter(files.__contains__, FILES):
         write_atomically(folder / name, files[name])
+
+
+def _write_estimates(path: Path, model: bytes | None) -> None:
+    """Also without a model, so that an earlier run's table cannot pass for this one's."""
+    try:
+        rows = estimates_of(FittedModel.parse(model.decode())) if model else iter(())
+    except (ValueError, BadMessage):
+        log.warning("estimates.csv is left empty: the model cannot be read, and may be from a later Starfed")
+        rows = iter(())
+    write_atomically(path, csv_text(Estimate._fields, rows).encode())
 
 
 def _is_certified(model: bytes) -> bool:

@@ -7,6 +7,7 @@ from starfed_core.base.errors import clipped
 from starfed_core.results.display import summary
 from starfed_core.results.display.charts import Point, line_chart, outage_chart
 from starfed_core.results.display.forest import Estimate, forest_plot, size_plot
+from starfed_core.results.display.journal_style import as_printed
 from starfed_core.results.display.page import element, html_table, page
 from starfed_core.results.document import RunResult
 from starfed_core.results.model import FittedModel
@@ -61,15 +62,15 @@ def model_html(model: FittedModel) -> Iterator[str]:
     table = summary.coefficient_table(model)
     if len(table[1]) > _LISTED:
         yield element("p", f"The table lists the {_LISTED} largest of {len(table[1]):,} estimates; model.json has all.")
-    yield html_table(*summary.largest(table, _LISTED))
+    yield html_table(*as_printed(*summary.largest(table, _LISTED)))
     yield from (element("p", line) for line in [*summary.coding_lines(model), *summary.fit_lines(model)])
-    yield from (html_table(header, rows[:_LISTED]) for header, rows in summary.further_tables(model))
+    yield from (html_table(*as_printed(header, rows[:_LISTED])) for header, rows in summary.further_tables(model))
 
 
 def _plot(model: FittedModel, table: summary.Grid) -> Iterator[str]:
     header, rows = table
     ends = [header.index(end) for end in ("2.5%", "97.5%") if end in header]
-    own = "(intercept)" if "intercept" in model.design.names() else "intercept"
+    own = model.intercept_name
     intercepts = {f"{label}: {own}" for label in model.classes} if isinstance(model.intercept, dict) else {own}
     terms = [Estimate(row[0], row[1], *(row[at] for at in ends)) for row in rows if row[0] not in intercepts]
     if any(each.has_interval for each in terms):

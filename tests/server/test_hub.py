@@ -37,7 +37,7 @@ def test_submit_gives_the_files_summary_and_status_of_run(make_study, tmp_path):
     local = cli("simulate", job, "--out", tmp_path / "local")
     remote = cli("submit", job, *study.flags(), "--out", tmp_path / "remote")
     assert (remote.code, remote.out) == (0, local.out)
-    names = {"model.json", "result.json", "trace.csv", "report.html"}
+    names = {"model.json", "result.json", "estimates.csv", "trace.csv", "report.html"}
     assert names <= {path.name for path in (tmp_path / "remote").iterdir()}
     models = [json.loads((tmp_path / name / "model.json").read_text()) for name in ("remote", "local")]
     assert all(each["inference"].pop("rows_key") for each in models) and models[0] == models[1]

@@ -170,6 +170,19 @@ class FittedModel(Document):
     def family(self) -> Family | None:
         return family_of(Model(loss=self.loss, link=self.link)) if self.loss else None
 
+    @property
+    def intercept_name(self) -> str:
+        return "(intercept)" if "intercept" in self.design.names() else "intercept"
+
+    def estimates_by_class(self) -> dict[str, dict[str, float]]:
+        """By term, with the intercept first. A model with one linear predictor has the one class ""."""
+        tables: Any = self.coefficients
+        name = self.intercept_name
+        if isinstance(self.intercept, dict):
+            return {label: {name: value} | tables[label] for label, value in self.intercept.items()}
+        has_intercept = self.family is not None and not self.family.has_risk_sets
+        return {"": ({name: self.intercept} if has_intercept else {}) | tables}
+
     def weights(self) -> tuple[Vector, Matrix]:
         """Intercepts and coefficients, with a column for each class of a multinomial model and one otherwise."""
         names = self.design.names()

@@ -8,6 +8,7 @@ from typing import Any
 from starfed_core.base.errors import listing
 from starfed_core.job.label_rule import LabelRule
 from starfed_core.job.spelling import as_number
+from starfed_core.results.display.journal_style import three_digits
 from starfed_core.results.document import PathPoint, RunResult
 from starfed_core.results.holdout import HeldOutScores, Scores
 from starfed_core.results.model import FittedModel, Inference, Test
@@ -24,17 +25,9 @@ def _flat(table: dict[str, Any]) -> dict[str, float]:
     return flat
 
 
-def _has_intercept(model: FittedModel) -> bool:
-    return model.family is not None and not model.family.has_risk_sets
-
-
 def coefficient_table(model: FittedModel) -> Grid:
-    name = "(intercept)" if "intercept" in model.design.names() else "intercept"
-    tables: dict[str, Any] = model.coefficients
-    if isinstance(model.intercept, dict):
-        estimates = _flat({label: {name: value} | tables[label] for label, value in model.intercept.items()})
-    else:
-        estimates = ({name: model.intercept} if _has_intercept(model) else {}) | tables
+    by_class = model.estimates_by_class()
+    estimates = _flat(by_class) if isinstance(model.intercept, dict) else by_class[""]
     dropped = set(model.aliased)
     dropped |= {f"{label}: {term}" for label in model.classes for term in dropped if isinstance(model.intercept, dict)}
     estimates = {term: value for term, value in estimates.items() if term not in dropped}
@@ -102,16 +95,17 @@ def fit_lines(model: FittedModel) -> Iterator[str]:
     elif fit.rests_on_robust_errors:
         yield "The tests and intervals rest on the robust errors."
     if model.theta:
-        yield f"Theta {model.theta:.6g}" + (f", SE {fit.theta_standard_error:.4g}" if fit.theta_standard_error else "")
+        error = fit.theta_standard_error
+        yield f"Theta {three_digits(model.theta)}" + (f", SE {three_digits(error)}" if error else "")
     if fit.statistic == "t" and fit.dispersion is not None:
-        yield f"Dispersion {fit.dispersion:.7g}"
+        yield f"Dispersion {three_digits(fit.dispersion)}"
     if fit.null_deviance is not None:
         yield f"Null deviance {fit.null_deviance:.7g} on {fit.null_degrees_of_freedom:,} degrees of freedom"
     aic = "" if fit.aic is None else f"; AIC {fit.aic:.7g}"
     if fit.deviance is not None:
         yield f"Residual deviance {fit.deviance:.7g} on {fit.residual_degrees_of_freedom:,} degrees of freedom{aic}"
     if survival := model.survival:
-        concordance = "" if survival.concordance is None else f"; concordance {survival.concordance:.4f}"
+        concordance = "" if survival.concordance is None else f"; concordance {survival.concordance:.3f}"
         yield f"{survival.events:,} events, with {survival.ties.title()}'s ties{concordance}"
         if fit.log_likelihood is not None:
             null = survival.null_log_likelihood
@@ -127,7 +121,7 @@ def ratio_table(model: FittedModel) -> Grid | None:
         return None
     header, rows = coefficient_table(model)
     ends = [at for at, title in enumerate(header) if title.endswith("%") and not model.privacy]
-    own = "(intercept)" if "intercept" in model.design.names() else "intercept"
+    own = model.intercept_name
     intercepts = {own, *(f"{label}: {own}" for label in model.classes)}
     ratios = [[row[0], *(math.exp(min(row[at], 700)) for at in (1, *ends))] for row in rows if row[0] not in intercepts]
     return (["term", model.family.ratio, *(header[at] for at in ends)], ratios) if ratios else None

@@ -1,0 +1,36 @@
+"""The tidy table of estimates.csv, whose columns are the same for every kind of result."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from starfed_core.results.model import FittedModel, Inference
+from starfed_core.runtime.outcome import SUCCESSES
+
+
+class Estimate(NamedTuple):
+    statistic: str
+    term: str
+    group: str
+    estimate: float | None
+    std_error: float | None = None
+    """The one that the interval and the test rest on."""
+    conf_low: float | None = None
+    conf_high: float | None = None
+    p_value: float | None = None
+
+
+def estimates_of(model: FittedModel) -> Iterator[Estimate]:
+    """The table has no place for a status, so a fit without a certificate gives no row. A class is a group."""
+    if model.status not in SUCCESSES:
+        return
+    inference, aliased = model.inference or Inference(), set(model.aliased)
+    errors = inference.robust_standard_errors if inference.rests_on_robust_errors else model.standard_errors
+    columns: list[Any] = [errors, inference.lower, inference.upper, inference.p_values]
+    for group, values in model.estimates_by_class().items():
+        own = [
+            (column or {}).get(group, {}) if isinstance(model.intercept, dict) else column or {} for column in columns
+        ]
+        for term, value in values.items():
+            yield Estimate(
+                "coefficient", term, group, None if term in aliased else value, *(each.get(term) for each in own)
+            )
