@@ -56,10 +56,14 @@ class Suite:
 
 def forked(work: Callable[[], Iterable[Yielded]]) -> Iterator[Yielded]:
     """What `work` yields in a copy of this process."""
+    from starfed import forking  # only now is it imported from the copy of the tree
+
     context = multiprocessing.get_context("fork")
     receiver, sender = context.Pipe(duplex=False)
 
     def send_all() -> None:
+        # A new interpreter would run the unchanged code. The parent has only imported Polars, so forking is safe.
+        forking.is_unsafe = False
         resource.setrlimit(resource.RLIMIT_AS, (_MOST_BYTES, _MOST_BYTES))
         for each in work():
             sender.send(each)
