@@ -74,12 +74,15 @@ class LoadedCode:
 
     def __init__(self) -> None:
         self._functions: defaultdict[CodeType, list[FunctionType]] = defaultdict(list)
+        gc.unfreeze()  # the tests' conftest freezes them, and frozen objects are not listed
         for each in gc.get_objects():
             if type(each) is FunctionType:
                 self._functions[each.__code__].append(each)
 
     def swap(self, replacements: dict[CodeType, CodeType]) -> None:
         """There is no way back, so call it in a forked process."""
+        if not any(map(self._functions.get, replacements)):
+            raise RuntimeError("none of the file's functions is loaded, so the mutant would seem to survive")
         for old, new in replacements.items():
             for function in self._functions[old]:
                 if function.__code__.co_filename == old.co_filename:
