@@ -20,6 +20,12 @@ def test_under_strong_convexity_it_is_the_squared_gradient_over_the_modulus():
     assert (bound.gap, bound.kind) == (pytest.approx(1 / 2.5), "strong convexity")
 
 
+def test_the_modulus_is_the_least_curvature_of_the_blocks_cost():
+    quadratic, x = np.diag([1e-3, 10.0]), np.array([1.0, 0])
+    block = Block(np.eye(2), Cost(Penalty.of(Model(), np.ones(2, dtype=bool)), quadratic), print)
+    assert block_bound(block, x, np.zeros(2), 1.0).gap == pytest.approx(x @ quadratic @ x)
+
+
 def test_otherwise_it_takes_a_share_of_the_columns_curvature():
     bound = bound_at_one(Model(), None, pull=1e-6, curvature=0.5)
     assert (bound.gap, bound.kind) == (pytest.approx(1e-12 / (1e-8 * 0.5 * 36)), "gradient")

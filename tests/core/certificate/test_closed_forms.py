@@ -1,7 +1,9 @@
 """Each piece of the certificate, on a quadratic whose answer is known."""
 
+import itertools
 import math
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -104,6 +106,29 @@ def test_lanczos_finds_a_flat_direction_on_which_the_start_has_little_weight(sha
     assert 1e-5 / 6 <= found.curvature <= 1e-5
 
 
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("size", [1e-6, 1e6])
+def test_lanczos_misses_no_direction_that_has_just_over_a_hundred_millionth_of_its_expected_weight(size, weighted):
+    """A weighted start has the least weight on the flattest directions, so those are the likeliest to be missed."""
+    for bulk, flat in itertools.product((0.05, 0.2, 0.5), (2e-13, 1e-12, 1e-6, 1e-3, 0.02)):
+        spectrum = np.append(flat, np.geomspace(bulk, 2, 5000))
+        start = np.append(1.02e-4, np.ones(5000)) * (np.sqrt(spectrum) if weighted else size)
+        found = result_of(least_curvature(partial(times, spectrum), at_once, start, len(start), weighted))
+        assert found.curvature <= spectrum[0]
+
+
+@pytest.mark.parametrize("rest", [[0.5, 2.0], np.geomspace(1e-2, 2, 300)], ids=["exhausted", "stopped early"])
+@pytest.mark.parametrize("least", [0.0, 1e-2])
+def test_lanczos_says_whether_it_left_out_a_direction_with_no_curvature(least, rest):
+    spectrum = np.append(least, rest)
+    found = result_of(least_curvature(partial(times, spectrum), at_once, np.ones(len(spectrum)), len(spectrum)))
+    assert found.is_definite == (least > 0)
+
+
+def times(spectrum, direction):
+    return at_once(spectrum * direction)
+
+
 class Diagonal(ProbeSpace):
     """G is `unit` times the identity, H is G times `curvatures`, and r is all ones."""
 
@@ -169,6 +194,12 @@ def test_without_a_matrix_the_gap_must_be_small_against_the_least_curvature(know
 
     largest = 0.5**2 * least / 100
     assert (ending(0.99 * largest), ending(1.01 * largest), ending(0, may_certify=False)) == (CERTIFIED, None, None)
+
+
+def test_a_family_with_a_shorter_tail_step_needs_a_smaller_gap():
+    rows, largest = replace(rows_with(0.01), tail_step=0.1), (0.5 * 0.1) ** 2 * 0.01 / 100
+    endings = [result_of(existence(rows, None, Bound(share * largest, "gradient"), True)) for share in (0.99, 1.01)]
+    assert endings == [CERTIFIED, None]
 
 
 @pytest.mark.parametrize("rows", [None, rows_with(1.0)], ids=["surely a minimum", "perhaps separated"])

@@ -54,8 +54,9 @@ class Scripted:
     [(True, 0.5 / 20), (False, 2.0)],
     ids=["a row's predictor moves by a half", "the move is worth a hundredth of the scale"],
 )
-def test_the_curvature_is_measured_again_beyond_a_short_move(has_tails, reach):
-    problem = Scripted(has_tails)
+@pytest.mark.parametrize("way", [1, -1])
+def test_the_curvature_is_measured_again_beyond_a_short_move(has_tails, reach, way):
+    problem, reach = Scripted(has_tails), way * reach
     assert problem.certifies([500.0, 500], SLOPE, ROUND) and problem.has_measured
     assert problem.certifies([500 + 0.9 * reach, 500], SLOPE, ROUND) and not problem.has_measured
     assert not problem.certifies([500 + 1.1 * reach, 500], SLOPE, FLAT)
