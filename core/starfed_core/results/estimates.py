@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from starfed_core.job.formula import parse_formula
 from starfed_core.results.model import FittedModel, Inference
 from starfed_core.runtime.outcome import SUCCESSES
 
@@ -26,11 +27,21 @@ def estimates_of(model: FittedModel) -> Iterator[Estimate]:
     inference, aliased = model.inference or Inference(), set(model.aliased)
     errors = inference.robust_standard_errors if inference.rests_on_robust_errors else model.standard_errors
     columns: list[Any] = [errors, inference.lower, inference.upper, inference.p_values]
+    unfitted = model.intercept_name if _lacks_intercept(model) else None
     for group, values in model.estimates_by_class().items():
         own = [
             (column or {}).get(group, {}) if isinstance(model.intercept, dict) else column or {} for column in columns
         ]
         for term, value in values.items():
+            if term == unfitted:
+                continue
             yield Estimate(
                 "coefficient", term, group, None if term in aliased else value, *(each.get(term) for each in own)
             )
+
+
+def _lacks_intercept(model: FittedModel) -> bool:
+    """Its stored intercept is then 0, which is no estimate. A model from before 0.2.0 does not say."""
+    job = model.job or {}
+    formula = job.get("data", {}).get("formula")
+    return not job.get("model", {}).get("intercept", True) or bool(formula and not parse_formula(formula).intercept)

@@ -40,6 +40,12 @@ def test_a_cox_model_has_no_intercept_and_an_aliased_term_no_figures(tmp_path):
     assert table.loc[[0, 2], FIGURES].to_numpy() == pytest.approx(tidy(expected), rel=1e-4)
 
 
+@pytest.mark.parametrize("penalty", [{}, {"l2": 0.1}])
+@pytest.mark.parametrize(("formula", "model"), [("died ~ 0 + age + x", {}), ("died ~ age + x", {"intercept": False})])
+def test_a_model_without_an_intercept_has_no_row_for_one(tmp_path, formula, model, penalty):
+    assert list(estimates(tmp_path, job_over(tmp_path, formula, model=model | penalty)).term) == ["age", "x"]
+
+
 def test_each_class_is_a_group(tmp_path):
     table = estimates(tmp_path, job_over(tmp_path, "grade ~ age", model={"loss": "multinomial"}))
     expected, fitted = smf.mnlogit("grade ~ age", TRIAL).fit(disp=0), table[table.group > 1]
