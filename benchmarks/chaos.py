@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 import starfed
-from starfed_core.results.display.page import csv_text
+from starfed_core.display.page import csv_text
 
 NAMES = ["a", "b", "c"]
 _RUN_SECONDS = 900

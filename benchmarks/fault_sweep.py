@@ -16,9 +16,9 @@ from starfed_agent.privacy.policy import Policy
 from starfed_agent.sources.base import Source
 from starfed_agent.sources.columns import ColumnSource
 from starfed_agent.sources.table import table_loader
-from starfed_core.methods.registry import METHODS, read_job
-from starfed_core.problems.blocks import Labels, digest_id
 from starfed_core.run.coordinator import Coordinator
+from starfed_core.solvers.problems.server_data import Labels, digest_id
+from starfed_core.solvers.registry import METHODS, read_job
 from starfed_simulation.world import World
 
 TOLERANCES = (1e-3, 1e-6, 1e-10)

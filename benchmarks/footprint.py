@@ -18,9 +18,9 @@ from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.sources.base import Source
 from starfed_agent.sources.file import FileSource
-from starfed_core.methods.registry import read_job
 from starfed_core.run.coordinator import Coordinator
 from starfed_core.runtime.outcome import Ending
+from starfed_core.solvers.registry import read_job
 from starfed_simulation.bench.instances import synthetic
 from starfed_simulation.world import World
 

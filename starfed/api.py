@@ -17,12 +17,12 @@ from starfed_agent.offline.local_job import JobLike, LocalJob
 from starfed_agent.sources.base import Source
 from starfed_agent.sources.function import FunctionSource, LocalFunction, SampleStream
 from starfed_core.base.errors import InputError, missing_extra
+from starfed_core.display import summary
+from starfed_core.display.page import element
 from starfed_core.job.tables import Faults
 from starfed_core.results import comparison
 from starfed_core.results.comparison import Comparison
 from starfed_core.results.description import StudyDescription
-from starfed_core.results.display import summary
-from starfed_core.results.display.page import element
 from starfed_core.results.document import RunResult
 from starfed_core.results.model import FittedModel
 from starfed_core.run.coordinator import Coordinator

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from starfed_core.results.display.page import csv_text
+from starfed_core.display.page import csv_text
 from starfed_proto.storage import make_folder, make_key_folder, write_atomically
 from starfed_simulation.breast_cancer import load_breast_cancer
 

@@ -11,7 +11,7 @@ from starfed_agent.data.table import LABEL, array_table
 from starfed_agent.offline.local_job import LocalJob, table_source
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.base.errors import InputError, listing, missing_extra
-from starfed_core.job.tables import Model
+from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.families import FAMILIES, family_of
 from starfed_core.maths.families.base import LabelKind
 
@@ -151,7 +151,7 @@ class StarfedRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         if self.loss in FAMILIES:
-            rules = family_of(Model(loss=self.loss)).label_rules(np.array([-1.0]))
+            rules = family_of(ModelSettings(loss=self.loss)).label_rules(np.array([-1.0]))
             tags.target_tags.positive_only = not all(holds.all() for holds, _ in rules)
         return tags
 
@@ -162,7 +162,7 @@ class StarfedRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
             raise ValueError(f"loss is one of {listing(numeric)}, not {self.loss!r}")
         X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, **_ARRAYS)
         loss, weights = {"loss": self.loss, "huber_delta": float(self.huber_delta)}, _weights(sample_weight, len(y))
-        for holds, cause in family_of(Model(loss=self.loss)).label_rules(y):
+        for holds, cause in family_of(ModelSettings(loss=self.loss)).label_rules(y):
             if not (holds := holds | (False if weights is None else weights == 0)).all():
                 raise ValueError(f"y[{holds.argmin()}] is {cause}")
         (self.intercept_,), (self.coef_,) = self._fit(X, y, weights, sites, **loss)
@@ -170,4 +170,4 @@ class StarfedRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
 
     def predict(self, X: Any) -> Any:
         predictor = self._linear(X)
-        return family_of(Model(loss=self.loss)).mean(predictor)
+        return family_of(ModelSettings(loss=self.loss)).mean(predictor)

@@ -79,7 +79,7 @@ def progress_text(status: dict[str, Any]) -> str:
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], left: int = 1) -> None:
-    from starfed_core.results.display.page import spell
+    from starfed_core.display.page import spell
 
     cells = [[printable(spell(cell)) for cell in row] for row in [header, *rows]]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
@@ -90,8 +90,8 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], left: i
 
 def show_outputs(outputs: "Outputs", folder: Path) -> None:
     """Warnings come last, where the eye rests."""
-    from starfed_core.results.display import summary
-    from starfed_core.results.display.journal_style import as_printed
+    from starfed_core.display import summary
+    from starfed_core.display.journal_style import as_printed
 
     result, model = outputs.result, outputs.model
     if model and model.status in SUCCESSES:

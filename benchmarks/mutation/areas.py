@@ -19,9 +19,12 @@ class Area(NamedTuple):
 AREAS = {
     "ledger": Area(("protocol/ledger.py",), f"{TESTS}/protocol/"),
     "scheduler": Area(("runtime/scheduler.py", "runtime/lateness.py"), f"{TESTS}/runtime/"),
-    "certificate": Area(("certificate/*.py",), f"{TESTS}/certificate/"),
-    "papers": Area(("methods/papers/*.py",), f"{TESTS}/methods/"),
+    "certificate": Area(
+        ("solvers/certificate/*.py", "maths/gap_bounds.py", "protocol/operations/blocks/check.py"),
+        f"{TESTS}/certificate/",
+    ),
+    "papers": Area(("solvers/papers/*.py",), f"{TESTS}/solvers/"),
     "other-methods": Area(
-        ("methods/*.py", "methods/driver/*.py", "methods/tuned/*.py", "methods/baselines/*.py"), f"{TESTS}/methods/"
+        ("solvers/*.py", "solvers/driver/*.py", "solvers/tuned/*.py", "solvers/baselines/*.py"), f"{TESTS}/solvers/"
     ),
 }

@@ -9,8 +9,8 @@ from pydantic import Field
 
 from starfed_core.base.errors import InputError
 from starfed_core.job.tables import Job
-from starfed_core.methods.registry import read_job, settle_method
 from starfed_core.protocol.documents import Document
+from starfed_core.solvers.registry import read_job, settle_method
 
 STUDY_SERVICE = "starfed.v1.Study"
 MOST_OPEN_JOBS = 1000

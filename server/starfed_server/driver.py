@@ -12,10 +12,10 @@ from typing import Any
 
 from starfed_core.base.errors import InputError, SiteError
 from starfed_core.job.tables import Job
-from starfed_core.problems.blocks import Constraint, Labels
 from starfed_core.run.coordinator import Coordinator
 from starfed_core.run.responder import DATA_CHANGED
 from starfed_core.runtime.outcome import CERTIFIED, Ending
+from starfed_core.solvers.problems.server_data import Constraint, Labels
 from starfed_proto.channel import run_async
 from starfed_proto.codec import Finish
 from starfed_proto.endpoint import Address, Bundle

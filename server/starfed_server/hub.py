@@ -13,16 +13,16 @@ from pathlib import Path
 from typing import Any
 
 from starfed_core.base.errors import InputError, SiteError, listing
+from starfed_core.design.private_plan import private_plan
 from starfed_core.job.data_table import check_names
 from starfed_core.job.tables import Job
-from starfed_core.problems.blocks import Constraint, Labels
 from starfed_core.run.coordinator import Coordinator
 from starfed_core.run.describing import Describing
 from starfed_core.run.responder import DATA_CHANGED
 from starfed_core.runtime.outcome import Ending
 from starfed_core.runtime.scheduler import Run
 from starfed_core.runtime.secure_sums import check_site_count
-from starfed_core.setup.private_plan import private_plan
+from starfed_core.solvers.problems.server_data import Constraint, Labels
 from starfed_proto.channel import run_async
 from starfed_proto.endpoint import Address, Bundle
 from starfed_proto.storage import own_folder

@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from starfed_core.base.errors import BadMessage, InputError
-from starfed_core.results.display.page import csv_text
+from starfed_core.display.page import csv_text
 from starfed_core.results.document import RunResult
 from starfed_core.results.estimates import Estimate, estimates_of
 from starfed_core.results.model import FittedModel

@@ -4,11 +4,11 @@ import json
 from collections.abc import Callable, Iterator
 
 from starfed_core.base.errors import clipped
-from starfed_core.results.display import summary
-from starfed_core.results.display.charts import Point, line_chart, outage_chart
-from starfed_core.results.display.forest import Estimate, forest_plot, size_plot
-from starfed_core.results.display.journal_style import as_printed
-from starfed_core.results.display.page import element, html_table, page
+from starfed_core.display import summary
+from starfed_core.display.charts import Point, line_chart, outage_chart
+from starfed_core.display.forest import Estimate, forest_plot, size_plot
+from starfed_core.display.journal_style import as_printed
+from starfed_core.display.page import element, html_table, page
 from starfed_core.results.document import RunResult
 from starfed_core.results.model import FittedModel
 from starfed_core.runtime.costs import TraceRow

@@ -152,7 +152,7 @@ def _follow(line: "AnalystLine", id: str, out: Path | None, as_json: bool = Fals
 
 
 def _show_description(description: "StudyDescription", as_json: bool) -> None:
-    from starfed_core.results.display.description import description_tables
+    from starfed_core.display.description import description_tables
 
     if as_json:
         print(json.dumps(description.document()))

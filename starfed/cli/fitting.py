@@ -93,7 +93,7 @@ def compare(
 ) -> None:
     """Test whether the larger of two fits to the same rows is better, by their likelihood ratio."""
     from starfed.api import compare_fits
-    from starfed_core.results.display.summary import tests_table
+    from starfed_core.display.summary import tests_table
 
     found = compare_fits(first, second)
     print(printable(f"{found.smaller} against {found.larger}, on {found.rows:,} rows"))

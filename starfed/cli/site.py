@@ -180,8 +180,8 @@ def predict(
     from starfed_agent.offline.local_job import LocalJob
     from starfed_agent.offline.predict import read_model
     from starfed_agent.offline.predict_in_parts import predict_files
+    from starfed_core.display.page import csv_text
     from starfed_core.job.data_table import agent_name
-    from starfed_core.results.display.page import csv_text
 
     reading = _reading(
         **{

@@ -11,18 +11,18 @@ from scipy.special import log_ndtr, ndtr, ndtri
 
 import reference
 import starfed
-from starfed_core.certificate.by_rows import examine
 from starfed_core.maths.families import FAMILIES
-from starfed_core.methods import registry
-from starfed_core.methods.driver.search import Search
-from starfed_core.methods.driver.solver import Need, SumSolver
-from starfed_core.methods.registry import METHODS
 from starfed_core.protocol.operation import AtPoint, Query
 from starfed_core.protocol.operations.derivatives import GradientReply
 from starfed_core.protocol.slots import Number
 from starfed_core.run import operations
 from starfed_core.run.operations import OPERATION_NAMES, OPERATIONS
 from starfed_core.runtime.outcome import STALLED
+from starfed_core.solvers import registry
+from starfed_core.solvers.certificate.by_rows import examine
+from starfed_core.solvers.driver.search import Search
+from starfed_core.solvers.driver.solver import Need, SumSolver
+from starfed_core.solvers.registry import METHODS
 from support import ROOT, cli, converged, fit, flat, frame_of, make_data, weights_of, write_columns, write_sites
 
 

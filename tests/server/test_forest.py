@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 
-from starfed_core.results.display.forest import Estimate, forest_plot, size_plot
+from starfed_core.display.forest import Estimate, forest_plot, size_plot
 from study import patients
 from support import cli, frame_of, write_job, write_sites
 

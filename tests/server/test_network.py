@@ -15,8 +15,8 @@ from starfed.api import simulate_job
 from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.service.client import Client
 from starfed_core.base.errors import InputError
-from starfed_core.methods.registry import METHODS
 from starfed_core.run.coordinator import Coordinator
+from starfed_core.solvers.registry import METHODS
 from starfed_proto import PROTOCOL, SERVICE, channel, codec
 from starfed_proto.channel import fetch_status, open_channel
 from starfed_proto.endpoint import Address

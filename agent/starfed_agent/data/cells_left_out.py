@@ -8,7 +8,7 @@ from starfed_core.base.arrays import Mask, Vector
 from starfed_core.base.errors import BadMessage
 from starfed_core.job.variables import Variable
 from starfed_core.protocol.documents import Cell, Plan, Setup
-from starfed_core.setup.meaning.one_outcome import Grouping, outcome_count
+from starfed_core.protocol.operations.outcomes import Grouping, outcome_count
 
 
 def in_cell(rows: Rows, cell: Cell) -> Mask:

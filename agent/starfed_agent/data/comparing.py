@@ -16,10 +16,7 @@ from starfed_agent.data.values import Numbers, Value, as_levels, compared_as_tex
 from starfed_core.base.arrays import Mask
 from starfed_core.base.errors import InputError
 from starfed_core.base.version import Edition
-from starfed_core.job.arguments import (
-    bare,
-    columns_of,
-)
+from starfed_core.job.arguments import bare, columns_of
 from starfed_core.job.expression import Node
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d.*")

@@ -12,7 +12,7 @@ from starfed_agent.data.threads import map_columns
 from starfed_core.base.arrays import Indices, Mask, Vector, row_chunks
 from starfed_core.protocol.coordinates import mixing
 from starfed_core.protocol.documents import Design, Factor, Plan
-from starfed_core.setup.moments import Moments
+from starfed_core.protocol.moments import Moments
 
 
 def known_levels(rows: Rows, design: Design) -> Mask:

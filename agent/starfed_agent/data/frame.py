@@ -17,12 +17,12 @@ from starfed_agent.data.threads import map_columns
 from starfed_core.base.arrays import Indices, Vector
 from starfed_core.base.errors import InputError
 from starfed_core.base.version import Edition
+from starfed_core.design.pooled_constants import Constants, own_constants
 from starfed_core.job.arguments import columns_of
 from starfed_core.job.expression import Node, column
 from starfed_core.job.label_rule import LabelRule
 from starfed_core.job.spelling import level_key, name_order
 from starfed_core.job.variables import Variable
-from starfed_core.setup.pooled_constants import Constants, own_constants
 
 
 class ModelFrame:

@@ -7,9 +7,9 @@ import numpy as np
 
 from starfed_agent.data.table import Labelling, Table, TextColumn, Wanted
 from starfed_core.base.errors import InputError
+from starfed_core.design.value_labels import codes_by_label
 from starfed_core.job.spelling import as_number, level_key
 from starfed_core.protocol.documents import SharedLabels
-from starfed_core.setup.value_labels import codes_by_label
 
 
 def recoded_labels(column: TextColumn, changes: Mapping[str, str], keep_case: bool) -> TextColumn:

@@ -21,8 +21,8 @@ from starfed_agent.sources.table import table_loader
 from starfed_core.base.arrays import Indices
 from starfed_core.base.errors import InputError, blamed_on, clipped, listing
 from starfed_core.job.tables import Job
-from starfed_core.methods.registry import read_job, settle_method
-from starfed_core.problems.blocks import Constraint, Labels
+from starfed_core.solvers.problems.server_data import Constraint, Labels
+from starfed_core.solvers.registry import read_job, settle_method
 
 _LONGEST_PATH = 4096
 

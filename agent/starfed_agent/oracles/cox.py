@@ -10,18 +10,20 @@ from starfed_agent.data.design import matrix_moments
 from starfed_agent.oracles.observations import Observations
 from starfed_core.base.arrays import Indices, Mask, Matrix, Vector, pack
 from starfed_core.base.errors import BadMessage, InputError
-from starfed_core.job.tables import Model
+from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.risk_sets import PartialLikelihood, RiskSets
 from starfed_core.maths.spectra import Operator
 from starfed_core.protocol.documents import Plan
-from starfed_core.protocol.operations.describing import ColumnMoments
+from starfed_core.protocol.moments import ColumnMoments
+from starfed_core.protocol.operations.of_models import SurvivalRows, SurvivalSums, TimeTrend
 from starfed_core.protocol.operations.reports import SCORE_BINS, ExtremeRows, HeldOutSums, InferenceSums, RowOracle
-from starfed_core.results.survival import SurvivalRows, SurvivalSums, TimeTrend
 
 
 class CoxRegression(RowOracle, SurvivalRows):
-    def __init__(self, data: Observations, model: Model, plan: Plan, held_out: Callable[[], Observations]) -> None:
+    def __init__(
+        self, data: Observations, model: ModelSettings, plan: Plan, held_out: Callable[[], Observations]
+    ) -> None:
         if data.spans is None:
             raise BadMessage("a Cox model without times")
         self._data, self._model, self._plan, self._held_out = data, model, plan, held_out

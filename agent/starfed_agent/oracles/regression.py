@@ -14,7 +14,7 @@ from starfed_core.maths.families.base import Family, LabelKind, Nonsmooth, Piece
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.spectra import Operator, top_eigenvalue
 from starfed_core.protocol.documents import Plan
-from starfed_core.protocol.operations.describing import ColumnMoments
+from starfed_core.protocol.moments import ColumnMoments
 from starfed_core.protocol.operations.reports import (
     ExactLoss,
     ExtremeRows,

@@ -29,10 +29,10 @@ from starfed_core.protocol.operation import Answer, Operation
 from starfed_core.protocol.operations.describing import Describe, SiteDescription
 from starfed_core.protocol.operations.keys import ExchangeKeys, SignedKey
 from starfed_core.protocol.operations.noisy import IntegerSums, Noisy, NoisyRelease
+from starfed_core.protocol.operations.profile_sums import SumProfile
 from starfed_core.protocol.operations.profiling import ProfileColumns, SiteProfile
 from starfed_core.protocol.operations.reports import HeldOutSums
 from starfed_core.protocol.summable import Scaling
-from starfed_core.setup.pooled_profile import SumProfile
 
 if TYPE_CHECKING:
     from starfed_agent.privacy.masks import Masks

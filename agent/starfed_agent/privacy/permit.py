@@ -6,12 +6,12 @@ from typing import Any
 from starfed_agent.privacy.policy import Policy
 from starfed_core.base.errors import InputError
 from starfed_core.job.tables import Job
-from starfed_core.methods.driver.solver import SumSolver
-from starfed_core.methods.registry import settle_method
 from starfed_core.protocol.disclosure import MATRICES, Disclosure
 from starfed_core.protocol.documents import Setup
 from starfed_core.protocol.operation import Operation
 from starfed_core.run.operations import JobAtSite, Kinds, disclosures_on, operations_on
+from starfed_core.solvers.driver.solver import SumSolver
+from starfed_core.solvers.registry import settle_method
 from starfed_proto.study import Kind
 
 

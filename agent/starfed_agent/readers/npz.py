@@ -8,7 +8,7 @@ import numpy as np
 
 from starfed_core.base.arrays import Matrix
 from starfed_core.base.errors import InputError, listing
-from starfed_core.problems.blocks import Constraint
+from starfed_core.solvers.problems.server_data import Constraint
 
 
 def read_arrays(path: Path, required: str, known: tuple[str, ...]) -> dict[str, Matrix]:

@@ -11,9 +11,9 @@ from starfed_agent.sources.base import Source
 from starfed_core.base.arrays import Matrix
 from starfed_core.maths.oracle import Oracle
 from starfed_core.maths.penalties import Penalty
-from starfed_core.problems.blocks import Block, Cost
-from starfed_core.problems.dual import Dual
 from starfed_core.protocol.documents import Description, Plan, ReleasedBlock, Setup
+from starfed_core.protocol.operations.blocks.dual import Dual
+from starfed_core.protocol.operations.blocks.holding import Block, Cost
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.results.site_coefficients import SiteCoefficients
 

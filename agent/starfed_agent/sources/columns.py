@@ -16,10 +16,12 @@ from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.sources.table import TableSource, describe_columns
 from starfed_core.base.arrays import Mask
 from starfed_core.base.errors import BadMessage, InputError
+from starfed_core.design.harmonise import Site, agree_on_design
+from starfed_core.design.planning import scaled
 from starfed_core.job.data_table import Selection
 from starfed_core.maths.penalties import Penalty
-from starfed_core.problems.blocks import Block, Cost, OwnColumns, digest_id
 from starfed_core.protocol.documents import Column, Description, Plan, ReleasedBlock, Setup
+from starfed_core.protocol.operations.blocks.holding import Block, Cost, OwnColumns
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.protocol.operations.matching import (
     IDS_PER_MESSAGE,
@@ -30,8 +32,7 @@ from starfed_core.protocol.operations.matching import (
     to_numbers,
 )
 from starfed_core.results.site_coefficients import SiteCoefficients
-from starfed_core.setup.harmonise import Site, agree_on_design
-from starfed_core.setup.planning import scaled
+from starfed_core.solvers.problems.server_data import digest_id
 
 _OR_INTERSECT = 'data.ids = "intersect" fits on the ids that all files hold'
 

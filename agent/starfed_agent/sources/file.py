@@ -16,14 +16,14 @@ from starfed_agent.sources.table import Loader, file_loader
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.job.expression import Node
 from starfed_core.maths.oracle import Oracle
-from starfed_core.problems.blocks import Block
 from starfed_core.protocol.documents import Plan, Setup
+from starfed_core.protocol.operations.blocks.holding import Block
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.protocol.operations.matching import BlindedIds, MatchIds
 from starfed_core.protocol.operations.noisy import ClippedRows
+from starfed_core.protocol.operations.outcomes import Grouping
 from starfed_core.protocol.operations.profiling import SiteProfile
 from starfed_core.results.site_coefficients import SiteCoefficients
-from starfed_core.setup.meaning.one_outcome import Grouping
 
 
 class DataSource(Source):

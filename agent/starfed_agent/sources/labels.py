@@ -14,14 +14,14 @@ from starfed_agent.findings.conditions import values_of
 from starfed_agent.privacy.blinding import BlindingKey
 from starfed_agent.sources.table import Loader, file_loader
 from starfed_core.base.errors import InputError
+from starfed_core.design.coding import in_job_order
 from starfed_core.job.label_rule import LabelRule
 from starfed_core.job.spelling import level_order
 from starfed_core.job.tables import Job
 from starfed_core.job.variables import Variable
 from starfed_core.maths.families import family_of
-from starfed_core.problems.blocks import Labels, digest_id
 from starfed_core.protocol.doubts import in_words
-from starfed_core.setup.coding import in_job_order
+from starfed_core.solvers.problems.server_data import Labels, digest_id
 
 log = logging.getLogger("starfed")
 

@@ -13,12 +13,12 @@ from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Table, Wanted
 from starfed_agent.oracles.clipped import ClippedRegression
 from starfed_core.base.errors import BadMessage, InputError, listing
+from starfed_core.design.private_plan import declared_formula, label_range, longest_row, private_plan
 from starfed_core.job.arguments import columns_of
 from starfed_core.job.label_rule import LabelRule
 from starfed_core.job.variables import Variable
 from starfed_core.maths.families import family_of
 from starfed_core.protocol.documents import Plan, Setup
-from starfed_core.setup.private_plan import declared_formula, label_range, longest_row, private_plan
 
 _UNREADABLE = "its data cannot be read; its own log has the cause"
 Read = Callable[[Wanted], Table]

@@ -12,8 +12,8 @@ from starfed_core.job.arguments import columns_of
 from starfed_core.job.variables import Variable
 from starfed_core.protocol.documents import Setup
 from starfed_core.protocol.doubts import cause_of
+from starfed_core.protocol.moments import Moments
 from starfed_core.protocol.operations.profiling import ColumnProfile, Profile
-from starfed_core.setup.moments import Moments
 
 _DAYS = (DateForm.WRITTEN, DateForm.CONVERTED)
 

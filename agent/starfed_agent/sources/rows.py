@@ -25,6 +25,7 @@ from starfed_agent.sources.private import private_regression, private_rows
 from starfed_agent.sources.table import TableSource, describe_columns
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage, InputError
+from starfed_core.design.private_plan import private_plan
 from starfed_core.job.expression import Node
 from starfed_core.job.spelling import name_order
 from starfed_core.job.variables import AS_FACTOR, Variable
@@ -34,8 +35,7 @@ from starfed_core.maths.oracle import Oracle
 from starfed_core.protocol.documents import Description, Design, Plan, Setup
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.protocol.operations.noisy import ClippedRows
-from starfed_core.setup.meaning.one_outcome import Grouping
-from starfed_core.setup.private_plan import private_plan
+from starfed_core.protocol.operations.outcomes import Grouping
 
 
 class RowSource(TableSource):

@@ -21,12 +21,12 @@ from starfed_agent.readers import read_table
 from starfed_agent.sources.base import Source
 from starfed_agent.sources.profiles import profile_of, wanted_for_profile
 from starfed_core.base.version import CURRENT
+from starfed_core.design.pooled_constants import Constants
 from starfed_core.job.data_table import Reading, Selection
 from starfed_core.job.variables import Variable
 from starfed_core.protocol.documents import Column, Setup, SharedLabels
+from starfed_core.protocol.moments import Moments
 from starfed_core.protocol.operations.profiling import SiteProfile
-from starfed_core.setup.moments import Moments
-from starfed_core.setup.pooled_constants import Constants
 
 log = logging.getLogger("starfed")
 

@@ -14,7 +14,7 @@ FOR_SURVIVAL = "cox"
 _MOST_MODELS = 10_000
 
 
-class Model(Settings):
+class ModelSettings(Settings):
     loss: str = "logistic"
     l2: NonNegative = 0.0
     l1: NonNegative = 0.0
@@ -129,7 +129,7 @@ class Privacy(Settings):
 
 class Job(Settings):
     data: Data = Data()
-    model: Model = Model()
+    model: ModelSettings = ModelSettings()
     method: Method = Method()
     network: Network = Network()
     faults: Faults = Faults()
@@ -165,7 +165,7 @@ class Job(Settings):
         """The keys that were set, by table."""
         return {name: keys for name, keys in self.model_dump(mode="json", exclude_unset=True).items() if keys}
 
-    def models(self) -> list[Model]:
+    def models(self) -> list[ModelSettings]:
         """The models to fit, most penalised first so that each fit starts near the next."""
         return [
             self.model.model_copy(update={"l1": l1, "l2": l2})

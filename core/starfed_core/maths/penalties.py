@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from starfed_core.base.arrays import Mask, Vector
-from starfed_core.job.tables import Model
+from starfed_core.job.tables import ModelSettings
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class Penalty:
     folded: Folded | None = None
 
     @classmethod
-    def of(cls, model: Model, penalised: Mask, scale: Vector | float = 1.0) -> "Penalty":
+    def of(cls, model: ModelSettings, penalised: Mask, scale: Vector | float = 1.0) -> "Penalty":
         """`scale` carries bounds on the data's own scale into the coordinates of the fit."""
         ones = penalised.astype(float)
         lower = 0.0 if model.constraint in ("nonnegative", "simplex") else model.lower

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from starfed_core.base.arrays import Mask, Matrix, Vector
-from starfed_core.job.tables import Model
+from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.penalties import Penalty
 from starfed_core.protocol.documents import Plan
 
@@ -15,7 +15,7 @@ def penalised(plan: Plan) -> Mask:
     return np.arange(plan.size) >= plan.intercept * plan.outputs
 
 
-def penalty_for(model: Model, plan: Plan) -> Penalty:
+def penalty_for(model: ModelSettings, plan: Plan) -> Penalty:
     scale = 1.0 if plan.scale is None or plan.basis else by_coordinate(plan, np.array(plan.scale))
     return Penalty.of(model, penalised(plan), scale)
 

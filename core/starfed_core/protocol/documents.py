@@ -11,7 +11,7 @@ from starfed_core.base import limits
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.job.data_table import Selection
 from starfed_core.job.functions import TRANSFORMS
-from starfed_core.job.tables import Job, Model, Privacy
+from starfed_core.job.tables import Job, ModelSettings, Privacy
 from starfed_core.job.variables import AS_FACTOR, Variable
 
 Width = Annotated[int, Field(ge=0, le=limits.COEFFICIENTS)]
@@ -280,7 +280,7 @@ class Setup(Document):
     """Sites bind their masks to its text, so a field that an older edition lacks is set only if no site has that."""
 
     selection: Selection
-    model: Model
+    model: ModelSettings
     seed: Annotated[int, Field(ge=0)] = 0
     ids: list[str] = []
     """Split by columns: digests of the labels' ids, in the order that all vectors follow."""

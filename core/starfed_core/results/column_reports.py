@@ -2,104 +2,28 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Annotated
 
 import numpy as np
 
-from starfed_core.base import limits
 from starfed_core.base.arrays import Vector, pack, total, weighted_gram
-from starfed_core.base.errors import BadMessage
-from starfed_core.certificate.block_check import certified_block
-from starfed_core.certificate.by_blocks import BlockTotals
 from starfed_core.maths.families.base import FitStatistics, Likelihood
 from starfed_core.maths.packed import PackedMatrix
-from starfed_core.problems.block_sum import BlockProblem
-from starfed_core.problems.blocks import Block
-from starfed_core.problems.last_block import Predictions
-from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import ReleasedBlock
-from starfed_core.protocol.message import Message
-from starfed_core.protocol.operation import Local, Query
+from starfed_core.protocol.operations.blocks.check import BlockErrors, HeldOutPart, HeldOutValues
 from starfed_core.protocol.operations.reports import HeldOutSums, NullSums
-from starfed_core.protocol.slots import Array, Flag, Json, Length, Number, Triangle, sized
+from starfed_core.protocol.slots import sized
 from starfed_core.results.holdout import HeldOutScores, Scores
 from starfed_core.results.inference import covariances, summarise_fit
 from starfed_core.results.model import Inference
 from starfed_core.results.null_model import null_deviance
 from starfed_core.runtime.flow import Flow, at_once
+from starfed_core.solvers.certificate.by_blocks import BlockTotals
+from starfed_core.solvers.problems.block_sum import BlockProblem
+from starfed_core.solvers.problems.last_block import Predictions
 
 
 class BlockLost(Exception):
     """A site has restarted since the certificate, which must be repeated."""
-
-
-@dataclass(frozen=True)
-class _AboutCertified:
-    fit: Annotated[float, Number("fit")]
-
-
-@dataclass(frozen=True)
-class _Answer(Message):
-    is_lost: Annotated[bool, Flag("lost", Disclosure.BLOCK_SUMMARY)]
-
-
-@dataclass(frozen=True)
-class OwnErrors(_Answer):
-    solution: Annotated[ReleasedBlock | None, Json("document", Disclosure.COEFFICIENTS, ReleasedBlock)] = None
-
-
-@dataclass(frozen=True)
-class BlockErrors(_AboutCertified, Query[OwnErrors]):
-    """From covariances in the site's basis to the standard errors of its coefficients, which it keeps with them."""
-
-    wire_name = "block_errors"
-    reply = OwnErrors
-    seed: Annotated[float, Number("seed")]
-    covariance: Annotated[PackedMatrix, Triangle("covariance", length=Length.ANY)]
-    robust: Annotated[PackedMatrix, Triangle("robust", length=Length.ANY)]
-
-    def answer(self, local: Local) -> OwnErrors:
-        block = local.holds(Block)
-        if (x := certified_block(local, self.fit)) is None:
-            return OwnErrors(is_lost=True)
-        is_narrow = block.columns and block.width <= limits.NARROW
-        if not (is_narrow and self.covariance.size == self.robust.size == block.whitener.shape[1]):
-            raise BadMessage("its covariances do not fit this block")
-        assert block.columns is not None
-        to_data = block.span_coefficients(self.seed) / block.columns.scale[:, None]
-        errors, robust = (
-            np.sqrt(np.maximum((to_data @ each.dense() * to_data).sum(axis=1), 0)).tolist()
-            for each in (self.covariance, self.robust)
-        )
-        name = f"{int(self.fit):012x}"
-        return OwnErrors(False, block.solution(x, fit=name, standard_errors=errors, robust_standard_errors=robust))
-
-    def check(self, reply: OwnErrors) -> None:
-        if (own := reply.solution) and not (
-            len(own.values) == len(own.standard_errors or []) == len(own.robust_standard_errors or [])
-        ):
-            raise BadMessage("it lacks standard errors")
-
-
-@dataclass(frozen=True)
-class HeldOutValues(_Answer):
-    values: Annotated[Vector | None, Array("values", Disclosure.ROW_VALUES, Length.ANY)] = None
-    is_known: Annotated[Vector | None, Array("known", Disclosure.ROW_VALUES, Length.ANY)] = None
-    """0 for a row with a level that no training row has."""
-
-
-@dataclass(frozen=True)
-class HeldOutPart(_AboutCertified, Query[HeldOutValues]):
-    wire_name = "block_held_out"
-    reply = HeldOutValues
-
-    def answer(self, local: Local) -> HeldOutValues:
-        if (columns := local.holds(Block).columns) is None:
-            raise BadMessage("this block has no rows to hold out")
-        if (x := certified_block(local, self.fit)) is None:
-            return HeldOutValues(is_lost=True)
-        matrix, is_known = columns.held_out()
-        return HeldOutValues(False, (matrix @ x) * is_known, is_known.astype(float))
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import numpy as np
 
 from starfed_core.job.spelling import level_key, level_order, positions_by_key
 from starfed_core.protocol.documents import Document
+from starfed_core.protocol.moments import Moments
 from starfed_core.protocol.operations.profiling import ColumnProfile, Profile
-from starfed_core.setup.moments import Moments
 
 DESCRIPTION_FORMAT = 1
 

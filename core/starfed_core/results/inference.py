@@ -11,11 +11,11 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.maths.families.base import Family, FitStatistics, LabelKind, Likelihood
 from starfed_core.maths.spectra import collinear_coordinates, null_space
-from starfed_core.problems.totals import Totals
 from starfed_core.protocol.coordinates import estimates, kept_columns, to_data_scale
 from starfed_core.protocol.documents import Plan
 from starfed_core.results.model import ByTerm, Covariance, Inference
 from starfed_core.results.term_tests import wald_tests
+from starfed_core.solvers.problems.totals import Totals
 
 _CONFIDENCE = 0.95
 _WIDEST_STORED = 500

@@ -8,7 +8,7 @@ from pydantic import ConfigDict
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.base.version import Edition
 from starfed_core.job.data_table import Reading, Selection
-from starfed_core.job.tables import Model
+from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import Family
 from starfed_core.protocol.coordinates import estimates
@@ -168,7 +168,7 @@ class FittedModel(Document):
 
     @property
     def family(self) -> Family | None:
-        return family_of(Model(loss=self.loss, link=self.link)) if self.loss else None
+        return family_of(ModelSettings(loss=self.loss, link=self.link)) if self.loss else None
 
     @property
     def intercept_name(self) -> str:

@@ -1,29 +1,12 @@
 """The deviance of the model with only an intercept. Without an offset it follows from sums that are at hand."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Annotated
 
-from starfed_core.base.errors import BadMessage
 from starfed_core.maths.families.base import Family
-from starfed_core.protocol.operation import Local, Query
-from starfed_core.protocol.operations.reports import NullSums, rows_of
-from starfed_core.protocol.slots import Number
+from starfed_core.protocol.operations.reports import NullSums
 from starfed_core.runtime.flow import Flow
 
 _MOST_STEPS, _LONGEST_STEP = 60, 3.0
-
-
-@dataclass(frozen=True)
-class NullModel(Query[NullSums]):
-    wire_name = "null_model"
-    reply = NullSums
-    intercept: Annotated[float, Number("intercept")]
-
-    def answer(self, local: Local) -> NullSums:
-        if (sums := rows_of(local).null_sums(self.intercept)) is None:
-            raise BadMessage("its loss has no deviance")
-        return sums
 
 
 def null_deviance(

@@ -8,12 +8,12 @@ import numpy as np
 
 from starfed_core.base.arrays import Mask, Matrix, Vector
 from starfed_core.base.errors import listing
-from starfed_core.certificate.separation import PARTLY_SEPARATED, SEPARATED
-from starfed_core.problems.finite_sum import Problem
+from starfed_core.design.planning import PooledSummary
 from starfed_core.protocol.coordinates import to_data_scale
 from starfed_core.protocol.documents import Plan
 from starfed_core.runtime.outcome import Ending
-from starfed_core.setup.planning import PooledSummary
+from starfed_core.solvers.certificate.separation import PARTLY_SEPARATED, SEPARATED
+from starfed_core.solvers.problems.finite_sum import Problem
 
 
 def with_names(ending: Ending, names: Sequence[str]) -> Ending:

@@ -1,63 +1,22 @@
 """What is reported of a Cox model beside its coefficients: concordance, and the test of proportional hazards."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Annotated
 
 import numpy as np
 
 from starfed_core.base.arrays import Matrix, Vector
-from starfed_core.job.tables import Model
-from starfed_core.maths.packed import PackedMatrix
-from starfed_core.problems.totals import Totals
+from starfed_core.job.tables import ModelSettings
 from starfed_core.protocol.coordinates import kept_columns, to_data_scale
-from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Plan
-from starfed_core.protocol.message import Group, Message
-from starfed_core.protocol.operation import Local, Query
-from starfed_core.protocol.slots import MAIN, Array, Flag, Number, Triangle
+from starfed_core.protocol.operations.of_models import SurvivalSums, TimeTrend
 from starfed_core.results.model import Survival, Test
 from starfed_core.results.term_tests import chi_squared, columns_by_term, quadratic_form
+from starfed_core.solvers.problems.totals import Totals
 
 
-@dataclass(frozen=True)
-class TimeTrend(Message):
-    """The score and the information of coefficients that would grow with g(time)."""
-
-    score: Annotated[Vector, Array("trend_score", Disclosure.SURVIVAL_SUMS)]
-    with_coefficients: Annotated[PackedMatrix, Triangle("trend_cross", Disclosure.TIMED_MATRICES)]
-    information: Annotated[PackedMatrix, Triangle("trend_information", Disclosure.TIMED_MATRICES)]
-
-
-@dataclass(frozen=True)
-class SurvivalSums(Message):
-    events: Annotated[float, Number("events", Disclosure.SURVIVAL_SUMS)]
-    null_loss: Annotated[float, Number("null_loss", Disclosure.SURVIVAL_SUMS)]
-    concordant: Annotated[float, Number("concordant", Disclosure.SURVIVAL_SUMS)]
-    pairs: Annotated[float, Number("pairs", Disclosure.SURVIVAL_SUMS)]
-    trend: Annotated[TimeTrend | None, Group(TimeTrend)] = None
-
-
-class SurvivalRows(ABC):
-    size: int
-
-    @abstractmethod
-    def survival_sums(self, x: Vector, with_trend: bool) -> SurvivalSums: ...
-
-
-@dataclass(frozen=True)
-class SumSurvival(Query[SurvivalSums]):
-    wire_name = "survival"
-    reply = SurvivalSums
-    point: Annotated[Vector, Array(MAIN)]
-    with_trend: Annotated[bool, Flag("trend")]
-
-    def answer(self, local: Local) -> SurvivalSums:
-        return local.holds(SurvivalRows).survival_sums(self.point, self.with_trend)  # type: ignore[type-abstract]
-
-
-def survival_report(sums: SurvivalSums, plan: Plan, model: Model, found: Totals, strata: Sequence[str]) -> Survival:
+def survival_report(
+    sums: SurvivalSums, plan: Plan, model: ModelSettings, found: Totals, strata: Sequence[str]
+) -> Survival:
     tests, overall = None, None
     if sums.trend and found.hessian is not None:
         tests, overall = _trend_tests(

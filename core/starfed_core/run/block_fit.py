@@ -6,25 +6,25 @@ from typing import Any
 import numpy as np
 
 from starfed_core.base.errors import InputError
-from starfed_core.certificate.by_blocks import BlockTotals
-from starfed_core.certificate.verdict import Verdict
-from starfed_core.job.tables import Model
+from starfed_core.design.harmonise import Site
+from starfed_core.design.planning import PooledSummary, summarise_functions
+from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.penalties import Penalty
-from starfed_core.methods.driver.search import drive
-from starfed_core.methods.driver.solver import BlockSolver
-from starfed_core.problems.block_sum import BlockProblem
-from starfed_core.problems.blocks import Constraint
-from starfed_core.problems.dual import DualSolution
-from starfed_core.problems.last_block import LastBlock, Remainder
 from starfed_core.protocol.documents import Plan, ReleasedBlock
 from starfed_core.protocol.ledger import Layout
+from starfed_core.protocol.operations.blocks.dual import DualSolution
 from starfed_core.results.model import FittedModel
 from starfed_core.run.fit import Fit
 from starfed_core.run.row_fit import RowFit
 from starfed_core.runtime.flow import Flow, at_once
 from starfed_core.runtime.outcome import Ending, Status
-from starfed_core.setup.harmonise import Site
-from starfed_core.setup.planning import PooledSummary, summarise_functions
+from starfed_core.solvers.certificate.by_blocks import BlockTotals
+from starfed_core.solvers.certificate.verdict import Verdict
+from starfed_core.solvers.driver.search import drive
+from starfed_core.solvers.driver.solver import BlockSolver
+from starfed_core.solvers.problems.block_sum import BlockProblem
+from starfed_core.solvers.problems.last_block import LastBlock, Remainder
+from starfed_core.solvers.problems.server_data import Constraint
 
 Solutions = list[ReleasedBlock | None]
 
@@ -90,9 +90,9 @@ class DualFit(RowFit):
         _check_blocks(sites, self.server_data)
         return at_once(summarise_functions(self.job, sites, self.solver.needs_matrices, self.server_data.target))
 
-    def _posed(self, model: Model) -> Model:
+    def _posed(self, model: ModelSettings) -> ModelSettings:
         """The job's penalty belongs to the blocks; the multiplier is free."""
-        return Model()
+        return ModelSettings()
 
     def run(self, sites: list[Site]) -> Flow[Ending]:
         ending = yield from super().run(sites)

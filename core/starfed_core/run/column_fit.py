@@ -11,17 +11,14 @@ import numpy as np
 
 from starfed_core.base.arrays import Mask
 from starfed_core.base.errors import InputError, listing
-from starfed_core.certificate.by_blocks import BlockTotals, minimise_on_span
-from starfed_core.certificate.separation import SEPARATED
+from starfed_core.design.curvature_choice import allows_matrices
+from starfed_core.design.harmonise import Site
+from starfed_core.design.intersection import held_by_each
 from starfed_core.job.spelling import name_key
 from starfed_core.maths.families import family_of
 from starfed_core.maths.spectra import INVOLVED
-from starfed_core.problems.block_sum import BlockProblem
-from starfed_core.problems.blocks import Labels
-from starfed_core.problems.last_block import Predictions
-from starfed_core.problems.span import Span, learn_span
-from starfed_core.problems.span_terms import ColumnsFound, find_columns
 from starfed_core.protocol.documents import Design, Factor, Plan
+from starfed_core.protocol.operations.blocks.spans import ColumnsFound
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.protocol.slots import sized
 from starfed_core.results.column_model import in_model, shared_names, with_errors
@@ -33,9 +30,12 @@ from starfed_core.run.fit import WITHOUT_MATRICES
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending, Status
 from starfed_core.runtime.sites import Sites
-from starfed_core.setup.curvature_choice import allows_matrices
-from starfed_core.setup.harmonise import Site
-from starfed_core.setup.intersection import held_by_each
+from starfed_core.solvers.certificate.by_blocks import BlockTotals, minimise_on_span
+from starfed_core.solvers.certificate.separation import SEPARATED
+from starfed_core.solvers.problems.block_sum import BlockProblem
+from starfed_core.solvers.problems.last_block import Predictions
+from starfed_core.solvers.problems.server_data import Labels
+from starfed_core.solvers.problems.span import Span, find_columns, learn_span
 
 
 @dataclass(kw_only=True)

@@ -7,12 +7,13 @@ import numpy as np
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError, SiteError, listing
 from starfed_core.base.version import CURRENT, VERSION
+from starfed_core.design.harmonise import Site
+from starfed_core.design.meaning.older_sites import check_older_sites
+from starfed_core.design.meaning.sharing import labels_to_share
+from starfed_core.design.rows_in_use import notes_on_rows
+from starfed_core.design.site_warnings import warnings_about
 from starfed_core.job.data_table import Selection, check_names
 from starfed_core.job.tables import Job
-from starfed_core.methods.driver.solver import BlockSolver, SumSolver
-from starfed_core.methods.private_descent import PRIVATE_METHOD
-from starfed_core.methods.registry import settle_method
-from starfed_core.problems.blocks import Constraint, Labels
 from starfed_core.protocol.operations.describing import Describe, SiteDescription
 from starfed_core.results.document import AgentReport, Costs, PathPoint, RunResult
 from starfed_core.results.model import FittedModel
@@ -29,11 +30,10 @@ from starfed_core.runtime.flow import Flow, at_once
 from starfed_core.runtime.outcome import CERTIFIED, Ending, StopRule
 from starfed_core.runtime.progress import Progress
 from starfed_core.runtime.secure_sums import SecureSums
-from starfed_core.setup.harmonise import Site
-from starfed_core.setup.meaning.older_sites import check_older_sites
-from starfed_core.setup.meaning.sharing import labels_to_share
-from starfed_core.setup.rows_in_use import notes_on_rows
-from starfed_core.setup.site_warnings import warnings_about
+from starfed_core.solvers.driver.solver import BlockSolver, SumSolver
+from starfed_core.solvers.private_descent import PRIVATE_METHOD
+from starfed_core.solvers.problems.server_data import Constraint, Labels
+from starfed_core.solvers.registry import settle_method
 
 
 @dataclass

@@ -8,6 +8,7 @@ from starfed_core.job.spelling import level_key
 from starfed_core.job.tables import Job
 from starfed_core.protocol.documents import Column, Description, Setup
 from starfed_core.protocol.ledger import Layout
+from starfed_core.protocol.operations.profile_sums import SumProfile, pooled_profile
 from starfed_core.protocol.operations.profiling import Profile, ProfileColumns
 from starfed_core.results.description import ColumnFigures, StudyDescription, describe_study
 from starfed_core.runtime.costs import Counts
@@ -16,7 +17,6 @@ from starfed_core.runtime.outcome import Ending, StopRule
 from starfed_core.runtime.progress import Progress
 from starfed_core.runtime.secure_sums import SecureSums
 from starfed_core.runtime.sites import Sites
-from starfed_core.setup.pooled_profile import SumProfile, pooled_profile
 
 
 class Describing:

@@ -14,14 +14,10 @@ import numpy as np
 
 from starfed_core.base.arrays import Indices, Matrix, Vector
 from starfed_core.base.errors import InputError
-from starfed_core.certificate.by_rows import ILL_CONDITIONED
-from starfed_core.certificate.separation import PARTLY_SEPARATED
-from starfed_core.certificate.verdict import Verdict
+from starfed_core.design.planning import PooledSummary
 from starfed_core.maths.families.base import Family
 from starfed_core.maths.orthogonalising import Orthogonaliser
 from starfed_core.maths.rounding import is_level
-from starfed_core.problems.finite_sum import Problem
-from starfed_core.problems.totals import Totals
 from starfed_core.protocol.coordinates import carried_over, kept_columns
 from starfed_core.protocol.documents import Basis, Plan
 from starfed_core.protocol.ledger import Layout
@@ -29,7 +25,11 @@ from starfed_core.protocol.operations.design_sums import DesignGram
 from starfed_core.results.inference import term_names
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.sites import Sites
-from starfed_core.setup.planning import PooledSummary
+from starfed_core.solvers.certificate.by_rows import ILL_CONDITIONED
+from starfed_core.solvers.certificate.separation import PARTLY_SEPARATED
+from starfed_core.solvers.certificate.verdict import Verdict
+from starfed_core.solvers.problems.finite_sum import Problem
+from starfed_core.solvers.problems.totals import Totals
 
 _MOST_PASSES, _MOST_SECOND_LOOKS = 40, 6
 _NEARLY_EXPLAINED = 1e-4

@@ -9,10 +9,10 @@ import numpy as np
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import listing
 from starfed_core.base.version import Edition
-from starfed_core.certificate.verdict import Measured, Verdict
+from starfed_core.design.harmonise import Site
+from starfed_core.design.pooled_constants import Constants, learn_constants
 from starfed_core.job.editions import edition_for
-from starfed_core.job.tables import Job, Model
-from starfed_core.problems.blocks import Constraint, Labels
+from starfed_core.job.tables import Job, ModelSettings
 from starfed_core.protocol.documents import Cell, Plan, Setup, SharedLabels
 from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.operations.describing import SiteDescription
@@ -24,8 +24,8 @@ from starfed_core.runtime.outcome import Ending, Status, StopRule
 from starfed_core.runtime.progress import Progress
 from starfed_core.runtime.secure_sums import ALL_SITES, PooledSites, SecureSums
 from starfed_core.runtime.sites import Sites
-from starfed_core.setup.harmonise import Site
-from starfed_core.setup.pooled_constants import Constants, learn_constants
+from starfed_core.solvers.certificate.verdict import Measured, Verdict
+from starfed_core.solvers.problems.server_data import Constraint, Labels
 
 WITHOUT_MATRICES = "without curvature matrices there are no standard errors, and collinear columns go unnoticed"
 
@@ -55,7 +55,7 @@ class Fit(ABC):
     value_labels: dict[str, SharedLabels] = field(default_factory=dict)
     left_out: list[Cell] = field(default_factory=list)
 
-    def share_setup(self, plan: Plan | None = None, model: Model | None = None, **secure: object) -> None:
+    def share_setup(self, plan: Plan | None = None, model: ModelSettings | None = None, **secure: object) -> None:
         """`secure` are the further fields of a `Setup` under secure sums."""
         job, (ids, salt) = self.job, self.row_ids()
         fields = {

@@ -5,45 +5,41 @@ from dataclasses import dataclass
 from typing import Any
 
 from starfed_core.base.errors import BadMessage
-from starfed_core.certificate.block_check import BlockCheck
 from starfed_core.job.tables import Job
 from starfed_core.maths.families import family_of
-from starfed_core.methods.baselines.averaging import FedAvg, LocalSteps, Scaffold, ScaledLocalSteps
-from starfed_core.methods.driver.solver import BlockSolver, Solver, SumSolver
-from starfed_core.methods.firth import FirthTerms
-from starfed_core.methods.papers.rapdual_agent import BlockStep
-from starfed_core.methods.tuned.along_curvature import GradientWithCurvature
-from starfed_core.methods.tuned.along_secants import GradientDifference
-from starfed_core.methods.tuned.block_directions import ProposeDirection
-from starfed_core.methods.tuned.implicit_steps import ImplicitGradient
-from starfed_core.methods.tuned.on_span import PlaceBlock
-from starfed_core.problems.block_operations import BlockNorm, BlockProjection
-from starfed_core.problems.dual import DualSolution
-from starfed_core.problems.span import SpanBasis
-from starfed_core.problems.span_terms import FindColumns
 from starfed_core.protocol.disclosure import MATRICES, Disclosure
 from starfed_core.protocol.envelope import Request
 from starfed_core.protocol.operation import Operation
+from starfed_core.protocol.operations.blocks.check import BlockCheck, BlockErrors, HeldOutPart
+from starfed_core.protocol.operations.blocks.directions import ProposeDirection
+from starfed_core.protocol.operations.blocks.dual import DualSolution
+from starfed_core.protocol.operations.blocks.products import BlockNorm, BlockProjection
+from starfed_core.protocol.operations.blocks.spans import FindColumns, PlaceBlock, SpanBasis
+from starfed_core.protocol.operations.blocks.steps import BlockStep
 from starfed_core.protocol.operations.derivatives import Gradient, HessianVector, Lipschitz, Value, ValuesAlongLine
-from starfed_core.protocol.operations.describing import Describe
+from starfed_core.protocol.operations.describing import Describe, SumPowers
 from starfed_core.protocol.operations.design_sums import DesignGram, MovesARow, WeightedMoments
 from starfed_core.protocol.operations.evaluating import Evaluate, EvaluateOnSet
+from starfed_core.protocol.operations.findings import CompareWithPooled, CountDoubts
 from starfed_core.protocol.operations.keys import ExchangeKeys
+from starfed_core.protocol.operations.local_steps import LocalSteps, ScaledLocalSteps
 from starfed_core.protocol.operations.matching import MatchIds
 from starfed_core.protocol.operations.noisy import NoisyGradient, NoisyMatrix, NoisyMoments
+from starfed_core.protocol.operations.of_models import FirthTerms, NullModel, ScoreShapes, SumSurvival
+from starfed_core.protocol.operations.outcomes import OutcomesByCell
+from starfed_core.protocol.operations.profile_sums import SumProfile
 from starfed_core.protocol.operations.profiling import ProfileColumns
 from starfed_core.protocol.operations.reports import DesignMoments, ScoreHeldOut
-from starfed_core.protocol.operations.tracking import PreviewTrack, Track
-from starfed_core.results.column_reports import BlockErrors, HeldOutPart
-from starfed_core.results.null_model import NullModel
-from starfed_core.results.survival import SumSurvival
-from starfed_core.run.shape_search import ScoreShapes
-from starfed_core.setup.meaning.masked_doubts import CountDoubts
-from starfed_core.setup.meaning.one_outcome import OutcomesByCell
-from starfed_core.setup.own_comparison import CompareWithPooled
-from starfed_core.setup.pooled_constants import SumPowers
-from starfed_core.setup.pooled_profile import SumProfile
-from starfed_core.setup.power_sums import SumDesign, SumTable
+from starfed_core.protocol.operations.table_sums import SumDesign, SumTable
+from starfed_core.protocol.operations.tracking import (
+    GradientDifference,
+    GradientWithCurvature,
+    ImplicitGradient,
+    PreviewTrack,
+    Track,
+)
+from starfed_core.solvers.baselines.averaging import FedAvg, Scaffold
+from starfed_core.solvers.driver.solver import BlockSolver, Solver, SumSolver
 
 
 @dataclass(frozen=True)

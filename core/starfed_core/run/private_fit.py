@@ -5,12 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from starfed_core.base.errors import listing
+from starfed_core.design.curvature_choice import allows_matrices
+from starfed_core.design.harmonise import Site
+from starfed_core.design.private_plan import label_range, longest_row, private_plan
 from starfed_core.maths.concentrated import epsilon_of, rho_of
 from starfed_core.maths.families import family_of
 from starfed_core.maths.penalties import Penalty
-from starfed_core.methods.private_descent import MOST_INFLATION, PrivateAnswer, PrivateDescent, PrivateProblem
 from starfed_core.protocol.coordinates import by_coordinate, penalised, to_data_scale
 from starfed_core.protocol.ledger import Layout
+from starfed_core.protocol.moments import Moments
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.results.document import PrivacyReport
 from starfed_core.results.inference import term_names
@@ -18,10 +21,7 @@ from starfed_core.results.model import FittedModel, NoiseReport, coefficient_tab
 from starfed_core.run.fit import Fit
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import Ending, Status
-from starfed_core.setup.curvature_choice import allows_matrices
-from starfed_core.setup.harmonise import Site
-from starfed_core.setup.moments import Moments
-from starfed_core.setup.private_plan import label_range, longest_row, private_plan
+from starfed_core.solvers.private_descent import MOST_INFLATION, PrivateAnswer, PrivateDescent, PrivateProblem
 
 _WIDEST_MATRIX = 300
 """Beyond this the noise in a matrix outweighs what it says."""

@@ -10,20 +10,23 @@ import numpy as np
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage, InputError, Overflow
 from starfed_core.base.version import CURRENT
+from starfed_core.design.meaning.masked_doubts import own_doubt_counts
+from starfed_core.design.own_comparison import own_findings
 from starfed_core.job.expression import Node
 from starfed_core.maths.oracle import Oracle
-from starfed_core.problems.blocks import Block
 from starfed_core.protocol.documents import Plan, Setup, parse_setup
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.ledger import AgentLedger, State
 from starfed_core.protocol.operation import Answer, BeforePlan, Local, Operation, Query, Update
+from starfed_core.protocol.operations.blocks.holding import Block
 from starfed_core.protocol.operations.describing import SiteDescription
+from starfed_core.protocol.operations.findings import CompareWithPooled, CountDoubts, DoubtCounts, Findings
 from starfed_core.protocol.operations.keys import SignedKey
 from starfed_core.protocol.operations.matching import BlindedIds, MatchIds
 from starfed_core.protocol.operations.noisy import ClippedRows, IntegerSums, Noisy, NoisyRelease
+from starfed_core.protocol.operations.outcomes import Grouping
 from starfed_core.protocol.operations.profiling import SiteProfile
 from starfed_core.run.operations import OPERATION_NAMES, operation_for
-from starfed_core.setup.meaning.one_outcome import Grouping
 
 log = logging.getLogger("starfed")
 
@@ -104,6 +107,12 @@ class _SiteBeforePlan:
 
     def outcomes_by_cell(self, groupings: list[Grouping]) -> Vector:
         return self.source.outcomes_by_cell(self.setup, groupings)
+
+    def findings(self, request: CompareWithPooled) -> Findings:
+        return own_findings(self, request)
+
+    def doubt_counts(self, request: CountDoubts) -> DoubtCounts:
+        return own_doubt_counts(self, request)
 
     def new_key(self) -> SignedKey:
         return self.gate.new_key()

@@ -6,23 +6,11 @@ import numpy as np
 
 from starfed_core.base import limits
 from starfed_core.base.errors import InputError, listing
-from starfed_core.job.tables import Model
-from starfed_core.maths.families import family_of
-from starfed_core.methods.driver.solver import SumSolver
-from starfed_core.protocol.coordinates import by_coordinate, carried_over
-from starfed_core.protocol.documents import Plan
-from starfed_core.protocol.operations.describing import ColumnMoments
-from starfed_core.protocol.operations.design_sums import DesignGram, WeightedMoments
-from starfed_core.protocol.operations.reports import DesignMoments
-from starfed_core.run.design_review import DesignReview, Restart
-from starfed_core.run.fit import Fit
-from starfed_core.runtime.flow import Flow
-from starfed_core.setup.centring import centred_basis, far_from_zero
-from starfed_core.setup.coding import order_in_r
-from starfed_core.setup.harmonise import Site, common_kind, relative_spreads
-from starfed_core.setup.meaning.references import notes_on_references
-from starfed_core.setup.moments import Moments
-from starfed_core.setup.planning import (
+from starfed_core.design.centring import centred_basis, far_from_zero
+from starfed_core.design.coding import order_in_r
+from starfed_core.design.harmonise import Site, common_kind, relative_spreads
+from starfed_core.design.meaning.references import notes_on_references
+from starfed_core.design.planning import (
     PooledSummary,
     draft_plan,
     scaled,
@@ -30,7 +18,18 @@ from starfed_core.setup.planning import (
     summarise_rows,
     weighted_scale,
 )
-from starfed_core.setup.power_sums import SumDesign, moments_from
+from starfed_core.job.tables import ModelSettings
+from starfed_core.maths.families import family_of
+from starfed_core.protocol.coordinates import by_coordinate, carried_over
+from starfed_core.protocol.documents import Plan
+from starfed_core.protocol.moments import ColumnMoments, Moments
+from starfed_core.protocol.operations.design_sums import DesignGram, WeightedMoments
+from starfed_core.protocol.operations.reports import DesignMoments
+from starfed_core.protocol.operations.table_sums import SumDesign, moments_from
+from starfed_core.run.design_review import DesignReview, Restart
+from starfed_core.run.fit import Fit
+from starfed_core.runtime.flow import Flow
+from starfed_core.solvers.driver.solver import SumSolver
 
 
 def pool_sites(fit: Fit, sites: list[Site], solver: SumSolver) -> Flow[PooledSummary]:
@@ -54,7 +53,7 @@ def pool_sites(fit: Fit, sites: list[Site], solver: SumSolver) -> Flow[PooledSum
     return summarise_rows(job, sites, plan, moments, may_compact, needs_matrices)
 
 
-def with_products_centred(fit: Fit, sites: list[Site], pooled: PooledSummary, model: Model) -> Flow[Restart]:
+def with_products_centred(fit: Fit, sites: list[Site], pooled: PooledSummary, model: ModelSettings) -> Flow[Restart]:
     plan = pooled.plan
     may_change = model.is_unpenalised and fit.job.method.steps == "auto" and fit.sites().all_can(DesignGram)
     is_wanted = fit.job.data.formula and not pooled.matrices and plan.columns <= limits.MATRIX_WIDTH
@@ -90,7 +89,7 @@ def _measure(fit: Fit, sites: list[Site], plan: Plan) -> Flow[Moments]:
     return sum(parts, Moments.empty(plan.design.width))
 
 
-def review_for(fit: Fit, sites: list[Site], pooled: PooledSummary, model: Model) -> DesignReview | None:
+def review_for(fit: Fit, sites: list[Site], pooled: PooledSummary, model: ModelSettings) -> DesignReview | None:
     if not (model.is_unpenalised and pooled.has_rows and pooled.matrices and fit.sites().all_can(DesignGram)):
         return None
     plan, data = pooled.plan, fit.job.data

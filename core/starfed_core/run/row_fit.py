@@ -9,19 +9,13 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError, Overflow
-from starfed_core.certificate.separation import PARTLY_SEPARATED
-from starfed_core.certificate.verdict import Verdict
-from starfed_core.job.tables import Model
+from starfed_core.design.harmonise import Site
+from starfed_core.design.meaning.sharing import labels_in_use
+from starfed_core.design.planning import PooledSummary
+from starfed_core.design.site_warnings import lost_rows, unscored_rows
+from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import LabelKind
-from starfed_core.methods.driver.continuation import solve_sum
-from starfed_core.methods.driver.newton_step import step_past_fitted_rows
-from starfed_core.methods.driver.search import drive
-from starfed_core.methods.driver.solver import SumSolver
-from starfed_core.methods.firth import search_with_firth
-from starfed_core.methods.registry import sums_only_without_matrices
-from starfed_core.problems.finite_sum import Problem
-from starfed_core.problems.totals import Totals
 from starfed_core.protocol.coordinates import carried_over
 from starfed_core.protocol.documents import Factor
 from starfed_core.results.document import Choice, PathPoint
@@ -38,12 +32,16 @@ from starfed_core.run.separated_levels import with_separated_levels
 from starfed_core.run.shape_search import ShapeSearch
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending, Status
-from starfed_core.setup.harmonise import Site
-from starfed_core.setup.meaning.sharing import labels_in_use
-from starfed_core.setup.planning import (
-    PooledSummary,
-)
-from starfed_core.setup.site_warnings import lost_rows, unscored_rows
+from starfed_core.solvers.certificate.separation import PARTLY_SEPARATED
+from starfed_core.solvers.certificate.verdict import Verdict
+from starfed_core.solvers.driver.continuation import solve_sum
+from starfed_core.solvers.driver.newton_step import step_past_fitted_rows
+from starfed_core.solvers.driver.search import drive
+from starfed_core.solvers.driver.solver import SumSolver
+from starfed_core.solvers.firth import search_with_firth
+from starfed_core.solvers.problems.finite_sum import Problem
+from starfed_core.solvers.problems.totals import Totals
+from starfed_core.solvers.registry import sums_only_without_matrices
 
 _STREAM_ENDED = Ending("incomplete", "the horizon was reached; a stream has no exact gradient, so no certificate")
 
@@ -98,7 +96,7 @@ class RowFit(Fit):
         return pool_sites(self, sites, self.solver)
 
     def _solve(
-        self, pooled: PooledSummary, model: Model, with_inference: bool = False
+        self, pooled: PooledSummary, model: ModelSettings, with_inference: bool = False
     ) -> Flow[tuple[Problem, Verdict[Totals]]]:
         review = review_for(self, self._descriptions, pooled, model)
         restart = yield from with_products_centred(self, self._descriptions, pooled, model)
@@ -132,7 +130,7 @@ class RowFit(Fit):
         return problem, replace(verdict, ending=name_separation(ending, problem, pooled, verdict.point, by_levels))
 
     def _pose(
-        self, restart: Restart, model: Model, with_inference: bool, least_trusted: float
+        self, restart: Restart, model: ModelSettings, with_inference: bool, least_trusted: float
     ) -> tuple[Problem, Vector]:
         solver, method, (pooled, start) = self.solver, self.job.method, restart
         if self._shape:
@@ -160,10 +158,10 @@ class RowFit(Fit):
         self.progress.point = start.copy
         return problem, start
 
-    def _posed(self, model: Model) -> Model:
+    def _posed(self, model: ModelSettings) -> ModelSettings:
         return model
 
-    def _path_step(self, pooled: PooledSummary, model: Model) -> Flow[Ending]:
+    def _path_step(self, pooled: PooledSummary, model: ModelSettings) -> Flow[Ending]:
         problem, verdict = yield from self._solve(pooled, model)
         assert verdict.ending is not None
         if verdict.ending is CERTIFIED:

@@ -4,17 +4,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from starfed_core.base.version import CURRENT
+from starfed_core.design.harmonise import Site
 from starfed_core.maths.families.base import Family
-from starfed_core.problems.finite_sum import Problem
-from starfed_core.problems.totals import Totals, gather_totals
+from starfed_core.protocol.operations.of_models import NullModel, SumSurvival
 from starfed_core.protocol.operations.reports import NullSums
 from starfed_core.results.inference import Inferred, aliased_terms, collinear_terms, infer
 from starfed_core.results.model import Survival
-from starfed_core.results.null_model import NullModel, null_deviance
-from starfed_core.results.survival import SumSurvival, survival_report
+from starfed_core.results.null_model import null_deviance
+from starfed_core.results.survival import survival_report
 from starfed_core.run.fit import WITHOUT_MATRICES, Fit
 from starfed_core.runtime.flow import Flow
-from starfed_core.setup.harmonise import Site
+from starfed_core.solvers.problems.finite_sum import Problem
+from starfed_core.solvers.problems.totals import Totals, gather_totals
 
 _FEW_CLUSTERS = 30
 

@@ -5,20 +5,21 @@ from dataclasses import replace
 import numpy as np
 
 from starfed_core.base.errors import BadMessage, InputError, Overflow
+from starfed_core.design.harmonise import Site, check_label_codes, common_kind, labels_of, unite_classes, unite_columns
+from starfed_core.design.meaning.masked_doubts import doubts_in_words
+from starfed_core.design.own_comparison import warnings_of
+from starfed_core.design.planning import PooledSummary
 from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import Family
 from starfed_core.protocol.documents import ColumnValues, Description, Units
 from starfed_core.protocol.doubts import DoubtKind
+from starfed_core.protocol.moments import Moments
+from starfed_core.protocol.operations.findings import CompareWithPooled, CountDoubts
 from starfed_core.protocol.operations.keys import FEWEST_SITES
+from starfed_core.protocol.operations.table_sums import SumTable, pooled_description
 from starfed_core.run.fit import Fit
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.secure_sums import ALL_SITES, SecureSums
-from starfed_core.setup.harmonise import Site, check_label_codes, common_kind, labels_of, unite_classes, unite_columns
-from starfed_core.setup.meaning.masked_doubts import CountDoubts
-from starfed_core.setup.moments import Moments
-from starfed_core.setup.own_comparison import CompareWithPooled
-from starfed_core.setup.planning import PooledSummary
-from starfed_core.setup.power_sums import SumTable, pooled_description
 
 
 def introduced_sites(fit: Fit, secure_sums: SecureSums) -> Flow[list[Site]]:
@@ -63,9 +64,13 @@ def pooled_site(fit: Fit, secure_sums: SecureSums, sites: list[Site]) -> Flow[Si
         findings = yield from secure_sums.total(
             CompareWithPooled(pooled.moments, fit.sites().all_can(CountDoubts)), "setup"
         )
-        warnings = list(findings.warnings([*(column.name for column in agreed.columns), data.label_name or "label"]))
+        warnings = list(
+            warnings_of(findings, [*(column.name for column in agreed.columns), data.label_name or "label"])
+        )
         if findings.has_doubts:
-            warnings += (yield from secure_sums.total(CountDoubts(len(DoubtKind)), "setup")).warnings(agreed, data)
+            warnings += doubts_in_words(
+                (yield from secure_sums.total(CountDoubts(len(DoubtKind)), "setup")), agreed, data
+            )
         for warning in warnings:
             fit.progress.warn(warning)
         more["has_fractional_weights"] = bool(findings.has_fractional_weights)

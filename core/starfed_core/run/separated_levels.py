@@ -4,14 +4,15 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from starfed_core.base.errors import blamed_on, listing
-from starfed_core.certificate.separation import PARTLY_SEPARATED
+from starfed_core.design.harmonise import Site, common_kind
+from starfed_core.design.meaning.one_outcome import OneOutcome, cells_with_one_outcome
+from starfed_core.design.planning import draft_plan
 from starfed_core.protocol.documents import Plan
+from starfed_core.protocol.operations.outcomes import OutcomesByCell
 from starfed_core.run.fit import Fit
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import Ending
-from starfed_core.setup.harmonise import Site, common_kind
-from starfed_core.setup.meaning.one_outcome import OneOutcome, OutcomesByCell, cells_with_one_outcome
-from starfed_core.setup.planning import draft_plan
+from starfed_core.solvers.certificate.separation import PARTLY_SEPARATED
 
 _MOST_NAMED = 12
 

@@ -5,20 +5,14 @@ pass gives the score at many values. The run ends only where the score, at the c
 """
 
 import math
-from dataclasses import dataclass
-from typing import Annotated
 
 import numpy as np
 
 from starfed_core.base.arrays import Vector
-from starfed_core.problems.finite_sum import Problem
-from starfed_core.protocol.disclosure import Disclosure
-from starfed_core.protocol.message import Message
-from starfed_core.protocol.operation import Local, Query
-from starfed_core.protocol.operations.reports import rows_of
-from starfed_core.protocol.slots import MAIN, Array, Length, sized
+from starfed_core.protocol.operations.of_models import ScoreShapes
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, STALLED, Ending
+from starfed_core.solvers.problems.finite_sum import Problem
 
 _AWAY = np.array([1e-3, 0.03, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 9])
 _GRID = np.concatenate([-_AWAY[::-1], [0.0], _AWAY])
@@ -29,25 +23,6 @@ NOT_OVERDISPERSED = Ending(
     "the counts vary no more than Poisson counts would, so theta has no finite estimate; "
     'use loss = "poisson", which is the same model',
 )
-
-
-@dataclass(frozen=True)
-class ShapeScores(Message):
-    scores: Annotated[Vector, Array("scores", Disclosure.SHAPE_SCORES, Length.ANY)]
-
-
-@dataclass(frozen=True)
-class ScoreShapes(Query[ShapeScores]):
-    wire_name = "shape_scores"
-    reply = ShapeScores
-    point: Annotated[Vector, Array(MAIN)]
-    shapes: Annotated[Vector, Array("shapes", length=Length.ANY)]
-
-    def answer(self, local: Local) -> ShapeScores:
-        return ShapeScores(rows_of(local).shape_scores(self.point, self.shapes[: len(_GRID)]))
-
-    def check(self, reply: ShapeScores) -> None:
-        sized("the scores", reply.scores, len(self.shapes))
 
 
 class ShapeSearch:

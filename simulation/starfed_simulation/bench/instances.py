@@ -18,9 +18,9 @@ from starfed_agent.sources.blocks import BlockSource
 from starfed_agent.sources.function import FunctionSource, LocalFunction
 from starfed_core.base.arrays import Indices, Vector
 from starfed_core.base.errors import InputError, suggestion
-from starfed_core.job.tables import Model
+from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.families import family_of
-from starfed_core.problems.blocks import Constraint, Labels
+from starfed_core.solvers.problems.server_data import Constraint, Labels
 from starfed_simulation.breast_cancer import load_breast_cancer
 
 _SMOOTHED_SCAD = {"penalty": "scad", "l1": 2.0, "gamma": 4.0, "smoothing": 1e-3}
@@ -69,7 +69,7 @@ def synthetic(
         predictor = matrix @ rng.standard_normal(features)
         predictor *= 1.5 / predictor.std()
         matrix = (matrix + rng.normal(0, 3, features)) * 10 ** rng.uniform(-2, 2, features)
-    labels = family_of(Model(loss=loss)).draw(predictor, rng)
+    labels = family_of(ModelSettings(loss=loss)).draw(predictor, rng)
     order = np.argsort(predictor + 2 * predictor.std() * rng.standard_normal(rows))
     sizes = 1 + rng.multinomial(rows - sites, rng.dirichlet(np.full(sites, 2.0)))
     return _from_rows(matrix, labels, np.split(order, np.cumsum(sizes)[:-1]), {"loss": loss})
@@ -114,7 +114,7 @@ def many_levels(rows: int = 200_000, levels: int = 2000, sites: int = 2, seed: i
     """A logistic model of five numbers and one factor."""
     rng = np.random.default_rng(seed)
     numbers, level = rng.standard_normal((rows, 5)), rng.integers(levels, size=rows)
-    labels = family_of(Model()).draw(numbers[:, 0] / 2 + rng.normal(0, 0.3, levels)[level], rng)
+    labels = family_of(ModelSettings()).draw(numbers[:, 0] / 2 + rng.normal(0, 0.3, levels)[level], rng)
     instance = _from_rows(np.column_stack([numbers, level]), labels, np.array_split(np.arange(rows), sites), {})
     instance.tables["data"]["categorical"] = ["6"]
     return instance

@@ -13,13 +13,13 @@ from starfed_agent.offline.new_rows import rows_for_model
 from starfed_agent.offline.predict import linear_part
 from starfed_agent.readers.toml import read_toml
 from starfed_core.base.errors import InputError, blamed_on
+from starfed_core.display.charts import line_chart
+from starfed_core.display.page import csv_text, element, html_table, page
 from starfed_core.job.data_table import Reading
 from starfed_core.job.label_rule import LabelRule
 from starfed_core.job.settings import Count, Positive, Settings
 from starfed_core.job.variables import Variable
 from starfed_core.maths.families import family_of
-from starfed_core.results.display.charts import line_chart
-from starfed_core.results.display.page import csv_text, element, html_table, page
 from starfed_core.run.coordinator import Coordinator
 from starfed_proto.storage import write_atomically
 from starfed_simulation.world import World

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from starfed_core.results.display.charts import Point, line_chart
-from starfed_core.results.display.page import csv_text, element, html_table, page
+from starfed_core.display.charts import Point, line_chart
+from starfed_core.display.page import csv_text, element, html_table, page
 from starfed_proto.storage import write_atomically
 from starfed_simulation.bench.spec import Benchmark, Entry
 from starfed_simulation.bench.trial import COSTS

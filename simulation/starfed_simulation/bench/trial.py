@@ -12,8 +12,8 @@ from starfed_core.base.errors import InputError, Overflow
 from starfed_core.job.tables import Job, Method
 from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import Nonsmooth
-from starfed_core.problems.block_operations import block_origin
 from starfed_core.protocol.documents import Plan, parse_setup
+from starfed_core.protocol.operations.blocks.holding import block_origin
 from starfed_core.run.block_fit import BlockFit
 from starfed_core.run.coordinator import Coordinator
 from starfed_core.run.row_fit import RowFit

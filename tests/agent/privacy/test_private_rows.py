@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from starfed_agent.offline.local_job import LocalJob
+from starfed_core.design.private_plan import private_plan
 from starfed_core.protocol.documents import Setup
-from starfed_core.setup.private_plan import private_plan
 
 CELLS = st.sampled_from(
     ["0", "1", "1", "2", "01", "1.0", "3,5", "1.234", "1,234", "97", "abc", "inf", "", "Total", "#DIV/0!", "2020-01-02"]

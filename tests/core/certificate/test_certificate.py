@@ -6,12 +6,12 @@ from scipy import sparse
 
 import reference
 import starfed
-from starfed_core.certificate.gap import LocalModel
-from starfed_core.certificate.verdict import Evidence, judge
-from starfed_core.job.tables import Model
+from starfed_core.job.tables import ModelSettings
+from starfed_core.maths.gap_bounds import LocalModel
 from starfed_core.maths.penalties import Penalty
-from starfed_core.problems.totals import Totals
 from starfed_core.runtime.progress import Progress
+from starfed_core.solvers.certificate.verdict import Evidence, judge
+from starfed_core.solvers.problems.totals import Totals
 from support import fit, make_data, weights_of
 
 
@@ -135,7 +135,7 @@ def test_narrow_problems_take_at_most_30_passes_whatever_the_scales(seed):
     assert result.status == "converged" and result.rounds <= 30 * 6
 
 
-@pytest.mark.parametrize("model", [Model(), Model(l1=1e-60)], ids=["plain", "l1"])
+@pytest.mark.parametrize("model", [ModelSettings(), ModelSettings(l1=1e-60)], ids=["plain", "l1"])
 def test_a_point_so_far_out_that_rounding_swallows_its_step_is_not_certified(model):
     x, penalty = np.array([1e60]), Penalty.of(model, np.ones(1, dtype=bool))
     local = LocalModel(penalty, x, np.array([0.3]), np.zeros((1, 1)), np.zeros(1), np.ones(1))

@@ -9,18 +9,18 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from starfed_core.certificate.gap import PROVEN, Bound, LocalModel, gap_scale
-from starfed_core.certificate.lanczos import least_curvature
-from starfed_core.certificate.probe import ProbeSpace, least_relative_curvature
-from starfed_core.certificate.separation import PARTLY_SEPARATED, RowFacts, existence
-from starfed_core.certificate.verdict import Evidence, judge
-from starfed_core.job.tables import Model
+from starfed_core.job.tables import ModelSettings
+from starfed_core.maths.gap_bounds import PROVEN, Bound, LocalModel, gap_scale
 from starfed_core.maths.penalties import Penalty
 from starfed_core.maths.rounding import is_level, no_worse
-from starfed_core.problems.measurements import Measurements
 from starfed_core.runtime.flow import at_once
 from starfed_core.runtime.outcome import CERTIFIED
 from starfed_core.runtime.progress import Progress
+from starfed_core.solvers.certificate.lanczos import least_curvature
+from starfed_core.solvers.certificate.probe import ProbeSpace, least_relative_curvature
+from starfed_core.solvers.certificate.separation import PARTLY_SEPARATED, RowFacts, existence
+from starfed_core.solvers.certificate.verdict import Evidence, judge
+from starfed_core.solvers.problems.measurements import Measurements
 
 
 def result_of(flow):
@@ -31,7 +31,7 @@ def result_of(flow):
 
 def model_of(gradient, diagonal=None, hessian=None, x=None, intercept=False, kink=False, **keys):
     size = len(gradient)
-    penalty = Penalty.of(Model(**keys), np.arange(size) >= intercept)
+    penalty = Penalty.of(ModelSettings(**keys), np.arange(size) >= intercept)
     x, diagonal = np.zeros(size) if x is None else np.array(x), None if diagonal is None else np.array(diagonal)
     return LocalModel(penalty, x, np.array(gradient), hessian, diagonal, np.ones(size), kink)
 

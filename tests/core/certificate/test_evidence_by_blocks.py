@@ -6,17 +6,17 @@ import numpy as np
 import pytest
 
 from starfed_core.base.errors import BadMessage
-from starfed_core.certificate.block_check import BlockCheck, BlockGap, CheckedBlock, fit_name
-from starfed_core.certificate.by_blocks import examine_blocks
-from starfed_core.certificate.separation import PARTLY_SEPARATED
-from starfed_core.job.tables import Model
+from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.families import family_of
 from starfed_core.maths.penalties import Penalty
-from starfed_core.problems.last_block import Predictions
-from starfed_core.problems.measurements import Measurements
+from starfed_core.protocol.operations.blocks.check import BlockCheck, BlockGap, CheckedBlock, fit_name
 from starfed_core.runtime.flow import at_once
 from starfed_core.runtime.outcome import CERTIFIED
 from starfed_core.runtime.progress import Progress
+from starfed_core.solvers.certificate.by_blocks import examine_blocks
+from starfed_core.solvers.certificate.separation import PARTLY_SEPARATED
+from starfed_core.solvers.problems.last_block import Predictions
+from starfed_core.solvers.problems.measurements import Measurements
 
 RNG = np.random.default_rng(0)
 FITTED = 30 * RNG.normal(size=10_000)
@@ -29,7 +29,7 @@ class OneSite:
     span, typical_curvature, columns = None, 1.0, 1
 
     def __init__(self, gap, moves=(0.0,), labels=LABELS, image=FITTED, **keys):
-        model = Model(**({"loss": "squared"} | keys))
+        model = ModelSettings(**({"loss": "squared"} | keys))
         self.last, self.penalty = Predictions(family_of(model), labels, False), Penalty.of(model, np.ones(1, bool))
         self.image, self.gap, self.moves, self.asked = image, gap, list(moves), []
         self.ledger = self.sites = self

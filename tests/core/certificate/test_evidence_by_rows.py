@@ -5,18 +5,18 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from starfed_core.certificate.by_rows import ILL_CONDITIONED, judge_totals
-from starfed_core.certificate.separation import PARTLY_SEPARATED
-from starfed_core.job.tables import Model
+from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.families import family_of
 from starfed_core.maths.penalties import Penalty
-from starfed_core.problems.finite_sum import Gathered
-from starfed_core.problems.measurements import Measurements
-from starfed_core.problems.totals import Totals
 from starfed_core.protocol.operations.reports import ExtremeRows
 from starfed_core.runtime.flow import at_once
 from starfed_core.runtime.outcome import CERTIFIED
 from starfed_core.runtime.progress import Progress
+from starfed_core.solvers.certificate.by_rows import ILL_CONDITIONED, judge_totals
+from starfed_core.solvers.certificate.separation import PARTLY_SEPARATED
+from starfed_core.solvers.problems.finite_sum import Gathered
+from starfed_core.solvers.problems.measurements import Measurements
+from starfed_core.solvers.problems.totals import Totals
 
 ROWS = 10_000
 ORDINARY, WITH_OUTLIER = ExtremeRows(1.0, 0.0, 0.0), ExtremeRows(1.0, 0.0, 1.0)
@@ -29,7 +29,7 @@ class Scripted:
     smoothing, size, least_trusted, natural_start = None, 2, 0.0, np.zeros(2)
 
     def __init__(self, tolerance=1e-12, rows=ROWS, start=1e3, unit=0.25, **keys):
-        self.model, self.tolerance, self.units = Model(**keys), tolerance, np.full(2, unit)
+        self.model, self.tolerance, self.units = ModelSettings(**keys), tolerance, np.full(2, unit)
         self.family, self.penalty = family_of(self.model), Penalty.of(self.model, np.ones(2, bool))
         self.can_separate, self.is_quadratic, self.sites = self.family.can_separate, self.family.is_quadratic, self
         self.pooled = SimpleNamespace(

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from statsmodels.api import Logit, add_constant
 
-from starfed_core.certificate.lanczos import least_curvature
 from starfed_core.runtime.flow import at_once
+from starfed_core.solvers.certificate.lanczos import least_curvature
 from support import fit, make_data
 
 

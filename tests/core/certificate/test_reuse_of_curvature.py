@@ -5,13 +5,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from starfed_core.certificate.by_rows import judge_totals
-from starfed_core.job.tables import Model
+from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.penalties import Penalty
-from starfed_core.problems.finite_sum import Gathered
-from starfed_core.problems.totals import Totals
 from starfed_core.runtime.flow import at_once
 from starfed_core.runtime.progress import Progress
+from starfed_core.solvers.certificate.by_rows import judge_totals
+from starfed_core.solvers.problems.finite_sum import Gathered
+from starfed_core.solvers.problems.totals import Totals
 
 TOLERANCE, SCALE = 1e-6, 400.0
 ROUND, FLAT = np.eye(2), np.array([[1, 1 - 1e-6], [1 - 1e-6, 1]])
@@ -28,13 +28,13 @@ class Scripted:
         TOLERANCE,
         np.ones(2),
         0.0,
-        Model(constraint="nonnegative"),
+        ModelSettings(constraint="nonnegative"),
     )
     pooled = SimpleNamespace(rows=[60, 40], second_moments=np.full(2, 4.0))
 
     def __init__(self, has_tails):
         self.family, self.sites = SimpleNamespace(can_separate=has_tails), self
-        self.penalty = Penalty.of(Model(constraint="nonnegative"), np.ones(2, bool))
+        self.penalty = Penalty.of(ModelSettings(constraint="nonnegative"), np.ones(2, bool))
         self.gathered, self.progress, self.rng = Gathered((SCALE, SCALE)), Progress(), np.random.default_rng(0)
 
     def summed(self, operation, phase):

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import starfed
+from starfed_core.design.coding import code_terms, order_in_r
 from starfed_core.job.formula import parse_formula
 from starfed_core.protocol.documents import Design
-from starfed_core.setup.coding import code_terms, order_in_r
 from support import cli, converged, flat, write_job, write_sites
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from starfed_core.base.arrays import pack
-from starfed_core.job.tables import Model
+from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.moment_matrix import MomentMatrix
 from starfed_core.maths.operator_metric import OperatorMetric
 from starfed_core.maths.packed import PackedMatrix
@@ -37,7 +37,9 @@ def test_secants_of_a_quadratic_give_its_matrix_after_a_step_for_each_dimension(
     assert np.allclose([learnt.times(unit) for unit in np.eye(6)], matrix)
 
 
-@pytest.mark.parametrize("model", [Model(l2=0.1), Model(l1=0.5), Model(constraint="nonnegative")], ids=str)
+@pytest.mark.parametrize(
+    "model", [ModelSettings(l2=0.1), ModelSettings(l1=0.5), ModelSettings(constraint="nonnegative")], ids=str
+)
 def test_a_prox_step_by_products_alone_gains_nearly_all_that_the_exact_one_does(model):
     rng = np.random.default_rng(0)
     matrix, gradient, x = definite(30, rng), rng.standard_normal(30), rng.random(30)

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import starfed
-from starfed_core.results.display.journal_style import as_printed, three_digits
+from starfed_core.display.journal_style import as_printed, three_digits
 from support import cli, converged, write_job
 from trial import TRIAL, job_over
 

@@ -11,7 +11,7 @@ import starfed
 from against_r.written_models import patients
 from processes import over_grpc
 from starfed_agent.offline.local_job import LocalJob
-from starfed_core.job.tables import Model
+from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.families import family_of
 from support import converged, label, write_sites
 
@@ -121,7 +121,7 @@ def test_a_run_resumes_to_the_same_answer(tmp_path, case):
 
 @pytest.mark.parametrize("case", ["probit", "cloglog", "gamma", "given theta"])
 def test_slope_and_curvature_are_the_losss_derivatives_far_out_too(case):
-    family, at = family_of(Model(**CASES[case][1])), np.linspace(-25, 6, 63)
+    family, at = family_of(ModelSettings(**CASES[case][1])), np.linspace(-25, 6, 63)
     for value in [0, 0.3, 1] if family.has_classes else [0.01, 1, 40]:
         labels = np.full(len(at), float(value))
         for function, derivative in ((family.value, family.slope), (family.slope, family.curvature)):

@@ -7,12 +7,12 @@ import reference
 import starfed
 from exchanges import recording
 from starfed_core.base.errors import InputError
-from starfed_core.methods.registry import METHODS, read_job
 from starfed_core.protocol.operation import FIRST_RELEASE_OPERATIONS
 from starfed_core.protocol.operations.describing import Describe
 from starfed_core.run.coordinator import Coordinator
 from starfed_core.run.operations import OPERATION_NAMES
 from starfed_core.runtime.sites import Sites
+from starfed_core.solvers.registry import METHODS, read_job
 from starfed_simulation.world import World
 from support import fit, make_data, sources, weights_of
 

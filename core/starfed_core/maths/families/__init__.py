@@ -1,7 +1,7 @@
 """The families by name. Each owns its statistics, so no other code asks which one it has."""
 
 from starfed_core.base.errors import InputError
-from starfed_core.job.tables import Model
+from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.families.base import Family
 from starfed_core.maths.families.cox import Cox
 from starfed_core.maths.families.gamma import Gamma
@@ -30,7 +30,7 @@ _IN_R = {
 }
 
 
-def family_of(model: Model) -> Family:
+def family_of(model: ModelSettings) -> Family:
     if model.loss not in FAMILIES:
         *others, last = map(repr, FAMILIES)
         hint = f"; for {model.loss!r}, write {_IN_R[model.loss.lower()]}" if model.loss.lower() in _IN_R else ""

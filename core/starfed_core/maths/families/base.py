@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from starfed_core.base.arrays import Indices, Mask, Vector
 from starfed_core.base.errors import BadMessage
 from starfed_core.job.data_table import Selection
-from starfed_core.job.tables import Model
+from starfed_core.job.tables import ModelSettings
 
 
 class LabelKind(Enum):
@@ -109,7 +109,7 @@ class Family(ABC):
     """R's glm drops a column if no more than this share of its length is left beside those before it."""
 
     @classmethod
-    def of(cls, model: Model) -> "Family":
+    def of(cls, model: ModelSettings) -> "Family":
         return cls()
 
     def with_shape(self, shape: float | None) -> "Family":

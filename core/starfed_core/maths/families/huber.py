@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 
 from starfed_core.base.arrays import Vector
-from starfed_core.job.tables import Model
+from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.families.base import FitStatistics, Likelihood, Piecewise
 from starfed_core.maths.families.residual import ResidualLoss
 
@@ -16,7 +16,7 @@ class Huber(ResidualLoss, Piecewise):
     title = "the Huber loss"
 
     @classmethod
-    def of(cls, model: Model) -> Self:
+    def of(cls, model: ModelSettings) -> Self:
         return cls(model.huber_delta)
 
     def value(self, predictor: Vector, label: Vector) -> Vector:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from starfed_core.job.tables import Model
+from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.families.base import Family, FitStatistics, Likelihood
 
 
@@ -12,7 +12,7 @@ class FixedDispersion(Family):
     """The estimates are the same, but their variance is scaled by Pearson's dispersion."""
 
     @classmethod
-    def of(cls, model: Model) -> Family:
+    def of(cls, model: ModelSettings) -> Family:
         return cls(model.dispersion == "estimated")
 
     @property

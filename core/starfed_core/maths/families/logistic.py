@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit
 
 from starfed_core.base.arrays import Vector
-from starfed_core.job.tables import Model
+from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.families.base import Family
 from starfed_core.maths.families.binomial import Binomial
 from starfed_core.maths.families.cloglog import ComplementaryLogLog
@@ -19,7 +19,7 @@ class Logistic(Binomial):
     ratio = "odds ratio"
 
     @classmethod
-    def of(cls, model: Model) -> Family:
+    def of(cls, model: ModelSettings) -> Family:
         others: dict[str | None, type[Binomial]] = {"probit": Probit, "cloglog": ComplementaryLogLog}
         return others.get(model.link, cls)(model.dispersion == "estimated")
 

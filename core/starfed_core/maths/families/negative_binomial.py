@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import betaln, digamma, expit
 
 from starfed_core.base.arrays import Mask, Vector
-from starfed_core.job.tables import Model
+from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.families.base import Family, FitStatistics, Likelihood
 from starfed_core.maths.families.log_link import LogLink
 
@@ -27,7 +27,7 @@ class NegativeBinomial(LogLink):
     estimates_theta: bool = True
 
     @classmethod
-    def of(cls, model: Model) -> Family:
+    def of(cls, model: ModelSettings) -> Family:
         return cls(model.theta or 1.0, model.theta is None)
 
     def with_shape(self, shape: float | None) -> Family:

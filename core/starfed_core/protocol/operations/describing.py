@@ -6,18 +6,15 @@ from typing import Annotated, cast
 import numpy as np
 
 from starfed_core.base.arrays import Vector
+from starfed_core.job.arguments import degree_of
+from starfed_core.job.expression import Node
+from starfed_core.maths.bases import standard_powers
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Description
 from starfed_core.protocol.message import Group, Message
+from starfed_core.protocol.moments import ColumnMoments
 from starfed_core.protocol.operation import BeforePlan, SiteBeforePlan
-from starfed_core.protocol.slots import Array, Json, Length
-
-
-@dataclass(frozen=True)
-class ColumnMoments(Message):
-    mean: Annotated[Vector, Array("mean", Disclosure.MOMENTS, Length.ANY)]
-    squares: Annotated[Vector, Array("squares", Disclosure.MOMENTS, Length.ANY)]
-    nonzero: Annotated[Vector, Array("nonzero", Disclosure.MOMENTS, Length.ANY)]
+from starfed_core.protocol.slots import Array, Flag, Json, Length
 
 
 @dataclass(frozen=True)
@@ -43,3 +40,29 @@ class Describe(BeforePlan[SiteDescription]):
 
     def answer(self, site: SiteBeforePlan) -> SiteDescription:
         return cast(SiteDescription, site.description())
+
+
+@dataclass(frozen=True)
+class SummedPowers(Message):
+    sums: Annotated[Vector, Array("sums", Disclosure.POWER_SUMS, Length.ANY)]
+
+
+@dataclass(frozen=True)
+class SumPowers(BeforePlan[SummedPowers]):
+    """For each call, about the centre and in the scale of the set-up's constants: up to its degree's needs if
+    `in_full`, and otherwise to the square."""
+
+    wire_name = "powers"
+    reply = SummedPowers
+    in_full: Annotated[bool, Flag("full")]
+
+    def answer(self, site: SiteBeforePlan) -> SummedPowers:
+        parts = [
+            standard_powers(values, site.setup.constants.get(call.text, [0.0, 1.0]), degree_asked(call, self.in_full))
+            for call, values in site.moment_values().items()
+        ]
+        return SummedPowers(np.concatenate([np.zeros(0), *parts]))
+
+
+def degree_asked(call: Node, in_full: bool) -> int:
+    return degree_of(call) if in_full else 1

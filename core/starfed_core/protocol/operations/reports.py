@@ -13,8 +13,8 @@ from starfed_core.maths.oracle import Oracle
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.message import Group, Message
+from starfed_core.protocol.moments import ColumnMoments
 from starfed_core.protocol.operation import Local, Query
-from starfed_core.protocol.operations.describing import ColumnMoments
 from starfed_core.protocol.slots import Array, Length, Number, Triangle, sized
 
 SCORE_BINS = 8192

@@ -1,15 +1,25 @@
-"""The agent's half of the papers' incremental methods: a point of its own that follows the server's."""
+"""The agent's half of the incremental methods: it keeps a state, and its gradient travels as a difference."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Annotated
 
+import numpy as np
+
 from starfed_core.base.arrays import Vector
+from starfed_core.maths.lbfgs import Lbfgs
+from starfed_core.maths.packed import PackedMatrix
 from starfed_core.protocol.disclosure import Disclosure
+from starfed_core.protocol.envelope import Reply
 from starfed_core.protocol.ledger import State
 from starfed_core.protocol.message import Group
-from starfed_core.protocol.operation import AtPoint, Contribution, Local, Update
-from starfed_core.protocol.operations.derivatives import Batch, gradient_at
-from starfed_core.protocol.slots import MAIN, Array, Number
+from starfed_core.protocol.operation import AtPoint, Contribution, Local, Operation, Update
+from starfed_core.protocol.operations.derivatives import Batch, gradient_at, packed_hessian
+from starfed_core.protocol.operations.evaluating import Evaluate
+from starfed_core.protocol.slots import MAIN, Array, Number, Recovery, Triangle
+
+_LOCAL_STEPS = 60
+_LOCAL_REDUCTION = 1e-3
 
 
 def remembered(state: State, name: str, start: Vector | None, size: int) -> Vector | None:
@@ -80,3 +90,82 @@ class PreviewTrack(_Tracking, Update[Preview]):
         moved, _ = self.moved(local, own)
         resting = self.oracle(local).gradient(own) + (self.shift or 0.0) * own
         return Preview(vector=resting, change=moved.vector - resting), {"point": own}
+
+
+@dataclass(frozen=True, kw_only=True)
+class CurvedContribution(ValuedContribution):
+    hessian: Annotated[PackedMatrix | None, Triangle("hessian", Disclosure.CURVATURE_MATRIX)]
+
+
+@dataclass(frozen=True)
+class GradientWithCurvature(AtPoint, Update[CurvedContribution]):
+    """The value and gradient, and the Hessian if it has changed by more than `drift` since it was last sent."""
+
+    wire_name = "curve"
+    reply = CurvedContribution
+    start: Annotated[Vector | None, Array("start")]
+    drift: Annotated[float, Number("drift")]
+
+    def advance(self, local: Local, state: State) -> tuple[CurvedContribution, State]:
+        oracle, x, hessian = self.oracle(local), self.point, None
+        measured_at = remembered(state, "measured_at", self.start, len(x))
+        value, gradient = oracle.value_and_gradient(x)
+        if measured_at is None or not self.drift or oracle.drift(measured_at, x) > self.drift:
+            hessian, measured_at = packed_hessian(oracle, x), x
+        return CurvedContribution(vector=gradient, value=value, hessian=hessian), {"measured_at": measured_at}
+
+
+@dataclass(frozen=True)
+class GradientDifference(AtPoint, Update[ValuedContribution]):
+    wire_name = "difference"
+    reply = ValuedContribution
+
+    def advance(self, local: Local, state: State) -> tuple[ValuedContribution, State]:
+        value, gradient = self.oracle(local).value_and_gradient(self.point)
+        return ValuedContribution(vector=gradient, value=value), {}
+
+    def fallback(self) -> "_WholeGradient":
+        return _WholeGradient(self.point, self.smoothing)
+
+
+@dataclass(frozen=True)
+class _WholeGradient(AtPoint, Operation[ValuedContribution]):
+    """`Evaluate`, read as a whole contribution."""
+
+    wire_name = Evaluate.wire_name
+    reply = ValuedContribution
+
+    def read(self, envelope: Reply, size: int) -> ValuedContribution:
+        return replace(super().read(envelope, size), whole=True)
+
+
+@dataclass(frozen=True)
+class ImplicitGradient(AtPoint, Update[GradientContribution]):
+    """The gradient at the z that solves `z = x - reach * (grad f(z) - the last gradient)`."""
+
+    wire_name = "anticipate"
+    reply = GradientContribution
+    reach: Annotated[Vector, Array("reach")]
+    last_gradient: Annotated[Vector | None, Array("gradient")]
+    """The server's copy, for an agent that begins anew."""
+    recovery: Annotated[Vector | None, Recovery("recovery")]
+    """The same, for one that may have restarted."""
+
+    def advance(self, local: Local, state: State) -> tuple[GradientContribution, State]:
+        oracle, x, reach, known = self.oracle(local), self.point, self.reach, state if self.base else {}
+        sent = self.recovery if self.last_gradient is None else self.last_gradient
+        old = known.get("gradient", np.zeros(len(x)) if sent is None else sent)
+
+        def evaluate(z: Vector) -> tuple[float, Vector]:
+            value, gradient = oracle.value_and_gradient(z)
+            away = z - x
+            return value + float(away @ (0.5 * away / reach - old)), gradient - old + away / reach
+
+        z = known.get("point", x)
+        search = Lbfgs(z, *evaluate(z), partial(np.multiply, 1 / (1 / reach + oracle.diagonal(z))))
+        goal = _LOCAL_REDUCTION * search.gradient @ (reach * search.gradient)
+        for _ in range(_LOCAL_STEPS):
+            if search.gradient @ (reach * search.gradient) <= goal or not search.step_with(evaluate):
+                break
+        gradient = oracle.gradient(search.x)
+        return GradientContribution(vector=gradient), {"point": search.x, "gradient": gradient}

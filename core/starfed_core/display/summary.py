@@ -1,0 +1,172 @@
+"""A run's tables, shared by the terminal and the report."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+from starfed_core.base.errors import listing
+from starfed_core.display.journal_style import three_digits
+from starfed_core.job.label_rule import LabelRule
+from starfed_core.job.spelling import as_number
+from starfed_core.results.document import PathPoint, RunResult
+from starfed_core.results.holdout import HeldOutScores, Scores
+from starfed_core.results.model import FittedModel, Inference, Test
+
+Grid = tuple[list[str], list[list[Any]]]
+_COLUMNS = {"robust_standard_errors": "robust SE", "statistics": "", "p_values": "p", "lower": "2.5%", "upper": "97.5%"}
+
+
+def _flat(table: dict[str, Any]) -> dict[str, float]:
+    """One level of names, also where a multinomial model has two."""
+    flat: dict[str, float] = {}
+    for name, entry in table.items():
+        flat |= {f"{name}: {term}": v for term, v in entry.items()} if isinstance(entry, dict) else {name: entry}
+    return flat
+
+
+def coefficient_table(model: FittedModel) -> Grid:
+    by_class = model.estimates_by_class()
+    estimates = _flat(by_class) if isinstance(model.intercept, dict) else by_class[""]
+    dropped = set(model.aliased)
+    dropped |= {f"{label}: {term}" for label in model.classes for term in dropped if isinstance(model.intercept, dict)}
+    estimates = {term: value for term, value in estimates.items() if term not in dropped}
+    if model.privacy:
+        margins = model.privacy.margins
+        return ["term", "estimate", "noise, 95%"], [[term, estimates[term], margin] for term, margin in margins.items()]
+    if not (model.standard_errors and model.inference):
+        return ["term", "estimate"], [[term, value] for term, value in estimates.items()]
+    columns = [estimates, _flat(model.standard_errors), *(_flat(getattr(model.inference, key)) for key in _COLUMNS)]
+    header = ["term", "estimate", "SE", *(title or model.inference.statistic or "" for title in _COLUMNS.values())]
+    return header, [[term, *(column[term] for column in columns)] for term in columns[1]]
+
+
+def largest(table: Grid, most: int) -> Grid:
+    """The rows with the largest estimates, in their own order."""
+    header, rows = table
+    kept = sorted(sorted(range(len(rows)), key=lambda at: -abs(rows[at][1]))[:most])
+    return header, [rows[at] for at in kept]
+
+
+def coding_lines(model: FittedModel) -> Iterator[str]:
+    """What the coefficients are coefficients of."""
+    label = model.label or "the label"
+    if model.family and model.family.has_risk_sets:
+        event = f"{label} {model.positive}" if model.positive else f"{label} = {model.classes[1]}"
+        event = label if model.classes[1] == "TRUE" and not label.isidentifier() else event
+        strata = model.survival.strata if model.survival else []
+        within = f", and within it each stratum of {listing(strata)}," if strata else ""
+        yield f"An event is {event}. Each site{within} has its own baseline hazard."
+    elif model.has_proportions:
+        yield f"The chance modelled is that of the successes in {label}."
+    elif model.positive:
+        rule = LabelRule.parse(model.positive)
+        value = rule.value if as_number(rule.value) is not None else repr(rule.value)
+        yield f"The class modelled is {label} {'=' if rule.sign == '==' else rule.sign} {value}, against all others."
+    elif isinstance(model.intercept, dict):
+        is_baseline = not model.intercept[model.classes[0]] and not model.weights()[1][:, 0].any()
+        yield f"The classes of {label} are modelled " + (f"against {model.classes[0]!r}." if is_baseline else "alike.")
+    elif model.classes:
+        yield f"The class modelled is {label} = {model.classes[1]!r}, against {model.classes[0]!r}."
+    factors = (factor for term in model.design.terms for factor in term)
+    references = {each.pooled.variable.name: each.levels[0] for each in factors if each.levels and each.first}
+    if references:
+        yield "Reference levels: " + ", ".join(f"{name} = {level!r}" for name, level in references.items()) + "."
+
+
+def fit_lines(model: FittedModel) -> Iterator[str]:
+    fit = model.inference or Inference()
+    if model.privacy:
+        yield (
+            "The last column is how far the noise may have moved each estimate from the exact fit to the clipped rows. "
+            "It is no standard error, and leaves out sampling error."
+        )
+    if model.link:
+        yield f"The link is {model.link}."
+    if model.firth:
+        yield "The estimates have Firth's correction."
+    if fit.clusters:
+        rest = (
+            "and the tests and intervals rest on them"
+            if fit.rests_on_robust_errors
+            else "but the tests and intervals do not"
+        )
+        yield f"The robust errors allow for {fit.clusters:,} clusters, {rest}."
+    elif fit.rests_on_robust_errors:
+        yield "The tests and intervals rest on the robust errors."
+    if model.theta:
+        error = fit.theta_standard_error
+        yield f"Theta {three_digits(model.theta)}" + (f", SE {three_digits(error)}" if error else "")
+    if fit.statistic == "t" and fit.dispersion is not None:
+        yield f"Dispersion {three_digits(fit.dispersion)}"
+    if fit.null_deviance is not None:
+        yield f"Null deviance {fit.null_deviance:.7g} on {fit.null_degrees_of_freedom:,} degrees of freedom"
+    aic = "" if fit.aic is None else f"; AIC {fit.aic:.7g}"
+    if fit.deviance is not None:
+        yield f"Residual deviance {fit.deviance:.7g} on {fit.residual_degrees_of_freedom:,} degrees of freedom{aic}"
+    if survival := model.survival:
+        concordance = "" if survival.concordance is None else f"; concordance {survival.concordance:.3f}"
+        yield f"{survival.events:,} events, with {survival.ties.title()}'s ties{concordance}"
+        if fit.log_likelihood is not None:
+            null = survival.null_log_likelihood
+            yield f"Log likelihood {fit.log_likelihood:.8g}, against {null:.8g} with no terms{aic}"
+
+
+def ratio_table(model: FittedModel) -> Grid | None:
+    if (
+        model.family is None
+        or model.family.ratio is None
+        or (isinstance(model.intercept, dict) and not model.inference)
+    ):
+        return None
+    header, rows = coefficient_table(model)
+    ends = [at for at, title in enumerate(header) if title.endswith("%") and not model.privacy]
+    own = model.intercept_name
+    intercepts = {own, *(f"{label}: {own}" for label in model.classes)}
+    ratios = [[row[0], *(math.exp(min(row[at], 700)) for at in (1, *ends))] for row in rows if row[0] not in intercepts]
+    return (["term", model.family.ratio, *(header[at] for at in ends)], ratios) if ratios else None
+
+
+def tests_table(title: str, tests: Mapping[str, Test]) -> Grid:
+    kinds = {test.distribution for test in tests.values()}
+    rows = [[name, test.statistic, test.degrees_of_freedom, test.p_value] for name, test in tests.items()]
+    return [title, kinds.pop() if len(kinds) == 1 else "statistic", "df", "p"], rows
+
+
+def further_tables(model: FittedModel) -> Iterator[Grid]:
+    """A term of one coefficient has its test in the main table."""
+    if ratios := ratio_table(model):
+        yield ratios
+    tests = (model.inference.term_tests if model.inference else None) or {}
+    if any(test.degrees_of_freedom > 1 for test in tests.values()):
+        yield tests_table("Wald test of", tests)
+    if (survival := model.survival) and survival.proportional_hazards and survival.proportional_hazards_overall:
+        title = f"proportional hazards, against {'log ' * (survival.time_transform == 'log')}time"
+        yield tests_table(title, survival.proportional_hazards | {"all terms": survival.proportional_hazards_overall})
+
+
+def _scores(first: list[str], rows: list[tuple[list[Any], Scores]]) -> Grid:
+    names = [each.name for each in fields(Scores) if any(getattr(row, each.name) is not None for _, row in rows)]
+    return first + names, [lead + [getattr(scores, name) for name in names] for lead, scores in rows]
+
+
+def evaluation_table(evaluation: HeldOutScores) -> Grid:
+    by_site = [([name], scores) for name, scores in evaluation.sites.items()]
+    return _scores(["held out at"], [(["all sites"], evaluation.overall), *by_site])
+
+
+def path_table(path: Sequence[PathPoint]) -> Grid:
+    return _scores(["l1", "l2", "nonzero"], [([each.l1, each.l2, each.nonzero], each.overall) for each in path])
+
+
+def headline(result: RunResult) -> str:
+    costs = f"{result.method_in_full}, {result.rounds:,} rounds, {result.signals:,} signals, {result.seconds:.3g} s"
+    costs += "; secure sums" * bool(result.privacy and result.privacy.secure_sums)
+    if result.status == "private":
+        return f"private: {result.reason}; about {result.rows:,} rows; {costs}"
+    if certificate := result.certificate:
+        rows = f" on {result.rows:,} rows" if result.rows else ""
+        dropped = f" ({result.rows_dropped:,} dropped for missing values)" if result.rows_dropped else ""
+        proof = f"relative gap {certificate.gap:.1e}, certified by {certificate.kind}"
+        return f"converged: objective {result.objective:.10g}{rows}{dropped}; {proof}; {costs}"
+    return f"{result.status}: {result.reason}; {costs}"

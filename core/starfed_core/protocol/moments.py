@@ -1,0 +1,84 @@
+"""Column statistics that add up across sites."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from starfed_core.base.arrays import Indices, Vector
+from starfed_core.base.errors import BadMessage
+from starfed_core.protocol.disclosure import Disclosure
+from starfed_core.protocol.message import Message
+from starfed_core.protocol.slots import Array, Length, sized
+
+
+@dataclass(frozen=True)
+class ColumnMoments(Message):
+    mean: Annotated[Vector, Array("mean", Disclosure.MOMENTS, Length.ANY)]
+    squares: Annotated[Vector, Array("squares", Disclosure.MOMENTS, Length.ANY)]
+    nonzero: Annotated[Vector, Array("nonzero", Disclosure.MOMENTS, Length.ANY)]
+
+
+@dataclass(frozen=True)
+class Moments:
+    rows: float
+    mean: Vector
+    squares: Vector
+    """Summed squared deviations from the mean; raw squares would lose a column of large, close values."""
+    nonzero: Vector
+
+    @classmethod
+    def empty(cls, width: int, rows: float = 0.0) -> "Moments":
+        return cls(rows, np.zeros(width), np.zeros(width), np.zeros(width))
+
+    @classmethod
+    def read(cls, sent: ColumnMoments | None, rows: float, width: int) -> "Moments":
+        if sent is None:
+            raise BadMessage("it lacks the columns' moments")
+        return cls(
+            rows, *(sized("a vector of moments", each, width) for each in (sent.mean, sent.squares, sent.nonzero))
+        )
+
+    @classmethod
+    def of_columns(cls, rows: int, columns: list[Vector]) -> "Moments":
+        moments = cls.empty(len(columns), rows)
+        for index, values in enumerate(columns if rows else []):
+            # Taken about the first value, a constant column has its exact mean and no variance at all.
+            shifted = values - values[0]
+            shift = shifted.mean()
+            shifted -= shift
+            moments.mean[index], moments.squares[index] = values[0] + shift, shifted @ shifted
+            moments.nonzero[index] = np.count_nonzero(values != 0)
+        return moments
+
+    @classmethod
+    def of_indicators(cls, rows: float, counts: Vector) -> "Moments":
+        share = counts / max(rows, 1)
+        return cls(rows, share, counts * (1 - share), counts)
+
+    @classmethod
+    def side_by_side(cls, rows: float, parts: list["Moments"]) -> "Moments":
+        parts = [cls.empty(0), *parts]
+        return cls(rows, *map(np.concatenate, zip(*((p.mean, p.squares, p.nonzero) for p in parts), strict=True)))
+
+    def message(self) -> ColumnMoments:
+        return ColumnMoments(self.mean, self.squares, self.nonzero)
+
+    @property
+    def variance(self) -> Vector:
+        return self.squares / max(self.rows, 1)
+
+    def take(self, columns: Indices | slice) -> "Moments":
+        return Moments(self.rows, self.mean[columns], self.squares[columns], self.nonzero[columns])
+
+    def spread(self, columns: Indices, width: int) -> "Moments":
+        """These columns at the given positions among `width`, the others all zero."""
+        wide = Moments.empty(width, self.rows)
+        wide.mean[columns], wide.squares[columns], wide.nonzero[columns] = self.mean, self.squares, self.nonzero
+        return wide
+
+    def __add__(self, other: "Moments") -> "Moments":
+        rows = self.rows + other.rows
+        share, apart = other.rows / (rows or 1), other.mean - self.mean
+        squares = self.squares + other.squares + apart**2 * self.rows * share
+        return Moments(rows, self.mean + share * apart, squares, self.nonzero + other.nonzero)

@@ -1,0 +1,199 @@
+"""The evidence for a certificate, where the objective is a sum over sites."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from starfed_core.base.arrays import Mask, Matrix, Vector
+from starfed_core.maths.families import family_of
+from starfed_core.maths.families.base import Nonsmooth
+from starfed_core.maths.gap_bounds import LocalModel, gap_scale, is_exact_fit, penalty_suffices
+from starfed_core.maths.prox import ROUNDING_RIDGE
+from starfed_core.maths.spectra import is_clearly_definite
+from starfed_core.protocol.operations.derivatives import HessianVector
+from starfed_core.protocol.operations.design_sums import MovesARow, ReachReply
+from starfed_core.protocol.operations.reports import ExtremeRows
+from starfed_core.runtime.flow import Flow, at_once
+from starfed_core.runtime.outcome import CERTIFIED, Ending
+from starfed_core.solvers.certificate.lanczos import least_curvature
+from starfed_core.solvers.certificate.probe import ProbeSpace
+from starfed_core.solvers.certificate.separation import SAFE_MOVE, VANISHED, RowFacts
+from starfed_core.solvers.certificate.verdict import Evidence, Verdict, judge
+from starfed_core.solvers.problems.finite_sum import Problem
+from starfed_core.solvers.problems.totals import Totals, gather_totals
+
+ILL_CONDITIONED = Ending("incomplete", "the design is too near to collinear for its curvature to be trusted")
+
+_DIAGONAL_GROWTH = 100
+"""The next point's diagonal is not known yet, so a forecast allows for this many times the typical one."""
+_NEAR = 1e-2
+"""Of the gap's scale. A measured curvature is used again after a move whose own gap is less."""
+_OUTLIER_MOVE = 1e3
+"""Times the root of the tolerance, so 0.001 by default: how far a row that is almost saturated may still move."""
+
+
+def scale_at(problem: Problem, objective: float) -> float:
+    assert problem.gathered.references is not None
+    return gap_scale(objective, *problem.gathered.references, _squared_error(problem, objective))
+
+
+def _squared_error(problem: Problem, objective: float) -> float:
+    assert problem.gathered.references is not None
+    is_exact = is_exact_fit(objective, problem.gathered.references[1], problem.tolerance)
+    if problem.family is None or not problem.model.is_unpenalised or is_exact:
+        return math.inf
+    return problem.family.squared_error(objective, sum(problem.pooled.rows), problem.pooled.plan.total_weight)
+
+
+def examine(problem: Problem, x: Vector) -> Flow[Verdict[Totals]]:
+    return (yield from judge_totals(problem, (yield from gather_totals(problem, x, phase="certificate"))))
+
+
+def judge_totals(problem: Problem, found: Totals, may_measure: bool = True) -> Flow[Verdict[Totals]]:
+    """A method that knows it is not there yet can spare the passes that measuring the curvature takes."""
+    penalty, references = problem.penalty, problem.gathered.references
+    assert references is not None
+    has_kink, floor = isinstance(problem.family, Nonsmooth), ROUNDING_RIDGE
+    model = LocalModel(penalty, found.point, found.gradient, found.hessian, found.diagonal, problem.units, has_kink)
+    if model.needs_measuring and not problem.is_stream and found.working_set is None:
+        floor = yield from _least_curvature(problem, model, scale_at(problem, found.objective), may_measure)
+    rows = _row_facts(problem, found) if problem.can_separate else None
+    working = found.working_set
+    bound = model.bound_from_set(working.chosen, working.hessian) if working else model.bound(floor)
+    evidence = Evidence(found, references, bound, model, rows, not penalty.folded, not problem.is_stream)
+    evidence = replace(evidence, squared_error=_squared_error(problem, found.objective))
+    if (
+        problem.least_trusted
+        and found.hessian is not None
+        and not is_clearly_definite(found.hessian, problem.least_trusted)
+    ):
+        # The papers' steps are left alone until they would end the run.
+        scale = scale_at(problem, found.objective)
+        if not problem.follows_paper or bound.gap <= max(problem.tolerance, VANISHED) * scale:
+            return Verdict(found, 1.0, scale, bound.kind, ILL_CONDITIONED)
+    return (yield from judge(evidence, problem.tolerance, problem.progress))
+
+
+def foresee_gap(problem: Problem, x: Vector, objective: float, gradient: Vector, decrement: float) -> float:
+    """Roughly what a verdict at x would say, from a method's own figures. `decrement` is its estimate of the gap."""
+    if not problem.pooled.matrices or isinstance(problem.family, Nonsmooth):
+        model = LocalModel(problem.penalty, x, gradient, None, problem.units, problem.units)
+        decrement = max(decrement, model.bound(problem.gathered.measurements.least_curvature or 1.0).gap)
+    return decrement / scale_at(problem, objective)
+
+
+def certifies_without_matrix(problem: Problem, x: Vector, objective: float, gradient: Vector, gain: float) -> bool:
+    """Whether the l2 penalty alone is likely to certify the next point, if its gap is `gain` times that at x."""
+    model = LocalModel(problem.penalty, x, gradient, None, problem.units, problem.units)
+    is_enough = gain * model.bound().gap < problem.tolerance * scale_at(problem, objective)
+    return is_enough and penalty_suffices(problem.penalty, _DIAGONAL_GROWTH * problem.units)
+
+
+def _least_curvature(problem: Problem, model: LocalModel, scale: float, may_measure: bool) -> Flow[float]:
+    """Measuring costs up to a pass for each coefficient, so it waits until it may end the run."""
+    known, x, movable = problem.gathered.measurements, model.point, model.movable()
+    diagonal = model.positive_diagonal + problem.penalty.l2
+    is_covered = known.coordinates is not None and not (movable & ~known.coordinates).any()
+    if is_covered and known.point is not None and _is_near(problem, x - known.point, diagonal, scale):
+        return known.least_curvature or ROUNDING_RIDGE
+    known.forget_curvature()
+    if model.bound(known.least_curvature or 1.0).gap > problem.tolerance * scale:
+        return known.least_curvature or ROUNDING_RIDGE
+    if model.bound(ROUNDING_RIDGE).gap <= problem.tolerance * scale or not (may_measure and movable.any()):
+        return ROUNDING_RIDGE
+    space = _Coefficients(problem, x, movable)
+
+    def times(direction: Vector) -> Flow[Vector]:
+        return (yield from space.hessian_times(direction)) + problem.penalty.l2 * direction
+
+    start = movable * np.sqrt(diagonal) * problem.rng.standard_normal(len(x))
+    least = yield from least_curvature(times, lambda residual: at_once(residual / diagonal), start, int(movable.sum()))
+    (known.least_curvature, known.is_definite), known.point, known.coordinates = least, x, movable
+    return least.curvature
+
+
+def judge_unsmoothed(problem: Problem, smoothed: Verdict[Totals]) -> tuple[Verdict[Totals], float]:
+    """From the verdict on a smoothed loss: that on the exact loss, and the part of its gap that smoothing causes."""
+    exact = smoothed.totals.exact_loss
+    assert exact is not None
+    slack, objective = exact.slack / smoothed.scale, exact.value + problem.penalty.value(smoothed.point)
+    gap = problem.progress.gap = smoothed.gap + slack
+    problem.progress.objective, ending = objective, CERTIFIED if gap <= problem.tolerance else None
+    return Verdict(replace(smoothed.totals, objective=objective), gap, smoothed.scale, "duality gap", ending), slack
+
+
+def _is_near(problem: Problem, move: Vector, diagonal: Vector, scale: float) -> bool:
+    """Whether the curvature is much the same after this move."""
+    if problem.family and problem.family.can_separate:  # a row's curvature may fall by e for each unit that it moves
+        reach = math.sqrt(sum(problem.pooled.rows)) * np.abs(move) @ np.sqrt(problem.pooled.second_moments)
+        return bool(reach < SAFE_MOVE)
+    return problem.is_quadratic or bool(move**2 @ diagonal <= _NEAR * scale)
+
+
+def _row_facts(problem: Problem, found: Totals) -> RowFacts:
+    # Sites that do not say are taken to have every kind of row.
+    extremes, pooled = found.extreme_rows or ExtremeRows(1.0, 1.0), problem.pooled
+    family = family_of(problem.model).with_shape(pooled.plan.shape)
+    typical, least = family.typical_curvature(pooled.label_spread), extremes.least_curvature
+    if (known := problem.gathered.measurements).is_definite and known.least_curvature and found.diagonal is not None:
+        # A Gram matrix is at most its size times its diagonal.
+        least = max(least, typical * known.least_curvature * (found.diagonal / problem.units).min() / problem.size)
+    # A far outlier can hold most of a coefficient's curvature and none of the gap, and set its standard error.
+    outlier_move = math.inf if extremes.nearly_saturated == 0 else _OUTLIER_MOVE * math.sqrt(problem.tolerance)
+    return RowFacts(
+        sum(pooled.rows),
+        bool(extremes.misfitted),
+        least,
+        typical,
+        partial(_gram, problem),
+        partial(_Coefficients, problem, found.point, problem.penalty.free_coordinates(found.point)),
+        problem.gathered.measurements,
+        partial(_moves_a_row, problem, found.point) if problem.sites.all_can(MovesARow) else None,
+        pooled.bounds_each_row,
+        min(SAFE_MOVE * family.tail_step, outlier_move),
+        pooled.reference_curvature is not None or family.has_risk_sets,
+        family.tail_step,
+    )
+
+
+def _moves_a_row(problem: Problem, x: Vector, step: Vector, most_move: float) -> Flow[ReachReply]:
+    return problem.sites.summed(MovesARow(x, None, step, most_move), "certificate")
+
+
+def _gram(problem: Problem) -> Flow[Matrix]:
+    if problem.pooled.reference_curvature is not None:
+        return np.kron(problem.pooled.reference_curvature, np.eye(problem.pooled.plan.outputs))
+    if problem.gathered.gram is None:
+        problem.gathered.gram = (yield from gather_totals(problem, np.zeros(problem.size), phase="certificate")).hessian
+    assert problem.gathered.gram is not None
+    return problem.gathered.gram
+
+
+class _Coefficients(ProbeSpace):
+    """The coefficients that no bound or kink holds. Each product with the Hessian costs a pass."""
+
+    def __init__(self, problem: Problem, x: Vector, free: Mask) -> None:
+        self._problem, self._x, self._free = problem, x, free
+        self.dimension, self.most_products = len(x), 4 * len(x) + 20
+
+    def random_side(self) -> Flow[Vector]:
+        problem = self._problem
+        probe = self._free * problem.rng.standard_normal(self.dimension) / np.sqrt(problem.units)
+        return self._times(problem.natural_start, probe)
+
+    def precondition(self, residual: Vector) -> Flow[Vector]:
+        return at_once(residual / self._problem.units)
+
+    def hessian_times(self, direction: Vector) -> Flow[Vector]:
+        return self._times(self._x, direction)
+
+    def squared_length(self, direction: Vector) -> float:
+        return float(direction**2 @ self._problem.units)
+
+    def _times(self, x: Vector, direction: Vector) -> Flow[Vector]:
+        summed = yield from self._problem.sites.summed(
+            HessianVector(x, self._problem.smoothing, direction), "certificate"
+        )
+        return self._free * summed.product

@@ -1,0 +1,146 @@
+"""The server's view of `F(x) = sum of f_i(x) + penalty(x)`, where agent i holds f_i."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from starfed_core.base.arrays import Matrix, Vector
+from starfed_core.design.planning import PooledSummary
+from starfed_core.job.tables import ModelSettings
+from starfed_core.maths.families import family_of
+from starfed_core.maths.families.base import Family
+from starfed_core.maths.moment_matrix import MomentMatrix
+from starfed_core.maths.packed import PackedMatrix
+from starfed_core.maths.penalties import Penalty
+from starfed_core.maths.prox import project
+from starfed_core.protocol.coordinates import penalty_for
+from starfed_core.protocol.ledger import Layout
+from starfed_core.runtime.outcome import StopRule
+from starfed_core.runtime.progress import Progress
+from starfed_core.runtime.sites import Sites
+from starfed_core.solvers.problems.measurements import Measurements
+from starfed_core.solvers.problems.objective import Objective, objective_of
+
+
+@dataclass
+class Gathered:
+    """What the sites need to be asked only once for one problem."""
+
+    references: tuple[float, float] | None = None
+    """F at zero and at the natural start, which the gap is measured against."""
+    gram: Matrix | None = None
+    """The Hessian at zero."""
+    measurements: Measurements = field(default_factory=Measurements)
+    constant_hessians: list[PackedMatrix] | None = None
+    """Where F is quadratic."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    pooled: PooledSummary
+    model: ModelSettings
+    sites: Sites
+    rng: np.random.Generator
+    progress: Progress
+    rule: StopRule
+    follows_paper: bool
+    """`steps = "paper"`."""
+    counts_samples: bool = False
+    in_flight: int = 1
+    smoothing: float | None = None
+    """The size of a piecewise loss's quadratic zone."""
+    wants_inference: bool = False
+    least_trusted: float = 0.0
+    """A Hessian with less than this share of its diagonal in some direction ends the search, so that the design's
+    rank and basis can be looked into."""
+    gathered: Gathered = field(default_factory=Gathered)
+
+    def smoothed(self, smoothing: float, tolerance: float) -> "Problem":
+        return replace(self, smoothing=smoothing, rule=replace(self.rule, tolerance=tolerance), gathered=Gathered())
+
+    @property
+    def tolerance(self) -> float:
+        return self.rule.tolerance
+
+    @property
+    def is_stream(self) -> bool:
+        return self.pooled.kind == "stream"
+
+    @property
+    def layout(self) -> Layout:
+        return self.pooled.layout
+
+    @property
+    def agents(self) -> int:
+        return self.pooled.layout.agents
+
+    @property
+    def size(self) -> int:
+        return self.pooled.layout.size
+
+    @cached_property
+    def penalty(self) -> Penalty:
+        return penalty_for(self.model, self.pooled.plan)
+
+    @cached_property
+    def family(self) -> Family | None:
+        """None where the sites hold functions of their own."""
+        return family_of(self.model).with_shape(self.pooled.plan.shape) if self.pooled.has_rows else None
+
+    @cached_property
+    def objective(self) -> Objective:
+        return objective_of(self.model)
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.family.is_quadratic if self.family else self.pooled.kind == "block"
+
+    @property
+    def can_separate(self) -> bool:
+        return self.family is not None and self.family.can_separate and self.penalty.lets_escape
+
+    @cached_property
+    def units(self) -> Vector:
+        """A typical Hessian diagonal, known before any agent has been asked."""
+        pooled = self.pooled
+        return pooled.second_moments * (self.family.typical_curvature(pooled.label_spread) if self.family else 1.0)
+
+    @cached_property
+    def moment_matrix(self) -> MomentMatrix:
+        """`units`, with the columns' means. With fewer rows than coefficients the penalty shapes the problem more
+        than the columns' scales do, so all columns get the same: the curvature to be expected along a gradient."""
+        pooled, penalised = self.pooled, self.penalty.penalised
+        means = pooled.means * np.ones(self.size)
+        variance = np.maximum(pooled.second_moments - means**2, 1e-8 * pooled.second_moments)
+        if pooled.is_wide and penalised.any():
+            spreads = variance[penalised & (means != 0) if means[penalised].any() else penalised]
+            variance[penalised] = spreads @ spreads / spreads.sum() + spreads.sum() / pooled.plan.outputs / sum(
+                pooled.rows
+            )
+        typical = self.family.typical_curvature(pooled.label_spread) if self.family else 1.0
+        return MomentMatrix(variance, means, pooled.plan.outputs).scaled(typical)
+
+    def combine(self, values: Vector) -> tuple[float, Vector]:
+        return self.objective.combine(values, self.pooled.shares)
+
+    @cached_property
+    def origin(self) -> Vector:
+        """The model that predicts zero, or the nearest feasible one."""
+        return project(self.penalty, np.where(self.penalty.penalised, 0.0, -self.pooled.plan.label_center))
+
+    @cached_property
+    def natural_start(self) -> Vector:
+        """The origin, with the intercept at the label's mean."""
+        x = self.origin.copy()
+        x[~self.penalty.penalised] = self.pooled.plan.start_intercept
+        return x
+
+    def shuffled(self) -> list[int]:
+        return list(self.rng.permutation(self.agents).tolist())
+
+    def drawn(self, count: int, probabilities: Vector | None = None) -> list[int]:
+        if probabilities is None:
+            return list((self.rng.random(count) * self.agents).astype(int).tolist())
+        cumulative = probabilities.cumsum()
+        return list(cumulative.searchsorted(self.rng.random(count) * cumulative[-1], "right").tolist())

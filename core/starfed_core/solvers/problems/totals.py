@@ -1,0 +1,171 @@
+"""Exact sums over all sites at one point."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from starfed_core.base.arrays import Indices, Mask, Matrix, Vector
+from starfed_core.base.errors import BadMessage, Overflow
+from starfed_core.maths.packed import PackedMatrix
+from starfed_core.protocol.operations.derivatives import Gradient
+from starfed_core.protocol.operations.evaluating import Evaluate, EvaluateOnSet, Evaluation
+from starfed_core.protocol.operations.reports import ExactLoss, ExtremeRows, InferenceSums
+from starfed_core.runtime.flow import Flow, Phase
+from starfed_core.runtime.sites import Sites
+from starfed_core.solvers.problems.finite_sum import Problem
+
+
+@dataclass(frozen=True)
+class BySite:
+    """The terms of the sums, each in its site's coordinates."""
+
+    values: Vector
+    gradients: list[Vector]
+    hessians: list[PackedMatrix]
+    """Empty where none were gathered."""
+    weights: Vector
+    """The objective's derivative in each site's value."""
+
+    def hand_over_hessians(self) -> list[PackedMatrix]:
+        """Give up the matrices: at 10,000 sites two sets would not fit."""
+        hessians, self.hessians[:] = list(self.hessians), []
+        return hessians
+
+
+@dataclass(frozen=True)
+class WorkingSet:
+    """Some coordinates, outside which the point is 0, and the Hessian on them."""
+
+    chosen: Mask
+    hessian: Matrix
+
+
+@dataclass(frozen=True)
+class Totals:
+    point: Vector
+    objective: float
+    """With the penalty, which the derivatives leave out."""
+    gradient: Vector
+    hessian: Matrix | None
+    diagonal: Vector | None
+    extreme_rows: ExtremeRows | None
+    exact_loss: ExactLoss | None
+    inference: InferenceSums | None
+    terms: BySite | None
+    working_set: WorkingSet | None = None
+
+    @property
+    def by_site(self) -> BySite:
+        assert self.terms is not None, "the method declared that it needs only sums over all sites"
+        return self.terms
+
+
+def gather_gradient(problem: Problem, x: Vector) -> Flow[Vector]:
+    return (yield from problem.sites.summed(Gradient(x, problem.smoothing))).gradient
+
+
+def gather_totals(
+    problem: Problem,
+    x: Vector,
+    curvature: bool = True,
+    phase: Phase = "training",
+    inference: bool = False,
+    diagonal_only: bool = False,
+) -> Flow[Totals]:
+    """Value and gradient at x. `curvature` adds the Hessian where the problem uses matrices, else its diagonal."""
+    gathered, matrices = problem.gathered, problem.pooled.matrices and not diagonal_only
+    operation = Evaluate(
+        x,
+        problem.smoothing,
+        with_hessian=curvature and matrices and gathered.constant_hessians is None,
+        with_diagonal=curvature and not matrices,
+        with_inference=inference and problem.wants_inference,
+        counts_samples=problem.counts_samples,
+        origin=None if gathered.references else problem.origin,
+        start=None if gathered.references else problem.natural_start,
+    )
+    if problem.sites.shows_single_sites:
+        replies, sums = yield from _each_and_summed(problem.sites, operation, phase)
+    else:
+        replies = [sums := (yield from problem.sites.summed(operation, phase))]
+    if gathered.references is None:
+        at_origin = _loss(problem, [reply.value_at_origin for reply in replies]) + problem.penalty.value(problem.origin)
+        at_start = _loss(problem, [reply.value_at_start for reply in replies])
+        gathered.references = (at_origin, at_start + problem.penalty.value(problem.natural_start))
+    hessians = gathered.constant_hessians or [reply.hessian for reply in replies if reply.hessian is not None]
+    if problem.is_quadratic and hessians:
+        gathered.constant_hessians = hessians
+    found = _combined(problem, x, replies, sums, hessians)
+    if not math.isfinite(found.objective):
+        raise Overflow("the objective is not finite")
+    return found
+
+
+def gather_on_set(problem: Problem, x: Vector, chosen: Mask, phase: Phase) -> Flow[Totals]:
+    """`gather_totals` for a plain sum, with the Hessian's diagonal and its part on the chosen coordinates."""
+    layout, position = problem.layout, np.cumsum(chosen) - 1
+    hessian, agents = np.zeros((position[-1] + 1,) * 2), iter(range(problem.agents))
+
+    def own(agent: int) -> Indices:
+        return position[layout.where(agent)][chosen[layout.where(agent)]]
+
+    def check(agent: int, reply: Evaluation) -> None:
+        if reply.set_hessian is None or reply.set_hessian.size != len(own(agent)):
+            raise BadMessage("it lacks the curvature on the working set")
+
+    def add(reply: Evaluation) -> Evaluation:
+        assert reply.set_hessian is not None
+        hessian[np.ix_(at := own(next(agents)), at)] += reply.set_hessian.dense()
+        return replace(reply, set_hessian=None)
+
+    operation = EvaluateOnSet(x, problem.smoothing, with_diagonal=True, chosen=chosen.astype(float))
+    replies = yield from problem.sites.each_in_order(operation, add, phase, check)
+    found = _combined(problem, x, replies, Evaluation.add(replies, layout), [])
+    return replace(found, working_set=WorkingSet(chosen, hessian))
+
+
+def _each_and_summed(sites: Sites, operation: Evaluate, phase: Phase) -> Flow[tuple[list[Evaluation], Evaluation]]:
+    """The matrices for inference are added up as they come, so that they take no room beside the Hessians."""
+    inference: InferenceSums | None = None
+
+    def read(reply: Evaluation) -> Evaluation:
+        nonlocal inference
+        if reply.inference is None:
+            return reply
+        inference = InferenceSums.add([inference, reply.inference], sites.layout) if inference else reply.inference
+        return replace(reply, inference=None)
+
+    replies = yield from sites.each_in_order(operation, read, phase)
+    sums = Evaluation.add([replace(reply, hessian=None) for reply in replies], sites.layout)
+    return replies, replace(sums, inference=inference)
+
+
+def _loss(problem: Problem, values: list[float | None]) -> float:
+    return problem.combine(np.array(values))[0]
+
+
+def _combined(
+    problem: Problem, x: Vector, replies: list[Evaluation], sums: Evaluation, hessians: list[PackedMatrix]
+) -> Totals:
+    values, gradients = np.array([reply.value for reply in replies]), [reply.gradient for reply in replies]
+    loss, weights = problem.combine(values)
+    gradient, diagonal, layout = sums.gradient, sums.diagonal, problem.layout
+
+    def weighted(parts: Sequence[Vector | None]) -> list[Vector]:
+        return [weight * part for weight, part in zip(weights, parts, strict=True) if part is not None]
+
+    if problem.objective.is_sum:
+        hessian = PackedMatrix.total(hessians).dense() if hessians else None
+    else:
+        gradient, hessian = layout.total(weighted(gradients)), None
+        if diagonal is not None:
+            diagonal = layout.total(weighted([reply.diagonal for reply in replies]))
+        if hessians:
+            coupling = problem.objective.coupling(gradients, weights, problem.pooled.shares)
+            hessian = PackedMatrix.total(hessians, weights).dense() + coupling
+    terms = BySite(values, gradients, list(hessians), weights) if problem.sites.shows_single_sites else None
+    diagonal = diagonal if hessian is None else hessian.diagonal()
+    objective = loss + problem.penalty.value(x)
+    return Totals(x, objective, gradient, hessian, diagonal, sums.extreme_rows, sums.exact_loss, sums.inference, terms)
