@@ -8,8 +8,9 @@ from google.protobuf.message import DecodeError
 from starfed_core.base import limits
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage, InputError
-from starfed_core.base.version import UNSTATED_VERSION, Edition
+from starfed_core.base.version import UNSTATED_VERSION
 from starfed_core.protocol.envelope import Payload, Reply, Request
+from starfed_core.protocol.versions import ProtocolVersion
 from starfed_proto.parts import Part
 from starfed_proto.study import Consents, OfferedJobs
 from starfed_proto.v1 import federation_pb2 as wire
@@ -28,6 +29,10 @@ class Hello:
     standing: bool = False
     version: str = ""
     edition: int = 0
+
+    @property
+    def speaks(self) -> ProtocolVersion:
+        return ProtocolVersion.of_agent(self.operations, self.edition)
 
 
 @dataclass(frozen=True)
@@ -122,10 +127,7 @@ def decode_from_agent(data: bytes) -> Reply | Hello | Ping | Part | Consents:
         return Ping()
     hello = message.hello
     operations = tuple(hello.operations[:_MOST_OPERATIONS])
-    release = (
-        hello.version[:40] or UNSTATED_VERSION,
-        hello.edition or (Edition.SECOND if operations else Edition.FIRST),
-    )
+    release = (hello.version[:40] or UNSTATED_VERSION, hello.edition)
     return Hello(hello.protocol, hello.name, hello.instance, operations, hello.takes_parts, hello.standing, *release)
 
 

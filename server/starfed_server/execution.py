@@ -32,7 +32,7 @@ class Execution:
         self._began = time.monotonic() - run.counts.total.seconds
 
     def joined(self, name: str, link: Link) -> None:
-        self._step(self.scheduler.connect, self._index[name], link.hello.operations, link.hello.edition)
+        self._step(self.scheduler.connect, self._index[name], link.hello.speaks)
 
     def left(self, name: str) -> None:
         self._step(self.scheduler.disconnect, self._index[name])

@@ -109,7 +109,7 @@ class Switchboard:
     def refusal(self, name: str, id: str) -> SiteError:
         """Of a connected site that has refused this job."""
         link = self.links[name]
-        return SiteError(name, link.consents.by_job[id].reason, is_older=link.hello.edition < CURRENT)
+        return SiteError(name, link.consents.by_job[id].reason, is_older=link.hello.speaks.edition < CURRENT)
 
     def consent(self, name: str, job: str) -> Consent | None:
         """None if the site is away, or has not spoken yet."""

@@ -45,7 +45,7 @@ class World(Generic[Played]):
         return Responder(self.run.names[agent], self._sources[agent], self._gate_for(self._sources[agent]))
 
     def _connect(self, agent: int) -> None:
-        self.scheduler.connect(agent, self.agents[agent].operations, self.agents[agent].edition, self.now)
+        self.scheduler.connect(agent, self.agents[agent].version, self.now)
 
     def _by_agent(self, key: str, listed: list[str]) -> list[float]:
         """A list in the job follows the order in which the job lists its agents."""

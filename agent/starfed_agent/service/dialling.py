@@ -14,8 +14,9 @@ from typing import Any
 import grpc
 
 from starfed_core.base.errors import BadMessage, InputError
-from starfed_core.base.version import CURRENT, VERSION, Edition
+from starfed_core.base.version import CURRENT, VERSION
 from starfed_core.protocol.envelope import Request
+from starfed_core.protocol.versions import oldest_edition_in_run
 from starfed_core.run.operations import OPERATION_NAMES
 from starfed_core.run.responder import Responder
 from starfed_proto import PROTOCOL, SERVICE, codec
@@ -92,8 +93,8 @@ class Line:
             if (whole := self._assembly.add(message)) is None:
                 return await self.send(RECEIPT) if message.data else None
             message = codec.decode_from_server(whole)
-        if isinstance(message, Request) and not self._takes_parts:  # only the first release's server takes none
-            message.oldest_edition = Edition.FIRST
+        if isinstance(message, Request):
+            message.oldest_edition = oldest_edition_in_run(message.oldest_edition, self._takes_parts)
         if not isinstance(message, Part):
             self._backlog.append(message)
 

@@ -21,12 +21,6 @@ from starfed_core.protocol.slots import MAIN, Array, Header, Number, Restriction
 Answer = TypeVar("Answer", bound=Message)
 Holding = TypeVar("Holding")
 
-FIRST_RELEASE_OPERATIONS = frozenset(
-    {"describe", "survey", "gradient", "value", "line", "lipschitz", "bend", "report", "descend", "track", "glance"}
-    | {"curve", "anticipate", "block_step", "block_check", "block_norm"}
-)
-"""What an agent can do if its Hello lists nothing."""
-
 
 @dataclass
 class Local:

@@ -136,7 +136,7 @@ class Coordinator:
     def _compare(self, sites: list[Site]) -> None:
         if guessed := [site.name for site in sites if site.description.guessed_encoding]:
             self.progress.note(f"not UTF-8, and read as Windows-1252 (see data.encoding): {listing(guessed)}")
-        editions = {name: self.shared_setup.editions[agent] for agent, name in enumerate(self.names)}
+        editions = {name: self.shared_setup.versions.by_agent[agent].edition for agent, name in enumerate(self.names)}
         for warning in [
             *warnings_about(sites, self.job.data),
             *check_older_sites(sites, editions, self.job.data, self.job.privacy.secure_sums),
@@ -164,7 +164,7 @@ class Coordinator:
         data = {key: value for key, value in self._as_written.get("data", {}).items() if key in Selection.model_fields}
         job = {"data": data, "model": self._as_written.get("model", {})}
         # Beside an older site the others' rows were the same by its rules, unless they had what it cannot read.
-        edition = CURRENT if model.reads_dates or model.value_labels else self.shared_setup.oldest_edition
+        edition = CURRENT if model.reads_dates or model.value_labels else self.shared_setup.versions.oldest_edition
         return model.model_copy(update={"job": job, "edition": int(edition)})
 
     def result(self, ending: Ending) -> RunResult:

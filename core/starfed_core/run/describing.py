@@ -12,10 +12,11 @@ from starfed_core.protocol.operations.profile_sums import SumProfile, pooled_pro
 from starfed_core.protocol.operations.profiling import Profile, ProfileColumns
 from starfed_core.results.description import ColumnFigures, StudyDescription, describe_study
 from starfed_core.runtime.costs import Counts
-from starfed_core.runtime.flow import Flow, SharedSetup
+from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import Ending, StopRule
 from starfed_core.runtime.progress import Progress
 from starfed_core.runtime.secure_sums import SecureSums
+from starfed_core.runtime.shared_setup import SharedSetup
 from starfed_core.runtime.sites import Sites
 
 

@@ -19,10 +19,11 @@ from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.results.document import Certificate, Choice, PathPoint, PrivacyReport
 from starfed_core.results.holdout import HeldOutScores
 from starfed_core.results.model import FittedModel
-from starfed_core.runtime.flow import Flow, SharedSetup, at_once
+from starfed_core.runtime.flow import Flow, at_once
 from starfed_core.runtime.outcome import Ending, Status, StopRule
 from starfed_core.runtime.progress import Progress
 from starfed_core.runtime.secure_sums import ALL_SITES, PooledSites, SecureSums
+from starfed_core.runtime.shared_setup import SharedSetup
 from starfed_core.runtime.sites import Sites
 from starfed_core.solvers.certificate.verdict import Measured, Verdict
 from starfed_core.solvers.problems.server_data import Constraint, Labels

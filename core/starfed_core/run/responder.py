@@ -26,6 +26,7 @@ from starfed_core.protocol.operations.matching import BlindedIds, MatchIds
 from starfed_core.protocol.operations.noisy import ClippedRows, IntegerSums, Noisy, NoisyRelease
 from starfed_core.protocol.operations.outcomes import Grouping
 from starfed_core.protocol.operations.profiling import SiteProfile
+from starfed_core.protocol.versions import ProtocolVersion
 from starfed_core.run.operations import OPERATION_NAMES, operation_for
 
 log = logging.getLogger("starfed")
@@ -127,7 +128,7 @@ class _SiteBeforePlan:
 class Responder:
     def __init__(self, name: str, source: Holdings, gate: Gatekeeper) -> None:
         self.name, self.source, self.gate = name, source, gate
-        self.operations, self.edition = OPERATION_NAMES, CURRENT
+        self.version = ProtocolVersion(CURRENT, OPERATION_NAMES)
         self.local: Local | None = None
         self.failure: InputError | None = None
         self._shared_setup, self._admitted = ("", ""), ""

@@ -72,7 +72,7 @@ def _rests_on_robust_errors(fit: Fit, sites: list[Site], family: Family) -> bool
     if any(each.clusters for each in own) or not (family.has_risk_sets and job.data.weights):
         return any(each.clusters for each in own)
     is_fractional = any(each.has_fractional_weights or abs(each.weight - round(each.weight)) > 1e-6 for each in own)
-    if not is_fractional and fit.shared_setup.oldest_edition < CURRENT:
+    if not is_fractional and fit.shared_setup.versions.oldest_edition < CURRENT:
         fit.progress.warn(
             "an older site does not say whether its weights are whole numbers, so the tests rest on the model's own "
             "errors; if the weights are not counts of rows, use the robust errors"

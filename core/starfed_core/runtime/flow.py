@@ -1,10 +1,9 @@
 """How a method asks for replies: it is a generator of sweeps, and the scheduler serves each in turn."""
 
 from collections.abc import Callable, Collection, Generator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal, TypeVar
 
-from starfed_core.base.version import CURRENT, Edition
 from starfed_core.protocol.envelope import Reply, Request
 
 Phase = Literal["setup", "training", "certificate", "evaluation"]
@@ -38,18 +37,3 @@ def at_once(result: Result) -> Flow[Result]:
     """A flow that needs nothing of any site."""
     yield from ()
     return result
-
-
-@dataclass
-class SharedSetup:
-    """The set-up that every agent must hold, and what is known of each."""
-
-    text: str = ""
-    fingerprints: Sequence[str] = ()
-    least_edition: int = Edition.FIRST
-    """An older agent would pass over a part of the set-up, and answer in the clear or about another model."""
-    operations: dict[int, frozenset[str]] = field(default_factory=dict)
-    """What each agent said that it can do, when it last connected."""
-    editions: dict[int, int] = field(default_factory=dict)
-    oldest_edition: int = CURRENT
-    """Of all that have connected in this run."""

@@ -3,20 +3,20 @@
 import logging
 import math
 from collections import Counter, deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from starfed_core.base.errors import BadMessage, Overflow, SiteError, listing
-from starfed_core.base.version import CURRENT
+from starfed_core.base.errors import BadMessage, Overflow, listing
 from starfed_core.job.tables import Job
 from starfed_core.protocol.envelope import Reply, Request
-from starfed_core.protocol.operation import FIRST_RELEASE_OPERATIONS
+from starfed_core.protocol.versions import ProtocolVersion
 from starfed_core.runtime.costs import Counts, Tally
-from starfed_core.runtime.flow import Flow, SharedSetup, Sweep
+from starfed_core.runtime.flow import Flow, Sweep
 from starfed_core.runtime.lateness import Lateness
 from starfed_core.runtime.outcome import OUT_OF_ROUNDS, Ending, StopRule
 from starfed_core.runtime.progress import Progress
+from starfed_core.runtime.shared_setup import SharedSetup
 
 log = logging.getLogger("starfed")
 
@@ -39,11 +39,6 @@ class Run(Protocol):
 class _Agent:
     allowance: float
     """Seconds for one reply: the job's timeout, or twice what the agent has lately taken if that is more."""
-    held_setup: str | None = None
-    oldest_edition: int = 0
-    """As it was told with its set-up."""
-    is_in_step: bool = False
-    """Since it was last sent the set-up, it has answered a request that keeps state."""
     has_joined: bool = False
     waited: float = 0.0
     misses: int = 0
@@ -52,12 +47,9 @@ class _Agent:
 
 @dataclass(slots=True)
 class _Outstanding:
-    id: int
+    request: Request
     sent: float
     sweep: Sweep
-    shared_setup: str | None
-    oldest_edition: int
-    keeps_state: bool
     late_at: float
     moved_at: float = 0.0
     """When a part of the request or of a reply last got through."""
@@ -107,15 +99,11 @@ class Scheduler:
         silent = (agent for agent, state in enumerate(self._agents) if state.misses or agent in self._away)
         return [self._run.names[agent] for agent in silent]
 
-    def connect(self, agent: int, operations: Collection[str], edition: int, now: float) -> None:
-        """With what the agent says of itself in its Hello."""
-        shared_setup = self._run.shared_setup
-        shared_setup.operations[agent] = frozenset(operations) or FIRST_RELEASE_OPERATIONS
-        shared_setup.editions[agent], shared_setup.oldest_edition = edition, min(edition, shared_setup.oldest_edition)
+    def connect(self, agent: int, version: ProtocolVersion, now: float) -> None:
+        self._run.shared_setup.versions.connect(agent, version)
         self.disconnect(agent, now)
         since = self._away.pop(agent)
         state = self._agents[agent]
-        state.held_setup = None
         if state.has_joined:
             self._counts.record_outage(agent, since, now)
             state.waited += now - since
@@ -136,30 +124,19 @@ class Scheduler:
         if self.ending:
             return
         self._keep_time(now)
-        request = self._outstanding.get(agent)
-        if request is None or request.id != reply.id:
+        asked = self._outstanding.get(agent)
+        if asked is None or asked.request.id != reply.id:
             self._count_stray(agent, reply, size, now)
             return
-        self._count_round(agent, request.sweep.phase, reply, size)
-        if reply.refusal:
-            raise SiteError(
-                self._run.names[agent], reply.refusal, is_older=self._run.shared_setup.editions[agent] < CURRENT
-            )
+        self._count_round(agent, asked.sweep.phase, reply, size)
         try:
-            if reply.needs_setup:
-                self._agents[agent].held_setup = None
-                raise BadMessage("it does not hold the set-up")
-            if not reply.is_finite():
-                raise BadMessage("it holds NaN or infinity")
-            if reply.overflow:
-                raise Overflow(f"the function of agent {self._run.names[agent]!r} is not finite at the point asked")
-            request.sweep.accept(agent, reply)
+            self._run.shared_setup.deliver(agent, self._run.names[agent], asked.request, reply, asked.sweep)
         except BadMessage as error:
             self.reject(agent, str(error), now)
         except Overflow as error:
             self._next_sweep(error)
         else:
-            self._settle(agent, request, now)
+            self._settle(agent, asked, now)
 
     def reject(self, agent: int, cause: str, now: float) -> None:
         """Note a reply that cannot be used."""
@@ -238,31 +215,9 @@ class Scheduler:
     def _signal(self, agent: int, sweep: Sweep, now: float) -> None:
         request = sweep.ask(agent)
         request.id, self._next_id = self._next_id, self._next_id + 1
-        shared_setup, state = self._run.shared_setup, self._agents[agent]
-        if (
-            request.needs_setup
-            or state.held_setup is not shared_setup.text
-            or state.oldest_edition != shared_setup.oldest_edition
-        ):
-            request.setup, request.oldest_edition, state.is_in_step = (
-                shared_setup.text,
-                shared_setup.oldest_edition,
-                False,
-            )
-            request.fingerprint = shared_setup.fingerprints[agent] if shared_setup.fingerprints else ""
-        if not state.is_in_step:
-            # A new connection may be any process under this name, so no earlier reply is taken as known.
-            request.base = 0
-            if request.recovery is not None:
-                request.vectors["recovery"] = request.recovery
-        late_at = now + self._lateness.allowance(agent) if sweep.quorum and not state.misses else now
-        # An agent does not keep a set-up that it only answers from.
-        told = (
-            (state.held_setup, state.oldest_edition)
-            if request.needs_setup
-            else (shared_setup.text, shared_setup.oldest_edition)
-        )
-        self._outstanding[agent] = _Outstanding(request.id, now, sweep, *told, request.keeps_state, late_at)
+        self._run.shared_setup.attach(agent, request)
+        late_at = now + self._lateness.allowance(agent) if sweep.quorum and not self._agents[agent].misses else now
+        self._outstanding[agent] = _Outstanding(request, now, sweep, late_at)
         size = self._send(agent, request)
         for tally in self._tallies(agent, sweep.phase):
             tally.signals += 1
@@ -273,9 +228,7 @@ class Scheduler:
         self._counts.agents[agent].seconds += now - request.sent
         self._lateness.record(agent, now - request.sent)
         state = self._agents[agent]
-        state.held_setup, state.waited, state.misses, state.bad_replies = request.shared_setup, 0.0, 0, 0
-        state.oldest_edition = request.oldest_edition
-        state.is_in_step |= request.keeps_state
+        state.waited, state.misses, state.bad_replies = 0.0, 0, 0
         if self._run.shared_setup.fingerprints:
             self.at_work.add(self._run.names[agent])
         if state.allowance > self._timeout:
@@ -298,11 +251,11 @@ class Scheduler:
             self._give_up(agent)
 
     def _forget(self, agent: int) -> _Outstanding:
-        request = self._outstanding.pop(agent)
-        self._overdue[request.id] = (agent, request.sweep.phase, request.sent)
+        asked = self._outstanding.pop(agent)
+        self._overdue[asked.request.id] = (agent, asked.sweep.phase, asked.sent)
         if len(self._overdue) > _LATE_REPLIES_REMEMBERED:
             del self._overdue[next(iter(self._overdue))]
-        return request
+        return asked
 
     def _give_up(self, *silent: int) -> None:
         names = listing(self._run.names[agent] for agent in sorted({*silent, *self._away}))

@@ -12,7 +12,8 @@ from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.operation import Answer, Operation
 from starfed_core.protocol.operations.keys import FEWEST_SITES, ExchangeKeys, Introduction, Peers
 from starfed_core.protocol.summable import SPOILT, Scaling
-from starfed_core.runtime.flow import Flow, Phase, Result, SharedSetup, Sweep
+from starfed_core.runtime.flow import Flow, Phase, Result, Sweep
+from starfed_core.runtime.shared_setup import SharedSetup
 from starfed_core.runtime.sites import Ask, Sites
 
 ALL_SITES = "all sites"

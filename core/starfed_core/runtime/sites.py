@@ -10,7 +10,8 @@ from starfed_core.base.version import VERSION
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.operation import Answer, Operation
-from starfed_core.runtime.flow import Flow, Phase, Result, SharedSetup, Sweep
+from starfed_core.runtime.flow import Flow, Phase, Result, Sweep
+from starfed_core.runtime.shared_setup import SharedSetup
 
 Ask = Callable[[int], Operation[Answer]]
 
@@ -30,7 +31,7 @@ class Sites:
 
     def all_can(self, kind: type[Operation[Any]]) -> bool:
         """Whether every agent has this operation itself, as of its last connection."""
-        return all(kind.wire_name in known for known in self.shared_setup.operations.values())
+        return all(kind.wire_name in each.operations for each in self.shared_setup.versions.by_agent.values())
 
     def summed(self, operation: Operation[Answer], phase: Phase = "training") -> Flow[Answer]:
         """The sum of all sites' replies, in all coordinates."""
@@ -127,10 +128,10 @@ class Sites:
 
     def within_reach(self, agent: int, operation: Operation[Answer]) -> Operation[Answer]:
         """Decided for each signal, since an agent may come back as another version."""
-        known = self.shared_setup.operations[agent]
+        known = (version := self.shared_setup.versions.by_agent[agent]).operations
         while operation.wire_name not in known and (instead := operation.fallback()):
             operation = instead
-        if operation.wire_name not in known or self.shared_setup.editions[agent] < self.shared_setup.least_edition:
+        if operation.wire_name not in known or version.edition < self.shared_setup.least_edition:
             lacks = (
                 "a key, a form of formula or a way of reading"
                 if operation.wire_name in known

@@ -7,12 +7,12 @@ from starfed_core.base.errors import BadMessage
 from starfed_core.protocol.envelope import Reply
 from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.message import Group, slots_of
-from starfed_core.protocol.operation import FIRST_RELEASE_OPERATIONS
 from starfed_core.protocol.operations.derivatives import Batch
 from starfed_core.protocol.operations.evaluating import Evaluate, Evaluation
 from starfed_core.protocol.operations.reports import ExtremeRows, ScoreHeldOut
 from starfed_core.protocol.operations.tracking import Track
 from starfed_core.protocol.slots import Array, Header
+from starfed_core.protocol.versions import ProtocolVersion
 from starfed_core.run.operations import OPERATION_NAMES, OPERATIONS, operation_for
 from starfed_proto import codec
 
@@ -31,7 +31,7 @@ def test_every_part_of_a_reply_says_what_it_discloses_and_no_two_parts_share_a_p
 
 
 def test_the_first_releases_operations_all_remain_and_each_request_means_one():
-    assert FIRST_RELEASE_OPERATIONS <= OPERATION_NAMES
+    assert ProtocolVersion.of_agent().operations <= OPERATION_NAMES
     assert len({(each.wire_name, each.selected_by) for each in OPERATIONS}) == len(OPERATIONS)
     assert operation_for(ScoreHeldOut(np.ones(2)).request()) is ScoreHeldOut
 

@@ -9,12 +9,14 @@ import pytest
 from starfed_core.base.errors import Overflow
 from starfed_core.job.tables import Network
 from starfed_core.protocol.envelope import Reply, Request
+from starfed_core.protocol.versions import ProtocolVersion
 from starfed_core.runtime.costs import Counts, Tally
-from starfed_core.runtime.flow import SharedSetup, Sweep
+from starfed_core.runtime.flow import Sweep
 from starfed_core.runtime.lateness import Lateness
 from starfed_core.runtime.outcome import CERTIFIED, OUT_OF_ROUNDS, StopRule
 from starfed_core.runtime.progress import Progress
 from starfed_core.runtime.scheduler import Scheduler
+from starfed_core.runtime.shared_setup import SharedSetup
 
 DOWN, UP = 100, 7
 """Bytes in each request and each reply."""
@@ -31,7 +33,7 @@ class Script:
         self.asked, self.last, self.applied, self.sweep = "", {}, "", None
         self.scheduler = Scheduler(self, self._send, grace)
         for name in self.names:
-            self.scheduler.connect(self.names.index(name), (), 3, 0)
+            self.scheduler.connect(self.names.index(name), ProtocolVersion.of_agent((), 3), 0)
         self.scheduler.advance(0)
 
     def flow(self):
@@ -63,7 +65,7 @@ class Script:
         self.scheduler.advance(now)
 
     def join(self, name, now):
-        self.scheduler.connect(self.names.index(name), (), 3, now)
+        self.scheduler.connect(self.names.index(name), ProtocolVersion.of_agent((), 3), now)
         self.scheduler.advance(now)
 
     def wait(self):
