@@ -16,9 +16,9 @@ from starfed_agent.privacy.policy import Policy
 from starfed_agent.sources.base import Source
 from starfed_agent.sources.columns import ColumnSource
 from starfed_agent.sources.table import table_loader
-from starfed_core.run.coordinator import Coordinator
+from starfed_core.analyses.registry import analysis_of, read_job
 from starfed_core.solvers.problems.server_data import Labels, digest_id
-from starfed_core.solvers.registry import METHODS, read_job
+from starfed_core.solvers.registry import METHODS
 from starfed_simulation.world import World
 
 TOLERANCES = (1e-3, 1e-6, 1e-10)
@@ -81,10 +81,10 @@ def trial(seed: int) -> Outcome:
         sources, labels = split_by_rows(problem, agents), None
     if name == "newton":
         tables["method"]["curvature"] = "auto"
-    method, run = tables["method"], Coordinator(read_job(tables, "the sweep"), list(sources), labels)
+    method, run = tables["method"], analysis_of(read_job(tables, "the sweep"), list(sources), labels)
     must_succeed = name in ("rgem", "newton") and method["steps"] == method["curvature"] == "auto"
     ending = World(run, sources).play()
-    model, error = run.model(ending), np.nan
+    model, error = run.outputs(ending).model, np.nan
     if ending.status == "converged" and model:
         intercepts, coefficients = model.weights()
         gap = np.inf if kind == "separated" else problem.relative_gap(intercepts[0], coefficients[:, 0])

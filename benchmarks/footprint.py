@@ -18,9 +18,9 @@ from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.sources.base import Source
 from starfed_agent.sources.file import FileSource
-from starfed_core.run.coordinator import Coordinator
+from starfed_core.analyses.base import Analysis
+from starfed_core.analyses.registry import analysis_of, read_job
 from starfed_core.runtime.outcome import Ending
-from starfed_core.solvers.registry import read_job
 from starfed_simulation.bench.instances import synthetic
 from starfed_simulation.world import World
 
@@ -38,8 +38,8 @@ def polars_read(path: str) -> Figures:
     return {"seconds": time.perf_counter() - start}
 
 
-def _world(tables: dict[str, Any], sources: dict[str, Source]) -> World[Coordinator]:
-    return World(Coordinator(LocalJob.load(tables).job, list(sources)), sources)
+def _world(tables: dict[str, Any], sources: dict[str, Source]) -> World[Analysis]:
+    return World(analysis_of(LocalJob.load(tables).job, list(sources)), sources)
 
 
 def one_agent(path: str) -> Figures:
@@ -60,10 +60,10 @@ def many(settings: str) -> Figures:
     """Microseconds a training round of the default method, on a synthetic instance."""
     instance = synthetic(**json.loads(settings))
     job = read_job(instance.tables | {"model": {"l2": 1e-4}}, "the benchmark")
-    world = World(Coordinator(job, list(instance.sources)), instance.sources)
+    world = World(analysis_of(job, list(instance.sources)), instance.sources)
     spent, last = 0.0, time.perf_counter()
 
-    def observe(world: World[Coordinator]) -> None:
+    def observe(world: World[Analysis]) -> None:
         nonlocal spent, last
         now = time.perf_counter()
         spent, last = spent + (now - last) * (world.scheduler.phase == "training"), now

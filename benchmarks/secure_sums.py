@@ -14,7 +14,7 @@ from starfed_agent.privacy.credentials import Credentials
 from starfed_agent.privacy.gate import Gate
 from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.sources.base import Source
-from starfed_core.run.coordinator import Coordinator
+from starfed_core.analyses.registry import analysis_of
 from starfed_proto.endpoint import Bundle
 from starfed_server.authority import Authority
 from starfed_simulation.world import World
@@ -28,9 +28,9 @@ def _cost(tables: dict[str, Any], sources: dict[str, Source], bundles: dict[str,
 
     began, run = (
         time.process_time(),
-        Coordinator(LocalJob.load({"data": {"label": "label"}} | tables).job, list(sources)),
+        analysis_of(LocalJob.load({"data": {"label": "label"}} | tables).job, list(sources)),
     )
-    model, total = run.model(World(run, sources, gate_for).play()), run.counts.total
+    model, total = run.outputs(World(run, sources, gate_for).play()).model, run.counts.total
     assert model and model.status == "converged"
     megabytes, seconds = (total.bytes_up + total.bytes_down) / 1e6, time.process_time() - began
     values: Any = model.coefficients

@@ -16,19 +16,19 @@ from starfed import forking
 from starfed_agent.offline.local_job import JobLike, LocalJob
 from starfed_agent.sources.base import Source
 from starfed_agent.sources.function import FunctionSource, LocalFunction, SampleStream
+from starfed_core.analyses.registry import analysis_of
 from starfed_core.base.errors import InputError, missing_extra
+from starfed_core.design.description import StudyDescription
 from starfed_core.display import summary
 from starfed_core.display.page import element
 from starfed_core.job.tables import Faults
 from starfed_core.results import comparison
 from starfed_core.results.comparison import Comparison
-from starfed_core.results.description import StudyDescription
 from starfed_core.results.document import RunResult
 from starfed_core.results.model import FittedModel
-from starfed_core.run.coordinator import Coordinator
-from starfed_core.run.describing import Describing
+from starfed_core.results.outputs import Outputs
 from starfed_proto.storage import own_folder
-from starfed_server.outputs import Outputs
+from starfed_server.outputs import write_outputs
 from starfed_server.report import model_html, outcome_html
 from starfed_simulation.world import Observer, World
 
@@ -112,10 +112,11 @@ def describe(job: JobLike) -> dict[str, Any]:
 
 def describe_files(local: LocalJob) -> StudyDescription:
     sources = local.sources()
-    run = Describing(local.job.model_copy(update={"faults": Faults()}), local.taking_part(list(sources)))
-    World(run, sources).play()
-    assert run.description is not None
-    return run.description
+    job = local.job.model_copy(update={"faults": Faults()})
+    run = analysis_of(job, local.taking_part(list(sources)), purpose="describe")
+    description = run.outputs(World(run, sources).play()).description
+    assert description is not None
+    return description
 
 
 def compare(first: Result | Folder, second: Result | Folder) -> dict[str, Any]:
@@ -157,11 +158,11 @@ def simulate_job(
     if sources is None:
         sources = local.sources()
     sources = {name: sources[name] for name in local.taking_part(list(sources))}
-    world = World(Coordinator(local.job, list(sources), local.server_data()), sources)
+    world = World(analysis_of(local.job, list(sources), local.server_data()), sources)
     with own_folder(folder) if folder else contextlib.nullcontext(), one_thread():
-        outputs = Outputs.of(world.run, world.play(observe))
+        outputs = world.run.outputs(world.play(observe))
         if folder:
-            outputs.write(folder)
+            write_outputs(folder, outputs)
     return outputs
 
 

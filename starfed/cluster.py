@@ -13,9 +13,9 @@ from typing import Any
 
 from starfed_agent.offline.local_job import LocalJob
 from starfed_core.base.errors import InputError
+from starfed_core.results.outputs import Outputs
 from starfed_proto.endpoint import Address
 from starfed_server.driver import Server
-from starfed_server.outputs import Outputs
 
 log = logging.getLogger("starfed")
 
@@ -89,9 +89,8 @@ def run_cluster(
         children.revive()
         on_status(status)
 
-    server = Server(
-        local.job, names, local.server_data(), folder, Address("127.0.0.1", 0), on_listening=launch, on_status=watch
-    )
+    server = Server(folder, names, Address("127.0.0.1", 0), job=local.job, server_data=local.server_data())
+    server.on_listening, server.on_status = launch, watch
     server.local_files = hashlib.sha256(repr((stamps, data.split_order)).encode()).hexdigest()
     try:
         outputs = server.serve()

@@ -13,7 +13,7 @@ from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.base.errors import InputError, listing, missing_extra
 from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.families import FAMILIES, family_of
-from starfed_core.maths.families.base import LabelKind
+from starfed_core.maths.loss import LabelKind
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin

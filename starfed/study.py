@@ -9,11 +9,12 @@ from typing import Any, Self
 from starfed.api import Folder, Result
 from starfed_agent.offline.local_job import JobLike, LocalJob
 from starfed_core.base.errors import InputError
+from starfed_core.protocol.documents import Purpose
 from starfed_proto.analyst import AnalystLine
 from starfed_proto.channel import choose_security
 from starfed_proto.endpoint import Address
 from starfed_proto.storage import own_folder
-from starfed_proto.study import JobState, Kind, portable
+from starfed_proto.study import JobState, portable
 from starfed_server.outputs import write_files
 
 
@@ -62,7 +63,7 @@ class Hub:
         self._line.cancel(id)
 
 
-def send(line: AnalystLine, local: LocalJob, kind: Kind) -> str:
+def send(line: AnalystLine, local: LocalJob, kind: Purpose) -> str:
     data, content = local.job.data, b""
     if kind == "fit" and (written := data.labels or (data.constraint if data.partition == "blocks" else None)):
         if (path := local.path(written)).is_dir():

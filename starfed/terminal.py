@@ -15,7 +15,7 @@ from starfed_core.base.errors import clipped, listing, printable
 from starfed_core.runtime.outcome import SUCCESSES
 
 if TYPE_CHECKING:
-    from starfed_server.outputs import Outputs
+    from starfed_core.results.outputs import Outputs
 
 log = logging.getLogger("starfed")
 

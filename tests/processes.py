@@ -84,7 +84,7 @@ def over_grpc(job, sources, folder, server_data=None, script=None, bundle=None, 
 
     async def together():
         listening = asyncio.get_running_loop().create_future()
-        server = Server(job, list(sources), server_data, folder, Address("127.0.0.1", 0), bundle)
+        server = Server(folder, list(sources), Address("127.0.0.1", 0), bundle, job=job, server_data=server_data)
         server.on_listening = listening.set_result
 
         async def agents():

@@ -80,7 +80,7 @@ class Study:
             if name == "hub":
                 address, bundle = Address.parse(self.address, ""), Bundle.read(self.folder / "certs" / "server")
                 self._threads[name] = Running(
-                    HubServer(self.folder / "hub", self.names, read_server_file, address, bundle)
+                    HubServer(self.folder / "hub", self.names, address, bundle, read_server_file=read_server_file)
                 )
             else:
                 self._threads[name] = Running(StandingSite(SiteFile.load(self.site_file(name))))

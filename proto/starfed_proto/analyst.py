@@ -12,11 +12,12 @@ import grpc
 from google.protobuf.message import DecodeError, Message
 
 from starfed_core.base.errors import BadMessage, InputError
+from starfed_core.protocol.documents import Purpose
 from starfed_proto.channel import open_blocking_channel
 from starfed_proto.diagnosis import diagnose, in_one_line
 from starfed_proto.endpoint import Address, Bundle
 from starfed_proto.proxies import Proxy, routes_to
-from starfed_proto.study import STUDY_SERVICE, JobState, Kind
+from starfed_proto.study import STUDY_SERVICE, JobState
 from starfed_proto.v1 import federation_pb2 as wire
 
 log = logging.getLogger("starfed")
@@ -34,7 +35,7 @@ class AnalystLine:
             self._channel.close()
         self._channel = None
 
-    def submit(self, kind: Kind, job: str, server_file: bytes) -> JobState:
+    def submit(self, kind: Purpose, job: str, server_file: bytes) -> JobState:
         sent = wire.Submission(kind=kind, job=job, token=secrets.token_hex(16), server_file=server_file)
         return self._states("Submit", sent)[0]
 

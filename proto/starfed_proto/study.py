@@ -7,14 +7,14 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from starfed_core.analyses.matching import match
+from starfed_core.analyses.registry import read_job
 from starfed_core.base.errors import InputError
 from starfed_core.job.tables import Job
-from starfed_core.protocol.documents import Document
-from starfed_core.solvers.registry import read_job, settle_method
+from starfed_core.protocol.documents import Document, Purpose
 
 STUDY_SERVICE = "starfed.v1.Study"
 MOST_OPEN_JOBS = 1000
-Kind = Literal["fit", "describe"]
 JobId = Annotated[str, Field(pattern=r"^[0-9]{1,12}-[0-9a-f]{12}$")]
 _LOCAL_KEYS = ("files", "test_files", "file", "split", "split_order")
 
@@ -35,21 +35,21 @@ def job_from_text(text: str) -> Job:
         tables = None
     if not isinstance(tables, dict):
         raise InputError("the job is not a set of tables")
-    settle_method(job := read_job(tables, "the job"))
+    match(job := read_job(tables, "the job"))
     return job
 
 
 class Proposal(Document):
     """All that a site decides on."""
 
-    kind: Kind
+    kind: Purpose
     analyst: str
     sites: list[str]
     job: str
     """Its tables, as JSON."""
 
     @classmethod
-    def of(cls, kind: Kind, analyst: str, sites: list[str], job: Job) -> "Proposal":
+    def of(cls, kind: Purpose, analyst: str, sites: list[str], job: Job) -> "Proposal":
         tables = {name: table for name, table in portable(job).items() if name != "network"}
         # The order of levels and of recodings can matter, so only the keys of each table are sorted.
         ordered = {name: dict(sorted(tables[name].items())) for name in sorted(tables)}
@@ -97,7 +97,7 @@ class Consents(Document):
 
 class JobState(Document):
     id: JobId
-    kind: Kind
+    kind: Purpose
     title: str
     submitted: str
     state: str

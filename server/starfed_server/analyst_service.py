@@ -9,7 +9,8 @@ import grpc
 from google.protobuf.message import DecodeError, Message
 
 from starfed_core.base.errors import InputError
-from starfed_proto.study import STUDY_SERVICE, JobState, Kind
+from starfed_core.protocol.documents import Purpose
+from starfed_proto.study import STUDY_SERVICE, JobState
 from starfed_proto.v1 import federation_pb2 as wire
 from starfed_server.jobs import JobStore, Record
 from starfed_server.outputs import FILES
@@ -23,7 +24,7 @@ class Queue(Protocol):
     jobs: JobStore
     changed: asyncio.Event
 
-    def submit(self, kind: Kind, analyst: str, text: str, token: str, server_file: bytes) -> Record: ...
+    def submit(self, kind: Purpose, analyst: str, text: str, token: str, server_file: bytes) -> Record: ...
     def cancel(self, id: str) -> None: ...
     def state_of(self, id: str) -> JobState: ...
 
@@ -66,7 +67,7 @@ class AnalystService:
     async def _submit(self, analyst: str, sent: wire.Submission) -> Message:
         if sent.kind not in ("fit", "describe"):
             raise InputError(f"the hub runs no job of the kind {sent.kind[:40]!r}")
-        kind: Kind = "fit" if sent.kind == "fit" else "describe"
+        kind: Purpose = "fit" if sent.kind == "fit" else "describe"
         return self._states(self._hub.submit(kind, analyst, sent.job, sent.token[:64], sent.server_file).id)
 
     async def _watch(self, analyst: str, query: wire.JobQuery) -> Message:

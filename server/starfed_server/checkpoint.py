@@ -6,10 +6,10 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
+from starfed_core.analyses.base import Analysis, RunState
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.protocol.documents import Document
 from starfed_core.results.document import PathPoint
-from starfed_core.run.coordinator import Coordinator, RunState
 from starfed_core.runtime.costs import Counts
 from starfed_core.runtime.outcome import Ending
 from starfed_proto.storage import Damaged, seal, unseal, vector_from_text, vector_to_text, write_atomically
@@ -71,7 +71,7 @@ def load(folder: Path) -> tuple[RunState, Ending | None] | None:
     return None
 
 
-def belongs_to(snapshot: RunState, run: Coordinator) -> bool:
+def belongs_to(snapshot: RunState, run: Analysis) -> bool:
     sizes = {len(snapshot.counts.agents), len(snapshot.fingerprints), len(run.names)}
     return snapshot.identity == run.identity and len(sizes) == 1
 

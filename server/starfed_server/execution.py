@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from starfed_core.analyses.base import Analysis
 from starfed_core.protocol.envelope import Reply, Request
-from starfed_core.run.coordinator import Coordinator
+from starfed_core.results.outputs import Outputs
 from starfed_core.runtime.outcome import Ending
-from starfed_core.runtime.scheduler import Run, Scheduler
+from starfed_core.runtime.scheduler import Scheduler
 from starfed_proto import codec
 from starfed_server import checkpoint
-from starfed_server.outputs import Outputs
+from starfed_server.outputs import write_outputs
 from starfed_server.switchboard import Link, Switchboard
 
 CHECKPOINT_SECONDS, TICK_SECONDS = 2.0, 0.02
@@ -23,8 +24,8 @@ _JITTER_SECONDS = 0.5
 
 
 class Execution:
-    def __init__(self, run: Run, board: Switchboard, folder: Path) -> None:
-        self.run, self._board, self._folder = run, board, folder
+    def __init__(self, run: Analysis, board: Switchboard, folder: Path) -> None:
+        self.run, self._board, self.folder = run, board, folder
         self.scheduler = Scheduler(run, self._send, jitter=_JITTER_SECONDS)
         self._error: Exception | None = None
         self._ended = asyncio.Event()
@@ -67,15 +68,13 @@ class Execution:
         return self.scheduler.ending
 
     def save(self, ending: Ending | None = None) -> None:
-        run = self.run
-        if isinstance(run, Coordinator) and not run.is_over and (snapshot := run.snapshot()).fingerprints:
-            checkpoint.save(self._folder, snapshot, ending)
+        if not self.run.is_over and (snapshot := self.run.snapshot()).fingerprints:
+            checkpoint.save(self.folder, snapshot, ending)
 
     def write_outputs(self, ending: Ending) -> Outputs:
-        assert isinstance(self.run, Coordinator)
         self.save()  # so that a failure to write the outputs loses nothing
-        outputs = Outputs.of(self.run, ending)
-        outputs.write(self._folder)
+        outputs = self.run.outputs(ending)
+        write_outputs(self.folder, outputs)
         self.save(ending)
         return outputs
 

@@ -6,55 +6,38 @@ import itertools
 import logging
 import operator
 import time
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from starfed_core.base.errors import InputError, SiteError, listing
-from starfed_core.design.private_plan import private_plan
+from starfed_core.analyses.base import Analysis, ServerData
+from starfed_core.analyses.registry import analysis_of
+from starfed_core.base.errors import InputError, listing
 from starfed_core.job.data_table import check_names
 from starfed_core.job.tables import Job
-from starfed_core.run.coordinator import Coordinator
-from starfed_core.run.describing import Describing
-from starfed_core.run.responder import DATA_CHANGED
-from starfed_core.runtime.outcome import Ending
-from starfed_core.runtime.scheduler import Run
-from starfed_core.runtime.secure_sums import check_site_count
-from starfed_core.solvers.problems.server_data import Constraint, Labels
+from starfed_core.protocol.documents import Purpose
+from starfed_core.runtime.outcome import SUCCESSES, Ending
 from starfed_proto.channel import run_async
-from starfed_proto.endpoint import Address, Bundle
-from starfed_proto.storage import own_folder
-from starfed_proto.study import Ended, JobState, Kind, OfferedJobs, Proposal, job_from_text
-from starfed_server import checkpoint
+from starfed_proto.study import Ended, JobState, OfferedJobs, Proposal, job_from_text
 from starfed_server.analyst_service import AnalystService
-from starfed_server.execution import Execution
+from starfed_server.hosting import JobHost
 from starfed_server.jobs import JobStore, Record
-from starfed_server.listening import listening
-from starfed_server.outputs import json_bytes, write_files
-from starfed_server.signals import catch_signals
-from starfed_server.switchboard import Switchboard
 
 log = logging.getLogger("starfed")
 _STEP_ASIDE_SECONDS = 5.0
 """A job whose site has been away for so long gives up its turn, and resumes when the site is back."""
-_ENDINGS_TOLD, _MOST_FRESH_STARTS = 200, 3
+_ENDINGS_TOLD = 200
 _SET_ASIDE = Ending("incomplete", "it goes on when its sites are ready", resumable=True)
 _CANCELLED = Ending("incomplete", "cancelled by its analyst")
 
-ReadServerFile = Callable[[Job, Path], Labels | Constraint | None]
+ReadServerFile = Callable[[Job, Path], ServerData]
 
 
-@dataclass
-class HubServer:
-    folder: Path
-    names: list[str]
+@dataclass(kw_only=True)
+class HubServer(JobHost):
     read_server_file: ReadServerFile
-    address: Address
-    bundle: Bundle | None = None
-    metrics: Address | None = None
-    on_listening: Callable[[Address], None] = lambda address: None
 
     def serve(self) -> None:
         """Until SIGINT or SIGTERM."""
@@ -62,16 +45,11 @@ class HubServer:
 
     async def serve_async(self) -> None:
         check_names(self.names, "--site")
-        with own_folder(self.folder), catch_signals() as self._signals:
-            self.jobs, self.changed = JobStore(self.folder), asyncio.Event()
-            self._board = Switchboard(self.names, self._offered, needs_standing=True)
-            self._board.on_change = self._notify
-            self._running: tuple[str, Execution] | None = None
+        with self._opened(needs_standing=True):
+            self.jobs, self.changed, self._board.on_change = JobStore(self.folder), asyncio.Event(), self._notify
+            self._running, self._patience = "", dict[str, float | None]()
             self._waited, self._looked_at = defaultdict[str, float](float), time.monotonic()
-            self._fresh_starts, self._patience = Counter[str](), dict[str, float | None]()
-            services = [AnalystService(self, self._board).handler()]
-            async with listening(self.address, self.bundle, self._board, self.status, self.metrics, services) as bound:
-                self.on_listening(bound)
+            async with self._listening(AnalystService(self, self._board).handler()):
                 while not self._signals:
                     self._end_hopeless()
                     if record := next(filter(self._is_ready, self.jobs.open.values()), None):
@@ -81,18 +59,15 @@ class HubServer:
                         async with asyncio.timeout(0.2):
                             await self.changed.wait()
 
-    def submit(self, kind: Kind, analyst: str, text: str, token: str, server_file: bytes) -> Record:
+    def submit(self, kind: Purpose, analyst: str, text: str, token: str, server_file: bytes) -> Record:
         for record in self.jobs.records.values() if token else ():
             if (record.token, record.offer.proposal.analyst) == (token, analyst):
                 return record
         job = job_from_text(text)
         sites = job.network.agents or self.names
-        if job.privacy.secure_sums:
-            check_site_count(len(sites))
-        if job.privacy.epsilon and kind == "fit":
-            private_plan(job.data, job.model)  # a missing bound needs no site to find it
         if unknown := [name for name in [*sites, *job.data.sites] if name not in self.names]:
             raise InputError(f"the job names the site {listing(unknown)}, but the hub has {listing(self.names, 30)}")
+        analysis_of(job, sites, purpose=kind)
         title = job.data.formula or (f"{job.data.label} ~ ..." if job.data.label else "all columns")
         record = self.jobs.add(Proposal.of(kind, analyst, sites, job), text, title[:200], token, server_file)
         log.info("job %s was submitted by %r", record.id, analyst)
@@ -101,10 +76,9 @@ class HubServer:
         return record
 
     def cancel(self, id: str) -> None:
-        if self._running and self._running[0] == id:
-            self._running[1].stop(_CANCELLED)
-        if id in self.jobs.open:
-            self._end(id, "cancelled", _CANCELLED.reason)
+        if self._running == id:
+            self._execution.stop(_CANCELLED)
+        self._end(id, "cancelled", _CANCELLED.reason)
 
     def state_of(self, id: str) -> JobState:
         record = self.jobs.records[id]
@@ -115,8 +89,8 @@ class HubServer:
                 state, detail = "awaiting approval", f"at {listing(undecided)}"
             elif absent:
                 state, detail = "waiting for sites", listing(absent)
-            elif self._running and self._running[0] == id:
-                state, progress = "running", self._running[1].status()
+            elif self._running == id:
+                state, progress = "running", self._execution.status()
             else:
                 state = "queued"
         about = {"id": id, "kind": record.offer.proposal.kind, "title": record.title, "submitted": record.submitted}
@@ -126,15 +100,8 @@ class HubServer:
     def status(self) -> dict[str, Any]:
         """Sites may ask for this, so it says nothing of what a job is."""
         counts = dict.fromkeys(["rounds", "signals", "bytes_up", "bytes_down", "seconds"], 0)
-        idle: dict[str, Any] = {
-            "phase": "idle",
-            "method": "hub",
-            "objective": None,
-            "gap": None,
-            "awaited": [],
-            **counts,
-        }
-        status: dict[str, Any] = self._running[1].status() | {"objective": None} if self._running else idle
+        idle: dict[str, Any] = {"phase": "idle", "method": "hub", "objective": None, "gap": None, "awaited": []}
+        status: dict[str, Any] = self._execution.status() | {"objective": None} if self._running else idle | counts
         rounds = dict.fromkeys(sorted(self.names), 0) | status.get("rounds_by_agent", {})
         more = {"connected": sorted(self._board.links), "rounds_by_agent": rounds, "open_jobs": len(self.jobs.open)}
         return status | more
@@ -162,6 +129,8 @@ class HubServer:
         return self._sites_that(record, "accepted") == record.offer.proposal.sites
 
     def _end(self, id: str, status: str, reason: str, fit: str = "") -> None:
+        if id not in self.jobs.open:
+            return
         self.jobs.end(id, status, reason, fit)
         log.info("job %s ended as %s: %s", id, status, reason)
         self._board.publish()
@@ -187,67 +156,45 @@ class HubServer:
             self._patience[record.id] = network.patience if "patience" in network.model_fields_set else None
         return self._patience[record.id]
 
+    def _run_of(self, id: str) -> tuple[Analysis, Path]:
+        record = self.jobs.records[id]
+        job, proposal = job_from_text(record.job), record.offer.proposal
+        server_data = self.read_server_file(job, self.jobs.server_file(id)) if proposal.kind == "fit" else None
+        return analysis_of(job, proposal.sites, server_data, proposal.kind), self.jobs.folder(id)
+
+    def _begin(self, id: str) -> None:
+        super()._begin(id)
+        self._running, self._unready_since = id, time.monotonic()
+        self._rounds_before = [tally.rounds for tally in self._execution.run.counts.agents]
+        self._notify()
+
     async def _take_turn(self, record: Record) -> None:
-        id, folder = record.id, self.jobs.folder(record.id)
         try:
-            execution = Execution(run := self._resume(record), self._board, folder)
-            self._running, self._unready_since = (id, execution), time.monotonic()
-            self._rounds_before = [tally.rounds for tally in run.counts.agents]
-            self._board.give_turn(id, execution, run.names)
-            self._notify()
-            ending = await execution.play(lambda: self._watch(record, execution))
+            self._begin(id := record.id)
+            ending = await self._play(id)
             if id not in self.jobs.open or ending is _SET_ASIDE:
-                execution.save()
-            elif isinstance(run, Describing):
-                if run.description:
-                    write_files(folder, {"description.json": json_bytes(run.description.document())})
-                self._end(id, "described" if run.description else ending.status, ending.reason)
+                self._execution.save()
+            elif record.offer.proposal.kind == "describe" and ending.status not in SUCCESSES:
+                self._end(id, ending.status, ending.reason)
             else:
-                self._end(id, ending.status, ending.reason, execution.write_outputs(ending).fit)
+                status = "described" if record.offer.proposal.kind == "describe" else ending.status
+                self._end(id, status, ending.reason, self._execution.write_outputs(ending).fit)
         except InputError as error:
-            if id in self.jobs.open and not self._starts_afresh(id, error):
-                self._end(id, "refused", str(error))
+            self._end(id, "refused", str(error))
         except Exception as error:  # whatever one job does, the others go on
-            if id in self.jobs.open:
-                self._end(id, "failed", f"the hub could not run it: {type(error).__name__}: {error}"[:2000])
+            self._end(id, "failed", f"the hub could not run it: {type(error).__name__}: {error}"[:2000])
         finally:
-            self._running = None
+            self._running = ""
             self._board.give_turn("", None)
 
-    def _resume(self, record: Record) -> Run:
-        job, sites, folder = job_from_text(record.job), record.offer.proposal.sites, self.jobs.folder(record.id)
-        if record.offer.proposal.kind == "describe":
-            return Describing(job, sites)
-        server_data = self.read_server_file(job, self.jobs.server_file(record.id))
-        fresh = Coordinator(job, sites, server_data)
-        fresh.fit.run_name = record.id if job.privacy.epsilon else ""
-        with contextlib.suppress(InputError):  # a damaged checkpoint costs only rounds
-            if (stored := checkpoint.load(folder)) and checkpoint.belongs_to(stored[0], fresh):
-                log.info("job %s resumes at round %d", record.id, stored[0].counts.total.rounds)
-                return Coordinator(job, sites, server_data, stored[0])
-        return fresh
-
-    def _watch(self, record: Record, execution: Execution) -> None:
+    def _watch(self, id: str) -> None:
         self._end_hopeless()
-        now = time.monotonic()
+        now, record = time.monotonic(), self.jobs.records[id]
         if self._is_ready(record):
             self._unready_since = now
-        rounds = [tally.rounds for tally in execution.run.counts.agents]
+        rounds = [tally.rounds for tally in self._execution.run.counts.agents]
         if all(map(operator.gt, rounds, self._rounds_before)):  # only answers renew its patience
-            self._rounds_before, self._waited[record.id] = rounds, 0.0
+            self._rounds_before, self._waited[id] = rounds, 0.0
         is_long = now > self._unready_since + _STEP_ASIDE_SECONDS or self._sites_that(record, "waiting")
-        if self._signals or is_long or record.id not in self.jobs.open:
-            execution.stop(_SET_ASIDE)
-
-    def _starts_afresh(self, id: str, error: InputError) -> bool:
-        """A site that comes back with a newer file has accepted the job for that file."""
-        self._fresh_starts[id] += 1
-        if (
-            isinstance(error, SiteError)
-            and error.cause == DATA_CHANGED
-            and self._fresh_starts[id] <= _MOST_FRESH_STARTS
-        ):
-            log.info("job %s starts again, since the data at site %r has changed", id, error.site)
-            checkpoint.remove(self.jobs.folder(id))
-            return True
-        return False
+        if self._signals or is_long or id not in self.jobs.open:
+            self._execution.stop(_SET_ASIDE)

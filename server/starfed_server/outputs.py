@@ -3,20 +3,19 @@
 import json
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from pydantic import TypeAdapter
 
 from starfed_core.base.errors import BadMessage, InputError
+from starfed_core.display.estimates import Estimate, estimates_of
 from starfed_core.display.page import csv_text
 from starfed_core.results.document import RunResult
-from starfed_core.results.estimates import Estimate, estimates_of
 from starfed_core.results.model import FittedModel
-from starfed_core.run.coordinator import Coordinator
+from starfed_core.results.outputs import Outputs
 from starfed_core.runtime.costs import TraceRow
-from starfed_core.runtime.outcome import SUCCESSES, Ending
+from starfed_core.runtime.outcome import SUCCESSES
 from starfed_proto.storage import move, write_atomically
 from starfed_server.report import render_report
 
@@ -26,37 +25,24 @@ FILES = ("description.json", "model.json", "trace.csv", "report.html", "result.j
 """Those that a hub sends. estimates.csv follows from the model, so it is written wherever they are."""
 
 
-@dataclass(frozen=True)
-class Outputs:
-    result: RunResult
-    model: FittedModel | None
-    trace: list[TraceRow]
+def read_outputs(files: Mapping[str, bytes]) -> Outputs:
+    """Of stored files, or a hub's, all that a summary shows."""
+    try:
+        result = TypeAdapter(RunResult).validate_json(files["result.json"])
+        return Outputs(result, FittedModel.parse(files["model.json"].decode()) if "model.json" in files else None)
+    except (KeyError, ValueError, BadMessage):
+        raise InputError("the hub's results cannot be read; it may run a later version of Starfed") from None
 
-    @classmethod
-    def of(cls, run: Coordinator, ending: Ending) -> "Outputs":
-        return cls(run.result(ending), run.model(ending), run.counts.trace)
 
-    @classmethod
-    def read(cls, files: Mapping[str, bytes]) -> "Outputs":
-        """Of a hub's files, all that a summary shows."""
-        try:
-            result = TypeAdapter(RunResult).validate_json(files["result.json"])
-            return cls(result, FittedModel.parse(files["model.json"].decode()) if "model.json" in files else None, [])
-        except (KeyError, ValueError, BadMessage):
-            raise InputError("the hub's results cannot be read; it may run a later version of Starfed") from None
-
-    @property
-    def fit(self) -> str:
-        """Split by columns: the name of the certificate."""
-        return self.model.split.fit if self.model and self.model.split else ""
-
-    def write(self, folder: Path) -> None:
-        files = {
-            "trace.csv": csv_text(TraceRow._fields, self.trace).encode(),
-            "report.html": render_report(self.result, self.model, self.trace).encode(),
-            "result.json": json_bytes(self.result.document()),
-        }
-        write_files(folder, files | ({"model.json": json_bytes(self.model.document())} if self.model else {}))
+def write_outputs(folder: Path, outputs: Outputs) -> None:
+    if outputs.description:
+        return write_files(folder, {"description.json": json_bytes(outputs.description.document())})
+    files = {
+        "trace.csv": csv_text(TraceRow._fields, outputs.trace).encode(),
+        "report.html": render_report(outputs.result, outputs.model, outputs.trace).encode(),
+        "result.json": json_bytes(outputs.result.document()),
+    }
+    write_files(folder, files | ({"model.json": json_bytes(outputs.model.document())} if outputs.model else {}))
 
 
 def write_files(folder: Path, files: Mapping[str, bytes]) -> None:

@@ -70,9 +70,8 @@ def model_html(model: FittedModel) -> Iterator[str]:
 def _plot(model: FittedModel, table: summary.Grid) -> Iterator[str]:
     header, rows = table
     ends = [header.index(end) for end in ("2.5%", "97.5%") if end in header]
-    own = model.intercept_name
-    intercepts = {f"{label}: {own}" for label in model.classes} if isinstance(model.intercept, dict) else {own}
-    terms = [Estimate(row[0], row[1], *(row[at] for at in ends)) for row in rows if row[0] not in intercepts]
+    is_shown = summary.is_effect(model)
+    terms = [Estimate(row[0], row[1], *(row[at] for at in ends)) for row in rows if is_shown(row[0])]
     if any(each.has_interval for each in terms):
         yield forest_plot(_foremost(terms, lambda each: each.clarity))
         caption = (

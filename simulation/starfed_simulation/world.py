@@ -11,10 +11,10 @@ import numpy as np
 
 from starfed_agent.privacy.gate import Gate
 from starfed_agent.sources.base import Source
+from starfed_core.analyses.base import Analysis
+from starfed_core.answering.responder import Responder
 from starfed_core.base.errors import InputError
 from starfed_core.protocol.envelope import Reply, Request
-from starfed_core.run.coordinator import Coordinator
-from starfed_core.run.responder import Responder
 from starfed_core.runtime.outcome import Ending
 from starfed_core.runtime.scheduler import Run, Scheduler
 from starfed_proto import codec
@@ -22,7 +22,7 @@ from starfed_proto import codec
 _RESTART_SECONDS = 5.0
 _MOST_GRACE = 20_000
 
-Observer = Callable[["World[Coordinator]"], None]
+Observer = Callable[["World[Analysis]"], None]
 Played = TypeVar("Played", bound=Run)
 
 

@@ -13,9 +13,10 @@ from typer import Argument, Option
 from starfed.cli.options import DEFAULT_ADDRESS, DEFAULT_OUT, Insecure, JobFile, Out, ServerAddress, Tls, conclude, log
 from starfed.terminal import live_line, print_table, progress_text
 from starfed_core.base.errors import InputError
+from starfed_server.outputs import read_outputs
 
 if TYPE_CHECKING:
-    from starfed_core.results.description import StudyDescription
+    from starfed_core.design.description import StudyDescription
     from starfed_proto.analyst import AnalystLine
     from starfed_proto.study import JobState
 
@@ -124,8 +125,7 @@ def _hub(server: str, tls: Path | None, insecure: bool) -> Iterator["AnalystLine
 
 def _follow(line: "AnalystLine", id: str, out: Path | None, as_json: bool = False) -> None:
     from starfed.study import collect
-    from starfed_core.results.description import StudyDescription
-    from starfed_server.outputs import Outputs
+    from starfed_core.design.description import StudyDescription
 
     began, awaited = time.monotonic(), ""
 
@@ -145,7 +145,7 @@ def _follow(line: "AnalystLine", id: str, out: Path | None, as_json: bool = Fals
     if "description.json" in files:
         _show_description(StudyDescription.parse(files["description.json"].decode()), as_json)
     elif "result.json" in files and out:
-        conclude(Outputs.read(files), out)
+        conclude(read_outputs(files), out)
     else:
         log.error("%s: %s", state.state, state.detail)
         raise typer.Exit(3)

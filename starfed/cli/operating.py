@@ -43,7 +43,7 @@ def hub(
     from starfed_server.hub import HubServer
 
     start_logging(json_logs)
-    serving = HubServer(folder, site, read_server_file, *_ports(listen, tls, insecure, metrics))
+    serving = HubServer(folder, site, *_ports(listen, tls, insecure, metrics), read_server_file=read_server_file)
     serving.on_listening = lambda bound: log.info("listening on %s for %d sites", bound, len(site))
     serving.serve()
     log.info("stopped; the same command goes on with the open jobs")
@@ -80,7 +80,8 @@ def server(
     names = local.job.network.agents or list(local.job.data.files_by_agent())
     if not names:
         raise InputError(f"{job}: a server needs the names of its agents; set network.agents")
-    serving = Server(local.job, names, local.server_data(), out, *_ports(listen, tls, insecure, metrics), linger=linger)
+    server_data, ports = local.server_data(), _ports(listen, tls, insecure, metrics)
+    serving = Server(out, names, *ports, job=local.job, server_data=server_data, linger=linger)
     serving.on_listening = lambda bound: log.info("listening on %s for %d agents", bound, len(names))
     with live_line() as show:
         serving.on_status = lambda status: show(progress_text(status))

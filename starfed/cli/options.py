@@ -11,7 +11,7 @@ from starfed.terminal import show_outputs
 from starfed_core.runtime.outcome import SUCCESSES
 
 if TYPE_CHECKING:
-    from starfed_server.outputs import Outputs
+    from starfed_core.results.outputs import Outputs
 
 log = logging.getLogger("starfed")
 

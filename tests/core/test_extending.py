@@ -11,23 +11,24 @@ from scipy.special import log_ndtr, ndtr, ndtri
 
 import reference
 import starfed
+from starfed_core.base.needs import Need
 from starfed_core.maths.families import FAMILIES
+from starfed_core.protocol import catalogue
+from starfed_core.protocol.catalogue import OPERATION_NAMES, OPERATIONS
 from starfed_core.protocol.operation import AtPoint, Query
 from starfed_core.protocol.operations.derivatives import GradientReply
 from starfed_core.protocol.slots import Number
-from starfed_core.run import operations
-from starfed_core.run.operations import OPERATION_NAMES, OPERATIONS
 from starfed_core.runtime.outcome import STALLED
 from starfed_core.solvers import registry
 from starfed_core.solvers.certificate.by_rows import examine
 from starfed_core.solvers.driver.search import Search
-from starfed_core.solvers.driver.solver import Need, SumSolver
+from starfed_core.solvers.driver.solver import SumSolver
 from starfed_core.solvers.registry import METHODS
 from support import ROOT, cli, converged, fit, flat, frame_of, make_data, weights_of, write_columns, write_sites
 
 
-def test_no_code_outside_the_families_compares_a_losss_name():
-    sources = [path for path in ROOT.glob("*/starfed_*/**/*.py") if "families" not in path.parts]
+def test_no_code_outside_the_models_compares_a_losss_name():
+    sources = [path for path in ROOT.glob("*/starfed_*/**/*.py") if not {"families", "models"} & set(path.parts)]
     sources += [*ROOT.glob("starfed/**/*.py"), *ROOT.glob("benchmarks/*.py")]
     classes, tests = {family.__name__ for family in FAMILIES.values()}, []
     for path in sources:
@@ -105,10 +106,10 @@ class GradientDescent(SumSolver):
 
 def test_a_new_method_with_its_own_key_and_its_own_operation(monkeypatch, request):
     monkeypatch.setitem(METHODS, "descent", GradientDescent)
-    monkeypatch.setattr(operations, "OPERATIONS", (*OPERATIONS, ScaledGradient))
-    monkeypatch.setattr("starfed_core.run.responder.OPERATION_NAMES", OPERATION_NAMES | {"scaled_gradient"})
-    registry._job_with_method_keys.cache_clear()
-    request.addfinalizer(registry._job_with_method_keys.cache_clear)
+    monkeypatch.setattr(catalogue, "OPERATIONS", (*OPERATIONS, ScaledGradient))
+    monkeypatch.setattr("starfed_core.answering.responder.OPERATION_NAMES", OPERATION_NAMES | {"scaled_gradient"})
+    registry.job_with_method_keys.cache_clear()
+    request.addfinalizer(registry.job_with_method_keys.cache_clear)
     X, y = make_data()
     outputs = fit(X, y, method={"name": "descent", "step_length": 3.0}, faults={"lost_reply_probability": 0.2})
     assert weights_of(outputs) == pytest.approx(reference.logistic(X, y), abs=1e-5)

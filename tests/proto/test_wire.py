@@ -12,12 +12,12 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from starfed_agent.offline.local_job import LocalJob
+from starfed_core.analyses.registry import analysis_of
 from starfed_core.base import limits
 from starfed_core.base.errors import BadMessage, InputError
+from starfed_core.protocol.catalogue import OPERATION_NAMES
 from starfed_core.protocol.documents import parse_setup
 from starfed_core.protocol.envelope import Reply, Request
-from starfed_core.run.coordinator import Coordinator
-from starfed_core.run.operations import OPERATION_NAMES
 from starfed_proto import codec
 from starfed_proto.v1 import federation_pb2 as wire
 from starfed_simulation.world import World
@@ -81,7 +81,7 @@ def test_too_many_agents_are_refused():
 
 @pytest.fixture(scope="module")
 def agent_with_setup():
-    world = World(Coordinator(LocalJob.load({"data": {"label": "label"}}).job, ["s000"]), sources(*make_data(), 1))
+    world = World(analysis_of(LocalJob.load({"data": {"label": "label"}}).job, ["s000"]), sources(*make_data(), 1))
     world.play()
     return world.agents[0]
 

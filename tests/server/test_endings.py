@@ -38,7 +38,8 @@ class Federation:
 
     def server(self, job, names="ab", **options):
         local = LocalJob.load(job)
-        server = Server(local.job, list(names), local.server_data(), self.folder / "out", self.address, **options)
+        options |= {"job": local.job, "server_data": local.server_data()}
+        server = Server(self.folder / "out", list(names), self.address, **options)
         return asyncio.create_task(server.serve_async())
 
     async def until(self, condition):

@@ -14,8 +14,8 @@ from processes import free_address, over_grpc
 from starfed.api import simulate_job
 from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.service.client import Client
+from starfed_core.analyses.registry import analysis_of
 from starfed_core.base.errors import InputError
-from starfed_core.run.coordinator import Coordinator
 from starfed_core.solvers.registry import METHODS
 from starfed_proto import PROTOCOL, SERVICE, channel, codec
 from starfed_proto.channel import fetch_status, open_channel
@@ -229,4 +229,4 @@ def test_health_and_metrics(tmp_path):
 
 
 def test_agents_are_ordered_by_name_not_arrival():
-    assert Coordinator(job_of(), ["b", "c", "a"]).names == ["a", "b", "c"]
+    assert analysis_of(job_of(), ["b", "c", "a"]).names == ["a", "b", "c"]

@@ -19,8 +19,8 @@ from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.privacy.gate import Gate
 from starfed_agent.service.client import Client
 from starfed_agent.service.state import read_state
+from starfed_core.answering.responder import Responder
 from starfed_core.base.errors import InputError
-from starfed_core.run.responder import Responder
 from starfed_proto.storage import Damaged, seal
 from starfed_server import checkpoint
 from support import ROOT, cli, converged, fit, frame_of, make_data, sources, weights_of, write_columns, write_sites

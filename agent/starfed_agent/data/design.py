@@ -1,7 +1,6 @@
 """Building a site's design matrix by the agreed plan."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from starfed_agent.data.threads import map_columns
 from starfed_core.base.arrays import Indices, Mask, Vector, row_chunks
 from starfed_core.protocol.coordinates import mixing
 from starfed_core.protocol.documents import Design, Factor, Plan
-from starfed_core.protocol.moments import Moments
+from starfed_core.protocol.moments import column_sums, entry_pieces
 
 
 def known_levels(rows: Rows, design: Design) -> Mask:
@@ -99,14 +98,14 @@ def _from_libsvm(rows: Rows, plan: Plan, center: Vector, scale: Vector) -> Any:
     if matrix.shape[1] > end or (first and matrix.nnz and matrix.indices.min() < first):
         matrix, first = matrix[:, first:end], 0
     width = plan.design.width
-    counts = _column_sums(matrix, first + width, lambda values, columns: None)[first:]
+    counts = column_sums(matrix, first + width, lambda values, columns: None)[first:]
     if (counts[center != 0] < len(rows)).any():
         shifted = sparse.csr_array((matrix.data, matrix.indices - first, matrix.indptr), (len(rows), width))
         return _with_gaps_centred(shifted, center, scale)
     position = lead + (np.cumsum(counts > 0) - 1 if plan.compact else np.arange(width))
     starts = matrix.indptr + lead * np.arange(len(rows) + 1, dtype=matrix.indptr.dtype)
     values, columns = np.ones(starts[-1]), np.zeros(starts[-1], dtype=starts.dtype)
-    for part in _pieces(matrix):
+    for part in entry_pieces(matrix):
         own, entries = matrix.indices[part] - first, np.arange(part.start, part.stop)
         at = entries + matrix.indptr.searchsorted(entries, "right") if lead else entries
         values[at], columns[at] = (matrix.data[part] - center[own]) / scale[own], position[own]
@@ -114,19 +113,6 @@ def _from_libsvm(rows: Rows, plan: Plan, center: Vector, scale: Vector) -> Any:
     design = sparse.csr_array((values, columns, starts), (len(rows), size))
     # An entry takes 12 bytes in a sparse array and 8 in a dense one, which also multiplies faster.
     return design.toarray() if 12 * design.nnz > 8 * len(rows) * size else design
-
-
-def _pieces(matrix: Any) -> list[slice]:
-    """Of a sparse matrix's entries, so that temporaries stay small beside it."""
-    return [slice(start, min(start + 2**17, matrix.nnz)) for start in range(0, matrix.nnz, 2**17)]
-
-
-def _column_sums(matrix: Any, width: int, term: Callable[[Vector, Indices], Vector | None]) -> Vector:
-    """Of a term computed from the entries' values and columns; None counts the entries."""
-    sums = np.zeros(width)
-    for part in _pieces(matrix):
-        sums += np.bincount(matrix.indices[part], term(matrix.data[part], matrix.indices[part]), width)
-    return sums
 
 
 def _with_gaps_centred(matrix: Any, center: Vector, scale: Vector) -> Any:
@@ -138,15 +124,3 @@ def _with_gaps_centred(matrix: Any, center: Vector, scale: Vector) -> Any:
 
 def libsvm_rows(rows: Rows) -> Any:
     return rows.table.matrix if isinstance(rows.index, slice) else rows.table.matrix[rows.index]
-
-
-def matrix_moments(matrix: Any) -> Moments:
-    rows, width = matrix.shape
-    if not sparse.issparse(matrix):
-        return Moments.of_columns(rows, list(matrix.T))
-    nonzero = _column_sums(matrix, width, lambda values, columns: None)
-    # As for dense columns, a full one is taken about one of its own values.
-    origin = np.where(nonzero == rows, matrix[:1].toarray().sum(axis=0), 0.0)
-    mean = origin + _column_sums(matrix, width, lambda values, columns: values - origin[columns]) / max(rows, 1)
-    squares = _column_sums(matrix, width, lambda values, columns: (values - mean[columns]) ** 2)
-    return Moments(rows, mean, squares + (rows - nonzero) * mean**2, nonzero)

@@ -18,11 +18,12 @@ from starfed_agent.sources.file import FileSource
 from starfed_agent.sources.labels import read_labels
 from starfed_agent.sources.rows import RowSource
 from starfed_agent.sources.table import table_loader
+from starfed_core.analyses.base import ServerData
+from starfed_core.analyses.matching import match
+from starfed_core.analyses.registry import read_job
 from starfed_core.base.arrays import Indices
 from starfed_core.base.errors import InputError, blamed_on, clipped, listing
 from starfed_core.job.tables import Job
-from starfed_core.solvers.problems.server_data import Constraint, Labels
-from starfed_core.solvers.registry import read_job, settle_method
 
 _LONGEST_PATH = 4096
 
@@ -43,7 +44,7 @@ class LocalJob:
             source, folder, tables = str(tables), Path(tables).parent, read_toml(Path(tables))
         checked = read_job(tables, source)
         with blamed_on(source):
-            settle_method(checked)
+            match(checked)
         return cls(checked, folder)
 
     def path(self, written: str) -> Path:
@@ -57,7 +58,7 @@ class LocalJob:
         require_file(path)
         return path
 
-    def server_data(self) -> Labels | Constraint | None:
+    def server_data(self) -> ServerData:
         """The server's own file, where the data is split by columns or blocks."""
         data = self.job.data
         written = data.labels if data.partition != "blocks" else data.constraint
@@ -100,7 +101,7 @@ class LocalJob:
         return {name: FileSource(name, path, Policy(), test) for name, (path, test) in self.files().items()}
 
 
-def read_server_file(job: Job, path: Path) -> Labels | Constraint | None:
+def read_server_file(job: Job, path: Path) -> ServerData:
     if job.data.partition == "rows":
         return None
     return read_labels(path, job) if job.data.partition == "columns" else read_constraint(path)

@@ -16,8 +16,7 @@ from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.base.errors import BadMessage, InputError, listing
 from starfed_core.job.data_table import Reading
 from starfed_core.job.variables import Derivation
-from starfed_core.maths.families import FAMILIES
-from starfed_core.maths.families.base import LabelKind
+from starfed_core.models.registry import all_losses, model_behind
 from starfed_core.protocol.documents import Design, Factor, Plan
 from starfed_core.results.model import MODEL_FORMAT, FittedModel
 from starfed_core.results.site_coefficients import COEFFICIENTS_FORMAT, SiteCoefficients
@@ -50,7 +49,7 @@ def read_model(path: Path) -> FittedModel | SiteCoefficients:
             return part
         model = FittedModel.parse(text)
         if model.kind == "regression":
-            if model.loss not in FAMILIES:
+            if model.loss not in all_losses():
                 raise ValueError(f"unknown loss {model.loss!r}")
             model.weights()
             list(map(Derivation.parse, (model.derived or {}).values()))
@@ -115,11 +114,9 @@ def linear_part(
 
 @np.errstate(over="ignore")
 def predictions(model: FittedModel, predictor: Matrix) -> Columns:
-    family, usable = model.family, ~np.isnan(predictor[:, 0])
-    assert family is not None
-    known = predictor[usable] if family.label_kind is LabelKind.MANY_CLASSES else predictor[usable, 0]
-    columns = {}
-    for name, values in family.predictions(known, np.array(model.classes, dtype=object)).items():
+    own, usable, columns = model_behind(model), ~np.isnan(predictor[:, 0]), {}
+    assert own is not None
+    for name, values in own.predictions(model, predictor[usable]).items():
         spread = np.full(len(usable), None, dtype=object)
         spread[usable] = values.tolist()
         columns[name] = spread.tolist()

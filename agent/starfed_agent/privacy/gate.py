@@ -20,7 +20,7 @@ from starfed_agent.privacy.suppression import guarded_description, guarded_profi
 from starfed_core.base.errors import BadMessage, InputError, listing
 from starfed_core.job.data_table import Reading, Selection
 from starfed_core.job.spelling import as_number
-from starfed_core.maths.families import family_of
+from starfed_core.models.registry import model_of
 from starfed_core.protocol.disclosure import MATRICES, PER_ROW, Disclosure
 from starfed_core.protocol.documents import Plan, Setup
 from starfed_core.protocol.doubts import NO_HEADER, DoubtKind
@@ -278,7 +278,7 @@ class Gate:
             return
         for cell in itertools.islice(small_cells(exposure, policy.min_level_rows), 10):
             yield f"this job's sums show {cell}; `starfed site` would refuse it"
-        if exposure.held_out and setup.selection.partition == "rows" and "auc" in family_of(setup.model).scores:
+        if exposure.held_out and setup.selection.partition == "rows" and "auc" in model_of(setup.model).loss.scores:
             yield "this job gets histograms so fine that they show single held-out rows' scores and labels"
 
 

@@ -4,36 +4,36 @@ from dataclasses import dataclass
 from typing import Any
 
 from starfed_agent.privacy.policy import Policy
+from starfed_core.analyses.base import Manifest
+from starfed_core.analyses.registry import analysis_of
 from starfed_core.base.errors import InputError
 from starfed_core.job.tables import Job
 from starfed_core.protocol.disclosure import MATRICES, Disclosure
-from starfed_core.protocol.documents import Setup
+from starfed_core.protocol.documents import Purpose, Setup
 from starfed_core.protocol.operation import Operation
-from starfed_core.run.operations import JobAtSite, Kinds, disclosures_on, operations_on
-from starfed_core.solvers.driver.solver import SumSolver
-from starfed_core.solvers.registry import settle_method
-from starfed_proto.study import Kind
 
 
 @dataclass(frozen=True)
 class Permit:
     job: Job
-    setup: Setup
-    operations: Kinds
+    manifest: Manifest
     disclosures: tuple[Disclosure, ...]
-    has_batches: bool
+    """Those of the manifest that the site's rules allow."""
     sites: list[str] | None = None
     """Of a secure sum, where they are known."""
 
     @classmethod
-    def of(cls, job: Job, kind: Kind, policy: Policy, has_test_data: bool, sites: list[str] | None = None) -> "Permit":
-        job, solver = settle_method(job)
-        job_at_site = JobAtSite(job, solver, kind == "fit", has_test_data or bool(job.data.holdout))
-        allowed = disclosures_on(job_at_site) - (set() if policy.matrices else MATRICES)
+    def of(
+        cls, job: Job, kind: Purpose, policy: Policy, has_test_data: bool, sites: list[str] | None = None
+    ) -> "Permit":
+        manifest = (analysis := analysis_of(job, purpose=kind)).manifest(has_test_data)
+        allowed = manifest.disclosures - (set() if policy.matrices else MATRICES)
         allowed -= set() if policy.release else {Disclosure.COEFFICIENTS}
-        in_order = tuple(each for each in Disclosure if each in allowed)
-        has_batches = isinstance(solver, SumSolver) and solver.draws_samples
-        return cls(job, Setup.of(job, kind), operations_on(job_at_site), in_order, has_batches, sites)
+        return cls(analysis.job, manifest, tuple(each for each in Disclosure if each in allowed), sites)
+
+    @property
+    def setup(self) -> Setup:
+        return self.manifest.setup
 
     def check_setup(self, setup: Setup) -> None:
         own, asked = (
@@ -51,9 +51,9 @@ class Permit:
 
     def check_reply(self, operation: Operation[Any], kinds: set[Disclosure]) -> None:
         beyond = sorted(kind.value for kind in kinds.difference(self.disclosures))
-        if getattr(operation, "batch", None) and not self.has_batches:
+        if getattr(operation, "batch", None) and not self.manifest.has_batches:
             beyond.append("a sum over a batch of rows")
-        if type(operation) not in self.operations:
+        if type(operation) not in self.manifest.operations:
             beyond.append(f"the operation {operation.wire_name!r}")
         if beyond:
             raise InputError(f"the server asks for {beyond[0]}, which is no part of the job that this site agreed to")

@@ -2,15 +2,16 @@
 
 import math
 import re
+import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-from starfed_agent.data.row_minimums import RowMinimums
 from starfed_agent.data.table import AbsentColumn, Wanted
 from starfed_core.base.errors import InputError, listing
 from starfed_core.job.data_table import Reading
 from starfed_core.job.spelling import name_key
+from starfed_core.models.row_minimums import RowMinimums
 
 MIN_ROWS, MIN_LEVEL_ROWS, MAX_LEVELS = 10, 3, 100
 _FLAGS = {
@@ -75,7 +76,9 @@ class Policy:
         return 0 < count < self.min_cell
 
     def row_minimums(self) -> RowMinimums:
-        return RowMinimums(self.min_rows, self.min_rows if self.is_standing else 0, self.min_cell)
+        return RowMinimums(
+            self.min_rows, self.min_rows if self.is_standing else 0, self.min_cell, secrets.token_bytes(16)
+        )
 
     def setting(self, key: str) -> str:
         """What its user calls a key of the site's file."""

@@ -16,10 +16,10 @@ from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.service.dialling import Caller, Line
 from starfed_agent.service.state import StoringResponder
 from starfed_agent.sources.base import Source
+from starfed_core.answering.responder import Responder
 from starfed_core.base.errors import InputError
 from starfed_core.job.tables import Job
 from starfed_core.protocol.envelope import Request
-from starfed_core.run.responder import Responder
 from starfed_proto import codec
 from starfed_proto.channel import run_async
 from starfed_proto.endpoint import Address, Bundle

@@ -15,7 +15,7 @@ from starfed_agent.sources.store import Snapshot
 from starfed_core.base.errors import InputError, listing
 from starfed_core.job.spelling import name_key
 from starfed_core.protocol.documents import Document
-from starfed_core.runtime.secure_sums import check_site_count
+from starfed_core.protocol.operations.keys import check_site_count
 from starfed_proto.storage import Damaged, read_sealed, write_sealed
 from starfed_proto.study import Offer, job_from_text
 

@@ -13,12 +13,12 @@ from typing import Any
 
 import grpc
 
+from starfed_core.answering.responder import Responder
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.base.version import CURRENT, VERSION
+from starfed_core.protocol.catalogue import OPERATION_NAMES
 from starfed_core.protocol.envelope import Request
 from starfed_core.protocol.versions import oldest_edition_in_run
-from starfed_core.run.operations import OPERATION_NAMES
-from starfed_core.run.responder import Responder
 from starfed_proto import PROTOCOL, SERVICE, codec
 from starfed_proto.channel import open_channel
 from starfed_proto.diagnosis import UNEXPLAINED, Obstacle, diagnose, in_one_line

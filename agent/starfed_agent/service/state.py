@@ -11,12 +11,12 @@ from starfed_agent.sources.base import Source
 from starfed_agent.sources.blocks import BlockSource
 from starfed_agent.sources.columns import ColumnSource
 from starfed_agent.sources.file import DataSource
+from starfed_core.answering.responder import Gatekeeper, Responder
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.protocol.documents import Document, parse_setup
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.ledger import State
 from starfed_core.results.site_coefficients import SiteCoefficients
-from starfed_core.run.responder import Gatekeeper, Responder
 from starfed_proto.storage import (
     Damaged,
     read_sealed,

@@ -14,9 +14,9 @@ from starfed_agent.sources.base import Source
 from starfed_core.base.errors import clipped, listing
 from starfed_core.job.tables import Job
 from starfed_core.protocol.disclosure import Disclosure
+from starfed_core.protocol.documents import Purpose
 from starfed_core.protocol.doubts import in_words
 from starfed_core.protocol.operations.describing import SiteDescription
-from starfed_proto.study import Kind
 
 _MEANS_SHOWN, _LONGEST_LINE = 200, 20_000
 _WHICH_SHOWS = {
@@ -35,7 +35,7 @@ class Assessment:
 
 
 def assess(
-    source: Source, job: Job, kind: Kind, safeguards: Safeguards | None = None, sites: list[str] | None = None
+    source: Source, job: Job, kind: Purpose, safeguards: Safeguards | None = None, sites: list[str] | None = None
 ) -> Assessment:
     """Raises `InputError` if the site's rules refuse the job, or its data cannot serve it."""
     permit = Permit.of(job, kind, source.policy, source.has_test_data, sites)
@@ -55,7 +55,7 @@ def assess(
     return Assessment(permit, gate.exposure, [clipped(line, _LONGEST_LINE) for line in lines])
 
 
-def _job_lines(permit: Permit, kind: Kind) -> Iterator[str]:
+def _job_lines(permit: Permit, kind: Purpose) -> Iterator[str]:
     job = permit.job
     yield "The job is to describe columns:" if kind == "describe" else "The job is to fit a model:"
     yield from (f"  {line}" for line in setup_lines(permit.setup) if kind == "fit" or line.startswith("data."))
@@ -82,7 +82,7 @@ def _sent_lines(permit: Permit, policy: Policy) -> Iterator[str]:
     yield "It could send the following, and nothing else:"
     for kind in permit.disclosures:
         yield "  " + ", ".join(filter(None, [kind.value, _WHICH_SHOWS.get(kind)]))
-    if permit.has_batches:
+    if permit.manifest.has_batches:
         yield f"  gradients over random batches of at least {max(policy.min_rows, 1):,} rows"
     if permit.job.data.partition != "rows" and not policy.release and permit.setup.purpose == "fit":
         yield "Its coefficients would be kept here."

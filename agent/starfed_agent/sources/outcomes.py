@@ -11,47 +11,48 @@ from starfed_core.base.arrays import Mask
 from starfed_core.base.errors import InputError
 from starfed_core.job.spelling import level_order
 from starfed_core.job.variables import Variable
-from starfed_core.maths.families.base import Family, LabelKind
-from starfed_core.maths.risk_sets import RiskSets, Spans
+from starfed_core.maths.loss import LabelKind, Loss
+from starfed_core.models.cox.risk_sets import RiskSets
+from starfed_core.models.observations import Spans
 from starfed_core.protocol.documents import Column, Plan
 
 
-def describe_label(frame: ModelFrame, rows: Rows, family: Family) -> dict[str, Any]:
+def describe_label(frame: ModelFrame, rows: Rows, loss: Loss) -> dict[str, Any]:
     name = frame.label
     assert name is not None
-    if family.label_kind is LabelKind.MANY_CLASSES and frame.use.roles.offset:
-        raise InputError(f"{family.title} takes no offset")
+    if loss.is_by_class and frame.use.roles.offset:
+        raise InputError(f"{loss.title} takes no offset")
     if frame.use.roles.times:
         spans_of(frame, rows)
-    if _has_proportions(frame, rows, family):
+    if _has_proportions(frame, rows, loss):
         frame.proportions(rows)
         return {"label": Column(name=name, levels={"0": 1, "1": 1}), "has_proportions": True}
-    if family.has_classes:
-        return {"label": Column(name=name, levels=dict.fromkeys(sorted(_classes(frame, rows, family)), 1))}
+    if loss.has_classes:
+        return {"label": Column(name=name, levels=dict.fromkeys(sorted(_classes(frame, rows, loss)), 1))}
     labels, weights, offsets = frame.labels(rows, []), frame.weights(rows), frame.offsets(rows)
-    for holds, cause in family.label_rules(labels):
+    for holds, cause in loss.label_rules(labels):
         rows.require(holds, name, cause)
     if not len(rows):
         return {}
     mean = labels[0] + np.average(labels - labels[0], weights=weights)
-    exposure = family.exposure(weights, offsets)
+    exposure = loss.exposure(weights, offsets)
     squares = weights @ (labels - mean) ** 2
     if not np.isfinite(exposure + squares):
         raise InputError("the label or the offset overflows; an offset is the logarithm of the exposure")
     return {"label_mean": float(mean), "label_squares": float(squares), "exposure": float(exposure)}
 
 
-def class_sizes(frame: ModelFrame, rows: Rows, family: Family) -> list[float]:
+def class_sizes(frame: ModelFrame, rows: Rows, loss: Loss) -> list[float]:
     """In rows; for proportions, the successes and the failures."""
-    if not _has_proportions(frame, rows, family):
-        return list(_classes(frame, rows, family).values())
+    if not _has_proportions(frame, rows, loss):
+        return list(_classes(frame, rows, loss).values())
     shares, trials = frame.proportions(rows), frame.use.roles.trials or frame.use.roles.weights
     counts = rows.numbers(Variable(trials)) if trials else np.ones(len(rows))
     return [max(round(float(counts @ each)), int(np.count_nonzero(each))) for each in (shares, 1 - shares)]
 
 
-def _has_proportions(frame: ModelFrame, rows: Rows, family: Family) -> bool:
-    if not family.takes_proportions(frame.use.selection):
+def _has_proportions(frame: ModelFrame, rows: Rows, loss: Loss) -> bool:
+    if not loss.takes_proportions(frame.use.selection):
         return False
     return bool(frame.use.roles.trials) or _are_shares(frame, rows)
 
@@ -63,21 +64,21 @@ def _are_shares(frame: ModelFrame, rows: Rows) -> bool:
     return bool(len(values) > 2 and values[0] >= 0 and values[-1] <= 1)
 
 
-def _classes(frame: ModelFrame, rows: Rows, family: Family) -> dict[str, int]:
+def _classes(frame: ModelFrame, rows: Rows, loss: Loss) -> dict[str, int]:
     name = frame.label or ""
     if frame.use.selection.positive:
         return {
             str(at): int(count) for at, count in enumerate(np.bincount(frame.labels(rows, []).astype(int))) if count
         }
     counts = rows.level_counts(name, warns=False)
-    if family.label_kind is LabelKind.TWO_CLASSES and len(counts) > 2:
+    if loss.label_kind is LabelKind.TWO_CLASSES and len(counts) > 2:
         remedy = 'set data.positive, such as "> 0", or choose another model.loss'
-        if family.has_risk_sets:
+        if frame.use.roles.times:
             time = ", ".join(frame.use.roles.times)
             remedy = f"say which is the event, as in Surv({time}, {name} == 1), which takes all others as censored"
         elif _are_shares(frame, rows):
             remedy = 'for proportions, give their trials as data.weights, or set model.dispersion = "estimated"'
-        cause = f"the label has {len(counts)} values here, but {family.title} takes two; {remedy}"
+        cause = f"the label has {len(counts)} values here, but {loss.title} takes two; {remedy}"
         rows.require(rows.codes(name, list(counts)[:2]) >= 0, name, cause)
     return counts
 

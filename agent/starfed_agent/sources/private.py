@@ -11,7 +11,7 @@ from starfed_agent.data.derived import Evaluator
 from starfed_agent.data.design import design_matrix, known_levels
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Table, Wanted
-from starfed_agent.oracles.clipped import ClippedRegression
+from starfed_agent.privacy.clipped import ClippedRegression
 from starfed_core.base.errors import BadMessage, InputError, listing
 from starfed_core.design.private_plan import declared_formula, label_range, longest_row, private_plan
 from starfed_core.job.arguments import columns_of

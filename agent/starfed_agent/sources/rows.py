@@ -8,17 +8,13 @@ from functools import partial
 import numpy as np
 
 from starfed_agent.data.cells_left_out import in_cell, outcomes_by_cell, without_cells
-from starfed_agent.data.design import design_matrix, known_levels, libsvm_rows, matrix_moments
+from starfed_agent.data.design import design_matrix, known_levels, libsvm_rows
 from starfed_agent.data.frame import ModelFrame
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.suspect_columns import gappy_columns, label_values, row_counters, suspect_codes
 from starfed_agent.findings.conditions import column_values, condition_counts
 from starfed_agent.findings.doubts import doubts_about
 from starfed_agent.findings.other_readings import check_read_alike, differences
-from starfed_agent.oracles.cox import CoxRegression
-from starfed_agent.oracles.multinomial import MultinomialRegression
-from starfed_agent.oracles.observations import Observations
-from starfed_agent.oracles.regression import Regression
 from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.sources.outcomes import class_sizes, compared_events, describe_label, spans_of
 from starfed_agent.sources.private import private_regression, private_rows
@@ -29,10 +25,13 @@ from starfed_core.design.private_plan import private_plan
 from starfed_core.job.expression import Node
 from starfed_core.job.spelling import name_order
 from starfed_core.job.variables import AS_FACTOR, Variable
-from starfed_core.maths.families import family_of
-from starfed_core.maths.families.base import LabelKind
+from starfed_core.maths.loss import LabelKind
 from starfed_core.maths.oracle import Oracle
+from starfed_core.models.observations import Observations
+from starfed_core.models.registry import model_of
+from starfed_core.models.site_sums import SiteRows
 from starfed_core.protocol.documents import Description, Design, Plan, Setup
+from starfed_core.protocol.moments import matrix_moments
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.protocol.operations.noisy import ClippedRows
 from starfed_core.protocol.operations.outcomes import Grouping
@@ -65,12 +64,11 @@ class RowSource(TableSource):
             private_plan(setup.selection, setup.model)
             return Exposure(rows := self._private_rows(setup), tables=[rows.table], is_private=True)
         frame, (rows, tested, held_out) = self.frame(setup), self._split(setup)
-        factors = frame.factors()
-        if frame.label and family_of(setup.model).label_kind is LabelKind.MANY_CLASSES and not setup.selection.positive:
+        factors, loss, tables = frame.factors(), model_of(setup.model).loss, [rows.table, tested.usable.table]
+        if frame.label and loss.label_kind is LabelKind.MANY_CLASSES and not setup.selection.positive:
             factors.append(frame.label)
-        family, tables = family_of(setup.model), [rows.table, tested.usable.table]
-        classes = class_sizes(frame, rows, family) if family.has_classes else None
-        events = compared_events(frame, rows, setup.plan) if family.has_risk_sets else None
+        classes = class_sizes(frame, rows, loss) if loss.has_classes else None
+        events = compared_events(frame, rows, setup.plan) if frame.use.roles.times else None
         exposure = Exposure(rows, held_out, factors, tables, frame, classes, events)
         if setup.value_labels:
             changed = differences(frame, self.own_frame(setup)) + (
@@ -98,8 +96,8 @@ class RowSource(TableSource):
             self._private_rows(setup)
             return SiteDescription(Description(kind="table"))
         frame, (rows, tested, held_out) = self.frame(setup), self._split(setup)
-        family, has_rule = family_of(setup.model), bool(setup.selection.positive)
-        numbers = [each.column for each in frame.variables] + [frame.label or ""] * (not family.has_classes or has_rule)
+        loss, has_rule = model_of(setup.model).loss, bool(setup.selection.positive)
+        numbers = [each.column for each in frame.variables] + [frame.label or ""] * (not loss.has_classes or has_rule)
         if rows.table.matrix is None:
             columns, moments = describe_columns(rows, frame.variables)
         else:
@@ -122,7 +120,7 @@ class RowSource(TableSource):
             clusters=len(np.unique(frame.groups(rows, [cluster]))) if (cluster := frame.use.roles.cluster) else 0,
             held_out=len(held_out),
             weight=float(weights.sum()),
-            has_fractional_weights=family.has_risk_sets and bool((weights % 1).any()),
+            has_fractional_weights=bool(frame.use.roles.times and (weights % 1).any()),
             doubts=doubts_about(frame, rows),
             values=values,
             conditions=list(condition_counts(frame, rows, values)),
@@ -135,7 +133,7 @@ class RowSource(TableSource):
             gappy_columns=gappy_columns(frame),
             held_out_dropped=0 if tested is frame else tested.dropped,
             held_out_gappy_columns=[] if tested is frame else gappy_columns(tested),
-            **describe_label(frame, rows, family),
+            **describe_label(frame, rows, loss),
         )
         return SiteDescription(description, moments.message())
 
@@ -161,11 +159,8 @@ class RowSource(TableSource):
             data = _observations(tested, usable, plan.model_copy(update={"compact": False}))
             return replace(data, unseen=1.0 * (unseen > 0.05 * len(held_out)))
 
-        family, data = family_of(setup.model).with_shape(plan.shape), _observations(frame, rows, plan)
-        if family.has_risk_sets:
-            return CoxRegression(data, setup.model, plan, held_out_data)
-        kind = MultinomialRegression if family.label_kind is LabelKind.MANY_CLASSES else Regression
-        return kind(data, family, plan, held_out_data, self.policy.row_minimums())
+        site = SiteRows(_observations(frame, rows, plan), plan, held_out_data, self.policy.row_minimums())
+        return model_of(setup.model).site_sums(site)
 
 
 def _observations(frame: ModelFrame, rows: Rows, plan: Plan) -> Observations:

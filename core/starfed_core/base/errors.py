@@ -10,6 +10,8 @@ from starfed_core.base.version import VERSION
 
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u061c\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
+DATA_CHANGED = "its data has changed since the run began; put the old data back, or start anew in another folder"
+
 
 class InputError(Exception):
     """Bad input. The message may cross the wire; `private` quotes data and stays at the site."""

@@ -17,7 +17,7 @@ from starfed_core.job.data_table import Selection
 from starfed_core.job.formula import Formula, with_dot
 from starfed_core.job.spelling import as_number, level_key, level_order, name_key, positions_by_key
 from starfed_core.job.variables import Variable
-from starfed_core.maths.families.base import Family, LabelKind
+from starfed_core.maths.loss import LabelKind, Loss
 from starfed_core.protocol.documents import Column, Description, Design, Factor
 from starfed_core.protocol.moments import Moments
 from starfed_core.protocol.operations.describing import SiteDescription
@@ -32,6 +32,11 @@ class Site:
     support: Indices
     """The columns that are not all zero here; `moments` covers only those."""
     moments: Moments
+
+    @classmethod
+    def bare(cls, name: str, description: Description) -> "Site":
+        """With no figures."""
+        return cls(name, description, np.zeros(0, dtype=int), Moments.empty(0, description.rows))
 
     @classmethod
     def read(cls, name: str, reply: SiteDescription) -> "Site":
@@ -127,11 +132,11 @@ def check_size(coefficients: int) -> None:
         raise InputError(f"the model would have {coefficients:,} coefficients; the limit is {limits.COEFFICIENTS:,}")
 
 
-def holds_proportions(sites: list[Site], classes: list[str], selection: Selection, family: Family) -> bool:
+def holds_proportions(sites: list[Site], classes: list[str], selection: Selection, loss: Loss) -> bool:
     """A site with only one or two distinct proportions cannot tell them from classes, and names them."""
     are_shares = all(0 <= (-1 if (value := as_number(each)) is None else value) <= 1 for each in classes)
     is_flagged = any(site.description.has_proportions for site in sites)
-    return are_shares and (is_flagged or (len(classes) > 2 and family.takes_proportions(selection)))
+    return are_shares and (is_flagged or (len(classes) > 2 and loss.takes_proportions(selection)))
 
 
 def unite_classes(sites: list[Site], keep_case: bool) -> Column:
@@ -139,10 +144,10 @@ def unite_classes(sites: list[Site], keep_case: bool) -> Column:
     return Column(name=labels[0].name, levels=_unite_levels(sites, labels, keep_case))
 
 
-def check_label_codes(sites: list[Site], name: str, family: Family) -> dict[tuple[str, ...], str]:
+def check_label_codes(sites: list[Site], name: str, loss: Loss) -> dict[tuple[str, ...], str]:
     """Gives a site for each set of classes."""
     by_coding = {tuple(sorted(own.levels or ())): site.name for site in sites if (own := site.description.label)}
-    if family.label_kind is LabelKind.TWO_CLASSES and {("0", "1"), ("1", "2")} <= by_coding.keys():
+    if loss.label_kind is LabelKind.TWO_CLASSES and {("0", "1"), ("1", "2")} <= by_coding.keys():
         shifted = by_coding["1", "2"]
         raise InputError(
             f"the label {name!r} has 3 values over all sites: it is 0 or 1 at site "
@@ -153,30 +158,29 @@ def check_label_codes(sites: list[Site], name: str, family: Family) -> dict[tupl
     return by_coding
 
 
-def agree_on_classes(sites: list[Site], selection: Selection, family: Family) -> list[str]:
+def agree_on_classes(sites: list[Site], selection: Selection, loss: Loss) -> list[str]:
     """The label's classes in order, so that of two the greater is the positive one."""
     classes = list(united := unite_classes(sites, selection.letter_case == "keep").levels or {})
     name = selection.label_name or "label"
     value_labels = {} if selection.positive else labels_of(sites, name)
     if not selection.positive:
-        by_code = family.label_kind is LabelKind.TWO_CLASSES
-        classes = list(in_job_order(name, united, selection, value_labels, by_code) or ())
+        classes = list(in_job_order(name, united, selection, value_labels, by_code=not loss.is_by_class) or ())
     label = f"the label {selection.label_name!r}" if selection.label_name else "the label"
-    if holds_proportions(sites, classes, selection, family):
+    if holds_proportions(sites, classes, selection, loss):
         return ["0", "1"]
-    by_coding = check_label_codes(sites, name, family)
+    by_coding = check_label_codes(sites, name, loss)
     is_declared = bool(selection.positive or selection.declared(selection.levels, name))
     codes = [codes_by_label(value_labels).get(level_key(each), each) for each in classes]
-    if own := family.classes_of(classes if is_declared else codes, is_declared):
+    if own := loss.classes_of(classes if is_declared else codes, is_declared):
         spelt = dict(zip(codes, classes, strict=True))
         return own if is_declared else [spelt.get(each, each) for each in own]
     if len(classes) < 2:
         under_rule = f" under the rule {selection.positive!r}" if selection.positive else ""
         raise InputError(f"{label} has only one value over all sites{under_rule}, so there is nothing to fit")
-    if len(classes) > 2 and family.label_kind is LabelKind.TWO_CLASSES:
+    if len(classes) > 2 and loss.label_kind is LabelKind.TWO_CLASSES:
         found = "; ".join(f"{site!r} has {listing(coding)}" for coding, site in list(by_coding.items())[:4])
         raise InputError(
-            f"{label} has {len(classes)} values over all sites, but {family.title} takes two ({found}); "
+            f"{label} has {len(classes)} values over all sites, but {loss.title} takes two ({found}); "
             'make the sites agree with data.recode, set data.positive, such as "> 0", or use the multinomial loss'
         )
     return classes

@@ -20,9 +20,8 @@ from starfed_core.design.harmonise import (
 from starfed_core.design.rows_in_use import absent_words
 from starfed_core.job.formula import parse_formula
 from starfed_core.job.tables import Job
-from starfed_core.maths.families import family_of
-from starfed_core.maths.families.base import LabelSummary
-from starfed_core.protocol.coordinates import by_coordinate
+from starfed_core.maths.loss import LabelSummary, Loss
+from starfed_core.protocol.coordinates import by_column, by_coordinate
 from starfed_core.protocol.documents import Design, Plan
 from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.moments import Moments
@@ -60,12 +59,11 @@ class PooledSummary:
         return self.kind in ("table", "sparse")
 
 
-def has_intercept(job: Job) -> bool:
-    is_asked = job.model.intercept and (not job.data.formula or parse_formula(job.data.formula).intercept)
-    return is_asked and not family_of(job.model).has_risk_sets
+def asks_for_intercept(job: Job) -> bool:
+    return job.model.intercept and (not job.data.formula or parse_formula(job.data.formula).intercept)
 
 
-def draft_plan(job: Job, sites: list[Site]) -> tuple[Plan, Moments | None]:
+def draft_plan(job: Job, loss: Loss, sites: list[Site]) -> tuple[Plan, Moments | None]:
     """A plan without its scaling."""
     model, descriptions = job.model, [site.description for site in sites]
     weight = sum(description.weight for description in descriptions)
@@ -79,26 +77,26 @@ def draft_plan(job: Job, sites: list[Site]) -> tuple[Plan, Moments | None]:
         if not (dropped or unselected or any(description.hides_dropped for description in descriptions)):
             raise InputError("no site has a usable row: their files have no rows below the header, or all are held out")
         raise InputError(f"no site has a usable row: {dropped:,} rows were dropped for {cause}{hint}")
-    intercept = has_intercept(job)
-    family, labels = family_of(model), _summarise_labels(sites)
-    design, moments = agree_on_design(sites, job.data, intercept or family.has_risk_sets)
-    classes = agree_on_classes(sites, job.data, family) if family.has_classes else []
+    intercept, labels = asks_for_intercept(job) and not loss.ignores_shifts, _summarise_labels(sites)
+    design, moments = agree_on_design(sites, job.data, intercept or loss.ignores_shifts)
+    classes = agree_on_classes(sites, job.data, loss) if loss.has_classes else []
     if not classes and not labels.spread:
         raise InputError(f"the label {job.data.label_name or ''!r} has only one value over all sites")
     is_penalised = model.constraint != "none" or any(each.l1 or each.l2 for each in job.models())
-    outputs = family.outputs(len(classes), is_penalised)
-    start = family.start(labels, may_center=intercept and job.method.steps == "auto")
+    outputs = loss.outputs(len(classes), is_penalised)
+    start = loss.start(labels, may_center=intercept and job.method.steps == "auto")
     check_size((intercept + design.width) * outputs)
     if not intercept + design.width:
-        hint = "; any Cox fit reports the log likelihood with no terms" * family.has_risk_sets
+        hint = "; any Cox fit reports the log likelihood with no terms" * bool(job.data.roles.times)
         raise InputError(f"the model has no feature and no intercept{hint}")
     plan = Plan(
         design=design,
         intercept=intercept,
         classes=classes,
         has_proportions=bool(classes)
-        and holds_proportions(sites, list(unite_classes(sites, False).levels or ()), job.data, family),
+        and holds_proportions(sites, list(unite_classes(sites, False).levels or ()), job.data, loss),
         outputs=outputs,
+        blocks=loss.blocks(len(classes)),
         total_weight=weight,
         agents=len(sites),
         start_intercept=start.intercept if intercept else 0.0,
@@ -133,23 +131,23 @@ def scaled(plan: Plan, moments: Moments, standardize: bool) -> Plan:
 
 def weighted_scale(sums: WeightedSums, plan: Plan) -> list[float]:
     """The weighted standard deviations, from the sums over a plan that is centred and not scaled."""
-    means, squares = (each[:: plan.outputs][int(plan.intercept) :] for each in (sums.values, sums.squares))
+    means, squares = (by_column(plan, each)[int(plan.intercept) :, 0] for each in (sums.values, sums.squares))
     variance = squares - means**2
     return list(np.sqrt(np.where(variance > 1e-14 * squares, variance, 1.0)).tolist())
 
 
 def summarise_rows(
-    job: Job, sites: list[Site], plan: Plan, moments: Moments, may_compact: bool, needs_matrices: bool
+    job: Job, loss: Loss, sites: list[Site], plan: Plan, moments: Moments, may_compact: bool, needs_matrices: bool
 ) -> PooledSummary:
     """The plan has its scaling."""
     matrices = use_matrices(job, sites, plan.size, needs_matrices, expected_entries(plan, moments))
     supports = None
-    if plan.design.indices and may_compact and not matrices and plan.outputs == 1:
+    if plan.design.indices and may_compact and not matrices and plan.size == plan.columns:
         lead, first = np.arange(int(plan.intercept)), plan.design.indices[0]
         plan = plan.model_copy(update={"compact": True})
         supports = [np.concatenate([lead, site.support - first + plan.intercept]) for site in sites]
     # A hazard does not change when a column is shifted, so sites centre their own.
-    center = moments.mean if family_of(job.model).has_risk_sets else np.array(plan.center or 0.0)
+    center = moments.mean if loss.ignores_shifts else np.array(plan.center or 0.0)
     second = (moments.variance + (moments.mean - center) ** 2) / np.square(plan.scale or 1.0)
     return PooledSummary(
         plan,
@@ -161,7 +159,7 @@ def summarise_rows(
         shares=np.array([site.description.weight for site in sites]) / plan.total_weight,
         rows=[site.description.rows for site in sites],
         label_spread=_summarise_labels(sites).spread,
-        means=by_coordinate(plan, (moments.mean - center) / np.array(plan.scale or 1.0)),
+        means=by_coordinate(plan, (moments.mean - center) / np.array(plan.scale or 1.0), further=0.0),
         allows_matrices=allows_matrices(job, sites),
     )
 

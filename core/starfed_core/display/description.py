@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+from starfed_core.design.description import Figures, StudyDescription
 from starfed_core.job.spelling import level_key
-from starfed_core.results.description import Figures, StudyDescription
 
 POOLED, _WITHHELD = "all sites", "*"
 _LEVELS_SHOWN = 30

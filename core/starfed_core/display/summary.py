@@ -1,14 +1,15 @@
 """A run's tables, shared by the terminal and the report."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
-from starfed_core.base.errors import listing
+from starfed_core.display.estimates import estimates_by_class
 from starfed_core.display.journal_style import three_digits
 from starfed_core.job.label_rule import LabelRule
 from starfed_core.job.spelling import as_number
+from starfed_core.models.registry import model_behind
 from starfed_core.results.document import PathPoint, RunResult
 from starfed_core.results.holdout import HeldOutScores, Scores
 from starfed_core.results.model import FittedModel, Inference, Test
@@ -26,7 +27,7 @@ def _flat(table: dict[str, Any]) -> dict[str, float]:
 
 
 def coefficient_table(model: FittedModel) -> Grid:
-    by_class = model.estimates_by_class()
+    by_class = estimates_by_class(model)
     estimates = _flat(by_class) if isinstance(model.intercept, dict) else by_class[""]
     dropped = set(model.aliased)
     dropped |= {f"{label}: {term}" for label in model.classes for term in dropped if isinstance(model.intercept, dict)}
@@ -38,7 +39,7 @@ def coefficient_table(model: FittedModel) -> Grid:
         return ["term", "estimate"], [[term, value] for term, value in estimates.items()]
     columns = [estimates, _flat(model.standard_errors), *(_flat(getattr(model.inference, key)) for key in _COLUMNS)]
     header = ["term", "estimate", "SE", *(title or model.inference.statistic or "" for title in _COLUMNS.values())]
-    return header, [[term, *(column[term] for column in columns)] for term in columns[1]]
+    return header, [[term, *(column[term] for column in columns)] for term in estimates if term in columns[1]]
 
 
 def largest(table: Grid, most: int) -> Grid:
@@ -51,12 +52,8 @@ def largest(table: Grid, most: int) -> Grid:
 def coding_lines(model: FittedModel) -> Iterator[str]:
     """What the coefficients are coefficients of."""
     label = model.label or "the label"
-    if model.family and model.family.has_risk_sets:
-        event = f"{label} {model.positive}" if model.positive else f"{label} = {model.classes[1]}"
-        event = label if model.classes[1] == "TRUE" and not label.isidentifier() else event
-        strata = model.survival.strata if model.survival else []
-        within = f", and within it each stratum of {listing(strata)}," if strata else ""
-        yield f"An event is {event}. Each site{within} has its own baseline hazard."
+    if (own := model_behind(model)) and (line := own.what_is_modelled(model)):
+        yield line
     elif model.has_proportions:
         yield f"The chance modelled is that of the successes in {label}."
     elif model.positive:
@@ -112,19 +109,21 @@ def fit_lines(model: FittedModel) -> Iterator[str]:
             yield f"Log likelihood {fit.log_likelihood:.8g}, against {null:.8g} with no terms{aic}"
 
 
-def ratio_table(model: FittedModel) -> Grid | None:
-    if (
-        model.family is None
-        or model.family.ratio is None
-        or (isinstance(model.intercept, dict) and not model.inference)
-    ):
-        return None
-    header, rows = coefficient_table(model)
-    ends = [at for at, title in enumerate(header) if title.endswith("%") and not model.privacy]
+def is_effect(model: FittedModel) -> Callable[[str], bool]:
+    """Of a row of `coefficient_table`: that it is no intercept, and in no further block."""
     own = model.intercept_name
-    intercepts = {own, *(f"{label}: {own}" for label in model.classes)}
-    ratios = [[row[0], *(math.exp(min(row[at], 700)) for at in (1, *ends))] for row in rows if row[0] not in intercepts]
-    return (["term", model.family.ratio, *(header[at] for at in ends)], ratios) if ratios else None
+    others = {own, *(f"{label}: {own}" for label in model.classes), *model.block_of}
+    return lambda name: name not in others
+
+
+def ratio_table(model: FittedModel) -> Grid | None:
+    own = model_behind(model)
+    if own is None or own.loss.ratio is None or (isinstance(model.intercept, dict) and not model.inference):
+        return None
+    (header, rows), is_shown = coefficient_table(model), is_effect(model)
+    ends = [at for at, title in enumerate(header) if title.endswith("%") and not model.privacy]
+    ratios = [[row[0], *(math.exp(min(row[at], 700)) for at in (1, *ends))] for row in rows if is_shown(row[0])]
+    return (["term", own.loss.ratio, *(header[at] for at in ends)], ratios) if ratios else None
 
 
 def tests_table(title: str, tests: Mapping[str, Test]) -> Grid:

@@ -157,9 +157,13 @@ class Job(Settings):
             raise ValueError(f"[path] asks for more than the limit of {_MOST_MODELS:,} models")
         if self.data.partition == "blocks" and self.model.standardize:
             raise ValueError("model.standardize does not apply to blocks")
-        if (self.path.l1 or self.path.l2) and self.data.partition != "rows":
+        if self.has_path and self.data.partition != "rows":
             raise ValueError('[path] needs partition = "rows"')
         return self
+
+    @property
+    def has_path(self) -> bool:
+        return bool(self.path.l1 or self.path.l2)
 
     def written(self) -> dict[str, Any]:
         """The keys that were set, by table."""

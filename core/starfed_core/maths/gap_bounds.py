@@ -18,7 +18,7 @@ OBJECTIVE_ROUNDING = 1e-12
 
 _LEAST_GAIN = 1e-3
 """Of the objective. Features that explain nothing would otherwise be held to a tolerance of nothing."""
-_MOST_STANDARD_ERRORS = 100
+MOST_STANDARD_ERRORS = 100
 """The scale is at most the gap this far from the minimum, so a tolerance of 1e-12 means 1e-4 standard errors."""
 _LAST_DIGITS = 1e-15
 """A few units in a double's last place. No gap below this share of the objective can be reached."""
@@ -45,7 +45,7 @@ def gap_scale(objective: float, at_origin: float, at_natural_start: float, squar
     beyond_intercept = max(at_natural_start - objective, _LEAST_GAIN * abs(objective))
     gain = max(min(at_origin - objective, beyond_intercept), OBJECTIVE_ROUNDING * abs(objective), _ABOVE_ZERO)
     reachable = _LAST_DIGITS * max(abs(at_natural_start), abs(objective))
-    return min(gain, max(_MOST_STANDARD_ERRORS**2 * squared_error, reachable, _ABOVE_ZERO))
+    return min(gain, max(MOST_STANDARD_ERRORS**2 * squared_error, reachable, _ABOVE_ZERO))
 
 
 def is_exact_fit(objective: float, at_natural_start: float, tolerance: float) -> bool:
@@ -53,8 +53,9 @@ def is_exact_fit(objective: float, at_natural_start: float, tolerance: float) ->
 
 
 def penalty_suffices(penalty: Penalty, diagonal: Vector) -> bool:
-    inside = penalty.penalised
-    return bool(penalty.l2.any() and (USEFUL_PENALTY * diagonal[inside] <= penalty.l2[inside]).all())
+    """A diagonal bounds an intercept's curvature, but not that of parameters which move together."""
+    inside, is_enough = penalty.penalised, penalty.l2.any() and not penalty.has_free_blocks
+    return bool(is_enough and (USEFUL_PENALTY * diagonal[inside] <= penalty.l2[inside]).all())
 
 
 @dataclass(frozen=True)

@@ -87,6 +87,8 @@ class Penalty:
     ball: float | None = None
     simplex: float | None = None
     folded: Folded | None = None
+    has_free_blocks: bool = False
+    """Parameters other than intercepts go unpenalised."""
 
     @classmethod
     def of(cls, model: ModelSettings, penalised: Mask, scale: Vector | float = 1.0) -> "Penalty":
@@ -134,7 +136,8 @@ class Penalty:
     def on(self, chosen: Mask) -> "Penalty":
         """A convex, separable penalty on some of its coordinates."""
         assert self.is_separable and not self.folded
-        return Penalty(self.penalised[chosen], self.l1[chosen], self.l2[chosen], self.lower[chosen], self.upper[chosen])
+        parts = (each[chosen] for each in (self.penalised, self.l1, self.l2, self.lower, self.upper))
+        return Penalty(*parts, has_free_blocks=self.has_free_blocks)  # type: ignore[misc, arg-type]
 
     def slack_at_zero(self, gradient: Vector) -> Vector:
         """How far the loss's gradient may change before a coordinate at 0 would leave it; negative if it would now."""

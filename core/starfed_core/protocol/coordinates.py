@@ -1,8 +1,11 @@
 """Between the data's own scale and the coordinates that a plan fits in."""
 
+import itertools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from starfed_core.base.arrays import Mask, Matrix, Vector
@@ -11,17 +14,41 @@ from starfed_core.maths.penalties import Penalty
 from starfed_core.protocol.documents import Plan
 
 
+def is_intercept(plan: Plan) -> Mask:
+    return np.arange(plan.size) < plan.intercept * plan.outputs
+
+
 def penalised(plan: Plan) -> Mask:
-    return np.arange(plan.size) >= plan.intercept * plan.outputs
+    return ~is_intercept(plan) & (np.arange(plan.size) < plan.size - plan.further)
 
 
 def penalty_for(model: ModelSettings, plan: Plan) -> Penalty:
     scale = 1.0 if plan.scale is None or plan.basis else by_coordinate(plan, np.array(plan.scale))
-    return Penalty.of(model, penalised(plan), scale)
+    return replace(Penalty.of(model, penalised(plan), scale), has_free_blocks=plan.further > 0)
 
 
-def by_coordinate(plan: Plan, by_column: Vector) -> Vector:
-    return np.repeat(np.concatenate([np.ones(int(plan.intercept)), by_column]), plan.outputs)
+def by_coordinate(plan: Plan, of_terms: Vector, further: float = 1.0) -> Vector:
+    """The intercept gets 1."""
+    return from_columns(plan, np.concatenate([np.ones(int(plan.intercept)), of_terms]), further)
+
+
+def from_columns(plan: Plan, by_column: NDArray[Any], further: float) -> NDArray[Any]:
+    return np.append(by_column.repeat(plan.outputs), np.full(plan.further, further))
+
+
+def by_column(plan: Plan, x: NDArray[Any]) -> NDArray[Any]:
+    """A row for each column, the intercept's first, and without the further blocks."""
+    return x[: len(x) - plan.further].reshape(-1, plan.outputs)
+
+
+def term_names(plan: Plan) -> list[str]:
+    names = plan.design.names()
+    # A column may itself be called "intercept".
+    return ["(intercept)" if "intercept" in names else "intercept"] * plan.intercept + names
+
+
+def fitted_terms(plan: Plan) -> list[str]:
+    return list(itertools.compress(term_names(plan), kept_columns(plan)))
 
 
 def kept_columns(plan: Plan) -> Mask:
@@ -39,27 +66,28 @@ def mixing(plan: Plan) -> Any:
 
 def to_data_scale(plan: Plan, x: Matrix) -> Matrix:
     """Map the fit's coordinates, along the first axis, to an intercept and coefficients. Linear in x."""
-    rows = x.reshape(plan.columns, -1)
+    rows = x[: len(x) - plan.further].reshape(plan.columns, -1)
     rows = mixing(plan) @ rows if plan.basis else rows.copy()
     if plan.scale is not None:
         rows[int(plan.intercept) :] /= np.array(plan.scale)[:, None]
     if plan.center is not None:
         rows[0] -= np.array(plan.center) @ rows[1:]
-    return rows.reshape(-1, *x.shape[1:])
+    return np.concatenate([rows.reshape(-1, *x.shape[1:]), x[len(x) - plan.further :]])
 
 
 def carried_over(x: Vector, old: Plan, new: Plan) -> Vector | None:
     """The same model in another plan's coordinates; None if it uses a column that this plan drops."""
     if new is old:
         return x
-    rows, kept = to_data_scale(old, x).reshape(-1, old.outputs), kept_columns(new)
+    rows, kept = by_column(old, to_data_scale(old, x)), kept_columns(new)
     if rows[~kept].any():
         return None
     if new.center is not None:
         rows[0] += np.array(new.center) @ rows[1:]
     if new.scale is not None:
         rows[int(new.intercept) :] *= np.array(new.scale)[:, None]
-    return (np.linalg.solve(mixing(new).toarray()[kept], rows[kept]) if new.basis else rows).ravel()
+    rows = np.linalg.solve(mixing(new).toarray()[kept], rows[kept]) if new.basis else rows
+    return np.append(rows, x[len(x) - old.further :])
 
 
 def estimates(plan: Plan, x: Vector) -> Vector:

@@ -16,6 +16,7 @@ from starfed_core.job.variables import AS_FACTOR, Variable
 
 Width = Annotated[int, Field(ge=0, le=limits.COEFFICIENTS)]
 RowCount = Annotated[int, Field(ge=0, lt=2**53)]
+Purpose = Literal["fit", "describe"]
 
 
 class Document(BaseModel):
@@ -223,6 +224,8 @@ class Plan(Document):
     classes: list[str] = []
     outputs: Annotated[int, Field(ge=1, le=limits.LEVELS)] = 1
     """Coefficient vectors: one, one for each class, or one for each class but the first."""
+    blocks: dict[str, Width] = {}
+    """The sizes of the model's further blocks of parameters, which follow the coefficients."""
     total_weight: Annotated[float, Field(gt=0)] = 1.0
     agents: Annotated[int, Field(ge=1)] = 1
     start_intercept: float = 0.0
@@ -247,8 +250,12 @@ class Plan(Document):
         return self.intercept + self.design.width - (len(self.basis.dropped) if self.basis else 0)
 
     @property
+    def further(self) -> int:
+        return sum(self.blocks.values())
+
+    @property
     def size(self) -> int:
-        return self.columns * self.outputs
+        return self.columns * self.outputs + self.further
 
 
 Exponent = Annotated[int, Field(ge=-500, le=500)]
@@ -287,7 +294,7 @@ class Setup(Document):
     salt: str = ""
     """Of those digests, where the ids are an intersection."""
     plan: Plan | None = None
-    purpose: Literal["fit", "describe"] = "fit"
+    purpose: Purpose = "fit"
     privacy: Privacy = Privacy()
     run: str = ""
     """With a privacy budget: names the run, so that its releases are charged once however often it resumes."""
@@ -304,7 +311,7 @@ class Setup(Document):
     """Under `model.separation = "drop"`: the cells whose rows all have one outcome."""
 
     @classmethod
-    def of(cls, job: Job, purpose: Literal["fit", "describe"] = "fit") -> Self:
+    def of(cls, job: Job, purpose: Purpose = "fit") -> Self:
         """As it is before the server has learnt anything."""
         return cls(
             selection=job.data.selection(), model=job.model, seed=job.method.seed, purpose=purpose, privacy=job.privacy

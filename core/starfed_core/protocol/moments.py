@@ -1,9 +1,11 @@
 """Column statistics that add up across sites."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
+from scipy import sparse
 
 from starfed_core.base.arrays import Indices, Vector
 from starfed_core.base.errors import BadMessage
@@ -82,3 +84,28 @@ class Moments:
         share, apart = other.rows / (rows or 1), other.mean - self.mean
         squares = self.squares + other.squares + apart**2 * self.rows * share
         return Moments(rows, self.mean + share * apart, squares, self.nonzero + other.nonzero)
+
+
+def matrix_moments(matrix: Any) -> Moments:
+    rows, width = matrix.shape
+    if not sparse.issparse(matrix):
+        return Moments.of_columns(rows, list(matrix.T))
+    nonzero = column_sums(matrix, width, lambda values, columns: None)
+    # As for dense columns, a full one is taken about one of its own values.
+    origin = np.where(nonzero == rows, matrix[:1].toarray().sum(axis=0), 0.0)
+    mean = origin + column_sums(matrix, width, lambda values, columns: values - origin[columns]) / max(rows, 1)
+    squares = column_sums(matrix, width, lambda values, columns: (values - mean[columns]) ** 2)
+    return Moments(rows, mean, squares + (rows - nonzero) * mean**2, nonzero)
+
+
+def entry_pieces(matrix: Any) -> list[slice]:
+    """Of a sparse matrix's entries, so that temporaries stay small beside it."""
+    return [slice(start, min(start + 2**17, matrix.nnz)) for start in range(0, matrix.nnz, 2**17)]
+
+
+def column_sums(matrix: Any, width: int, term: Callable[[Vector, Indices], Vector | None]) -> Vector:
+    """Of a term computed from the entries' values and columns; None counts the entries."""
+    sums = np.zeros(width)
+    for part in entry_pieces(matrix):
+        sums += np.bincount(matrix.indices[part], term(matrix.data[part], matrix.indices[part]), width)
+    return sums

@@ -146,7 +146,10 @@ class AtPoint:
     """The size of the loss's quadratic zone, where it has one."""
 
     def oracle(self, local: Local) -> Oracle:
-        oracle = local.holds(Oracle)  # type: ignore[type-abstract]
+        oracle = local.holds(Oracle)
         if self.smoothing is not None:
             oracle.set_smoothing(self.smoothing)
         return oracle
+
+
+Kinds = tuple[type[Operation[Any]], ...]

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, is_dataclass
 from typing import Any
 
+from starfed_core.base.version import VERSION
 from starfed_core.results.holdout import HeldOutScores, Scores
-from starfed_core.runtime.costs import Tally
-from starfed_core.runtime.outcome import Status
-from starfed_core.runtime.progress import WARNING
+from starfed_core.runtime.costs import Counts
+from starfed_core.runtime.outcome import Ending, Status
+from starfed_core.runtime.progress import WARNING, Progress
 
 RESULT_FORMAT = 1
 
@@ -20,10 +21,6 @@ class Costs:
     bytes_down: int
     samples: int
     seconds: float
-
-    @classmethod
-    def of(cls, tally: Tally) -> "Costs":
-        return Costs(**asdict(tally))
 
 
 @dataclass(frozen=True)
@@ -70,18 +67,18 @@ class PrivacyReport:
     """The same, as zero-concentrated differential privacy."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class RunResult(Costs):
     status: Status
     reason: str
     method: str
-    variant: str | None
+    variant: str | None = None
     """None if the run ended before training began."""
-    steps: str
-    objective: float | None
-    certificate: Certificate | None
-    rows: int
-    rows_dropped: int
+    steps: str = "auto"
+    objective: float | None = None
+    certificate: Certificate | None = None
+    rows: int = 0
+    rows_dropped: int = 0
     phases: Mapping[str, Costs]
     agents: Mapping[str, AgentReport]
     notes: tuple[str, ...]
@@ -93,6 +90,24 @@ class RunResult(Costs):
     """Of the Starfed that ran the job. The first two releases record neither it nor the job."""
     job: dict[str, Any] | None = None
     """The keys that were set, by table."""
+
+    @classmethod
+    def of(
+        cls, ending: Ending, method: str, names: list[str], counts: Counts, progress: Progress, job: dict[str, Any]
+    ) -> "RunResult":
+        by_agent = zip(names, counts.agents, counts.outages, strict=True)
+        return cls(
+            **asdict(counts.total),
+            status=ending.status,
+            reason=ending.reason,
+            method=method,
+            variant=progress.variant,
+            phases={phase: Costs(**asdict(tally)) for phase, tally in counts.phases.items()},
+            agents={name: AgentReport(**asdict(tally), outages=tuple(spans)) for name, tally, spans in by_agent},
+            notes=tuple(progress.notes),
+            version=VERSION,
+            job=job,
+        )
 
     @property
     def method_in_full(self) -> str:

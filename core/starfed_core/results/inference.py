@@ -1,44 +1,24 @@
 """Standard errors, tests and deviance of an unpenalised fit, from the sums gathered with its certificate."""
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from starfed_core.base.arrays import Matrix, Vector
-from starfed_core.maths.families.base import Family, FitStatistics, LabelKind, Likelihood
-from starfed_core.maths.spectra import collinear_coordinates, null_space
-from starfed_core.protocol.coordinates import estimates, kept_columns, to_data_scale
-from starfed_core.protocol.documents import Plan
+from starfed_core.design.rank import collinear_terms, rank_at
+from starfed_core.maths.loss import FitStatistics, Likelihood, Loss
+from starfed_core.protocol.coordinates import from_columns, kept_columns
 from starfed_core.results.model import ByTerm, Covariance, Inference
+from starfed_core.results.parameters import Parameters
 from starfed_core.results.term_tests import wald_tests
 from starfed_core.solvers.problems.totals import Totals
 
+WITHOUT_MATRICES = "without curvature matrices there are no standard errors, and collinear columns go unnoticed"
 _CONFIDENCE = 0.95
 _WIDEST_STORED = 500
 """Coefficients, for the covariance matrices in model.json."""
-
-
-def term_names(plan: Plan) -> list[str]:
-    names = plan.design.names()
-    # A column may itself be called "intercept".
-    return ["(intercept)" if "intercept" in names else "intercept"] * plan.intercept + names
-
-
-def fitted_terms(plan: Plan) -> list[str]:
-    return list(itertools.compress(term_names(plan), kept_columns(plan)))
-
-
-def aliased_terms(plan: Plan) -> list[str]:
-    return list(itertools.compress(term_names(plan), ~kept_columns(plan))) if plan.basis else []
-
-
-def collinear_terms(plan: Plan, hessian: Matrix) -> list[str]:
-    involved = np.asarray(collinear_coordinates(hessian).reshape(-1, plan.outputs).any(axis=1))
-    return list(itertools.compress(fitted_terms(plan), involved))
 
 
 @dataclass(frozen=True)
@@ -48,50 +28,38 @@ class Inferred:
     covariance: Covariance | None = None
 
 
-def infer(plan: Plan, family: Family, found: Totals, clusters: int | None, is_robust: bool) -> Inferred:
+def infer(parameters: Parameters, loss: Loss, found: Totals, clusters: int | None, is_robust: bool) -> Inferred:
     """The conventions are those of R's glm."""
-    sums, hessian = found.inference, found.hessian
+    sums, hessian, plan = found.inference, found.hessian, parameters.plan
     assert sums is not None and hessian is not None
-    rows, rank = int(sums.rows), plan.size - null_space(hessian).shape[1]
-    loss, saturated, omitted = found.objective * plan.total_weight, sums.saturated_loss, sums.omitted_terms
+    rows, rank = int(sums.rows), rank_at(hessian)
+    value, saturated, omitted = found.objective * plan.total_weight, sums.saturated_loss, sums.omitted_terms
     if sums.beyond_saturated is not None:
-        loss, saturated, omitted = sums.beyond_saturated, 0.0, sums.of_saturated
+        value, saturated, omitted = sums.beyond_saturated, 0.0, sums.of_saturated
     constants = (sums.log_weights, saturated or 0, omitted or 0, plan.total_weight, sums.pearson or 0)
-    fit, summary = summarise_fit(family, Likelihood(rows, rank, loss, *constants))
+    fit, summary = summarise_fit(loss, Likelihood(rows, rank, value, *constants))
     if rank < plan.size or fit.dispersion is None:
         return Inferred(summary.model_copy(update={"collinear": collinear_terms(plan, hessian)}))
     information = sums.information.dense() if sums.information else hessian
-    kept, by_class = kept_columns(plan).repeat(plan.outputs), family.label_kind is LabelKind.MANY_CLASSES
-    own, robust = (
-        to_data_scale(plan, to_data_scale(plan, each).T)[np.ix_(kept, kept)]
-        for each in covariances(fit, information * plan.total_weight, sums.squared_gradients.dense())
-    )
-    values, errors = (
-        estimates(plan, found.point)[kept],
-        [np.sqrt(np.maximum(each.diagonal(), 0)) for each in (own, robust)],
-    )
+    kept, by_class = from_columns(plan, kept_columns(plan), True), parameters.is_by_class
+    both = covariances(fit, information * plan.total_weight, sums.squared_gradients.dense())
+    own, robust = (parameters.linear(parameters.linear(each).T)[np.ix_(kept, kept)] for each in both)
+    values = parameters.values(found.point)[kept]
+    errors = [np.sqrt(np.maximum(each.diagonal(), 0)) for each in (own, robust)]
     freedom = summary.residual_degrees_of_freedom if fit.statistic == "t" else None
     tests = None if plan.design.indices else wald_tests(plan, values, robust if is_robust else own, freedom)
-    summary = summary.model_copy(
-        update={
-            "clusters": clusters,
-            "term_tests": tests,
-            "errors": "robust" if is_robust or fit.only_robust else "model",
-        }
-    )
-    by_term, summary = with_tests(summary, fit, partial(_table, plan, by_class), values, *errors)
-    names = [
-        f"{label}: {term}" if by_class else term
-        for term in fitted_terms(plan)
-        for label in (plan.classes[1:] if by_class else [""])
-    ]
+    rests_on = "robust" if is_robust or fit.only_robust else "model"
+    summary = summary.model_copy(update={"clusters": clusters, "term_tests": tests, "errors": rests_on})
+    by_term, summary = with_tests(summary, fit, parameters.table, values, *errors)
+    labels = [f"{label}: " for label in plan.classes[1:]] if by_class else [""]
+    names = [label + term for term in parameters.names() for label in labels]
     if len(names) > _WIDEST_STORED:
         return Inferred(summary, by_term)
     return Inferred(summary, by_term, Covariance(terms=names, matrix=own.tolist(), robust=robust.tolist()))
 
 
-def summarise_fit(family: Family, sums: Likelihood) -> tuple[FitStatistics, Inference]:
-    fit, freedom = family.statistics(sums), sums.rows - sums.rank
+def summarise_fit(loss: Loss, sums: Likelihood) -> tuple[FitStatistics, Inference]:
+    fit, freedom = loss.statistics(sums), sums.rows - sums.rank
     log_likelihood = None if fit.aic is None else sums.rank + fit.further_parameters - fit.aic / 2
     figures = {"deviance": fit.deviance, "aic": fit.aic, "log_likelihood": log_likelihood}
     return fit, Inference.model_validate({"rows": sums.rows, "residual_degrees_of_freedom": freedom} | figures)
@@ -130,8 +98,3 @@ def with_tests(
         lower=table(values - margins),
         upper=table(values + margins),
     )
-
-
-def _table(plan: Plan, by_class: bool, values: Vector) -> ByTerm:
-    tables = [dict(zip(fitted_terms(plan), part.tolist(), strict=True)) for part in values.reshape(-1, plan.outputs).T]
-    return dict(zip(plan.classes[1:], tables, strict=True)) if by_class else tables[0]

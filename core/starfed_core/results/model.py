@@ -8,11 +8,7 @@ from pydantic import ConfigDict
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.base.version import Edition
 from starfed_core.job.data_table import Reading, Selection
-from starfed_core.job.tables import ModelSettings
-from starfed_core.maths.families import family_of
-from starfed_core.maths.families.base import Family
-from starfed_core.protocol.coordinates import estimates
-from starfed_core.protocol.documents import Cell, Design, Document, Factor, Plan, SharedLabels
+from starfed_core.protocol.documents import Cell, Design, Document, Factor, SharedLabels
 from starfed_core.runtime.outcome import Status
 
 MODEL_FORMAT = 3
@@ -118,6 +114,8 @@ class FittedModel(Document):
     """The job's rule, where it made the classes."""
     intercept: float | dict[str, float] = 0.0
     coefficients: ByTerm = {}
+    parameters: dict[str, dict[str, float]] | None = None
+    """By block and name: those beside the coefficients. They are tested and listed like terms."""
     aliased: list[str] = []
     """Terms that were dropped. They are 0 in `coefficients`, and have no standard error."""
     standard_errors: ByTerm | None = None
@@ -157,7 +155,8 @@ class FittedModel(Document):
 
     def document(self) -> dict[str, Any]:
         tables = self.model_dump(mode="json", exclude_none=True)
-        is_third = self.left_out or self.reads_dates or self.reading.date_format or (self.derived and self.value_labels)
+        reads_anew = self.reads_dates or self.reading.date_format or (self.derived and self.value_labels)
+        is_third = self.left_out or self.parameters or reads_anew
         format = 3 if is_third else 2 if self.link or self.derived or self.privacy else self.format
         return tables | {"format": format, "design": self.design.model_dump(mode="json", exclude_none=True)}
 
@@ -167,21 +166,13 @@ class FittedModel(Document):
         return self.edition or (Edition.SECOND if "aliased" in self.model_fields_set else Edition.FIRST)
 
     @property
-    def family(self) -> Family | None:
-        return family_of(ModelSettings(loss=self.loss, link=self.link)) if self.loss else None
-
-    @property
     def intercept_name(self) -> str:
         return "(intercept)" if "intercept" in self.design.names() else "intercept"
 
-    def estimates_by_class(self) -> dict[str, dict[str, float]]:
-        """By term, with the intercept first. A model with one linear predictor has the one class ""."""
-        tables: Any = self.coefficients
-        name = self.intercept_name
-        if isinstance(self.intercept, dict):
-            return {label: {name: value} | tables[label] for label, value in self.intercept.items()}
-        has_intercept = self.family is not None and not self.family.has_risk_sets
-        return {"": ({name: self.intercept} if has_intercept else {}) | tables}
+    @property
+    def block_of(self) -> dict[str, str]:
+        """For each parameter that is no coefficient."""
+        return {name: block for block, own in (self.parameters or {}).items() for name in own}
 
     def weights(self) -> tuple[Vector, Matrix]:
         """Intercepts and coefficients, with a column for each class of a multinomial model and one otherwise."""
@@ -202,18 +193,3 @@ def reading_of(data: Selection) -> dict[str, Any]:
         "layout": Reading(**layout) if layout else None,
         "site_readings": {site: data.reading_at(site) for site in data.sites} or None,
     }
-
-
-def coefficient_tables(plan: Plan, x: Vector, by_class: bool) -> tuple[float | dict[str, float], ByTerm]:
-    """The `intercept` and `coefficients` of a model."""
-    rows = estimates(plan, x).reshape(-1, plan.outputs)
-    intercepts = rows[0] if plan.intercept else np.zeros(plan.outputs)
-    names, rows = plan.design.names(), rows[int(plan.intercept) :]
-    tables = [dict(zip(names, column.tolist(), strict=True)) for column in rows.T]
-    if not by_class:
-        return float(intercepts[0]), tables[0]
-    if plan.outputs < len(plan.classes):
-        intercepts, tables = np.concatenate([[0.0], intercepts]), [dict.fromkeys(names, 0.0), *tables]
-    else:
-        intercepts = intercepts - intercepts.mean()  # a common shift changes no prediction
-    return dict(zip(plan.classes, intercepts.tolist(), strict=True)), dict(zip(plan.classes, tables, strict=True))

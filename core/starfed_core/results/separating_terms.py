@@ -8,12 +8,16 @@ import numpy as np
 
 from starfed_core.base.arrays import Mask, Matrix, Vector
 from starfed_core.base.errors import listing
+from starfed_core.base.needs import Need
 from starfed_core.design.planning import PooledSummary
-from starfed_core.protocol.coordinates import to_data_scale
+from starfed_core.protocol.coordinates import by_column, to_data_scale
 from starfed_core.protocol.documents import Plan
 from starfed_core.runtime.outcome import Ending
 from starfed_core.solvers.certificate.separation import PARTLY_SEPARATED, SEPARATED
 from starfed_core.solvers.problems.finite_sum import Problem
+
+_OF_ITERATE, _OF_PROBE, _OF_NULL_DIRECTION = 0.3, 1e-2, 1e-4
+"""Least shares of the largest part, for a term to be named. The rougher a direction is, the larger they must be."""
 
 
 def with_names(ending: Ending, names: Sequence[str]) -> Ending:
@@ -23,14 +27,12 @@ def with_names(ending: Ending, names: Sequence[str]) -> Ending:
     return replace(ending, reason=f"{ending.reason}. {how} {listing(names, 12)}")
 
 
-def name_separation(
-    ending: Ending, problem: Problem, first: PooledSummary, x: Vector, by_levels: Ending | None
-) -> Ending:
+def name_separation(ending: Ending, problem: Problem, first: PooledSummary, x: Vector, by_levels: str | None) -> Ending:
     """`first` is the summary from before any change of basis. `by_levels` is what the sites have shown, if anything."""
     if not any(ending is each for each in (SEPARATED, PARTLY_SEPARATED)):
         return ending
-    named = by_levels or _with_terms(ending, problem, first, x)
-    if problem.family and problem.family.takes_firth and problem.pooled.allows_matrices:
+    named = replace(ending, reason=by_levels) if by_levels else _with_terms(ending, problem, first, x)
+    if problem.loss and Need.FIRTH in problem.loss.offers and problem.pooled.allows_matrices:
         return replace(named, reason=f"{named.reason}. Firth's correction (model.firth = true) gives finite estimates")
     return named
 
@@ -39,11 +41,10 @@ def _with_terms(ending: Ending, problem: Problem, first: PooledSummary, x: Vecto
     if (direction := x if ending is SEPARATED else problem.gathered.measurements.vanished) is None:
         return ending
     plan, lead = first.plan, int(first.plan.intercept)
-    weights = to_data_scale(problem.pooled.plan, direction).reshape(-1, plan.outputs)
-    spreads = np.sqrt(first.second_moments[:: plan.outputs][lead:]) * np.array(plan.scale or 1.0)
+    weights = by_column(plan, to_data_scale(problem.pooled.plan, direction))
+    spreads = np.sqrt(by_column(plan, first.second_moments)[lead:, 0]) * np.array(plan.scale or 1.0)
     sizes = np.abs(weights[lead:]).max(axis=1) * spreads
-    # Only the Hessian's own null direction is exact.
-    share = 0.3 if ending is SEPARATED else 1e-4 if first.matrices else 1e-2
+    share = _OF_ITERATE if ending is SEPARATED else _OF_NULL_DIRECTION if first.matrices else _OF_PROBE
     involved = sizes > share * sizes.max(initial=0)
     levels = None if ending is SEPARATED else _levels_of_one_factor(plan, weights, involved, share)
     return with_names(ending, levels or list(itertools.compress(plan.design.names(), involved)))

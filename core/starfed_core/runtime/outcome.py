@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-Status = Literal["converged", "private", "incomplete", "failed"]
-SUCCESSES = ("converged", "private")
+Status = Literal["converged", "private", "complete", "incomplete", "failed"]
+SUCCESSES = ("converged", "private", "complete")
 
 
 @dataclass(frozen=True)

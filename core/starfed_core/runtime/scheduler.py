@@ -32,7 +32,7 @@ class Run(Protocol):
     progress: Progress
     counts: Counts
 
-    def flow(self) -> Flow[Ending]: ...
+    def run(self) -> Flow[Ending]: ...
 
 
 @dataclass(slots=True)
@@ -79,7 +79,7 @@ class Scheduler:
             network.patience,
         )
         self._agents = [_Agent(network.timeout) for _ in range(size)]
-        self._flow = run.flow()
+        self._flow = run.run()
         self._sweep: Sweep | None = None
         self._queue: deque[int] = deque()
         self._lateness = Lateness(size, jitter)

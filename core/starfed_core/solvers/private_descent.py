@@ -15,6 +15,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from starfed_core.aggregation.noisy import NoisySums
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.penalties import Penalty
@@ -28,9 +29,7 @@ from starfed_core.protocol.operations.noisy import (
     NoisyRelease,
 )
 from starfed_core.runtime.flow import Flow
-from starfed_core.runtime.sites import Sites
 
-PRIVATE_METHOD = "private"
 _STAGES = ((0.05, 0.06, 6), (0.04, 0.06, 6), (0.04, 0.08, 6), (0.07, 0.60, 12))
 """The budget's shares for the curvature and for the gradients, and the number of steps."""
 MOST_INFLATION = 10
@@ -50,8 +49,7 @@ _MISFIT = 0.001
 class PrivateProblem:
     """In units in which every entry of a row, and every label, lies in [-1, 1]. The first coordinate is the 1's."""
 
-    sites: Sites
-    noisy_sites: int
+    sums: NoisySums
     rho: float
     longest_row: float
     curvature_bound: float
@@ -67,7 +65,7 @@ class PrivateProblem:
 
     def noise(self, sensitivity: float, share: float) -> float:
         """Its standard deviation in the sum over sites."""
-        return sensitivity * math.sqrt(self.noisy_sites / (2 * self.rho * share))
+        return sensitivity * math.sqrt(len(self.sums.names) / (2 * self.rho * share))
 
 
 @dataclass(frozen=True)
@@ -82,7 +80,7 @@ class PrivateAnswer:
 
 class PrivateDescent:
     def __init__(self, problem: PrivateProblem) -> None:
-        self._problem, self.spent = problem, 0.0
+        self._problem = problem
         self._spread: Matrix | None = None
         """The rows' mean products, by which a step's effect on their predictors is judged."""
 
@@ -184,8 +182,7 @@ class PrivateDescent:
         return x if self._problem.has_intercept else np.append(0.0, x)
 
     def _ask(self, release: NoisyRelease) -> Flow[Vector]:
-        self.spent += release.share
-        return (yield from self._problem.sites.summed(release)).values.copy()
+        return (yield from self._problem.sums.total(release, "training")).values.copy()
 
 
 def _residual_clip(counts: Vector, rows: float, noise: float) -> float:

@@ -16,11 +16,12 @@ from starfed_agent.privacy.policy import Policy
 from starfed_agent.sources.base import Source
 from starfed_agent.sources.blocks import BlockSource
 from starfed_agent.sources.function import FunctionSource, LocalFunction
+from starfed_core.analyses.base import ServerData
 from starfed_core.base.arrays import Indices, Vector
 from starfed_core.base.errors import InputError, suggestion
 from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.families import family_of
-from starfed_core.solvers.problems.server_data import Constraint, Labels
+from starfed_core.solvers.problems.server_data import Constraint
 from starfed_simulation.breast_cancer import load_breast_cancer
 
 _SMOOTHED_SCAD = {"penalty": "scad", "l1": 2.0, "gamma": 4.0, "smoothing": 1e-3}
@@ -30,7 +31,7 @@ _SMOOTHED_SCAD = {"penalty": "scad", "l1": 2.0, "gamma": 4.0, "smoothing": 1e-3}
 class Instance:
     sources: dict[str, Source]
     tables: dict[str, Any] = field(default_factory=dict)
-    server_data: Labels | Constraint | None = None
+    server_data: ServerData = None
     solution: Vector | None = None
     lower_bound: Callable[[float], float] | None = None
     table: Table | None = None

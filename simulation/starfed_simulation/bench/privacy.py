@@ -12,6 +12,7 @@ from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.offline.new_rows import rows_for_model
 from starfed_agent.offline.predict import linear_part
 from starfed_agent.readers.toml import read_toml
+from starfed_core.analyses.registry import analysis_of
 from starfed_core.base.errors import InputError, blamed_on
 from starfed_core.display.charts import line_chart
 from starfed_core.display.page import csv_text, element, html_table, page
@@ -20,7 +21,6 @@ from starfed_core.job.label_rule import LabelRule
 from starfed_core.job.settings import Count, Positive, Settings
 from starfed_core.job.variables import Variable
 from starfed_core.maths.families import family_of
-from starfed_core.run.coordinator import Coordinator
 from starfed_proto.storage import write_atomically
 from starfed_simulation.world import World
 
@@ -55,8 +55,8 @@ def _job_of(folder: Path, case: PrivateCase, epsilon: float | None) -> LocalJob:
 
 def score_fit(folder: Path, case: PrivateCase, epsilon: float | None) -> Record:
     local = _job_of(folder, case, epsilon)
-    world = World(Coordinator(local.job, list(sources := local.sources())), sources)
-    if (model := world.run.model(ending := world.play())) is None:
+    world = World(analysis_of(local.job, list(sources := local.sources())), sources)
+    if (model := world.run.outputs(ending := world.play()).model) is None:
         raise InputError(f"{case.job} gives no model: {ending.reason}")
     rows = rows_for_model(model, folder / case.test_file, Reading.check(case.test_data, "test_data"), with_label=True)
     rows = rows.where(rows.complete([column.name for column in rows.table.columns.values()]))

@@ -12,10 +12,10 @@ from pydantic import Field
 
 from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.readers.toml import read_toml
+from starfed_core.analyses.registry import read_job
 from starfed_core.base.errors import InputError, suggestion
 from starfed_core.job.settings import Count, Positive, Settings
 from starfed_core.job.tables import Job
-from starfed_core.solvers.registry import read_job
 from starfed_simulation.bench.dealing import Deal, dealt
 from starfed_simulation.bench.instances import Instance, check_instance, make_instance
 

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from starfed_core.analyses.base import Analysis
+from starfed_core.analyses.columns.block_fit import BlockFit
+from starfed_core.analyses.registry import analysis_of
+from starfed_core.analyses.sum_fit import SumFit
 from starfed_core.base.arrays import Vector, total
 from starfed_core.base.errors import InputError, Overflow
 from starfed_core.job.tables import Job, Method
-from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import Nonsmooth
+from starfed_core.models.registry import model_of
 from starfed_core.protocol.documents import Plan, parse_setup
 from starfed_core.protocol.operations.blocks.holding import block_origin
-from starfed_core.run.block_fit import BlockFit
-from starfed_core.run.coordinator import Coordinator
-from starfed_core.run.row_fit import RowFit
 from starfed_core.runtime.costs import Tally
 from starfed_core.runtime.outcome import Ending
 from starfed_simulation.bench.instances import Instance
@@ -30,15 +31,15 @@ _REACHED = Ending("incomplete", "reached the target")
 class Referee:
     """Sees all the data at once."""
 
-    def __init__(self, world: World[Coordinator], instance: Instance) -> None:
-        self._world, self._instance, self._fit = world, instance, world.run.fit
+    def __init__(self, world: World[Analysis], instance: Instance) -> None:
+        self._world, self._instance, self._fit = world, instance, world.run
         self._prepared: tuple[Plan, list[Any]] | None = None
 
     @property
     def _holdings(self) -> list[Any]:
         """In the basis that the iterate is in, which may change during a run."""
         fit, setup = self._fit, parse_setup(self._fit.shared_setup.text)
-        plan = fit.problem.pooled.plan if isinstance(fit, RowFit) and fit.problem else setup.plan
+        plan = fit.problem.pooled.plan if isinstance(fit, SumFit) and fit.problem else setup.plan
         assert plan is not None
         if self._prepared is None or (self._prepared[0] is not plan and self._prepared[0] != plan):
             self._prepared = plan, [agent.source.prepare(setup, plan) for agent in self._world.agents]
@@ -58,13 +59,11 @@ class Referee:
             image = total([block.matrix @ x for block, x in blocks])
             # A copy, since the last block remembers its intercept.
             return math.fsum(block.cost.value(x) for block, x in blocks) + copy.copy(fit.last).value(image)
-        assert isinstance(fit, RowFit) and fit.problem is not None
+        assert isinstance(fit, SumFit) and fit.problem is not None
         problem = fit.problem
         x = problem.origin if at_origin else self._point()
         parts = [(oracle, problem.layout.restrict(agent, x)) for agent, oracle in enumerate(self._holdings)]
-        values = [
-            o.exact_loss(own).value if isinstance(problem.family, Nonsmooth) else o.value(own) for o, own in parts
-        ]
+        values = [o.exact_loss(own).value if isinstance(problem.loss, Nonsmooth) else o.value(own) for o, own in parts]
         return problem.combine(np.array(values))[0] + problem.penalty.value(x)
 
     def score(self, measure: str, reference: dict[str, float]) -> float:
@@ -75,7 +74,7 @@ class Referee:
             return float(np.sum((self._point() - solution) ** 2) / (solution @ solution))
         if measure == "infeasibility" and fit.progress.infeasibility:
             return fit.progress.infeasibility()
-        if measure == "gradient" and isinstance(fit, RowFit) and fit.problem:
+        if measure == "gradient" and isinstance(fit, SumFit) and fit.problem:
             x, layout, penalty = self._point(), fit.problem.layout, fit.problem.penalty
             gradient = layout.total([each.gradient(layout.restrict(at, x)) for at, each in enumerate(self._holdings)])
             gradient += penalty.folded.gradient(x) if penalty.folded else 0
@@ -83,18 +82,18 @@ class Referee:
         raise InputError(f"measure = {measure!r} does not apply to this case")
 
 
-def _world(job: Job, instance: Instance) -> World[Coordinator]:
+def _world(job: Job, instance: Instance) -> World[Analysis]:
     """A list in a benchmark's faults repeats over the agents, so that one setting serves cases of any size."""
     lists = {key: value for key, value in job.faults if isinstance(value, list) and value}
     repeated = {key: np.resize(value, len(instance.sources)).tolist() for key, value in lists.items()}
     job = job.model_copy(update={"faults": job.faults.model_copy(update=repeated)})
-    return World(Coordinator(job, list(instance.sources), instance.server_data), instance.sources)
+    return World(analysis_of(job, list(instance.sources), instance.server_data), instance.sources)
 
 
 def solve_reference(trial: Trial) -> dict[str, Any]:
     """F at zero and at its least, from the default method at a tolerance near rounding."""
     job, instance = trial.load()
-    tight = Method(tolerance=1e-9 if isinstance(family_of(job.model), Nonsmooth) else 1e-13)
+    tight = Method(tolerance=1e-9 if isinstance(model_of(job.model).loss, Nonsmooth) else 1e-13)
     with threadpool_limits(1):
         world = _world(job.model_copy(update={"method": tight}), instance)
         if (ending := world.play()).status != "converged":
@@ -111,7 +110,7 @@ def run_trial(trial: Trial, reference: dict[str, float]) -> dict[str, Any]:
     record: dict[str, Any] = {"agents": agents, "curve": [], "reached": None, "certified": None}
     due = 0
 
-    def observe(world: World[Coordinator]) -> None:
+    def observe(world: World[Analysis]) -> None:
         nonlocal due
         counts, progress = world.run.counts, world.run.progress
         if progress.point is None or (counts.total.rounds < due and world.scheduler.ending is None):

@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 import starfed
 from processes import wait_until
 from starfed import InputError
-from starfed_agent.oracles.clipped import ClippedRegression
 from starfed_agent.privacy import budget
 from starfed_agent.privacy.budget import Account
+from starfed_agent.privacy.clipped import ClippedRegression
 from starfed_core.base.errors import BadMessage
 from starfed_core.job.tables import Privacy
 from starfed_core.maths.concentrated import rho_of

@@ -11,11 +11,11 @@ from starfed_agent.privacy.disclosure import DisclosureLog
 from starfed_agent.privacy.gate import Gate
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.sources.file import FileSource
+from starfed_core.answering.responder import Responder
 from starfed_core.base.errors import InputError
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Design, Factor, Plan, Setup
 from starfed_core.protocol.envelope import Reply, Request
-from starfed_core.run.responder import Responder
 from starfed_proto import codec
 from support import cli, converged, frame_of, make_data, weights_of, write_columns, write_job, write_sites
 

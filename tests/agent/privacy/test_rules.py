@@ -20,10 +20,10 @@ from starfed_agent.privacy.policy import Policy
 from starfed_agent.sources.assessment import assess
 from starfed_agent.sources.file import FileSource
 from starfed_agent.sources.site_file import SiteFile, SiteSettings
+from starfed_core.analyses.registry import analysis_of
+from starfed_core.answering.responder import Responder
 from starfed_core.protocol.documents import Design, Factor, Plan, Setup
 from starfed_core.protocol.envelope import Request
-from starfed_core.run.coordinator import Coordinator
-from starfed_core.run.responder import Responder
 from starfed_proto import codec
 from starfed_simulation.world import World
 from study import patients
@@ -68,9 +68,9 @@ def play(source, tables, log=None, pinned=None):
     """As a server would that pays no heed to the site's consent."""
     local = LocalJob.load(tables)
     permit = Permit.of(LocalJob.load(pinned or tables).job, "fit", source.policy, source.has_test_data)
-    run = Coordinator(local.job, ["a"], local.server_data())
+    run = analysis_of(local.job, ["a"], local.server_data())
     ending = World(run, {"a": source}, lambda _: Gate(source, log, permit)).play()
-    return run.result(ending)
+    return run.outputs(ending).result
 
 
 def random_case(rng):

@@ -16,11 +16,11 @@ from starfed_agent.privacy.credentials import Credentials
 from starfed_agent.privacy.gate import Gate
 from starfed_agent.privacy.masks import Masks
 from starfed_agent.privacy.safeguards import Safeguards
+from starfed_core.answering.responder import Responder
 from starfed_core.protocol.documents import Design, Factor, Plan, Setup
 from starfed_core.protocol.envelope import Request
 from starfed_core.protocol.fixed_point import NARROW, WIDE
 from starfed_core.protocol.operations.keys import Introduction, Peers
-from starfed_core.run.responder import Responder
 from starfed_proto import codec
 from starfed_proto.endpoint import Bundle
 from starfed_proto.identity import fingerprint_of, own_certificate

@@ -18,7 +18,7 @@ from starfed_core.runtime.outcome import CERTIFIED
 from starfed_core.runtime.progress import Progress
 from starfed_core.solvers.certificate.lanczos import least_curvature
 from starfed_core.solvers.certificate.probe import ProbeSpace, least_relative_curvature
-from starfed_core.solvers.certificate.separation import PARTLY_SEPARATED, RowFacts, existence
+from starfed_core.solvers.certificate.separation import EXISTS, PARTLY_SEPARATED, RowFacts, existence
 from starfed_core.solvers.certificate.verdict import Evidence, judge
 from starfed_core.solvers.problems.measurements import Measurements
 
@@ -164,7 +164,7 @@ def rows_with(least_curvature=0.0, probed=(1.0,)):
 
 @pytest.mark.parametrize(
     ("curvatures", "step", "ending"),
-    [([1, 1], 0.024, CERTIFIED), ([1, 1], 0.049, CERTIFIED), ([1, 1], 0.051, None), ([1, 1e-10], 1, PARTLY_SEPARATED)],
+    [([1, 1], 0.024, EXISTS), ([1, 1], 0.049, EXISTS), ([1, 1], 0.051, None), ([1, 1e-10], 1, PARTLY_SEPARATED)],
 )
 def test_a_minimum_exists_if_the_newton_step_cannot_move_a_row_by_a_half(curvatures, step, ending):
     """A column with a mean square of 1 may hold a 10 in one of 100 rows."""
@@ -193,13 +193,13 @@ def test_without_a_matrix_the_gap_must_be_small_against_the_least_curvature(know
         return result_of(existence(rows_with(known, [probed]), None, Bound(gap, "gradient"), may_certify))
 
     largest = 0.5**2 * least / 100
-    assert (ending(0.99 * largest), ending(1.01 * largest), ending(0, may_certify=False)) == (CERTIFIED, None, None)
+    assert (ending(0.99 * largest), ending(1.01 * largest), ending(0, may_certify=False)) == (EXISTS, None, None)
 
 
 def test_a_family_with_a_shorter_tail_step_needs_a_smaller_gap():
     rows, largest = replace(rows_with(0.01), tail_step=0.1), (0.5 * 0.1) ** 2 * 0.01 / 100
     endings = [result_of(existence(rows, None, Bound(share * largest, "gradient"), True)) for share in (0.99, 1.01)]
-    assert endings == [CERTIFIED, None]
+    assert endings == [EXISTS, None]
 
 
 @pytest.mark.parametrize("rows", [None, rows_with(1.0)], ids=["surely a minimum", "perhaps separated"])

@@ -29,12 +29,12 @@ class Scripted:
     smoothing, size, least_trusted, natural_start = None, 2, 0.0, np.zeros(2)
 
     def __init__(self, tolerance=1e-12, rows=ROWS, start=1e3, unit=0.25, **keys):
-        self.model, self.tolerance, self.units = ModelSettings(**keys), tolerance, np.full(2, unit)
-        self.family, self.penalty = family_of(self.model), Penalty.of(self.model, np.ones(2, bool))
-        self.can_separate, self.is_quadratic, self.sites = self.family.can_separate, self.family.is_quadratic, self
+        self.settings, self.tolerance, self.units = ModelSettings(**keys), tolerance, np.full(2, unit)
+        self.loss, self.penalty = family_of(self.settings), Penalty.of(self.settings, np.ones(2, bool))
+        self.can_separate, self.is_quadratic, self.sites = self.loss.can_separate, self.loss.is_quadratic, self
         self.pooled = SimpleNamespace(
             rows=[rows],
-            plan=SimpleNamespace(total_weight=rows, shape=None, outputs=1),
+            plan=SimpleNamespace(total_weight=rows, shape=None, outputs=1, further=0),
             second_moments=4 * self.units,
             label_spread=1.0,
             bounds_each_row=True,

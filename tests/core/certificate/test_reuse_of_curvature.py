@@ -23,17 +23,12 @@ class Scripted:
     """A problem of 100 rows and two nonnegative coefficients, whose derivatives the test chooses."""
 
     is_stream = can_separate = is_quadratic = False
-    smoothing, tolerance, units, least_trusted, model = (
-        None,
-        TOLERANCE,
-        np.ones(2),
-        0.0,
-        ModelSettings(constraint="nonnegative"),
-    )
+    smoothing, tolerance, units, least_trusted = None, TOLERANCE, np.ones(2), 0.0
+    settings = ModelSettings(constraint="nonnegative")
     pooled = SimpleNamespace(rows=[60, 40], second_moments=np.full(2, 4.0))
 
     def __init__(self, has_tails):
-        self.family, self.sites = SimpleNamespace(can_separate=has_tails), self
+        self.loss, self.sites = SimpleNamespace(can_separate=has_tails), self
         self.penalty = Penalty.of(ModelSettings(constraint="nonnegative"), np.ones(2, bool))
         self.gathered, self.progress, self.rng = Gathered((SCALE, SCALE)), Progress(), np.random.default_rng(0)
 

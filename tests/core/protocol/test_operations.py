@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from starfed_core.base.errors import BadMessage
+from starfed_core.protocol.catalogue import OPERATION_NAMES, OPERATIONS, operation_for
 from starfed_core.protocol.envelope import Reply
 from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.message import Group, slots_of
@@ -13,7 +14,6 @@ from starfed_core.protocol.operations.reports import ExtremeRows, ScoreHeldOut
 from starfed_core.protocol.operations.tracking import Track
 from starfed_core.protocol.slots import Array, Header
 from starfed_core.protocol.versions import ProtocolVersion
-from starfed_core.run.operations import OPERATION_NAMES, OPERATIONS, operation_for
 from starfed_proto import codec
 
 

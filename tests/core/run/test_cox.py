@@ -10,7 +10,8 @@ from scipy.special import logsumexp
 
 import starfed
 from against_r.written_models import patients
-from starfed_core.maths.risk_sets import PartialLikelihood, RiskSets, Spans
+from starfed_core.models.cox.risk_sets import PartialLikelihood, RiskSets
+from starfed_core.models.observations import Spans
 from support import DATA, cli, converged, needs_data, write_job
 
 FRAME = patients(3)[::3].reset_index(drop=True)

@@ -5,7 +5,7 @@ import pytest
 
 import reference
 from benchmarks.fault_sweep import Outcome, complaints, trial
-from starfed_core.run.responder import Responder
+from starfed_core.answering.responder import Responder
 from starfed_core.runtime.scheduler import Scheduler
 from starfed_proto import codec
 from support import fit, make_data, weights_of

@@ -36,7 +36,7 @@ class Script:
             self.scheduler.connect(self.names.index(name), ProtocolVersion.of_agent((), 3), 0)
         self.scheduler.advance(0)
 
-    def flow(self):
+    def run(self):
         for at, keys in enumerate(self.sweeps):
             self.sweep = at
             turns = [self.names.index(name) for name in keys["turns"]]

@@ -6,13 +6,13 @@ import pytest
 import reference
 import starfed
 from exchanges import recording
+from starfed_core.analyses.registry import analysis_of, read_job
 from starfed_core.base.errors import InputError
+from starfed_core.protocol.catalogue import OPERATION_NAMES
 from starfed_core.protocol.operations.describing import Describe
 from starfed_core.protocol.versions import ProtocolVersion
-from starfed_core.run.coordinator import Coordinator
-from starfed_core.run.operations import OPERATION_NAMES
 from starfed_core.runtime.sites import Sites
-from starfed_core.solvers.registry import METHODS, read_job
+from starfed_core.solvers.registry import METHODS
 from starfed_simulation.world import World
 from support import fit, make_data, sources, weights_of
 
@@ -41,7 +41,7 @@ def test_a_method_that_declares_sums_cannot_reach_a_single_sites_reply(monkeypat
 
 
 def test_a_site_that_lacks_an_operation_with_no_fallback_is_told_to_upgrade():
-    world = World(Coordinator(read_job({"data": {"label": "label"}}, ""), ["s000", "s001"]), sources(X, Y, 2))
+    world = World(analysis_of(read_job({"data": {"label": "label"}}, ""), ["s000", "s001"]), sources(X, Y, 2))
     world.agents[1].version = ProtocolVersion.of_agent(OPERATION_NAMES - {"curve"})
     with pytest.raises(starfed.InputError, match=r"site 's001' runs a version .* lacks the operation 'curve'.*upgrade"):
         world.play()

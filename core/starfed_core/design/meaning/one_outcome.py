@@ -13,7 +13,7 @@ from starfed_core.job.formula import parse_formula
 from starfed_core.job.spelling import name_key
 from starfed_core.job.tables import Job
 from starfed_core.job.variables import Variable
-from starfed_core.maths.families import family_of
+from starfed_core.maths.loss import Loss
 from starfed_core.protocol.documents import Cell, Factor, Plan
 from starfed_core.protocol.operations.outcomes import (
     Grouping,
@@ -37,10 +37,10 @@ class OneOutcome:
     """In words."""
 
 
-def cells_with_one_outcome(asked: Sites, job: Job, sites: list[Site], plan: Plan) -> Flow[list[OneOutcome]]:
+def cells_with_one_outcome(asked: Sites, job: Job, loss: Loss, sites: list[Site], plan: Plan) -> Flow[list[OneOutcome]]:
     """The sites hold the plan. A term that parts all rows by outcome is passed over: nothing would be
     left."""
-    lowest, family = _lowest_values(sites, plan), family_of(job.model)
+    lowest = _lowest_values(sites, plan)
     if not (groupings := groupings_of(plan, lowest)):
         return []
     flags = (yield from asked.summed(OutcomesByCell(lowest), "setup")).flags
@@ -48,9 +48,8 @@ def cells_with_one_outcome(asked: Sites, job: Job, sites: list[Site], plan: Plan
         raise InputError("the sites' outcomes by level do not match the plan")
     ends, found = np.cumsum([each.size for each in groupings])[:-1], list[OneOutcome]()
     for grouping, seen in zip(groupings, np.split(flags.reshape(-1, outcome_count(plan)) > 0, ends), strict=True):
-        # For a count or a hazard, only the lack of any event is a separation.
-        is_alike = (seen.sum(axis=1) == 1) & (seen[:, 0] | (family.has_classes and not family.has_risk_sets))
-        if not _is_spanned(grouping.term, plan, job) or not (seen.any(axis=1) & ~is_alike).any():
+        is_alike = (seen.sum(axis=1) == 1) & (seen & loss.separating_outcomes(outcome_count(plan))).any(axis=1)
+        if not _is_spanned(grouping.term, plan, job, loss) or not (seen.any(axis=1) & ~is_alike).any():
             continue
         for cell, outcomes in itertools.compress(zip(grouping.cells(), seen, strict=True), is_alike):
             if not any(each.cell.items() <= cell.items() for each in found):
@@ -74,7 +73,7 @@ def _lowest_values(sites: list[Site], plan: Plan) -> Vector:
     return np.array([lowest(position[name_key(each.name, keep_case)]) for each in variables], dtype=float)
 
 
-def _is_spanned(term: list[Factor], plan: Plan, job: Job) -> bool:
+def _is_spanned(term: list[Factor], plan: Plan, job: Job, loss: Loss) -> bool:
     """Whether the model can move each of the term's cells by itself, which needs the lower terms too."""
     terms = {frozenset(each.variable for each in own): own for own in plan.design.terms}
     absorbed = parse_formula(job.data.formula).absorbed if job.data.formula else ()
@@ -82,7 +81,7 @@ def _is_spanned(term: list[Factor], plan: Plan, job: Job) -> bool:
 
     def is_spanned(variables: frozenset[Variable]) -> bool:
         if not variables:
-            return plan.intercept or has_level or family_of(job.model).has_risk_sets
+            return plan.intercept or has_level or loss.ignores_shifts
         if variables not in terms:
             return any(variables <= set(each) for each in absorbed)
         return all(

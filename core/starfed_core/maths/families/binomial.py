@@ -5,8 +5,8 @@ from scipy.special import gammaln, xlogy
 
 from starfed_core.base.arrays import Mask, Vector
 from starfed_core.job.data_table import Selection
-from starfed_core.maths.families.base import LabelKind, LabelSummary, Start
 from starfed_core.maths.families.likelihood import FixedDispersion
+from starfed_core.maths.loss import LabelKind, LabelSummary, Start
 
 
 def _entropy(share: Vector) -> Vector:

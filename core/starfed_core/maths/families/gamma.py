@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from starfed_core.base.arrays import Mask, Vector
-from starfed_core.maths.families.base import FitStatistics, Likelihood
 from starfed_core.maths.families.log_link import LogLink
+from starfed_core.maths.loss import FitStatistics, Likelihood
 
 
 class Gamma(LogLink):

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from starfed_core.base.arrays import Vector
-from starfed_core.maths.families.base import FitStatistics, LabelKind, LabelSummary, Likelihood, Nonsmooth, Start
+from starfed_core.maths.families.base import Nonsmooth
+from starfed_core.maths.loss import FitStatistics, LabelKind, LabelSummary, Likelihood, Start
 
 
 class Hinge(Nonsmooth):

@@ -6,13 +6,14 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector
 from starfed_core.job.tables import ModelSettings
-from starfed_core.maths.families.base import FitStatistics, Likelihood, Piecewise
+from starfed_core.maths.families.base import Piecewise
 from starfed_core.maths.families.residual import ResidualLoss
+from starfed_core.maths.loss import FitStatistics, Likelihood
 
 
 class Huber(ResidualLoss, Piecewise):
     name = "huber"
-    has_model_errors = False
+    offers = frozenset()
     title = "the Huber loss"
 
     @classmethod

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from starfed_core.job.tables import ModelSettings
-from starfed_core.maths.families.base import Family, FitStatistics, Likelihood
+from starfed_core.maths.families.base import Family
+from starfed_core.maths.loss import FitStatistics, Likelihood
 
 
 @dataclass(frozen=True)

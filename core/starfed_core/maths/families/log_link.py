@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from starfed_core.base.arrays import Vector
-from starfed_core.maths.families.base import Family, LabelKind, LabelSummary, Start
+from starfed_core.maths.families.base import Family
+from starfed_core.maths.loss import LabelKind, LabelSummary, Start
 
 
 class LogLink(Family):

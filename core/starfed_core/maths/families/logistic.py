@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import expit
 
 from starfed_core.base.arrays import Vector
+from starfed_core.base.needs import Need
 from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.families.base import Family
 from starfed_core.maths.families.binomial import Binomial
@@ -15,7 +16,7 @@ from starfed_core.maths.families.probit import Probit
 
 class Logistic(Binomial):
     title = "the logistic loss"
-    splits_by_columns = can_be_private = takes_firth = True
+    offers = Family.offers | {Need.COLUMNS, Need.CLIPPED_ROWS, Need.FIRTH}
     ratio = "odds ratio"
 
     @classmethod

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import logsumexp, softmax, xlogy
+from scipy.special import logsumexp, softmax
 
 from starfed_core.base.arrays import Indices, Mask, Matrix, Vector
-from starfed_core.maths.families.base import LabelKind, LabelSummary, Start
 from starfed_core.maths.families.likelihood import FixedDispersion
+from starfed_core.maths.loss import LabelKind, LabelSummary, Start
 
 
 class Multinomial(FixedDispersion):
@@ -16,7 +16,7 @@ class Multinomial(FixedDispersion):
     title = "the multinomial loss"
     label_kind = LabelKind.MANY_CLASSES
     scores = ("accuracy",)
-    can_separate = True
+    can_separate = is_by_class = True
     ratio = "relative risk ratio"
 
     @property
@@ -51,9 +51,6 @@ class Multinomial(FixedDispersion):
 
     def half_deviance(self, predictor: Matrix, label: Vector) -> Vector:
         return self.value(predictor, label)
-
-    def null_deviance(self, at_start: float, start: float, label_sums: Vector, weight: float) -> float:
-        return float(-2 * xlogy(label_sums, label_sums / weight).sum())
 
     def outputs(self, classes: int, is_penalised: bool) -> int:
         """Without a penalty the first class is fixed at zero; with one, all classes are treated alike."""

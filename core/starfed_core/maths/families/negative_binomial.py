@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import betaln, digamma, expit
 
 from starfed_core.base.arrays import Mask, Vector
 from starfed_core.job.tables import ModelSettings
-from starfed_core.maths.families.base import Family, FitStatistics, Likelihood
+from starfed_core.maths.families.base import Family
 from starfed_core.maths.families.log_link import LogLink
+from starfed_core.maths.loss import FitStatistics, Likelihood
 
 
 @dataclass(frozen=True)
@@ -29,13 +30,6 @@ class NegativeBinomial(LogLink):
     @classmethod
     def of(cls, model: ModelSettings) -> Family:
         return cls(model.theta or 1.0, model.theta is None)
-
-    def with_shape(self, shape: float | None) -> Family:
-        return replace(self, theta=shape) if shape and self.estimates_theta else self
-
-    @property
-    def has_free_shape(self) -> bool:
-        return self.estimates_theta
 
     def typical_curvature(self, label_spread: float) -> float:
         return max(label_spread * self.theta / (label_spread + self.theta), 1e-3)
@@ -73,6 +67,7 @@ class NegativeBinomial(LogLink):
         return self.value(predictor, label) + self._of_saturated(label)
 
     def shape_score(self, predictor: Vector, label: Vector) -> Vector:
+        """The log-likelihood's slope in the logarithm of theta."""
         theta, mean = self.theta, np.exp(predictor)
         if theta < 1e3:
             beyond_logs = digamma(label + theta) - digamma(theta) - np.log1p(label / theta)

@@ -6,6 +6,8 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from starfed_core.base.arrays import Mask, Vector
+from starfed_core.base.needs import Need
+from starfed_core.maths.families.base import Family
 from starfed_core.maths.families.likelihood import FixedDispersion
 from starfed_core.maths.families.log_link import LogLink
 
@@ -14,7 +16,7 @@ class Poisson(LogLink, FixedDispersion):
     name = "poisson"
     title = "the Poisson loss"
     can_separate = True
-    splits_by_columns = True
+    offers = Family.offers | {Need.COLUMNS}
     options = ("link", "dispersion")
     ratio = "rate ratio"
 

@@ -1,7 +1,8 @@
 """What losses of the residual, predictor less label, have in common."""
 
 from starfed_core.base.arrays import Vector
-from starfed_core.maths.families.base import Family, LabelKind, LabelSummary, Start
+from starfed_core.maths.families.base import Family
+from starfed_core.maths.loss import LabelKind, LabelSummary, Start
 
 
 class ResidualLoss(Family):

@@ -5,16 +5,17 @@ import math
 import numpy as np
 
 from starfed_core.base.arrays import Vector
-from starfed_core.maths.families.base import FitStatistics, Likelihood
+from starfed_core.base.needs import Need
+from starfed_core.maths.families.base import Family
 from starfed_core.maths.families.residual import ResidualLoss
+from starfed_core.maths.loss import FitStatistics, Likelihood
 
 
 class Squared(ResidualLoss):
     name = "squared"
     title = "the squared loss"
     is_quadratic = True
-    splits_by_columns = True
-    can_be_private = True
+    offers = Family.offers | {Need.COLUMNS, Need.CLIPPED_ROWS}
     options = ("link", "dispersion")
     links = ("identity",)
     alias_tolerance = 1e-7  # as in R's lm

@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 from typing import Annotated
 
-import numpy as np
-
 from starfed_core.base import limits
 from starfed_core.base.arrays import Vector, pack
 from starfed_core.base.errors import BadMessage
 from starfed_core.maths.packed import PackedMatrix
+from starfed_core.protocol.coordinates import from_columns
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.message import Message
 from starfed_core.protocol.operation import AtPoint, Local, Query
@@ -72,4 +71,4 @@ class WeightedMoments(Query[WeightedSums]):
     reply = WeightedSums
 
     def answer(self, local: Local) -> WeightedSums:
-        return WeightedSums(*(np.repeat(each, local.plan.outputs) for each in rows_of(local).weighted_sums()))
+        return WeightedSums(*(from_columns(local.plan, each, 0.0) for each in rows_of(local).weighted_sums()))

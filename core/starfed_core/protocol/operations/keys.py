@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Annotated
 
+from starfed_core.base.errors import InputError
 from starfed_core.job.data_table import Selection
 from starfed_core.job.spelling import name_key
 from starfed_core.protocol.disclosure import Disclosure
@@ -14,6 +15,14 @@ from starfed_core.protocol.operations.profiling import ColumnProfile, Profile
 from starfed_core.protocol.slots import Json
 
 FEWEST_SITES = 3
+
+
+def check_site_count(count: int) -> None:
+    if count < FEWEST_SITES:
+        raise InputError(
+            f"secure sums need at least {FEWEST_SITES} sites, and the job has {count}: "
+            "with two, each could work out the other's part"
+        )
 
 
 class SignedKey(Document):

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Annotated
 
-from starfed_core.base.arrays import Vector, pack
+from starfed_core.base.arrays import Matrix, Vector, pack
 from starfed_core.base.errors import BadMessage
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.protocol.disclosure import Disclosure
@@ -35,6 +35,12 @@ class BiasTerms(Message):
     hessian: Annotated[PackedMatrix, Triangle("hessian", Disclosure.CURVATURE_MATRIX)]
 
 
+class BiasedRows(ABC):
+    @abstractmethod
+    def bias_terms(self, x: Vector, inverse: Matrix) -> tuple[Vector, Matrix]:
+        """What Firth's penalty adds to the gradient and, roughly, to the Hessian; given the Hessian's inverse."""
+
+
 @dataclass(frozen=True)
 class FirthTerms(Query[BiasTerms]):
     wire_name = "firth"
@@ -43,13 +49,18 @@ class FirthTerms(Query[BiasTerms]):
     inverse: Annotated[PackedMatrix, Triangle("inverse")]
 
     def answer(self, local: Local) -> BiasTerms:
-        gradient, hessian = rows_of(local).bias_terms(self.point, self.inverse.dense())
+        gradient, hessian = local.holds(BiasedRows).bias_terms(self.point, self.inverse.dense())
         return BiasTerms(gradient, PackedMatrix(pack(hessian)))
 
 
 @dataclass(frozen=True)
 class ShapeScores(Message):
     scores: Annotated[Vector, Array("scores", Disclosure.SHAPE_SCORES, Length.ANY)]
+
+
+class ShapedRows(ABC):
+    @abstractmethod
+    def shape_scores(self, x: Vector, shapes: Vector) -> Vector: ...
 
 
 @dataclass(frozen=True)
@@ -60,7 +71,7 @@ class ScoreShapes(Query[ShapeScores]):
     shapes: Annotated[Vector, Array("shapes", length=Length.ANY)]
 
     def answer(self, local: Local) -> ShapeScores:
-        return ShapeScores(rows_of(local).shape_scores(self.point, self.shapes[:_MOST_SHAPES]))
+        return ShapeScores(local.holds(ShapedRows).shape_scores(self.point, self.shapes[:_MOST_SHAPES]))
 
     def check(self, reply: ShapeScores) -> None:
         sized("the scores", reply.scores, len(self.shapes))
@@ -85,8 +96,6 @@ class SurvivalSums(Message):
 
 
 class SurvivalRows(ABC):
-    size: int
-
     @abstractmethod
     def survival_sums(self, x: Vector, with_trend: bool) -> SurvivalSums: ...
 
@@ -99,4 +108,4 @@ class SumSurvival(Query[SurvivalSums]):
     with_trend: Annotated[bool, Flag("trend")]
 
     def answer(self, local: Local) -> SurvivalSums:
-        return local.holds(SurvivalRows).survival_sums(self.point, self.with_trend)  # type: ignore[type-abstract]
+        return local.holds(SurvivalRows).survival_sums(self.point, self.with_trend)

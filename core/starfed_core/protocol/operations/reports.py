@@ -153,10 +153,6 @@ class RowOracle(Oracle):
     """A function that is a sum over rows."""
 
     @abstractmethod
-    def curvature_bound_times(self, direction: Vector) -> Vector:
-        """By a matrix that lies above the Hessian at every point."""
-
-    @abstractmethod
     def hessian_on(self, x: Vector, chosen: Mask) -> Matrix:
         """The Hessian's rows and columns of these coordinates, among which are all where x is not 0."""
 
@@ -182,22 +178,19 @@ class RowOracle(Oracle):
         """None unless the family can separate."""
 
     @abstractmethod
+    def inference_sums(self, x: Vector) -> InferenceSums: ...
+
+    def curvature_bound_times(self, direction: Vector) -> Vector:
+        """By a matrix that lies above the Hessian at every point."""
+        raise BadMessage("its model's curvature has no bound")
+
     def exact_loss(self, x: Vector) -> ExactLoss | None:
         """None unless the loss is smoothed."""
-
-    @abstractmethod
-    def inference_sums(self, x: Vector) -> InferenceSums: ...
+        return None
 
     def null_sums(self, intercept: float) -> NullSums | None:
         """None if the loss has no deviance."""
         return None
-
-    def shape_scores(self, x: Vector, shapes: Vector) -> Vector:
-        raise BadMessage("its model has no parameter beside the coefficients")
-
-    def bias_terms(self, x: Vector, inverse: Matrix) -> tuple[Vector, Matrix]:
-        """What Firth's penalty adds to the gradient and, roughly, to the Hessian; given the Hessian's inverse."""
-        raise BadMessage("its model has no Firth's correction")
 
     @abstractmethod
     def held_out_sums(self, x: Vector) -> HeldOutSums:
@@ -205,7 +198,7 @@ class RowOracle(Oracle):
 
 
 def rows_of(local: Local) -> RowOracle:
-    return local.holds(RowOracle)  # type: ignore[type-abstract]
+    return local.holds(RowOracle)
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ import numpy as np
 from pydantic import Field
 
 from starfed_core.base.arrays import Matrix
+from starfed_core.base.needs import Need
 from starfed_core.job.settings import Positive
 from starfed_core.maths.prox import DiagonalMetric
 from starfed_core.protocol.operations.local_steps import MOST_LOCAL_STEPS, LocalMove, LocalSteps, ScaledLocalSteps
 from starfed_core.runtime.flow import Flow
 from starfed_core.solvers.driver.recurrence import Iteration, Stage
-from starfed_core.solvers.driver.solver import Need
 from starfed_core.solvers.driver.stages import StagedSolver
 from starfed_core.solvers.problems.finite_sum import Problem
 
@@ -19,6 +19,7 @@ from starfed_core.solvers.problems.finite_sum import Problem
 class FedAvg(StagedSolver):
     name = "fedavg"
     handles = frozenset({Need.ROWS, Need.BOX, Need.SET})
+    own_operations = (LocalSteps, ScaledLocalSteps)
     works_on_own_columns = False
     needs_strong_convexity = False
     tunes_itself = False

@@ -10,6 +10,7 @@ import numpy as np
 from starfed_core.base import limits
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import Overflow
+from starfed_core.base.needs import Need
 from starfed_core.maths.lbfgs import Lbfgs
 from starfed_core.maths.prox import DenseMetric
 from starfed_core.maths.rounding import no_worse
@@ -19,7 +20,7 @@ from starfed_core.solvers.certificate.by_rows import examine
 from starfed_core.solvers.certificate.verdict import Verdict
 from starfed_core.solvers.driver.forecast import Forecast
 from starfed_core.solvers.driver.search import Search, Steps
-from starfed_core.solvers.driver.solver import Need, SumSolver
+from starfed_core.solvers.driver.solver import SumSolver
 from starfed_core.solvers.problems.finite_sum import Problem
 from starfed_core.solvers.problems.totals import Totals, gather_totals
 

@@ -1,11 +1,12 @@
 """SAGA, a baseline: Defazio, Bach and Lacoste-Julien, with an agent for a component."""
 
+from starfed_core.base.needs import Need
 from starfed_core.job.settings import Positive
 from starfed_core.protocol.ledger import Ledger
 from starfed_core.protocol.operations.tracking import GradientContribution, Track
 from starfed_core.runtime.flow import Flow
 from starfed_core.solvers.driver.recurrence import Iteration, Stage
-from starfed_core.solvers.driver.solver import PROXIMAL, Need
+from starfed_core.solvers.driver.solver import PROXIMAL
 from starfed_core.solvers.driver.stages import StagedSolver
 
 

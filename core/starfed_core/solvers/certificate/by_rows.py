@@ -5,9 +5,9 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from starfed_core.base.arrays import Mask, Matrix, Vector
-from starfed_core.maths.families import family_of
 from starfed_core.maths.families.base import Nonsmooth
 from starfed_core.maths.gap_bounds import LocalModel, gap_scale, is_exact_fit, penalty_suffices
 from starfed_core.maths.prox import ROUNDING_RIDGE
@@ -16,11 +16,11 @@ from starfed_core.protocol.operations.derivatives import HessianVector
 from starfed_core.protocol.operations.design_sums import MovesARow, ReachReply
 from starfed_core.protocol.operations.reports import ExtremeRows
 from starfed_core.runtime.flow import Flow, at_once
-from starfed_core.runtime.outcome import CERTIFIED, Ending
+from starfed_core.runtime.outcome import Ending
 from starfed_core.solvers.certificate.lanczos import least_curvature
 from starfed_core.solvers.certificate.probe import ProbeSpace
 from starfed_core.solvers.certificate.separation import SAFE_MOVE, VANISHED, RowFacts
-from starfed_core.solvers.certificate.verdict import Evidence, Verdict, judge
+from starfed_core.solvers.certificate.verdict import Evidence, Verdict, judge, judge_duality_gap
 from starfed_core.solvers.problems.finite_sum import Problem
 from starfed_core.solvers.problems.totals import Totals, gather_totals
 
@@ -42,9 +42,9 @@ def scale_at(problem: Problem, objective: float) -> float:
 def _squared_error(problem: Problem, objective: float) -> float:
     assert problem.gathered.references is not None
     is_exact = is_exact_fit(objective, problem.gathered.references[1], problem.tolerance)
-    if problem.family is None or not problem.model.is_unpenalised or is_exact:
+    if problem.loss is None or not problem.settings.is_unpenalised or is_exact:
         return math.inf
-    return problem.family.squared_error(objective, sum(problem.pooled.rows), problem.pooled.plan.total_weight)
+    return problem.loss.squared_error(objective, sum(problem.pooled.rows), problem.pooled.plan.total_weight)
 
 
 def examine(problem: Problem, x: Vector) -> Flow[Verdict[Totals]]:
@@ -55,7 +55,7 @@ def judge_totals(problem: Problem, found: Totals, may_measure: bool = True) -> F
     """A method that knows it is not there yet can spare the passes that measuring the curvature takes."""
     penalty, references = problem.penalty, problem.gathered.references
     assert references is not None
-    has_kink, floor = isinstance(problem.family, Nonsmooth), ROUNDING_RIDGE
+    has_kink, floor = isinstance(problem.loss, Nonsmooth), ROUNDING_RIDGE
     model = LocalModel(penalty, found.point, found.gradient, found.hessian, found.diagonal, problem.units, has_kink)
     if model.needs_measuring and not problem.is_stream and found.working_set is None:
         floor = yield from _least_curvature(problem, model, scale_at(problem, found.objective), may_measure)
@@ -78,7 +78,7 @@ def judge_totals(problem: Problem, found: Totals, may_measure: bool = True) -> F
 
 def foresee_gap(problem: Problem, x: Vector, objective: float, gradient: Vector, decrement: float) -> float:
     """Roughly what a verdict at x would say, from a method's own figures. `decrement` is its estimate of the gap."""
-    if not problem.pooled.matrices or isinstance(problem.family, Nonsmooth):
+    if not problem.pooled.matrices or isinstance(problem.loss, Nonsmooth):
         model = LocalModel(problem.penalty, x, gradient, None, problem.units, problem.units)
         decrement = max(decrement, model.bound(problem.gathered.measurements.least_curvature or 1.0).gap)
     return decrement / scale_at(problem, objective)
@@ -120,13 +120,15 @@ def judge_unsmoothed(problem: Problem, smoothed: Verdict[Totals]) -> tuple[Verdi
     assert exact is not None
     slack, objective = exact.slack / smoothed.scale, exact.value + problem.penalty.value(smoothed.point)
     gap = problem.progress.gap = smoothed.gap + slack
-    problem.progress.objective, ending = objective, CERTIFIED if gap <= problem.tolerance else None
-    return Verdict(replace(smoothed.totals, objective=objective), gap, smoothed.scale, "duality gap", ending), slack
+    problem.progress.objective = objective
+    return judge_duality_gap(
+        replace(smoothed.totals, objective=objective), gap, smoothed.scale, problem.tolerance
+    ), slack
 
 
 def _is_near(problem: Problem, move: Vector, diagonal: Vector, scale: float) -> bool:
     """Whether the curvature is much the same after this move."""
-    if problem.family and problem.family.can_separate:  # a row's curvature may fall by e for each unit that it moves
+    if problem.loss and problem.loss.can_separate:  # a row's curvature may fall by e for each unit that it moves
         reach = math.sqrt(sum(problem.pooled.rows)) * np.abs(move) @ np.sqrt(problem.pooled.second_moments)
         return bool(reach < SAFE_MOVE)
     return problem.is_quadratic or bool(move**2 @ diagonal <= _NEAR * scale)
@@ -135,8 +137,9 @@ def _is_near(problem: Problem, move: Vector, diagonal: Vector, scale: float) -> 
 def _row_facts(problem: Problem, found: Totals) -> RowFacts:
     # Sites that do not say are taken to have every kind of row.
     extremes, pooled = found.extreme_rows or ExtremeRows(1.0, 1.0), problem.pooled
-    family = family_of(problem.model).with_shape(pooled.plan.shape)
-    typical, least = family.typical_curvature(pooled.label_spread), extremes.least_curvature
+    loss = problem.loss
+    assert loss is not None
+    typical, least = loss.typical_curvature(pooled.label_spread), extremes.least_curvature
     if (known := problem.gathered.measurements).is_definite and known.least_curvature and found.diagonal is not None:
         # A Gram matrix is at most its size times its diagonal.
         least = max(least, typical * known.least_curvature * (found.diagonal / problem.units).min() / problem.size)
@@ -152,9 +155,9 @@ def _row_facts(problem: Problem, found: Totals) -> RowFacts:
         problem.gathered.measurements,
         partial(_moves_a_row, problem, found.point) if problem.sites.all_can(MovesARow) else None,
         pooled.bounds_each_row,
-        min(SAFE_MOVE * family.tail_step, outlier_move),
-        pooled.reference_curvature is not None or family.has_risk_sets,
-        family.tail_step,
+        min(SAFE_MOVE * loss.tail_step, outlier_move),
+        pooled.reference_curvature is not None or loss.ignores_shifts,
+        loss.tail_step,
     )
 
 
@@ -163,8 +166,9 @@ def _moves_a_row(problem: Problem, x: Vector, step: Vector, most_move: float) ->
 
 
 def _gram(problem: Problem) -> Flow[Matrix]:
-    if problem.pooled.reference_curvature is not None:
-        return np.kron(problem.pooled.reference_curvature, np.eye(problem.pooled.plan.outputs))
+    if (reference := problem.pooled.reference_curvature) is not None:
+        gram = np.kron(reference, np.eye(problem.pooled.plan.outputs))
+        return np.asarray(block_diag(gram, np.diag(problem.units[len(gram) :])))
     if problem.gathered.gram is None:
         problem.gathered.gram = (yield from gather_totals(problem, np.zeros(problem.size), phase="certificate")).hessian
     assert problem.gathered.gram is not None

@@ -13,7 +13,7 @@ from starfed_core.maths.spectra import null_space, relative_curvatures, weakest_
 from starfed_core.protocol.operations.design_sums import ReachReply
 from starfed_core.protocol.operations.reports import SATURATED
 from starfed_core.runtime.flow import Flow
-from starfed_core.runtime.outcome import CERTIFIED, Ending
+from starfed_core.runtime.outcome import Ending
 from starfed_core.solvers.certificate.probe import ProbeSpace, least_relative_curvature
 from starfed_core.solvers.problems.measurements import Measurements
 
@@ -32,6 +32,7 @@ it."""
 _NEARLY_VANISHED = 100
 """Directions within this factor of that level are named too, since several levels may separate at different paces."""
 
+EXISTS = Ending("incomplete", "a minimum exists, which is no certificate without a small gap")
 SEPARATED = Ending(
     "failed",
     "the data are perfectly separated, so no finite model fits best and the coefficients grow without end; "
@@ -78,11 +79,11 @@ def existence(rows: RowFacts, model: LocalModel | None, bound: Bound, may_certif
     reach = math.sqrt(rows.count / rows.typical_curvature) * np.abs(step) @ np.sqrt(model.units)
     is_definite = not null_space(hessian).size
     if is_definite and rows.has_row_bounds and reach < rows.most_move:
-        return CERTIFIED
+        return EXISTS
     ask = partial(rows.moves_a_row, step, rows.most_move) if is_definite and rows.moves_a_row else None
     if ask and reach < rows.measurements.moving_step / 2:  # asking costs a pass, and a separation's steps do not shrink
         if not (yield from ask()).moved:
-            return CERTIFIED
+            return EXISTS
         rows.measurements.moving_step = float(reach)
     gram, free = (yield from rows.gram()), model.penalty.free_coordinates(model.point)
     relative = relative_curvatures(hessian[free][:, free], gram[free][:, free])
@@ -94,7 +95,7 @@ def existence(rows: RowFacts, model: LocalModel | None, bound: Bound, may_certif
         rows.measurements.vanished[free] = weakest @ np.random.default_rng(0).uniform(1, 2, weakest.shape[1])
         return PARTLY_SEPARATED
     # No row moves by more than the root of all rows' squared moves, which `gram` gives up to its curvature.
-    return CERTIFIED if ask is None and rows.count * step @ gram @ step < _CURVATURE_AT_ZERO * SAFE_MOVE**2 else None
+    return EXISTS if ask is None and rows.count * step @ gram @ step < _CURVATURE_AT_ZERO * SAFE_MOVE**2 else None
 
 
 def _without_matrix(rows: RowFacts, gap: float) -> Flow[Ending | None]:
@@ -104,7 +105,7 @@ def _without_matrix(rows: RowFacts, gap: float) -> Flow[Ending | None]:
         return rows.count * gap < (SAFE_MOVE * rows.tail_step) ** 2 * least_curvature
 
     if bounds_the_step(rows.least_curvature):
-        return CERTIFIED
+        return EXISTS
     if rows.least_curvature >= SATURATED:
         return None  # a little more training settles it, or else saturates some row
     known = rows.measurements
@@ -116,4 +117,4 @@ def _without_matrix(rows: RowFacts, gap: float) -> Flow[Ending | None]:
         known.vanished = space.vanished
         return PARTLY_SEPARATED
     known.probed_curvature = (relative or 0.0) * rows.typical_curvature
-    return CERTIFIED if bounds_the_step(known.probed_curvature) else None
+    return EXISTS if bounds_the_step(known.probed_curvature) else None

@@ -1,15 +1,20 @@
 """The one judgement: from every site's exact derivatives at a point, to whether the run may end there."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, Protocol, TypeVar
 
 from starfed_core.base.arrays import Vector
-from starfed_core.maths.gap_bounds import OBJECTIVE_ROUNDING, Bound, LocalModel, gap_scale
+from starfed_core.maths.gap_bounds import MOST_STANDARD_ERRORS, OBJECTIVE_ROUNDING, Bound, LocalModel, gap_scale
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending
 from starfed_core.runtime.progress import Progress
-from starfed_core.solvers.certificate.separation import SEPARATED, VANISHED, RowFacts, existence
+from starfed_core.solvers.certificate.separation import EXISTS, SEPARATED, VANISHED, RowFacts, existence
+
+_STATIONARY_MARGIN = 100
+"""Such a distance rests on an estimated curvature and is no bound, so it is held to a tenth in standard errors."""
+_LONGEST_SHAPE_STEP = 0.01
+"""In a parameter's logarithm. A flat likelihood has huge standard errors, which would excuse any value."""
 
 
 class Measured(Protocol):
@@ -68,10 +73,34 @@ def judge(evidence: Evidence[Found], tolerance: float, progress: Progress) -> Fl
         ending = SEPARATED
     elif rows and (gap <= tolerance or _is_settling(rows, bound, gap)):
         ending = yield from existence(rows, evidence.model, bound, may_certify=gap <= tolerance)
-        ending = None if ending is CERTIFIED and gap > tolerance else ending
-    elif gap <= tolerance and evidence.is_exact:
-        ending = CERTIFIED
+        ending = _within(gap, tolerance) if ending is EXISTS else ending
+    elif evidence.is_exact:
+        ending = _within(gap, tolerance)
     return Verdict(totals, gap, scale, bound.kind if evidence.is_convex else "stationarity", ending)
+
+
+def judge_duality_gap(totals: Found, gap: float, scale: float, tolerance: float) -> Verdict[Found]:  # type: ignore[misc]
+    return Verdict(totals, gap, scale, "duality gap", _within(gap, tolerance))
+
+
+def judge_stationary(totals: Found, distance: float, weight: float, tolerance: float) -> Verdict[Found]:  # type: ignore[misc]
+    """`distance` is the length of a Newton step in squared standard errors, and `weight` that of all rows."""
+    gap, scale = distance / MOST_STANDARD_ERRORS**2, MOST_STANDARD_ERRORS**2 / weight
+    return Verdict(totals, gap, scale, "stationarity", _within(gap, tolerance / _STATIONARY_MARGIN))
+
+
+def judge_with_shape(verdict: Verdict[Found], score: float, information: float, tolerance: float) -> Verdict[Found]:
+    """Certified coefficients stay so only if a further parameter is at its best too, by its slope and curvature."""
+    is_near = information > 0 and abs(score) <= _LONGEST_SHAPE_STEP * information
+    distance = score**2 / information if is_near else math.inf
+    return (
+        verdict if judge_stationary(verdict.totals, distance, 1.0, tolerance).ending else replace(verdict, ending=None)
+    )
+
+
+def _within(gap: float, tolerance: float) -> Ending | None:
+    """No other code makes a certificate."""
+    return CERTIFIED if gap <= tolerance else None
 
 
 def _is_settling(rows: RowFacts, bound: Bound, gap: float) -> bool:

@@ -17,10 +17,10 @@ _NARROWING = 5.0
 
 
 def solve_sum(solver: SumSolver, problem: Problem, start: Vector) -> Flow[Verdict[Totals]]:
-    if isinstance(problem.family, Nonsmooth):
+    if isinstance(problem.loss, Nonsmooth):
         return _toward_kink(solver, problem, start)
-    if isinstance(problem.family, Piecewise):
-        return _toward_zone(solver, problem, start, problem.family.smoothing)
+    if isinstance(problem.loss, Piecewise):
+        return _toward_zone(solver, problem, start, problem.loss.smoothing)
     return _solve(solver, problem, start)
 
 

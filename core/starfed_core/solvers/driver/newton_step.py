@@ -9,6 +9,7 @@ from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import Overflow
 from starfed_core.maths.prox import DenseMetric
 from starfed_core.maths.rounding import is_level, no_worse
+from starfed_core.protocol.coordinates import by_column
 from starfed_core.protocol.operations.derivatives import ValuesAlongLine
 from starfed_core.runtime.flow import Flow, Phase
 from starfed_core.solvers.certificate.by_rows import certifies_without_matrix, judge_totals
@@ -57,7 +58,8 @@ def step_past_fitted_rows(problem: Problem, x: Vector) -> Flow[Vector]:
     hold every step to a unit of its own predictor."""
     curvature, found = problem.pooled.reference_curvature, (yield from gather_totals(problem, x, curvature=False))
     assert curvature is not None
-    step = -DenseMetric(curvature).solve(np.zeros(len(curvature)), found.gradient.reshape(len(curvature), -1)).ravel()
+    step = -DenseMetric(curvature).solve(np.zeros(len(curvature)), by_column(problem.pooled.plan, found.gradient))
+    step = np.append(step, np.zeros(problem.pooled.plan.further))
     return x + (yield from line_search(problem, x, step, found.objective)) * step
 
 

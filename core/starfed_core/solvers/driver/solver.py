@@ -2,33 +2,19 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from enum import Enum
 from typing import ClassVar, Literal
 
 from starfed_core.base.arrays import Vector
+from starfed_core.base.needs import Need
 from starfed_core.job.settings import Positive, Settings
 from starfed_core.job.tables import Job
+from starfed_core.maths.loss import Loss
+from starfed_core.protocol.operation import Kinds
 from starfed_core.solvers.certificate.by_blocks import BlockTotals
 from starfed_core.solvers.driver.search import Search
 from starfed_core.solvers.problems.block_sum import BlockProblem
 from starfed_core.solvers.problems.finite_sum import Problem
 from starfed_core.solvers.problems.totals import Totals
-
-
-class Need(Enum):
-    """What a job may ask of a method."""
-
-    ROWS = "data split by rows"
-    COLUMNS = "data split by columns"
-    BLOCKS = "blocks under a linear constraint"
-    NONCONVEX = "a nonconvex penalty"
-    WORST_SITE = "the worst-site objective"
-    L1 = "an l1 penalty"
-    BOX = "bounds on the coefficients"
-    SET = "a ball or a simplex"
-    NONSMOOTH = "a loss with a kink, such as the hinge"
-    UNBOUNDED_CURVATURE = "a loss of unbounded curvature, such as Poisson's"
-
 
 Sampling = Literal["uniform", "weighted"] | None
 """None leaves the choice to the method."""
@@ -44,8 +30,10 @@ class Solver(Settings):
 
     name: ClassVar[str]
     handles: ClassVar[frozenset[Need]]
+    own_operations: ClassVar[Kinds] = ()
+    """Beyond those that any method of its kind may ask for."""
 
-    def refusals(self, job: Job) -> Iterator[str]:
+    def refusals(self, job: Job, loss: Loss) -> Iterator[str]:
         """Why these options do not go with this job, if they do not."""
         return iter(())
 

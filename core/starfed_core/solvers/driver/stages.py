@@ -11,7 +11,7 @@ from scipy.linalg import solve_triangular
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import Overflow
 from starfed_core.job.tables import Job
-from starfed_core.maths.families import family_of
+from starfed_core.maths.loss import Loss
 from starfed_core.maths.prox import DenseMetric, DiagonalMetric, EntropyMetric, Metric, cholesky
 from starfed_core.maths.rounding import no_worse
 from starfed_core.protocol.operations.derivatives import Lipschitz
@@ -66,9 +66,9 @@ class MirrorSolver(StagedSolver):
     def uses_entropy(self) -> bool:
         return self.geometry == "entropy"
 
-    def refusals(self, job: Job) -> Iterator[str]:
-        if self.uses_entropy and math.isinf(family_of(job.model).curvature_bound):
-            yield f'{family_of(job.model).title} has no global Lipschitz constant, which geometry = "entropy" needs'
+    def refusals(self, job: Job, loss: Loss) -> Iterator[str]:
+        if self.uses_entropy and math.isinf(loss.curvature_bound):
+            yield f'{loss.title} has no global Lipschitz constant, which geometry = "entropy" needs'
         if self.uses_entropy and (
             job.model.constraint != "simplex" or any(each.l1 or each.l2 for each in job.models())
         ):

@@ -7,10 +7,11 @@ from typing import Literal
 import numpy as np
 
 from starfed_core.base.arrays import Vector
+from starfed_core.base.needs import Need
 from starfed_core.protocol.operations.derivatives import Gradient, GradientReply, Value
 from starfed_core.runtime.flow import Flow
 from starfed_core.solvers.driver.recurrence import Iteration, Stage
-from starfed_core.solvers.driver.solver import CONVEX, Need
+from starfed_core.solvers.driver.solver import CONVEX
 from starfed_core.solvers.driver.stages import StagedSolver
 from starfed_core.solvers.problems.totals import Totals, gather_totals
 
@@ -61,7 +62,7 @@ class KatyushaIteration(Iteration):
     def _bound_composite(self, start: Totals) -> None:
         """F's own constant. A smooth loss that is never negative has |gradient|^2 <= 2 L loss, and on the
         start's level set no site's loss exceeds F + log(m) / sharpness."""
-        sharpness, largest = self.problem.model.sharpness, float(self._constants.max())
+        sharpness, largest = self.problem.settings.sharpness, float(self._constants.max())
         highest = start.objective + math.log(self.problem.agents) / sharpness
         self._set_smoothness(max(self._smoothness, largest * (1 + 2 * sharpness * highest)))
 

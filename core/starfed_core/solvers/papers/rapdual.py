@@ -7,8 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from starfed_core.base.arrays import Vector, total
+from starfed_core.base.needs import Need
 from starfed_core.job.tables import Job
-from starfed_core.maths.families import family_of
+from starfed_core.maths.loss import Loss
 from starfed_core.maths.rounding import no_worse
 from starfed_core.protocol.operations.blocks.directions import ProposeDirection
 from starfed_core.protocol.operations.blocks.products import BlockContribution, BlockNorm
@@ -16,7 +17,7 @@ from starfed_core.protocol.operations.blocks.steps import BlockStep, ProximalCen
 from starfed_core.runtime.flow import Flow
 from starfed_core.solvers.certificate.by_blocks import BlockTotals, check_blocks, examine_blocks
 from starfed_core.solvers.driver.search import Search, Steps
-from starfed_core.solvers.driver.solver import PAPER_STEPS, BlockSolver, InnerSteps, Need
+from starfed_core.solvers.driver.solver import PAPER_STEPS, BlockSolver, InnerSteps
 from starfed_core.solvers.problems.block_sum import BlockProblem
 from starfed_core.solvers.problems.last_block import Predictions
 from starfed_core.solvers.tuned.on_span import search_on_span
@@ -42,12 +43,12 @@ class RapDual(BlockSolver):
             return Search(PAPER_STEPS, iteration.steps())
         return Search("self-tuned stages", iteration.steps(), stall_limit=20)
 
-    def refusals(self, job: Job) -> Iterator[str]:
-        if math.isinf((family := family_of(job.model)).curvature_bound):
+    def refusals(self, job: Job, loss: Loss) -> Iterator[str]:
+        if math.isinf(loss.curvature_bound):
             if job.data.partition == "blocks":
-                yield f"blocks have no rows, so {family.title} does not apply"
+                yield f"blocks have no rows, so {loss.title} does not apply"
             if self.full_batch:
-                yield f"full_batch needs a bound on the curvature, which {family.title} lacks"
+                yield f"full_batch needs a bound on the curvature, which {loss.title} lacks"
         if self.inner is not None and (self.inner == "tuned" or job.method.steps != "paper"):
             yield 'for rapdual, inner is a fraction of the theorem\'s count and needs steps = "paper"'
 

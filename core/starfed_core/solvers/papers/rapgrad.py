@@ -7,6 +7,7 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import Overflow
+from starfed_core.base.needs import Need
 from starfed_core.maths.prox import DiagonalMetric
 from starfed_core.protocol.ledger import Ledger
 from starfed_core.protocol.operations.tracking import GradientContribution, Track
@@ -14,7 +15,7 @@ from starfed_core.runtime.flow import Flow
 from starfed_core.solvers.certificate.by_rows import examine
 from starfed_core.solvers.driver.recurrence import Stage
 from starfed_core.solvers.driver.search import Search, Steps
-from starfed_core.solvers.driver.solver import PAPER_STEPS, PROXIMAL, InnerSteps, Need, SumSolver
+from starfed_core.solvers.driver.solver import PAPER_STEPS, PROXIMAL, InnerSteps, SumSolver
 from starfed_core.solvers.driver.stages import gather_constants
 from starfed_core.solvers.problems.finite_sum import Problem
 from starfed_core.solvers.problems.totals import Totals, gather_totals

@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from starfed_core.base.needs import Need
 from starfed_core.job.settings import Positive
 from starfed_core.job.tables import Job
+from starfed_core.maths.loss import Loss
 from starfed_core.protocol.ledger import Ledger
 from starfed_core.protocol.operation import Operation
 from starfed_core.protocol.operations.tracking import GradientContribution, Preview, PreviewTrack, Track
 from starfed_core.runtime.flow import Flow
 from starfed_core.solvers.driver.recurrence import Iteration, Stage
-from starfed_core.solvers.driver.solver import CONVEX, Need, Sampling
+from starfed_core.solvers.driver.solver import CONVEX, Sampling
 from starfed_core.solvers.driver.stages import StagedSolver
 
 
@@ -29,7 +31,7 @@ class Ssnm(StagedSolver):
     def iteration(self, stage: Stage) -> Iteration:
         return SsnmIteration(stage, self)
 
-    def refusals(self, job: Job) -> Iterator[str]:
+    def refusals(self, job: Job, loss: Loss) -> Iterator[str]:
         if job.data.partition == "blocks" and (job.model.l1 or job.model.constraint != "none"):
             yield 'ssnm solves blocks through a smooth dual, so it takes l2 alone; name = "rapdual" takes l1 and bounds'
 

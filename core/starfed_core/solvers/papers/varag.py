@@ -8,6 +8,7 @@ import numpy as np
 from starfed_core.base.arrays import Vector
 from starfed_core.job.settings import Count, Positive
 from starfed_core.job.tables import Job
+from starfed_core.maths.loss import Loss
 from starfed_core.protocol.operations.derivatives import ALL_ROWS, Batch, Gradient, GradientReply
 from starfed_core.runtime.flow import Flow
 from starfed_core.solvers.driver.recurrence import Iteration, Stage
@@ -38,8 +39,8 @@ class Varag(MirrorSolver):
     def iteration(self, stage: Stage) -> Iteration:
         return VaragIteration(stage, self)
 
-    def refusals(self, job: Job) -> Iterator[str]:
-        yield from super().refusals(job)
+    def refusals(self, job: Job, loss: Loss) -> Iterator[str]:
+        yield from super().refusals(job, loss)
         if (self.strong_convexity or self.error_bound) and (job.method.steps != "paper" or self.uses_entropy):
             yield 'strong_convexity and error_bound are constants of the theorems; they need steps = "paper"'
 

@@ -8,13 +8,12 @@ import numpy as np
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.design.planning import PooledSummary
 from starfed_core.job.tables import ModelSettings
-from starfed_core.maths.families import family_of
-from starfed_core.maths.families.base import Family
+from starfed_core.maths.loss import Loss
 from starfed_core.maths.moment_matrix import MomentMatrix
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.penalties import Penalty
 from starfed_core.maths.prox import project
-from starfed_core.protocol.coordinates import penalty_for
+from starfed_core.protocol.coordinates import is_intercept, penalty_for
 from starfed_core.protocol.ledger import Layout
 from starfed_core.runtime.outcome import StopRule
 from starfed_core.runtime.progress import Progress
@@ -39,7 +38,9 @@ class Gathered:
 @dataclass(frozen=True)
 class Problem:
     pooled: PooledSummary
-    model: ModelSettings
+    settings: ModelSettings
+    loss: Loss | None
+    """None where the sites hold functions of their own."""
     sites: Sites
     rng: np.random.Generator
     progress: Progress
@@ -81,30 +82,25 @@ class Problem:
 
     @cached_property
     def penalty(self) -> Penalty:
-        return penalty_for(self.model, self.pooled.plan)
-
-    @cached_property
-    def family(self) -> Family | None:
-        """None where the sites hold functions of their own."""
-        return family_of(self.model).with_shape(self.pooled.plan.shape) if self.pooled.has_rows else None
+        return penalty_for(self.settings, self.pooled.plan)
 
     @cached_property
     def objective(self) -> Objective:
-        return objective_of(self.model)
+        return objective_of(self.settings)
 
     @property
     def is_quadratic(self) -> bool:
-        return self.family.is_quadratic if self.family else self.pooled.kind == "block"
+        return self.loss.is_quadratic if self.loss else self.pooled.kind == "block"
 
     @property
     def can_separate(self) -> bool:
-        return self.family is not None and self.family.can_separate and self.penalty.lets_escape
+        return self.loss is not None and self.loss.can_separate and self.penalty.lets_escape
 
     @cached_property
     def units(self) -> Vector:
         """A typical Hessian diagonal, known before any agent has been asked."""
         pooled = self.pooled
-        return pooled.second_moments * (self.family.typical_curvature(pooled.label_spread) if self.family else 1.0)
+        return pooled.second_moments * (self.loss.typical_curvature(pooled.label_spread) if self.loss else 1.0)
 
     @cached_property
     def moment_matrix(self) -> MomentMatrix:
@@ -118,7 +114,7 @@ class Problem:
             variance[penalised] = spreads @ spreads / spreads.sum() + spreads.sum() / pooled.plan.outputs / sum(
                 pooled.rows
             )
-        typical = self.family.typical_curvature(pooled.label_spread) if self.family else 1.0
+        typical = self.loss.typical_curvature(pooled.label_spread) if self.loss else 1.0
         return MomentMatrix(variance, means, pooled.plan.outputs).scaled(typical)
 
     def combine(self, values: Vector) -> tuple[float, Vector]:
@@ -127,13 +123,13 @@ class Problem:
     @cached_property
     def origin(self) -> Vector:
         """The model that predicts zero, or the nearest feasible one."""
-        return project(self.penalty, np.where(self.penalty.penalised, 0.0, -self.pooled.plan.label_center))
+        return project(self.penalty, np.where(is_intercept(self.pooled.plan), -self.pooled.plan.label_center, 0.0))
 
     @cached_property
     def natural_start(self) -> Vector:
         """The origin, with the intercept at the label's mean."""
         x = self.origin.copy()
-        x[~self.penalty.penalised] = self.pooled.plan.start_intercept
+        x[is_intercept(self.pooled.plan)] = self.pooled.plan.start_intercept
         return x
 
     def shuffled(self) -> list[int]:

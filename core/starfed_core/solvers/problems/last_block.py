@@ -7,7 +7,8 @@ import numpy as np
 from starfed_core.base.arrays import Mask, Matrix, Vector, weighted_gram
 from starfed_core.base.errors import InputError
 from starfed_core.job.tables import ModelSettings
-from starfed_core.maths.families.base import Family, LabelSummary
+from starfed_core.maths.families.base import Family
+from starfed_core.maths.loss import LabelSummary
 from starfed_core.maths.penalties import Penalty
 from starfed_core.protocol.operations.blocks.holding import Cost
 from starfed_core.solvers.problems.server_data import Constraint

@@ -6,6 +6,7 @@ import numpy as np
 
 from starfed_core.base import limits
 from starfed_core.base.arrays import Indices, Matrix, Vector, mix_in_place
+from starfed_core.design.rank import cancelling_weights
 from starfed_core.maths.spectra import null_space, whitener
 from starfed_core.protocol.operations.blocks.spans import (
     BasisPart,
@@ -73,9 +74,8 @@ def learn_span(sites: Sites, has_intercept: bool, rng: np.random.Generator) -> F
         lacking = [agent for agent, rank in enumerate(ranks) if rank > first]
         yield from sites.each_read(SpanBasis(seed, first, step), read, "setup", lacking)
     gram = stacked @ stacked.T
-    null = null_space(gram)
-    is_collinear = null.size or any(rank < size.width for rank, size in zip(ranks, sizes, strict=True))
-    cancelling, mixing = null @ rng.standard_normal(null.shape[1]) if is_collinear else None, whitener(gram).T
+    is_short = any(rank < size.width for rank, size in zip(ranks, sizes, strict=True))
+    cancelling, mixing = cancelling_weights(gram, is_short, rng), whitener(gram).T
     return Span(mix_in_place(stacked, mixing), mixing, owner, to_intercept, seed, gram, cancelling)
 
 

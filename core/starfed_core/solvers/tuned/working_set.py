@@ -29,7 +29,7 @@ _WIDEST = 2 * limits.NARROW
 
 def suits_working_set(problem: Problem) -> bool:
     penalty, pooled = problem.penalty, problem.pooled
-    has_curvature = pooled.allows_matrices and problem.family and not isinstance(problem.family, Nonsmooth)
+    has_curvature = pooled.allows_matrices and problem.loss and not isinstance(problem.loss, Nonsmooth)
     return bool(has_curvature and penalty.has_l1 and penalty.is_separable and problem.sites.all_can(EvaluateOnSet))
 
 

@@ -1,1 +1,0 @@
-"""A site's own function and its derivatives."""

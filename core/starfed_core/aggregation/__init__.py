@@ -1,0 +1,1 @@
+"""Plain, secure and noisy sums behind one interface."""

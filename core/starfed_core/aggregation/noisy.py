@@ -1,0 +1,38 @@
+"""Sums to which each site adds noise, in the clear or under masks."""
+
+from typing import cast
+
+from starfed_core.aggregation.base import Aggregation
+from starfed_core.aggregation.plain import PlainSums
+from starfed_core.aggregation.secure import SecureSums
+from starfed_core.base.needs import Need
+from starfed_core.job.tables import Privacy
+from starfed_core.protocol.ledger import Layout
+from starfed_core.protocol.operation import Answer, Operation
+from starfed_core.protocol.operations.noisy import NoisyRelease
+from starfed_core.runtime.flow import Flow, Phase
+
+
+class NoisySums(Aggregation):
+    offers = frozenset[Need]()
+    spent = 0.0
+    """The share of the job's budget that has been asked for."""
+
+    def total(self, operation: Operation[Answer], phase: Phase = "setup") -> Flow[Answer]:
+        release = cast(NoisyRelease, operation)
+        self.spent += release.share
+        return self.sites(Layout(len(self.names), len(release.point))).summed(operation, phase)
+
+
+class NoisyPlainSums(NoisySums, PlainSums):
+    pass
+
+
+class NoisySecureSums(NoisySums, SecureSums):
+    pass
+
+
+def aggregation_for(privacy: Privacy) -> type[Aggregation]:
+    if privacy.epsilon:
+        return NoisySecureSums if privacy.secure_sums else NoisyPlainSums
+    return SecureSums if privacy.secure_sums else PlainSums

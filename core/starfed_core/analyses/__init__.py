@@ -1,0 +1,1 @@
+"""What a job can ask for: a file or a folder for each kind of analysis."""

@@ -1,0 +1,90 @@
+"""What every kind of analysis owns. One by itself is a whole run, which the scheduler can serve."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from starfed_core.analyses.matching import Match
+from starfed_core.base.arrays import Vector
+from starfed_core.job.tables import Job
+from starfed_core.protocol.disclosure import Disclosure
+from starfed_core.protocol.documents import Purpose, Setup
+from starfed_core.protocol.operation import Kinds
+from starfed_core.results.document import PathPoint, RunResult
+from starfed_core.results.outputs import Outputs
+from starfed_core.runtime.costs import Counts
+from starfed_core.runtime.flow import Flow
+from starfed_core.runtime.outcome import Ending, StopRule
+from starfed_core.runtime.progress import Progress
+from starfed_core.solvers.problems.server_data import Constraint, Labels
+
+ServerData = Labels | Constraint | None
+"""The server's own part of a problem that is split by columns or blocks."""
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """All that an analysis may get from a site. The permit, the review and the audit log rest on it."""
+
+    setup: Setup
+    """Which rows and columns."""
+    operations: Kinds
+    never_asked: frozenset[Disclosure] = frozenset()
+    """Optional parts of those operations' replies."""
+    has_batches: bool = False
+
+    @property
+    def disclosures(self) -> set[Disclosure]:
+        return {Disclosure.ERROR}.union(*(kind.reply.may_disclose() for kind in self.operations)) - self.never_asked
+
+
+@dataclass
+class RunState:
+    """All that a resumed run needs. No method's state is in it: the method starts again from `point`."""
+
+    identity: str
+    counts: Counts
+    fingerprints: list[str] = field(default_factory=list)
+    point: Vector | None = None
+    tuning: dict[str, float] = field(default_factory=dict)
+    path: list[PathPoint] = field(default_factory=list)
+    best_point: Vector | None = None
+
+
+class Analysis(ABC):
+    purpose: ClassVar[Purpose] = "fit"
+
+    def __init__(self, job: Job, found: Match, names: Sequence[str], server_data: ServerData = None) -> None:
+        self._as_written, self.job, self.match, self.server_data = job.written(), found.job, found, server_data
+        self.names, self.rule = sorted(names), StopRule(found.job.method.tolerance, job.method.max_rounds)
+        self.identity = job.identity(self.names + ([server_data.digest()] if server_data else []))
+        self.counts, self.progress = Counts.new(len(names)), Progress()
+        self.sums = found.aggregation(found.job, self.names, self.purpose)
+        self.shared_setup = self.sums.shared_setup
+        self.is_over = False
+        """Set where the stored run has converged: all that is left is to see that the data is still the same."""
+
+    @abstractmethod
+    def manifest(self, has_test_data: bool) -> Manifest:
+        """At a site that has a file of held-out rows, or has none."""
+
+    @abstractmethod
+    def run(self) -> Flow[Ending]: ...
+
+    @abstractmethod
+    def outputs(self, ending: Ending) -> Outputs: ...
+
+    def name_run(self, name: str) -> None:
+        """Sites charge a private run once under its name, however often it resumes."""
+        self.sums.amend(run=name if self.job.privacy.epsilon else "")
+
+    def snapshot(self) -> RunState:
+        """One without fingerprints is not worth storing."""
+        return RunState(self.identity, self.counts)
+
+    def resume(self, state: RunState) -> None:
+        self.counts = state.counts
+
+    def _result(self, ending: Ending, method: str) -> RunResult:
+        return RunResult.of(ending, method, self.names, self.counts, self.progress, self._as_written)

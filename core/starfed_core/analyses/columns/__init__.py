@@ -1,0 +1,1 @@
+"""Fits where sites hold columns, or blocks of the variables."""

@@ -1,0 +1,50 @@
+"""From a job's tables to the analysis that they ask for."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from starfed_core.analyses.base import Analysis, ServerData
+from starfed_core.analyses.columns.block_fit import BlockFit, DualFit
+from starfed_core.analyses.columns.column_fit import ColumnFit
+from starfed_core.analyses.describe import Describing
+from starfed_core.analyses.matching import Match, match
+from starfed_core.analyses.path import PathFit
+from starfed_core.analyses.private_fit import PrivateFit
+from starfed_core.analyses.sum_fit import SumFit
+from starfed_core.base.errors import InputError, blamed_on, suggestion
+from starfed_core.job.data_table import check_names
+from starfed_core.job.tables import Job
+from starfed_core.models.registry import model_of
+from starfed_core.protocol.documents import Purpose
+from starfed_core.solvers.driver.solver import BlockSolver
+from starfed_core.solvers.registry import METHODS, job_with_method_keys
+
+
+def read_job(tables: Mapping[str, Any], source: str) -> Job:
+    """A job whose every key and name is known. Whether they go together is for `match`."""
+    job = job_with_method_keys().check(tables, source)
+    with blamed_on(source):
+        model_of(job.model)
+        if (name := job.method.name) not in METHODS:
+            raise InputError(f"method.name: unknown method {name!r}{suggestion(name, METHODS)} ({', '.join(METHODS)})")
+    return job
+
+
+def analysis_of(
+    job: Job, names: Sequence[str] = (), server_data: ServerData = None, purpose: Purpose = "fit"
+) -> Analysis:
+    """Raises every refusal that the job alone shows. Without the names of its sites, it is good for its manifest."""
+    check_names(list(names), "agents")
+    found = match(job, purpose, names)
+    return (Describing if purpose == "describe" else _kind_of_fit(found))(job, found, names, server_data)
+
+
+def _kind_of_fit(found: Match) -> type[Analysis]:
+    job = found.job
+    if job.privacy.epsilon:
+        return PrivateFit
+    if job.data.partition == "rows":
+        return PathFit if job.has_path else SumFit
+    return (
+        ColumnFit if job.data.partition == "columns" else BlockFit if isinstance(found.solver, BlockSolver) else DualFit
+    )

@@ -1,0 +1,227 @@
+"""An agent, apart from its network and its files: a request goes in and a reply comes out."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from starfed_core.base.arrays import Vector
+from starfed_core.base.errors import DATA_CHANGED, BadMessage, InputError, Overflow
+from starfed_core.base.version import CURRENT
+from starfed_core.design.meaning.masked_doubts import own_doubt_counts
+from starfed_core.design.own_comparison import own_findings
+from starfed_core.job.expression import Node
+from starfed_core.maths.oracle import Oracle
+from starfed_core.protocol.catalogue import OPERATION_NAMES, operation_for
+from starfed_core.protocol.documents import Plan, Setup, parse_setup
+from starfed_core.protocol.envelope import Reply, Request
+from starfed_core.protocol.ledger import AgentLedger, State
+from starfed_core.protocol.operation import Answer, BeforePlan, Local, Operation, Query, Update
+from starfed_core.protocol.operations.blocks.holding import Block
+from starfed_core.protocol.operations.describing import SiteDescription
+from starfed_core.protocol.operations.findings import CompareWithPooled, CountDoubts, DoubtCounts, Findings
+from starfed_core.protocol.operations.keys import SignedKey
+from starfed_core.protocol.operations.matching import BlindedIds, MatchIds
+from starfed_core.protocol.operations.noisy import ClippedRows, IntegerSums, Noisy, NoisyRelease
+from starfed_core.protocol.operations.outcomes import Grouping
+from starfed_core.protocol.operations.profiling import SiteProfile
+from starfed_core.protocol.versions import ProtocolVersion
+
+log = logging.getLogger("starfed")
+
+
+class Holdings(Protocol):
+    """An agent's data."""
+
+    def refresh(self) -> None:
+        """Notice a change in the data, if it can change."""
+
+    def profile(self, setup: Setup) -> SiteProfile: ...
+    def describe(self, setup: Setup) -> SiteDescription: ...
+
+    def match_ids(self, setup: Setup, request: MatchIds) -> BlindedIds: ...
+
+    def moment_values(self, setup: Setup) -> Mapping[Node, Vector]: ...
+    def outcomes_by_cell(self, setup: Setup, groupings: list[Grouping]) -> Vector: ...
+
+    def check_read_alike(self, setup: Setup, oldest_edition: int) -> None:
+        """Raise `InputError` if a site of that edition would read this one's data in another way."""
+
+    def fingerprint(self, setup: Setup) -> str: ...
+
+    def prepare(self, setup: Setup, plan: Plan) -> Oracle | Block | ClippedRows: ...
+
+
+class Gatekeeper(Protocol):
+    """The site's say over what leaves it. Either method refuses by raising `InputError`."""
+
+    def admit(self, setup: Setup) -> None:
+        """Before any work under a new set-up."""
+
+    def intercept(self, kind: type[Operation[Any]], request: Request) -> Reply | None:
+        """The reply, if it takes no work: a masked one that is sent again, or word that keys are needed."""
+
+    def screen(self, reply: Answer) -> Answer:
+        """Less what the site's rules withhold."""
+
+    def release(self, operation: Operation[Answer], reply: Answer) -> Answer:
+        """What is sent in place of this reply."""
+
+    def add_noise(self, operation: NoisyRelease, sums: IntegerSums) -> Noisy:
+        """Charged to the site's budget."""
+
+    def seal(self, request: Request, operation: Operation[Answer], released: Answer) -> Reply:
+        """In its envelope; masked, under secure sums."""
+
+    def new_key(self) -> SignedKey: ...
+    def warn(self, text: str) -> None: ...
+    def stands_alone_in(self, column: str) -> None: ...
+
+    def conceal(self, fingerprint: str) -> str:
+        """The checksum of the data, as the server knows it."""
+
+    def release_error(self, error: InputError) -> str:
+        """What is sent of an error."""
+
+
+@dataclass(frozen=True)
+class _SiteBeforePlan:
+    setup: Setup
+    source: Holdings
+    gate: Gatekeeper
+
+    def description(self) -> SiteDescription:
+        return self.gate.screen(self.source.describe(self.setup))
+
+    def profile(self) -> SiteProfile:
+        return self.gate.screen(self.source.profile(self.setup))
+
+    def match_ids(self, request: MatchIds) -> BlindedIds:
+        return self.source.match_ids(self.setup, request)
+
+    def moment_values(self) -> Mapping[Node, Vector]:
+        return self.source.moment_values(self.setup)
+
+    def outcomes_by_cell(self, groupings: list[Grouping]) -> Vector:
+        return self.source.outcomes_by_cell(self.setup, groupings)
+
+    def findings(self, request: CompareWithPooled) -> Findings:
+        return own_findings(self, request)
+
+    def doubt_counts(self, request: CountDoubts) -> DoubtCounts:
+        return own_doubt_counts(self, request)
+
+    def new_key(self) -> SignedKey:
+        return self.gate.new_key()
+
+    def warn(self, text: str) -> None:
+        self.gate.warn(text)
+
+    def stands_alone_in(self, column: str) -> None:
+        self.gate.stands_alone_in(column)
+
+
+class Responder:
+    def __init__(self, name: str, source: Holdings, gate: Gatekeeper) -> None:
+        self.name, self.source, self.gate = name, source, gate
+        self.version = ProtocolVersion(CURRENT, OPERATION_NAMES)
+        self.local: Local | None = None
+        self.failure: InputError | None = None
+        self._shared_setup, self._admitted = ("", ""), ""
+        self._read_alike: object = None
+
+    @property
+    def state(self) -> State:
+        return self.local.ledger.latest if self.local else {}
+
+    def restore(self, fingerprint: str, setup_text: str) -> State:
+        """The state to begin from under a new set-up; an agent that stores its state overrides this."""
+        return {}
+
+    @np.errstate(all="ignore")
+    def answer(self, request: Request) -> Reply:
+        try:
+            reply = self._compute(request)
+        except Overflow:
+            reply = Reply(overflow=True)
+        except BadMessage as error:
+            return self.refuse(request, InputError(f"the server's request cannot be used: {error}"))
+        except InputError as error:
+            return self.refuse(request, error)
+        reply.id = request.id
+        return reply
+
+    def refuse(self, request: Request, error: InputError) -> Reply:
+        self.failure = error
+        if error.private:
+            log.error("site %r: %s", self.name, error.in_full())
+        return Reply(id=request.id, refusal=self.gate.release_error(error))
+
+    def _compute(self, request: Request) -> Reply:
+        kind = operation_for(request)
+        if issubclass(kind, BeforePlan):
+            if not request.setup:
+                return Reply(needs_setup=True)
+            self.source.refresh()
+            setup = self._admit(request.setup)
+            if intercepted := self.gate.intercept(kind, request):
+                return intercepted
+            question = kind.take(request, 0)
+            return self._released(request, question, question.answer(_SiteBeforePlan(setup, self.source, self.gate)))
+        if request.setup and (request.setup, request.fingerprint) != self._shared_setup:
+            self._take_setup(request)
+        if self.local is None:
+            return Reply(needs_setup=True)
+        if request.setup and request.oldest_edition < CURRENT:
+            self._check_read_alike(self.local.setup, request.oldest_edition)
+        if self._admitted is not self._shared_setup[0]:
+            self._admit(self._shared_setup[0])
+        if intercepted := self.gate.intercept(kind, request):
+            return intercepted
+        operation = kind.take(request, self.local.holding.size)
+        if isinstance(operation, Query):
+            return self._released(request, operation, self.gate.screen(operation.answer(self.local)))
+        if isinstance(operation, NoisyRelease):
+            sums = operation.sums(self.local.holds(ClippedRows))
+            return self._released(request, operation, self.gate.add_noise(operation, sums))
+        assert isinstance(operation, Update)
+        contribution, state = operation.advance(self.local, self.local.ledger.recall(request.base))
+        reply = self._released(request, operation, contribution)
+        self.local.ledger.propose(request.id, state, reply)
+        return reply
+
+    def _released(self, request: Request, operation: Operation[Answer], answer: Answer) -> Reply:
+        """Every reply that holds anything is made here."""
+        reply = self.gate.seal(request, operation, self.gate.release(operation, answer))
+        if not reply.is_finite():
+            raise Overflow
+        return reply
+
+    def _admit(self, text: str) -> Setup:
+        self._admitted = ""
+        self.gate.admit(setup := parse_setup(text))
+        self._admitted = text
+        return setup
+
+    def _check_read_alike(self, setup: Setup, oldest_edition: int) -> None:
+        """Once for a job, since it may read the file again."""
+        assert setup.plan is not None
+        if (asked := (setup.selection, setup.plan.design, self._shared_setup[1], oldest_edition)) != self._read_alike:
+            local, self.local = self.local, None  # a refusal must hold for later requests too
+            shared_setup, self._shared_setup = self._shared_setup, ("", "")
+            self.source.check_read_alike(setup, oldest_edition)
+            self.local, self._shared_setup, self._read_alike = local, shared_setup, asked
+
+    def _take_setup(self, request: Request) -> None:
+        setup = parse_setup(request.setup)
+        if setup.plan is None or setup.purpose != "fit":
+            raise BadMessage("a set-up without a plan")
+        self.local, self._shared_setup = None, ("", "")
+        self._admit(request.setup)
+        if not setup.privacy.epsilon and self.gate.conceal(self.source.fingerprint(setup)) != request.fingerprint:
+            raise InputError(DATA_CHANGED)
+        holding = self.source.prepare(setup, setup.plan)
+        self.local = Local(setup, setup.plan, holding, AgentLedger(self.restore(request.fingerprint, request.setup)))
+        self._shared_setup = (request.setup, request.fingerprint)

@@ -1,0 +1,116 @@
+"""A site's share of a Cox model's loss, and its derivatives. Risk sets never reach beyond the site."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from starfed_core.base.arrays import Indices, Mask, Matrix, Vector, pack
+from starfed_core.base.errors import BadMessage, InputError
+from starfed_core.job.tables import ModelSettings
+from starfed_core.maths.loss import Loss
+from starfed_core.maths.packed import PackedMatrix
+from starfed_core.maths.spectra import Operator
+from starfed_core.models.cox.risk_sets import PartialLikelihood, RiskSets
+from starfed_core.models.site_sums import SiteRows, SiteSums
+from starfed_core.protocol.operations.of_models import SurvivalRows, SurvivalSums, TimeTrend
+from starfed_core.protocol.operations.reports import SCORE_BINS, ExtremeRows, HeldOutSums, InferenceSums
+
+_FLAT = 1e-13
+"""Of a column's squares: what rounding leaves of one that is constant within every risk set."""
+
+
+class CoxRegression(SiteSums[Loss], SurvivalRows):
+    def __init__(self, site: SiteRows, loss: Loss, settings: ModelSettings) -> None:
+        super().__init__(site, loss)
+        if (spans := site.data.spans) is None:
+            raise BadMessage("a Cox model without times")
+        self._settings, self._share, matrix = settings, 1 / site.plan.total_weight, site.data.matrix
+        self._sets = RiskSets(spans, site.data.labels == 1, site.data.weights, settings.ties == "efron")
+        self._columns = _centred(matrix.toarray() if sparse.issparse(matrix) else matrix, spans.strata)
+
+    def _predictor(self, x: Vector) -> Vector:
+        return self._columns @ x + (0.0 if self._data.offsets is None else self._data.offsets)
+
+    def _at(self, x: Vector) -> PartialLikelihood:
+        return PartialLikelihood(self._sets, self._predictor(x))
+
+    def value(self, x: Vector) -> float:
+        return self._share * self._at(x).loss
+
+    def value_and_gradient(self, x: Vector) -> tuple[float, Vector]:
+        at = self._at(x)
+        return self._share * at.loss, self._share * (at.slopes() @ self._columns)
+
+    def hessian(self, x: Vector) -> Matrix:
+        return self.hessian_on(x, np.ones(self.size, dtype=bool))
+
+    def hessian_on(self, x: Vector, chosen: Mask) -> Matrix:
+        information = self._at(x).information(self._columns[:, chosen])
+        np.fill_diagonal(information, np.maximum(information.diagonal(), 0))
+        return self._share * information
+
+    def hessian_times(self, x: Vector) -> Operator:
+        at = self._at(x)
+        return lambda direction: self._share * (at.curvature_times(self._columns @ direction) @ self._columns)
+
+    def diagonal(self, x: Vector) -> Vector:
+        return self._share * np.maximum(self._at(x).diagonal(self._columns), 0)
+
+    def drift(self, old: Vector, new: Vector) -> float:
+        before, after = self._at(old).expected, self._at(new).expected
+        return float(np.abs(after - before).sum() / max(after.sum(), 1e-300))
+
+    def gram(self, x: Vector | None) -> Matrix:
+        """Of the columns less their means in each risk set, since only that much of them counts. No row is fitted
+        by itself, so at a point there is nothing to leave out and nothing to learn."""
+        if x is not None:
+            return np.zeros((self.size, self.size))
+        information = self.hessian(np.zeros(self.size))
+        squares = self._at(np.zeros(self.size)).expected @ self._columns**2
+        is_flat = information.diagonal() <= _FLAT * self._share * squares
+        return np.asarray(information * np.outer(~is_flat, ~is_flat))
+
+    def row_moves(self, x: Vector, step: Vector) -> tuple[float, float]:
+        return 2 * float(np.abs(self._columns @ step).max(initial=0)), 0.0
+
+    def extreme_rows(self, x: Vector) -> ExtremeRows:
+        """Single rows bound nothing here, so the server must look at the curvature."""
+        return ExtremeRows(1.0, 1.0, 1.0)
+
+    def inference_sums(self, x: Vector) -> InferenceSums:
+        data = self._data if self._data.clusters is not None else replace(self._data, clusters=np.arange(self.rows))
+        squared = data.squared_scores(self._at(x).score_residuals(self._columns), np.ones(self.rows))
+        return InferenceSums(float(self.rows), 0.0, PackedMatrix(pack(squared)))
+
+    def survival_sums(self, x: Vector, with_trend: bool) -> SurvivalSums:
+        sets, at = self._sets, self._at(x)
+        sums = SurvivalSums(len(sets.events), self._at(np.zeros(self.size)).loss, *sets.concordance(self._predictor(x)))
+        if not with_trend:
+            return sums
+        uses_log = self._settings.time_transform == "log"
+        if uses_log and (sets.times <= 0).any():
+            raise InputError('an event at a time of 0 or less has no logarithm; use model.time_transform = "identity"')
+        times = np.log(sets.times) if uses_log else sets.times
+        matrices = (PackedMatrix(pack(at.information(self._columns, each))) for each in (times, times**2))
+        return replace(sums, trend=TimeTrend(-at.slopes(times) @ self._columns, *matrices))
+
+    def held_out_sums(self, x: Vector) -> HeldOutSums:
+        data = self._site.held_out()
+        tested, no_histogram = (
+            CoxRegression(replace(self._site, data=data), self._loss, self._settings),
+            np.zeros(SCORE_BINS),
+        )
+        concordant, pairs = tested._sets.concordance(tested._predictor(x))
+        sums = HeldOutSums(
+            tested.rows, float(data.weights.sum()), tested._at(x).loss, concordant, 0, no_histogram, no_histogram
+        )
+        return replace(sums, unseen=data.unseen, events=len(tested._sets.events), pairs=pairs)
+
+
+def _centred(columns: Matrix, strata: Indices) -> Matrix:
+    """Within each stratum, and first on one of its rows, so that a column which is constant there is exactly 0."""
+    _, first, groups, sizes = np.unique(strata, return_index=True, return_inverse=True, return_counts=True)
+    shifted = columns - columns[first][groups]
+    members = sparse.csr_array((1 / sizes[groups], (groups, np.arange(len(groups)))), (len(sizes), len(groups)))
+    return np.asarray(shifted - (members @ shifted)[groups])

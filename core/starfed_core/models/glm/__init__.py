@@ -1,0 +1,1 @@
+"""Generalised linear models, and the other losses of `maths/families`."""

@@ -1,1 +1,0 @@
-"""A whole run at the server, and an agent's answers to it."""

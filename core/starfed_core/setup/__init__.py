@@ -1,0 +1,1 @@
+"""The passes that lead from a job to a plan, whichever way the sums are taken."""

@@ -1,0 +1,97 @@
+"""What a hub does whether it has one job or many: it listens, and plays a job from its checkpoint to its ending."""
+
+import contextlib
+import logging
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import grpc
+
+from starfed_core.analyses.base import Analysis, RunState
+from starfed_core.base.errors import DATA_CHANGED, InputError, SiteError
+from starfed_core.runtime.outcome import Ending
+from starfed_proto.endpoint import Address, Bundle
+from starfed_proto.storage import own_folder
+from starfed_proto.study import OfferedJobs
+from starfed_server import checkpoint
+from starfed_server.execution import Execution
+from starfed_server.listening import listening
+from starfed_server.signals import catch_signals
+from starfed_server.switchboard import Switchboard
+
+log = logging.getLogger("starfed")
+_MOST_FRESH_STARTS = 3
+
+
+@dataclass
+class JobHost(ABC):
+    folder: Path
+    names: list[str]
+    address: Address
+    bundle: Bundle | None = None
+    metrics: Address | None = None
+    on_listening: Callable[[Address], None] = lambda address: None
+
+    @abstractmethod
+    def status(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def _offered(self, site: str) -> OfferedJobs: ...
+
+    @abstractmethod
+    def _run_of(self, id: str) -> tuple[Analysis, Path]:
+        """A job from its beginning, and its folder."""
+
+    @abstractmethod
+    def _watch(self, id: str) -> None:
+        """Called often while a job has its turn."""
+
+    def _stored(self, run: Analysis, folder: Path) -> RunState | None:
+        with contextlib.suppress(InputError):  # a damaged checkpoint costs only rounds
+            if (stored := checkpoint.load(folder)) and checkpoint.belongs_to(stored[0], run):
+                return stored[0]
+        return None
+
+    def _may_start_afresh(self, site: str) -> bool:
+        """A site that comes back with a newer file has accepted the job for that file."""
+        return True
+
+    @contextlib.contextmanager
+    def _opened(self, needs_standing: bool) -> Iterator[None]:
+        with own_folder(self.folder), catch_signals() as self._signals:
+            self._board, self._fresh_starts = Switchboard(self.names, self._offered, needs_standing), Counter[str]()
+            yield
+
+    @contextlib.asynccontextmanager
+    async def _listening(self, *services: grpc.GenericRpcHandler) -> AsyncIterator[None]:
+        async with listening(self.address, self.bundle, self._board, self.status, self.metrics, services) as bound:
+            self.on_listening(bound)
+            yield
+
+    def _begin(self, id: str) -> None:
+        run, folder = self._run_of(id)
+        run.name_run(id)
+        if state := self._stored(run, folder):
+            run.resume(state)
+            if not run.is_over:
+                log.info("resuming from the checkpoint at round %d of job %s", state.counts.total.rounds, id)
+        self._execution = Execution(run, self._board, folder)
+        self._board.give_turn(id, self._execution, run.names)
+
+    async def _play(self, id: str) -> Ending:
+        """Of a job that has begun."""
+        while True:
+            try:
+                return await self._execution.play(lambda: self._watch(id))
+            except SiteError as error:
+                self._fresh_starts[id] += 1
+                has_changed = error.cause == DATA_CHANGED and self._fresh_starts[id] <= _MOST_FRESH_STARTS
+                if not (has_changed and self._may_start_afresh(error.site)):
+                    raise
+                log.info("job %s starts again, since the data at site %r has changed", id, error.site)
+                checkpoint.remove(self._execution.folder)
+                self._begin(id)
