@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.privacy.policy import Policy
@@ -15,12 +16,10 @@ from starfed_agent.sources.store import stamp_of
 from starfed_agent.sources.table import Loader, file_loader
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.job.expression import Node
-from starfed_core.maths.oracle import Oracle
 from starfed_core.protocol.documents import Plan, Setup
-from starfed_core.protocol.operations.blocks.holding import Block
+from starfed_core.protocol.operation import Sized
 from starfed_core.protocol.operations.describing import SiteDescription
-from starfed_core.protocol.operations.matching import BlindedIds, MatchIds
-from starfed_core.protocol.operations.noisy import ClippedRows
+from starfed_core.protocol.operations.matching import MatchIds
 from starfed_core.protocol.operations.outcomes import Grouping
 from starfed_core.protocol.operations.profiling import SiteProfile
 from starfed_core.results.site_coefficients import SiteCoefficients
@@ -60,7 +59,7 @@ class DataSource(Source):
     def check_read_alike(self, setup: Setup, oldest_edition: int) -> None:
         self._source(setup).check_read_alike(setup, oldest_edition)
 
-    def match_ids(self, setup: Setup, request: MatchIds) -> BlindedIds:
+    def match_ids(self, setup: Setup, request: MatchIds) -> Any:
         return self._source(setup).match_ids(setup, request)
 
     def exposure(self, setup: Setup) -> Exposure | None:
@@ -69,7 +68,7 @@ class DataSource(Source):
     def fingerprint(self, setup: Setup) -> str:
         return self._source(setup).fingerprint(setup)
 
-    def prepare(self, setup: Setup, plan: Plan) -> Oracle | Block | ClippedRows:
+    def prepare(self, setup: Setup, plan: Plan) -> Sized:
         self._prepared = self._source(setup)
         return self._prepared.prepare(setup, plan)
 

@@ -1,60 +1,34 @@
 """An agent, apart from its network and its files: a request goes in and a reply comes out."""
 
 import logging
-from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
-from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import DATA_CHANGED, BadMessage, InputError, Overflow
 from starfed_core.base.version import CURRENT
-from starfed_core.design.meaning.masked_doubts import own_doubt_counts
-from starfed_core.design.own_comparison import own_findings
-from starfed_core.job.expression import Node
-from starfed_core.maths.oracle import Oracle
 from starfed_core.protocol.catalogue import OPERATION_NAMES, operation_for
-from starfed_core.protocol.documents import Plan, Setup, parse_setup
+from starfed_core.protocol.documents import Setup, parse_setup
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.ledger import AgentLedger, State
-from starfed_core.protocol.operation import Answer, BeforePlan, Local, Operation, Query, Update
-from starfed_core.protocol.operations.blocks.holding import Block
-from starfed_core.protocol.operations.describing import SiteDescription
-from starfed_core.protocol.operations.findings import CompareWithPooled, CountDoubts, DoubtCounts, Findings
-from starfed_core.protocol.operations.keys import SignedKey
-from starfed_core.protocol.operations.matching import BlindedIds, MatchIds
+from starfed_core.protocol.operation import (
+    Answer,
+    BeforePlan,
+    Holdings,
+    Local,
+    Operation,
+    Query,
+    SiteBeforePlan,
+    SiteRules,
+    Update,
+)
 from starfed_core.protocol.operations.noisy import ClippedRows, IntegerSums, Noisy, NoisyRelease
-from starfed_core.protocol.operations.outcomes import Grouping
-from starfed_core.protocol.operations.profiling import SiteProfile
 from starfed_core.protocol.versions import ProtocolVersion
 
 log = logging.getLogger("starfed")
 
 
-class Holdings(Protocol):
-    """An agent's data."""
-
-    def refresh(self) -> None:
-        """Notice a change in the data, if it can change."""
-
-    def profile(self, setup: Setup) -> SiteProfile: ...
-    def describe(self, setup: Setup) -> SiteDescription: ...
-
-    def match_ids(self, setup: Setup, request: MatchIds) -> BlindedIds: ...
-
-    def moment_values(self, setup: Setup) -> Mapping[Node, Vector]: ...
-    def outcomes_by_cell(self, setup: Setup, groupings: list[Grouping]) -> Vector: ...
-
-    def check_read_alike(self, setup: Setup, oldest_edition: int) -> None:
-        """Raise `InputError` if a site of that edition would read this one's data in another way."""
-
-    def fingerprint(self, setup: Setup) -> str: ...
-
-    def prepare(self, setup: Setup, plan: Plan) -> Oracle | Block | ClippedRows: ...
-
-
-class Gatekeeper(Protocol):
+class Gatekeeper(SiteRules, Protocol):
     """The site's say over what leaves it. Either method refuses by raising `InputError`."""
 
     def admit(self, setup: Setup) -> None:
@@ -62,9 +36,6 @@ class Gatekeeper(Protocol):
 
     def intercept(self, kind: type[Operation[Any]], request: Request) -> Reply | None:
         """The reply, if it takes no work: a masked one that is sent again, or word that keys are needed."""
-
-    def screen(self, reply: Answer) -> Answer:
-        """Less what the site's rules withhold."""
 
     def release(self, operation: Operation[Answer], reply: Answer) -> Answer:
         """What is sent in place of this reply."""
@@ -75,52 +46,11 @@ class Gatekeeper(Protocol):
     def seal(self, request: Request, operation: Operation[Answer], released: Answer) -> Reply:
         """In its envelope; masked, under secure sums."""
 
-    def new_key(self) -> SignedKey: ...
-    def warn(self, text: str) -> None: ...
-    def stands_alone_in(self, column: str) -> None: ...
-
     def conceal(self, fingerprint: str) -> str:
         """The checksum of the data, as the server knows it."""
 
     def release_error(self, error: InputError) -> str:
         """What is sent of an error."""
-
-
-@dataclass(frozen=True)
-class _SiteBeforePlan:
-    setup: Setup
-    source: Holdings
-    gate: Gatekeeper
-
-    def description(self) -> SiteDescription:
-        return self.gate.screen(self.source.describe(self.setup))
-
-    def profile(self) -> SiteProfile:
-        return self.gate.screen(self.source.profile(self.setup))
-
-    def match_ids(self, request: MatchIds) -> BlindedIds:
-        return self.source.match_ids(self.setup, request)
-
-    def moment_values(self) -> Mapping[Node, Vector]:
-        return self.source.moment_values(self.setup)
-
-    def outcomes_by_cell(self, groupings: list[Grouping]) -> Vector:
-        return self.source.outcomes_by_cell(self.setup, groupings)
-
-    def findings(self, request: CompareWithPooled) -> Findings:
-        return own_findings(self, request)
-
-    def doubt_counts(self, request: CountDoubts) -> DoubtCounts:
-        return own_doubt_counts(self, request)
-
-    def new_key(self) -> SignedKey:
-        return self.gate.new_key()
-
-    def warn(self, text: str) -> None:
-        self.gate.warn(text)
-
-    def stands_alone_in(self, column: str) -> None:
-        self.gate.stands_alone_in(column)
 
 
 class Responder:
@@ -169,7 +99,7 @@ class Responder:
             if intercepted := self.gate.intercept(kind, request):
                 return intercepted
             question = kind.take(request, 0)
-            return self._released(request, question, question.answer(_SiteBeforePlan(setup, self.source, self.gate)))
+            return self._released(request, question, question.answer(SiteBeforePlan(setup, self.source, self.gate)))
         if request.setup and (request.setup, request.fingerprint) != self._shared_setup:
             self._take_setup(request)
         if self.local is None:

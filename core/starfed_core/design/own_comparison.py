@@ -42,7 +42,7 @@ def own_findings(site: SiteBeforePlan, asked: CompareWithPooled) -> Findings:
     others = _others(pooled, own, columns, keep_case)
     for at, (held, elsewhere) in enumerate(zip(columns, others.columns, strict=True)):
         if _marks_the_site(held, elsewhere, moments.take(slice(at, at + 1)), rest.take(slice(at, at + 1)), keep_case):
-            site.stands_alone_in(held.name)
+            site.gate.stands_alone_in(held.name)
     ordered = own.model_copy(update={"columns": columns})
     both = [
         Site.read(_OWN, SiteDescription(ordered, moments.message())),
@@ -50,7 +50,7 @@ def own_findings(site: SiteBeforePlan, asked: CompareWithPooled) -> Findings:
     ]
     differences, flags = list(compare_sites(both, selection)), []
     for difference in differences:
-        site.warn(difference)
+        site.gate.warn(difference)
     loses_many = own.dropped > MANY * (own.rows + own.dropped + own.held_out * bool(selection.holdout))
     for name in [*(column.name for column in columns), selection.label_name or "label"]:
         differs = any(each.startswith(f"column {name!r}") for each in differences)
@@ -61,7 +61,7 @@ def own_findings(site: SiteBeforePlan, asked: CompareWithPooled) -> Findings:
             loses_many and name in own.gappy_columns,
         ]
         for finding in itertools.compress(_FINDINGS[1:], found[1:]):
-            site.warn(f"column {name!r} {finding}")
+            site.gate.warn(f"column {name!r} {finding}")
         flags += found
     more = [1.0 * bool(own_doubts(own, selection)), 1.0 * own.has_fractional_weights] * asked.with_doubts
     return Findings(np.array(flags, dtype=float), *more)

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Annotated, Any, ClassVar, Generic, Protocol, TypeVar, cast
 
 from starfed_core.base.arrays import Vector
-from starfed_core.base.errors import BadMessage
+from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.job.expression import Node
 from starfed_core.maths.oracle import Oracle
 from starfed_core.maths.penalties import Penalty
@@ -83,38 +83,78 @@ class Query(Operation[Answer], ABC):
     def answer(self, local: Local) -> Answer: ...
 
 
-class BeforePlan(Operation[Answer], ABC):
-    """It comes before there is a plan, so it is answered from the site's data as it stands."""
+class SiteRules(Protocol):
+    """What an operation may ask of the site's gate."""
 
-    @abstractmethod
-    def answer(self, site: "SiteBeforePlan") -> Answer: ...
-
-
-class SiteBeforePlan(Protocol):
-    """A site under a set-up that has no plan yet. What it gives has passed its rules, but has not left."""
-
-    @property
-    def setup(self) -> Setup: ...
-
-    def description(self) -> Any:
-        """A `SiteDescription`."""
-
-    def profile(self) -> Any:
-        """A `SiteProfile`."""
-
-    def match_ids(self, request: Any) -> Any: ...
-    def moment_values(self) -> Mapping[Node, Vector]: ...
-    def outcomes_by_cell(self, groupings: Any) -> Vector: ...
-
-    def findings(self, request: Any) -> Any: ...
-
-    def doubt_counts(self, request: Any) -> Any: ...
+    def screen(self, reply: Answer) -> Answer:
+        """Less what the site's rules withhold."""
 
     def new_key(self) -> Any: ...
+
     def warn(self, text: str) -> None: ...
 
     def stands_alone_in(self, column: str) -> None:
         """Raises `InputError` if the site will not have a term of its own."""
+
+
+class Holdings(ABC):
+    """An agent's data. It computes what it is asked for, and the gate decides what leaves."""
+
+    @abstractmethod
+    def describe(self, setup: Setup) -> Any:
+        """A `SiteDescription`."""
+
+    @abstractmethod
+    def fingerprint(self, setup: Setup) -> str: ...
+
+    @abstractmethod
+    def prepare(self, setup: Setup, plan: Plan) -> Sized: ...
+
+    @abstractmethod
+    def findings(self, site: "SiteBeforePlan", request: Any) -> Any:
+        """Under secure sums: the reply to a request for them, or for its doubts."""
+
+    def refresh(self) -> None:
+        """Only a file can change."""
+        return
+
+    def profile(self, setup: Setup) -> Any:
+        raise InputError("it holds no table to describe")
+
+    def moment_values(self, setup: Setup) -> Mapping[Node, Vector]:
+        raise BadMessage("this agent's data has no formula")
+
+    def outcomes_by_cell(self, setup: Setup, groupings: Any) -> Vector:
+        raise BadMessage("this agent's data has no levels")
+
+    def check_read_alike(self, setup: Setup, oldest_edition: int) -> None:
+        """Raises `InputError` if a site of that edition would read this one's rows in another way."""
+        return
+
+    def match_ids(self, setup: Setup, request: Any) -> Any:
+        raise BadMessage("this agent's data has no ids to match")
+
+
+@dataclass(frozen=True)
+class SiteBeforePlan:
+    """A site under a set-up that has no plan yet. What it gives has passed its rules, but has not left."""
+
+    setup: Setup
+    source: Holdings
+    gate: SiteRules
+
+    def description(self) -> Any:
+        return self.gate.screen(self.source.describe(self.setup))
+
+    def profile(self) -> Any:
+        return self.gate.screen(self.source.profile(self.setup))
+
+
+class BeforePlan(Operation[Answer], ABC):
+    """It comes before there is a plan, so it is answered from the site's data as it stands."""
+
+    @abstractmethod
+    def answer(self, site: SiteBeforePlan) -> Answer: ...
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -37,7 +37,7 @@ def own_doubt_counts(site: SiteBeforePlan, asked: CountDoubts) -> DoubtCounts:
     kinds = [kind.name for kind in DoubtKind]
     flags = np.zeros((len(position), int(min(max(asked.kinds, 0), 10 * len(kinds)))))
     for doubt in own_doubts(site.description().description, site.setup.selection):
-        site.warn(in_words(doubt, "this site"))
+        site.gate.warn(in_words(doubt, "this site"))
         flags[position.get(name_key(doubt.column), position[""]), kinds.index(doubt.kind) :][:1] = 1
     return DoubtCounts(flags.ravel())
 

@@ -59,7 +59,7 @@ class SumPowers(BeforePlan[SummedPowers]):
     def answer(self, site: SiteBeforePlan) -> SummedPowers:
         parts = [
             standard_powers(values, site.setup.constants.get(call.text, [0.0, 1.0]), degree_asked(call, self.in_full))
-            for call, values in site.moment_values().items()
+            for call, values in site.source.moment_values(site.setup).items()
         ]
         return SummedPowers(np.concatenate([np.zeros(0), *parts]))
 

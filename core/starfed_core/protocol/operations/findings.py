@@ -31,7 +31,7 @@ class CompareWithPooled(BeforePlan[Findings]):
     """Every site's reply must have the same parts, so this is set only if no site is of an older edition."""
 
     def answer(self, site: SiteBeforePlan) -> Findings:
-        return cast(Findings, site.findings(self))
+        return cast(Findings, site.source.findings(site, self))
 
 
 @dataclass(frozen=True)
@@ -50,4 +50,4 @@ class CountDoubts(BeforePlan[DoubtCounts]):
     """How many the server knows."""
 
     def answer(self, site: SiteBeforePlan) -> DoubtCounts:
-        return cast(DoubtCounts, site.doubt_counts(self))
+        return cast(DoubtCounts, site.source.findings(site, self))

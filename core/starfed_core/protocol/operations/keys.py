@@ -66,10 +66,10 @@ class ExchangeKeys(BeforePlan[Introduced]):
         selection = site.setup.selection
         if site.setup.purpose == "describe":
             return Introduced(
-                Introduction(key=site.new_key(), profile=names_in_profile(site.profile().profile, selection))
+                Introduction(key=site.gate.new_key(), profile=names_in_profile(site.profile().profile, selection))
             )
         return Introduced(
-            Introduction(key=site.new_key(), description=names_in(site.description().description, selection))
+            Introduction(key=site.gate.new_key(), description=names_in(site.description().description, selection))
         )
 
 

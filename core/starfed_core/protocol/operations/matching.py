@@ -50,4 +50,4 @@ class MatchIds(BeforePlan[BlindedIds]):
     first: Annotated[float, Number("first")]
 
     def answer(self, site: SiteBeforePlan) -> BlindedIds:
-        return cast(BlindedIds, site.match_ids(self))
+        return cast(BlindedIds, site.source.match_ids(site.setup, self))

@@ -71,4 +71,4 @@ class OutcomesByCell(BeforePlan[OutcomesSeen]):
     def answer(self, site: SiteBeforePlan) -> OutcomesSeen:
         if site.setup.plan is None:
             raise BadMessage("its set-up lacks a plan")
-        return OutcomesSeen(site.outcomes_by_cell(groupings_of(site.setup.plan, self.lowest)))
+        return OutcomesSeen(site.source.outcomes_by_cell(site.setup, groupings_of(site.setup.plan, self.lowest)))
