@@ -18,7 +18,7 @@ from scipy.special import expit
 
 from starfed.api import simulate_job
 from starfed_agent.offline.local_job import LocalJob
-from starfed_core.analyses.base import Analysis
+from starfed_core.study.study import JobRun
 from starfed_simulation.world import World
 
 ROUNDS, REPEATS, MESSAGE = 4000, 5, bytes(1024)
@@ -96,7 +96,7 @@ def simulated_round(local: LocalJob, steps: str) -> float:
     method = local.job.method.model_copy(update={"steps": steps, "max_rounds": ROUNDS})
     spent, last = 0.0, time.perf_counter()
 
-    def observe(world: World[Analysis]) -> None:
+    def observe(world: World[JobRun]) -> None:
         nonlocal spent, last
         now = time.perf_counter()
         spent, last = spent + (now - last) * (world.scheduler.phase == "training"), now

@@ -4,7 +4,7 @@ import contextlib
 import os
 import tempfile
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,6 @@ from starfed import forking
 from starfed_agent.offline.local_job import JobLike, LocalJob
 from starfed_agent.sources.base import Source
 from starfed_agent.sources.function import FunctionSource, LocalFunction, SampleStream
-from starfed_core.analyses.registry import analysis_of
 from starfed_core.base.errors import InputError, missing_extra
 from starfed_core.design.description import StudyDescription
 from starfed_core.display import summary
@@ -27,9 +26,10 @@ from starfed_core.results.comparison import Comparison
 from starfed_core.results.document import RunResult
 from starfed_core.results.model import FittedModel
 from starfed_core.results.outputs import Outputs
+from starfed_core.study.study import run_of
 from starfed_proto.storage import own_folder
-from starfed_server.outputs import write_outputs
-from starfed_server.report import model_html, outcome_html
+from starfed_server.outputs import files_of, write_files
+from starfed_server.report import outcome_html, tables_html
 from starfed_simulation.world import Observer, World
 
 Folder = str | PathLike[str]
@@ -37,10 +37,15 @@ Folder = str | PathLike[str]
 
 @dataclass(frozen=True)
 class Result:
-    """`details` is result.json, and `model` is model.json or None."""
+    """`details` is result.json, and `model` is model.json or None.
+
+    A study has a result for each of its `analyses`, by name, and one that describes has `description`.
+    """
 
     details: dict[str, Any]
     model: dict[str, Any] | None
+    analyses: "dict[str, Result]" = field(default_factory=dict)
+    description: dict[str, Any] | None = None
 
     @property
     def status(self) -> str:
@@ -66,25 +71,44 @@ class Result:
         return table
 
     def _fitted(self, name: str) -> FittedModel:
+        if self.analyses:
+            raise InputError(f"{name} is a study; take one of its analyses, as in .analyses[{min(self.analyses)!r}]")
         if self.model is None:
             raise InputError(f"{name} has no model: it ended as {self.status}")
         return FittedModel.model_validate(self.model)
 
     def _repr_html_(self) -> str:
         """For notebooks."""
-        result = TypeAdapter(RunResult).validate_python(self.details) if "rounds" in self.details else None
-        parts = outcome_html(result) if result else [element("p", f"{self.status}: {self.details['reason']}")]
-        return "<div>" + "".join([*parts, *(model_html(self._fitted("")) if self.model else ())]) + "</div>"
+        if "rounds" not in self.details:
+            return f"<div>{element('p', self.status + ': ' + self.details['reason'])}</div>"
+        result = TypeAdapter(RunResult).validate_python(self.details)
+        described = StudyDescription.model_validate(self.description) if self.description else None
+        parts = [
+            *outcome_html(result),
+            *tables_html(Outputs(result, self._fitted("") if self.model else None, [], described)),
+        ]
+        parts += [element("h3", name) + each._repr_html_() for name, each in self.analyses.items()]
+        return "<div>" + "".join(parts) + "</div>"
 
 
 def _result(outputs: Outputs) -> Result:
-    return Result(outputs.result.document(), outputs.model.document() if outputs.model else None)
+    model, description = (each.document() if each else None for each in (outputs.model, outputs.description))
+    return Result(
+        outputs.result.document(), model, {name: _result(own) for name, own in outputs.analyses.items()}, description
+    )
+
+
+def _result_in_new_process(function: str, job: JobLike, out: Folder | None) -> Result:
+    def rebuilt(fields: dict[str, Any]) -> Result:
+        return Result(**fields | {"analyses": {name: rebuilt(each) for name, each in fields["analyses"].items()}})
+
+    return rebuilt(forking.in_new_process(function, job, out))
 
 
 def run(job: JobLike, out: Folder | None = None) -> Result:
     """Fit a job, given as a file or as its tables, with a server here and an agent process for each site."""
     if forking.is_unsafe:
-        return Result(**forking.in_new_process("run", job, out))
+        return _result_in_new_process("run", job, out)
     from starfed.cluster import run_cluster  # gRPC loads only if it is used
 
     with contextlib.ExitStack() as stack:
@@ -98,7 +122,7 @@ def simulate(
 ) -> Result:
     """Fit a job in this process, on a virtual clock. `functions`, by agent name, stand in for the job's data."""
     if forking.is_unsafe and functions is None:
-        return Result(**forking.in_new_process("simulate", job, out))
+        return _result_in_new_process("simulate", job, out)
     sources = None if functions is None else {name: FunctionSource(name, each) for name, each in functions.items()}
     return _result(simulate_job(LocalJob.load(job), None if out is None else Path(out), sources))
 
@@ -113,7 +137,7 @@ def describe(job: JobLike) -> dict[str, Any]:
 def describe_files(local: LocalJob) -> StudyDescription:
     sources = local.sources()
     job = local.job.model_copy(update={"faults": Faults()})
-    run = analysis_of(job, local.taking_part(list(sources)), purpose="describe")
+    run = run_of(job, local.taking_part(list(sources)), purpose="describe")
     description = run.outputs(World(run, sources).play()).description
     assert description is not None
     return description
@@ -158,11 +182,11 @@ def simulate_job(
     if sources is None:
         sources = local.sources()
     sources = {name: sources[name] for name in local.taking_part(list(sources))}
-    world = World(analysis_of(local.job, list(sources), local.server_data()), sources)
+    world = World(run_of(local.job, list(sources), local.server_data()), sources)
     with own_folder(folder) if folder else contextlib.nullcontext(), one_thread():
         outputs = world.run.outputs(world.play(observe))
         if folder:
-            write_outputs(folder, outputs)
+            write_files(folder, files_of(outputs))
     return outputs
 
 

@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Mapping
+from dataclasses import asdict
 from os import PathLike
 from typing import Any
 
@@ -54,8 +55,9 @@ def _main() -> None:
     from starfed import api
 
     function, job, out = json.load(sys.stdin)
+    answer: dict[str, Any]
     try:
-        answer = {"result": api.describe(job) if function == "describe" else vars(getattr(api, function)(job, out))}
+        answer = {"result": api.describe(job) if function == "describe" else asdict(getattr(api, function)(job, out))}
     except InputError as error:
         answer = {"error": [str(error), error.private]}
     json.dump(answer, sys.stdout)

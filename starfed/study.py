@@ -1,7 +1,7 @@
 """Working with a hub from Python."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
@@ -15,7 +15,7 @@ from starfed_proto.channel import choose_security
 from starfed_proto.endpoint import Address
 from starfed_proto.storage import own_folder
 from starfed_proto.study import JobState, portable
-from starfed_server.outputs import write_files
+from starfed_server.outputs import by_analysis, write_files
 
 
 class Hub:
@@ -42,7 +42,7 @@ class Hub:
             raise InputError(f"job {state.id} is a description, which has no model")
         if "result.json" not in files:
             return Result({"status": state.state, "reason": state.detail}, None)
-        return Result(json.loads(files["result.json"]), json.loads(files.get("model.json", b"null")))
+        return _stored_result(files)
 
     def run(self, job: JobLike, out: Folder | None = None) -> Result:
         """`submit`, then `result`."""
@@ -61,6 +61,19 @@ class Hub:
 
     def cancel(self, id: str) -> None:
         self._line.cancel(id)
+
+
+def _stored_result(files: Mapping[str, bytes]) -> Result:
+    details, model, description = (
+        json.loads(files.get(f"{name}.json", b"null")) for name in ("result", "model", "description")
+    )
+    parts = by_analysis(files)
+    return Result(
+        details,
+        model,
+        {name: _stored_result(parts[name]) for name in details.get("analyses", ()) if name in parts},
+        description,
+    )
 
 
 def send(line: AnalystLine, local: LocalJob, kind: Purpose) -> str:

@@ -91,9 +91,40 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], left: i
 def show_outputs(outputs: "Outputs", folder: Path) -> None:
     """Warnings come last, where the eye rests."""
     from starfed_core.display import summary
-    from starfed_core.display.journal_style import as_printed
+
+    _show_findings(outputs)
+    for name, each in outputs.analyses.items():
+        if each.result.status in SUCCESSES:
+            print(printable(f"== {name}: {summary.headline(each.result)}"), end="\n\n")
+            _show_findings(each)
+            print(*(printable(f"Note: {note}") for note in each.result.remarks), "", sep="\n")
+    if outputs.analyses:
+        print_table(*summary.analyses_table(outputs.analyses), left=2)
+    sys.stdout.flush()
+    result = outputs.result
+    for note in result.remarks:
+        log.info("note: %s", note)
+    for name, each in outputs.analyses.items():
+        if each.result.status not in SUCCESSES and each.result.reason != result.reason:
+            log.error("%s: %s: %s", name, each.result.status, each.result.reason)
+    log.log(logging.INFO if result.status in SUCCESSES else logging.ERROR, "%s", summary.headline(result))
+    log.info("results are in %s", folder)
+    for warning in result.warnings:
+        log.warning("%s", warning)
+
+
+def _show_findings(outputs: "Outputs") -> None:
+    from starfed_core.display import summary
+    from starfed_core.display.description import description_tables
+    from starfed_core.display.journal_style import as_printed, three_digits
 
     result, model = outputs.result, outputs.model
+    for at, figures in enumerate(description_tables(outputs.description, three_digits) if outputs.description else ()):
+        print(end="\n" * bool(at))
+        print_table(*figures)
+    if result.comparison:
+        print(printable(summary.comparison_line(result.comparison)))
+        print_table(*as_printed(*summary.comparison_table(result.comparison)))
     if model and model.status in SUCCESSES:
         table = summary.coefficient_table(model)
         print_table(*as_printed(*summary.largest(table, _TERMS_SHOWN)))
@@ -115,10 +146,3 @@ def show_outputs(outputs: "Outputs", folder: Path) -> None:
         print()
         header, rows = summary.evaluation_table(result.evaluation)
         print_table(header, rows[:_TERMS_SHOWN])
-    sys.stdout.flush()
-    for note in result.remarks:
-        log.info("note: %s", note)
-    log.log(logging.INFO if result.status in SUCCESSES else logging.ERROR, "%s", summary.headline(result))
-    log.info("results are in %s", folder)
-    for warning in result.warnings:
-        log.warning("%s", warning)

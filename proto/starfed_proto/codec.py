@@ -1,6 +1,8 @@
 """Between the core's messages and bytes. Decoding checks every size before it allocates."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 from google.protobuf.message import DecodeError
@@ -9,6 +11,7 @@ from starfed_core.base import limits
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.base.version import UNSTATED_VERSION
+from starfed_core.job.analysis_tables import is_analysis_name
 from starfed_core.protocol.envelope import Payload, Reply, Request
 from starfed_core.protocol.versions import ProtocolVersion
 from starfed_proto.parts import Part
@@ -17,6 +20,7 @@ from starfed_proto.v1 import federation_pb2 as wire
 
 _MOST_NAMES, _MOST_OPERATIONS = 64, 1024
 _DOUBLE = np.dtype("<f8")
+WirePart = TypeVar("WirePart", wire.Request, wire.Reply)
 
 
 @dataclass(frozen=True)
@@ -69,19 +73,33 @@ def encode_consents(consents: Consents) -> bytes:
 
 def encode_request(request: Request) -> bytes:
     message = wire.ServerMessage()
-    out = message.request
+    _put_request(out := message.request, request)
+    if request.bundle:
+        out.underway.extend(request.underway)
+        for name, part in request.bundle.items():
+            _put_request(out.bundle[name], part)
+            part.size = out.bundle[name].ByteSize()
+    return _within_limit(message.SerializeToString())
+
+
+def encode_reply(reply: Reply) -> bytes:
+    message = wire.AgentMessage()
+    _put_reply(message.reply, reply)
+    for name, part in reply.bundle.items() if reply.bundle else ():
+        _put_reply(message.reply.bundle[name], part)
+    return _within_limit(message.SerializeToString())
+
+
+def _put_request(out: wire.Request, request: Request) -> None:
     out.id, out.base, out.operation = request.id, request.base, request.operation
     if request.setup:
         out.setup, out.fingerprint, out.oldest_edition = request.setup, request.fingerprint, request.oldest_edition
     if request.counter:
         out.counter, out.peers = request.counter, request.peers
     _put_payload(out, request)
-    return _within_limit(message.SerializeToString())
 
 
-def encode_reply(reply: Reply) -> bytes:
-    message = wire.AgentMessage()
-    out = message.reply
+def _put_reply(out: wire.Reply, reply: Reply) -> None:
     out.id, out.whole = reply.id, reply.whole
     if reply.document or reply.refusal or reply.overflow or reply.needs_setup:
         out.document, out.refusal = reply.document, reply.refusal
@@ -90,18 +108,40 @@ def encode_reply(reply: Reply) -> bytes:
         out.masked.update(reply.masked)
         out.needs_keys = reply.needs_keys
     _put_payload(out, reply)
-    return _within_limit(message.SerializeToString())
+
+
+def _take_request(got: wire.Request) -> Request:
+    request = Request(*_take_payload(got), got.operation, got.id, got.base, got.setup, got.fingerprint, got.counter)
+    request.peers, request.oldest_edition = got.peers, got.oldest_edition
+    return request
+
+
+def _take_reply(got: wire.Reply) -> Reply:
+    reply = Reply(*_take_payload(got), got.id, got.whole, got.document, got.refusal, got.overflow, got.needs_setup)
+    if got.masked or got.needs_keys:
+        reply.masked, reply.needs_keys = dict(got.masked), got.needs_keys
+    return reply
+
+
+def _parts_of(bundle: Mapping[str, WirePart]) -> list[tuple[str, WirePart]]:
+    if len(bundle) > limits.ANALYSES or not all(map(is_analysis_name, bundle)):
+        raise BadMessage("its bundle has too many analyses, or one with no usable name")
+    numbers = 0
+    for part in bundle.values():
+        numbers += part.vector.size + sum(each.size for each in part.vectors.values())
+    if numbers > limits.MESSAGE_NUMBERS:
+        raise BadMessage(f"it declares more than the limit of {limits.MESSAGE_NUMBERS:,} numbers")
+    return sorted(bundle.items(), key=lambda pair: pair[0])
 
 
 def decode_from_server(data: bytes) -> Request | Finish | Ping | Part | OfferedJobs:
     message = wire.ServerMessage()
     kind = _parse(message, data)
     if kind == "request":
-        got = message.request
-        request = Request(
-            *_take_payload(got), got.operation, got.id, got.base, got.setup, got.fingerprint, got.counter, got.peers
-        )
-        request.oldest_edition = got.oldest_edition
+        request = _take_request(got := message.request)
+        if not request.operation and got.bundle:
+            request.bundle = {name: _take_request(part) for name, part in _parts_of(got.bundle)}
+            request.underway = list(got.underway)
         return request
     if kind == "part":
         return Part(message.part.data, message.part.last)
@@ -114,10 +154,11 @@ def decode_from_agent(data: bytes) -> Reply | Hello | Ping | Part | Consents:
     message = wire.AgentMessage()
     kind = _parse(message, data)
     if kind == "reply":
-        got = message.reply
-        reply = Reply(*_take_payload(got), got.id, got.whole, got.document, got.refusal, got.overflow, got.needs_setup)
-        if got.masked or got.needs_keys:
-            reply.masked, reply.needs_keys = dict(got.masked), got.needs_keys
+        reply = _take_reply(got := message.reply)
+        if got.bundle:
+            reply.bundle = {
+                name: replace(_take_reply(part), size=part.ByteSize()) for name, part in _parts_of(got.bundle)
+            }
         return reply
     if kind == "part":
         return Part(message.part.data, message.part.last)

@@ -7,11 +7,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from starfed_core.analyses.matching import match
 from starfed_core.analyses.registry import read_job
 from starfed_core.base.errors import InputError
 from starfed_core.job.tables import Job
 from starfed_core.protocol.documents import Document, Purpose
+from starfed_core.study.planning import check_job
 
 STUDY_SERVICE = "starfed.v1.Study"
 MOST_OPEN_JOBS = 1000
@@ -35,7 +35,7 @@ def job_from_text(text: str) -> Job:
         tables = None
     if not isinstance(tables, dict):
         raise InputError("the job is not a set of tables")
-    match(job := read_job(tables, "the job"))
+    check_job(job := read_job(tables, "the job"))
     return job
 
 

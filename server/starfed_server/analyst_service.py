@@ -13,7 +13,7 @@ from starfed_core.protocol.documents import Purpose
 from starfed_proto.study import STUDY_SERVICE, JobState
 from starfed_proto.v1 import federation_pb2 as wire
 from starfed_server.jobs import JobStore, Record
-from starfed_server.outputs import FILES
+from starfed_server.outputs import stored_files
 from starfed_server.switchboard import Context, Switchboard
 
 UNNAMED = "an analyst without TLS"
@@ -88,8 +88,6 @@ class AnalystService:
     async def _fetch(self, analyst: str, query: wire.JobQuery) -> Message:
         folder = self._hub.jobs.folder(self._find(analyst, query))
         try:
-            return wire.Files(
-                contents={name: (folder / name).read_bytes() for name in FILES if (folder / name).exists()}
-            )
+            return wire.Files(contents=stored_files(folder))
         except OSError as error:
             raise InputError(f"the hub cannot read this job's results: {error.strerror}") from None

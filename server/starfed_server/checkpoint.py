@@ -1,18 +1,23 @@
 """Checkpoints: the newest and the one before it."""
 
+import contextlib
+import hashlib
 import logging
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import Field
 
-from starfed_core.analyses.base import Analysis, RunState
+from starfed_core.analyses.base import RunState
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.protocol.documents import Document
 from starfed_core.results.document import PathPoint
 from starfed_core.runtime.costs import Counts
 from starfed_core.runtime.outcome import Ending
+from starfed_core.study.study import JobRun
 from starfed_proto.storage import Damaged, seal, unseal, vector_from_text, vector_to_text, write_atomically
+from starfed_server.outputs import FILES, read_outputs, stored_files
 
 log = logging.getLogger("starfed")
 
@@ -29,34 +34,51 @@ class _Stored(Document):
     path: list[PathPoint] = []
     best_point: str | None = None
     ending: Ending | None = None
+    analyses: "dict[str, _Stored] | None" = None
+    files: str | None = None
+    """Of an analysis that has ended well: a digest of those in its folder."""
 
 
-def encode(snapshot: RunState, ending: Ending | None) -> bytes:
-    points = {"point": snapshot.point, "best_point": snapshot.best_point}
-    fields: dict[str, Any] = vars(snapshot) | {
-        name: None if x is None else vector_to_text(x) for name, x in points.items()
-    }
-    return seal(
-        "checkpoint",
-        CHECKPOINT_FORMAT,
-        _Stored.model_construct(**fields, ending=ending).model_dump_json(exclude_none=True),
-    )
+def encode(snapshot: RunState, ending: Ending | None, digests: Mapping[str, str] | None = None) -> bytes:
+    def stored(state: RunState, **more: Any) -> _Stored:
+        points = {"point": state.point, "best_point": state.best_point}
+        texts = {name: None if x is None else vector_to_text(x) for name, x in points.items()}
+        fields: dict[str, Any] = vars(state) | texts | {"analyses": None} | more
+        return _Stored.model_construct(**fields)
+
+    analyses = {name: stored(each, files=(digests or {}).get(name)) for name, each in snapshot.analyses.items()}
+    text = stored(snapshot, ending=ending, analyses=analyses or None).model_dump_json(exclude_none=True)
+    return seal("checkpoint", CHECKPOINT_FORMAT, text)
 
 
 def decode(content: bytes, source: Path) -> tuple[RunState, Ending | None]:
     try:
         stored = _Stored.parse(unseal("checkpoint", CHECKPOINT_FORMAT, content, source))
-        point, best = (None if text is None else vector_from_text(text) for text in (stored.point, stored.best_point))
+        return _state(stored, source.parent), stored.ending
     except (BadMessage, ValueError) as error:
         raise Damaged(f"{source} is damaged: {error}") from None
+
+
+def _state(stored: _Stored, folder: Path) -> RunState:
     if len(stored.counts.agents) != len(stored.counts.outages):
-        raise Damaged(f"{source} is damaged: it miscounts its agents")
-    snapshot = RunState(stored.identity, stored.counts, stored.fingerprints, point, stored.tuning, stored.path, best)
-    return snapshot, stored.ending
+        raise ValueError("it miscounts its agents")
+    point, best = (None if text is None else vector_from_text(text) for text in (stored.point, stored.best_point))
+    state = RunState(stored.identity, stored.counts, stored.fingerprints, point, stored.tuning, stored.path, best)
+    state.analyses = {name: _state(each, folder / name) for name, each in (stored.analyses or {}).items()}
+    with contextlib.suppress(OSError, InputError):  # an analysis whose files are not as it left them runs again
+        if stored.files and stored.files == digest_of_files(files := stored_files(folder)):
+            state.outputs = read_outputs(files)
+    return state
 
 
-def save(folder: Path, snapshot: RunState, ending: Ending | None = None) -> None:
-    write_atomically(folder / _NAMES[0], encode(snapshot, ending), keep_old_as=folder / _NAMES[1])
+def digest_of_files(files: Mapping[str, bytes]) -> str:
+    return hashlib.sha256(b"".join(files.get(name, b"") for name in FILES)).hexdigest()
+
+
+def save(
+    folder: Path, snapshot: RunState, ending: Ending | None = None, digests: Mapping[str, str] | None = None
+) -> None:
+    write_atomically(folder / _NAMES[0], encode(snapshot, ending, digests), keep_old_as=folder / _NAMES[1])
 
 
 def load(folder: Path) -> tuple[RunState, Ending | None] | None:
@@ -71,7 +93,7 @@ def load(folder: Path) -> tuple[RunState, Ending | None] | None:
     return None
 
 
-def belongs_to(snapshot: RunState, run: Analysis) -> bool:
+def belongs_to(snapshot: RunState, run: JobRun) -> bool:
     sizes = {len(snapshot.counts.agents), len(snapshot.fingerprints), len(run.names)}
     return snapshot.identity == run.identity and len(sizes) == 1
 

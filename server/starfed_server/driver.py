@@ -10,12 +10,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from starfed_core.analyses.base import Analysis, RunState, ServerData
-from starfed_core.analyses.registry import analysis_of
+from starfed_core.analyses.base import RunState, ServerData
 from starfed_core.base.errors import InputError, SiteError
 from starfed_core.job.tables import Job
 from starfed_core.results.outputs import Outputs
 from starfed_core.runtime.outcome import CERTIFIED, Ending
+from starfed_core.study.study import JobRun, run_of
 from starfed_proto.channel import run_async
 from starfed_proto.codec import Finish
 from starfed_proto.storage import write_atomically
@@ -79,12 +79,12 @@ class Server(JobHost):
     def _offered(self, site: str) -> OfferedJobs:
         return self._offers
 
-    def _run_of(self, id: str) -> tuple[Analysis, Path]:
-        run = analysis_of(self.job, self.names, self.server_data)
+    def _run_of(self, id: str) -> tuple[JobRun, Path]:
+        run = run_of(self.job, self.names, self.server_data)
         run.identity += self.local_files or ""
         return run, self.folder
 
-    def _stored(self, run: Analysis, folder: Path) -> RunState | None:
+    def _stored(self, run: JobRun, folder: Path) -> RunState | None:
         """The folder is its user's choice, so what another job has left there is not passed over in silence."""
         self._has_resumed, (state, ending) = False, checkpoint.load(folder) or (None, None)
         if state is None or not state.fingerprints:
@@ -94,7 +94,9 @@ class Server(JobHost):
             return None
         if not is_same:
             raise InputError(f"{folder} holds the checkpoint of a different job; use another --out, or remove it")
-        has_outputs = all((folder / name).exists() for name in ("model.json", "result.json"))
+        has_outputs = all(
+            (folder / name).exists() for name in ["result.json", *["model.json"] * (not self.job.analyses)]
+        )
         self._has_resumed, run.is_over = True, ending == CERTIFIED and has_outputs
         return state
 

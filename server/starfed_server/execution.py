@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from starfed_core.analyses.base import Analysis
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.results.outputs import Outputs
 from starfed_core.runtime.outcome import Ending
 from starfed_core.runtime.scheduler import Scheduler
+from starfed_core.study.study import JobRun
 from starfed_proto import codec
 from starfed_server import checkpoint
-from starfed_server.outputs import write_outputs
+from starfed_server.outputs import documents_of, files_of, write_analysis, write_files
 from starfed_server.switchboard import Link, Switchboard
 
 CHECKPOINT_SECONDS, TICK_SECONDS = 2.0, 0.02
@@ -24,9 +24,10 @@ _JITTER_SECONDS = 0.5
 
 
 class Execution:
-    def __init__(self, run: Analysis, board: Switchboard, folder: Path) -> None:
+    def __init__(self, run: JobRun, board: Switchboard, folder: Path) -> None:
         self.run, self._board, self.folder = run, board, folder
         self.scheduler = Scheduler(run, self._send, jitter=_JITTER_SECONDS)
+        self._written: dict[str, str] = {}
         self._error: Exception | None = None
         self._ended = asyncio.Event()
         self._index = {name: agent for agent, name in enumerate(run.names)}
@@ -68,13 +69,19 @@ class Execution:
         return self.scheduler.ending
 
     def save(self, ending: Ending | None = None) -> None:
-        if not self.run.is_over and (snapshot := self.run.snapshot()).fingerprints:
-            checkpoint.save(self.folder, snapshot, ending)
+        """A study's analyses are written as they end, and its checkpoint names their files."""
+        if self.run.is_over or not (snapshot := self.run.snapshot()).fingerprints:
+            return
+        for name, state in snapshot.analyses.items():
+            if state.outputs and name not in self._written:
+                write_analysis(self.folder / name, files := documents_of(state.outputs))
+                self._written[name] = checkpoint.digest_of_files(files)
+        checkpoint.save(self.folder, snapshot, ending, self._written)
 
     def write_outputs(self, ending: Ending) -> Outputs:
         self.save()  # so that a failure to write the outputs loses nothing
         outputs = self.run.outputs(ending)
-        write_outputs(self.folder, outputs)
+        write_files(self.folder, files_of(outputs))
         self.save(ending)
         return outputs
 

@@ -11,9 +11,10 @@ from typing import Any
 
 import grpc
 
-from starfed_core.analyses.base import Analysis, RunState
+from starfed_core.analyses.base import RunState
 from starfed_core.base.errors import DATA_CHANGED, InputError, SiteError
 from starfed_core.runtime.outcome import Ending
+from starfed_core.study.study import JobRun
 from starfed_proto.endpoint import Address, Bundle
 from starfed_proto.storage import own_folder
 from starfed_proto.study import OfferedJobs
@@ -43,14 +44,14 @@ class JobHost(ABC):
     def _offered(self, site: str) -> OfferedJobs: ...
 
     @abstractmethod
-    def _run_of(self, id: str) -> tuple[Analysis, Path]:
+    def _run_of(self, id: str) -> tuple[JobRun, Path]:
         """A job from its beginning, and its folder."""
 
     @abstractmethod
     def _watch(self, id: str) -> None:
         """Called often while a job has its turn."""
 
-    def _stored(self, run: Analysis, folder: Path) -> RunState | None:
+    def _stored(self, run: JobRun, folder: Path) -> RunState | None:
         with contextlib.suppress(InputError):  # a damaged checkpoint costs only rounds
             if (stored := checkpoint.load(folder)) and checkpoint.belongs_to(stored[0], run):
                 return stored[0]

@@ -12,13 +12,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from starfed_core.analyses.base import Analysis, ServerData
-from starfed_core.analyses.registry import analysis_of
+from starfed_core.analyses.base import ServerData
 from starfed_core.base.errors import InputError, listing
 from starfed_core.job.data_table import check_names
 from starfed_core.job.tables import Job
 from starfed_core.protocol.documents import Purpose
 from starfed_core.runtime.outcome import SUCCESSES, Ending
+from starfed_core.study.study import JobRun, run_of
 from starfed_proto.channel import run_async
 from starfed_proto.study import Ended, JobState, OfferedJobs, Proposal, job_from_text
 from starfed_server.analyst_service import AnalystService
@@ -67,8 +67,9 @@ class HubServer(JobHost):
         sites = job.network.agents or self.names
         if unknown := [name for name in [*sites, *job.data.sites] if name not in self.names]:
             raise InputError(f"the job names the site {listing(unknown)}, but the hub has {listing(self.names, 30)}")
-        analysis_of(job, sites, purpose=kind)
+        run_of(job, sites, purpose=kind)
         title = job.data.formula or (f"{job.data.label} ~ ..." if job.data.label else "all columns")
+        title = job.study.title or (", ".join(job.analyses) if job.analyses and kind == "fit" else title)
         record = self.jobs.add(Proposal.of(kind, analyst, sites, job), text, title[:200], token, server_file)
         log.info("job %s was submitted by %r", record.id, analyst)
         self._board.publish()
@@ -156,11 +157,11 @@ class HubServer(JobHost):
             self._patience[record.id] = network.patience if "patience" in network.model_fields_set else None
         return self._patience[record.id]
 
-    def _run_of(self, id: str) -> tuple[Analysis, Path]:
+    def _run_of(self, id: str) -> tuple[JobRun, Path]:
         record = self.jobs.records[id]
         job, proposal = job_from_text(record.job), record.offer.proposal
         server_data = self.read_server_file(job, self.jobs.server_file(id)) if proposal.kind == "fit" else None
-        return analysis_of(job, proposal.sites, server_data, proposal.kind), self.jobs.folder(id)
+        return run_of(job, proposal.sites, server_data, proposal.kind), self.jobs.folder(id)
 
     def _begin(self, id: str) -> None:
         super()._begin(id)

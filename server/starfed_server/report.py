@@ -6,11 +6,13 @@ from collections.abc import Callable, Iterator
 from starfed_core.base.errors import clipped
 from starfed_core.display import summary
 from starfed_core.display.charts import Point, line_chart, outage_chart
+from starfed_core.display.description import description_tables
 from starfed_core.display.forest import Estimate, forest_plot, size_plot
-from starfed_core.display.journal_style import as_printed
+from starfed_core.display.journal_style import as_printed, three_digits
 from starfed_core.display.page import element, html_table, page
 from starfed_core.results.document import RunResult
 from starfed_core.results.model import FittedModel
+from starfed_core.results.outputs import Outputs
 from starfed_core.runtime.costs import TraceRow
 from starfed_core.runtime.outcome import SUCCESSES
 
@@ -18,17 +20,43 @@ _PLOTTED, _LISTED, _LONGEST_VALUE = 60, 500, 100_000
 _COSTS = ["rounds", "signals", "bytes_up", "bytes_down", "seconds"]
 
 
-def render_report(result: RunResult, model: FittedModel | None, trace: list[TraceRow]) -> str:
+def render_report(outputs: Outputs) -> str:
+    result, model, heading = outputs.result, outputs.model, (outputs.result.job or {}).get("study", {})
     title = f"Starfed: {model.loss} model of {model.label}" if model and model.label else "Starfed run"
-    parts = [element("h1", title), *outcome_html(result)]
+    title = heading.get("title") or ("Starfed study" if outputs.analyses else title)
+    parts = [element("h1", title)]
+    parts += [element("p", f"{key.title()}: {heading[key]}") for key in ("purpose", "reference") if heading.get(key)]
+    parts += [*outcome_html(result), *_findings(outputs, "h2")]
+    if outputs.analyses:
+        parts.append(html_table(*summary.analyses_table(outputs.analyses)))
+    for name, each in outputs.analyses.items():
+        parts += [element("h2", name), *outcome_html(each.result), *_findings(each, "h3")]
+    return page(title, [*parts, *_job(result), *_convergence(result, outputs.trace), *_agents(result)])
+
+
+def _findings(outputs: Outputs, heading: str) -> Iterator[str]:
+    result, model = outputs.result, outputs.model
     if model:
-        parts += _coefficients(model)
+        yield element(heading, "Coefficients" + " (not certified)" * (model.status not in SUCCESSES))
+        yield from _plot(model, summary.coefficient_table(model))
+    yield from tables_html(outputs)
     if result.evaluation:
         header, rows = summary.evaluation_table(result.evaluation)
-        parts += [element("h2", "Held-out rows"), html_table(header, rows[:_LISTED])]
+        yield from (element(heading, "Held-out rows"), html_table(header, rows[:_LISTED]))
     if result.path:
-        parts += [element("h2", "Penalty path"), html_table(*summary.path_table(result.path))]
-    return page(title, [*parts, *_job(result), *_convergence(result, trace), *_agents(result)])
+        yield from (element(heading, "Penalty path"), html_table(*summary.path_table(result.path)))
+
+
+def tables_html(outputs: Outputs) -> Iterator[str]:
+    if outputs.model:
+        yield from _model_html(outputs.model)
+    if found := outputs.result.comparison:
+        yield from (
+            element("p", summary.comparison_line(found)),
+            html_table(*as_printed(*summary.comparison_table(found))),
+        )
+    for header, rows, _ in description_tables(outputs.description, three_digits) if outputs.description else ():
+        yield html_table(header, rows[:_LISTED])
 
 
 def outcome_html(result: RunResult) -> Iterator[str]:
@@ -40,25 +68,13 @@ def outcome_html(result: RunResult) -> Iterator[str]:
 def _job(result: RunResult) -> Iterator[str]:
     yield element("h2", "The job")
     yield element("p", f"Starfed {result.version} ran it with these keys. All others had their defaults.")
-    rows = [
-        [
-            f"{table}.{key}",
-            clipped(value if isinstance(value, str) else json.dumps(value, ensure_ascii=False), _LONGEST_VALUE),
-        ]
-        for table, keys in (result.job or {}).items()
-        for key, value in keys.items()
-    ]
+    keys = {f"{table}.{key}": value for table, own in (result.job or {}).items() for key, value in own.items()}
+    spelt = {key: each if isinstance(each, str) else json.dumps(each, ensure_ascii=False) for key, each in keys.items()}
+    rows = [[key, clipped(text, _LONGEST_VALUE)] for key, text in spelt.items()]
     yield html_table(["key", "value"], rows, "text")
 
 
-def _coefficients(model: FittedModel) -> Iterator[str]:
-    is_uncertified = model.status not in SUCCESSES
-    yield element("h2", "Coefficients" + " (not certified)" * is_uncertified)
-    yield from _plot(model, summary.coefficient_table(model))
-    yield from model_html(model)
-
-
-def model_html(model: FittedModel) -> Iterator[str]:
+def _model_html(model: FittedModel) -> Iterator[str]:
     table = summary.coefficient_table(model)
     if len(table[1]) > _LISTED:
         yield element("p", f"The table lists the {_LISTED} largest of {len(table[1]):,} estimates; model.json has all.")
@@ -94,7 +110,9 @@ def _foremost(terms: list[Estimate], merit: Callable[[Estimate], float]) -> list
 
 
 def _convergence(result: RunResult, trace: list[TraceRow]) -> Iterator[str]:
-    yield element("h2", f"Convergence of {result.method_in_full}")
+    yield element(
+        "h2", "Convergence of the slowest fit" if result.analyses else f"Convergence of {result.method_in_full}"
+    )
     known = [(row, max(row.gap, 1e-20)) for row in trace if row.gap is not None]
     axes: dict[str, list[Point]] = {
         "rounds": [(row.rounds, gap) for row, gap in known],

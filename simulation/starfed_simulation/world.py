@@ -11,18 +11,19 @@ import numpy as np
 
 from starfed_agent.privacy.gate import Gate
 from starfed_agent.sources.base import Source
-from starfed_core.analyses.base import Analysis
 from starfed_core.answering.responder import Responder
+from starfed_core.answering.study_responder import StudyResponder
 from starfed_core.base.errors import InputError
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.runtime.outcome import Ending
 from starfed_core.runtime.scheduler import Run, Scheduler
+from starfed_core.study.study import JobRun
 from starfed_proto import codec
 
 _RESTART_SECONDS = 5.0
 _MOST_GRACE = 20_000
 
-Observer = Callable[["World[Analysis]"], None]
+Observer = Callable[["World[JobRun]"], None]
 Played = TypeVar("Played", bound=Run)
 
 
@@ -32,6 +33,7 @@ class World(Generic[Played]):
     def __init__(self, run: Played, sources: Mapping[str, Source], gate_for: Callable[[Source], Gate] = Gate) -> None:
         self.run, self._faults, self._gate_for = run, run.job.faults, gate_for
         self._sources = [sources[name] for name in run.names]
+        self._of_study: dict[int, StudyResponder] = {}
         self.agents = [self._start_agent(agent) for agent in range(len(run.names))]
         self._response = self._by_agent("response_probability", list(sources))
         self._latency = self._by_agent("latency", list(sources))
@@ -42,7 +44,14 @@ class World(Generic[Played]):
         self.scheduler = Scheduler(run, self._send, [self._grace(chance) for chance in self._response])
 
     def _start_agent(self, agent: int) -> Responder:
-        return Responder(self.run.names[agent], self._sources[agent], self._gate_for(self._sources[agent]))
+        """With a study's responders beside it."""
+
+        def responder(source: Source) -> Responder:
+            return Responder(self.run.names[agent], source, self._gate_for(source))
+
+        own = self._sources[agent]
+        self._of_study[agent] = StudyResponder(own, lambda name: responder(own.for_analysis()))
+        return responder(own)
 
     def _connect(self, agent: int) -> None:
         self.scheduler.connect(agent, self.agents[agent].version, self.now)
@@ -101,7 +110,7 @@ class World(Generic[Played]):
     def _answer(self, agent: int, data: bytes) -> None:
         faults, request = self._faults, codec.decode_from_server(data)
         assert isinstance(request, Request)
-        answer = codec.encode_reply(self.agents[agent].answer(request))
+        answer = codec.encode_reply((self._of_study[agent] if request.bundle else self.agents[agent]).answer(request))
         if self._happens(faults.lost_reply_probability):
             return
         delay = self._round_trip(agent) + (len(data) + len(answer)) / (faults.bandwidth or math.inf)

@@ -93,11 +93,10 @@ def compare(
 ) -> None:
     """Test whether the larger of two fits to the same rows is better, by their likelihood ratio."""
     from starfed.api import compare_fits
-    from starfed_core.display.summary import tests_table
+    from starfed_core.display.summary import comparison_line, comparison_table
 
     found = compare_fits(first, second)
-    print(printable(f"{found.smaller} against {found.larger}, on {found.rows:,} rows"))
-    tests = {"likelihood ratio": found.likelihood_ratio} | ({"F": found.f_test} if found.f_test else {})
-    print_table(*tests_table("test", tests))
+    print(printable(comparison_line(found)))
+    print_table(*comparison_table(found))
     for note in found.notes:
         log.info("note: %s", note)

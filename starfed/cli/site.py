@@ -126,7 +126,7 @@ def check(
     header_line: HeaderLine = None,
 ) -> None:
     """Show, offline, how a file will be read and what would be sent."""
-    from starfed_agent.offline.check import check_file, check_job
+    from starfed_agent.offline.check import check_at_site, check_file
     from starfed_agent.offline.local_job import LocalJob
     from starfed_agent.privacy.budget import Account
     from starfed_agent.sources.file import FileSource
@@ -147,7 +147,9 @@ def check(
         account = Account()
     reading = source.policy.reading(_reading())
     for line in (
-        check_job(source, load, LocalJob.load(job).job, account) if job else check_file(load, reading, source.policy)
+        check_at_site(source, load, LocalJob.load(job).job, account)
+        if job
+        else check_file(load, reading, source.policy)
     ):
         print(printable(line))
 

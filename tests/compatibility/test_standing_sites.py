@@ -85,3 +85,6 @@ def test_a_study_that_is_half_upgraded(tmp_path, make_study, processes, second_r
     )
     newer = cli("submit", write_job(tmp_path, JOB | {"model": {"errors": "robust"}}), *study.flags())
     assert newer.code == 2 and "site 'north'" in newer.err and "upgrade it there" in newer.err
+    as_study = cli("submit", write_job(tmp_path, {"analyses": {"main": JOB}}), *study.flags())
+    assert as_study.code == 2 and "site 'north'" in as_study.err and "upgrade it there" in as_study.err
+    assert study.analyst().run(JOB).converged

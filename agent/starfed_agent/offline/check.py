@@ -17,7 +17,7 @@ from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.privacy.gate import check_counts
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.privacy.safeguards import Safeguards
-from starfed_agent.sources.assessment import assess
+from starfed_agent.sources.assessment import assess, review_lines
 from starfed_agent.sources.file import DataSource
 from starfed_agent.sources.table import Loader, describe_columns
 from starfed_core.base.errors import InputError, listing
@@ -60,17 +60,24 @@ def check_file(load: Loader, reading: Reading, policy: Policy) -> Iterator[str]:
     yield "Then gradients and curvature. With --job, this shows exactly what that job would get."
 
 
-def check_job(source: DataSource, load: Loader, job: Job, account: Account) -> Iterator[str]:
+def check_at_site(source: DataSource, load: Loader, job: Job, account: Account) -> Iterator[str]:
     """How the job reads the data, and then what `starfed review` would show."""
     try:
-        assessment = assess(source, job, "fit", Safeguards(account=account))
+        assessments = assess(source, job, "fit", Safeguards(account=account))
     except InputError:
         reading = source.policy.reading(source.reading(Setup.of(job)))
         yield from _every_column(load, reading, ColumnUse(job.data).wanted)
         raise
-    if assessment.exposure and (frame := assessment.exposure.frame):
-        yield from _how_read(frame.usable.table, [frame.everything.wanted.key(name) for name in frame.names])
-    yield from assessment.lines
+    frames = [each.exposure.frame for each in assessments.values() if each.exposure and each.exposure.frame]
+    if frames:
+        columns = {
+            key: own.usable.table.columns[key] for own in frames for key in map(own.everything.wanted.key, own.names)
+        }
+        unused = tuple(
+            name for name in frames[0].usable.table.unused if frames[0].everything.wanted.key(name) not in columns
+        )
+        yield from _how_read(replace(frames[0].usable.table, columns=columns, unused=unused), list(columns))
+    yield from review_lines(job, assessments)
     if job.privacy.epsilon:
         yield account.statement("", job.privacy)
 

@@ -3,12 +3,13 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from starfed_agent.data.table import Table
-from starfed_agent.offline.shards import read_shards
+from starfed_agent.offline.shards import StudyShards, read_shards
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.readers import require_file
 from starfed_agent.readers.npz import read_constraint
@@ -19,11 +20,11 @@ from starfed_agent.sources.labels import read_labels
 from starfed_agent.sources.rows import RowSource
 from starfed_agent.sources.table import table_loader
 from starfed_core.analyses.base import ServerData
-from starfed_core.analyses.matching import match
 from starfed_core.analyses.registry import read_job
 from starfed_core.base.arrays import Indices
 from starfed_core.base.errors import InputError, blamed_on, clipped, listing
 from starfed_core.job.tables import Job
+from starfed_core.study.planning import check_job
 
 _LONGEST_PATH = 4096
 
@@ -44,7 +45,7 @@ class LocalJob:
             source, folder, tables = str(tables), Path(tables).parent, read_toml(Path(tables))
         checked = read_job(tables, source)
         with blamed_on(source):
-            match(checked)
+            check_job(checked)
         return cls(checked, folder)
 
     def path(self, written: str) -> Path:
@@ -73,9 +74,19 @@ class LocalJob:
             raise InputError(f"network.agents: unknown agent {listing(unknown)}; the data has {listing(available)}")
         return self.job.network.agents or available
 
+    @cached_property
+    def _study_shards(self) -> StudyShards | None:
+        file = self.job.data.file
+        return StudyShards(self.path(file), self.job) if file and self.job.analyses else None
+
+    def _shard_source(self, name: str, table: Table, rows: Indices) -> Source:
+        study = self._study_shards
+        return RowSource(name, study.loader(name), Policy()) if study else table_source(name, table.take(rows))
+
     def shards(self, warns: bool = True) -> tuple[Table, dict[str, Indices]]:
         assert self.job.data.file is not None
-        table, shards = read_shards(self.path(self.job.data.file), self.job)
+        study = self._study_shards
+        table, shards = (study.table, study.shards) if study else read_shards(self.path(self.job.data.file), self.job)
         if warns and (unplaced := len(table) - sum(map(len, shards.values()))):
             column = self.job.data.split_by
             log.warning("%s, column %r: %d rows name no site, and are dropped", table.source, column, unplaced)
@@ -90,14 +101,14 @@ class LocalJob:
     def source(self, name: str) -> Source:
         if self.job.data.file:
             table, shards = self.shards(warns=False)
-            return table_source(name, table.take(shards[name]))
+            return self._shard_source(name, table, shards[name])
         path, test = self.files()[name]
         return FileSource(name, path, Policy(), test)
 
     def sources(self) -> dict[str, Source]:
         if self.job.data.file:
             table, shards = self.shards()
-            return {name: table_source(name, table.take(rows)) for name, rows in shards.items()}
+            return {name: self._shard_source(name, table, rows) for name, rows in shards.items()}
         return {name: FileSource(name, path, Policy(), test) for name, (path, test) in self.files().items()}
 
 

@@ -41,16 +41,18 @@ class AuditLog:
 class AuditedJob(DisclosureLog):
     """Each line is written before its reply leaves. The first of each kind is also forced to the disk."""
 
-    def __init__(self, audit: AuditLog, job: str) -> None:
-        super().__init__()
+    def __init__(self, audit: AuditLog, job: str, analysis: str = "") -> None:
+        super().__init__(analysis)
         self._audit, self._id = audit, job
+
+    def for_analysis(self, name: str) -> "AuditedJob":
+        return AuditedJob(self._audit, self._id, name)
 
     def asked(self, setup: Setup) -> None:
         """The job was logged when it was offered, and the gate admits no other."""
 
     def record(self, operation: str, kinds: set[Disclosure], error: str = "") -> None:
         details = {"operation": operation, "sent": sorted(kind.name.lower() for kind in kinds)}
-        self._audit.add(
-            "release", self._id, not kinds <= self.sent.keys(), **details, **{"text": error} if error else {}
-        )
+        details |= {key: value for key, value in (("analysis", self._analysis), ("text", error)) if value}
+        self._audit.add("release", self._id, not kinds <= self.sent.keys(), **details)
         self.sent.update(kinds)

@@ -5,6 +5,7 @@ import logging
 from collections import Counter
 from collections.abc import Iterator
 
+from starfed_core.base import limits
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Setup
 
@@ -22,27 +23,36 @@ def setup_lines(setup: Setup) -> Iterator[str]:
 class DisclosureLog:
     """Logs the job and each kind of thing before it is first sent, and the totals at the end."""
 
-    def __init__(self) -> None:
+    def __init__(self, analysis: str = "") -> None:
+        self._analysis, self._of_analyses = analysis, dict[str, DisclosureLog]()
+        self._place = f"analysis {analysis}: " * bool(analysis)
         self.sent: Counter[Disclosure] = Counter()
         self._job, self._warned = "", set[str]()
+
+    def for_analysis(self, name: str) -> "DisclosureLog":
+        if len(self._of_analyses) > limits.ANALYSES:  # it is another study by now
+            self.close()
+        return self._of_analyses.setdefault(name, DisclosureLog(name))
 
     def asked(self, setup: Setup) -> None:
         if (job := setup.selection.model_dump_json() + setup.model.loss) != self._job:
             self._job = job
             self.close()
-            log.info("the server asks for this job: %s", "; ".join(setup_lines(setup)))
+            log.info("%sthe server asks for this job: %s", self._place, "; ".join(setup_lines(setup)))
 
     def warn(self, text: str) -> None:
         if text not in self._warned:
             self._warned.add(text)
-            log.warning("%s", text)
+            log.warning("%s%s", self._place, text)
 
     def record(self, operation: str, kinds: set[Disclosure], error: str = "") -> None:
         for kind in sorted(kinds - self.sent.keys(), key=lambda kind: kind.value):
-            log.info("sent %s", kind.value)
+            log.info("%ssent %s", self._place, kind.value)
         self.sent.update(kinds)
 
     def close(self) -> None:
         for kind, count in self.sent.items():
-            log.info("in all, sent %s: %s", "once" if count == 1 else f"{count} times", kind.value)
-        self.sent, self._warned = Counter(), set()
+            log.info("%sin all, sent %s: %s", self._place, "once" if count == 1 else f"{count} times", kind.value)
+        for each in self._of_analyses.values():
+            each.close()
+        self.sent, self._warned, self._of_analyses = Counter(), set(), {}

@@ -182,8 +182,13 @@ class Gate:
 
     @property
     def _charged_job(self) -> str:
-        setup = self._setup
-        return self._safeguards.job or digest_of(Request(), setup.model_copy(update={"plan": None}).text()).hex()
+        setup, safeguards = self._setup, self._safeguards
+        text = (
+            setup.run + setup.privacy.model_dump_json()
+            if safeguards.is_shared
+            else setup.model_copy(update={"plan": None}).text()
+        )
+        return safeguards.job or digest_of(Request(), text).hex()
 
     def _check_privacy(self, setup: Setup) -> None:
         policy, privacy, account = self._policy, setup.privacy, self._safeguards.account

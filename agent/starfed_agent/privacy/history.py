@@ -2,8 +2,9 @@
 
 import base64
 import hashlib
+import itertools
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -55,13 +56,15 @@ class History:
             raise InputError(f"{error}; restore it, or remove it to forget that job's rows") from None
         self._entries = {name: entry for name, entry in found.items() if entry}
 
-    def near(self, sets: Sequence[RowSet], least: int) -> dict[str, str]:
-        """The earlier jobs whose rows differ from these by some, but fewer than `least`; by a name for each pair."""
+    def near(self, job: str, sets: Sequence[RowSet], least: int, is_study: bool) -> dict[str, str]:
+        """The earlier jobs whose rows differ from these by some, but fewer than `least`; by a name for each pair.
+        A study's own rows are left to `near_each_other`."""
         return {
             f"{name}-{own.name}": entry.job
             for own in sets
             for name, entry in self._entries.items()
-            if self._overlap(own, entry) and 0 < self._distance(own, entry, least) < least
+            if (entry.job, entry.version) != (job, own.keys.version) or not is_study
+            if _overlap(own, entry) and 0 < self._distance(own, entry, least) < least
         }
 
     def record(self, job: str, sets: Sequence[RowSet]) -> None:
@@ -82,10 +85,6 @@ class History:
             )
             write_sealed(self._folder / f"{own.name}.set", "rows", entry, 0o600)
             self._entries[own.name] = entry
-
-    @staticmethod
-    def _overlap(own: RowSet, entry: _Entry) -> bool:
-        return (own.is_fit and entry.is_fit) or not own.columns.isdisjoint(entry.columns)
 
     def _distance(self, own: RowSet, entry: _Entry, least: int) -> int:
         if (by_size := abs(int(own.members.sum()) - entry.size)) >= least:
@@ -110,3 +109,24 @@ class History:
         if stored is None:
             return None
         return RowKeys(stored.columns, np.frombuffer(base64.b64decode(stored.keys), "<u8"), np.zeros(0, int))
+
+
+def _overlap(own: RowSet, entry: _Entry | RowSet) -> bool:
+    return (own.is_fit and entry.is_fit) or not own.columns.isdisjoint(entry.columns)
+
+
+def near_each_other(sets: Mapping[str, Sequence[RowSet]], least: int) -> dict[str, tuple[str, str]]:
+    """The same among a study's analyses: their names, under those that `History.near` would give the pairs."""
+    sized = [(name, own, int(own.members.sum())) for name in sets for own in sets[name]]
+    return {
+        f"{first.name}-{second.name}": (min(one, other), max(one, other))
+        for (one, first, size), (other, second, other_size) in itertools.permutations(sized, 2)
+        if one != other and abs(size - other_size) < least and first.name != second.name and _overlap(first, second)
+        if 0 < _apart(first, second) < least
+    }
+
+
+def _apart(first: RowSet, second: RowSet) -> int:
+    if first.keys.version == second.keys.version:
+        return int((first.members != second.members).sum())
+    return len(np.setxor1d(first.keys.values[first.members], second.keys.values[second.members], True))

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from starfed_agent.privacy.policy import Policy
-from starfed_core.analyses.base import Manifest
-from starfed_core.analyses.registry import analysis_of
+from starfed_core.analyses.base import Analysis, Manifest
 from starfed_core.base.errors import InputError
 from starfed_core.job.tables import Job
 from starfed_core.protocol.disclosure import MATRICES, Disclosure
-from starfed_core.protocol.documents import Purpose, Setup
+from starfed_core.protocol.documents import Setup
 from starfed_core.protocol.operation import Operation
+
+NOT_AGREED = "the server runs another job than the one this site agreed to: its analyses differ"
 
 
 @dataclass(frozen=True)
@@ -22,11 +23,12 @@ class Permit:
     sites: list[str] | None = None
     """Of a secure sum, where they are known."""
 
+    refusal: str = ""
+    """For an analysis that the site refuses, in a study that it takes."""
+
     @classmethod
-    def of(
-        cls, job: Job, kind: Purpose, policy: Policy, has_test_data: bool, sites: list[str] | None = None
-    ) -> "Permit":
-        manifest = (analysis := analysis_of(job, purpose=kind)).manifest(has_test_data)
+    def of(cls, analysis: Analysis, policy: Policy, has_test_data: bool, sites: list[str] | None = None) -> "Permit":
+        manifest = analysis.manifest(has_test_data)
         allowed = manifest.disclosures - (set() if policy.matrices else MATRICES)
         allowed -= set() if policy.release else {Disclosure.COEFFICIENTS}
         return cls(analysis.job, manifest, tuple(each for each in Disclosure if each in allowed), sites)
@@ -36,6 +38,8 @@ class Permit:
         return self.manifest.setup
 
     def check_setup(self, setup: Setup) -> None:
+        if self.refusal or not self.manifest.operations:
+            raise InputError(self.refusal or NOT_AGREED)
         own, asked = (
             each.selection.model_dump() | {"seed": each.seed, "kind": each.purpose} for each in (self.setup, setup)
         )

@@ -17,3 +17,5 @@ class Safeguards:
     account: Account = field(default_factory=Account)
     job: str = ""
     """What the account charges; by default, the run that the server names."""
+    is_shared: bool = False
+    """Among a study's analyses, which are charged as one run."""

@@ -10,16 +10,15 @@ from pathlib import Path
 
 from starfed_agent.privacy.budget import Account
 from starfed_agent.privacy.disclosure import DisclosureLog
-from starfed_agent.privacy.gate import Gate
 from starfed_agent.privacy.permit import Permit
 from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.service.dialling import Caller, Line
-from starfed_agent.service.state import StoringResponder
+from starfed_agent.service.job_at_site import JobAtSite
 from starfed_agent.sources.base import Source
-from starfed_core.answering.responder import Responder
 from starfed_core.base.errors import InputError
 from starfed_core.job.tables import Job
 from starfed_core.protocol.envelope import Request
+from starfed_core.study.planning import analyses_of
 from starfed_proto import codec
 from starfed_proto.channel import run_async
 from starfed_proto.endpoint import Address, Bundle
@@ -46,17 +45,16 @@ class Client(Caller):
         return run_async(self.serve_async())
 
     async def serve_async(self) -> codec.Finish:
-        source = self.source
-        permit = Permit.of(self.pinned, "fit", source.policy, source.has_test_data) if self.pinned else None
+        source, permits = self.source, None
+        if self.pinned:
+            analyses = analyses_of(self.pinned)
+            permits = {name: Permit.of(each, source.policy, source.has_test_data) for name, each in analyses.items()}
         with contextlib.ExitStack() as stack:
             stack.callback(self.disclosures.close)
             if self.state:
                 stack.enter_context(own_folder(self.state))
-            gate = Gate(source, self.disclosures, permit, self._safeguards())
-            self._responder = Responder(self.name, source, gate)
-            if self.state:
-                self._responder = StoringResponder(self.name, source, gate, self.state)
-                stack.callback(self._responder.save, now=True)
+            self._job = JobAtSite(self.name, source, self.disclosures, self._safeguards(), self.state, permits)
+            stack.callback(self._job.close)
             return await self.keep_joining()
 
     def _safeguards(self) -> Safeguards:
@@ -74,13 +72,13 @@ class Client(Caller):
                 return message
             is_heard = not self.ignore_probability or random.random() >= self.ignore_probability
             if isinstance(message, Request) and is_heard:
-                self._responder.failure = None  # the server goes on in spite of it
-                await self.answer(line, self._responder, message)
+                self._job.single.failure = None  # the server goes on in spite of it
+                await self.answer(line, self._job, message)
         return None
 
     def blocked(self, cause: str) -> None:
         raise InputError(f"cannot join {self.server}: {cause}")
 
     def after_break(self) -> None:
-        if self._responder.failure:
-            raise self._responder.failure
+        if self._job.single.failure:
+            raise self._job.single.failure

@@ -1,19 +1,21 @@
 """Whether a standing site takes each job: by its rules, its record of earlier jobs, and its people's decisions."""
 
+import itertools
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from starfed_agent.privacy.exposure import Exposure
-from starfed_agent.privacy.history import History, RowSet
+from starfed_agent.privacy.history import History, RowSet, near_each_other
 from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.service.job_records import Case, JobRecords
-from starfed_agent.sources.assessment import Assessment, assess
+from starfed_agent.sources.assessment import Assessment, assess, review_lines
 from starfed_agent.sources.file import DataSource
 from starfed_agent.sources.site_file import SiteFile
 from starfed_agent.sources.store import Snapshot
 from starfed_core.base.errors import InputError, listing
 from starfed_core.job.spelling import name_key
+from starfed_core.job.tables import Job
 from starfed_core.protocol.documents import Document
 from starfed_core.protocol.operations.keys import check_site_count
 from starfed_proto.storage import Damaged, read_sealed, write_sealed
@@ -30,8 +32,14 @@ class Prepared:
     digest: str
     snapshots: list[Snapshot]
     source: DataSource
-    assessment: Assessment
-    row_sets: list[RowSet]
+    job: Job
+    assessments: dict[str, Assessment]
+    row_sets: dict[str, list[RowSet]]
+    """Both by analysis."""
+
+    @property
+    def all_row_sets(self) -> list[RowSet]:
+        return list(itertools.chain(*self.row_sets.values()))
 
 
 class _Roster(Document):
@@ -74,9 +82,9 @@ class ConsentDecider:
     def begin(self, offer: Offer, prepared: Prepared) -> None:
         if self._site.settings.rules.secure_sums and self._roster() is None:
             write_sealed(self._site.state / "roster", "roster", _Roster(sites=offer.proposal.sites))
-        self._history.record(offer.id, prepared.row_sets)
-        rows = len(exposure.rows) if (exposure := prepared.assessment.exposure) else None
-        self._records.audit.add("began", offer.id, rows=rows)
+        self._history.record(offer.id, prepared.all_row_sets)
+        rows = {name: len(each.exposure.rows) if each.exposure else None for name, each in prepared.assessments.items()}
+        self._records.audit.add("began", offer.id, rows=rows.get("", rows))
 
     def _prepared(self, offer: Offer) -> Prepared:
         proposal, settings = offer.proposal, self._site.settings
@@ -91,9 +99,9 @@ class ConsentDecider:
             self._safeguards.account.check_affordable(offer.id, job.privacy)
         if not (self._last and (self._last.digest, self._last.snapshots) == (proposal.digest, snapshots)):
             safeguards = replace(self._safeguards, job=offer.id)
-            assessment = assess(source := self._site.source(snapshots), job, proposal.kind, safeguards, proposal.sites)
-            row_sets = list(_row_sets(assessment.exposure, snapshots))
-            self._last = Prepared(proposal.digest, snapshots, source, assessment, row_sets)
+            found = assess(source := self._site.source(snapshots), job, proposal.kind, safeguards, proposal.sites)
+            row_sets = {name: list(_row_sets(each.exposure, snapshots)) for name, each in found.items()}
+            self._last = Prepared(proposal.digest, snapshots, source, job, found, row_sets)
         return self._last
 
     def _roster(self) -> list[str] | None:
@@ -116,10 +124,18 @@ class ConsentDecider:
             )
 
     def _decided(self, offer: Offer, prepared: Prepared) -> Case:
-        least, lines = self._site.policy.min_cell, prepared.assessment.lines
-        near = self._history.near(prepared.row_sets, least)
-        scope = [kind.name for kind in prepared.assessment.permit.disclosures] + sorted(near)
-        if (privacy := prepared.assessment.permit.job.privacy).epsilon:
+        least, found = self._site.policy.min_cell, prepared.assessments
+        lines, within = list(review_lines(prepared.job, found)), near_each_other(prepared.row_sets, least)
+        near = self._history.near(offer.id, prepared.all_row_sets, least, "" not in found)
+        permits = {name: each.permit for name, each in found.items() if not each.permit.refusal}
+        scope = [f"{name} {kind.name}".strip() for name, permit in permits.items() for kind in permit.disclosures]
+        scope += sorted({*near, *within})
+        lines += [
+            f"Warning: the rows of its analyses {one!r} and {other!r} differ by fewer than {least}, so subtracting "
+            "their sums could show those rows."
+            for one, other in dict.fromkeys(within.values())
+        ]
+        if (privacy := prepared.job.privacy).epsilon:
             # The same job again would spend again, so its approval does not carry over.
             lines, scope = [*lines, self._safeguards.account.statement(offer.id, privacy)], [*scope, offer.id]
         if near:
@@ -130,7 +146,7 @@ class ConsentDecider:
             lines = [*lines, warning]
         # Submitting a rejected job again must not get it past the rules.
         was_rejected = (decision := self._records.decision(offer)) is not None and not decision.is_approved
-        passes = self._site.settings.approve == "rules" and not (near or was_rejected)
+        passes = self._site.settings.approve == "rules" and not (near or within or was_rejected)
         may_run = passes or self._records.is_approved(offer, scope)
         return Case(offer=offer, state="accepted" if may_run else "waiting", lines=lines, scope=scope)
 

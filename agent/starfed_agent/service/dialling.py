@@ -13,7 +13,7 @@ from typing import Any
 
 import grpc
 
-from starfed_core.answering.responder import Responder
+from starfed_agent.service.job_at_site import JobAtSite
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.base.version import CURRENT, VERSION
 from starfed_core.protocol.catalogue import OPERATION_NAMES
@@ -118,13 +118,13 @@ class Caller(ABC):
     def after_break(self) -> None:
         return
 
-    async def answer(self, line: Line, responder: Responder, request: Request) -> None:
+    async def answer(self, line: Line, job: JobAtSite, request: Request) -> None:
         began = time.monotonic()
-        reply = responder.answer(request)
+        reply = job.answer(request)
         try:
             data = codec.encode_reply(reply)
         except InputError as error:
-            data = codec.encode_reply(responder.refuse(request, error))
+            data = codec.encode_reply(job.single.refuse(request, error))
         if time.monotonic() > line.listened_at + _ABSENT_SECONDS and await line.has_ended():
             return
         await line.send(data)

@@ -11,15 +11,15 @@ import grpc
 from starfed_agent.privacy.audit import AuditedJob
 from starfed_agent.privacy.budget import Account
 from starfed_agent.privacy.credentials import Credentials
-from starfed_agent.privacy.gate import Gate
 from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.service.consent import ConsentDecider, Prepared
 from starfed_agent.service.dialling import Caller, Line
+from starfed_agent.service.job_at_site import JobAtSite
 from starfed_agent.service.job_records import Case, Decision, JobRecords
-from starfed_agent.service.state import StoringResponder, keep_coefficients
+from starfed_agent.service.state import keep_coefficients
 from starfed_agent.sources.site_file import SiteFile
 from starfed_core.base.errors import InputError
-from starfed_core.protocol.envelope import Reply, Request
+from starfed_core.protocol.envelope import Reply
 from starfed_proto import codec
 from starfed_proto.channel import choose_security, run_async
 from starfed_proto.endpoint import Address
@@ -44,7 +44,7 @@ class StandingSite(Caller):
         self._offered = OfferedJobs()
         self._cases: dict[str, Case] = {}
         self._decisions: dict[str, Decision | None] = {}
-        self._responder: StoringResponder | None = None
+        self._job: JobAtSite | None = None
 
     def serve(self) -> None:
         run_async(self.serve_async())
@@ -72,8 +72,8 @@ class StandingSite(Caller):
                 elif isinstance(message, codec.Finish):
                     log.warning("the server ended the connection: %s", message.reason)
                     await asyncio.sleep(5)
-                elif self._responder:
-                    await self.answer(line, self._responder, message)
+                elif self._job:
+                    await self.answer(line, self._job, message)
                 else:
                     await line.send(codec.encode_reply(Reply(id=message.id, refusal=self._why_silent())))
         finally:
@@ -122,19 +122,23 @@ class StandingSite(Caller):
             self._stop_answering()
 
     def _begin(self, offer: Offer, prepared: Prepared) -> None:
-        if self._responder is None:
+        if self._job is None:
             self._decider.begin(offer, prepared)
             log.info("job %s from %r begins", offer.id, offer.proposal.analyst)
             audited = AuditedJob(self._records.audit, offer.id)
             credentials = Credentials(self.bundle, self._file.settings.rules.peers) if self.bundle else None
             safeguards = replace(self._safeguards, credentials=credentials, job=offer.id)
-            gate = Gate(prepared.source, audited, prepared.assessment.permit, safeguards)
-            self._responder = _Enduring(self.name, prepared.source, gate, self._records.folder(offer.id))
+            found, folder = prepared.assessments, self._records.folder(offer.id)
+            permits, sources = (
+                {name: found[name].permit for name in found},
+                {name: found[name].source for name in found},
+            )
+            self._job = JobAtSite(self.name, prepared.source, audited, safeguards, folder, permits, sources, True)
 
     def _stop_answering(self) -> None:
-        if self._responder:
-            self._responder.save(now=True)
-        self._responder = None
+        if self._job:
+            self._job.close()
+        self._job = None
 
     def _close(self, id: str, ending: Ended) -> None:
         self._unended.remove(id)
@@ -167,11 +171,3 @@ class StandingSite(Caller):
                     self._consider(offer)
                 if stale:
                     await line.send(self._consents())
-
-
-class _Enduring(StoringResponder):
-    def answer(self, request: Request) -> Reply:
-        try:
-            return super().answer(request)
-        except Exception as error:  # whatever one job does, the site stays up
-            return self.refuse(request, InputError("it could not answer; its own log has the cause", repr(error)))

@@ -1,8 +1,10 @@
 """What a job would get from a site, worked out before anything is sent. `review` and `check --job` show it."""
 
+import contextlib
 import json
-from collections.abc import Iterator
-from dataclasses import dataclass
+import logging
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 
 from starfed_agent.privacy.disclosure import setup_lines
 from starfed_agent.privacy.exposure import Exposure
@@ -11,13 +13,15 @@ from starfed_agent.privacy.permit import Permit
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.sources.base import Source
-from starfed_core.base.errors import clipped, listing
+from starfed_core.base.errors import InputError, blamed_on, clipped, listing
 from starfed_core.job.tables import Job
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Purpose
 from starfed_core.protocol.doubts import in_words
 from starfed_core.protocol.operations.describing import SiteDescription
+from starfed_core.study.planning import analyses_of
 
+log = logging.getLogger("starfed")
 _MEANS_SHOWN, _LONGEST_LINE = 200, 20_000
 _WHICH_SHOWS = {
     Disclosure.GRADIENT: "which shows each feature's sum by class",
@@ -29,16 +33,47 @@ _WHICH_SHOWS = {
 
 @dataclass(frozen=True)
 class Assessment:
+    source: Source
     permit: Permit
     exposure: Exposure | None
     lines: list[str]
 
 
 def assess(
-    source: Source, job: Job, kind: Purpose, safeguards: Safeguards | None = None, sites: list[str] | None = None
-) -> Assessment:
-    """Raises `InputError` if the site's rules refuse the job, or its data cannot serve it."""
-    permit = Permit.of(job, kind, source.policy, source.has_test_data, sites)
+    source: Source, job: Job, kind: Purpose, safeguards: Safeguards, sites: list[str] | None = None
+) -> dict[str, Assessment]:
+    """By analysis. Raises `InputError` if the site's rules refuse all that would ask it, or its data serves none."""
+    found, errors = {}, []
+    for name, analysis in analyses_of(job, purpose=kind).items():
+        own = source.for_analysis() if name else source
+        permit = Permit.of(analysis, source.policy, source.has_test_data, sites)
+        try:
+            with blamed_on(f"analysis {name!r}") if name else contextlib.nullcontext():
+                found[name] = _assess_one(own, permit, safeguards)
+        except InputError as error:
+            errors.append(error)
+            refusal = source.policy.public(error).removeprefix(f"analysis {name!r}: ")
+            found[name] = Assessment(own, replace(permit, refusal=refusal), None, [f"This site refuses it: {refusal}."])
+    if len(errors) == sum(bool(each.permit.manifest.operations) for each in found.values()):
+        raise errors[0]
+    for each in errors:
+        log.error("%s", each.in_full())
+    return found
+
+
+def review_lines(job: Job, assessments: Mapping[str, Assessment]) -> Iterator[str]:
+    yield from (f"{key.title()}: {text}" for key, text in job.study if text)
+    for name, each in assessments.items():
+        yield from [f"Analysis {name!r}:"] * bool(name)
+        for line in each.lines:
+            is_warning = line.startswith("Warning: ")
+            yield line if not name else line.replace(":", f" about {name!r}:", 1) if is_warning else f"  {line}"
+
+
+def _assess_one(source: Source, permit: Permit, safeguards: Safeguards) -> Assessment:
+    if not permit.manifest.operations:
+        return Assessment(source, permit, None, ["It asks nothing of this site."])
+    job, kind = permit.job, permit.setup.purpose
     gate = Gate(source, permit=permit, safeguards=safeguards)
     gate.admit(permit.setup)
     lines = [*_job_lines(permit, kind), *_row_lines(gate.exposure), *_sent_lines(permit, source.policy)]
@@ -52,7 +87,7 @@ def assess(
     elif job.data.partition != "columns":
         lines += _description_lines(gate.screen(source.describe(permit.setup)))
     lines += [f"Warning: {warning}." for warning in gate.warnings]
-    return Assessment(permit, gate.exposure, [clipped(line, _LONGEST_LINE) for line in lines])
+    return Assessment(source, permit, gate.exposure, [clipped(line, _LONGEST_LINE) for line in lines])
 
 
 def _job_lines(permit: Permit, kind: Purpose) -> Iterator[str]:

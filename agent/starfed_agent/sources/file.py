@@ -12,7 +12,7 @@ from starfed_agent.sources.base import Source
 from starfed_agent.sources.blocks import BlockSource
 from starfed_agent.sources.columns import ColumnSource
 from starfed_agent.sources.rows import RowSource
-from starfed_agent.sources.store import stamp_of
+from starfed_agent.sources.store import Snapshot, stamp_of
 from starfed_agent.sources.table import Loader, file_loader
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.job.expression import Node
@@ -39,6 +39,9 @@ class DataSource(Source):
         self.rows = RowSource(self.name, self._load, self.policy, self._load_test)
         self.columns = ColumnSource(self.name, self._load, self.policy)
         self._blocks = BlockSource(self.name, self._load_block, self.policy)
+
+    def for_analysis(self) -> "DataSource":
+        return DataSource(self.name, self.policy, self._load, self._load_test, self._load_block)
 
     def _source(self, setup: Setup) -> Source:
         sources: dict[str, Source] = {"rows": self.rows, "columns": self.columns, "blocks": self._blocks}
@@ -86,6 +89,7 @@ class FileSource(DataSource):
         for each in self._paths:
             require_file(each)
         self._stamps: list[object] = []
+        self._snapshots: list[Snapshot] = []
         self._is_only_described = False
         super().__init__(
             name, policy, file_loader(path), file_loader(test_path) if test_path else None, lambda: read_block(path)
@@ -102,9 +106,17 @@ class FileSource(DataSource):
             self.refresh()
         return super().fingerprint(setup)
 
-    def refresh(self) -> None:
+    def for_analysis(self) -> DataSource:
+        if not self._snapshots:
+            self.refresh()
+            self._snapshots = [Snapshot(file_loader(path), self.policy) for path in self._paths]
+        load, *load_test = (each.load for each in self._snapshots)
+        return DataSource(self.name, self.policy, load, next(iter(load_test), None), self._load_block)
+
+    def refresh(self) -> bool:
         """Rows that were read stay in use if their file is gone."""
         stamps: list[object] = [stamp_of(path) for path in self._paths]
-        if all(stamps) and stamps != self._stamps:
-            self._stamps = stamps
+        if has_changed := all(stamps) and stamps != self._stamps:
+            self._stamps, self._snapshots = stamps, []
             self._forget()
+        return has_changed

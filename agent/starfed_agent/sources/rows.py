@@ -38,6 +38,9 @@ from starfed_core.protocol.operations.outcomes import Grouping
 
 
 class RowSource(TableSource):
+    def for_analysis(self) -> "RowSource":
+        return RowSource(self.name, self._load, self.policy, self._load_test)
+
     def _split(self, setup: Setup) -> tuple[Rows, ModelFrame, Rows]:
         """The training rows, and the held-out rows with the frame that they belong to."""
         rows, tested, held_out = self._whole_split(setup)

@@ -1,5 +1,6 @@
 """Sums to which each site adds noise, in the clear or under masks."""
 
+from dataclasses import replace
 from typing import cast
 
 from starfed_core.aggregation.base import Aggregation
@@ -15,13 +16,16 @@ from starfed_core.runtime.flow import Flow, Phase
 
 class NoisySums(Aggregation):
     offers = frozenset[Need]()
+    portion = 1.0
+    """Of the job's budget, which a study's fits share."""
     spent = 0.0
-    """The share of the job's budget that has been asked for."""
+    """The share of that portion that has been asked for."""
 
     def total(self, operation: Operation[Answer], phase: Phase = "setup") -> Flow[Answer]:
         release = cast(NoisyRelease, operation)
         self.spent += release.share
-        return self.sites(Layout(len(self.names), len(release.point))).summed(operation, phase)
+        asked = cast(Operation[Answer], replace(release, share=release.share * self.portion))
+        return self.sites(Layout(len(self.names), len(release.point))).summed(asked, phase)
 
 
 class NoisyPlainSums(NoisySums, PlainSums):

@@ -1,12 +1,14 @@
 """What every kind of analysis owns. One by itself is a whole run, which the scheduler can serve."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar
 
 from starfed_core.analyses.matching import Match
 from starfed_core.base.arrays import Vector
+from starfed_core.base.errors import InputError
+from starfed_core.job.analysis_tables import OWN_TABLES
 from starfed_core.job.tables import Job
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Purpose, Setup
@@ -50,10 +52,15 @@ class RunState:
     tuning: dict[str, float] = field(default_factory=dict)
     path: list[PathPoint] = field(default_factory=list)
     best_point: Vector | None = None
+    analyses: "dict[str, RunState]" = field(default_factory=dict)
+    outputs: Outputs | None = None
+    """Of a study's analysis that has ended well."""
 
 
 class Analysis(ABC):
     purpose: ClassVar[Purpose] = "fit"
+    tables: ClassVar[tuple[str, ...]] = OWN_TABLES
+    """Those of a job that it reads."""
 
     def __init__(self, job: Job, found: Match, names: Sequence[str], server_data: ServerData = None) -> None:
         self._as_written, self.job, self.match, self.server_data = job.written(), found.job, found, server_data
@@ -62,6 +69,8 @@ class Analysis(ABC):
         self.counts, self.progress = Counts.new(len(names)), Progress()
         self.sums = found.aggregation(found.job, self.names, self.purpose)
         self.shared_setup = self.sums.shared_setup
+        self.inputs: dict[str, Outputs] = {}
+        """In a study: what the analyses of its `of` have found. It runs only once they have all ended well."""
         self.is_over = False
         """Set where the stored run has converged: all that is left is to see that the data is still the same."""
 
@@ -74,6 +83,11 @@ class Analysis(ABC):
 
     @abstractmethod
     def outputs(self, ending: Ending) -> Outputs: ...
+
+    def join_study(self, inputs: Mapping[str, "Analysis"], others: Collection["Analysis"]) -> None:
+        """Raises `InputError` if it cannot rest on the analyses of its `of`."""
+        if inputs:
+            raise InputError("an analysis of this kind rests on no other, so it takes no `of`")
 
     def name_run(self, name: str) -> None:
         """Sites charge a private run once under its name, however often it resumes."""

@@ -15,7 +15,7 @@ from starfed_core.runtime.outcome import Ending
 
 
 class Describing(Analysis):
-    purpose = "describe"
+    purpose, tables = "describe", ("data",)
     _description: StudyDescription | None = None
 
     def __init__(self, job: Job, found: Match, names: Sequence[str], server_data: ServerData = None) -> None:
@@ -35,5 +35,5 @@ class Describing(Analysis):
         return Ending("complete", "every site has answered")
 
     def outputs(self, ending: Ending) -> Outputs:
-        rows = self._description.pooled.rows if self._description else 0
+        rows = self._description.pooled.rows if self._description else None
         return Outputs(replace(self._result(ending, "describe"), rows=rows), description=self._description)

@@ -1,7 +1,7 @@
 """What all fits share, however the data is split: the descriptions, the checkpoint and the result."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ from starfed_core.analyses.base import Analysis, Manifest, RunState, ServerData
 from starfed_core.analyses.matching import Match
 from starfed_core.base.version import CURRENT
 from starfed_core.design.harmonise import Site
+from starfed_core.design.site_warnings import columns_named
 from starfed_core.job.data_table import Selection
 from starfed_core.job.tables import Job
 from starfed_core.protocol.disclosure import MATRICES, Disclosure
@@ -71,6 +72,10 @@ class Fit(Analysis):
         operations = (*self.sums.describing, *self.operations(has_test_data or bool(self.job.data.holdout)))
         has_batches = isinstance(solver, SumSolver) and solver.draws_samples
         return Manifest(self.sums.setup, operations, frozenset(never), has_batches)
+
+    def join_study(self, inputs: Mapping[str, Analysis], others: Collection[Analysis]) -> None:
+        super().join_study(inputs, others)
+        self.setup.used_elsewhere = [name for each in others for name in columns_named(each.job.data)]
 
     def read_site(self, name: str, reply: SiteDescription) -> Site:
         return Site.read(name, reply)

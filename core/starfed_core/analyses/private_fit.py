@@ -1,16 +1,17 @@
 """Fitting with differential privacy. There is no certificate: the run takes its steps, and says what it spent."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from starfed_core.aggregation.noisy import NoisySums
-from starfed_core.analyses.base import Manifest, ServerData
+from starfed_core.analyses.base import Analysis, Manifest, ServerData
 from starfed_core.analyses.fit import Fit
 from starfed_core.analyses.matching import Match
-from starfed_core.base.errors import listing
+from starfed_core.base import limits
+from starfed_core.base.errors import InputError, listing
 from starfed_core.design.curvature_choice import allows_matrices
 from starfed_core.design.harmonise import Site
 from starfed_core.design.private_plan import label_range, longest_row, private_plan
@@ -44,7 +45,16 @@ class PrivateFit(Fit):
     def __init__(self, job: Job, found: Match, names: Sequence[str], server_data: ServerData = None) -> None:
         super().__init__(job, found, names)
         self._plan, self._rho = private_plan(job.data, job.model), rho_of(job.privacy.epsilon, job.privacy.delta)
+        self._epsilon = job.privacy.epsilon or 0.0
         self._unit = label_range(job.data, job.model, self._plan.intercept)[1]
+
+    def join_study(self, inputs: Mapping[str, Analysis], others: Collection[Analysis]) -> None:
+        super().join_study(inputs, others)
+        if (count := 1 + sum(isinstance(each, PrivateFit) for each in others)) > limits.PRIVATE_ANALYSES:
+            raise InputError(f"the study has {count} private fits; the limit is {limits.PRIVATE_ANALYSES}")
+        if count > 1:
+            self.sums.portion, self._rho = 1 / count, self._rho / count
+            self._epsilon = epsilon_of(self._rho, self.job.privacy.delta)
 
     def operations(self, has_held_out_rows: bool) -> Kinds:
         return NOISY
@@ -76,7 +86,7 @@ class PrivateFit(Fit):
                 f"without matrices the margins assume variance inflation factors of up to {MOST_INFLATION}"
             )
         privacy = self.job.privacy
-        return Ending("private", f"each site spent epsilon {privacy.epsilon:g} at delta {privacy.delta:g}")
+        return Ending("private", f"each site spent epsilon {self._epsilon:g} at delta {privacy.delta:g}")
 
     def _penalty(self) -> Penalty:
         """With `standardize`, on columns that are scaled by their bounds."""
@@ -90,7 +100,7 @@ class PrivateFit(Fit):
 
     def outputs(self, ending: Ending) -> Outputs:
         privacy, rho = self.job.privacy, self._rho * min(self.sums.spent, 1.0)
-        epsilon = privacy.epsilon if self._answer else epsilon_of(rho, privacy.delta)
+        epsilon = self._epsilon if self._answer else epsilon_of(rho, privacy.delta)
         spent = PrivacyReport(privacy.secure_sums, epsilon, privacy.delta, rho)
         self.reported |= {"method": "private", "privacy": spent}
         return super().outputs(ending)
@@ -110,7 +120,5 @@ class PrivateFit(Fit):
             design=plan.design,
             **reading_of(data),
             **Parameters(plan).stored(self._unit * answer.point),
-            privacy=NoiseReport(
-                epsilon=privacy.epsilon or 0.0, delta=privacy.delta, margins=margins, bounds=data.bounds
-            ),
+            privacy=NoiseReport(epsilon=self._epsilon, delta=privacy.delta, margins=margins, bounds=data.bounds),
         )

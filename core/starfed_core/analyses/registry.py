@@ -6,7 +6,9 @@ from typing import Any
 from starfed_core.analyses.base import Analysis, ServerData
 from starfed_core.analyses.columns.block_fit import BlockFit, DualFit
 from starfed_core.analyses.columns.column_fit import ColumnFit
+from starfed_core.analyses.compare import Comparing
 from starfed_core.analyses.describe import Describing
+from starfed_core.analyses.fit import Fit
 from starfed_core.analyses.matching import Match, match
 from starfed_core.analyses.path import PathFit
 from starfed_core.analyses.private_fit import PrivateFit
@@ -15,9 +17,14 @@ from starfed_core.base.errors import InputError, blamed_on, suggestion
 from starfed_core.job.data_table import check_names
 from starfed_core.job.tables import Job
 from starfed_core.models.registry import model_of
-from starfed_core.protocol.documents import Purpose
 from starfed_core.solvers.driver.solver import BlockSolver
 from starfed_core.solvers.registry import METHODS, job_with_method_keys
+
+KINDS: dict[str, type[Analysis]] = {
+    "fit": Fit,
+    "describe": Describing,
+    "compare": Comparing,
+}
 
 
 def read_job(tables: Mapping[str, Any], source: str) -> Job:
@@ -30,13 +37,13 @@ def read_job(tables: Mapping[str, Any], source: str) -> Job:
     return job
 
 
-def analysis_of(
-    job: Job, names: Sequence[str] = (), server_data: ServerData = None, purpose: Purpose = "fit"
-) -> Analysis:
+def analysis_of(job: Job, names: Sequence[str] = (), server_data: ServerData = None, kind: str = "fit") -> Analysis:
     """Raises every refusal that the job alone shows. Without the names of its sites, it is good for its manifest."""
+    if job.analyses:
+        raise InputError("this takes a job of one fit, with no [analyses]")
     check_names(list(names), "agents")
-    found = match(job, purpose, names)
-    return (Describing if purpose == "describe" else _kind_of_fit(found))(job, found, names, server_data)
+    found = match(job, KINDS[kind].purpose, names)
+    return (_kind_of_fit(found) if KINDS[kind] is Fit else KINDS[kind])(job, found, names, server_data)
 
 
 def _kind_of_fit(found: Match) -> type[Analysis]:

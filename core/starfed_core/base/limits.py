@@ -21,3 +21,7 @@ POLYNOMIAL_DEGREE = 8
 NARROW = 1_000
 MATRIX_WIDTH = 4_000
 MATRIX_BYTES = 700 * 2**20
+
+ANALYSES = 100
+PRIVATE_ANALYSES = 20
+"""They share one budget, and a site makes no release for less than a ten-thousandth of it."""

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
 from starfed_core.base.arrays import Vector
@@ -21,8 +21,8 @@ MANY = 0.25
 _MOST_OF_A_KIND = 10
 
 
-def warnings_about(sites: list[Site], selection: Selection) -> Iterator[str]:
-    yield from _idle_recodes(sites, selection)
+def warnings_about(sites: list[Site], selection: Selection, used_elsewhere: Sequence[str] = ()) -> Iterator[str]:
+    yield from _idle_recodes(sites, selection, used_elsewhere)
     for kind in (
         check_conditions(sites, selection),
         one_sided_conditions(sites, selection),
@@ -37,17 +37,18 @@ def warnings_about(sites: list[Site], selection: Selection) -> Iterator[str]:
             yield f"and {len(found) - _MOST_OF_A_KIND:,} more warnings like the last"
 
 
-def _idle_recodes(sites: list[Site], selection: Selection) -> Iterator[str]:
+def columns_named(selection: Selection) -> list[str]:
+    roles = selection.roles
+    compared = (name for each in filter(None, [roles.where, roles.weight_expression]) for name in columns_of(each))
+    others = filter(None, [selection.label_name or "label", selection.offset, selection.id])
+    return [*selection.named_columns, *roles.derived, *compared, *others]
+
+
+def _idle_recodes(sites: list[Site], selection: Selection, used_elsewhere: Sequence[str]) -> Iterator[str]:
     """A misspelt name would otherwise change nothing, silently."""
     key = partial(name_key, keep_case=selection.letter_case == "keep")
-    roles, described = selection.roles, [column.name for site in sites for column in site.description.columns]
-    used = [
-        *described,
-        *selection.named_columns,
-        *roles.derived,
-        *(name for each in filter(None, [roles.where, roles.weight_expression]) for name in columns_of(each)),
-    ]
-    used += filter(None, [selection.label_name or "label", selection.offset, selection.id])
+    used = [column.name for site in sites for column in site.description.columns]
+    used += [*columns_named(selection), *used_elsewhere]
     recoded = dict.fromkeys(name for each in [selection, *selection.sites.values()] for name in each.recode or ())
     for setting, named in (("recode", recoded), ("reference", selection.reference), ("levels", selection.levels)):
         if idle := [name for name in named if key(name) not in set(map(key, used))]:

@@ -1,6 +1,6 @@
 """The tables of `starfed describe`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from starfed_core.design.description import Figures, StudyDescription
@@ -13,7 +13,8 @@ Table = tuple[list[str], list[list[Any]], int]
 """A header, rows, and how many columns are text."""
 
 
-def description_tables(description: StudyDescription) -> Iterator[Table]:
+def description_tables(description: StudyDescription, style: Callable[[float], object] = float) -> Iterator[Table]:
+    """`style` spells means and standard deviations."""
     counts = [(POOLED, description.pooled), *description.sites.items()]
     yield ["site", "rows", "complete"], [[name, own.rows, _shown(own.complete)] for name, own in counts], 1
     figures: list[list[Any]] = []
@@ -21,7 +22,7 @@ def description_tables(description: StudyDescription) -> Iterator[Table]:
     remarks: list[list[Any]] = []
     for name, column in description.columns.items():
         parts = [(POOLED, column.pooled), *column.sites.items()]
-        figures += [[name, site, own.kind, *_numbers(own)] for site, own in parts]
+        figures += [[name, site, own.kind, *_numbers(own, style)] for site, own in parts]
         named = list(dict.fromkeys(level for _, own in parts for level in own.levels or ()))
         levels += [[name, level, *(_count(own, level) for _, own in parts)] for level in named[:_LEVELS_SHOWN]]
         remarks += [[name, site, own.remark] for site, own in parts if own.remark]
@@ -40,11 +41,15 @@ def _shown(figure: float | None) -> float | str:
     return _WITHHELD if figure is None else figure
 
 
-def _numbers(own: Figures) -> list[float | str | None]:
+def _numbers(own: Figures, style: Callable[[float], object]) -> list[object]:
     if own.kind in ("absent", "unusable"):
         return [None] * 4
     spread = [_shown(own.mean), own.standard_deviation] if own.kind == "numbers" else [None, None]
-    return [_shown(own.present), _shown(own.missing), *spread]
+    return [
+        _shown(own.present),
+        _shown(own.missing),
+        *(style(each) if isinstance(each, float) else each for each in spread),
+    ]
 
 
 def _count(own: Figures, level: str) -> float | str | None:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from starfed_core.job.formula import parse_formula
 from starfed_core.models.registry import model_behind
 from starfed_core.results.model import FittedModel, Inference
+from starfed_core.results.outputs import Outputs
 from starfed_core.runtime.outcome import SUCCESSES
 
 
@@ -29,6 +30,21 @@ def estimates_by_class(model: FittedModel) -> dict[str, dict[str, float]]:
         return {label: {name: value} | tables[label] for label, value in model.intercept.items()}
     further = {term: value for block in (model.parameters or {}).values() for term, value in block.items()}
     return {"": ({name: model.intercept} if own and own.shows_intercept else {}) | tables | further}
+
+
+def estimates_in(outputs: Outputs) -> Iterator[Estimate]:
+    if outputs.model:
+        yield from estimates_of(outputs.model)
+    if found := outputs.result.comparison:
+        for statistic, test in (("likelihood_ratio", found.likelihood_ratio), ("f", found.f_test)):
+            yield from [Estimate(statistic, "", "", test.statistic, p_value=test.p_value)] if test else ()
+    for name, column in outputs.description.columns.items() if outputs.description else ():
+        for group, own in [("all", column.pooled), *column.sites.items()]:
+            figures = {"n": own.present, "missing": own.missing, "mean": own.mean, "sd": own.standard_deviation}
+            yield from (Estimate(key, name, group, value) for key, value in figures.items() if value is not None)
+            yield from (
+                Estimate("count", f"{name}[{level}]", group, count) for level, count in (own.levels or {}).items()
+            )
 
 
 def estimates_of(model: FittedModel) -> Iterator[Estimate]:

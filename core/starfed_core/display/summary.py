@@ -10,9 +10,11 @@ from starfed_core.display.journal_style import three_digits
 from starfed_core.job.label_rule import LabelRule
 from starfed_core.job.spelling import as_number
 from starfed_core.models.registry import model_behind
+from starfed_core.results.comparison import Comparison
 from starfed_core.results.document import PathPoint, RunResult
 from starfed_core.results.holdout import HeldOutScores, Scores
 from starfed_core.results.model import FittedModel, Inference, Test
+from starfed_core.results.outputs import Outputs
 
 Grid = tuple[list[str], list[list[Any]]]
 _COLUMNS = {"robust_standard_errors": "robust SE", "statistics": "", "p_values": "p", "lower": "2.5%", "upper": "97.5%"}
@@ -144,6 +146,23 @@ def further_tables(model: FittedModel) -> Iterator[Grid]:
         yield tests_table(title, survival.proportional_hazards | {"all terms": survival.proportional_hazards_overall})
 
 
+def comparison_table(found: Comparison) -> Grid:
+    return tests_table(
+        "test", {"likelihood ratio": found.likelihood_ratio} | ({"F": found.f_test} if found.f_test else {})
+    )
+
+
+def comparison_line(found: Comparison) -> str:
+    return f"{found.smaller} against {found.larger}, on {found.rows:,} rows"
+
+
+def analyses_table(analyses: Mapping[str, Outputs]) -> Grid:
+    results = {name: each.result for name, each in analyses.items()}
+    return ["analysis", "status", "rows", "visits"], [
+        [name, own.status, own.rows, own.visits] for name, own in results.items()
+    ]
+
+
 def _scores(first: list[str], rows: list[tuple[list[Any], Scores]]) -> Grid:
     names = [each.name for each in fields(Scores) if any(getattr(row, each.name) is not None for _, row in rows)]
     return first + names, [lead + [getattr(scores, name) for name in names] for lead, scores in rows]
@@ -161,8 +180,10 @@ def path_table(path: Sequence[PathPoint]) -> Grid:
 def headline(result: RunResult) -> str:
     costs = f"{result.method_in_full}, {result.rounds:,} rounds, {result.signals:,} signals, {result.seconds:.3g} s"
     costs += "; secure sums" * bool(result.privacy and result.privacy.secure_sums)
-    if result.status == "private":
-        return f"private: {result.reason}; about {result.rows:,} rows; {costs}"
+    if result.analyses is not None:
+        costs += f"; {len(result.analyses)} analyses in at most {result.visits:,} visits to a site"
+    elif result.status == "private":
+        return f"private: {result.reason}; about {result.rows or 0:,} rows; {costs}"
     if certificate := result.certificate:
         rows = f" on {result.rows:,} rows" if result.rows else ""
         dropped = f" ({result.rows_dropped:,} dropped for missing values)" if result.rows_dropped else ""

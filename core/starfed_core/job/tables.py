@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from starfed_core.base import limits
 from starfed_core.job.data_table import Data, check_names
 from starfed_core.job.formula import parse_formula
 from starfed_core.job.settings import Count, NonNegative, Positive, Probability, Settings
@@ -12,6 +13,7 @@ from starfed_core.job.settings import Count, NonNegative, Positive, Probability,
 FOR_SURVIVAL = "cox"
 """The loss that `Surv()` implies."""
 _MOST_MODELS = 10_000
+_LONGEST_PURPOSE = 5_000
 
 
 class ModelSettings(Settings):
@@ -127,6 +129,14 @@ class Privacy(Settings):
         return self
 
 
+class StudyHeading(Settings):
+    """Shown in review, the audit log and the report."""
+
+    title: Annotated[str, Field(max_length=limits.NAME_LENGTH)] = ""
+    purpose: Annotated[str, Field(max_length=_LONGEST_PURPOSE)] = ""
+    reference: Annotated[str, Field(max_length=limits.NAME_LENGTH)] = ""
+
+
 class Job(Settings):
     data: Data = Data()
     model: ModelSettings = ModelSettings()
@@ -135,6 +145,9 @@ class Job(Settings):
     faults: Faults = Faults()
     path: PenaltyPath = PenaltyPath()
     privacy: Privacy = Privacy()
+    study: StudyHeading = StudyHeading()
+    analyses: dict[str, dict[str, Any]] = {}
+    """Each is checked once it is laid over the other tables."""
 
     @model_validator(mode="before")
     @classmethod
@@ -147,7 +160,8 @@ class Job(Settings):
             model = dict(model)
             tables = tables | {"data": (data := data | {"formula": model.pop("formula")}), "model": model}
         text, model = data.get("formula") if isinstance(data, dict) else None, model or {}
-        if isinstance(text, str) and isinstance(model, dict) and "loss" not in model and parse_formula(text).times:
+        lacks_loss = isinstance(model, dict) and "loss" not in model and not tables.get("analyses")
+        if isinstance(text, str) and lacks_loss and parse_formula(text).times:
             return tables | {"model": model | {"loss": FOR_SURVIVAL}}
         return tables
 

@@ -3,10 +3,12 @@
 import hashlib
 import json
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from starfed_core.base import limits
 from starfed_core.base.arrays import Vector
 
 
@@ -49,6 +51,11 @@ class Request(Payload):
     """Not sent. The agent remembers something of this request, so `base` and `recovery` apply."""
     needs_setup: bool = False
     """Not sent. The agent answers from the set-up that comes with it, and not from one that it holds."""
+    bundle: "dict[str, Request] | None" = None
+    """Of a study: by analysis."""
+    underway: Sequence[str] = ()
+    size: int = 0
+    """Not sent. Within a bundle: its bytes, as the codec has found them."""
 
 
 @dataclass(slots=True)
@@ -62,6 +69,8 @@ class Reply(Payload):
     needs_setup: bool = False
     masked: dict[str, bytes] = field(default_factory=dict)
     needs_keys: bool = False
+    bundle: "dict[str, Reply] | None" = None
+    size: int = 0
 
 
 def digest_of(request: Request, setup: str) -> bytes:
@@ -73,3 +82,13 @@ def digest_of(request: Request, setup: str) -> bytes:
     ]
     numbers = [(name, float(number).hex()) for name, number in sorted(request.numbers.items())]
     return hashlib.sha256(json.dumps([setup, request.operation, numbers, contents]).encode()).digest()
+
+
+def is_full(bundle: Mapping[str, Request] | Mapping[str, Reply]) -> bool:
+    """Whether it holds a quarter of what a message may, so that the next part might not fit."""
+    numbers = 0
+    for part in bundle.values():
+        numbers += sum(len(each) for each in (part.vector, *part.vectors.values()) if each is not None)
+        texts = [part.setup] if isinstance(part, Request) else [part.document, *part.masked.values()]
+        numbers += sum(map(len, texts)) // 8
+    return numbers > limits.MESSAGE_NUMBERS // 4

@@ -114,9 +114,9 @@ class Holdings(ABC):
     def findings(self, site: "SiteBeforePlan", request: Any) -> Any:
         """Under secure sums: the reply to a request for them, or for its doubts."""
 
-    def refresh(self) -> None:
-        """Only a file can change."""
-        return
+    def refresh(self) -> bool:
+        """Whether the data has changed, and will be read again. Only a file can."""
+        return False
 
     def profile(self, setup: Setup) -> Any:
         raise InputError("it holds no table to describe")

@@ -5,6 +5,8 @@ from dataclasses import asdict, dataclass, is_dataclass
 from typing import Any
 
 from starfed_core.base.version import VERSION
+from starfed_core.protocol.documents import Document
+from starfed_core.results.comparison import Comparison
 from starfed_core.results.holdout import HeldOutScores, Scores
 from starfed_core.runtime.costs import Counts
 from starfed_core.runtime.outcome import Ending, Status
@@ -77,8 +79,9 @@ class RunResult(Costs):
     steps: str = "auto"
     objective: float | None = None
     certificate: Certificate | None = None
-    rows: int = 0
-    rows_dropped: int = 0
+    rows: int | None = None
+    """None, like the next, where there is no one set of rows."""
+    rows_dropped: int | None = None
     phases: Mapping[str, Costs]
     agents: Mapping[str, AgentReport]
     notes: tuple[str, ...]
@@ -86,6 +89,8 @@ class RunResult(Costs):
     chosen: Choice | None = None
     evaluation: HeldOutScores | None = None
     privacy: PrivacyReport | None = None
+    comparison: Comparison | None = None
+    analyses: Mapping[str, Status] | None = None
     version: str | None = None
     """Of the Starfed that ran the job. The first two releases record neither it nor the job."""
     job: dict[str, Any] | None = None
@@ -114,6 +119,11 @@ class RunResult(Costs):
         return f"{self.method} ({self.variant})" if self.variant else self.method
 
     @property
+    def visits(self) -> int:
+        """To the site that answered most often."""
+        return max((each.rounds for each in self.agents.values()), default=0)
+
+    @property
     def warnings(self) -> list[str]:
         return [note.removeprefix(WARNING) for note in self.notes if note.startswith(WARNING)]
 
@@ -129,6 +139,8 @@ class RunResult(Costs):
 
 def _plain(value: Any) -> Any:
     """As JSON has it. A field that is None is left out."""
+    if isinstance(value, Document):
+        return value.model_dump(mode="json")
     if is_dataclass(value):
         value = {name: each for name, each in vars(value).items() if each is not None}
     if isinstance(value, Mapping):

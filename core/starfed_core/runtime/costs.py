@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from starfed_core.protocol.envelope import Reply
 from starfed_core.runtime.progress import Progress
 
 _TRACE_ROWS = 2_000
@@ -51,6 +52,22 @@ class Counts:
         if name not in self.phases:
             self.phases[name] = Tally()
         return self.phases[name]
+
+    def tallies(self, agent: int, phase: str) -> tuple[Tally, Tally, Tally]:
+        return self.total, self.phase(phase), self.agents[agent]
+
+    def count_signal(self, agent: int, phase: str, size: int) -> None:
+        for tally in self.tallies(agent, phase):
+            tally.signals += 1
+            tally.bytes_down += size
+
+    def count_round(self, agent: int, phase: str, reply: Reply, size: int) -> None:
+        parts = reply.bundle.values() if reply.bundle else (reply,)
+        samples = sum([part.numbers.get("samples", 0) for part in parts])
+        for tally in self.tallies(agent, phase):
+            tally.rounds += 1
+            tally.bytes_up += size
+            tally.samples += int(samples) if 0 < samples < 2**63 else 0
 
     def record_outage(self, agent: int, start: float, end: float) -> None:
         spans = self.outages[agent]

@@ -14,8 +14,9 @@ class Sweep:
     """Turns that agents owe. One that goes unanswered moves to the back, and the sweep ends when all are served."""
 
     turns: Sequence[int]
-    ask: Callable[[int], Request]
-    """Must change nothing: the signal may go unanswered, and the next agent then sees the same iterate."""
+    ask: Callable[[int], Request | None]
+    """Must change nothing: the signal may go unanswered, and the next agent then sees the same iterate.
+    None lets the agent off its turn."""
     accept: Callable[[int, Reply], None]
     """Must read all of the reply before it changes anything: a `BadMessage` means that nothing was applied."""
     phase: Phase = "training"
@@ -27,6 +28,7 @@ class Sweep:
     """With a stream: once so many agents have answered, the sweep ends without those that are late or away."""
     required: Collection[int] = ()
     """Agents that it waits for all the same."""
+    on_sent: Callable[[int, Request], None] | None = None
 
 
 Result = TypeVar("Result")

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-Status = Literal["converged", "private", "complete", "incomplete", "failed"]
+Status = Literal["converged", "private", "complete", "incomplete", "failed", "refused"]
 SUCCESSES = ("converged", "private", "complete")
 
 
@@ -33,3 +33,7 @@ class StopRule:
     """It may run out between any two requests, so the scheduler watches it."""
     when_exhausted: Ending = STALLED
     """For a method that has nothing more to try."""
+
+
+def after_bad_replies(name: str, cause: str) -> Ending:
+    return Ending("failed", f"agent {name!r} keeps sending replies that cannot be used: {cause}")

@@ -11,16 +11,16 @@ from starfed_core.base.errors import BadMessage, Overflow, listing
 from starfed_core.job.tables import Job
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.versions import ProtocolVersion
-from starfed_core.runtime.costs import Counts, Tally
+from starfed_core.runtime.costs import Counts
 from starfed_core.runtime.flow import Flow, Sweep
 from starfed_core.runtime.lateness import Lateness
-from starfed_core.runtime.outcome import OUT_OF_ROUNDS, Ending, StopRule
+from starfed_core.runtime.outcome import OUT_OF_ROUNDS, Ending, StopRule, after_bad_replies
 from starfed_core.runtime.progress import Progress
 from starfed_core.runtime.shared_setup import SharedSetup
 
 log = logging.getLogger("starfed")
 
-_BAD_REPLIES_TOLERATED = 5
+BAD_REPLIES_TOLERATED = 5
 _LATE_REPLIES_REMEMBERED = 10_000
 
 
@@ -128,7 +128,7 @@ class Scheduler:
         if asked is None or asked.request.id != reply.id:
             self._count_stray(agent, reply, size, now)
             return
-        self._count_round(agent, asked.sweep.phase, reply, size)
+        self._counts.count_round(agent, asked.sweep.phase, reply, size)
         try:
             self._run.shared_setup.deliver(agent, self._run.names[agent], asked.request, reply, asked.sweep)
         except BadMessage as error:
@@ -145,8 +145,8 @@ class Scheduler:
         state.bad_replies += 1
         if agent in self._outstanding:
             self._miss(agent, now)
-        if state.bad_replies >= _BAD_REPLIES_TOLERATED:
-            self.stop(Ending("failed", f"agent {name!r} keeps sending replies that cannot be used: {cause}"))
+        if state.bad_replies >= BAD_REPLIES_TOLERATED:
+            self.stop(after_bad_replies(name, cause))
 
     def advance(self, now: float) -> None:
         if self.ending:
@@ -161,7 +161,7 @@ class Scheduler:
             try:
                 if self._owed:
                     self._dispatch(now)
-                    if self.ending or not self._may_go_on(now):
+                    if self.ending or (self._owed and not self._may_go_on(now)):
                         return
                 self._next_sweep()
             except Overflow as error:
@@ -213,15 +213,15 @@ class Scheduler:
                 self._parked[agent] += 1
 
     def _signal(self, agent: int, sweep: Sweep, now: float) -> None:
-        request = sweep.ask(agent)
+        if (request := sweep.ask(agent)) is None:
+            return self._discharge(agent)
         request.id, self._next_id = self._next_id, self._next_id + 1
         self._run.shared_setup.attach(agent, request)
         late_at = now + self._lateness.allowance(agent) if sweep.quorum and not self._agents[agent].misses else now
         self._outstanding[agent] = _Outstanding(request, now, sweep, late_at)
-        size = self._send(agent, request)
-        for tally in self._tallies(agent, sweep.phase):
-            tally.signals += 1
-            tally.bytes_down += size
+        self._counts.count_signal(agent, sweep.phase, self._send(agent, request))
+        if sweep.on_sent:
+            sweep.on_sent(agent, request)
 
     def _settle(self, agent: int, request: _Outstanding, now: float) -> None:
         del self._outstanding[agent]
@@ -233,6 +233,9 @@ class Scheduler:
             self.at_work.add(self._run.names[agent])
         if state.allowance > self._timeout:
             state.allowance = max(self._timeout, state.allowance / 2, min(2 * (now - request.sent), state.allowance))
+        self._discharge(agent)
+
+    def _discharge(self, agent: int) -> None:
         if agent in self._owed:
             self._owed[agent] -= 1
             if not self._owed[agent]:
@@ -291,25 +294,15 @@ class Scheduler:
             self._counts.phase(self._sweep.phase).seconds += now - self._counts.total.seconds
         self._counts.total.seconds = now
 
-    def _tallies(self, agent: int, phase: str) -> tuple[Tally, Tally, Tally]:
-        return self._counts.total, self._counts.phase(phase), self._counts.agents[agent]
-
-    def _count_round(self, agent: int, phase: str, reply: Reply, size: int) -> None:
-        samples = reply.numbers.get("samples", 0)
-        for tally in self._tallies(agent, phase):
-            tally.rounds += 1
-            tally.bytes_up += size
-            tally.samples += int(samples) if 0 < samples < 2**63 else 0
-
     def _count_stray(self, agent: int, reply: Reply, size: int, now: float) -> None:
         """A late reply is a round and a repeated one is only bytes. Neither is applied."""
         sender, phase, sent = self._overdue.get(reply.id, (None, "", 0.0))
         if sender != agent:
-            for tally in self._tallies(agent, self._sweep.phase if self._sweep else "setup"):
+            for tally in self._counts.tallies(agent, self.phase):
                 tally.bytes_up += size
             return
         del self._overdue[reply.id]
-        self._count_round(agent, phase, reply, size)
+        self._counts.count_round(agent, phase, reply, size)
         state = self._agents[agent]
         if (allowance := min(2 * (now - sent), self._patience)) > state.allowance:
             state.allowance, state.waited = allowance, 0.0

@@ -27,6 +27,8 @@ class FitSetup:
     read: Read = Site.read
     fingerprints: Sequence[str] = ()
     """Of a run that resumes."""
+    used_elsewhere: Sequence[str] = ()
+    """The columns of a study's other analyses, which share some of this one's keys."""
     sites: list[Site] = field(default_factory=list)
     """With their figures, so under secure sums all as one."""
 
@@ -60,7 +62,7 @@ class FitSetup:
             progress.note(f"not UTF-8, and read as Windows-1252 (see data.encoding): {listing(guessed)}")
         editions = {sums.names[at]: each.edition for at, each in sums.shared_setup.versions.by_agent.items()}
         of_older = check_older_sites(sites, editions, data, self.job.privacy.secure_sums)
-        for warning in [*warnings_about(sites, data), *of_older]:
+        for warning in [*warnings_about(sites, data, self.used_elsewhere), *of_older]:
             progress.warn(warning)
         yield from self.pool(sites)
         for note in notes_on_rows(self.sites, data, not sums.shows_single_sites):

@@ -87,7 +87,7 @@ class Vector(_message.Message):
     def __init__(self, size: _Optional[int] = ..., values: _Optional[bytes] = ..., indices: _Optional[bytes] = ...) -> None: ...
 
 class Request(_message.Message):
-    __slots__ = ("id", "base", "operation", "vector", "numbers", "vectors", "setup", "fingerprint", "counter", "peers", "oldest_edition")
+    __slots__ = ("id", "base", "operation", "vector", "numbers", "vectors", "setup", "fingerprint", "counter", "peers", "oldest_edition", "bundle", "underway")
     class NumbersEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -102,6 +102,13 @@ class Request(_message.Message):
         key: str
         value: Vector
         def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[Vector, _Mapping]] = ...) -> None: ...
+    class BundleEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: Request
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[Request, _Mapping]] = ...) -> None: ...
     ID_FIELD_NUMBER: _ClassVar[int]
     BASE_FIELD_NUMBER: _ClassVar[int]
     OPERATION_FIELD_NUMBER: _ClassVar[int]
@@ -113,6 +120,8 @@ class Request(_message.Message):
     COUNTER_FIELD_NUMBER: _ClassVar[int]
     PEERS_FIELD_NUMBER: _ClassVar[int]
     OLDEST_EDITION_FIELD_NUMBER: _ClassVar[int]
+    BUNDLE_FIELD_NUMBER: _ClassVar[int]
+    UNDERWAY_FIELD_NUMBER: _ClassVar[int]
     id: int
     base: int
     operation: str
@@ -124,10 +133,12 @@ class Request(_message.Message):
     counter: int
     peers: str
     oldest_edition: int
-    def __init__(self, id: _Optional[int] = ..., base: _Optional[int] = ..., operation: _Optional[str] = ..., vector: _Optional[_Union[Vector, _Mapping]] = ..., numbers: _Optional[_Mapping[str, float]] = ..., vectors: _Optional[_Mapping[str, Vector]] = ..., setup: _Optional[str] = ..., fingerprint: _Optional[str] = ..., counter: _Optional[int] = ..., peers: _Optional[str] = ..., oldest_edition: _Optional[int] = ...) -> None: ...
+    bundle: _containers.MessageMap[str, Request]
+    underway: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, id: _Optional[int] = ..., base: _Optional[int] = ..., operation: _Optional[str] = ..., vector: _Optional[_Union[Vector, _Mapping]] = ..., numbers: _Optional[_Mapping[str, float]] = ..., vectors: _Optional[_Mapping[str, Vector]] = ..., setup: _Optional[str] = ..., fingerprint: _Optional[str] = ..., counter: _Optional[int] = ..., peers: _Optional[str] = ..., oldest_edition: _Optional[int] = ..., bundle: _Optional[_Mapping[str, Request]] = ..., underway: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Reply(_message.Message):
-    __slots__ = ("id", "whole", "vector", "numbers", "vectors", "document", "refusal", "overflow", "needs_setup", "masked", "needs_keys")
+    __slots__ = ("id", "whole", "vector", "numbers", "vectors", "document", "refusal", "overflow", "needs_setup", "masked", "needs_keys", "bundle")
     class NumbersEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -149,6 +160,13 @@ class Reply(_message.Message):
         key: str
         value: bytes
         def __init__(self, key: _Optional[str] = ..., value: _Optional[bytes] = ...) -> None: ...
+    class BundleEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: Reply
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[Reply, _Mapping]] = ...) -> None: ...
     ID_FIELD_NUMBER: _ClassVar[int]
     WHOLE_FIELD_NUMBER: _ClassVar[int]
     VECTOR_FIELD_NUMBER: _ClassVar[int]
@@ -160,6 +178,7 @@ class Reply(_message.Message):
     NEEDS_SETUP_FIELD_NUMBER: _ClassVar[int]
     MASKED_FIELD_NUMBER: _ClassVar[int]
     NEEDS_KEYS_FIELD_NUMBER: _ClassVar[int]
+    BUNDLE_FIELD_NUMBER: _ClassVar[int]
     id: int
     whole: bool
     vector: Vector
@@ -171,7 +190,8 @@ class Reply(_message.Message):
     needs_setup: bool
     masked: _containers.ScalarMap[str, bytes]
     needs_keys: bool
-    def __init__(self, id: _Optional[int] = ..., whole: _Optional[bool] = ..., vector: _Optional[_Union[Vector, _Mapping]] = ..., numbers: _Optional[_Mapping[str, float]] = ..., vectors: _Optional[_Mapping[str, Vector]] = ..., document: _Optional[str] = ..., refusal: _Optional[str] = ..., overflow: _Optional[bool] = ..., needs_setup: _Optional[bool] = ..., masked: _Optional[_Mapping[str, bytes]] = ..., needs_keys: _Optional[bool] = ...) -> None: ...
+    bundle: _containers.MessageMap[str, Reply]
+    def __init__(self, id: _Optional[int] = ..., whole: _Optional[bool] = ..., vector: _Optional[_Union[Vector, _Mapping]] = ..., numbers: _Optional[_Mapping[str, float]] = ..., vectors: _Optional[_Mapping[str, Vector]] = ..., document: _Optional[str] = ..., refusal: _Optional[str] = ..., overflow: _Optional[bool] = ..., needs_setup: _Optional[bool] = ..., masked: _Optional[_Mapping[str, bytes]] = ..., needs_keys: _Optional[bool] = ..., bundle: _Optional[_Mapping[str, Reply]] = ...) -> None: ...
 
 class StatusRequest(_message.Message):
     __slots__ = ()

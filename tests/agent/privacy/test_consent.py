@@ -7,6 +7,7 @@ from starfed import InputError
 from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.privacy.permit import Permit
 from starfed_agent.privacy.policy import Policy
+from starfed_core.analyses.registry import analysis_of
 from starfed_core.job.tables import Privacy
 from starfed_core.protocol.documents import Setup
 from study import patients, three_sites
@@ -38,7 +39,7 @@ def setup_of(tables, kind="fit", roster=SITES):
     ],
 )
 def test_a_permit_holds_the_server_to_each_part_of_the_job(asked, differs):
-    permit = Permit.of(LocalJob.load(AGREED).job, "fit", Policy.of_site(), False, SITES)
+    permit = Permit.of(analysis_of(LocalJob.load(AGREED).job), Policy.of_site(), False, SITES)
     permit.check_setup(setup_of(AGREED, roster=SITES[::-1]))
     with pytest.raises(InputError, match=f"another job.*{differs}.? differs"):
         permit.check_setup(asked)

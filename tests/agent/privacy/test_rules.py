@@ -67,7 +67,7 @@ def site_source(folder, frame, rules=None, test=None):
 def play(source, tables, log=None, pinned=None):
     """As a server would that pays no heed to the site's consent."""
     local = LocalJob.load(tables)
-    permit = Permit.of(LocalJob.load(pinned or tables).job, "fit", source.policy, source.has_test_data)
+    permit = Permit.of(analysis_of(LocalJob.load(pinned or tables).job), source.policy, source.has_test_data)
     run = analysis_of(local.job, ["a"], local.server_data())
     ending = World(run, {"a": source}, lambda _: Gate(source, log, permit)).play()
     return run.outputs(ending).result

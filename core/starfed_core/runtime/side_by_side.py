@@ -1,0 +1,126 @@
+"""Several runs that share each message to a site, so that their visits are those of the longest and not their sum.
+
+Each step asks every site for all that any run is owed, and waits for them all. A run cannot tell that it has company.
+"""
+
+import contextlib
+import logging
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from typing import get_args
+
+from starfed_core.base.errors import DATA_CHANGED, BadMessage, InputError, Overflow, SiteError
+from starfed_core.protocol.envelope import Reply, Request, is_full
+from starfed_core.runtime.flow import Phase, Sweep
+from starfed_core.runtime.outcome import OUT_OF_ROUNDS, Ending, after_bad_replies
+from starfed_core.runtime.scheduler import BAD_REPLIES_TOLERATED, Run
+
+log = logging.getLogger("starfed")
+_PHASES: tuple[Phase, ...] = get_args(Phase)
+
+
+class Underway:
+    """One run among several. Whatever goes wrong in it ends it alone, unless a site's data has changed."""
+
+    def __init__(self, run: Run) -> None:
+        self.run, self._flow = run, run.run()
+        self.ending: Ending | None = None
+        self.owed: Counter[int] = Counter()
+        self._overflow: Overflow | None = None
+        self._asked: dict[int, Request] = {}
+        self._bad_replies: Counter[int] = Counter()
+
+    def advance(self) -> None:
+        """To its next sweep, if the last is served."""
+        while not (self.ending or self.owed):
+            overflow, self._overflow = self._overflow, None
+            with self._on_its_own():
+                try:
+                    self.sweep = self._flow.throw(overflow) if overflow else next(self._flow)
+                    self.owed = Counter(self.sweep.turns)
+                except StopIteration as finished:
+                    self._end(finished.value)
+                except Overflow as unhandled:
+                    self._end(Ending("failed", str(unhandled)))
+
+    def ask(self, agent: int) -> Request | None:
+        if self.owed[agent] and self.run.counts.total.rounds >= self.run.rule.max_rounds:
+            self._end(OUT_OF_ROUNDS)
+        with self._on_its_own():
+            if self.owed[agent] and (request := self.sweep.ask(agent)):
+                self.run.shared_setup.attach(agent, request)
+                self._asked[agent] = request
+                return request
+        return None
+
+    def take(self, agent: int, reply: Reply | None, has_room: bool) -> None:
+        """`has_room`: the site's bundle could have held a reply. A turn that is not served stays owed."""
+        name, request = self.run.names[agent], self._asked.pop(agent, None)
+        if request and reply:
+            self.run.counts.count_round(agent, self.sweep.phase, reply, reply.size)
+        if request is None or not self.owed[agent] or not (reply or has_room):
+            return
+        with self._on_its_own():
+            try:
+                if reply is None:
+                    raise BadMessage("it lacks an analysis that was asked for")
+                self.run.shared_setup.deliver(agent, name, request, reply, self.sweep)
+            except BadMessage as error:
+                log.warning("a reply from agent %r was not applied: %s", name, error)
+                self._bad_replies[agent] += 1
+                if self._bad_replies[agent] >= BAD_REPLIES_TOLERATED:
+                    self._end(after_bad_replies(name, str(error)))
+            else:
+                self._bad_replies[agent], self.owed[agent] = 0, self.owed[agent] - 1
+                if not self.owed[agent]:
+                    del self.owed[agent]
+
+    def _end(self, ending: Ending) -> None:
+        self.ending = ending
+        self.owed.clear()
+
+    @contextlib.contextmanager
+    def _on_its_own(self) -> Iterator[None]:
+        try:
+            yield
+        except Overflow as error:  # the method may take a shorter step
+            self._overflow = error
+            self.owed.clear()
+        except InputError as error:
+            if isinstance(error, SiteError) and error.cause == DATA_CHANGED:
+                raise
+            self._end(Ending("refused", str(error)))
+        except (ArithmeticError, ValueError, MemoryError) as error:
+            self._end(Ending("failed", f"it could not be computed: {type(error).__name__}: {error}"[:2000]))
+
+
+def shared_sweep(runs: Mapping[str, Underway], check_site: Callable[[int], None]) -> Sweep:
+    """Of runs that are all owed some turn. Of those that take turns one at a time, the first keeps its order."""
+
+    def ask(agent: int) -> Request | None:
+        check_site(agent)
+        bundle: dict[str, Request] = {}
+        for name, each in runs.items():
+            if (part := each.ask(agent)) is not None:
+                bundle[name] = part
+                if is_full(bundle):
+                    break
+        sent[agent] = list(bundle)
+        return Request(bundle=bundle, underway=list(runs)) if bundle else None
+
+    def on_sent(agent: int, request: Request) -> None:
+        for name, part in (request.bundle or {}).items():
+            runs[name].run.counts.count_signal(agent, runs[name].sweep.phase, part.size)
+
+    def accept(agent: int, reply: Reply) -> None:
+        names, bundle = sent[agent], reply.bundle or {}
+        has_room = bundle.keys().isdisjoint(names) or not is_full(bundle)
+        for name in names:
+            runs[name].take(agent, bundle.get(name), has_room)
+
+    sent: dict[int, list[str]] = {}
+    lead = next((each for each in runs.values() if each.sweep.sequential), None)
+    turns = [agent for agent in lead.sweep.turns if lead.owed[agent]] if lead else []
+    turns += sorted({agent for each in runs.values() for agent in each.owed}.difference(turns))
+    phase = min((each.sweep.phase for each in runs.values()), key=_PHASES.index)
+    return Sweep(turns, ask, accept, phase, sequential=lead is not None, on_sent=on_sent)

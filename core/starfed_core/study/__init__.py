@@ -1,0 +1,1 @@
+"""A job of several analyses, which advance side by side."""
