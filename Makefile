@@ -20,6 +20,7 @@ test-slow: $(VENV)/.test
 against-r: $(VENV)/.test
 	PYTHONPATH=tests $(BIN)/python -m against_r
 	PYTHONPATH=tests $(BIN)/python -m against_r.written
+	PYTHONPATH=tests $(BIN)/python -m against_r.ordinal
 
 corpus: $(VENV)/.test
 	PYTHONPATH=tests $(BIN)/python -m corpus

@@ -9,10 +9,12 @@ from starfed_core.models.cox.model import Cox
 from starfed_core.models.glm.firth import Firth
 from starfed_core.models.glm.model import Glm
 from starfed_core.models.glm.negative_binomial import FreeTheta
+from starfed_core.models.ordinal.model import Ordinal
 from starfed_core.results.model import FittedModel
 
 MODELS: dict[str, type[Model]] = {
     FOR_SURVIVAL: Cox,
+    "ordinal": Ordinal,
 }
 """Beside those of `FAMILIES`."""
 _IN_R = {
