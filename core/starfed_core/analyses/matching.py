@@ -174,8 +174,8 @@ def _contradictions(job: Job, purpose: Purpose, loss: Loss) -> Iterator[str]:
     can_drop = loss.can_separate and all(are_unpenalised) and not model.firth and data.partition == "rows"
     if model.separation == "drop" and not can_drop:
         yield (
-            'model.separation = "drop" goes with a model of classes, counts or survival that is split by rows, '
-            "and has no penalty, Firth's correction or privacy.epsilon"
+            'model.separation = "drop" goes with a binomial, multinomial, ordinal, count or Cox model that is split '
+            "by rows, and has no penalty, Firth's correction or privacy.epsilon"
         )
     if math.isinf(loss.curvature_bound) and job.method.steps == "paper":
         yield f'{loss.title} has no global Lipschitz constant, which the theorems need; use steps = "auto"'

@@ -27,7 +27,7 @@ def fit_sites(folder, release, **model):
         frame = pd.read_csv(folder / f"{name}.csv").rename(columns={"x2": "x0", "x3": "x1"})
         frame.assign(id="=" + frame.id).to_csv(folder / f"{name}.csv", index=False)
     sites = {name: FileSource(name, folder / f"{name}.csv", Policy.of_site(release=name in release)) for name in "ab"}
-    simulate_job(LocalJob.load({"data": data, "model": model}), sources=sites).write(folder)
+    simulate_job(LocalJob.load({"data": data, "model": model}), folder, sites)
     for name, site in sites.items():
         (folder / name).mkdir(exist_ok=True)
         keep_coefficients(site.own_solution, folder / name, "")

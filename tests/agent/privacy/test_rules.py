@@ -17,6 +17,7 @@ from starfed_agent.privacy.disclosure import DisclosureLog
 from starfed_agent.privacy.gate import Gate
 from starfed_agent.privacy.permit import Permit
 from starfed_agent.privacy.policy import Policy
+from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.sources.assessment import assess
 from starfed_agent.sources.file import FileSource
 from starfed_agent.sources.site_file import SiteFile, SiteSettings
@@ -148,7 +149,7 @@ def test_random_jobs_under_random_rules(tmp_path, sent):
         frame, terms, label, tables, rules = random_case(np.random.default_rng(seed))
         source, review, sent[:] = site_source(tmp_path, frame, rules), None, []
         with contextlib.suppress(InputError):
-            review = "\n".join(assess(source, LocalJob.load(tables).job, "fit").lines)
+            review = "\n".join(assess(source, LocalJob.load(tables).job, "fit", Safeguards())[""].lines)
         with contextlib.suppress(InputError):
             play(source, tables)
         answers = [reply for reply, _ in sent if not reply.refusal]
