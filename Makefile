@@ -10,11 +10,14 @@ demo: $(VENV)/.demo
 	$(BIN)/starfed demo
 
 # Three workers keep two cores busy, since many tests wait on processes and timeouts.
+# The tests start some hundred processes, and without bytecode each would compile the source again.
+PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -q -n 3 --dist worksteal
+
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 3 --dist worksteal -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 3 --dist worksteal -m slow
+	$(PYTEST) -m slow
 
 # Needs Debian's r-base-core, r-cran-survival, r-cran-mass, r-cran-sandwich and r-cran-brglm2.
 against-r: $(VENV)/.test

@@ -9,7 +9,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from pydantic import TypeAdapter
 from threadpoolctl import threadpool_limits
 
 from starfed import forking
@@ -23,7 +22,7 @@ from starfed_core.display.page import element
 from starfed_core.job.tables import Faults
 from starfed_core.results import comparison
 from starfed_core.results.comparison import Comparison
-from starfed_core.results.document import RunResult
+from starfed_core.results.document import result_reader
 from starfed_core.results.model import FittedModel
 from starfed_core.results.outputs import Outputs
 from starfed_core.study.study import run_of
@@ -81,7 +80,7 @@ class Result:
         """For notebooks."""
         if "rounds" not in self.details:
             return f"<div>{element('p', self.status + ': ' + self.details['reason'])}</div>"
-        result = TypeAdapter(RunResult).validate_python(self.details)
+        result = result_reader().validate_python(self.details)
         described = StudyDescription.model_validate(self.description) if self.description else None
         parts = [
             *outcome_html(result),

@@ -1,4 +1,4 @@
-"""Make small wrong changes to the core, one at a time, and list those that its fast tests do not notice."""
+"""Make small wrong changes to the source, one at a time, and list those that its fast tests do not notice."""
 
 import argparse
 import contextlib
@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 from hypothesis import Phase, settings
 
-from benchmarks.mutation.areas import AREAS, TESTS
+from benchmarks.mutation.areas import AREAS
 from benchmarks.mutation.journal import Journal
 from benchmarks.mutation.mutants import mutants_of
 from benchmarks.mutation.suite import Suite
@@ -32,7 +32,7 @@ class Campaign:
 
     def pytest_runtestloop(self, session: pytest.Session) -> bool:
         if session.testsfailed or not session.items:
-            pytest.exit(f"the tests cannot be collected; run: pytest {TESTS}")
+            pytest.exit("the tests cannot be collected; run pytest to see why")
         trials = Trials(Suite(session), self._journal, self._options.seconds, self._options.only)
         gc.freeze()  # or each fork's first collection would copy the whole heap
         print("tests on the unchanged code:", dict(trials.survey([f for area in AREAS.values() for f in area.files()])))
@@ -79,7 +79,8 @@ def main() -> None:
     with in_a_copy():
         code = (file for name in (*SOURCES, "tests") for file in Path(name).rglob("*.py"))
         journal = Journal.read(journal_path, (file for file in code if not file.name.startswith("test_")))
-        arguments = [str(TESTS), "-p", "no:terminal", "-o", "addopts=", "--assert=plain", "--basetemp=scratch"]
+        tests = dict.fromkeys(path for name in options.area or AREAS for path in AREAS[name].tests)
+        arguments = [*tests, "-p", "no:terminal", "-o", "addopts=", "--assert=plain", "--basetemp=scratch"]
         try:
             sys.exit(pytest.main(arguments, [Campaign(options, journal)]))
         finally:

@@ -1,30 +1,32 @@
-"""The code whose mistakes would give a wrong model or a wrong count."""
+"""The code whose mistakes would give a wrong model, a wrong count, or a release without consent."""
 
 from pathlib import Path
 from typing import NamedTuple
-
-CORE = Path("core/starfed_core")
-TESTS = Path("tests/core")
 
 
 class Area(NamedTuple):
     patterns: tuple[str, ...]
     own_tests: str
     """Tests whose names start so are tried first."""
+    root: Path = Path("core/starfed_core")
+    tests: tuple[str, ...] = ("tests/core",)
 
     def files(self) -> list[Path]:
-        return sorted(path for pattern in self.patterns for path in CORE.glob(pattern))
+        return sorted(path for pattern in self.patterns for path in self.root.glob(pattern))
 
+
+_CERTIFICATE = ("solvers/certificate/*.py", "maths/gap_bounds.py")
+_METHODS = ("solvers/*.py", "solvers/driver/*.py", "solvers/tuned/*.py", "solvers/baselines/*.py")
+_CONSENT = ("privacy/permit.py", "privacy/history.py", "service/consent.py", "service/job_[ar]*.py")
 
 AREAS = {
-    "ledger": Area(("protocol/ledger.py",), f"{TESTS}/protocol/"),
-    "scheduler": Area(("runtime/scheduler.py", "runtime/lateness.py"), f"{TESTS}/runtime/"),
-    "certificate": Area(
-        ("solvers/certificate/*.py", "maths/gap_bounds.py", "protocol/operations/blocks/check.py"),
-        f"{TESTS}/certificate/",
+    "ledger": Area(("protocol/ledger.py",), "tests/core/protocol/"),
+    "scheduler": Area(
+        ("runtime/scheduler.py", "runtime/lateness.py", "runtime/shared_setup.py"), "tests/core/runtime/"
     ),
-    "papers": Area(("solvers/papers/*.py",), f"{TESTS}/solvers/"),
-    "other-methods": Area(
-        ("solvers/*.py", "solvers/driver/*.py", "solvers/tuned/*.py", "solvers/baselines/*.py"), f"{TESTS}/solvers/"
-    ),
+    "certificate": Area(_CERTIFICATE, "tests/core/certificate/"),
+    "papers": Area(("solvers/papers/*.py",), "tests/core/solvers/"),
+    "other-methods": Area(_METHODS, "tests/core/solvers/"),
+    # These tests use no network, on which a mutant could keep one waiting without using the processor.
+    "consent": Area(_CONSENT, "tests/agent/consent/", Path("agent/starfed_agent"), ("tests/agent/consent",)),
 }

@@ -6,14 +6,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pydantic import TypeAdapter
-
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.design.description import StudyDescription
 from starfed_core.display.estimates import Estimate, estimates_in
 from starfed_core.display.page import csv_text
 from starfed_core.job.analysis_tables import is_analysis_name
-from starfed_core.results.document import RunResult
+from starfed_core.results.document import result_reader
 from starfed_core.results.model import FittedModel
 from starfed_core.results.outputs import Outputs
 from starfed_core.runtime.costs import TraceRow
@@ -64,7 +62,7 @@ def by_analysis(files: Mapping[str, bytes]) -> dict[str, dict[str, bytes]]:
 def read_outputs(files: Mapping[str, bytes]) -> Outputs:
     """Of stored files, or a hub's, all that a summary shows."""
     try:
-        result, parts = TypeAdapter(RunResult).validate_json(files["result.json"]), by_analysis(files)
+        result, parts = result_reader().validate_json(files["result.json"]), by_analysis(files)
         return Outputs(
             result,
             FittedModel.parse(files["model.json"].decode()) if "model.json" in files else None,

@@ -9,7 +9,10 @@ from releases import RELEASES
 from support import cli
 
 
-@pytest.mark.parametrize("number", range(len(HABITS)), ids=list(HABITS))
+@pytest.mark.parametrize(
+    "number",
+    [pytest.param(at, id=name, marks=[pytest.mark.slow] * (name in FIRST_HABITS)) for at, name in enumerate(HABITS)],
+)
 def test_each_habit_under_the_release_that_first_took_it(tmp_path, installed, number):
     case = write_case(number, tmp_path)
     release = installed(RELEASES[case.traits[0] not in FIRST_HABITS])

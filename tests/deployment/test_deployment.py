@@ -86,6 +86,7 @@ def pooled_demo():
     return pytest.approx(reference.logistic(X[:, [0, 1, 4, 6, 8]], 1 - benign), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_compose_services_train_and_exit_cleanly_each_on_its_own_host(tmp_path, processes):
     started = {}
     order = graphlib.TopologicalSorter({name: service.get("depends_on", {}) for name, service in SERVICES.items()})
@@ -101,6 +102,7 @@ def test_the_compose_services_train_and_exit_cleanly_each_on_its_own_host(tmp_pa
     assert len(list(tmp_path.glob("*/tls/key.pem"))) == len(AGENTS) + 1 and not list(tmp_path.glob("**/authority"))
 
 
+@pytest.mark.slow
 def test_the_standing_services_fit_the_analysts_job_once_it_is_approved(tmp_path, processes):
     def start(name):
         return processes.start(*network.inside(name), *mounted(STANDING[name], tmp_path))
@@ -123,6 +125,7 @@ def test_the_standing_services_fit_the_analysts_job_once_it_is_approved(tmp_path
     assert all((tmp_path / name / "state" / "audit.log").exists() for name in SITES)
 
 
+@pytest.mark.slow
 def test_mutual_tls_through_packet_loss_and_a_partition_that_heals(tmp_path, processes):
     X, y = make_data()
     write_sites(tmp_path, frame_of(X, y), 2)

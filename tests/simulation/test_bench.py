@@ -64,13 +64,7 @@ def test_the_referee_and_the_lbfgs_baseline_agree_with_outside_solvers(bench):
     assert 3 < ours <= scipys + 1
 
 
-def test_a_benchmark_resumes_and_gives_the_same_results_on_dask(bench, tmp_path, processes):
-    address = free_address()
-    dask = [sys.executable, "-m", "distributed.cli.dask_scheduler", "--host", "127.0.0.1", "--no-dashboard"]
-    processes.start(*dask, "--port", address.split(":")[1], "--dashboard-address", "127.0.0.1:0")
-    worker = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--host", "127.0.0.1", "--no-nanny"]
-    for _ in range(2):
-        processes.start(*worker, "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--nthreads", "1")
+def test_a_benchmark_resumes(bench, tmp_path):
     finished = cli("bench", bench, "--out", tmp_path / "local")
     assert finished.code == 0 and "fedavg (scaled columns, step=" in finished.out
     results = pd.read_csv(tmp_path / "local" / "results.csv")
@@ -83,6 +77,18 @@ def test_a_benchmark_resumes_and_gives_the_same_results_on_dask(bench, tmp_path,
     (damaged := min(stored)).write_text("{")
     assert cli("bench", bench, "--out", tmp_path / "local").out == finished.out
     assert [path for path, time in stored.items() if path.stat().st_mtime_ns != time] == [damaged]
+
+
+@pytest.mark.slow
+def test_a_benchmark_gives_the_same_results_on_dask(bench, tmp_path, processes):
+    address = free_address()
+    dask = [sys.executable, "-m", "distributed.cli.dask_scheduler", "--host", "127.0.0.1", "--no-dashboard"]
+    processes.start(*dask, "--port", address.split(":")[1], "--dashboard-address", "127.0.0.1:0")
+    worker = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--host", "127.0.0.1", "--no-nanny"]
+    for _ in range(2):
+        processes.start(*worker, "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--nthreads", "1")
+    finished = cli("bench", bench, "--out", tmp_path / "local")
+    assert finished.code == 0
     assert cli("bench", bench, "--out", tmp_path / "dask", "--scheduler", address).out == finished.out
     assert (tmp_path / "dask" / "results.csv").read_text() == (tmp_path / "local" / "results.csv").read_text()
 
@@ -117,6 +123,7 @@ def test_a_case_that_is_dealt_anew_is_still_the_pooled_problem(tmp_path, deal, m
     assert found["best"] == pytest.approx(best, abs=1e-12) and record["reached"] and record["agents"] == int(deal[8])
 
 
+@pytest.mark.slow
 def test_a_cluster_that_cannot_do_the_work_says_why(bench, tmp_path, processes):
     address, local = free_address(), ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     scheduler = processes.start(

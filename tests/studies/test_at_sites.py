@@ -8,14 +8,6 @@ from papers import FRAME, TEN, alone, assert_pooled_answers, fit, visits
 import starfed
 from processes import over_grpc, wait_until
 from starfed_agent.offline.local_job import LocalJob
-from starfed_agent.privacy.disclosure import DisclosureLog
-from starfed_agent.privacy.safeguards import Safeguards
-from starfed_agent.service.job_at_site import JobAtSite
-from starfed_agent.sources.assessment import assess
-from starfed_agent.sources.site_file import SiteFile
-from starfed_core.protocol.documents import Setup
-from starfed_core.protocol.envelope import Request
-from starfed_core.protocol.operations.describing import Describe
 from starfed_server import execution
 from starfed_server.outputs import write_files
 from study import three_sites
@@ -67,34 +59,6 @@ def test_a_site_refuses_one_analysis_and_answers_the_others(make_study, tmp_path
         study.analyst().run({"analyses": {"firth": TEN["firth"]}})
     with pytest.raises(starfed.InputError, match=r"analyses\.main: .*at least 3 sites"):
         study.analyst().submit(job | {"network": {"agents": ["east", "north"]}})
-
-
-def test_a_site_holds_each_analysis_to_its_own_permit(make_study):
-    study = make_study({"east": FRAME}, rules={"columns": ["y", "arm", "age", "sex"]})
-    analyses = {name: TEN[name] for name in ("crude", "main", "firth")} | {
-        "t": {"kind": "compare", "of": ["crude", "main"]}
-    }
-    file = SiteFile.load(study.site_file("east"))
-    source = file.source([store.current() for store in file.stores])
-
-    def site_for(tables):
-        found = assess(source, LocalJob.load(tables).job, "fit", Safeguards())
-        return JobAtSite(
-            "east", source, DisclosureLog(), Safeguards(), None, {n: each.permit for n, each in found.items()}
-        )
-
-    def refusal(site, name, tables):
-        (request := Describe().request()).setup = Setup.of(LocalJob.load(tables).job).text()
-        reply = site.answer(Request(bundle={name: request}, underway=[name]) if name else request)
-        return (reply.bundle[name] if name else reply).refusal
-
-    site = site_for({"analyses": analyses})
-    assert not refusal(site, "main", TEN["main"])
-    assert "formula differs" in refusal(site, "crude", TEN["main"])
-    assert "does not offer" in refusal(site, "firth", TEN["firth"])
-    for name, tables in (("other", TEN["crude"]), ("", TEN["crude"]), ("t", {})):
-        assert "another job" in refusal(site, name, tables)
-    assert "another job" in refusal(site_for(TEN["main"]), "main", TEN["main"])
 
 
 def test_two_analyses_on_nearly_the_same_rows_wait_for_a_person_once(make_study):

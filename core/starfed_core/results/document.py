@@ -2,7 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, is_dataclass
+from functools import cache
 from typing import Any
+
+from pydantic import TypeAdapter
 
 from starfed_core.base.version import VERSION
 from starfed_core.protocol.documents import Document
@@ -146,3 +149,8 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _plain(each) for key, each in value.items()}
     return [_plain(each) for each in value] if isinstance(value, tuple) else value
+
+
+@cache
+def result_reader() -> TypeAdapter[RunResult]:
+    return TypeAdapter(RunResult)

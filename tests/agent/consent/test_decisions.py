@@ -1,0 +1,244 @@
+"""Which jobs a standing site takes, by its rules, its people's decisions and its record of earlier jobs."""
+
+import itertools
+
+import pandas as pd
+import pytest
+
+from starfed import InputError
+from starfed_agent.offline.local_job import LocalJob
+from starfed_agent.privacy.budget import Account
+from starfed_agent.privacy.safeguards import Safeguards
+from starfed_agent.service.consent import ConsentDecider
+from starfed_agent.service.job_records import JobRecords
+from starfed_agent.sources.site_file import SiteFile
+from starfed_proto.study import Proposal
+from study import patients
+from support import toml_text
+
+FRAME = patients(200).assign(row=range(200), days=lambda f: f.dose + f.index / 1000)
+JOB = {"data": {"formula": "y ~ age"}}
+PRIVATE = {"data": JOB["data"] | {"bounds": {"age": [30, 85]}, "levels": {"y": [0, 1]}}, "privacy": {"epsilon": 1.0}}
+SECURE = JOB | {"privacy": {"secure_sums": True}}
+
+
+def where(condition, formula="y ~ age"):
+    return {"data": {"formula": formula, "where": condition}}
+
+
+class Site:
+    def __init__(self, folder, approve="rules", frame=FRAME, test_frame=None, **rules):
+        self.folder, self._numbers = folder, itertools.count(1)
+        top = {"name": "east", "server": "127.0.0.1:1", "data": "east.csv", "approve": approve}
+        self.hold(frame)
+        if test_frame is not None:
+            test_frame.to_csv(folder / top.setdefault("test_data", "test.csv"), index=False)
+        (folder / "east.toml").write_text(toml_text({"top": top, "rules": rules}).removeprefix("[top]\n"))
+        self.restart()
+
+    def hold(self, frame):
+        frame.to_csv(self.folder / "east.csv", index=False)
+
+    def restart(self):
+        file = SiteFile.load(self.folder / "east.toml")
+        file.state.mkdir(exist_ok=True)
+        self.records = JobRecords(file.state)
+        self.decider = ConsentDecider(
+            file, self.records, Safeguards(account=Account(file.state, file.settings.rules.budget))
+        )
+
+    def offer(self, tables, analyst="ana", sites=("east", "north", "south"), kind="fit"):
+        return Proposal.of(kind, analyst, list(sites), LocalJob.load(tables).job).offered_as(next(self._numbers))
+
+    def state(self, offer):
+        return self.decider.consider(offer)[0].state
+
+    def run(self, tables, **more):
+        """How the job stands. If it is accepted, it begins."""
+        case, prepared = self.decider.consider(offer := self.offer(tables, **more))
+        if case.state == "accepted":
+            self.decider.begin(offer, prepared)
+        return case.state
+
+    def decide(self, offer, is_approved=True):
+        assert self.state(offer) != "refused"
+        self.records.decide(offer.id, is_approved)
+        return self.state(offer)
+
+
+def test_an_approval_holds_for_the_same_job_from_the_same_analyst_at_the_same_sites(tmp_path):
+    site = Site(tmp_path, "ask")
+    assert site.state(offer := site.offer(JOB)) == "waiting" and site.records.awaits_decision(
+        site.records.case(offer.id)
+    )
+    assert site.decide(offer) == "accepted" == site.run(JOB) and not site.records.awaits_decision(
+        site.records.case(offer.id)
+    )
+    others = [site.run(JOB, analyst="bo"), site.run(JOB, sites=["east"]), site.run(JOB, kind="describe")]
+    assert {*others, site.run(JOB | {"model": {"l2": 1.0}})} == {"waiting"}
+
+
+def test_a_private_jobs_approval_holds_for_that_job_alone_and_the_budget_for_all(tmp_path):
+    site = Site(tmp_path, "ask", epsilon=1.5)
+    assert site.decide(site.offer(PRIVATE)) == "accepted" and site.run(PRIVATE) == "waiting"
+    assert site.run(PRIVATE | {"privacy": {"epsilon": 2.0}}) == "refused" == site.run(JOB)
+
+
+@pytest.mark.parametrize("approve", ["ask", "rules"])
+def test_a_rejected_job_is_refused_and_the_same_job_again_waits(tmp_path, approve):
+    site = Site(tmp_path, approve)
+    earlier, rejected, later = (site.offer(JOB) for _ in range(3))
+    assert site.decide(rejected, is_approved=False) == "refused"
+    assert site.state(earlier) == "waiting" == site.state(later)
+    with pytest.raises(InputError, match="no decision changes"):
+        site.records.decide(rejected.id, True)
+    assert site.decide(later) == "accepted"
+
+
+def test_a_decision_needs_a_whole_id_or_twelve_characters_of_one_open_jobs_digest(tmp_path):
+    site = Site(tmp_path, "ask")
+    offers = [site.offer(JOB | {"model": {"l2": float(at)}}) for at in range(4)]
+    assert {site.state(each) for each in offers} == {"waiting"}
+    for text in ("1", "", offers[0].proposal.digest[:11], "0-" + "0" * 12, "9-" + "f" * 12):
+        with pytest.raises(InputError, match="no open job"):
+            site.records.decide(text, True)
+    site.records.decide(offers[1].proposal.digest[:12], True)
+    site.records.decide(offers[2].proposal.digest, True)
+    assert [site.state(each) for each in offers] == ["waiting", "accepted", "accepted", "waiting"]
+    site.records.file(site.records.case(offers[3].id).model_copy(update={"ended": "withdrawn"}))
+    with pytest.raises(InputError, match="no open job"):
+        site.records.decide(offers[3].id, True)
+
+
+def test_a_damaged_decision_is_no_approval(tmp_path):
+    site = Site(tmp_path, "ask")
+    site.decide(offer := site.offer(JOB))
+    (tmp_path / "east-state" / "decisions" / offer.proposal.digest).write_text("x")
+    assert site.state(offer) == "waiting"
+
+
+def test_an_id_that_is_not_the_jobs_own_is_refused(tmp_path):
+    site = Site(tmp_path)
+    offer, other = site.offer(JOB), site.offer(SECURE)
+    assert site.state(other.model_copy(update={"id": offer.id})) == "refused" and site.state(offer) == "accepted"
+    site.records.file(
+        site.records.case(offer.id).model_copy(update={"offer": other.model_copy(update={"id": offer.id})})
+    )
+    assert site.state(offer) == "refused"
+
+
+def test_only_listed_analysts_are_served(tmp_path):
+    site = Site(tmp_path, analysts=["ana"])
+    assert (site.run(JOB), site.run(JOB, analyst="bo")) == ("accepted", "refused")
+
+
+def test_each_job_is_judged_by_itself_on_the_data_as_it_is_now(tmp_path):
+    site = Site(tmp_path)
+    assert site.state(offer := site.offer(JOB)) == "accepted"
+    assert {site.run(where(f"row < {count}")) for count in range(4, 9)} == {"refused"}
+    assert site.state(offer) == "accepted"
+    site.hold(FRAME[:5])
+    assert site.state(offer) == "refused"
+
+
+@pytest.mark.parametrize("rules", [{"secure_sums": True}, {"peers": dict.fromkeys(["north", "south"], "0" * 64)}])
+def test_secure_sums_are_joined_with_one_set_of_sites(tmp_path, rules):
+    site = Site(tmp_path, **rules)
+    assert site.run(SECURE, sites=["east", "north"]) == "refused" and site.run(SECURE) == "accepted"
+    site.restart()
+    for sites in (["east", "north", "west"], ["a", "east", "north"], ["east", "north", "south", "west"]):
+        assert site.run(SECURE, sites=sites) == "refused"
+    assert site.run(SECURE) == "accepted"
+
+
+@pytest.mark.parametrize(("apart", "state"), [(0, "accepted"), (1, "waiting"), (2, "waiting"), (3, "accepted")])
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_rows_that_differ_from_an_earlier_jobs_by_a_few_wait(tmp_path, apart, sign, state):
+    site = Site(tmp_path)
+    assert site.run(where("row < 100")) == "accepted"
+    site.restart()
+    assert site.run(where(f"row < {100 + sign * apart}", "score ~ dose") | {"model": {"loss": "squared"}}) == state
+    (tmp_path / "study").mkdir()
+    analyses = {"a": where("row < 100"), "b": where(f"row < {100 + sign * apart}"), "c": JOB}
+    assert Site(tmp_path / "study").run({"analyses": analyses}) == state
+
+
+def test_as_many_rows_may_still_be_other_rows(tmp_path):
+    first, near, far = (where(f"row >= {shift} & row < {100 + shift}") for shift in (20, 21, 22))
+    site = Site(tmp_path)
+    assert [site.run({"analyses": {"a": first, "b": other}}) for other in (near, far)] == ["waiting", "accepted"]
+    assert site.run(near) == "waiting"
+
+
+def test_a_study_is_compared_with_earlier_jobs_and_with_itself_on_other_data(tmp_path):
+    site = Site(tmp_path)
+    assert site.run(where("row < 100")) == "accepted" and site.run({"analyses": {"a": where("row < 101")}}) == "waiting"
+    case, prepared = site.decider.consider(offer := site.offer({"analyses": {"a": JOB, "b": where("row < 50")}}))
+    site.decider.begin(offer, prepared)
+    assert case.state == "accepted" == site.state(offer) and site.run(where("row < 51")) == "waiting"
+    site.hold(FRAME[:-1])
+    assert site.state(offer) == "waiting"
+
+
+def test_an_approval_does_not_cover_a_later_near_repeat(tmp_path):
+    site = Site(tmp_path, "ask")
+    assert site.decide(site.offer(JOB)) == "accepted" == site.decide(site.offer(where("row > 0")))
+    assert site.run(JOB) == "accepted" and site.run(where("row > 0")) == "waiting"
+
+
+@pytest.mark.parametrize(
+    ("changed", "state"),
+    [
+        (FRAME.assign(age=FRAME.age + (FRAME.row < 2)), "waiting"),
+        (FRAME.assign(age=FRAME.age + (FRAME.row < 3)), "accepted"),
+        (pd.concat([FRAME, FRAME[:1].assign(row=200)]).sample(frac=1, random_state=0), "waiting"),
+        (FRAME[2:], "waiting"),
+        (FRAME[3:], "accepted"),
+        (FRAME[1:].assign(new=1.5), "waiting"),
+        (FRAME[1:].drop(columns="sex"), "waiting"),
+    ],
+)
+def test_rows_are_recognised_in_a_new_version_of_the_data(tmp_path, changed, state):
+    site = Site(tmp_path)
+    assert site.run(JOB) == "accepted"
+    site.hold(changed)
+    assert site.run(JOB) == state
+
+
+def test_a_description_is_compared_with_sums_that_hold_its_columns(tmp_path):
+    site = Site(tmp_path, frame=FRAME.assign(dose=FRAME.dose.where(FRAME.row > 0)))
+    assert site.run({"data": {"features": ["dose"]}}, kind="describe") == "accepted" == site.run(JOB)
+    assert site.run({"data": {"features": ["score"], "where": "row > 1"}}, kind="describe") == "accepted"
+    assert site.run({"data": {"features": ["age"], "where": "row > 1"}}, kind="describe") == "waiting"
+    assert site.run({"data": {"formula": "y ~ age + sex"}}) == "accepted"  # the same rows, with a further column
+    assert site.run({"data": {"features": ["sex"], "where": "row > 0"}}, kind="describe") == "waiting"
+    assert site.run({"data": {"features": ["age"], "where": "row > 0"}}, kind="describe") == "waiting"
+
+
+def test_events_and_held_out_rows_count_as_rows_of_their_own(tmp_path):
+    event, late = FRAME[FRAME.y == 1].row.iloc[0], FRAME.assign(age=FRAME.age + 0.5)
+    frame = FRAME.assign(other=FRAME.y.where(FRAME.row != event, 0), gappy=FRAME.dose)
+    site = Site(tmp_path, frame=frame)
+    assert [site.run({"data": {"formula": f"Surv(days, {each}) ~ age"}}) for each in ("y", "other")] == [
+        "accepted",
+        "waiting",
+    ]
+    (tmp_path / "tested").mkdir()
+    site = Site(tmp_path / "tested", frame=frame, test_frame=late.assign(gappy=FRAME.dose.where(FRAME.row > 0)))
+    gappy = {"data": {"formula": "y ~ gappy"}}
+    assert site.run({"analyses": {"a": JOB, "b": gappy}}) == "waiting"
+    assert (site.run(JOB), site.run(gappy)) == ("accepted", "waiting")
+
+
+def test_a_damaged_record_stops_the_site_from_forgetting_it(tmp_path):
+    site = Site(tmp_path, secure_sums=True)
+    assert site.run(SECURE) == "accepted"
+    next((tmp_path / "east-state" / "rows").glob("*.keys")).write_text("x")
+    site.hold(FRAME[1:])
+    assert site.run(SECURE) == "refused"
+    site.hold(FRAME[50:])
+    (tmp_path / "east-state" / "roster").write_text("x")
+    assert site.run(SECURE) == "refused"
+    next((tmp_path / "east-state" / "rows").glob("*.set")).write_text("x")
+    with pytest.raises(InputError, match="restore it"):
+        site.restart()
