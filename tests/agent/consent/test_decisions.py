@@ -1,13 +1,17 @@
 """Which jobs a standing site takes, by its rules, its people's decisions and its record of earlier jobs."""
 
 import itertools
+import json
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from starfed import InputError
+from starfed_agent.data.row_keys import RowKeys
 from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.privacy.budget import Account
+from starfed_agent.privacy.history import RowSet, near_each_other
 from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.service.consent import ConsentDecider
 from starfed_agent.service.job_records import JobRecords
@@ -242,3 +246,107 @@ def test_a_damaged_record_stops_the_site_from_forgetting_it(tmp_path):
     next((tmp_path / "east-state" / "rows").glob("*.set")).write_text("x")
     with pytest.raises(InputError, match="restore it"):
         site.restart()
+
+
+def gappy(**missing):
+    """Columns that lack their first few rows, so that no `where` gives two jobs a column in common."""
+    return FRAME.assign(**{name: FRAME[name].where(FRAME.row >= count) for name, count in missing.items()})
+
+
+def squared(formula):
+    return {"data": {"formula": formula}, "model": {"loss": "squared"}}
+
+
+def test_fits_with_no_column_in_common_are_compared_too(tmp_path):
+    site = Site(tmp_path, frame=gappy(dose=1))
+    assert (site.run(JOB), site.run(squared("score ~ dose"))) == ("accepted", "waiting")
+    (tmp_path / "tested").mkdir()
+    site = Site(tmp_path / "tested", test_frame=gappy(dose=1)[:150].assign(age=FRAME.age + 0.5))
+    assert (site.run(JOB), site.run(squared("score ~ dose"))) == ("accepted", "waiting")
+
+
+def test_events_are_recorded_though_their_fits_rows_are_known_already(tmp_path):
+    event = FRAME[FRAME.y == 1].row.iloc[0]
+    site = Site(tmp_path, frame=FRAME.assign(other=FRAME.y.where(FRAME.row != event, 0), time=FRAME.days))
+    assert site.run({"data": {"formula": "y ~ age + days"}}) == "accepted"
+    assert site.run({"data": {"formula": "Surv(days, y) ~ age"}}) == "accepted"
+    assert site.run({"data": {"formula": "Surv(time, other) ~ dose"}}) == "waiting"
+
+
+def test_the_record_of_some_rows_gains_the_columns_of_each_later_job(tmp_path):
+    site = Site(tmp_path, frame=gappy(dose=1))
+    assert (
+        site.run({"data": {"formula": "y ~ dose"}}) == "accepted" == site.run({"data": {"formula": "y ~ dose + age"}})
+    )
+    assert site.run({"data": {"features": ["age"]}}, kind="describe") == "waiting"
+
+
+def test_rows_are_compared_by_their_keys_where_two_analyses_read_them_in_another_order():
+    def rows(order, count):
+        return [RowSet(RowKeys("", order.astype("u8"), np.arange(100)), order < count, frozenset(), is_fit=True)]
+
+    first, backwards = rows(np.arange(100), 50), np.arange(100)[::-1]
+    found = [bool(near_each_other({"a": first, "b": rows(backwards, count)}, 3)) for count in (50, 52, 53)]
+    assert found == [False, True, False]
+
+
+def test_the_reviewer_is_told_of_each_near_repeat_and_of_nothing_else(tmp_path):
+    def warnings(tables):
+        return [line for line in site.decider.consider(site.offer(tables))[0].lines if "subtracting" in line]
+
+    site = Site(tmp_path)
+    assert site.run(JOB) == "accepted" and not warnings(where("row < 100"))
+    assert ["earlier job '1-" in each for each in warnings(where("row > 0"))] == [True]
+    study = {"analyses": {"a": where("row < 100"), "b": where("row < 101")}}
+    assert ["analyses 'a' and 'b'" in each for each in warnings(study)] == [True]
+
+
+def test_an_approval_does_not_cover_an_analysis_that_was_refused_when_it_was_given(tmp_path):
+    site = Site(tmp_path, "ask", frame=FRAME[:100])
+    analyses = {"a": JOB, "b": JOB, "late": where("row >= 96"), "test": {"kind": "compare", "of": ["a", "b"]}}
+    assert site.decide(offer := site.offer({"analyses": analyses})) == "accepted"
+    site.hold(FRAME)
+    assert site.state(offer) == "waiting"
+
+
+def test_a_job_without_secure_sums_pins_no_peers(tmp_path):
+    assert Site(tmp_path).run(JOB, sites=["east", "a", "b"]) == "accepted"
+    site = Site(tmp_path, secure_sums=True)
+    assert (site.run(SECURE), site.run(SECURE, sites=["a", "b", "east"])) == ("accepted", "refused")
+
+
+def test_a_prefix_of_two_digests_decides_neither(tmp_path, monkeypatch):
+    monkeypatch.setattr(Proposal, "digest", property(lambda self: "a" * 12 + self.analyst * 26))
+    site = Site(tmp_path, "ask")
+    offers = [site.offer(JOB, analyst=each) for each in ("ab", "cd")]
+    assert {site.state(each) for each in offers} == {"waiting"}
+    with pytest.raises(InputError, match="no open job"):
+        site.records.decide("a" * 12, True)
+
+
+def test_only_a_job_that_waits_undecided_is_listed_for_review(tmp_path):
+    site = Site(tmp_path, "ask")
+    offers = [site.offer(JOB | {"model": {"l2": float(at)}}) for at in range(4)]
+    cases = [site.decider.consider(each)[0] for each in (*offers, site.offer(where("row < 4")))]
+    site.records.decide(offers[1].id, True)
+    site.records.decide(offers[2].id, False)
+    cases[3] = cases[3].model_copy(update={"ended": "withdrawn"})
+    assert [site.records.awaits_decision(each) for each in cases] == [True, False, False, False, False]
+
+
+def test_the_audit_log_has_each_step_and_the_records_are_the_sites_alone(tmp_path):
+    site = Site(tmp_path, "ask")
+    site.decide(offer := site.offer(JOB))
+    site.decider.begin(offer, site.decider.consider(offer)[1])
+    site.decide(site.offer(SECURE), is_approved=False)
+    site.state(site.offer(PRIVATE).model_copy(update={"id": offer.id}))
+    entries = [json.loads(line) for line in site.records.audit.path.read_text().splitlines()]
+    approved, rejected = ["approved", "accepted", "began"], ["rejected", "refused"]
+    assert [each["event"] for each in entries] == [
+        *("offered", "waiting", *approved),
+        *("offered", "waiting", *rejected),
+        "refused",
+    ]
+    assert entries[4]["rows"] == 200 and "rejected" in entries[8]["reason"]
+    private = [*tmp_path.glob("east-state/rows/*"), *tmp_path.glob("east-state/jobs/*/case")]
+    assert {each.stat().st_mode & 0o777 for each in private} == {0o600}
