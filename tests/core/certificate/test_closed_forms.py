@@ -19,7 +19,7 @@ from starfed_core.runtime.progress import Progress
 from starfed_core.solvers.certificate.lanczos import least_curvature
 from starfed_core.solvers.certificate.probe import ProbeSpace, least_relative_curvature
 from starfed_core.solvers.certificate.separation import EXISTS, PARTLY_SEPARATED, RowFacts, existence
-from starfed_core.solvers.certificate.verdict import Evidence, judge
+from starfed_core.solvers.certificate.verdict import Evidence, Verdict, judge, judge_stationary, judge_with_shape
 from starfed_core.solvers.problems.measurements import Measurements
 
 
@@ -62,7 +62,7 @@ def test_strong_convexity_alone_bounds_the_gap_by_the_squared_gradient(known):
     assert model.bound() == Bound(pytest.approx(25 / 0.5), PROVEN) and not model.needs_measuring
 
 
-@pytest.mark.parametrize("spread", [0.1, 30.0])
+@pytest.mark.parametrize("spread", [1e-4, 0.1, 30.0])
 def test_the_proven_bound_holds_for_a_column_that_copies_the_intercept(spread):
     """Only the penalty then curves the direction that trades one for the other."""
     hessian, l2 = 2 * np.outer([1, spread], [1, spread]), 0.01
@@ -208,3 +208,67 @@ def test_the_tolerance_is_on_the_gap_over_its_scale(gap, ending, rows):
     evidence = Evidence(SimpleNamespace(objective=1.0), (5.0, 5.0), Bound(gap, "curvature", np.zeros(2)), None, rows)
     verdict = result_of(judge(evidence, 1e-12, Progress()))
     assert (verdict.gap, verdict.ending) == (gap / 4, ending)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("stated", [2, 2001], ids=["understated", "true"])
+def test_a_weighted_start_misses_no_such_direction_at_any_scale_or_stated_dimension(unit, stated):
+    for bulk, flat in itertools.product((0.003, 0.01, 0.05, 0.2), (1e-5, 1e-4, 1e-3)):
+        spectrum = min(unit, 1.0) * np.append(flat, np.geomspace(bulk, 2, 2000))
+        weights = np.append(1.02e-4, np.full(2000, max(unit, 1.0) ** 0.5))
+        found = result_of(least_curvature(partial(times, spectrum), at_once, weights * spectrum**0.5, stated, True))
+        assert found.curvature <= spectrum[0]
+
+
+def test_the_probe_goes_on_until_the_residual_is_small_for_each_direction():
+    (space := Diagonal([1e-12, 1.0])).random_side = lambda: at_once(np.array([1.0, 1e4]))
+    space.dimension = 10**8
+    assert result_of(least_relative_curvature(space)) == 0
+
+
+def test_a_probe_that_does_not_finish_shows_no_minimum():
+    (space := Diagonal(np.geomspace(1e-3, 1, 20))).most_products = 2
+    assert result_of(existence(replace(rows_with(), probe=lambda: space), None, Bound(1e-9, "gradient"), True)) is None
+
+
+def test_a_weak_penalty_is_not_counted_twice_in_a_measured_curvature():
+    """The least curvature is that of the loss and the penalty together, so here it is all there is."""
+    assert model_of([1.0], [1.0], l2=1e-9).bound(2e-9).gap == pytest.approx(1 / 2e-9)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_slope_without_any_curvature_counts_alike_in_all_units(unit):
+    model = replace(model_of([unit**0.5], [0.0]), units=np.array([unit]))
+    assert model.bound(1.0).gap == pytest.approx(1e8)
+
+
+def test_a_penalty_proves_nothing_of_further_parameters_that_it_leaves_free():
+    model = model_of([1.0, 1.0], [1.0, 1.0], intercept=True, l2=1.0)
+    with_blocks = replace(model, penalty=replace(model.penalty, has_free_blocks=True))
+    assert [(each.needs_measuring, each.bound().kind) for each in (model, with_blocks)] == [
+        (False, PROVEN),
+        (True, "gradient"),
+    ]
+
+
+TOTALS = SimpleNamespace(point=np.zeros(1), objective=1.0)
+
+
+def test_a_stationary_point_is_certified_within_a_hundred_thousandth_of_a_standard_error():
+    near, far = (judge_stationary(TOTALS, each**2, 400.0, 1e-12) for each in (0.9e-5, 1.1e-5))
+    assert (near.ending, far.ending) == (CERTIFIED, None)
+    assert (far.scale, far.gap * far.scale) == pytest.approx((100**2 / 400, 1.1e-5**2 / 400), rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize("information", [1e-4, 0.5, 1e6])
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_further_parameter_must_be_as_near_its_best(information, sign):
+    certified = Verdict(TOTALS, 0.0, 1.0, "curvature", CERTIFIED)
+    scores = (sign * each * np.sqrt(information) for each in (0.9e-5, 1.1e-5))
+    assert [judge_with_shape(certified, each, information, 1e-12).ending for each in scores] == [CERTIFIED, None]
+
+
+@pytest.mark.parametrize(("score", "information"), [(2e-12, 1e-10), (0.0, 0.0), (0.0, -0.5), (1e-3, -0.5)])
+def test_neither_a_flat_likelihood_nor_a_minimum_of_it_fixes_a_further_parameter(score, information):
+    certified = Verdict(TOTALS, 0.0, 1.0, "curvature", CERTIFIED)
+    assert judge_with_shape(certified, score, information, 1e-12).ending is None

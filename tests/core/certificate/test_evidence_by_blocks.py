@@ -28,11 +28,12 @@ class OneSite:
 
     span, typical_curvature, columns = None, 1.0, 1
 
-    def __init__(self, gap, moves=(0.0,), labels=LABELS, image=FITTED, **keys):
+    def __init__(self, gap, moves=(0.0,), labels=LABELS, image=FITTED, whole=False, **keys):
         model = ModelSettings(**({"loss": "squared"} | keys))
         self.last, self.penalty = Predictions(family_of(model), labels, False), Penalty.of(model, np.ones(1, bool))
         self.image, self.gap, self.moves, self.asked = image, gap, list(moves), []
         self.ledger = self.sites = self
+        self.whole = whole
         self.base, self.mirror, self.rule = [1], [image], SimpleNamespace(tolerance=1e-12)
         self.progress, self.measurements, self.rng = Progress(), Measurements(), np.random.default_rng(0)
 
@@ -48,7 +49,9 @@ class OneSite:
             return at_once([read(0, SimpleNamespace(product=self.projection @ ask.vector, width=1))])
         self.asked.append(ask(0))
         move, bound = np.full(len(self.image), self.moves.pop(0)), BlockGap(self.gap, 0.0, 0.0)
-        return at_once([read(0, CheckedBlock(vector=move, cost=0.0, cost_at_origin=0.0, bound=bound))])
+        return at_once(
+            [read(0, CheckedBlock(vector=move, whole=self.whole, cost=0.0, cost_at_origin=0.0, bound=bound))]
+        )
 
     def verdict(self, is_strict=False):
         with pytest.raises(StopIteration) as finished:
@@ -95,3 +98,16 @@ def test_a_reply_without_its_blocks_gap_is_not_taken_for_a_gap_of_zero():
 
 def test_a_certificates_name_does_not_depend_on_the_sign_of_a_zero():
     assert fit_name(np.array([-0.0, 1])) == fit_name(np.array([0.0, 1])) != fit_name(np.array([0.0, -1]))
+
+
+def test_a_block_that_a_restarted_site_sends_whole_is_checked_again_however_little_it_moved():
+    problem = OneSite(0.0, moves=[1e-15, 0.0], whole=True)
+    assert problem.verdict().ending is CERTIFIED and len(problem.asked) == 2
+
+
+def test_on_a_known_span_the_gap_is_twice_the_fall_however_many_rows_there_are():
+    labels, column = np.tile(LABELS, 30), np.tile(FITTED, 30) / np.linalg.norm(np.tile(FITTED, 30))
+    problem = OneSite(0.0, labels=labels, image=np.zeros(len(labels)))
+    problem.span = SimpleNamespace(basis=column[None])
+    verdict = problem.verdict()
+    assert verdict.gap * verdict.scale == pytest.approx((column @ labels) ** 2 / len(labels), rel=1e-9)

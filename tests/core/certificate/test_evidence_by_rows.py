@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.families import family_of
@@ -94,8 +95,8 @@ def test_a_hessian_that_is_too_near_to_singular_certifies_nothing(follows_paper,
     """The papers' steps are let be while they are far off."""
     problem = Scripted(loss="squared", l2=1e-30)
     problem.least_trusted, problem.follows_paper = 1e-6, follows_paper
-    found = problem.verdict(step, np.array([[1, 1 - 1e-9], [1 - 1e-9, 1]]) / 4).ending
-    assert found is (None if follows_paper and step > 1 else ILL_CONDITIONED)
+    found = problem.verdict(step, np.array([[1, 1 - 1e-9], [1 - 1e-9, 1]]) / 4)
+    assert found.ending is (None if follows_paper and step > 1 else ILL_CONDITIONED) and found.gap >= 1
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1e3])
@@ -133,3 +134,54 @@ def test_a_site_that_does_not_say_is_taken_to_have_a_saturated_row():
         return problem.verdict(1e-3, np.diag([0.25, 1e-15]), extremes=extremes, has_matrix=False).ending
 
     assert (ending(None), ending(ExtremeRows(1.0, 0.0))) == (PARTLY_SEPARATED, CERTIFIED)
+
+
+def test_a_label_far_from_zero_does_not_make_a_fit_count_as_exact():
+    problem = Scripted(1e-6, loss="squared")
+    problem.gathered.references = (1e12, 1e3)
+    assert problem.verdict(0.0, objective=0.5).scale == pytest.approx(100**2 / ROWS)
+
+
+def test_a_curvature_that_was_measured_far_away_rules_out_no_separation():
+    problem = Scripted(1e-2)
+    problem.gathered.measurements = Measurements(
+        least_curvature=1.0, is_definite=True, point=np.full(2, -50.0), coordinates=np.ones(2, bool)
+    )
+    hessian = np.array([[1, 1 - 1e-15], [1 - 1e-15, 1]]) / 4
+    assert problem.verdict(0.0, hessian, extremes=None, has_matrix=False).ending is PARTLY_SEPARATED
+
+
+@pytest.mark.parametrize(("link", "ending"), [("logit", CERTIFIED), ("probit", None)])
+def test_a_link_with_a_shorter_tail_step_lets_a_row_move_less(link, ending):
+    problem = Scripted(1e-2, link=link)
+    problem.all_can = lambda operation: True
+    problem.summed = lambda asked, phase: at_once(SimpleNamespace(moved=asked.most_move < 0.2, worsened=False))
+    assert problem.verdict(2e-3).ending is ending
+
+
+@pytest.mark.parametrize("has_reference", [False, True])
+def test_curvature_that_vanishes_in_all_directions_at_once_is_judged_against_a_reference(has_reference):
+    problem = Scripted(1e-2)
+    problem.pooled.reference_curvature = np.eye(2) / 4 if has_reference else None
+    assert problem.verdict(1.0, np.eye(2) * 1e-12).ending is (PARTLY_SEPARATED if has_reference else None)
+
+
+def first_direction(diagonal, gradient, extremes, **keys):
+    """That of the first product with a Hessian, among many coefficients."""
+    problem, size = Scripted(1e-2, **keys), len(diagonal)
+    problem.size, problem.units, problem.natural_start = size, diagonal, np.zeros(size)
+    problem.penalty = Penalty.of(problem.settings, np.ones(size, bool))
+    problem.summed = lambda operation, phase: iter([operation.direction])
+    return next(judge_totals(problem, Totals(np.ones(size), 0.5, gradient, None, diagonal, extremes, None, None, None)))
+
+
+@pytest.mark.parametrize(
+    ("slope", "extremes", "l2"),
+    [(1e-6, ORDINARY, 0.0), (1e-3, ORDINARY, 1e-3), (0.0, None, 0.0)],
+    ids=["least curvature", "with a weak penalty", "separation"],
+)
+def test_a_random_start_is_normal_in_the_columns_own_units(slope, extremes, l2):
+    """The chance of missing a direction rests on that."""
+    diagonal = np.geomspace(1e-6, 1e6, 2000)
+    start = first_direction(diagonal, slope * np.sqrt(diagonal) - l2, extremes, l2=l2) * np.sqrt(diagonal + l2)
+    assert stats.kstest(start / start.std(), "norm").pvalue > 0.01
