@@ -1,8 +1,6 @@
 """A site answers the job that it agreed to, once, whatever a server then asks."""
 
-from processes import wait_until
 from study import patients, three_sites
-from support import cli
 
 DATA = {"formula": "y ~ age", "bounds": {"age": [30, 85]}, "levels": {"y": [0, 1]}}
 
@@ -22,6 +20,5 @@ def test_an_exact_jobs_approval_carries_over_and_a_private_jobs_does_not(make_st
         private = {"data": DATA, "privacy": {"epsilon": 1.0}}
         study.approve(id := hub.submit(private))
         assert hub.result(id).status == "private"
-        again = hub.submit(private)
-        wait_until(lambda: len(events(again)) > 1)
-        assert events(again) == ["offered", "waiting"] and again in cli("review", study.site_file("east")).out
+        study.review("east", again := hub.submit(private))
+        assert events(again) == ["offered", "waiting"]
