@@ -85,6 +85,7 @@ def test_ctrl_c_leaves_no_child_and_an_incomplete_result(tmp_path, processes):
     assert processes.output("result.json")["status"] == "incomplete"
 
 
+@pytest.mark.slow
 def test_a_dead_child_is_restarted_and_none_outlives_a_killed_parent(tmp_path, processes):
     run, children = start_endless_run(tmp_path, processes)
     children[0].kill()
@@ -104,6 +105,7 @@ def test_bad_data_in_run_exits_2_and_leaves_no_child(tmp_path, processes):
     assert "site 'b': b.csv, line 157, column 'x2': text in a number column" in log and are_gone(children)
 
 
+@pytest.mark.slow
 def test_a_server_resumes_after_sigterm_and_keeps_others_off_its_port_and_folder(tmp_path, processes):
     write_sites(tmp_path, frame_of(X, Y), 2)
     job = {"data": {"label": "y"}, "network": {"agents": ["a", "b"]}, "model": {"l2": 3e-4, "intercept": False}}

@@ -64,6 +64,7 @@ def test_the_referee_and_the_lbfgs_baseline_agree_with_outside_solvers(bench):
     assert 3 < ours <= scipys + 1
 
 
+@pytest.mark.slow
 def test_a_benchmark_resumes(bench, tmp_path):
     finished = cli("bench", bench, "--out", tmp_path / "local")
     assert finished.code == 0 and "fedavg (scaled columns, step=" in finished.out

@@ -172,6 +172,7 @@ def test_a_crash_at_any_write_never_lets_a_site_overspend(tmp_path, monkeypatch)
         Account(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_killed_site_and_hub_finish_the_job_for_one_charge_and_the_budget_then_runs_out(make_study, processes):
     study = make_study(three_sites(FRAME[:900]), approve="ask", rules={"epsilon": 1.2})
     site, job = processes.starfed("site", study.site_file("east")), private(method={"curvature": "none"})
@@ -200,6 +201,7 @@ def test_a_killed_site_and_hub_finish_the_job_for_one_charge_and_the_budget_then
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "loss"), [("y ~ age + dose + arm", "logistic"), ("score ~ age * sex + dose", "squared")]
 )

@@ -143,6 +143,7 @@ def check_reply(reply, review, rules, rows):
         )
 
 
+@pytest.mark.slow
 def test_random_jobs_under_random_rules(tmp_path, sent):
     outcomes = {"answered": 0, "refused": 0, "batches": 0, "scores": 0}
     for seed in range(250):

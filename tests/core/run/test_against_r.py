@@ -23,6 +23,7 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_every_family_and_form_agrees_with_r_in_few_passes(folder):
     assert {each.family for each in MODELS} == set(FAMILIES) and {each.form for each in MODELS} == set(FORMS)
     for model in MODELS:

@@ -91,6 +91,7 @@ def test_gem_and_pdg_beat_gradient_descent(problem, name):
     assert_clearly_less(ours, left_by_gradient_descent(problem, rounds))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "method", "rounds"),
     [
@@ -146,6 +147,7 @@ def worst_site_contest(rounds):
     return problem, f, gap, unaccelerated.best(unaccelerated.prox_svrg(problem, rounds, UNIFORM, f), gap)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [1, 2])
 def test_katyusha_beats_prox_svrg_for_the_worst_site(estimator):
     rounds = 10_000

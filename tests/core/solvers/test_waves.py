@@ -35,6 +35,7 @@ def test_without_faults_it_waits_about_as_long_as_its_synchronous_rival(curvatur
     assert ours.status == theirs.status == "converged" and ours.seconds <= 1.3 * theirs.seconds
 
 
+@pytest.mark.slow
 @each_form
 @pytest.mark.parametrize(
     "faults",
