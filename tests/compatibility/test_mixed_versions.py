@@ -19,6 +19,8 @@ from support import (
     write_sites,
 )
 
+pytestmark = pytest.mark.slow
+
 X, Y = make_data()
 RIDGE = {"l2": 0.3, "intercept": False}
 ROW_METHODS = [

@@ -8,6 +8,8 @@ import reference
 from study import patients, three_sites
 from support import cli, flat, write_job
 
+pytestmark = pytest.mark.slow
+
 FRAME = patients().assign(seen=lambda f: "2020-01-" + (f.index % 28 + 1).astype(str).str.zfill(2), id=lambda f: f.index)
 JOB = {"data": {"formula": "y ~ age + dose", "where": "sex == 'f'"}}
 POOLED = reference.logistic(FRAME[FRAME.sex == "f"][["age", "dose"]].values, FRAME[FRAME.sex == "f"].y)
