@@ -17,7 +17,7 @@ class Area(NamedTuple):
 
 _CERTIFICATE = ("solvers/certificate/*.py", "maths/gap_bounds.py")
 _METHODS = ("solvers/*.py", "solvers/driver/*.py", "solvers/tuned/*.py", "solvers/baselines/*.py")
-_CONSENT = ("privacy/permit.py", "privacy/history.py", "service/consent.py", "service/job_[ar]*.py")
+_CONSENT = ("privacy/permit.py", "consent/*.py", "service/job_at_site.py")
 
 AREAS = {
     "ledger": Area(("protocol/ledger.py",), "tests/core/protocol/"),

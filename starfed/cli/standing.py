@@ -11,7 +11,7 @@ from starfed.terminal import start_logging
 from starfed_core.base.errors import InputError, listing, printable
 
 if TYPE_CHECKING:
-    from starfed_agent.service.job_records import Case
+    from starfed_agent.consent.records import Case
 
 SiteToml = Annotated[Path, Argument(metavar="SITE", help="The site's file (TOML).")]
 
@@ -40,7 +40,7 @@ def review(
     show_all: Annotated[bool, Option("--all", help="Also show the jobs that do not wait.")] = False,
 ) -> None:
     """Show the jobs that wait at this site, and what each would get."""
-    from starfed_agent.service.job_records import JobRecords
+    from starfed_agent.consent.records import JobRecords
     from starfed_agent.sources.site_file import SiteFile
 
     records = JobRecords(SiteFile.load(file).state)

@@ -7,17 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from starfed_agent.consent.assessment import assess, review_lines
 from starfed_agent.data.column_use import ColumnUse
 from starfed_agent.data.dates import spell_day
 from starfed_agent.data.recoding import for_recoding
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import DateForm, NumberColumn, Table, TextColumn, Wanted
+from starfed_agent.guards.exposure import Exposure
 from starfed_agent.privacy.budget import Account
-from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.privacy.gate import check_counts
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.privacy.safeguards import Safeguards
-from starfed_agent.sources.assessment import assess, review_lines
 from starfed_agent.sources.file import DataSource
 from starfed_agent.sources.table import Loader, describe_columns
 from starfed_core.base.errors import InputError, listing

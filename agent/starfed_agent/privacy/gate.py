@@ -11,8 +11,9 @@ import numpy as np
 from starfed_agent.data.column_use import ColumnUse
 from starfed_agent.data.suspect_columns import gappy_columns
 from starfed_agent.data.table import Table, Wanted
+from starfed_agent.guards.exposure import Exposure
+from starfed_agent.guards.small_groups import columns_held_by_few, constant_columns, small_cells
 from starfed_agent.privacy.disclosure import DisclosureLog
-from starfed_agent.privacy.exposure import Exposure, columns_held_by_few, constant_columns, small_cells
 from starfed_agent.privacy.permit import Permit
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.privacy.safeguards import Safeguards

@@ -8,14 +8,14 @@ from dataclasses import replace
 
 import grpc
 
+from starfed_agent.consent.decider import ConsentDecider, Prepared
+from starfed_agent.consent.records import Case, Decision, JobRecords
 from starfed_agent.privacy.audit import AuditedJob
 from starfed_agent.privacy.budget import Account
 from starfed_agent.privacy.credentials import Credentials
 from starfed_agent.privacy.safeguards import Safeguards
-from starfed_agent.service.consent import ConsentDecider, Prepared
 from starfed_agent.service.dialling import Caller, Line
 from starfed_agent.service.job_at_site import JobAtSite
-from starfed_agent.service.job_records import Case, Decision, JobRecords
 from starfed_agent.service.state import keep_coefficients
 from starfed_agent.sources.site_file import SiteFile
 from starfed_core.base.errors import InputError

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 
-from starfed_agent.privacy.exposure import Exposure
+from starfed_agent.guards.exposure import Exposure
 from starfed_agent.privacy.policy import Policy
 from starfed_core.design.meaning.masked_doubts import own_doubt_counts
 from starfed_core.design.own_comparison import own_findings

@@ -11,8 +11,8 @@ from starfed_agent.data.rows import Rows
 from starfed_agent.data.suspect_columns import gappy_columns, row_counters, suspect_codes
 from starfed_agent.findings.conditions import column_values
 from starfed_agent.findings.doubts import doubts_about
+from starfed_agent.guards.exposure import Exposure
 from starfed_agent.privacy.blinding import BlindingKey
-from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.sources.table import TableSource, describe_columns
 from starfed_core.base.arrays import Mask
 from starfed_core.base.errors import BadMessage, InputError

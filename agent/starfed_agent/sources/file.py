@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from starfed_agent.privacy.exposure import Exposure
+from starfed_agent.guards.exposure import Exposure
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.readers import require_file
 from starfed_agent.readers.npz import read_block

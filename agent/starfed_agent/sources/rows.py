@@ -15,7 +15,7 @@ from starfed_agent.data.suspect_columns import gappy_columns, label_values, row_
 from starfed_agent.findings.conditions import column_values, condition_counts
 from starfed_agent.findings.doubts import doubts_about
 from starfed_agent.findings.other_readings import check_read_alike, differences
-from starfed_agent.privacy.exposure import Exposure
+from starfed_agent.guards.exposure import Exposure
 from starfed_agent.sources.outcomes import class_sizes, compared_events, describe_label, spans_of
 from starfed_agent.sources.private import private_regression, private_rows
 from starfed_agent.sources.table import TableSource, describe_columns

@@ -8,13 +8,13 @@ import pandas as pd
 import pytest
 
 from starfed import InputError
+from starfed_agent.consent.decider import ConsentDecider
+from starfed_agent.consent.history import RowSet, near_each_other
+from starfed_agent.consent.records import JobRecords
 from starfed_agent.data.row_keys import RowKeys
 from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.privacy.budget import Account
-from starfed_agent.privacy.history import RowSet, near_each_other
 from starfed_agent.privacy.safeguards import Safeguards
-from starfed_agent.service.consent import ConsentDecider
-from starfed_agent.service.job_records import JobRecords
 from starfed_agent.sources.site_file import SiteFile
 from starfed_proto.study import Proposal
 from study import patients

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
+from starfed_agent.consent.assessment import assess
 from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.privacy.disclosure import DisclosureLog
 from starfed_agent.privacy.permit import Permit
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.service.job_at_site import JobAtSite
-from starfed_agent.sources.assessment import assess
 from starfed_agent.sources.file import FileSource
 from starfed_core.analyses.registry import analysis_of
 from starfed_core.base.errors import InputError

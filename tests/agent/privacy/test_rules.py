@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 from starfed import InputError
+from starfed_agent.consent.assessment import assess
 from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.privacy.audit import AuditedJob, AuditLog
 from starfed_agent.privacy.disclosure import DisclosureLog
@@ -18,7 +19,6 @@ from starfed_agent.privacy.gate import Gate
 from starfed_agent.privacy.permit import Permit
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.privacy.safeguards import Safeguards
-from starfed_agent.sources.assessment import assess
 from starfed_agent.sources.file import FileSource
 from starfed_agent.sources.site_file import SiteFile, SiteSettings
 from starfed_core.analyses.registry import analysis_of

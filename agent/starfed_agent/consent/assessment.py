@@ -6,8 +6,8 @@ import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
+from starfed_agent.guards.exposure import Exposure
 from starfed_agent.privacy.disclosure import setup_lines
-from starfed_agent.privacy.exposure import Exposure
 from starfed_agent.privacy.gate import Gate
 from starfed_agent.privacy.permit import Permit
 from starfed_agent.privacy.policy import Policy

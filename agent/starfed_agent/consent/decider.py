@@ -5,11 +5,11 @@ import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from starfed_agent.privacy.exposure import Exposure
-from starfed_agent.privacy.history import History, RowSet, near_each_other
+from starfed_agent.consent.assessment import Assessment, assess, review_lines
+from starfed_agent.consent.history import History, RowSet, near_each_other
+from starfed_agent.consent.records import Case, JobRecords
+from starfed_agent.guards.exposure import Exposure
 from starfed_agent.privacy.safeguards import Safeguards
-from starfed_agent.service.job_records import Case, JobRecords
-from starfed_agent.sources.assessment import Assessment, assess, review_lines
 from starfed_agent.sources.file import DataSource
 from starfed_agent.sources.site_file import SiteFile
 from starfed_agent.sources.store import Snapshot
