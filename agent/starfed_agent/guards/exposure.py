@@ -1,16 +1,19 @@
 """The rows that a job would use."""
 
+import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from starfed_agent.data.design import libsvm_rows
 from starfed_agent.data.frame import ModelFrame
+from starfed_agent.data.row_keys import RowKeys
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Table
-from starfed_core.base.arrays import Mask
+from starfed_core.base.arrays import Indices, Mask
 from starfed_core.job.variables import Product
 
 
@@ -27,10 +30,12 @@ class Exposure:
     frame: ModelFrame | None = None
     """Where the rows are those of a fit."""
     class_sizes: Sequence[float] | None = None
+    has_proportions: bool = False
+    """Then the classes are successes and failures, and the label is a number."""
     events: Mask | None = None
     """Of a survival model, whose sums are over its events."""
     is_private: bool = False
-    """Only noisy sums leave, and a refusal for too few rows would be an exact answer."""
+    """Only sums with strong noise leave, and a refusal for too few rows would be an exact answer."""
     changed_by_labels: Sequence[str] = ()
     """The columns in which other sites' value labels do more than rename levels."""
     left_out: Sequence[Mask] = ()
@@ -41,9 +46,21 @@ class Exposure:
         return self.frame.terms if self.frame else []
 
     @property
+    def has_classes(self) -> bool:
+        return self.class_sizes is not None and not self.has_proportions
+
+    @property
     def count(self) -> int:
         """What the rules count."""
         return len(self.rows) if self.events is None else int(self.events.sum())
+
+    @cached_property
+    def version(self) -> str:
+        """Of the columns that were read, whatever the order of their rows. It stays at the site."""
+        keys = [
+            np.sort(RowKeys.of(table).values).tobytes() for table in {id(each): each for each in self.tables}.values()
+        ]
+        return hashlib.sha256(b"".join(keys)).hexdigest()[:24]
 
     def least_width(self) -> int:
         """Of the design. Other sites' levels can only add to it."""
@@ -52,3 +69,11 @@ class Exposure:
         used = {each for term in self.terms for each in term if self.rows.has_levels(each)}
         widths = {each: len(self.rows.level_counts(each.column, warns=False)) - 1 for each in used}
         return sum(math.prod(widths.get(each, 1) for each in term) for term in self.terms)
+
+
+def term_name(term: Product) -> str:
+    return ":".join(each.name for each in term)
+
+
+def level_codes(rows: Rows, name: str) -> Indices:
+    return rows.codes(name, list(rows.level_counts(name, warns=False)))

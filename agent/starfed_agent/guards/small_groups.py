@@ -1,6 +1,5 @@
 """The small groups that a job's sums would show, as far as counting finds them."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,22 +7,15 @@ import numpy as np
 from starfed_agent.data.design import libsvm_rows
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import NumberColumn
-from starfed_agent.guards.exposure import Exposure
-from starfed_core.base.arrays import Indices, Vector
+from starfed_agent.guards.exposure import Exposure, level_codes, term_name
+from starfed_core.base.arrays import Indices
+from starfed_core.base.errors import InputError
 from starfed_core.job.variables import Product, Variable
+from starfed_core.maths.spread import is_held_by_few
 
-_NEARLY_ALL = 0.999
 
-
-def is_held_by_few(values: Vector, least: int) -> bool:
-    """Whether so few rows are all that varies: the two 1s of a 0/1 column, or a value far from all others."""
-    if least < 2 or len(values) < 2:
-        return False
-    with np.errstate(all="ignore"):
-        apart = np.abs(values - np.median(values[:: max(len(values) // 1000, 1)]))
-        if not 0 < (farthest := apart.max()) < math.inf or (squares := (apart / farthest) ** 2).sum() > least:
-            return False
-    return bool(np.sort(squares)[-(least - 1) :].sum() >= _NEARLY_ALL * squares.sum())
+class SmallGroup(InputError):
+    """A refusal for too few rows. It answers a guess about them, and a pooled site may leave it to the total."""
 
 
 def constant_columns(exposure: Exposure) -> Iterator[str]:
@@ -66,7 +58,7 @@ def small_cells(exposure: Exposure, least: int) -> Iterator[str]:
             yield f"the values of {variable.name!r} in which {few} stand apart from all others"
     for term in exposure.terms:
         if len(term) > 1 and _has_small_cell(rows, term, least):
-            yield f"a cell of {':'.join(each.name for each in term)!r} that {few} hold"
+            yield f"a cell of {term_name(term)!r} that {few} hold"
     if rows.table.matrix is not None and _has_small(libsvm_rows(rows).indices, least):
         yield f"an index that {few} hold"
 
@@ -76,11 +68,10 @@ def _small_event_cells(exposure: Exposure, least: int) -> Iterator[str]:
     events = exposure.rows.where(exposure.events)
     for term in exposure.terms if len(events) else ():
         if _has_small_cell(events, term, least):
-            yield f"a level or cell of {':'.join(each.name for each in term)!r} with fewer than {least} events"
-
-
-def _level_codes(rows: Rows, name: str) -> Indices:
-    return rows.codes(name, list(rows.level_counts(name, warns=False)))
+            yield f"a level or cell of {term_name(term)!r} with fewer than {least} events"
+    stop = exposure.frame.use.roles.times[-1] if exposure.frame else ""
+    if len(events) > least and events.dates(stop) is None and is_held_by_few(events.numbers(Variable(stop)), least):
+        yield f"the times of fewer than {least} events, which stand apart from all others"
 
 
 def _has_small(groups: Indices, least: int) -> bool:
@@ -93,7 +84,7 @@ def _has_small_cell(rows: Rows, term: Product, least: int) -> bool:
     cells, product = np.zeros(len(rows), dtype=int), np.ones(len(rows))
     for variable in term:
         if rows.has_levels(variable):
-            codes = _level_codes(rows, variable.column)
+            codes = level_codes(rows, variable.column)
         elif np.isin(values := rows.numbers(variable), [values.min(), values.max()]).all():
             codes = (values == values.max()).astype(int)
         else:

@@ -36,6 +36,8 @@ class Model(ABC):
     """Its own, beyond those that any fit by rows may ask for."""
     needs_matrices: ClassVar[bool] = False
     shows_intercept: ClassVar[bool] = True
+    dense_copies: ClassVar[int] = 0
+    """Of the design, that a site holds at once however sparse it is."""
 
     def __init__(self, settings: ModelSettings) -> None:
         self.settings = settings

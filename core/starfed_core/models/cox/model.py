@@ -77,6 +77,7 @@ class PartialLoss(Loss):
 class Cox(Model):
     loss = PartialLoss()
     operations = (SumSurvival,)
+    dense_copies = 3
     shows_intercept = False
 
     def refusals(self, job: Job) -> Iterator[str]:

@@ -1,0 +1,126 @@
+"""The rows that some combination of columns singles out. Whoever has those columns' sums has that row's values.
+
+A row's leverage is the greatest share that it has in the sum of squares of any such combination.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from starfed_core.base.arrays import Indices, Matrix, Vector
+from starfed_core.maths.spread import FEW_ROWS, ONE_ROW
+
+EXACTLY = 1 - 1e-8
+_ROUNDING = 1e-14
+"""A combination that is this much shorter than its columns is lost in the rounding of their sums."""
+_MOST_SLACK = 100.0
+_CHUNK_NUMBERS = 2**21
+_MOST_PRODUCTS, _WIDEST = 4e10, 1500
+"""Rows times the squared width, and the width, that take some seconds."""
+
+
+@dataclass(frozen=True, eq=False)
+class Summed:
+    """The columns of one term: for each cell, the values of its rows. By default there is one cell, and all are 1."""
+
+    name: str
+    values: Vector | None = None
+    cells: Indices | None = None
+    """-1 for a row that is in none."""
+    matrix: Any = None
+    """Sparse, in place of both."""
+
+    @cached_property
+    def width(self) -> int:
+        if self.matrix is not None:
+            return int(self.matrix.shape[1])
+        return 1 if self.cells is None else int(self.cells.max(initial=-1)) + 1
+
+    @cached_property
+    def _place(self) -> tuple[float, float]:
+        """A centre and a unit. The rows' count is summed too, so a single column can be centred."""
+        if self.values is None or not len(self.values):
+            return 0.0, 1.0
+        center = float(np.median(self.values[:: max(len(self.values) // 1000, 1)])) if self.cells is None else 0.0
+        return center, max(float(self.values.max()) - center, center - float(self.values.min())) or 1.0
+
+    @property
+    def slack(self) -> float:
+        """Values far from zero are rounded more coarsely than their spread suggests."""
+        return min(max(abs(self._place[0]) / self._place[1], 1.0), _MOST_SLACK)
+
+    def squared(self) -> "Summed":
+        assert self.values is not None
+        return Summed(self.name, ((self.values - self._place[0]) / self._place[1]) ** 2, self.cells)
+
+    def fill(self, out: Matrix, rows: Indices) -> None:
+        """`rows` are positions, with -1 for a row that these sums leave out."""
+        at = np.flatnonzero(rows >= 0)
+        if self.matrix is not None:
+            out[at] = self.matrix[rows[at]].toarray()
+            return
+        if self.cells is not None:
+            at = at[self.cells[rows[at]] >= 0]
+        values = 1.0 if self.values is None else (self.values[rows[at]] - self._place[0]) / self._place[1]
+        out[at, 0 if self.cells is None else self.cells[rows[at]]] = values
+
+
+Placed = tuple[Sequence[Summed], Indices]
+"""Columns that are summed over the same rows, and each judged row's position among those."""
+
+
+def widest_for(rows: int) -> int:
+    return min(int(math.sqrt(_MOST_PRODUCTS / max(rows, 1))), _WIDEST)
+
+
+def singled_out(parts: Sequence[Placed], least: int, share: float = ONE_ROW, roots: Vector | None = None) -> Indices:
+    """The rows with a leverage above `share` and, unless `least` allows two or `share` is `EXACTLY`, the pairs of rows
+    that a combination singles out together. `roots` are those of the rows' weights."""
+    if least < 2 or not len(parts[0][1]):
+        return np.zeros(0, dtype=int)
+    slack = np.concatenate([np.full(each.width, each.slack) for columns, _ in parts for each in columns])
+    triangle = np.zeros((0, len(slack)))
+    for chunk in _chunks(parts, roots):
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, chunk]), mode="r"))
+    lengths = np.linalg.norm(triangle, axis=0)
+    units = np.where(lengths > 0, lengths, 1.0) * slack
+    _, sizes, directions = np.linalg.svd(triangle / units, full_matrices=False)
+    is_real = sizes > _ROUNDING * max(sizes[0], 1.0)
+    to_basis = directions[is_real].T / sizes[is_real] / units[:, None]
+    leverages, heavy = [], []
+    for chunk in _chunks(parts, roots):
+        basis = chunk @ to_basis
+        leverages.append(np.einsum("ij,ij->i", basis, basis))
+        heavy.append(basis[leverages[-1] >= FEW_ROWS / 2])
+    leverage = np.concatenate(leverages)
+    if (leverage > share).any() or least < 3 or share == EXACTLY or not (leverage >= FEW_ROWS / 2).any():
+        return np.flatnonzero(leverage > share)
+    return _pairs(leverage, np.vstack(heavy), (chunk @ to_basis for chunk in _chunks(parts, roots)))
+
+
+def _pairs(leverage: Vector, heavy: Matrix, bases: Iterator[Matrix]) -> Indices:
+    """A pair's share is the greater eigenvalue of its part of the hat matrix, so one of the two holds half."""
+    firsts, found, start = np.flatnonzero(leverage >= FEW_ROWS / 2), [], 0
+    for basis in bases:
+        seconds = np.arange(start, start := start + len(basis))
+        one, other = leverage[firsts][:, None], leverage[seconds]
+        shares = (one + other) / 2 + np.hypot((one - other) / 2, heavy @ basis.T)
+        at, partner = np.nonzero((shares >= FEW_ROWS) & (firsts[:, None] != seconds))
+        found += [firsts[at], seconds[partner]]
+    return np.unique(np.concatenate(found))
+
+
+def _chunks(parts: Sequence[Placed], roots: Vector | None) -> Iterator[Matrix]:
+    width = sum(each.width for columns, _ in parts for each in columns)
+    step = max(_CHUNK_NUMBERS // width, 2 * width)
+    for start in range(0, len(parts[0][1]), step):
+        span = slice(start, start + step)
+        chunk, at = np.zeros((len(parts[0][1][span]), width), order="F"), 0
+        for columns, rows in parts:
+            for each in columns:
+                each.fill(chunk[:, at : (at := at + each.width)], rows[span])
+        yield chunk if roots is None else chunk * roots[span, None]
