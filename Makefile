@@ -24,6 +24,7 @@ against-r: $(VENV)/.test
 	PYTHONPATH=tests $(BIN)/python -m against_r
 	PYTHONPATH=tests $(BIN)/python -m against_r.written
 	PYTHONPATH=tests $(BIN)/python -m against_r.ordinal
+	PYTHONPATH=tests $(BIN)/python -m against_r.at_a_site
 
 corpus: $(VENV)/.test
 	PYTHONPATH=tests $(BIN)/python -m corpus

@@ -16,6 +16,8 @@ from starfed_core.study.planning import check_job
 STUDY_SERVICE = "starfed.v1.Study"
 MOST_OPEN_JOBS = 1000
 JobId = Annotated[str, Field(pattern=r"^[0-9]{1,12}-[0-9a-f]{12}$")]
+_INPUT_DIGEST = " / SHA-256 "
+"""No file's name holds a slash."""
 _LOCAL_KEYS = ("files", "test_files", "file", "split", "split_order")
 
 
@@ -39,6 +41,12 @@ def job_from_text(text: str) -> Job:
     return job
 
 
+def names_its_input(job: Job) -> bool:
+    """Of a proposal's job. An earlier release's hub gives only the file's name."""
+    name = job.data.labels if job.data.partition == "columns" else job.data.constraint
+    return _INPUT_DIGEST in (name or "")
+
+
 class Proposal(Document):
     """All that a site decides on."""
 
@@ -49,8 +57,12 @@ class Proposal(Document):
     """Its tables, as JSON."""
 
     @classmethod
-    def of(cls, kind: Purpose, analyst: str, sites: list[str], job: Job) -> "Proposal":
+    def of(cls, kind: Purpose, analyst: str, sites: list[str], job: Job, input: bytes = b"") -> "Proposal":
+        """`input` is the analyst's own file of labels or constraints. Its digest follows its name, where sites of
+        every release take it into the proposal's."""
         tables = {name: table for name, table in portable(job).items() if name != "network"}
+        for key in {"labels", "constraint"} & tables["data"].keys() if input else ():
+            tables["data"][key] += f"{_INPUT_DIGEST}{hashlib.sha256(input).hexdigest()}"
         # The order of levels and of recodings can matter, so only the keys of each table are sorted.
         ordered = {name: dict(sorted(tables[name].items())) for name in sorted(tables)}
         return cls(kind=kind, analyst=analyst, sites=sorted(sites), job=json.dumps(ordered))
@@ -92,7 +104,10 @@ class Consent(Document):
 
 class Consents(Document):
     by_job: dict[str, Consent] = {}
+    """A job that is left out is one that the site cannot answer for now."""
     turn: str = ""
+    lacks_test_data: bool = False
+    """Its site file names none."""
 
 
 class JobState(Document):

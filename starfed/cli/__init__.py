@@ -22,6 +22,7 @@ for command in (
     operating.hub,
     standing.site,
     standing.review,
+    standing.audit,
     analysing.submit,
     analysing.describe,
     analysing.jobs,

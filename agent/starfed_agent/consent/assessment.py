@@ -1,136 +1,222 @@
 """What a job would get from a site, worked out before anything is sent. `review` and `check --job` show it."""
 
-import contextlib
-import json
-import logging
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
+from starfed_agent.consent.review import AnalysisReview, Review, RowsInUse
+from starfed_agent.consent.wording import description_lines, in_plain_words, kinds_sent
+from starfed_agent.data.column_use import ColumnUse
+from starfed_agent.data.table import AbsentColumn
 from starfed_agent.guards.exposure import Exposure
-from starfed_agent.privacy.disclosure import setup_lines
+from starfed_agent.guards.memory import check_memory
+from starfed_agent.guards.pairs import small_pairs
+from starfed_agent.guards.small_groups import SmallGroup
+from starfed_agent.privacy.disclosure import settings_in
 from starfed_agent.privacy.gate import Gate
 from starfed_agent.privacy.permit import Permit
-from starfed_agent.privacy.policy import Policy
+from starfed_agent.privacy.policy import MAX_DELTA, Policy
 from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.sources.base import Source
-from starfed_core.base.errors import InputError, blamed_on, clipped, listing
+from starfed_core.base.errors import InputError, Outage, listing
+from starfed_core.job.analysis_tables import keys_by_analysis
+from starfed_core.job.data_table import Selection
 from starfed_core.job.tables import Job
-from starfed_core.protocol.disclosure import Disclosure
+from starfed_core.protocol.disclosure import MATRICES
 from starfed_core.protocol.documents import Purpose
-from starfed_core.protocol.doubts import in_words
-from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.study.planning import analyses_of
 
-log = logging.getLogger("starfed")
-_MEANS_SHOWN, _LONGEST_LINE = 200, 20_000
-_WHICH_SHOWS = {
-    Disclosure.GRADIENT: "which shows each feature's sum by class",
-    Disclosure.CURVATURE_MATRIX: "which shows every two-way table of the features, small cells included",
-    Disclosure.ROW_VALUES: "in each round",
-    Disclosure.BLINDED_IDS: "from which the server learns how many there are, and which of its own are among them",
-}
+
+@dataclass(frozen=True)
+class Refusal:
+    error: InputError
+    told: str
+    is_about_rows: bool
+    """If not, the job and the names of the site's columns decide it."""
+    answers_a_guess: bool
 
 
 @dataclass(frozen=True)
 class Assessment:
+    """Of one analysis."""
+
     source: Source
     permit: Permit
-    exposure: Exposure | None
-    lines: list[str]
+    review: AnalysisReview
+    exposure: Exposure | None = None
+    refusal: Refusal | None = None
+    warnings: list[str] = field(default_factory=list)
+    leans_on_total: bool = False
+    """It breaks the rules on this site's own rows, and the total over a secure sum will decide."""
+    memory: float = 0.0
 
 
 def assess(
     source: Source, job: Job, kind: Purpose, safeguards: Safeguards, sites: list[str] | None = None
 ) -> dict[str, Assessment]:
-    """By analysis. Raises `InputError` if the site's rules refuse all that would ask it, or its data serves none."""
-    found, errors = {}, []
+    """By analysis. Raises `Outage`, and `InputError` for a job that is faulty in itself."""
+    found: dict[str, Assessment] = {}
     for name, analysis in analyses_of(job, purpose=kind).items():
-        own = source.for_analysis() if name else source
-        permit = Permit.of(analysis, source.policy, source.has_test_data, sites)
-        try:
-            with blamed_on(f"analysis {name!r}") if name else contextlib.nullcontext():
-                found[name] = _assess_one(own, permit, safeguards)
-        except InputError as error:
-            errors.append(error)
-            refusal = source.policy.public(error).removeprefix(f"analysis {name!r}: ")
-            found[name] = Assessment(own, replace(permit, refusal=refusal), None, [f"This site refuses it: {refusal}."])
-    if len(errors) == sum(bool(each.permit.manifest.operations) for each in found.values()):
-        raise errors[0]
-    for each in errors:
-        log.error("%s", each.in_full())
+        permit, taken = (
+            Permit.of(analysis, source.policy, source.has_test_data, sites),
+            sum(each.memory for each in found.values()),
+        )
+        own_kind = keys_by_analysis(job)[name].kind if name else kind
+        found[name] = _assess_one(
+            source.for_analysis() if name else source,
+            permit,
+            safeguards,
+            AnalysisReview(name=name, kind=own_kind),
+            taken,
+        )
     return found
 
 
-def review_lines(job: Job, assessments: Mapping[str, Assessment]) -> Iterator[str]:
-    yield from (f"{key.title()}: {text}" for key, text in job.study if text)
-    for name, each in assessments.items():
-        yield from [f"Analysis {name!r}:"] * bool(name)
-        for line in each.lines:
-            is_warning = line.startswith("Warning: ")
-            yield line if not name else line.replace(":", f" about {name!r}:", 1) if is_warning else f"  {line}"
+def refusal_of_all(assessments: Mapping[str, Assessment]) -> Refusal | None:
+    """If the site refuses every analysis that would ask it."""
+    asking = {name: each.refusal for name, each in assessments.items() if each.permit.manifest.operations}
+    if not asking or not all(asking.values()):
+        return None
+    (name, first), *others = ((name, each) for name, each in asking.items() if each)
+    place, is_about_rows = (
+        f"analysis {name!r}: " * bool(name),
+        first.is_about_rows or any(each.is_about_rows for _, each in others),
+    )
+    return Refusal(
+        InputError(place + str(first.error), first.error.private),
+        place + first.told,
+        is_about_rows,
+        first.answers_a_guess,
+    )
 
 
-def _assess_one(source: Source, permit: Permit, safeguards: Safeguards) -> Assessment:
+def review_of(job: Job, assessments: Mapping[str, Assessment], policy: Policy) -> Review:
+    """All that the job alone shows, without the site's earlier jobs."""
+    taken = {name: each for name, each in assessments.items() if not each.refusal and each.permit.manifest.operations}
+    by_warning: dict[str, list[str]] = {}
+    for name, each in taken.items():
+        for warning in each.warnings:
+            by_warning.setdefault(warning, []).append(name)
+    versions = [
+        each.exposure.version if each.exposure else each.source.fingerprint(each.permit.setup)
+        for each in taken.values()
+    ]
+    return Review(
+        **job.study.model_dump(exclude_none=True),
+        analyses=[each.review for each in assessments.values()],
+        leaves=in_plain_words({kind for each in taken.values() for kind in each.permit.disclosures}),
+        notes=list(dict.fromkeys(note for each in taken.values() for note in _notes(each, policy))),
+        warnings=[
+            *(in_analyses(names) + warning for warning, names in by_warning.items()),
+            *_pair_warnings(taken, policy),
+        ],
+        data_version=hashlib.sha256(" ".join(versions).encode()).hexdigest()[:24],
+    )
+
+
+def in_analyses(names: Sequence[str]) -> str:
+    return f"in {listing(names, len(names))}, " if any(names) else ""
+
+
+def _assess_one(
+    source: Source, permit: Permit, safeguards: Safeguards, review: AnalysisReview, memory_taken: float
+) -> Assessment:
     if not permit.manifest.operations:
-        return Assessment(source, permit, None, ["It asks nothing of this site."])
-    job, kind = permit.job, permit.setup.purpose
-    gate = Gate(source, permit=permit, safeguards=safeguards)
-    gate.admit(permit.setup)
-    lines = [*_job_lines(permit, kind), *_row_lines(gate.exposure), *_sent_lines(permit, source.policy)]
-    if job.privacy.secure_sums:
-        lines += ["All but its key and those names would be masked: the server learns only sums over all the sites."]
-    if job.privacy.epsilon:
-        lines += ["Every figure would carry noise, so the rules on few rows and small cells do not apply."]
-    elif kind == "describe":
-        profile = gate.screen(source.profile(permit.setup)).profile
-        lines += ["These are the figures that it would send:", *(f"  {each.text()}" for each in profile.columns)]
-    elif job.data.partition != "columns":
-        lines += _description_lines(gate.screen(source.describe(permit.setup)))
-    lines += [f"Warning: {warning}." for warning in gate.warnings]
-    return Assessment(source, permit, gate.exposure, [clipped(line, _LONGEST_LINE) for line in lines])
+        return Assessment(source, permit, review)
+    gate, has_read = Gate(source, permit=permit, safeguards=safeguards), False
+    review = review.model_copy(update={"settings": _settings(permit)})
+    try:
+        gate.admit_job(permit.setup)
+        has_read = True
+        gate.admit(permit.setup)
+        if memory := gate.memory_needed(gate.exposure) if gate.exposure else 0.0:
+            check_memory("with the analyses before it, the fit", memory_taken + memory, source.policy.memory)
+        found = {"sends": list(kinds_sent(permit, source.policy)), "figures": list(_figures(gate, source, permit))}
+    except Outage:
+        raise
+    except InputError as error:
+        refusal = _refusal(error, gate.as_told(error), has_read, source, permit.setup.selection)
+        shown = _rows_and_columns(gate.exposure) | {"refusal": refusal.told, "cause": error.in_full()}
+        return Assessment(
+            source, replace(permit, refusal=refusal.told), review.model_copy(update=shown), refusal=refusal
+        )
+    review = review.model_copy(update=_rows_and_columns(gate.exposure) | found)
+    return Assessment(source, permit, review, gate.exposure, None, gate.warnings, bool(gate.breach), memory)
 
 
-def _job_lines(permit: Permit, kind: Purpose) -> Iterator[str]:
-    job = permit.job
-    yield "The job is to describe columns:" if kind == "describe" else "The job is to fit a model:"
-    yield from (f"  {line}" for line in setup_lines(permit.setup) if kind == "fit" or line.startswith("data."))
-    if kind == "fit":
-        tables = {"method": {"name": job.method.name} | job.method.model_dump(mode="json", exclude_defaults=True)}
-        for table, keys in (tables | {"path": job.path.model_dump(mode="json", exclude_defaults=True)}).items():
-            yield from (f"  {table}.{key} = {json.dumps(value)}" for key, value in keys.items())
+def _refusal(error: InputError, told: str, has_read: bool, source: Source, selection: Selection) -> Refusal:
+    """A column that a job requires is missed before any cell is looked at, unless a second file lacks it."""
+    is_absent = isinstance(error, AbsentColumn) and error.name in ColumnUse(selection).wanted.required
+    is_about_rows = has_read and not (is_absent and not source.has_test_data)
+    is_guess = isinstance(error, SmallGroup) or (is_about_rows and not is_absent and bool(selection.roles.expressions))
+    return Refusal(error, told, is_about_rows, is_guess)
 
 
-def _row_lines(exposure: Exposure | None) -> Iterator[str]:
+def _settings(permit: Permit) -> dict[str, object]:
+    job, found = permit.job, settings_in(permit.setup)
+    if permit.setup.purpose == "describe":
+        return {key: value for key, value in found.items() if not key.startswith("model.")}
+    tables = {
+        "data": {key: value for key in ("labels", "constraint") if (value := getattr(job.data, key))},
+        "method": {"name": job.method.name} | job.method.model_dump(mode="json", exclude_defaults=True),
+        "path": job.path.model_dump(mode="json", exclude_defaults=True),
+    }
+    return found | {f"{table}.{key}": value for table, keys in tables.items() for key, value in keys.items()}
+
+
+def _rows_and_columns(exposure: Exposure | None) -> dict[str, object]:
     if exposure is None:
-        return
+        return {}
     rows, frame = exposure.rows, exposure.frame
     names = list(map(rows.spelling, frame.sources)) if frame else [each.name for each in rows.table.columns.values()]
-    yield f"It would use the columns {listing(names, 1000)}" + " and all indices" * (rows.table.matrix is not None)
-    counts = [f"{len(rows):,} rows are usable"]
-    counts += [] if exposure.events is None else [f"{exposure.count:,} of them with an event while others are at risk"]
-    counts += [f"{frame.unselected:,} are left out by data.where"] if frame and frame.use.roles.where else []
-    counts += [f"{len(exposure.held_out):,} are held out"] if exposure.held_out else []
-    yield ", ".join(counts) + (f", and {frame.dropped:,} are dropped for missing values" if frame else "")
+    counts = RowsInUse(
+        usable=len(rows),
+        with_event=None if exposure.events is None else exposure.count,
+        unselected=frame.unselected if frame and frame.use.roles.where else None,
+        held_out=len(exposure.held_out or ()),
+        dropped=frame.dropped if frame else None,
+    )
+    return {"columns": names + ["all LIBSVM indices"] * (rows.table.matrix is not None), "rows": counts}
 
 
-def _sent_lines(permit: Permit, policy: Policy) -> Iterator[str]:
-    yield "It could send the following, and nothing else:"
-    for kind in permit.disclosures:
-        yield "  " + ", ".join(filter(None, [kind.value, _WHICH_SHOWS.get(kind)]))
-    if permit.manifest.has_batches:
-        yield f"  gradients over random batches of at least {max(policy.min_rows, 1):,} rows"
-    if permit.job.data.partition != "rows" and not policy.release and permit.setup.purpose == "fit":
+def _figures(gate: Gate, source: Source, permit: Permit) -> Iterator[str]:
+    if permit.job.privacy.epsilon:
+        return
+    if permit.setup.purpose == "describe":
+        yield "These are the figures that it would send:"
+        yield from (f"  {each.text()}" for each in gate.screen(source.profile(permit.setup)).profile.columns)
+    elif permit.job.data.partition != "columns":
+        yield from description_lines(gate.screen(source.describe(permit.setup)))
+
+
+def _notes(assessment: Assessment, policy: Policy) -> Iterator[str]:
+    job = assessment.permit.job
+    if job.privacy.secure_sums:
+        yield "All but its key and the names of columns and levels would be masked, and added to the other sites' sums."
+    if assessment.leans_on_total:
+        yield "Its own rows are too few for its rules, so the total over all sites must meet them (rules.pooled)."
+    if job.privacy.epsilon and policy.is_excused_by(job.privacy):
+        yield "Every figure would carry noise, so the rules on few rows and small cells do not apply."
+    elif job.privacy.epsilon:
+        yield (
+            f"Its noise is weak, beyond epsilon {policy.max_epsilon:g} (rules.max_epsilon) or delta {MAX_DELTA:g}, so "
+            "it is judged as if it had none."
+        )
+    if job.data.partition != "rows" and not policy.release and assessment.permit.setup.purpose == "fit":
         yield "Its coefficients would be kept here."
 
 
-def _description_lines(reply: SiteDescription) -> Iterator[str]:
-    description, moments = reply.description, reply.moments
-    yield "At set-up it would send this description, and a checksum of the values in use:"
-    yield f"  {description.model_copy(update={'fingerprint': '', 'rows_key': 0}).text()}"
-    yield from (f"The analyst would be warned of {in_words(each, 'this site')}." for each in description.doubts)
-    numbers = [(at, each.name) for at, each in enumerate(description.columns) if each.levels is None]
-    if moments is None or not numbers:
-        return
-    yield "with the mean, variance and count of nonzero values of each number column:"
-    for at, name in numbers[:_MEANS_SHOWN]:
-        yield f"  {name}: mean {moments.mean[at]:.6g}, variance {moments.squares[at] / max(description.rows, 1):.6g}"
+def _pair_warnings(assessments: Mapping[str, Assessment], policy: Policy) -> Iterator[str]:
+    pairs = {
+        frozenset(pair): " by ".join(map(repr, pair))
+        for each in assessments.values()
+        if each.exposure and each.permit.job.data.partition == "rows" and not each.leans_on_total
+        for pair in small_pairs(
+            each.exposure, policy.min_level_rows, bool(MATRICES.intersection(each.permit.disclosures))
+        )
+    }
+    if pairs:
+        yield (
+            f"its sums hold two-way tables with a cell of fewer than {policy.min_level_rows} rows, which may narrow "
+            f"down those persons' values: {'; '.join(pairs.values())}"
+        )

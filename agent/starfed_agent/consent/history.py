@@ -2,16 +2,16 @@
 
 import base64
 import hashlib
-import itertools
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
-from starfed_agent.data.row_keys import RowKeys
+from starfed_agent.data.row_keys import Keys, RowKeys
 from starfed_core.base.arrays import Mask
 from starfed_core.base.errors import InputError
 from starfed_core.protocol.documents import Document
@@ -25,6 +25,14 @@ class RowSet:
     columns: frozenset[str]
     is_fit: bool
     """A column's own mean, from `describe`, is compared only with sums that hold that column."""
+    gaps: str = ""
+    """Names the data and the job's `where`, if these are all the rows so chosen but for those that lack a value."""
+    other_keys: tuple[RowKeys, ...] = ()
+    """Of the same rows, as earlier versions of Starfed would have recorded them."""
+
+    @cached_property
+    def size(self) -> int:
+        return int(self.members.sum())
 
     @cached_property
     def name(self) -> str:
@@ -44,6 +52,22 @@ class _Entry(Document):
     members: str
     columns: list[str]
     is_fit: bool
+    gaps: list[str] = []
+
+    @property
+    def mask(self) -> Mask:
+        """With up to seven further rows, which are not members."""
+        return np.unpackbits(np.frombuffer(zlib.decompress(base64.b64decode(self.members)), np.uint8)).astype(bool)
+
+
+@dataclass(frozen=True)
+class Difference:
+    """Between two sets of rows that are nearly the same."""
+
+    cause: Literal["choice", "gaps", "update"]
+    """What the analyst chose, the file's missing values, or a change of the data."""
+    names: tuple[str, ...]
+    """For an approval to cover: the rows themselves, if they were chosen, and otherwise the cause."""
 
 
 class History:
@@ -51,26 +75,37 @@ class History:
         self._folder = state / "rows"
         make_folder(self._folder)
         try:
-            found = {path.stem: read_sealed(path, "rows", _Entry) for path in sorted(self._folder.glob("*.set"))}
+            paths = sorted(path for path in self._folder.iterdir() if path.suffix == ".set")
+            found = {path.stem: read_sealed(path, "rows", _Entry) for path in paths}
         except Damaged as error:
             raise InputError(f"{error}; restore it, or remove it to forget that job's rows") from None
+        except OSError as error:
+            raise InputError(
+                f"cannot list {self._folder}, the record of earlier jobs' rows: {error.strerror}"
+            ) from None
         self._entries = {name: entry for name, entry in found.items() if entry}
 
-    def near(self, job: str, sets: Sequence[RowSet], least: int, is_study: bool) -> dict[str, str]:
-        """The earlier jobs whose rows differ from these by some, but fewer than `least`; by a name for each pair.
-        A study's own rows are left to `near_each_other`."""
-        return {
-            f"{name}-{own.name}": entry.job
-            for own in sets
-            for name, entry in self._entries.items()
-            if (entry.job, entry.version) != (job, own.keys.version) or not is_study
-            if _overlap(own, entry) and 0 < self._distance(own, entry, least) < least
-        }
+    @property
+    def jobs(self) -> set[str]:
+        return {entry.job for entry in self._entries.values()}
+
+    def near(self, own: RowSet, least: int) -> Iterator[tuple[str, Difference]]:
+        """The earlier jobs whose rows differ from these by some, but fewer than `least`."""
+        for entry in self._entries.values():
+            if abs(own.size - entry.size) < least and _overlap(own, entry):
+                if entry.version == own.keys.version:
+                    found = _on_the_same_data(own, entry.mask[: len(own.members)], entry.gaps, least)
+                else:
+                    found = self._on_other_data(own, entry, least)
+                yield from [(entry.job, found)] if found else ()
+
+    def sets_on(self, keys: RowKeys) -> list[Mask]:
+        return [entry.mask[: len(keys.values)] for entry in self._entries.values() if entry.version == keys.version]
 
     def record(self, job: str, sets: Sequence[RowSet]) -> None:
         for own in sets:
             known = self._entries.get(own.name)
-            if known and own.columns <= set(known.columns):
+            if known and own.columns <= set(known.columns) and own.gaps in ("", *known.gaps):
                 continue
             if not (path := self._folder / f"{own.keys.version}.keys").exists():
                 text = base64.b64encode(own.keys.values.astype("<u8").tobytes()).decode()
@@ -78,28 +113,31 @@ class History:
             entry = _Entry(
                 job=known.job if known else job,
                 version=own.keys.version,
-                size=int(own.members.sum()),
+                size=own.size,
                 members=base64.b64encode(zlib.compress(np.packbits(own.members).tobytes())).decode(),
                 columns=sorted(own.columns.union(known.columns if known else ())),
                 is_fit=own.is_fit,
+                gaps=sorted({own.gaps, *(known.gaps if known else ())} - {""}),
             )
             write_sealed(self._folder / f"{own.name}.set", "rows", entry, 0o600)
             self._entries[own.name] = entry
 
-    def _distance(self, own: RowSet, entry: _Entry, least: int) -> int:
-        if (by_size := abs(int(own.members.sum()) - entry.size)) >= least:
-            return by_size
-        members = np.unpackbits(np.frombuffer(zlib.decompress(base64.b64decode(entry.members)), np.uint8)).astype(bool)
-        if entry.version == own.keys.version:
-            return int((members[: len(own.members)] != own.members).sum())
-        old = self._version(entry.version)
-        keys = next(
-            (each for each in (own.keys, own.keys.earlier) if each and old and each.columns == old.columns), None
+    def _on_other_data(self, own: RowSet, entry: _Entry, least: int) -> Difference | None:
+        old, update = (
+            self._version(entry.version),
+            Difference("update", (f"update {entry.version} {own.keys.version}",)),
         )
-        if old is None or keys is None:
-            return by_size  # with other columns, rows cannot be recognised
-        shared = np.intersect1d(old.values[members[: len(old.values)]], keys.values[own.members], True)
-        return max(entry.size, int(own.members.sum())) - len(shared)  # a corrected row counts once
+        comparable = [each for each in (own.keys, *own.other_keys) if old and each.columns == old.columns]
+        if old is None or not comparable:  # with other columns, rows cannot be recognised
+            return update if own.size != entry.size else None
+        before = old.values[entry.mask[: len(old.values)]]
+        apart, keys = min(
+            ((np.setxor1d(before, each.values[own.members], True), each) for each in comparable),
+            key=lambda pair: len(pair[0]),
+        )
+        if not 0 < (len(apart) + abs(own.size - entry.size)) // 2 < least:  # a corrected row counts once
+            return None
+        return _chosen(apart) if (np.isin(apart, old.values) & np.isin(apart, keys.values)).any() else update
 
     def _version(self, name: str) -> RowKeys | None:
         try:
@@ -115,18 +153,27 @@ def _overlap(own: RowSet, entry: _Entry | RowSet) -> bool:
     return (own.is_fit and entry.is_fit) or not own.columns.isdisjoint(entry.columns)
 
 
-def near_each_other(sets: Mapping[str, Sequence[RowSet]], least: int) -> dict[str, tuple[str, str]]:
-    """The same among a study's analyses: their names, under those that `History.near` would give the pairs."""
-    sized = [(name, own, int(own.members.sum())) for name in sets for own in sets[name]]
-    return {
-        f"{first.name}-{second.name}": (min(one, other), max(one, other))
-        for (one, first, size), (other, second, other_size) in itertools.permutations(sized, 2)
-        if one != other and abs(size - other_size) < least and first.name != second.name and _overlap(first, second)
-        if 0 < _apart(first, second) < least
-    }
+def difference_between(one: RowSet, other: RowSet, least: int) -> Difference | None:
+    """Of two analyses of one study."""
+    if abs(one.size - other.size) >= least or not _overlap(one, other):
+        return None
+    if one.keys.version == other.keys.version:
+        return _on_the_same_data(one, other.members, [other.gaps], least)
+    apart = np.setxor1d(one.keys.values[one.members], other.keys.values[other.members], True)
+    return _chosen(apart) if 0 < len(apart) < least else None
 
 
-def _apart(first: RowSet, second: RowSet) -> int:
-    if first.keys.version == second.keys.version:
-        return int((first.members != second.members).sum())
-    return len(np.setxor1d(first.keys.values[first.members], second.keys.values[second.members], True))
+def row_names(keys: Keys) -> tuple[str, ...]:
+    return tuple(f"row {key:016x}" for key in keys.tolist())
+
+
+def _on_the_same_data(own: RowSet, others: Mask, gaps: list[str], least: int) -> Difference | None:
+    if not 0 < (apart := own.members != others).sum() < least:
+        return None
+    return (
+        Difference("gaps", (f"gaps {own.gaps}",)) if own.gaps and own.gaps in gaps else _chosen(own.keys.values[apart])
+    )
+
+
+def _chosen(keys: Keys) -> Difference:
+    return Difference("choice", row_names(keys))

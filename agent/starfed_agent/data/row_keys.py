@@ -53,6 +53,13 @@ class RowKeys:
     def version(self) -> str:
         return hashlib.sha256(self.columns.encode() + self.values.astype("<u8").tobytes()).hexdigest()[:24]
 
+    def with_lines(self, lines: Indices) -> "RowKeys":
+        """With further rows, which are known only by their place in the file."""
+        if not len(lines):
+            return self
+        order = np.argsort(joined := np.append(self.lines, lines))
+        return RowKeys(self.columns, np.append(self.values, _mixed(lines.astype(np.uint64)))[order], joined[order])
+
     def members(self, lines: Indices) -> Mask:
         return np.isin(self.lines, lines)
 

@@ -7,7 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from starfed_agent.consent.assessment import assess, review_lines
+from starfed_agent.consent.assessment import assess, refusal_of_all, review_of
+from starfed_agent.consent.concerns import concerns_in
+from starfed_agent.consent.review_text import detail_lines
 from starfed_agent.data.column_use import ColumnUse
 from starfed_agent.data.dates import spell_day
 from starfed_agent.data.recoding import for_recoding
@@ -15,8 +17,8 @@ from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import DateForm, NumberColumn, Table, TextColumn, Wanted
 from starfed_agent.guards.exposure import Exposure
 from starfed_agent.privacy.budget import Account
-from starfed_agent.privacy.gate import check_counts
 from starfed_agent.privacy.policy import Policy
+from starfed_agent.privacy.row_rules import check_counts
 from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.sources.file import DataSource
 from starfed_agent.sources.table import Loader, describe_columns
@@ -62,12 +64,11 @@ def check_file(load: Loader, reading: Reading, policy: Policy) -> Iterator[str]:
 
 def check_at_site(source: DataSource, load: Loader, job: Job, account: Account) -> Iterator[str]:
     """How the job reads the data, and then what `starfed review` would show."""
-    try:
-        assessments = assess(source, job, "fit", Safeguards(account=account))
-    except InputError:
+    assessments = assess(source, job, "fit", Safeguards(account=account))
+    if refusal := refusal_of_all(assessments):
         reading = source.policy.reading(source.reading(Setup.of(job)))
         yield from _every_column(load, reading, ColumnUse(job.data).wanted)
-        raise
+        raise refusal.error
     frames = [each.exposure.frame for each in assessments.values() if each.exposure and each.exposure.frame]
     if frames:
         columns = {
@@ -77,7 +78,10 @@ def check_at_site(source: DataSource, load: Loader, job: Job, account: Account) 
             name for name in frames[0].usable.table.unused if frames[0].everything.wanted.key(name) not in columns
         )
         yield from _how_read(replace(frames[0].usable.table, columns=columns, unused=unused), list(columns))
-    yield from review_lines(job, assessments)
+    review, concerns = review_of(job, assessments, source.policy), concerns_in(assessments, source.policy)
+    yield from detail_lines(
+        review.model_copy(update={"warnings": [*review.warnings, *(each.text for each in concerns)]})
+    )
     if job.privacy.epsilon:
         yield account.statement("", job.privacy)
 

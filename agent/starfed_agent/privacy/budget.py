@@ -16,7 +16,8 @@ import numpy as np
 from pydantic import Field
 
 from starfed_core.base.arrays import Vector
-from starfed_core.base.errors import BadMessage, InputError, missing_extra
+from starfed_core.base.errors import BadMessage, InputError, Outage, missing_extra
+from starfed_core.job.data_table import Selection
 from starfed_core.job.tables import Privacy
 from starfed_core.maths.concentrated import epsilon_of, rho_of
 from starfed_core.protocol.documents import Document
@@ -34,6 +35,9 @@ from starfed_proto.storage import (
 _SLACK = 1e-9
 """The noise is this much wider than needed, so that rounding never takes a job's parts past its whole."""
 _LEAST_SHARE = 1e-4
+CHANGED_IN_PRIVATE_FIT = (
+    "its data has changed since this private fit began, and the fit cannot blend two versions; start a new one"
+)
 
 
 def _opendp() -> Any:
@@ -64,6 +68,8 @@ class _Release(Document):
     job: str
     rho: Annotated[float, Field(ge=0)]
     values: str
+    data: dict[str, str] = {}
+    """The version of the data under each of the job's fits so far, by a digest of that fit's [data]."""
 
 
 class Account:
@@ -72,9 +78,22 @@ class Account:
         self._folder, self.budget = folder and folder / "budget", budget
         self._by_job: defaultdict[str, float] = defaultdict(float)
         self._in_memory: dict[str, _Release] = {}
-        for path in sorted(self._folder.glob("*.release")) if self._folder else ():
-            if release := self._read(path.stem):
+        self._versions: defaultdict[str, dict[str, str]] = defaultdict(dict)
+        self._unwritten: dict[str, _Release] = {}
+        for name in _releases_in(self._folder) if self._folder else ():
+            if release := self._read(name):
                 self._by_job[release.job] += release.rho
+                self._versions[release.job] |= release.data
+
+    def hold_to(self, job: str, selection: Selection, version: str) -> None:
+        """Stored releases are those of the old data, and a fit that went on would blend the two."""
+        if (
+            self._versions[job].setdefault(
+                hashlib.sha256(selection.model_dump_json().encode()).hexdigest()[:16], version
+            )
+            != version
+        ):
+            raise InputError(CHANGED_IN_PRIVATE_FIT)
 
     def spent(self, without: str | None = None) -> float:
         return math.fsum(rho for job, rho in self._by_job.items() if job != without)
@@ -107,6 +126,11 @@ class Account:
         name = hashlib.sha256(job.encode() + request).hexdigest()[:32]
         if known := self._read(name):
             return vector_from_text(known.values)
+        self._unwritten[name] = release = self._unwritten.get(name) or self._draw(job, privacy, share, sums)
+        self._write(name, release)  # if it fails, the same values wait for the next attempt
+        return vector_from_text(self._unwritten.pop(name).values)
+
+    def _draw(self, job: str, privacy: Privacy, share: float, sums: IntegerSums) -> _Release:
         self.check_affordable(job, privacy)
         if not _LEAST_SHARE <= share <= 1:
             raise BadMessage("its share of the budget is out of range")
@@ -115,9 +139,8 @@ class Account:
         if self._by_job[job] + (rho := float(measurement.map(sums.sensitivity))) > whole:
             raise InputError("the server asks for more than the job's epsilon allows")
         values: Vector = np.array(measurement(sums.values.tolist()), dtype=float) * sums.unit
-        self._by_job[job] += rho  # even if the write fails, since it may have reached the disk
-        self._write(name, _Release(job=job, rho=rho, values=vector_to_text(values)))
-        return values
+        self._by_job[job] += rho
+        return _Release(job=job, rho=rho, values=vector_to_text(values), data=self._versions[job])
 
     def _read(self, name: str) -> _Release | None:
         try:
@@ -141,6 +164,16 @@ class Account:
                 sync_folder(self._folder.parent)
             write_sealed(self._folder / f"{name}.release", "release", release, 0o600)
         except InputError as error:
-            raise InputError(
-                "it cannot record the charge to its privacy budget, so it sends nothing", str(error)
-            ) from None
+            raise Outage("it cannot record the charge to its privacy budget, so it sends nothing", str(error)) from None
+
+
+def _releases_in(folder: Path) -> list[str]:
+    """`Path.glob` would take a folder that cannot be listed for an empty one, and so the budget for unspent."""
+    try:
+        return sorted(path.stem for path in folder.iterdir() if path.suffix == ".release")
+    except FileNotFoundError:
+        return []
+    except OSError as error:
+        raise InputError(
+            f"cannot list {folder}, so the privacy budget that is spent is unknown: {error.strerror}"
+        ) from None

@@ -3,21 +3,25 @@
 import json
 import logging
 from collections import Counter
-from collections.abc import Iterator
 
 from starfed_core.base import limits
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Setup
+from starfed_core.protocol.envelope import Reply
 
 log = logging.getLogger("starfed")
 
 
-def setup_lines(setup: Setup) -> Iterator[str]:
+def settings_in(setup: Setup) -> dict[str, object]:
     """Every key that differs from its default, so that none can be overlooked."""
+    found: dict[str, object] = {}
     for table, settings in (("data", setup.selection), ("model", setup.model), ("privacy", setup.privacy)):
         keys = {"loss": setup.model.loss} if table == "model" else {}
-        keys |= settings.model_dump(mode="json", exclude_defaults=True)
-        yield from (f"{table}.{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items())
+        found |= {
+            f"{table}.{key}": value
+            for key, value in (keys | settings.model_dump(mode="json", exclude_defaults=True)).items()
+        }
+    return found
 
 
 class DisclosureLog:
@@ -38,14 +42,15 @@ class DisclosureLog:
         if (job := setup.selection.model_dump_json() + setup.model.loss) != self._job:
             self._job = job
             self.close()
-            log.info("%sthe server asks for this job: %s", self._place, "; ".join(setup_lines(setup)))
+            keys = (f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in settings_in(setup).items())
+            log.info("%sthe server asks for this job: %s", self._place, "; ".join(keys))
 
     def warn(self, text: str) -> None:
         if text not in self._warned:
             self._warned.add(text)
             log.warning("%s%s", self._place, text)
 
-    def record(self, operation: str, kinds: set[Disclosure], error: str = "") -> None:
+    def record(self, operation: str, kinds: set[Disclosure], reply: Reply) -> None:
         for kind in sorted(kinds - self.sent.keys(), key=lambda kind: kind.value):
             log.info("%ssent %s", self._place, kind.value)
         self.sent.update(kinds)

@@ -16,7 +16,10 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from starfed_agent.privacy.credentials import Credentials
+from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage, InputError
+from starfed_core.protocol.fixed_point import COUNTS
+from starfed_core.protocol.operations.counting import SIGNED
 from starfed_core.protocol.operations.keys import FEWEST_SITES, Peers, SignedKey
 from starfed_core.protocol.summable import Part
 
@@ -36,7 +39,7 @@ class Masks:
         unsigned = SignedKey(key=base64.b64encode(public).decode())
         self.key = credentials.sign(public, self._statement(name)) if credentials else unsigned
         self._shared: dict[str, bytes] = {}
-        self._all_keys = b""
+        self._all_keys = self._counted = b""
         self._last: tuple[int, bytes, dict[str, bytes]] = (0, b"", {})
 
     def _statement(self, name: str) -> bytes:
@@ -46,7 +49,8 @@ class Masks:
         """Whether it can mask: it has its peers' keys, or these are they."""
         if self._shared or not text:
             return bool(self._shared)
-        keys = Peers.parse(text).keys
+        if not (keys := Peers.parse(text).keys):
+            return False
         if sorted(keys) != sorted(self.roster):
             raise InputError("the server sends the keys of other sites than those that the job began with")
         if keys[self._name].key != self.key.key:
@@ -87,3 +91,30 @@ class Masks:
                 (np.add if self._name < peer else np.subtract)(sums[name], mask, out=sums[name])
         self._last = counter, request, {name: parts[name].ring.to_bytes(sums[name]) for name in names}
         return self._last[2]
+
+    def sign_counts(self) -> dict[str, bytes]:
+        """The last reply, which was its counts. A server that could forge a part could make any group look large."""
+        counter, request, masked = self._last
+        self._counted = self._all_keys + counter.to_bytes(8) + request
+        part, statement = masked["counts"], self._statement(self._name) + self._counted
+        signed = (
+            self._credentials.sign(part, statement)
+            if self._credentials
+            else SignedKey(key=base64.b64encode(part).decode())
+        )
+        self._last = counter, request, {SIGNED: signed.text().encode()}
+        return self._last[2]
+
+    def add_up_counts(self, text: str) -> Vector | None:
+        """None unless these are the sites' signed counts."""
+        if not (text and self._counted and (parts := Peers.parse(text).counts)):
+            return None
+        if sorted(parts) != sorted(self.roster):
+            raise InputError("the server sends the counts of other sites than those that the job began with")
+        for name, signed in parts.items():
+            if self._credentials:
+                self._credentials.check(name, signed, self._statement(name) + self._counted)
+        try:
+            return COUNTS.decode(np.sum([COUNTS.from_bytes(base64.b64decode(each.key)) for each in parts.values()], 0))
+        except ValueError:
+            raise BadMessage("the sites' counts do not add up") from None

@@ -8,12 +8,15 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from starfed_agent.data.table import AbsentColumn, Wanted
+from starfed_agent.guards.small_groups import SmallGroup
 from starfed_core.base.errors import InputError, listing
 from starfed_core.job.data_table import Reading
 from starfed_core.job.spelling import name_key
+from starfed_core.job.tables import Privacy
 from starfed_core.models.row_minimums import RowMinimums
 
 MIN_ROWS, MIN_LEVEL_ROWS, MAX_LEVELS = 10, 3, 100
+MAX_EPSILON, MAX_DELTA = 3.0, 1e-5
 _FLAGS = {
     "rules.min_rows": "--min-rows",
     "rules.min_cell": "--min-level-rows",
@@ -46,6 +49,15 @@ class Policy:
     max_terms_per_row: float = math.inf
     row_values: bool = True
     needs_secure_sums: bool = False
+    max_epsilon: float = MAX_EPSILON
+    refuses_pairs: bool = False
+    wants_plain_jobs: bool = False
+    is_pooled: bool = False
+    """Under secure sums, the rules on rows may be met by the total over its pinned peers."""
+    memory: float | None = None
+    """In bytes; by default, what the process has."""
+    file_names: tuple[str, ...] = ()
+    """Those of its data, which never leave."""
 
     @classmethod
     def of_site(
@@ -75,6 +87,10 @@ class Policy:
     def is_small(self, count: int) -> bool:
         return 0 < count < self.min_cell
 
+    def is_excused_by(self, privacy: Privacy) -> bool:
+        """Weak noise hides no row, so the rules apply as they do without it."""
+        return bool(privacy.epsilon and privacy.epsilon <= self.max_epsilon and privacy.delta <= MAX_DELTA)
+
     def row_minimums(self) -> RowMinimums:
         return RowMinimums(
             self.min_rows, self.min_rows if self.is_standing else 0, self.min_cell, secrets.token_bytes(16)
@@ -85,8 +101,11 @@ class Policy:
         return key if self.is_standing else _FLAGS[key]
 
     def public(self, error: InputError) -> str:
-        """Without its private part, which quotes data; and from a standing site, without pointing at a row."""
-        return _PLACE.sub("", str(error)) if self.is_standing else str(error)
+        """Without its private part, which quotes data; and from a standing site, without its file or a line of it."""
+        text = _PLACE.sub("", str(error)) if self.is_standing else str(error)
+        for name in self.file_names:
+            text = re.sub(rf"(^|: |cannot read ){re.escape(name)}(?=[:, ]|$)", r"\1its data", text)
+        return text
 
     def offered(self, wanted: Wanted) -> Wanted:
         """The columns to read: never one that the site does not offer."""
@@ -102,14 +121,14 @@ class Policy:
 
     def check_rows(self, rows: int, what: str = "usable rows", gappy: Sequence[str] = ()) -> None:
         if rows < self.min_rows:
-            raise InputError(
+            raise SmallGroup(
                 f"it has fewer than {self.min_rows} {what}, so it will not take part ({self.setting('rules.min_rows')})"
                 + f"; many of its rows lack {listing(gappy)}" * bool(gappy)
             )
 
     def check_terms(self, terms: int, rows: int) -> None:
         if terms > self.max_terms_per_row * max(rows, 1):
-            raise InputError(
+            raise SmallGroup(
                 f"the model has more than {self.max_terms_per_row:g} coefficients for each of its rows, so its sums "
                 "would show rows (rules.max_terms_per_row); use fewer terms"
             )
@@ -136,12 +155,12 @@ class Policy:
 
     def check_levels(self, column: str, counts: dict[str, int]) -> None:
         if self.looks_like_ids(counts):
-            raise InputError(
+            raise (InputError if len(counts) > (self.max_levels or 0) else SmallGroup)(
                 f"column {column!r} looks like an identifier, so its levels are not disclosed; "
                 f"leave it out of the job, or the site can raise {self.setting('rules.max_levels')}"
             )
         if rare := [level for level, count in counts.items() if count < self.min_level_rows]:
-            raise InputError(
+            raise SmallGroup(
                 f"column {column!r} has a level that fewer than {self.min_level_rows} rows hold, which is not "
                 "disclosed; merge that level, leave the column out, or the site can lower "
                 + self.setting("rules.min_cell"),

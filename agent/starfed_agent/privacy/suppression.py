@@ -1,11 +1,16 @@
 """What is taken out of a site's account of its data before it leaves."""
 
-from collections.abc import Collection
+import numpy as np
 
+from starfed_agent.data.rows import Rows
+from starfed_agent.guards.exposure import Exposure
+from starfed_agent.guards.small_groups import columns_held_by_few
 from starfed_agent.privacy.policy import Policy
 from starfed_core.base import limits
 from starfed_core.base.errors import InputError
+from starfed_core.job.variables import Variable
 from starfed_core.protocol.documents import Column, ColumnValues, Condition, Description, Doubt
+from starfed_core.protocol.moments import ColumnMoments, Moments
 from starfed_core.protocol.operations.profiling import ColumnProfile, Profile
 
 
@@ -58,8 +63,18 @@ def _one_sided(condition: Condition, least: int) -> Condition | None:
     return Condition(expression=condition.expression, holding=holding, failing=failing)
 
 
-def guarded_profile(profile: Profile, policy: Policy, held_by_few: Collection[str]) -> Profile:
+def guarded_moments(sent: ColumnMoments | None, description: Description, policy: Policy) -> ColumnMoments | None:
+    if sent is None or description.kind != "table" or policy.min_cell < 2:
+        return sent
+    return Moments(description.rows, sent.mean, sent.squares, sent.nonzero).with_zeros_hidden(True).message()
+
+
+def guarded_profile(profile: Profile, policy: Policy, exposure: Exposure) -> Profile:
+    held_by_few = columns_held_by_few(exposure, policy.min_cell)
     columns = [_guarded_column(each, profile.rows, policy, each.name in held_by_few) for each in profile.columns]
+    columns = [
+        _filled(each, exposure.rows) if each.mean is not None and each.missing is None else each for each in columns
+    ]
     complete = profile.complete or 0
     known = [0, profile.rows, *(profile.rows - each.missing for each in profile.columns if each.missing)]
     is_telling = any(policy.is_small(abs(complete - count)) for count in known)
@@ -87,3 +102,12 @@ def _guarded_column(column: ColumnProfile, rows: int, policy: Policy, is_held_by
     if levels and policy.is_small(unaccounted):  # it would follow by subtraction
         levels[min(levels, key=counts.__getitem__)] = None
     return column.model_copy(update={"missing": missing, "levels": levels, "remark": remark or column.remark})
+
+
+def _filled(column: ColumnProfile, rows: Rows) -> ColumnProfile:
+    """A mean of 16/59 would show that one of 60 rows lacks a value. These are the figures of a column with no gap."""
+    values = rows.where(rows.complete([column.name])).numbers(Variable(column.name))
+    central = values[np.abs(values - values.mean()).argmin()]
+    moments = Moments.of_columns(len(rows), [np.append(values, np.full(len(rows) - len(values), central))])
+    remark = "approximate, since the number of missing values is withheld"
+    return column.model_copy(update={"mean": moments.mean[0], "squares": moments.squares[0], "remark": remark})

@@ -12,7 +12,7 @@ from starfed_agent.service.state import StoringResponder
 from starfed_agent.sources.base import Source
 from starfed_core.answering.responder import Responder
 from starfed_core.answering.study_responder import StudyResponder
-from starfed_core.base.errors import InputError
+from starfed_core.base.errors import InputError, Outage
 from starfed_core.protocol.envelope import Reply, Request
 
 
@@ -38,13 +38,14 @@ class JobAtSite:
             if self.folder
             else Responder(self.name, source, gate)
         )
+        self.single.waits_out_outages = self.is_enduring
         self._study = StudyResponder(source, self._begin)
 
     def answer(self, request: Request) -> Reply:
         try:
             return (self._study if request.bundle else self.single).answer(request)
         except Exception as error:
-            if not self.is_enduring:
+            if not self.is_enduring or isinstance(error, Outage):
                 raise
             return self.single.refuse(
                 request, InputError("it could not answer; its own log has the cause", repr(error))
@@ -57,7 +58,9 @@ class JobAtSite:
     def _begin(self, name: str) -> Responder:
         source = self.sources.get(name) or self.source.for_analysis()
         gate = Gate(source, self.log.for_analysis(name), self._permit(name), replace(self.safeguards, is_shared=True))
-        return Responder(self.name, source, gate)
+        responder = Responder(self.name, source, gate)
+        responder.waits_out_outages = self.is_enduring
+        return responder
 
     def _permit(self, name: str) -> Permit | None:
         if self.permits is None:

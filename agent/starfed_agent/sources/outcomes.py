@@ -24,7 +24,7 @@ def describe_label(frame: ModelFrame, rows: Rows, loss: Loss) -> dict[str, Any]:
         raise InputError(f"{loss.title} takes no offset")
     if frame.use.roles.times:
         spans_of(frame, rows)
-    if _has_proportions(frame, rows, loss):
+    if has_proportions(frame, rows, loss):
         frame.proportions(rows)
         return {"label": Column(name=name, levels={"0": 1, "1": 1}), "has_proportions": True}
     if loss.has_classes:
@@ -44,14 +44,14 @@ def describe_label(frame: ModelFrame, rows: Rows, loss: Loss) -> dict[str, Any]:
 
 def class_sizes(frame: ModelFrame, rows: Rows, loss: Loss) -> list[float]:
     """In rows; for proportions, the successes and the failures."""
-    if not _has_proportions(frame, rows, loss):
+    if not has_proportions(frame, rows, loss):
         return list(_classes(frame, rows, loss).values())
     shares, trials = frame.proportions(rows), frame.use.roles.trials or frame.use.roles.weights
     counts = rows.numbers(Variable(trials)) if trials else np.ones(len(rows))
     return [max(round(float(counts @ each)), int(np.count_nonzero(each))) for each in (shares, 1 - shares)]
 
 
-def _has_proportions(frame: ModelFrame, rows: Rows, loss: Loss) -> bool:
+def has_proportions(frame: ModelFrame, rows: Rows, loss: Loss) -> bool:
     if not loss.takes_proportions(frame.use.selection):
         return False
     return bool(frame.use.roles.trials) or _are_shares(frame, rows)

@@ -8,20 +8,22 @@ from functools import partial
 import numpy as np
 
 from starfed_agent.data.cells_left_out import in_cell, outcomes_by_cell, without_cells
+from starfed_agent.data.column_use import ColumnUse
 from starfed_agent.data.design import design_matrix, known_levels, libsvm_rows
 from starfed_agent.data.frame import ModelFrame
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.suspect_columns import gappy_columns, label_values, row_counters, suspect_codes
+from starfed_agent.data.table import Table
 from starfed_agent.findings.conditions import column_values, condition_counts
 from starfed_agent.findings.doubts import doubts_about
 from starfed_agent.findings.other_readings import check_read_alike, differences
 from starfed_agent.guards.exposure import Exposure
-from starfed_agent.sources.outcomes import class_sizes, compared_events, describe_label, spans_of
+from starfed_agent.sources.outcomes import class_sizes, compared_events, describe_label, has_proportions, spans_of
 from starfed_agent.sources.private import private_regression, private_rows
 from starfed_agent.sources.table import TableSource, describe_columns
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage, InputError
-from starfed_core.design.private_plan import private_plan
+from starfed_core.design.private_plan import declared_formula, private_plan
 from starfed_core.job.expression import Node
 from starfed_core.job.spelling import name_order
 from starfed_core.job.variables import AS_FACTOR, Variable
@@ -64,21 +66,22 @@ class RowSource(TableSource):
         if setup.purpose == "describe":
             return Exposure(rows := self._profiled(setup), tables=[rows.table])
         if setup.privacy.epsilon:
-            private_plan(setup.selection, setup.model)
-            return Exposure(rows := self._private_rows(setup), tables=[rows.table], is_private=True)
+            return self._noisy_exposure(setup)
         frame, (rows, tested, held_out) = self.frame(setup), self._split(setup)
-        factors, loss, tables = frame.factors(), model_of(setup.model).loss, [rows.table, tested.usable.table]
-        if frame.label and loss.label_kind is LabelKind.MANY_CLASSES and not setup.selection.positive:
-            factors.append(frame.label)
-        classes = class_sizes(frame, rows, loss) if loss.has_classes else None
-        events = compared_events(frame, rows, setup.plan) if frame.use.roles.times else None
-        exposure = Exposure(rows, held_out, factors, tables, frame, classes, events)
+        exposure = _exposure(setup, frame, rows, held_out, [frame.table, tested.table])
         if setup.value_labels:
             changed = differences(frame, self.own_frame(setup)) + (
                 differences(tested, self._tested) if self._tested else []
             )
             exposure = replace(exposure, changed_by_labels=list(dict.fromkeys(changed)))
         return replace(exposure, left_out=[in_cell(self._whole_split(setup)[0], cell) for cell in setup.left_out])
+
+    def _noisy_exposure(self, setup: Setup) -> Exposure:
+        plan, rows = private_plan(setup.selection, setup.model), self._private_rows(setup)
+        if self.policy.is_excused_by(setup.privacy):
+            return Exposure(rows, tables=[rows.table], is_private=True)
+        frame = _frame_of_noisy_sums(rows, setup, plan)
+        return _exposure(setup, frame, frame.usable, None, [rows.table])
 
     def check_read_alike(self, setup: Setup, oldest_edition: int) -> None:
         if setup.plan and not setup.privacy.epsilon:  # there, a refusal would be an exact answer
@@ -164,6 +167,31 @@ class RowSource(TableSource):
 
         site = SiteRows(_observations(frame, rows, plan), plan, held_out_data, self.policy.row_minimums())
         return model_of(setup.model).site_sums(site)
+
+
+def _exposure(setup: Setup, frame: ModelFrame, rows: Rows, held_out: Rows | None, tables: list[Table]) -> Exposure:
+    factors, loss = frame.factors(), model_of(setup.model).loss
+    if frame.label and loss.label_kind is LabelKind.MANY_CLASSES and not setup.selection.positive:
+        factors.append(frame.label)
+    classes, are_shares = (
+        class_sizes(frame, rows, loss) if loss.has_classes else None,
+        has_proportions(frame, rows, loss),
+    )
+    events = compared_events(frame, rows, setup.plan) if frame.use.roles.times else None
+    return Exposure(rows, held_out, factors, tables, frame, classes, are_shares, events)
+
+
+def _frame_of_noisy_sums(rows: Rows, setup: Setup, plan: Plan) -> ModelFrame:
+    """The clipped rows that count in a private fit, as if they were all that an exact one read."""
+    selection, formula = setup.selection, declared_formula(setup.selection)
+    rows = rows.where(known_levels(rows, plan.design))
+    if levels := selection.declared(selection.levels, formula.label):
+        rows = rows.where(rows.codes(formula.label, levels) >= 0)
+    names = [each.column for each in formula.variables]
+    table = rows.table.take(np.arange(len(rows.table))[rows.index])
+    table = replace(table, columns={key: table.columns[key] for key in map(rows.wanted.key, [formula.label, *names])})
+    chosen = {"where": None, "letter_case": rows.letter_case} | ({} if selection.formula else {"features": names})
+    return ModelFrame(table, ColumnUse(selection.model_copy(update=chosen)))
 
 
 def _observations(frame: ModelFrame, rows: Rows, plan: Plan) -> Observations:

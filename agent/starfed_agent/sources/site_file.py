@@ -8,7 +8,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from starfed_agent.privacy.policy import MIN_LEVEL_ROWS, MIN_ROWS, Policy
+from starfed_agent.guards.memory import GIGABYTE
+from starfed_agent.privacy.policy import MAX_EPSILON, MIN_LEVEL_ROWS, MIN_ROWS, Policy
 from starfed_agent.readers.npz import read_block
 from starfed_agent.readers.toml import read_toml
 from starfed_agent.sources.file import DataSource
@@ -19,6 +20,7 @@ from starfed_core.job.data_table import check_names
 from starfed_core.job.settings import Count, Positive, Settings
 from starfed_core.job.tables import Privacy
 
+POOLED_WITHOUT_PEERS = "rules.pooled needs rules.peers; until they are pinned, the rules apply to this site's own rows"
 AtLeastNone = Annotated[int, Field(ge=0)]
 
 
@@ -27,6 +29,8 @@ class Rules(Settings):
     min_cell: AtLeastNone = MIN_LEVEL_ROWS
     max_terms_per_row: Positive = 0.33
     max_levels: Count | None = None
+    pairs: bool = False
+    expressions: Literal["any", "plain"] = "any"
     curvature: bool = True
     row_values: bool = False
     release: bool = False
@@ -34,6 +38,9 @@ class Rules(Settings):
     analysts: list[str] | None = None
     secure_sums: bool = False
     peers: dict[str, str] = {}
+    pooled: bool = False
+    max_epsilon: Annotated[float, Field(ge=0)] = MAX_EPSILON
+    memory_gb: Positive | None = None
     epsilon: Annotated[float, Field(ge=1e-3, le=1e4)] | None = None
     delta: Annotated[float, Field(ge=1e-30, le=0.1)] = 1e-6
 
@@ -127,6 +134,14 @@ class SiteFile:
             max_terms_per_row=rules.max_terms_per_row,
             row_values=rules.row_values,
             needs_secure_sums=rules.secure_sums,
+            max_epsilon=rules.max_epsilon,
+            refuses_pairs=rules.pairs,
+            wants_plain_jobs=rules.expressions == "plain",
+            is_pooled=rules.pooled and bool(rules.peers),
+            memory=rules.memory_gb and rules.memory_gb * GIGABYTE,
+            file_names=tuple(
+                Path(each).name for each in (self.settings.data, self.settings.test_data) if isinstance(each, str)
+            ),
         )
 
     @cached_property

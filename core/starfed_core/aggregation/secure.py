@@ -21,6 +21,7 @@ from starfed_core.protocol.doubts import DoubtKind
 from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.moments import Moments
 from starfed_core.protocol.operation import Answer, Operation
+from starfed_core.protocol.operations.counting import AddCounts
 from starfed_core.protocol.operations.findings import CompareWithPooled, CountDoubts
 from starfed_core.protocol.operations.keys import FEWEST_SITES, ExchangeKeys
 from starfed_core.protocol.operations.profile_sums import SumProfile, pooled_profile
@@ -33,7 +34,7 @@ from starfed_core.runtime.sites import Sites
 
 class SecureSums(Aggregation):
     offers = frozenset({Need.EXACT_SUMS})
-    profiling, describing = (ExchangeKeys, SumProfile), (ExchangeKeys,)
+    profiling, describing = (ExchangeKeys, AddCounts, SumProfile), (ExchangeKeys, AddCounts)
     designing = (SumTable, CompareWithPooled, CountDoubts, SumDesign)
 
     @cached_property

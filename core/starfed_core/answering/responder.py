@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from starfed_core.base.errors import DATA_CHANGED, BadMessage, InputError, Overflow
+from starfed_core.base.errors import DATA_CHANGED, BadMessage, InputError, Outage, Overflow
 from starfed_core.base.version import CURRENT
 from starfed_core.protocol.catalogue import OPERATION_NAMES, operation_for
 from starfed_core.protocol.documents import Setup, parse_setup
@@ -54,6 +54,9 @@ class Gatekeeper(SiteRules, Protocol):
 
 
 class Responder:
+    waits_out_outages = False
+    """If so, it raises an `Outage` to its caller, where a refusal would end the job."""
+
     def __init__(self, name: str, source: Holdings, gate: Gatekeeper) -> None:
         self.name, self.source, self.gate = name, source, gate
         self.version = ProtocolVersion(CURRENT, OPERATION_NAMES)
@@ -79,6 +82,8 @@ class Responder:
         except BadMessage as error:
             return self.refuse(request, InputError(f"the server's request cannot be used: {error}"))
         except InputError as error:
+            if isinstance(error, Outage) and self.waits_out_outages:
+                raise
             return self.refuse(request, error)
         reply.id = request.id
         return reply

@@ -24,6 +24,10 @@ class InputError(Exception):
         return f"{self} ({self.private})" if self.private else str(self)
 
 
+class Outage(InputError):
+    """A site's file, database or disk is away, and may come back."""
+
+
 class SiteError(InputError):
     """One site's error, which no other site may see."""
 

@@ -12,7 +12,7 @@ from starfed_core.base.arrays import Indices, Mask, Vector
 class RowMinimums:
     batch: int = 0
     subset: int = 0
-    histogram_bin: int = 0
+    cell: int = 0
     secret: bytes = field(default=b"", repr=False)
 
     def draw_batch(self, rows: int, count: int, rng: np.random.Generator) -> Indices | None:

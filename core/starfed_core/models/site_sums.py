@@ -43,7 +43,11 @@ class SiteSums(RowOracle, Generic[OwnLoss]):
         return self._data.transposed @ self._shares, squares / self._plan.total_weight
 
     def design_moments(self) -> ColumnMoments:
-        return matrix_moments(self._data.matrix).take(slice(self._plan.intercept, None)).message()
+        moments, design = matrix_moments(self._data.matrix).take(slice(self._plan.intercept, None)), self._plan.design
+        if self._site.minimums.cell > 1 and len(moments.mean) == design.width and design.terms:
+            is_number = [all(factor.levels is None for factor in term) for term in design.terms]
+            moments = moments.with_zeros_hidden(np.repeat(is_number, design.term_widths))
+        return moments.message()
 
 
 class ChunkedSums(SiteSums[OwnLoss]):

@@ -11,6 +11,7 @@ from starfed_core.protocol.operations.blocks.dual import DualSolution
 from starfed_core.protocol.operations.blocks.products import BlockNorm, BlockProjection
 from starfed_core.protocol.operations.blocks.spans import FindColumns, PlaceBlock, SpanBasis
 from starfed_core.protocol.operations.blocks.steps import BlockStep
+from starfed_core.protocol.operations.counting import AddCounts
 from starfed_core.protocol.operations.derivatives import Gradient, HessianVector, Lipschitz, Value, ValuesAlongLine
 from starfed_core.protocol.operations.describing import Describe, SumPowers
 from starfed_core.protocol.operations.design_sums import DesignGram, MovesARow, WeightedMoments
@@ -45,7 +46,7 @@ NOISY: Kinds = (NoisyGradient, NoisyMatrix, NoisyMoments)
 
 OPERATIONS: Kinds = (
     *(ProfileColumns, Describe, DesignMoments, SumPowers, OutcomesByCell, MatchIds),
-    *(ExchangeKeys, SumProfile, SumTable, CompareWithPooled, CountDoubts, SumDesign),
+    *(ExchangeKeys, AddCounts, SumProfile, SumTable, CompareWithPooled, CountDoubts, SumDesign),
     *(LocalSteps, ScaledLocalSteps, NullModel, FirthTerms, ScoreShapes, SumSurvival, ScoreHeldOut),
     *(DualSolution, HeldOutPart),
     *(ON_A_SUM + TRACKING + ON_ROWS + NOISY + ON_A_BLOCK + ON_A_SPAN),

@@ -42,7 +42,7 @@ class Request(Payload):
     counter: int = 0
     """Secure sums: which sum this is under the present keys."""
     peers: str = ""
-    """With the first of them: every site's key, as JSON."""
+    """As JSON: with the first of them every site's key, and after a sum of counts every site's masked part."""
     oldest_edition: int = 0
     """With `setup`: among the run's sites. An older server does not say."""
     recovery: Vector | None = None

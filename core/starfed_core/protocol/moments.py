@@ -1,13 +1,13 @@
 """Column statistics that add up across sites."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 import numpy as np
 from scipy import sparse
 
-from starfed_core.base.arrays import Indices, Vector
+from starfed_core.base.arrays import Indices, Mask, Vector
 from starfed_core.base.errors import BadMessage
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.message import Message
@@ -69,6 +69,14 @@ class Moments:
     @property
     def variance(self) -> Vector:
         return self.squares / max(self.rows, 1)
+
+    def with_zeros_hidden(self, is_full: Mask | bool) -> "Moments":
+        """A column can be made to be zero only where a guess at a row is right. So its count of nonzero values is kept
+        only if it follows from the mean and the variance, as that of an indicator does."""
+        with np.errstate(all="ignore"):
+            implied = np.nan_to_num(self.rows / (1 + self.variance / self.mean**2))
+        instead = np.where(is_full, self.rows, np.maximum(np.ceil(implied), 1))
+        return replace(self, nonzero=np.where(np.isclose(implied, self.nonzero, 1e-9), self.nonzero, instead))
 
     def take(self, columns: Indices | slice) -> "Moments":
         return Moments(self.rows, self.mean[columns], self.squares[columns], self.nonzero[columns])

@@ -12,7 +12,7 @@ from starfed_core.job.expression import Node
 from starfed_core.maths.oracle import Oracle
 from starfed_core.maths.penalties import Penalty
 from starfed_core.protocol.coordinates import penalty_for
-from starfed_core.protocol.documents import Plan, Setup
+from starfed_core.protocol.documents import Description, Plan, Setup
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.ledger import AgentLedger, State
 from starfed_core.protocol.message import Message
@@ -90,6 +90,12 @@ class SiteRules(Protocol):
         """Less what the site's rules withhold."""
 
     def new_key(self) -> Any: ...
+
+    def counts_wanted(self) -> Any:
+        """The `CountLimits` of a site that judges the total over all sites, or None."""
+
+    def counts(self, layout: Description, limits: Any) -> Any:
+        """A vector, for that total."""
 
     def warn(self, text: str) -> None: ...
 

@@ -9,7 +9,7 @@ import pytest
 
 from starfed import InputError
 from starfed_agent.consent.decider import ConsentDecider
-from starfed_agent.consent.history import RowSet, near_each_other
+from starfed_agent.consent.history import RowSet, difference_between
 from starfed_agent.consent.records import JobRecords
 from starfed_agent.data.row_keys import RowKeys
 from starfed_agent.offline.local_job import LocalJob
@@ -59,9 +59,9 @@ class Site:
 
     def run(self, tables, **more):
         """How the job stands. If it is accepted, it begins."""
-        case, prepared = self.decider.consider(offer := self.offer(tables, **more))
+        case, prepared = self.decider.consider(self.offer(tables, **more))
         if case.state == "accepted":
-            self.decider.begin(offer, prepared)
+            self.decider.begin(prepared)
         return case.state
 
     def decide(self, offer, is_approved=True):
@@ -178,7 +178,7 @@ def test_a_study_is_compared_with_earlier_jobs_and_with_itself_on_other_data(tmp
     site = Site(tmp_path)
     assert site.run(where("row < 100")) == "accepted" and site.run({"analyses": {"a": where("row < 101")}}) == "waiting"
     case, prepared = site.decider.consider(offer := site.offer({"analyses": {"a": JOB, "b": where("row < 50")}}))
-    site.decider.begin(offer, prepared)
+    site.decider.begin(prepared)
     assert case.state == "accepted" == site.state(offer) and site.run(where("row < 51")) == "waiting"
     site.hold(FRAME[:-1])
     assert site.state(offer) == "waiting"
@@ -283,16 +283,19 @@ def test_the_record_of_some_rows_gains_the_columns_of_each_later_job(tmp_path):
 
 def test_rows_are_compared_by_their_keys_where_two_analyses_read_them_in_another_order():
     def rows(order, count):
-        return [RowSet(RowKeys("", order.astype("u8"), np.arange(100)), order < count, frozenset(), is_fit=True)]
+        return RowSet(RowKeys("", order.astype("u8"), np.arange(100)), order < count, frozenset(), is_fit=True)
 
     first, backwards = rows(np.arange(100), 50), np.arange(100)[::-1]
-    found = [bool(near_each_other({"a": first, "b": rows(backwards, count)}, 3)) for count in (50, 52, 53)]
-    assert found == [False, True, False]
+    assert [bool(difference_between(first, rows(backwards, count), 3)) for count in (50, 52, 53)] == [
+        False,
+        True,
+        False,
+    ]
 
 
 def test_the_reviewer_is_told_of_each_near_repeat_and_of_nothing_else(tmp_path):
     def warnings(tables):
-        return [line for line in site.decider.consider(site.offer(tables))[0].lines if "subtracting" in line]
+        return [line for line in site.decider.consider(site.offer(tables))[0].warnings if "subtracting" in line]
 
     site = Site(tmp_path)
     assert site.run(JOB) == "accepted" and not warnings(where("row < 100"))
@@ -337,7 +340,7 @@ def test_only_a_job_that_waits_undecided_is_listed_for_review(tmp_path):
 def test_the_audit_log_has_each_step_and_the_records_are_the_sites_alone(tmp_path):
     site = Site(tmp_path, "ask")
     site.decide(offer := site.offer(JOB))
-    site.decider.begin(offer, site.decider.consider(offer)[1])
+    site.decider.begin(site.decider.consider(offer)[1])
     site.decide(site.offer(SECURE), is_approved=False)
     site.state(site.offer(PRIVATE).model_copy(update={"id": offer.id}))
     entries = [json.loads(line) for line in site.records.audit.path.read_text().splitlines()]

@@ -11,7 +11,8 @@ import pandas as pd
 import pytest
 
 from starfed import InputError
-from starfed_agent.consent.assessment import assess
+from starfed_agent.consent.assessment import assess, refusal_of_all, review_of
+from starfed_agent.consent.review_text import detail_lines
 from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.privacy.audit import AuditedJob, AuditLog
 from starfed_agent.privacy.disclosure import DisclosureLog
@@ -134,6 +135,9 @@ def check_reply(reply, review, rules, rows):
     if reply.document:
         description = json.loads(reply.document)
         assert not 0 < description.get("dropped", 0) < rules["min_cell"]
+        if label := description.get("label"):  # only its classes leave
+            assert set(label["levels"].values()) == {1}
+            label["levels"] = list(label["levels"])
         assert (
             json.dumps(
                 {key: each for key, each in description.items() if key not in ("fingerprint", "rows_key")},
@@ -149,8 +153,8 @@ def test_random_jobs_under_random_rules(tmp_path, sent):
     for seed in range(250):
         frame, terms, label, tables, rules = random_case(np.random.default_rng(seed))
         source, review, sent[:] = site_source(tmp_path, frame, rules), None, []
-        with contextlib.suppress(InputError):
-            review = "\n".join(assess(source, LocalJob.load(tables).job, "fit", Safeguards())[""].lines)
+        if not refusal_of_all(found := assess(source, job := LocalJob.load(tables).job, "fit", Safeguards())):
+            review = "\n".join(detail_lines(review_of(job, found, source.policy)))
         with contextlib.suppress(InputError):
             play(source, tables)
         answers = [reply for reply, _ in sent if not reply.refusal]
@@ -343,6 +347,7 @@ def test_the_audit_log_has_every_release_and_without_it_nothing_is_sent(tmp_path
 def test_check_shows_what_review_shows(make_study, tmp_path):
     study = make_study({"a": FRAME}, approve="ask").start()
     job = write_job(tmp_path, {"data": {"formula": "y ~ age * sex", "holdout": 0.3}})
-    review = study.review("a", cli("submit", job, *study.flags(), "--detach").out.strip())
+    study.review("a", id := cli("submit", job, *study.flags(), "--detach").out.strip())
+    review = cli("review", study.site_file("a"), id).out
     shown = review[review.index("The job is") : review.index("\n\nDecide")]
     assert shown in cli("check", study.site_file("a"), "--job", job).out and "histograms over held-out" in shown

@@ -139,7 +139,5 @@ class Regression(ChunkedSums[Family]):
 
     def held_out_sums(self, x: Vector) -> HeldOutSums:
         data = self._site.held_out()
-        sums = HeldOutSums.of(
-            self._loss, self._predictor(data, x), data.labels, data.weights, self._site.minimums.histogram_bin
-        )
+        sums = HeldOutSums.of(self._loss, self._predictor(data, x), data.labels, data.weights, self._site.minimums.cell)
         return replace(sums, unseen=data.unseen)

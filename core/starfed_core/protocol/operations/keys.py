@@ -8,7 +8,7 @@ from starfed_core.base.errors import InputError
 from starfed_core.job.data_table import Selection
 from starfed_core.job.spelling import name_key
 from starfed_core.protocol.disclosure import Disclosure
-from starfed_core.protocol.documents import Column, Description, Document
+from starfed_core.protocol.documents import Column, Description, Document, RowCount
 from starfed_core.protocol.message import Message
 from starfed_core.protocol.operation import BeforePlan, SiteBeforePlan
 from starfed_core.protocol.operations.profiling import ColumnProfile, Profile
@@ -34,13 +34,23 @@ class SignedKey(Document):
 
 
 class Peers(Document):
-    keys: dict[str, SignedKey]
+    keys: dict[str, SignedKey] = {}
+    counts: dict[str, SignedKey] = {}
+    """In place of a key, each site's masked counts, so that every site can add them up itself."""
+
+
+class CountLimits(Document):
+    """Counts are capped at these: those of a column's values, and those of smaller groups."""
+
+    rows: RowCount = 0
+    cell: RowCount = 0
 
 
 class Introduction(Document):
     key: SignedKey
     description: Description | None = None
     profile: Profile | None = None
+    wants_counts: CountLimits | None = None
 
 
 @dataclass(frozen=True)
@@ -63,14 +73,13 @@ class ExchangeKeys(BeforePlan[Introduced]):
     reply = Introduced
 
     def answer(self, site: SiteBeforePlan) -> Introduced:
-        selection = site.setup.selection
-        if site.setup.purpose == "describe":
-            return Introduced(
-                Introduction(key=site.gate.new_key(), profile=names_in_profile(site.profile().profile, selection))
-            )
-        return Introduced(
-            Introduction(key=site.gate.new_key(), description=names_in(site.description().description, selection))
+        selection, own = (
+            site.setup.selection,
+            Introduction(key=site.gate.new_key(), wants_counts=site.gate.counts_wanted()),
         )
+        if site.setup.purpose == "describe":
+            return Introduced(own.model_copy(update={"profile": names_in_profile(site.profile().profile, selection)}))
+        return Introduced(own.model_copy(update={"description": names_in(site.description().description, selection)}))
 
 
 def _level_names(name: str, levels: Iterable[str], selection: Selection) -> dict[str, int]:

@@ -11,6 +11,7 @@ from starfed_core.base.errors import BadMessage
 from starfed_core.maths.families.base import Family
 from starfed_core.maths.oracle import Oracle
 from starfed_core.maths.packed import PackedMatrix
+from starfed_core.maths.spread import is_held_by_few
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.message import Group, Message
 from starfed_core.protocol.moments import ColumnMoments
@@ -117,10 +118,12 @@ class HeldOutSums(Message):
 
     @classmethod
     def of(cls, family: Family, predictor: Vector, labels: Vector, weights: Vector, least: int = 0) -> "HeldOutSums":
-        """`least` is the fewest rows that a bin of a histogram may show."""
+        """`least` is the fewest rows that a bin of a histogram, or a loss, may show."""
         scores, no_histogram = family.scores, np.zeros(SCORE_BINS)
         ranks = "auc" in scores and not any(0 < np.count_nonzero(each) < least for each in (labels, 1 - labels))
+        residuals = None if family.has_classes or least < 2 else np.sqrt(weights) * (family.mean(predictor) - labels)
         return cls(
+            withheld=1.0 if residuals is not None and is_held_by_few(np.abs(residuals), least) else None,
             rows=len(labels),
             weight=float(weights.sum()),
             loss=float(weights @ family.exact_value(predictor, labels)),

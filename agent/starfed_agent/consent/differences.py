@@ -1,0 +1,152 @@
+"""What a job would show beside other sums that the site has sent, or that the same study would get."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from starfed_agent.consent.concerns import Concern
+from starfed_agent.consent.history import Difference, History, RowSet, difference_between, row_names
+from starfed_agent.data.row_keys import RowKeys
+from starfed_agent.data.rows import Rows
+from starfed_agent.data.table import Table, TextColumn
+from starfed_agent.guards.combinations import shown_by_both, shown_by_counts
+from starfed_agent.guards.exposure import Exposure
+from starfed_agent.guards.releases import Release, release_of, release_of_column
+from starfed_core.base.arrays import Mask
+from starfed_core.base.errors import listing
+from starfed_core.job.data_table import Selection
+from starfed_core.job.spelling import name_key
+from starfed_core.protocol.documents import Setup
+
+_MOST_SETS, _MOST_LEVELS = 500, 100
+_CAUSES = {
+    "choice": "",
+    "gaps": ". The cause is missing values. An approval also covers this analyst's later jobs on this data that differ "
+    "only in the rows that they drop for missing values",
+    "update": ". The cause is a change of the data. An approval also covers this analyst's later jobs across that change",
+}
+
+
+@dataclass(frozen=True)
+class Summing:
+    """An analysis of this job or of an earlier one, on the data as it is now."""
+
+    setup: Setup
+    exposure: Exposure
+    sets: list[RowSet]
+
+    @cached_property
+    def sources(self) -> dict[str, str]:
+        rows, frame = self.exposure.rows, self.exposure.frame
+        names = frame.use.roles.sources(frame.names) if frame else [each.name for each in rows.table.columns.values()]
+        return {name_key(name): name for name in names}
+
+    @cached_property
+    def _of_fit(self) -> Release:
+        return release_of(self.exposure)
+
+    def releases_beside(self, other: "Summing") -> list[Release]:
+        if self.exposure.frame:
+            return [self._of_fit]
+        shared = (name for key, name in self.sources.items() if key in other.sources or other.setup.selection.columns)
+        found = (release_of_column(self.exposure.rows, name) for name in shared if not _is_id(self.exposure.rows, name))
+        return list(found)
+
+
+def _is_id(rows: Rows, name: str) -> bool:
+    column = rows.column(name)
+    return isinstance(column, TextColumn) and len(column.levels) > _MOST_LEVELS
+
+
+def could_differ_in_values(one: Selection, other: Selection, site: str) -> bool:
+    """Two jobs that take the file's columns as they stand can differ only in their rows."""
+    has_expressions = any(each.roles.derived or each.roles.weight_expression for each in (one, other))
+    return has_expressions or one.reading_at(site) != other.reading_at(site)
+
+
+def concerns_beside(
+    own: Mapping[str, Summing], history: History, earlier: Iterator[tuple[str, Summing]], site: str, least: int
+) -> list[Concern]:
+    """`earlier` gives the analyses of earlier jobs, by id. Each thing that shows is named once."""
+    found: dict[tuple[str, Difference], _Between] = {}
+
+    def note(what: str, difference: Difference | None, analyses: Sequence[str], job: str = "") -> None:
+        if difference:
+            between = found.setdefault((what, difference), _Between([], []))
+            between.analyses.extend(analyses)
+            between.jobs.extend([job] * bool(job))
+
+    for (one, first), (other, second) in itertools.combinations(own.items(), 2):
+        for pair in itertools.product(first.sets, second.sets):
+            note("rows", difference_between(*pair, least), [one, other])
+        note("values", _in_values(first, second, site, least), [one, other])
+    for name, each in own.items():
+        for job, difference in itertools.chain(*(history.near(rows, least) for rows in each.sets)):
+            note("rows", difference, [name], job)
+    for job, other_analysis in earlier:
+        for name, each in own.items():
+            note("values", _in_values(each, other_analysis, site, least), [name], job)
+    concerns = [between.concern(what, difference, least) for (what, difference), between in found.items()]
+    return concerns or list(_among_several(list(own.values()), history, least))
+
+
+@dataclass(frozen=True)
+class _Between:
+    analyses: list[str]
+    jobs: list[str]
+
+    def concern(self, what: str, difference: Difference, least: int) -> Concern:
+        analyses, jobs = list(dict.fromkeys(filter(None, self.analyses))), list(dict.fromkeys(self.jobs))
+        text = (
+            f"the {what} of its analyses {listing(analyses, len(analyses))} differ"
+            if analyses
+            else f"its {what} differ"
+        )
+        text += f" from those of the earlier job {listing(jobs, len(jobs))}" * bool(jobs)
+        text += f" by fewer than {least}" if what == "rows" else f" in fewer than {least} rows"
+        text += f", so subtracting their sums could show those rows{_CAUSES[difference.cause]}"
+        is_chosen = difference.cause == "choice"
+        return Concern(text, difference.names, is_lasting=not is_chosen, answers_a_guess=is_chosen)
+
+
+def _in_values(one: Summing, other: Summing, site: str, least: int) -> Difference | None:
+    first, second = one.setup.selection, other.setup.selection
+    is_related = one.sources.keys() & other.sources.keys() or first.columns or second.columns
+    if not (is_related and one.sets and other.sets and could_differ_in_values(first, second, site)):
+        return None
+    by_gaps, keys, shown = bool(one.sets[0].gaps) and one.sets[0].gaps == other.sets[0].gaps, one.sets[0].keys, []
+    releases = one.releases_beside(other), other.releases_beside(one)
+    for pair in itertools.product(*releases):
+        is_same_column = (
+            one.exposure.frame or other.exposure.frame or pair[0].columns[0].name == pair[1].columns[0].name
+        )
+        if is_same_column or first.columns or second.columns:
+            apart = np.setxor1d(pair[0].lines, pair[1].lines, True)  # so few are found as a difference of rows
+            shown.append(np.setdiff1d(shown_by_both(*pair, least, by_gaps), apart[: len(apart) * (len(apart) < least)]))
+    lines = np.concatenate([np.zeros(0, dtype=int), *shown])
+    return Difference("choice", row_names(keys.values[keys.members(lines)])) if len(lines) else None
+
+
+def _among_several(own: list[Summing], history: History, least: int) -> Iterator[Concern]:
+    """Models that drop different rows often leave one that lacks two values, which is too common to ask about."""
+    sets = [each.sets[0] for each in own if each.sets]
+    if not (sets := [each for each in sets if each.keys.version == sets[0].keys.version]):
+        return
+    before, keys = history.sets_on(sets[0].keys)[-_MOST_SETS:], sets[0].keys
+    if (
+        len(before) + len(sets) < 3
+        or not (shown := shown_by_counts([*before, *(each.members for each in sets)], least)).any()
+    ):
+        return
+    shown &= ~shown_by_counts(before, least) if before else True
+    if (shown := shown & ~_lacking_a_value(own[0].exposure.rows.table, keys)).any():
+        text = f"the sums of three or more analyses, its own or earlier ones, could isolate fewer than {least} rows"
+        yield Concern(text, row_names(keys.values[shown]), answers_a_guess=True)
+
+
+def _lacking_a_value(table: Table, keys: RowKeys) -> Mask:
+    whole = table if table.origin is None else table.origin
+    return keys.members(whole.lines[np.any([each.missing for each in whole.columns.values()], axis=0)])

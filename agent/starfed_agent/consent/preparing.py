@@ -1,0 +1,80 @@
+"""A job on one state of a site's data: what it would get, by itself and beside the site's earlier jobs."""
+
+import contextlib
+from collections.abc import Iterable, Iterator
+from functools import cached_property, lru_cache
+
+from starfed_agent.consent.assessment import Assessment, assess, refusal_of_all, review_of
+from starfed_agent.consent.concerns import Concern, concerns_in
+from starfed_agent.consent.differences import Summing, concerns_beside, could_differ_in_values
+from starfed_agent.consent.history import History
+from starfed_agent.consent.records import Case
+from starfed_agent.consent.row_sets import row_sets
+from starfed_agent.guards.exposure import Exposure
+from starfed_agent.privacy.safeguards import Safeguards
+from starfed_agent.sources.site_file import SiteFile
+from starfed_agent.sources.store import Snapshot
+from starfed_core.base.errors import InputError
+from starfed_core.job.tables import Job
+from starfed_core.protocol.documents import Purpose, Setup
+from starfed_core.study.planning import analyses_of
+from starfed_proto.study import Offer, job_from_text
+
+
+class Prepared:
+    def __init__(
+        self, offer: Offer, job: Job, site: SiteFile, snapshots: list[Snapshot], safeguards: Safeguards
+    ) -> None:
+        self.offer, self.job, self.snapshots, self._site = offer, job, snapshots, site
+        self.source = site.source(snapshots)
+        self.assessments = assess(self.source, job, offer.proposal.kind, safeguards, offer.proposal.sites)
+        self.refusal = refusal_of_all(self.assessments)
+        self.review = review_of(job, self.assessments, site.policy)
+
+    @property
+    def taken(self) -> dict[str, Assessment]:
+        return {name: each for name, each in self.assessments.items() if not each.refusal}
+
+    @cached_property
+    def summings(self) -> dict[str, Summing]:
+        found = {name: self._summing(each.permit.setup, each.exposure) for name, each in self.taken.items()}
+        return {name: each for name, each in found.items() if each}
+
+    @cached_property
+    def own_concerns(self) -> list[Concern]:
+        return concerns_in(self.assessments, self._site.policy)
+
+    def concerns_beside(self, history: History, earlier: Iterable[Case]) -> list[Concern]:
+        site, least = self._site.settings.name, self._site.policy.min_cell
+        return concerns_beside(self.summings, history, self._analyses_of(earlier), site, least) if least > 1 else []
+
+    def _analyses_of(self, cases: Iterable[Case]) -> Iterator[tuple[str, Summing]]:
+        """Their columns are worked out again, so that the site need keep no second copy of its data."""
+        own, seen = [each.setup.selection for each in self.summings.values()], set[str]()
+        for case in cases:
+            refused = {each.name for each in case.review.analyses if each.refusal} if case.review else set()
+            for name, setup in _setups_of(case.offer.proposal.job, case.offer.proposal.kind).items():
+                if name in refused or (key := repr((setup.selection, setup.purpose, setup.seed))) in seen:
+                    continue
+                seen.add(key)
+                if any(could_differ_in_values(each, setup.selection, self._site.settings.name) for each in own):
+                    with contextlib.suppress(InputError):  # the data no longer has what that job used
+                        found = self._summing(setup, self.source.for_analysis().exposure(setup))
+                        yield from [(case.offer.id, found)] if found else ()
+
+    def _summing(self, setup: Setup, exposure: Exposure | None) -> Summing | None:
+        if exposure is None or exposure.is_private:
+            return None
+        sets = row_sets(exposure, setup.selection, self._site.settings.name, self._site.policy, self.snapshots)
+        return Summing(setup, exposure, list(sets))
+
+
+@lru_cache(maxsize=1000)
+def _setups_of(text: str, kind: Purpose) -> dict[str, Setup]:
+    try:
+        manifests = {
+            name: each.manifest(False) for name, each in analyses_of(job_from_text(text), purpose=kind).items()
+        }
+    except InputError:
+        return {}
+    return {name: each.setup for name, each in manifests.items() if each.operations}

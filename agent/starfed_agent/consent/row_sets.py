@@ -1,0 +1,66 @@
+"""The sets of rows that an analysis sums over, by keys that no job can change."""
+
+import contextlib
+import hashlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from starfed_agent.consent.history import RowSet
+from starfed_agent.data.frame import ModelFrame
+from starfed_agent.data.row_keys import RowKeys
+from starfed_agent.data.rows import Rows
+from starfed_agent.data.table import Table, Wanted
+from starfed_agent.guards.exposure import Exposure
+from starfed_agent.privacy.policy import Policy
+from starfed_agent.sources.store import Snapshot
+from starfed_core.base.errors import InputError
+from starfed_core.job.data_table import Reading, Selection
+from starfed_core.job.spelling import name_key
+
+_LAYOUT = {"encoding", "separator", "header_line"}
+
+
+def row_sets(
+    exposure: Exposure, selection: Selection, site: str, policy: Policy, snapshots: list[Snapshot]
+) -> Iterator[RowSet]:
+    rows, frame, reading = exposure.rows, exposure.frame, selection.reading_at(site)
+    keys, others = _keys_of(rows.table, reading, policy, snapshots[0])
+    chosen_by = [keys.version, selection.where, reading.model_dump_json(exclude=_LAYOUT)]
+    gaps = hashlib.sha256(repr(chosen_by).encode()).hexdigest()[:24]
+    if frame is None:
+        for column in rows.table.columns.values():
+            present = keys.members(rows.lines[rows.complete([column.name])])
+            yield RowSet(keys, present, frozenset([name_key(column.name)]), False, gaps, others)
+        return
+    columns = frozenset(name_key(rows.spelling(name)) for name in frame.sources)
+    gaps = gaps if _lacks_only_gaps(rows, frame) else ""
+    yield RowSet(keys, keys.members(rows.lines), columns, True, gaps, others)
+    if exposure.events is not None:
+        of_events = gaps and f"{gaps} {frame.label} {selection.positive}"
+        yield RowSet(keys, keys.members(rows.lines[exposure.events]), columns, True, of_events, others)
+    if held_out := exposure.held_out:
+        keys, others = _keys_of(held_out.table, reading, policy, snapshots[-1])
+        yield RowSet(keys, keys.members(held_out.lines), columns, True, "", others)
+
+
+def _lacks_only_gaps(rows: Rows, frame: ModelFrame) -> bool:
+    chosen = frame.everything
+    return np.array_equal(chosen.lines[chosen.complete(list(frame.use.roles.sources(frame.names)))], rows.lines)
+
+
+def _keys_of(table: Table, reading: Reading, policy: Policy, snapshot: Snapshot) -> tuple[RowKeys, tuple[RowKeys, ...]]:
+    """From the site's own reading of all its columns. The job's layout serves only where that fails."""
+    as_asked = snapshot.keys_of(table)
+    own = Reading(sheet=table.facts.get("sheet"))
+    by_position = {"columns": reading.columns and [f"column {at}" for at, _ in enumerate(reading.columns)]}
+    for each in (own, own.model_copy(update=reading.model_dump(include=_LAYOUT) | by_position)):
+        with contextlib.suppress(InputError):
+            whole = snapshot.load(policy.reading(each), policy.offered(Wanted(others=True, purpose="show")))
+            if whole.columns and len(unknown := np.setdiff1d(table.lines, whole.lines, True)) <= max(
+                1, len(table) // 100
+            ):
+                keys = snapshot.keys_of(whole).with_lines(unknown)
+                known = (as_asked, as_asked.earlier) if np.array_equal(as_asked.lines, keys.lines) else ()
+                return keys, tuple(filter(None, known))
+    return as_asked, tuple(filter(None, [as_asked.earlier]))
