@@ -2,6 +2,8 @@
 
 import base64
 import contextlib
+import errno
+import functools
 import hashlib
 import logging
 import os
@@ -12,7 +14,6 @@ from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
-from filelock import FileLock, Timeout
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage, InputError
@@ -103,21 +104,48 @@ def make_folder(folder: Path, is_private: bool = False) -> None:
         raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
 
 
-@contextlib.contextmanager
-def own_folder(folder: Path) -> Iterator[None]:
-    """Keep other processes out. The lock dies with its holder, so a crash leaves none behind."""
+def locked(path: Path) -> contextlib.AbstractContextManager[None]:
+    """Wait for the lock in this file, which is made if need be. A thread that holds it must not take it again."""
+    return _holding(path, waits=True)
+
+
+def own_folder(folder: Path) -> contextlib.AbstractContextManager[None]:
+    """Keep other processes out."""
     make_folder(folder)
-    lock = FileLock(folder / ".lock")
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise InputError(f"the folder {folder} is in use by another Starfed process") from None
-    except OSError as error:
-        raise InputError(f"cannot write in {folder}: {error.strerror}") from None
-    try:
+    return _holding(folder / ".lock", waits=False)
+
+
+@contextlib.contextmanager
+def _holding(path: Path, waits: bool) -> Iterator[None]:
+    """Only the system's own locks, which die with their holder. A marker file would outlast a crash."""
+    with contextlib.ExitStack() as held:
+        try:
+            _take_lock(path, waits, held)
+        except (BlockingIOError, TimeoutError):
+            raise InputError(f"the folder {path.parent} is in use by another Starfed process") from None
+        except OSError as error:
+            if error.errno != errno.ENOSYS:
+                raise InputError(f"cannot write in {path.parent}: {error.strerror}") from None
+            _warn_of_no_locks(path.parent)
         yield
-    finally:
-        lock.release()
+
+
+def _take_lock(path: Path, waits: bool, held: contextlib.ExitStack) -> None:
+    if sys.platform == "win32":
+        from filelock import FileLock
+
+        held.enter_context(FileLock(path, timeout=-1 if waits else 0))
+    else:
+        import fcntl
+
+        held.callback(os.close, descriptor := open_for_writing(path, os.O_NOFOLLOW, 0o666))
+        fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if waits else fcntl.LOCK_NB))
+        held.callback(fcntl.flock, descriptor, fcntl.LOCK_UN)  # a forked child may still have it open
+
+
+@functools.cache
+def _warn_of_no_locks(folder: Path) -> None:
+    log.warning("the file system of %s has no locks; see that only one Starfed process writes there at a time", folder)
 
 
 def seal(kind: str, format: int, text: str) -> bytes:
