@@ -69,13 +69,27 @@ def check_use(bundle: Bundle, as_server: bool) -> None:
         )
 
 
+def is_in_date(certificate: x509.Certificate) -> bool:
+    return certificate.not_valid_before_utc <= datetime.datetime.now(datetime.UTC) <= certificate.not_valid_after_utc
+
+
+def _may_issue(authority: x509.Certificate) -> bool:
+    if authority.version is x509.Version.v1:  # it has no extensions to say so, and TLS takes it as a root
+        return authority.subject == authority.issuer
+    stated = [extension.value for extension in authority.extensions]
+    is_authority = any(isinstance(each, x509.BasicConstraints) and each.ca for each in stated)
+    return is_authority and all(each.key_cert_sign for each in stated if isinstance(each, x509.KeyUsage))
+
+
 def is_issued_by(certificate: x509.Certificate, authorities: list[x509.Certificate]) -> bool:
-    for authority in authorities:
-        try:
+    """By one that is valid and may issue. The library checks only the issuer's name and the signature."""
+    for authority in filter(is_in_date, authorities):
+        with contextlib.suppress(
+            ValueError, TypeError, InvalidSignature, UnsupportedAlgorithm, x509.DuplicateExtension
+        ):
             certificate.verify_directly_issued_by(authority)
-        except (ValueError, TypeError, InvalidSignature):
-            continue
-        return True
+            if certificate == authority or _may_issue(authority):
+                return True
     return False
 
 

@@ -1,7 +1,6 @@
 """Signing a site's key for secure sums with its TLS key, and checking its peers' signatures."""
 
 import base64
-import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,7 +13,14 @@ from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 from starfed_core.base.errors import InputError
 from starfed_core.protocol.operations.keys import SignedKey
 from starfed_proto.endpoint import Bundle
-from starfed_proto.identity import fingerprint_of, is_issued_by, load_certificates, own_certificate, why_not_for_site
+from starfed_proto.identity import (
+    fingerprint_of,
+    is_in_date,
+    is_issued_by,
+    load_certificates,
+    own_certificate,
+    why_not_for_site,
+)
 
 
 def _scheme(key: object) -> tuple[object, ...]:
@@ -54,15 +60,14 @@ class Credentials:
             return "it is not signed for this job and these sites"
         if cause := why_not_for_site(certificate, name):
             return f"its certificate {cause}"
-        if (
-            not certificate.not_valid_before_utc
-            <= datetime.datetime.now(datetime.UTC)
-            <= certificate.not_valid_after_utc
-        ):
+        if not is_in_date(certificate):
             return "its certificate has expired"
         if self.pinned:
             is_pinned = self.pinned.get(name) == fingerprint_of(certificate)
             return None if is_pinned else "its certificate is not the one that this site has pinned"
-        if not is_issued_by(certificate, load_certificates(self.bundle.trusted, self.bundle.folder / "ca.pem")):
+        authorities = load_certificates(self.bundle.trusted, self.bundle.folder / "ca.pem")
+        if not any(map(is_in_date, authorities)):
+            return "the certificate of this site's authority has expired"
+        if not is_issued_by(certificate, authorities):
             return "its certificate is from another authority than this site's; pin its fingerprint"
         return None
