@@ -1,6 +1,7 @@
 """The result of a site's own query. Nothing of a job reaches the database."""
 
 import contextlib
+import os
 import re
 from typing import Any
 
@@ -44,7 +45,8 @@ def _options(url: str) -> dict[str, Any]:
     with contextlib.suppress(psycopg.Error, UnicodeError):  # the message may quote the password
         if not _STRAY_AT_SIGN.match(url):
             given = psycopg.conninfo.conninfo_to_dict(url)
-            defaults = {"connect_timeout": _CONNECT_SECONDS, "fallback_application_name": "starfed"}
+            seconds = os.environ.get("PGCONNECT_TIMEOUT") or _CONNECT_SECONDS  # any option would override the variable
+            defaults = {"connect_timeout": seconds, "fallback_application_name": "starfed"}
             return {**defaults, **given, "client_encoding": "utf8"}
     advice = "write postgresql://USER:PASSWORD@HOST:PORT/DATABASE, with %40 for @, %2F for / and %25 for % in a part"
     raise InputError("its database's URL cannot be read", advice)

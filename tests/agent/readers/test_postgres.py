@@ -235,3 +235,12 @@ def test_a_querys_dates_are_days(study_on):
     found = study.analyst().run({"data": {"formula": "y ~ I(exit - entry)", "where": "entry >= '2020-02-10'"}}).model
     expected = smf.logit("y ~ I(visits + 0.5)", SITES["north"][SITES["north"].age >= 40]).fit(disp=0)
     assert flat(found) == pytest.approx(expected.params.to_numpy(), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("variable", "in_url", "seconds"), [("", "", 20), ("90", "", 90), ("90", "?connect_timeout=7", 7)]
+)
+def test_a_sites_own_time_to_connect_goes_first(monkeypatch, variable, in_url, seconds):
+    conninfo = pytest.importorskip("psycopg.conninfo")
+    monkeypatch.setenv("PGCONNECT_TIMEOUT", variable)
+    assert conninfo.timeout_from_conninfo(postgres._options(f"postgresql://127.0.0.1/db{in_url}")) == seconds
