@@ -26,6 +26,8 @@ class Relay:
         self.connections, self.carried = 0, {"up": 0, "down": 0}
         self.flowing = threading.Event()
         self.flowing.set()
+        self.cut = set()
+        """The numbers, from 1, of connections that stay open and carry nothing."""
         self._sockets = [socket.create_server(("127.0.0.1", 0))]
         self.address = Address(*self._sockets[0].getsockname())
         _in_thread(self._accept)
@@ -51,11 +53,11 @@ class Relay:
                 return
             self._sockets.append(far := socket.create_connection((self.target.host, self.target.port)))
             on_failure.pop_all()
-        self.connections += 1
+        number = self.connections = self.connections + 1
         for source, sink, way in ((near, far, "up"), (far, near, "down")):
             sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             _in_thread(self._fill, source, held := queue.SimpleQueue())
-            _in_thread(self._drain, held, sink, way)
+            _in_thread(self._drain, held, sink, way, number)
 
     def _admits(self, near):
         return True
@@ -67,13 +69,16 @@ class Relay:
         finally:
             held.put(b"")
 
-    def _drain(self, held, sink, way):
+    def _drain(self, held, sink, way, number):
         while data := held.get():
             self.flowing.wait(60)
+            if number in self.cut:
+                return
             time.sleep(len(data) / self.rate)
             sink.sendall(data)
             self.carried[way] += len(data)
-        sink.shutdown(socket.SHUT_RDWR)
+        if number not in self.cut:
+            sink.shutdown(socket.SHUT_RDWR)
 
 
 class MockProxy(Relay):

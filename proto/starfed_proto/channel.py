@@ -11,7 +11,7 @@ import grpc
 
 from starfed_core.base import limits
 from starfed_core.base.errors import InputError
-from starfed_proto import SERVICE
+from starfed_proto import SERVICE, liveness
 from starfed_proto.endpoint import Address, Bundle
 from starfed_proto.proxies import Proxy, routes_to
 from starfed_proto.v1 import federation_pb2 as wire
@@ -40,7 +40,7 @@ def _common_options() -> list[tuple[str, Any]]:
         ("grpc.max_send_message_length", limits.MESSAGE_BYTES),
         ("grpc.max_receive_message_length", limits.MESSAGE_BYTES),
         ("grpc.keepalive_time_ms", KEEPALIVE_MS),
-        # Any data ends the first wait. The second is for the ping itself, which may queue behind a long message.
+        # Only the second of these ever ends a wait. It is long, since a ping may queue behind a long message.
         ("grpc.keepalive_timeout_ms", 6 * KEEPALIVE_MS),
         ("grpc.http2.ping_timeout_ms", 3_600_000),
         ("grpc.keepalive_permit_without_calls", 1),
@@ -65,9 +65,20 @@ def open_blocking_channel(address: Address, bundle: Bundle | None, proxy: Proxy 
     return cast(grpc.Channel, _open(grpc, address, bundle, proxy))
 
 
-def _open(flavour: Any, address: Address, bundle: Bundle | None, proxy: Proxy | None) -> Any:
+def open_heartbeat_channel(address: Address, bundle: Bundle | None, proxy: Proxy | None) -> grpc.Channel:
+    """It carries nothing long, so a ping that goes unanswered means that the other end is gone."""
+    stricter = {
+        "grpc.http2.ping_timeout_ms": round(1000 * liveness.SILENCE_SECONDS) - KEEPALIVE_MS,
+        "grpc.max_reconnect_backoff_ms": round(1000 * liveness.BEAT_SECONDS),
+    }
+    return cast(grpc.Channel, _open(grpc, address, bundle, proxy, stricter))
+
+
+def _open(
+    flavour: Any, address: Address, bundle: Bundle | None, proxy: Proxy | None, changes: dict[str, int] | None = None
+) -> Any:
     options = [
-        *_common_options(),
+        *(dict(_common_options()) | (changes or {})).items(),
         ("grpc.http_proxy", proxy.url) if proxy else ("grpc.enable_http_proxy", 0),
         ("grpc.enable_retries", 0),
         # A connection of its own: a shared one would also share its reconnection backoff.

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import itertools
 import logging
+import math
 import operator
 import time
 from collections import defaultdict
@@ -165,7 +166,7 @@ class HubServer(JobHost):
 
     def _begin(self, id: str) -> None:
         super()._begin(id)
-        self._running, self._unready_since = id, time.monotonic()
+        self._running, self._unready_since = id, math.inf
         self._rounds_before = [tally.rounds for tally in self._execution.run.counts.agents]
         self._notify()
 
@@ -191,8 +192,7 @@ class HubServer(JobHost):
     def _watch(self, id: str) -> None:
         self._end_hopeless()
         now, record = time.monotonic(), self.jobs.records[id]
-        if self._is_ready(record):
-            self._unready_since = now
+        self._unready_since = math.inf if self._is_ready(record) else min(self._unready_since, now)
         rounds = [tally.rounds for tally in self._execution.run.counts.agents]
         if all(map(operator.gt, rounds, self._rounds_before)):  # only answers renew its patience
             self._rounds_before, self._waited[id] = rounds, 0.0

@@ -75,7 +75,11 @@ def _federation(board: Switchboard, status: StatusSource) -> grpc.GenericRpcHand
         }
         return wire.StatusReply(document=json.dumps(status() | versions)).SerializeToString()
 
+    async def take_beat(beat: wire.Beat, context: Context) -> bytes:
+        return wire.BeatReply(is_held=board.take_beat(beat.name, beat.link, beat.sent)).SerializeToString()
+
     methods: dict[str, Any] = {
+        "Heartbeat": grpc.unary_unary_rpc_method_handler(take_beat, wire.Beat.FromString),
         "Join": grpc.stream_stream_rpc_method_handler(board.join),
         "Status": grpc.unary_unary_rpc_method_handler(answer),
     }

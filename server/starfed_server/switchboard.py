@@ -13,8 +13,10 @@ from starfed_core.base.errors import BadMessage, InputError, SiteError, suggesti
 from starfed_core.base.version import CURRENT
 from starfed_core.protocol.envelope import Reply
 from starfed_proto import PROTOCOL, codec
+from starfed_proto.liveness import LINK_TOKEN
 from starfed_proto.parts import RECEIPT, TAKES_PARTS, Assembly, Part, in_parts
 from starfed_proto.study import Consent, Consents, OfferedJobs
+from starfed_server.pulse import Pulse
 
 if TYPE_CHECKING:
     from starfed_server.admission import Admission
@@ -31,7 +33,7 @@ class Link:
     def __init__(self, hello: codec.Hello) -> None:
         self.hello = hello
         self.consents = Consents()
-        self.heard = asyncio.Event()
+        self.heard, self.pulse = asyncio.Event(), Pulse()
         # Only the newest of each kind matter, so an agent that stops reading costs no memory.
         self._notices: dict[str, bytes] = {}
         self._requests: deque[bytes] = deque(maxlen=_REQUESTS_KEPT)
@@ -115,6 +117,14 @@ class Switchboard:
         """None if the site is away, or has not spoken yet."""
         return self.links[name].consents.by_job.get(job) if name in self.links else None
 
+    def take_beat(self, name: str, token: str, sent: int) -> bool:
+        """Whether the link that it names is still held."""
+        link = self.links.get(name)
+        if link is None or not secrets.compare_digest(link.pulse.token.encode(), token.encode()):
+            return False
+        link.pulse.beat(sent)
+        return True
+
     def dismiss(self, finish: Callable[[str], codec.Finish]) -> None:
         """Tell the agents that are here, and any that still come, that the one run is over."""
         self._finish = finish
@@ -164,11 +174,11 @@ class Switchboard:
         self.links[name] = link
         reader = asyncio.create_task(self._listen(name, link, context))
         try:
-            await context.send_initial_metadata([(TAKES_PARTS, "1")])
+            await context.send_initial_metadata([(TAKES_PARTS, "1"), (LINK_TOKEN, link.pulse.token)])
             log.log(logging.INFO if link.hello.standing else logging.DEBUG, "site %r connected", name)
             if self.links.get(name) is link:
                 self._send_offered_jobs(name, link)
-            await link.deliver(context)
+            await self._deliver_while_alive(name, link, context)
         except (grpc.aio.BaseError, asyncio.InvalidStateError):
             pass  # the stream broke under a write
         finally:
@@ -182,6 +192,18 @@ class Switchboard:
                     log.warning("agent %r disconnected", name)
                 self._leave(name)
                 self.on_change()
+
+    async def _deliver_while_alive(self, name: str, link: Link, context: Context) -> None:
+        """A write to a site that has stopped reading never returns, so closing the link would not be enough."""
+        delivery, loss = asyncio.create_task(link.deliver(context)), asyncio.create_task(link.pulse.until_lost())
+        try:
+            await asyncio.wait([delivery, loss], return_when=asyncio.FIRST_COMPLETED)
+            if delivery.done():
+                return delivery.result()
+            log.warning("site %r is taken to be away: %s", name, loss.result())
+        finally:
+            delivery.cancel()
+            loss.cancel()
 
     async def _admit(self, context: Context) -> Link:
         try:
@@ -223,6 +245,7 @@ class Switchboard:
         try:
             while isinstance(data := await context.read(), bytes) and self.links.get(name) is link:
                 link.heard.set()
+                link.pulse.receive(len(data))
                 try:
                     self._take(name, link, data, assembly)
                 except BadMessage as error:

@@ -35,8 +35,8 @@ def no_name_leaves(monkeypatch):
             raise socket.gaierror(socket.EAI_NONAME, "Name or service not known")
         return resolve(host, *more, **options)
 
-    def dial_nearby(flavour, address, bundle, proxy):
-        return dial(flavour, address if proxy or address.is_loopback else nowhere, bundle, proxy)
+    def dial_nearby(flavour, address, bundle, proxy, *more):
+        return dial(flavour, address if proxy or address.is_loopback else nowhere, bundle, proxy, *more)
 
     monkeypatch.setattr(socket, "getaddrinfo", loopback_only)
     monkeypatch.setattr(channel, "_open", dial_nearby)

@@ -13,14 +13,15 @@ from typing import Any
 
 import grpc
 
+from starfed_agent.service.heartbeat import Heartbeat
 from starfed_agent.service.job_at_site import JobAtSite
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.base.version import CURRENT, VERSION
 from starfed_core.protocol.catalogue import OPERATION_NAMES
 from starfed_core.protocol.envelope import Request
 from starfed_core.protocol.versions import oldest_edition_in_run
-from starfed_proto import PROTOCOL, SERVICE, codec
-from starfed_proto.channel import open_channel
+from starfed_proto import PROTOCOL, SERVICE, codec, liveness
+from starfed_proto.channel import open_channel, open_heartbeat_channel
 from starfed_proto.diagnosis import UNEXPLAINED, Obstacle, diagnose, in_one_line
 from starfed_proto.endpoint import Address, Bundle
 from starfed_proto.parts import RECEIPT, TAKES_PARTS, Assembly, Part, in_parts
@@ -29,7 +30,7 @@ from starfed_proto.study import OfferedJobs
 
 log = logging.getLogger("starfed")
 _FIRST_PAUSE, _LONGEST_PAUSE, _REMINDER_SECONDS = 0.05, 2.0, 30.0
-_SLOW_SECONDS = 1.0
+_SLOW_SECONDS, _LOOKS_PER_BEAT = 1.0, 5
 _ABSENT_SECONDS = 4.0
 """After so long without a word, the server may have given this agent's place to another."""
 _DIAGNOSES_TO_BELIEVE = 3
@@ -46,12 +47,21 @@ class Line:
         self._writing, self._assembly = asyncio.Lock(), Assembly()
         self._reading: asyncio.Future[Any] | None = None
         self._backlog: deque[Any] = deque()
-        self.listened_at = time.monotonic()
+        self.listened_at = self.heard_at = time.monotonic()
+        self.bytes_sent = 0
 
     async def send(self, message: bytes) -> None:
         async with self._writing:
             for piece in in_parts(message, self._takes_parts):
+                self.bytes_sent += len(piece)
                 await self._call.write(piece)
+
+    async def keep_in_use(self) -> None:
+        """A heartbeat says how much was sent, so by these the server can tell that an idle stream alone was cut."""
+        with contextlib.suppress(grpc.RpcError, asyncio.InvalidStateError):
+            while True:
+                await asyncio.sleep(liveness.BEAT_SECONDS)
+                await self.send(codec.PONG)
 
     async def receive(self) -> Incoming | None:
         """None at the end of the stream."""
@@ -88,6 +98,7 @@ class Line:
             self._reading.cancel()
 
     async def _take(self, data: Any) -> None:
+        self.heard_at = time.monotonic()
         message = codec.decode_from_server(data) if isinstance(data, bytes) else None
         if isinstance(message, Part):
             if (whole := self._assembly.add(message)) is None:
@@ -185,16 +196,40 @@ class Caller(ABC):
         async with open_channel(self.server, self.bundle, proxy) as channel:
             call: Any = channel.stream_stream(f"/{SERVICE}/Join")()
             try:
-                await call.write(codec.encode_hello(hello))
-                metadata = await call.initial_metadata()
-                with contextlib.closing(Line(call, any(key == TAKES_PARTS for key, _ in metadata or ()))) as line:
+                async with asyncio.timeout(liveness.SILENCE_SECONDS if self.is_standing else None):
+                    await call.write(codec.encode_hello(hello))
+                    metadata = dict(iter(await call.initial_metadata() or ()))
+                with contextlib.closing(Line(call, TAKES_PARTS in metadata)) as line:
+                    if self.is_standing and liveness.LINK_TOKEN in metadata:
+                        return await self._converse_while_alive(line, metadata[liveness.LINK_TOKEN], proxy)
                     return await self.converse(line)
+            except TimeoutError:
+                return None
             except BadMessage as error:
                 return Obstacle(f"it sends a message that cannot be used: {error}", is_lasting=True)
             except (grpc.RpcError, asyncio.InvalidStateError):
                 if await call.code() in (grpc.StatusCode.PERMISSION_DENIED, grpc.StatusCode.UNIMPLEMENTED):
                     return Obstacle(f"it refuses this agent: {await call.details()}", is_lasting=True)
         return None
+
+    async def _converse_while_alive(self, line: Line, token: str, proxy: Proxy | None) -> codec.Finish | None:
+        """Raises `TimeoutError` once the link is lost."""
+
+        async def watch() -> None:
+            while not (cause := heartbeat.why_lost(line.heard_at)):
+                await asyncio.sleep(liveness.BEAT_SECONDS / _LOOKS_PER_BEAT)
+            log.warning("the link to the server at %s is lost: %s", self.server, cause)
+            limit.reschedule(0)
+
+        channel = open_heartbeat_channel(self.server, self.bundle, proxy)
+        async with asyncio.timeout(None) as limit:
+            with contextlib.closing(Heartbeat(channel, self.name, token, lambda: line.bytes_sent)) as heartbeat:
+                tasks = [asyncio.create_task(watch()), asyncio.create_task(line.keep_in_use())]
+                try:
+                    return await self.converse(line)
+                finally:
+                    for task in tasks:
+                        task.cancel()
 
     async def next_message(self, line: Line) -> Incoming | None:
         if (message := await line.receive()) is not None and not self._is_in:

@@ -193,6 +193,22 @@ class Reply(_message.Message):
     bundle: _containers.MessageMap[str, Reply]
     def __init__(self, id: _Optional[int] = ..., whole: _Optional[bool] = ..., vector: _Optional[_Union[Vector, _Mapping]] = ..., numbers: _Optional[_Mapping[str, float]] = ..., vectors: _Optional[_Mapping[str, Vector]] = ..., document: _Optional[str] = ..., refusal: _Optional[str] = ..., overflow: _Optional[bool] = ..., needs_setup: _Optional[bool] = ..., masked: _Optional[_Mapping[str, bytes]] = ..., needs_keys: _Optional[bool] = ..., bundle: _Optional[_Mapping[str, Reply]] = ...) -> None: ...
 
+class Beat(_message.Message):
+    __slots__ = ("name", "link", "sent")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    LINK_FIELD_NUMBER: _ClassVar[int]
+    SENT_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    link: str
+    sent: int
+    def __init__(self, name: _Optional[str] = ..., link: _Optional[str] = ..., sent: _Optional[int] = ...) -> None: ...
+
+class BeatReply(_message.Message):
+    __slots__ = ("is_held",)
+    IS_HELD_FIELD_NUMBER: _ClassVar[int]
+    is_held: bool
+    def __init__(self, is_held: _Optional[bool] = ...) -> None: ...
+
 class StatusRequest(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
