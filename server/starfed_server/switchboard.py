@@ -272,6 +272,9 @@ class Switchboard:
             link.consents, consent = message, message.by_job.get(self._running)
             if message.turn == self._turn and consent and consent.state == "accepted":
                 self._take_part(name, link)
+            elif consent is None:  # a passing outage; whatever it was asked is asked again when it is back
+                self._leave(name)
+                link.drop_requests()
             if message.turn == self._turn and self._finish:
                 self.untold.discard(name)
             self.on_change()
