@@ -24,9 +24,9 @@ _JITTER_SECONDS = 0.5
 
 
 class Execution:
-    def __init__(self, run: JobRun, board: Switchboard, folder: Path) -> None:
+    def __init__(self, run: JobRun, board: Switchboard, folder: Path, patience: float | None = None) -> None:
         self.run, self._board, self.folder = run, board, folder
-        self.scheduler = Scheduler(run, self._send, jitter=_JITTER_SECONDS)
+        self.scheduler = Scheduler(run, self._send, jitter=_JITTER_SECONDS, patience=patience)
         self._written: dict[str, str] = {}
         self._error: Exception | None = None
         self._ended = asyncio.Event()

@@ -57,6 +57,9 @@ class JobHost(ABC):
                 return stored[0]
         return None
 
+    def _execution_of(self, id: str, run: JobRun, folder: Path) -> Execution:
+        return Execution(run, self._board, folder)
+
     def _may_start_afresh(self, site: str) -> bool:
         """A site that comes back with a newer file has accepted the job for that file."""
         return True
@@ -80,7 +83,7 @@ class JobHost(ABC):
             run.resume(state)
             if not run.is_over:
                 log.info("resuming from the checkpoint at round %d of job %s", state.counts.total.rounds, id)
-        self._execution = Execution(run, self._board, folder)
+        self._execution = self._execution_of(id, run, folder)
         self._board.give_turn(id, self._execution, run.names)
 
     async def _play(self, id: str) -> Ending:

@@ -7,7 +7,7 @@ import logging
 import math
 import operator
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,12 +23,16 @@ from starfed_core.study.study import JobRun, run_of
 from starfed_proto.channel import run_async
 from starfed_proto.study import Ended, JobState, OfferedJobs, Proposal, job_from_text
 from starfed_server.analyst_service import AnalystService
+from starfed_server.execution import Execution
 from starfed_server.hosting import JobHost
 from starfed_server.jobs import JobStore, Record
 
 log = logging.getLogger("starfed")
 _STEP_ASIDE_SECONDS = 5.0
 """A job whose site has been away for so long gives up its turn, and resumes when the site is back."""
+_STALL_SECONDS = 600.0
+"""A job that gets no answer for so long from sites that seem to be there lets another go first. They may only be slow,
+so the time doubles with each stall."""
 _ENDINGS_TOLD = 200
 _SET_ASIDE = Ending("incomplete", "it goes on when its sites are ready", resumable=True)
 _CANCELLED = Ending("incomplete", "cancelled by its analyst")
@@ -50,10 +54,11 @@ class HubServer(JobHost):
             self.jobs, self.changed, self._board.on_change = JobStore(self.folder), asyncio.Event(), self._notify
             self._running, self._patience = "", dict[str, float | None]()
             self._waited, self._looked_at = defaultdict[str, float](float), time.monotonic()
+            self._stalls = Counter[str]()
             async with self._listening(AnalystService(self, self._board).handler()):
                 while not self._signals:
                     self._end_hopeless()
-                    if record := next(filter(self._is_ready, self.jobs.open.values()), None):
+                    if record := min(self._ready_jobs(), key=lambda each: self._stalls[each.id], default=None):
                         await self._take_turn(record)
                         continue
                     with contextlib.suppress(TimeoutError):
@@ -130,6 +135,9 @@ class HubServer(JobHost):
     def _is_ready(self, record: Record) -> bool:
         return self._sites_that(record, "accepted") == record.offer.proposal.sites
 
+    def _ready_jobs(self) -> list[Record]:
+        return list(filter(self._is_ready, self.jobs.open.values()))
+
     def _end(self, id: str, status: str, reason: str, fit: str = "") -> None:
         if id not in self.jobs.open:
             return
@@ -164,10 +172,14 @@ class HubServer(JobHost):
         server_data = self.read_server_file(job, self.jobs.server_file(id)) if proposal.kind == "fit" else None
         return run_of(job, proposal.sites, server_data, proposal.kind), self.jobs.folder(id)
 
+    def _execution_of(self, id: str, run: JobRun, folder: Path) -> Execution:
+        return Execution(run, self._board, folder, self._own_patience(self.jobs.records[id]) or math.inf)
+
     def _begin(self, id: str) -> None:
         super()._begin(id)
         self._running, self._unready_since = id, math.inf
         self._rounds_before = [tally.rounds for tally in self._execution.run.counts.agents]
+        self._last_answer = (self._execution.run.counts.total.rounds, time.monotonic())
         self._notify()
 
     async def _take_turn(self, record: Record) -> None:
@@ -199,3 +211,12 @@ class HubServer(JobHost):
         is_long = now > self._unready_since + _STEP_ASIDE_SECONDS or self._sites_that(record, "waiting")
         if self._signals or is_long or id not in self.jobs.open:
             self._execution.stop(_SET_ASIDE)
+        elif self._is_stalled(id, now) and any(each.id != id for each in self._ready_jobs()):
+            log.warning("job %s gets no answer from its sites, and lets another go first", id)
+            self._stalls[id] += 1
+            self._execution.stop(_SET_ASIDE)
+
+    def _is_stalled(self, id: str, now: float) -> bool:
+        if (rounds := self._execution.run.counts.total.rounds) > self._last_answer[0]:
+            self._last_answer = (rounds, now)
+        return now > self._last_answer[1] + _STALL_SECONDS * 2.0 ** self._stalls[id]

@@ -62,10 +62,16 @@ class Scheduler:
     Times are seconds of the run. `send` puts a request on the wire and returns its size in bytes.
     `jitter` is the delay that a busy machine may add to a reply without making it late.
     `grace` is, for each agent, the run of misses that chance explains and that patience does not count against it.
+    `patience` takes the place of the job's.
     """
 
     def __init__(
-        self, run: Run, send: Callable[[int, Request], int], grace: Sequence[int] | None = None, jitter: float = 0.0
+        self,
+        run: Run,
+        send: Callable[[int, Request], int],
+        grace: Sequence[int] | None = None,
+        jitter: float = 0.0,
+        patience: float | None = None,
     ) -> None:
         self.ending: Ending | None = None
         self.at_work: set[str] = set()
@@ -73,11 +79,8 @@ class Scheduler:
         self._run, self._send, self._counts = run, send, run.counts
         size, network = len(run.names), run.job.network
         self._grace = grace or [0] * size
-        self._max_in_flight, self._timeout, self._patience = (
-            network.max_in_flight(size),
-            network.timeout,
-            network.patience,
-        )
+        self._max_in_flight, self._timeout = network.max_in_flight(size), network.timeout
+        self._patience = patience or network.patience
         self._agents = [_Agent(network.timeout) for _ in range(size)]
         self._flow = run.run()
         self._sweep: Sweep | None = None
