@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import logging
+import math
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -9,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from starfed_core.base.errors import InputError
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.results.outputs import Outputs
 from starfed_core.runtime.outcome import Ending
@@ -19,6 +22,7 @@ from starfed_server import checkpoint
 from starfed_server.outputs import documents_of, files_of, write_analysis, write_files
 from starfed_server.switchboard import Link, Switchboard
 
+log = logging.getLogger("starfed")
 CHECKPOINT_SECONDS, TICK_SECONDS = 2.0, 0.02
 _JITTER_SECONDS = 0.5
 
@@ -117,3 +121,19 @@ class Execution:
         data = codec.encode_request(request)
         self._board.links[self.run.names[agent]].ask(data)
         return len(data)
+
+
+class ExecutionAtHub(Execution):
+    """Nobody is there to start it again, so it outlasts absent sites and a full disk."""
+
+    def __init__(self, run: JobRun, board: Switchboard, folder: Path, own_patience: float | None) -> None:
+        super().__init__(run, board, folder, own_patience or math.inf)
+        self._has_warned = False
+
+    def save(self, ending: Ending | None = None) -> None:
+        try:
+            super().save(ending)
+        except (InputError, OSError) as error:
+            if not self._has_warned:
+                log.warning("%s; the job goes on without a new checkpoint", error)
+            self._has_warned = True

@@ -8,7 +8,7 @@ import math
 import operator
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,9 +23,10 @@ from starfed_core.study.study import JobRun, run_of
 from starfed_proto.channel import run_async
 from starfed_proto.study import Ended, JobState, OfferedJobs, Proposal, job_from_text
 from starfed_server.analyst_service import AnalystService
-from starfed_server.execution import Execution
+from starfed_server.execution import Execution, ExecutionAtHub
 from starfed_server.hosting import JobHost
 from starfed_server.jobs import JobStore, Record
+from starfed_server.outputs import files_of
 
 log = logging.getLogger("starfed")
 _STEP_ASIDE_SECONDS = 5.0
@@ -33,6 +34,7 @@ _STEP_ASIDE_SECONDS = 5.0
 _STALL_SECONDS = 600.0
 """A job that gets no answer for so long from sites that seem to be there lets another go first. They may only be slow,
 so the time doubles with each stall."""
+_CHORE_SECONDS = 1.0
 _ENDINGS_TOLD = 200
 _SET_ASIDE = Ending("incomplete", "it goes on when its sites are ready", resumable=True)
 _CANCELLED = Ending("incomplete", "cancelled by its analyst")
@@ -54,16 +56,17 @@ class HubServer(JobHost):
             self.jobs, self.changed, self._board.on_change = JobStore(self.folder), asyncio.Event(), self._notify
             self._running, self._patience = "", dict[str, float | None]()
             self._waited, self._looked_at = defaultdict[str, float](float), time.monotonic()
-            self._stalls = Counter[str]()
+            self._stalls, self._chores_at = Counter[str](), -math.inf
             async with self._listening(AnalystService(self, self._board).handler()):
                 while not self._signals:
-                    self._end_hopeless()
+                    self._look_around()
                     if record := min(self._ready_jobs(), key=lambda each: self._stalls[each.id], default=None):
                         await self._take_turn(record)
                         continue
                     with contextlib.suppress(TimeoutError):
                         async with asyncio.timeout(0.2):
                             await self.changed.wait()
+                self._store_again()
 
     def submit(self, kind: Purpose, analyst: str, text: str, token: str, server_file: bytes) -> Record:
         for record in self.jobs.records.values() if token else ():
@@ -90,7 +93,10 @@ class HubServer(JobHost):
     def state_of(self, id: str) -> JobState:
         record = self.jobs.records[id]
         state, detail, progress = record.status, record.reason, None
-        if not state:
+        if unstored := self.jobs.unstored.get(id):
+            state = state or "storing results"
+            detail = f"{detail}; " * bool(detail) + f"the hub keeps trying to store this: {unstored.cause}"
+        elif not state:
             undecided, absent = self._sites_that(record, "waiting"), self._absent(record)
             if undecided:
                 state, detail = "awaiting approval", f"at {listing(undecided)}"
@@ -135,21 +141,39 @@ class HubServer(JobHost):
     def _is_ready(self, record: Record) -> bool:
         return self._sites_that(record, "accepted") == record.offer.proposal.sites
 
-    def _ready_jobs(self) -> list[Record]:
-        return list(filter(self._is_ready, self.jobs.open.values()))
+    def _unfinished(self) -> list[Record]:
+        return [record for id, record in self.jobs.open.items() if id not in self.jobs.unstored]
 
-    def _end(self, id: str, status: str, reason: str, fit: str = "") -> None:
+    def _ready_jobs(self) -> list[Record]:
+        return list(filter(self._is_ready, self._unfinished()))
+
+    def _end(
+        self, id: str, status: str, reason: str, fit: str = "", results: Mapping[str, bytes] | None = None
+    ) -> None:
         if id not in self.jobs.open:
             return
-        self.jobs.end(id, status, reason, fit)
-        log.info("job %s ended as %s: %s", id, status, reason)
+        self.jobs.end(id, status, reason, fit, results)
         self._board.publish()
         self._notify()
+
+    def _look_around(self) -> None:
+        if time.monotonic() > self._chores_at + _CHORE_SECONDS:
+            self._store_again()
+            self._chores_at = time.monotonic()
+        self._end_hopeless()
+
+    def _store_again(self) -> None:
+        for id in list(self.jobs.unstored):
+            self.jobs.store(id)
+            if id not in self.jobs.unstored:
+                self._board.publish()
+                self._notify()
 
     def _end_hopeless(self) -> None:
         """A job waits for an absent site without limit, unless it sets its own patience."""
         passed, self._looked_at = time.monotonic() - self._looked_at, time.monotonic()
-        for id, record in list(self.jobs.open.items()):
+        for record in self._unfinished():
+            id = record.id
             if refusing := self._sites_that(record, "refused"):
                 self._end(id, "refused", "; ".join(str(self._board.refusal(name, id)) for name in refusing[:8]))
             elif strangers := set(record.offer.proposal.sites) - set(self.names):
@@ -173,7 +197,7 @@ class HubServer(JobHost):
         return run_of(job, proposal.sites, server_data, proposal.kind), self.jobs.folder(id)
 
     def _execution_of(self, id: str, run: JobRun, folder: Path) -> Execution:
-        return Execution(run, self._board, folder, self._own_patience(self.jobs.records[id]) or math.inf)
+        return ExecutionAtHub(run, self._board, folder, self._own_patience(self.jobs.records[id]))
 
     def _begin(self, id: str) -> None:
         super()._begin(id)
@@ -192,7 +216,9 @@ class HubServer(JobHost):
                 self._end(id, ending.status, ending.reason)
             else:
                 status = "described" if record.offer.proposal.kind == "describe" else ending.status
-                self._end(id, status, ending.reason, self._execution.write_outputs(ending).fit)
+                self._execution.save()
+                outputs = self._execution.run.outputs(ending)
+                self._end(id, status, ending.reason, outputs.fit, files_of(outputs))
         except InputError as error:
             self._end(id, "refused", str(error))
         except Exception as error:  # whatever one job does, the others go on
@@ -202,7 +228,7 @@ class HubServer(JobHost):
             self._board.give_turn("", None)
 
     def _watch(self, id: str) -> None:
-        self._end_hopeless()
+        self._look_around()
         now, record = time.monotonic(), self.jobs.records[id]
         self._unready_since = math.inf if self._is_ready(record) else min(self._unready_since, now)
         rounds = [tally.rounds for tally in self._execution.run.counts.agents]

@@ -3,12 +3,15 @@
 import datetime
 import logging
 import re
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
 from starfed_core.base.errors import InputError
 from starfed_core.protocol.documents import Document
 from starfed_proto.storage import Damaged, make_folder, read_sealed, sync_folder, write_atomically, write_sealed
 from starfed_proto.study import MOST_OPEN_JOBS, Offer, Proposal
+from starfed_server.outputs import write_files
 
 log = logging.getLogger("starfed")
 
@@ -30,6 +33,15 @@ class Record(Document):
         return self.offer.id
 
 
+@dataclass
+class Unstored:
+    """How a job has ended, until the disk has taken it."""
+
+    record: Record
+    results: Mapping[str, bytes]
+    cause: str = ""
+
+
 class JobStore:
     def __init__(self, folder: Path) -> None:
         self._folder = folder / "jobs"
@@ -46,6 +58,7 @@ class JobStore:
             except Damaged as error:
                 log.error("%s; that job is left out, and its folder is kept", error)
         self.open = {id: record for id, record in self.records.items() if not record.status}
+        self.unstored: dict[str, Unstored] = {}
 
     def folder(self, id: str) -> Path:
         return self._folder / id
@@ -68,11 +81,30 @@ class JobStore:
         self.records[record.id] = self.open[record.id] = record
         return record
 
-    def end(self, id: str, status: str, reason: str, fit: str = "") -> None:
-        record = self.records[id] = self.open.pop(id).model_copy(
-            update={"status": status, "reason": reason, "fit": fit}
-        )
+    def end(self, id: str, status: str, reason: str, fit: str = "", results: Mapping[str, bytes] | None = None) -> None:
+        """A job with results stays open until they are stored. Its sites then still hold it, so that a hub which is
+        restarted meanwhile can ask them again, and a private fit is not charged twice."""
+        record = self.open[id].model_copy(update={"status": status, "reason": reason, "fit": fit})
+        self.unstored[id] = Unstored(record, results or {})
+        if not results:
+            self._close(record)
+        self.store(id)
+
+    def store(self, id: str) -> None:
+        """Try to write what is unstored of this job."""
+        due = self.unstored[id]
         try:
-            write_sealed(self.folder(id) / "job", "job", record)
-        except InputError as error:
-            log.error("%s; job %s will run again if the hub restarts", error, id)
+            make_folder(self.folder(id))
+            write_files(self.folder(id), due.results)
+            write_sealed(self.folder(id) / "job", "job", due.record)
+        except (InputError, OSError) as error:
+            if not due.cause:
+                log.error("%s; the hub keeps trying, and job %s will run again if it restarts first", error, id)
+            due.cause = str(error)
+        else:
+            self._close(self.unstored.pop(id).record)
+
+    def _close(self, record: Record) -> None:
+        if self.open.pop(record.id, None):
+            self.records[record.id] = record
+            log.info("job %s ended as %s: %s", record.id, record.status, record.reason)

@@ -1,0 +1,111 @@
+"""A hub whose disk fills, or whose folder is damaged or tidied."""
+
+import errno
+import json
+import os
+import shutil
+
+import pytest
+
+from hubs import ENDLESS, JOB, listed, state_of
+from processes import wait_until
+from starfed import InputError
+from starfed_proto import storage
+from starfed_server.jobs import Record
+from study import patients
+from support import cli
+
+SITES = {"east": patients(150)}
+STUDY = {"analyses": {"main": JOB, "crude": {"data": {"formula": "y ~ age"}}}}
+PRIVATE = {
+    "data": {"label": "y", "features": ["age"], "positive": "1", "bounds": {"age": [30, 85]}},
+    "privacy": {"epsilon": 2.5},
+}
+
+
+@pytest.fixture
+def study(make_study):
+    return make_study(SITES, rules={"epsilon": 3})
+
+
+@pytest.fixture
+def exact(make_study):
+    return make_study(SITES)
+
+
+@pytest.fixture
+def no_room_for(monkeypatch, tmp_path):
+    """A list of tests on a path within the hub's folder."""
+    tests, real = [], storage.open_for_writing
+
+    def open_if_room(path, *more):
+        if path.is_relative_to(tmp_path / "hub") and any(test(path) for test in tests):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return real(path, *more)
+
+    monkeypatch.setattr(storage, "open_for_writing", open_if_room)
+    monkeypatch.setattr("starfed_server.execution.CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr("starfed_server.hub._CHORE_SECONDS", 0.05, raising=False)
+    return tests
+
+
+def folder_of(study, id):
+    return study.folder / "hub" / "jobs" / id
+
+
+def fetch(study, id):
+    return cli("fetch", id, *study.flags(), "--out", study.folder / "out")
+
+
+@pytest.mark.parametrize("job", [JOB, STUDY], ids=["fit", "study"])
+def test_a_checkpoint_that_cannot_be_written_ends_no_job(exact, no_room_for, job):
+    no_room_for.append(lambda path: "checkpoint" in path.name)
+    with exact.start().analyst() as hub:
+        assert hub.run(job).converged
+
+
+@pytest.mark.parametrize(("job", "file"), [(JOB, ""), (JOB, "result.json"), (JOB, ".job."), (STUDY, "")])
+def test_results_are_kept_until_there_is_room_while_other_jobs_go_on(exact, no_room_for, job, file):
+    with exact.start("hub").analyst() as hub:
+        id = hub.submit(job)
+        no_room_for.append(lambda path: id in path.parts and file in path.name)
+        exact.start("east")
+        assert hub.run(JOB).converged
+        waiting = listed(hub, id)
+        assert waiting["state"] == "storing results" and "No space left" in waiting["detail"]
+        exact.stop("east")
+        no_room_for.clear()
+        assert fetch(exact, id).code == 0
+        exact.stop("hub")
+        exact.start("hub")
+        assert hub.result(id).converged
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_private_fit_outlasts_a_full_disk_on_a_budget_for_one(study, no_room_for, restarts):
+    with study.start("hub").analyst() as hub:
+        id = hub.submit(PRIVATE)
+        no_room_for.append(lambda path: True)
+        study.start("east")
+        wait_until(lambda: state_of(hub, id) in ("storing results", "refused"))
+        if restarts:
+            study.stop("hub")
+        no_room_for.clear()
+        if restarts:
+            study.start("hub")
+        assert hub.result(id).status == "private"
+
+
+def test_an_ending_that_could_not_be_recorded_is_recorded_later(exact, no_room_for):
+    with exact.start("hub").analyst() as hub:
+        id = hub.submit(ENDLESS)
+        no_room_for.append(lambda path: True)
+        hub.cancel(id)
+        assert state_of(hub, id) == "cancelled" and "No space left" in listed(hub, id)["detail"]
+        with pytest.raises(InputError, match="No space left"):
+            hub.submit(JOB)
+        no_room_for.clear()
+        wait_until(lambda: "No space left" not in listed(hub, id)["detail"], 10)
+        exact.stop("hub")
+        exact.start("hub")
+        assert [each["state"] for each in hub.jobs()] == ["cancelled"]
