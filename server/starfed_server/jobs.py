@@ -1,5 +1,6 @@
 """A hub's jobs, each in a folder of its own."""
 
+import contextlib
 import datetime
 import logging
 import re
@@ -33,6 +34,12 @@ class Record(Document):
         return self.offer.id
 
 
+class _LastJob(Document):
+    """Sites know a job by its id, so none may be given twice, even after its folder has been removed."""
+
+    number: int = 0
+
+
 @dataclass
 class Unstored:
     """How a job has ended, until the disk has taken it."""
@@ -44,13 +51,16 @@ class Unstored:
 
 class JobStore:
     def __init__(self, folder: Path) -> None:
-        self._folder = folder / "jobs"
+        self._folder, self._last_job = folder / "jobs", folder / "last-job"
         make_folder(self._folder)
         self.records: dict[str, Record] = {}
         """In the order of submission."""
         found = [path for path in self._folder.iterdir() if re.fullmatch(r"[0-9]+-[0-9a-f]+", path.name)]
         numbered = sorted((int(path.name.partition("-")[0]), path) for path in found)
-        self._last_number = numbered[-1][0] if numbered else 0
+        self._last_number = self._read_last_number()
+        if numbered and numbered[-1][0] > self._last_number:  # an earlier release kept no number
+            with contextlib.suppress(InputError):  # a full disk must not stop the hub
+                self._keep_last_number(numbered[-1][0])
         for _, path in numbered:
             try:
                 if record := read_sealed(path / "job", "job", Record):
@@ -59,6 +69,16 @@ class JobStore:
                 log.error("%s; that job is left out, and its folder is kept", error)
         self.open = {id: record for id, record in self.records.items() if not record.status}
         self.unstored: dict[str, Unstored] = {}
+
+    def _read_last_number(self) -> int:
+        try:
+            return (read_sealed(self._last_job, "last-job", _LastJob) or _LastJob()).number
+        except Damaged as error:
+            raise InputError(f"{error}; put it back, or remove it to number on from the newest job's folder") from None
+
+    def _keep_last_number(self, number: int) -> None:
+        self._last_number = number
+        write_sealed(self._last_job, "last-job", _LastJob(number=number))
 
     def folder(self, id: str) -> Path:
         return self._folder / id
@@ -70,7 +90,7 @@ class JobStore:
     def add(self, proposal: Proposal, job: str, title: str, token: str, server_file: bytes) -> Record:
         if len(self.open) >= MOST_OPEN_JOBS:
             raise InputError(f"the hub holds its limit of {MOST_OPEN_JOBS:,} open jobs; cancel some, or wait")
-        self._last_number += 1
+        self._keep_last_number(self._last_number + 1)
         now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
         record = Record(offer=proposal.offered_as(self._last_number), job=job, title=title, token=token, submitted=now)
         make_folder(self.folder(record.id))

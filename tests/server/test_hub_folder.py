@@ -11,7 +11,7 @@ from hubs import ENDLESS, JOB, listed, state_of
 from processes import wait_until
 from starfed import InputError
 from starfed_proto import storage
-from starfed_server.jobs import Record
+from starfed_server.jobs import JobStore, Record
 from study import patients
 from support import cli
 
@@ -109,3 +109,24 @@ def test_an_ending_that_could_not_be_recorded_is_recorded_later(exact, no_room_f
         exact.stop("hub")
         exact.start("hub")
         assert [each["state"] for each in hub.jobs()] == ["cancelled"]
+
+
+@pytest.mark.parametrize("is_from_a_release", [False, True])
+def test_an_id_is_not_given_again_after_its_folder_is_removed(exact, is_from_a_release):
+    with exact.start("hub").analyst() as hub:
+        first, second = hub.submit(JOB), hub.submit(JOB)
+        exact.stop("hub")
+        if is_from_a_release:
+            (exact.folder / "hub" / "last-job").unlink(missing_ok=True)
+            exact.start("hub")
+            assert [each["id"] for each in hub.jobs()] == [first, second]
+            exact.stop("hub")
+        shutil.rmtree(exact.folder / "hub" / "jobs")
+        exact.start("hub")
+        assert hub.submit(JOB).startswith("3-")
+
+
+def test_a_hub_does_not_guess_at_a_damaged_last_number(tmp_path):
+    (tmp_path / "last-job").write_text("starfed")
+    with pytest.raises(InputError, match="last-job is damaged; "):
+        JobStore(tmp_path)
