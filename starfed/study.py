@@ -1,5 +1,6 @@
 """Working with a hub from Python."""
 
+import contextlib
 import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -9,13 +10,16 @@ from typing import Any, Self
 from starfed.api import Folder, Result
 from starfed_agent.offline.local_job import JobLike, LocalJob
 from starfed_core.base.errors import InputError
+from starfed_core.design.description import StudyDescription
 from starfed_core.protocol.documents import Purpose
+from starfed_core.runtime.outcome import SUCCESSES
 from starfed_proto.analyst import AnalystLine
 from starfed_proto.channel import choose_security
 from starfed_proto.endpoint import Address
 from starfed_proto.storage import own_folder
 from starfed_proto.study import JobState, portable
-from starfed_server.outputs import by_analysis, write_files
+from starfed_server.outputs import by_analysis, read_outputs, write_files
+from starfed_server.result_documents import FromLaterVersion, read_document
 
 
 class Hub:
@@ -94,8 +98,17 @@ def collect(
         raise InputError(state.detail)
     if state.state == "cancelled":
         raise InputError(f"job {state.id} was cancelled")
-    files = line.files(id)
+    _check_whole(state, files := line.files(id))
     if out:
         with own_folder(out):
             write_files(out, files)
     return state, files
+
+
+def _check_whole(state: JobState, files: Mapping[str, bytes]) -> None:
+    """Before any is written over a good copy. Those of a later version are still worth saving."""
+    with contextlib.suppress(FromLaterVersion):
+        if state.state in SUCCESSES or "result.json" in files:
+            read_outputs(files)
+    if state.state == "described":
+        read_document(files, "description.json", StudyDescription.parse)

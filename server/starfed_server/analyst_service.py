@@ -13,7 +13,6 @@ from starfed_core.protocol.documents import Purpose
 from starfed_proto.study import STUDY_SERVICE, JobState
 from starfed_proto.v1 import federation_pb2 as wire
 from starfed_server.jobs import JobStore, Record
-from starfed_server.outputs import stored_files
 from starfed_server.switchboard import Context, Switchboard
 
 UNNAMED = "an analyst without TLS"
@@ -86,8 +85,4 @@ class AnalystService:
         return self._states(id)
 
     async def _fetch(self, analyst: str, query: wire.JobQuery) -> Message:
-        folder = self._hub.jobs.folder(self._find(analyst, query))
-        try:
-            return wire.Files(contents=stored_files(folder))
-        except OSError as error:
-            raise InputError(f"the hub cannot read this job's results: {error.strerror}") from None
+        return wire.Files(contents=self._hub.jobs.results(self._find(analyst, query)))

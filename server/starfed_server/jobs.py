@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import hashlib
 import logging
 import re
 from collections.abc import Mapping
@@ -12,7 +13,8 @@ from starfed_core.base.errors import InputError
 from starfed_core.protocol.documents import Document
 from starfed_proto.storage import Damaged, make_folder, read_sealed, sync_folder, write_atomically, write_sealed
 from starfed_proto.study import MOST_OPEN_JOBS, Offer, Proposal
-from starfed_server.outputs import write_files
+from starfed_server.outputs import stored_files, write_files
+from starfed_server.result_documents import damaged
 
 log = logging.getLogger("starfed")
 
@@ -28,6 +30,8 @@ class Record(Document):
     """Empty until it has ended."""
     reason: str = ""
     fit: str = ""
+    digests: dict[str, str] = {}
+    """Of the documents among its results, by path."""
 
     @property
     def id(self) -> str:
@@ -47,6 +51,10 @@ class Unstored:
     record: Record
     results: Mapping[str, bytes]
     cause: str = ""
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
 
 
 class JobStore:
@@ -87,6 +95,16 @@ class JobStore:
         """The analyst's name for it is never part of a path."""
         return self.folder(id) / "server-file"
 
+    def results(self, id: str) -> dict[str, bytes]:
+        try:
+            files = stored_files(self.folder(id))
+        except OSError as error:
+            raise InputError(f"the hub cannot read this job's results: {error.strerror}") from None
+        for path, digest in self.records[id].digests.items():
+            if _digest(files.get(path, b"")) != digest:
+                raise damaged(path, path in files)
+        return files
+
     def add(self, proposal: Proposal, job: str, title: str, token: str, server_file: bytes) -> Record:
         if len(self.open) >= MOST_OPEN_JOBS:
             raise InputError(f"the hub holds its limit of {MOST_OPEN_JOBS:,} open jobs; cancel some, or wait")
@@ -104,7 +122,8 @@ class JobStore:
     def end(self, id: str, status: str, reason: str, fit: str = "", results: Mapping[str, bytes] | None = None) -> None:
         """A job with results stays open until they are stored. Its sites then still hold it, so that a hub which is
         restarted meanwhile can ask them again, and a private fit is not charged twice."""
-        record = self.open[id].model_copy(update={"status": status, "reason": reason, "fit": fit})
+        digests = {path: _digest(content) for path, content in (results or {}).items() if path.endswith(".json")}
+        record = self.open[id].model_copy(update={"status": status, "reason": reason, "fit": fit, "digests": digests})
         self.unstored[id] = Unstored(record, results or {})
         if not results:
             self._close(record)

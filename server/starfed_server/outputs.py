@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from starfed_core.base.errors import BadMessage, InputError
+from starfed_core.base.errors import InputError
 from starfed_core.design.description import StudyDescription
 from starfed_core.display.estimates import Estimate, estimates_in
 from starfed_core.display.page import csv_text
@@ -18,6 +18,7 @@ from starfed_core.runtime.costs import TraceRow
 from starfed_core.runtime.outcome import SUCCESSES
 from starfed_proto.storage import make_folder, move, write_atomically
 from starfed_server.report import render_report
+from starfed_server.result_documents import read_document
 
 log = logging.getLogger("starfed")
 
@@ -59,20 +60,17 @@ def by_analysis(files: Mapping[str, bytes]) -> dict[str, dict[str, bytes]]:
     return found
 
 
-def read_outputs(files: Mapping[str, bytes]) -> Outputs:
-    """Of stored files, or a hub's, all that a summary shows."""
-    try:
-        result, parts = result_reader().validate_json(files["result.json"]), by_analysis(files)
-        return Outputs(
-            result,
-            FittedModel.parse(files["model.json"].decode()) if "model.json" in files else None,
-            description=StudyDescription.parse(files["description.json"].decode())
-            if "description.json" in files
-            else None,
-            analyses={name: read_outputs(parts[name]) for name in result.analyses or ()},
-        )
-    except (KeyError, ValueError, BadMessage):
-        raise InputError("the hub's results cannot be read; it may run a later version of Starfed") from None
+def read_outputs(files: Mapping[str, bytes], within: str = "") -> Outputs:
+    """Of stored files, or a hub's, all that a summary shows. `within` is an analysis's folder, with its slash."""
+    result = read_document(files, f"{within}result.json", result_reader().validate_json)
+    model, description = f"{within}model.json", f"{within}description.json"
+    has_model = model in files or (result.status in ("converged", "private") and not result.analyses)
+    return Outputs(
+        result,
+        read_document(files, model, FittedModel.parse) if has_model else None,
+        description=read_document(files, description, StudyDescription.parse) if description in files else None,
+        analyses={name: read_outputs(files, f"{within}{name}/") for name in result.analyses or ()},
+    )
 
 
 def write_analysis(folder: Path, files: Mapping[str, bytes]) -> None:

@@ -1,6 +1,7 @@
 """A hub whose disk fills, or whose folder is damaged or tidied."""
 
 import errno
+import itertools
 import json
 import os
 import shutil
@@ -12,6 +13,7 @@ from processes import wait_until
 from starfed import InputError
 from starfed_proto import storage
 from starfed_server.jobs import JobStore, Record
+from starfed_server.outputs import json_bytes
 from study import patients
 from support import cli
 
@@ -130,3 +132,75 @@ def test_a_hub_does_not_guess_at_a_damaged_last_number(tmp_path):
     (tmp_path / "last-job").write_text("starfed")
     with pytest.raises(InputError, match="last-job is damaged; "):
         JobStore(tmp_path)
+
+
+def forget_digests(study, id):
+    """As a hub of an earlier release keeps its jobs."""
+    study.stop("hub")
+    record = storage.read_sealed(path := folder_of(study, id) / "job", "job", Record)
+    storage.write_sealed(path, "job", record.model_copy(update={"digests": {}}))
+    study.start("hub")
+
+
+HARMS = [
+    lambda path: path.write_bytes(path.read_bytes()[:100]),
+    lambda path: path.write_bytes(b""),
+    lambda path: path.write_bytes(b"\xff" * 100),
+    lambda path: path.write_text("[]"),
+    lambda path: path.write_text('{"format": 1}'),
+    lambda path: path.unlink(),
+]
+
+
+@pytest.mark.parametrize("is_from_a_release", [False, True])
+@pytest.mark.parametrize(
+    ("job", "files"),
+    [(JOB, ["model.json", "result.json"]), (STUDY, ["result.json", "main/model.json", "crude/result.json"])],
+    ids=["fit", "study"],
+)
+def test_a_damaged_result_is_named_and_not_handed_out(exact, job, files, is_from_a_release):
+    with exact.start().analyst() as hub:
+        hub.result(id := hub.submit(job))
+        if is_from_a_release:
+            forget_digests(exact, id)
+        for file, harm in itertools.product(files, HARMS):
+            whole = (path := folder_of(exact, id) / file).read_bytes()
+            harm(path)
+            with pytest.raises(InputError, match=rf"hub's {file} is (damaged|missing)"):
+                hub.result(id)
+            fetched = fetch(exact, id)
+            assert fetched.code == 2 and f"hub's {file} is" in fetched.err and "later" not in fetched.err
+            path.write_bytes(whole)
+        assert not list((exact.folder / "out").glob("*.json")) and hub.result(id).converged
+
+
+def test_a_changed_digit_is_damage_too(exact):
+    with exact.start().analyst() as hub:
+        model = hub.result(id := hub.submit(JOB)).model
+        (folder_of(exact, id) / "model.json").write_bytes(json_bytes(model | {"intercept": 1.0}))
+        with pytest.raises(InputError, match=r"model\.json is damaged"):
+            hub.result(id)
+
+
+def test_a_damaged_description_is_named(exact):
+    with exact.start().analyst() as hub:
+        hub.describe()
+        forget_digests(exact, id := hub.jobs()[0]["id"])
+    (folder_of(exact, id) / "description.json").write_text("{")
+    fetched = fetch(exact, id)
+    assert fetched.code == 2 and "description.json is damaged" in fetched.err
+
+
+@pytest.mark.parametrize(
+    ("file", "changes"),
+    [("model.json", {"format": 99}), ("result.json", {"format": 99}), ("result.json", {"version": "0.10.0"})],
+)
+def test_a_later_versions_results_are_saved_and_not_called_damaged(exact, file, changes):
+    with exact.start().analyst() as hub:
+        hub.result(id := hub.submit(JOB))
+    forget_digests(exact, id)
+    path = folder_of(exact, id) / file
+    path.write_text(json.dumps(json.loads(path.read_text()) | changes | {"status": "something new"}))
+    fetched = fetch(exact, id)
+    assert fetched.code == 2 and "later version" in fetched.err and "damaged" not in fetched.err
+    assert (exact.folder / "out" / file).read_text() == path.read_text()
