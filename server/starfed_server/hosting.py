@@ -4,7 +4,7 @@ import contextlib
 import logging
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ from starfed_proto.study import OfferedJobs
 from starfed_server import checkpoint
 from starfed_server.execution import Execution
 from starfed_server.listening import listening
+from starfed_server.outsiders import Revocations
 from starfed_server.signals import catch_signals
 from starfed_server.switchboard import Switchboard
 
@@ -71,7 +72,16 @@ class JobHost(ABC):
             yield
 
     @contextlib.asynccontextmanager
-    async def _listening(self, *services: grpc.GenericRpcHandler) -> AsyncIterator[None]:
+    async def _listening(
+        self,
+        *services: grpc.GenericRpcHandler,
+        former_sites: Collection[str] = (),
+        revocations: Revocations | None = None,
+    ) -> AsyncIterator[None]:
+        if self.bundle:
+            from starfed_server.admission import Admission  # cryptography is slow to import
+
+            self._board.admission = Admission(self.bundle, self.names, former_sites, revocations)
         async with listening(self.address, self.bundle, self._board, self.status, self.metrics, services) as bound:
             self.on_listening(bound)
             yield

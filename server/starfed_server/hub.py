@@ -27,6 +27,7 @@ from starfed_server.execution import Execution, ExecutionAtHub
 from starfed_server.hosting import JobHost
 from starfed_server.jobs import JobStore, Record
 from starfed_server.outputs import files_of
+from starfed_server.outsiders import Revocations, former_sites
 
 log = logging.getLogger("starfed")
 _STEP_ASIDE_SECONDS = 5.0
@@ -37,7 +38,6 @@ so the time doubles with each stall."""
 _CHORE_SECONDS = 1.0
 _ENDINGS_TOLD = 200
 _SET_ASIDE = Ending("incomplete", "it goes on when its sites are ready", resumable=True)
-_CANCELLED = Ending("incomplete", "cancelled by its analyst")
 
 ReadServerFile = Callable[[Job, Path], ServerData]
 
@@ -57,7 +57,11 @@ class HubServer(JobHost):
             self._running, self._patience = "", dict[str, float | None]()
             self._waited, self._looked_at = defaultdict[str, float](float), time.monotonic()
             self._stalls, self._chores_at = Counter[str](), -math.inf
-            async with self._listening(AnalystService(self, self._board).handler()):
+            in_jobs = {name for each in self.jobs.records.values() for name in each.offer.proposal.sites}
+            former, self._revocations = former_sites(self.folder, self.names, in_jobs), Revocations(self.folder)
+            self._cancel_revoked()
+            service = AnalystService(self, self._board).handler()
+            async with self._listening(service, former_sites=former, revocations=self._revocations):
                 while not self._signals:
                     self._look_around()
                     if record := min(self._ready_jobs(), key=lambda each: self._stalls[each.id], default=None):
@@ -85,10 +89,10 @@ class HubServer(JobHost):
         self._notify()
         return record
 
-    def cancel(self, id: str) -> None:
+    def cancel(self, id: str, reason: str = "cancelled by its analyst") -> None:
         if self._running == id:
-            self._execution.stop(_CANCELLED)
-        self._end(id, "cancelled", _CANCELLED.reason)
+            self._execution.stop(Ending("incomplete", reason))
+        self._end(id, "cancelled", reason)
 
     def state_of(self, id: str) -> JobState:
         record = self.jobs.records[id]
@@ -158,9 +162,16 @@ class HubServer(JobHost):
 
     def _look_around(self) -> None:
         if time.monotonic() > self._chores_at + _CHORE_SECONDS:
+            self._cancel_revoked()
             self._store_again()
             self._chores_at = time.monotonic()
         self._end_hopeless()
+
+    def _cancel_revoked(self) -> None:
+        revoked = self._revocations.current() or ()
+        for record in self._unfinished():
+            if record.offer.proposal.analyst in revoked:
+                self.cancel(record.id, "the hub has revoked its analyst")
 
     def _store_again(self) -> None:
         for id in list(self.jobs.unstored):

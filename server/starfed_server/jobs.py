@@ -53,6 +53,25 @@ class Unstored:
     cause: str = ""
 
 
+def _numbered(jobs: Path) -> list[tuple[int, Path]]:
+    found = [path for path in jobs.iterdir() if re.fullmatch(r"[0-9]+-[0-9a-f]+", path.name)]
+    return sorted((int(path.name.partition("-")[0]), path) for path in found)
+
+
+def read_records(folder: Path) -> dict[str, Record]:
+    """It changes nothing, so the hub may be running."""
+    if not (folder / "jobs").is_dir():
+        raise InputError(f"{folder} is not a hub's folder; give the one that `starfed hub` was given")
+    records = {}
+    for _, path in _numbered(folder / "jobs"):
+        try:
+            if record := read_sealed(path / "job", "job", Record):
+                records[record.id] = record
+        except Damaged as error:
+            log.error("%s; that job is left out, and its folder is kept", error)
+    return records
+
+
 def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
@@ -61,20 +80,13 @@ class JobStore:
     def __init__(self, folder: Path) -> None:
         self._folder, self._last_job = folder / "jobs", folder / "last-job"
         make_folder(self._folder)
-        self.records: dict[str, Record] = {}
+        self.records = read_records(folder)
         """In the order of submission."""
-        found = [path for path in self._folder.iterdir() if re.fullmatch(r"[0-9]+-[0-9a-f]+", path.name)]
-        numbered = sorted((int(path.name.partition("-")[0]), path) for path in found)
+        numbered = _numbered(self._folder)
         self._last_number = self._read_last_number()
         if numbered and numbered[-1][0] > self._last_number:  # an earlier release kept no number
             with contextlib.suppress(InputError):  # a full disk must not stop the hub
                 self._keep_last_number(numbered[-1][0])
-        for _, path in numbered:
-            try:
-                if record := read_sealed(path / "job", "job", Record):
-                    self.records[record.id] = record
-            except Damaged as error:
-                log.error("%s; that job is left out, and its folder is kept", error)
         self.open = {id: record for id, record in self.records.items() if not record.status}
         self.unstored: dict[str, Unstored] = {}
 

@@ -32,7 +32,7 @@ async def listening(
 ) -> AsyncIterator[Address]:
     """Every port is bound before any site can join, so one that is busy sends no site away."""
     server = grpc.aio.server(options=server_options())
-    with _metrics(metrics, bundle, status):
+    with _metrics(metrics, bundle, board, status):
         port = _bind(server, address, bundle, board)
         server.add_generic_rpc_handlers([_federation(board, status), *services])
         checks = health.aio.HealthServicer()
@@ -52,9 +52,8 @@ def _bind(server: grpc.aio.Server, address: Address, bundle: Bundle | None, boar
     try:
         if bundle is None:
             return server.add_insecure_port(str(address))
-        from starfed_server.admission import Admission  # cryptography is slow to import
-
-        board.admission, pair = Admission(bundle), (bundle.key, bundle.certificate)
+        assert board.admission
+        pair = (bundle.key, bundle.certificate)
         credentials = grpc.ssl_server_credentials([pair], board.admission.trusted, require_client_auth=True)
         return server.add_secure_port(str(address), credentials)
     except RuntimeError:
@@ -87,7 +86,7 @@ def _federation(board: Switchboard, status: StatusSource) -> grpc.GenericRpcHand
 
 
 def _metrics(
-    address: Address | None, bundle: Bundle | None, status: StatusSource
+    address: Address | None, bundle: Bundle | None, board: Switchboard, status: StatusSource
 ) -> contextlib.AbstractContextManager[None]:
     if address is None:
         return contextlib.nullcontext()
@@ -98,5 +97,6 @@ def _metrics(
     async def current() -> dict[str, Any]:
         return status()
 
+    admit = board.admission.scraper if board.admission else None
     # Scrapes come in on another thread.
-    return serve_metrics(address, bundle, lambda: asyncio.run_coroutine_threadsafe(current(), loop).result(30))
+    return serve_metrics(address, bundle, lambda: asyncio.run_coroutine_threadsafe(current(), loop).result(30), admit)

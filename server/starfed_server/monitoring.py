@@ -1,16 +1,23 @@
 """Prometheus metrics."""
 
 import contextlib
+import socket
+import ssl
+import threading
 from collections.abc import Callable, Iterator
+from http import HTTPStatus
 from typing import Any
+from wsgiref.simple_server import WSGIRequestHandler
 
-from prometheus_client import CollectorRegistry, start_http_server
+from prometheus_client import CollectorRegistry, make_wsgi_app
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.exposition import ThreadingWSGIServer
 from prometheus_client.registry import Collector
 
 from starfed_core.base.errors import InputError
 from starfed_proto.endpoint import Address, Bundle
 
+_POLL_SECONDS = 0.1
 _COUNTERS = {
     "rounds": "Answered exchanges",
     "signals": "Requests sent",
@@ -39,22 +46,64 @@ class _StatusCollector(Collector):
         yield by_agent
 
 
+class _Server(ThreadingWSGIServer):
+    def __init__(self, address: Address, admit: Callable[[bytes], None] | None) -> None:
+        self.admit = admit
+        found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE)
+        self.address_family = found[0][0]
+        super().__init__((str(found[0][4][0]), address.port), _Handler)
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        """A failed handshake is no news."""
+
+
+class _Handler(WSGIRequestHandler):
+    server: _Server
+
+    def parse_request(self) -> bool:
+        if not super().parse_request():
+            return False
+        try:
+            if self.server.admit:
+                self.server.admit(self.connection.getpeercert(binary_form=True))
+        except InputError as refusal:
+            self.send_error(HTTPStatus.FORBIDDEN, explain=str(refusal))
+            return False
+        return True
+
+    def log_message(self, format: str, *args: Any) -> None:
+        return
+
+
+def _mutual_tls(bundle: Bundle) -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.verify_mode = ssl.CERT_REQUIRED
+    with bundle.as_files() as folder:
+        context.load_verify_locations(folder / "ca.pem")
+        context.load_cert_chain(folder / "cert.pem", folder / "key.pem")
+    return context
+
+
 @contextlib.contextmanager
-def serve_metrics(address: Address, bundle: Bundle | None, status: Callable[[], dict[str, Any]]) -> Iterator[None]:
-    """With a bundle, scrapers need a certificate from the same authority as the agents."""
+def serve_metrics(
+    address: Address,
+    bundle: Bundle | None,
+    status: Callable[[], dict[str, Any]],
+    admit: Callable[[bytes], None] | None = None,
+) -> Iterator[None]:
+    """With a bundle, scrapers need a certificate from the same authority as the agents, which `admit` may still refuse
+    by raising `InputError`. The library's own server does not tell who is asking."""
     registry = CollectorRegistry()
     registry.register(_StatusCollector(status))
-    files = {"certfile": "cert.pem", "keyfile": "key.pem", "client_cafile": "ca.pem"}
     try:
-        with bundle.as_files() if bundle else contextlib.nullcontext() as folder:
-            tls: dict[str, Any] = {key: str(folder / name) for key, name in files.items()} if folder else {}
-            server, _ = start_http_server(address.port, address.host, registry, client_auth_required=bool(tls), **tls)
+        tls, server = _mutual_tls(bundle) if bundle else None, _Server(address, admit)
     except OSError as error:
         raise InputError(f"--metrics: cannot listen on {address}: {error.strerror}") from None
-    # By default the handshake runs where connections are accepted, and one silent client would block the rest.
-    if bundle:
-        server.socket.do_handshake_on_connect = False  # type: ignore[attr-defined]
-    server.handle_error = lambda request, client_address: None  # type: ignore[method-assign]
+    server.set_app(make_wsgi_app(registry))
+    if tls:
+        # By default the handshake runs where connections are accepted, and one silent client would block the rest.
+        server.socket = tls.wrap_socket(server.socket, server_side=True, do_handshake_on_connect=False)
+    threading.Thread(target=server.serve_forever, args=(_POLL_SECONDS,), daemon=True).start()
     try:
         yield
     finally:

@@ -34,6 +34,7 @@ for command in (
     site.predict,
     fitting.compare,
     operating.certs,
+    operating.revoke,
     operating.status,
 ):
     app.command()(command)

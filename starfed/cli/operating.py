@@ -19,7 +19,7 @@ from starfed.cli.options import (
     log,
 )
 from starfed.terminal import live_line, print_table, progress_text, start_logging
-from starfed_core.base.errors import InputError, printable
+from starfed_core.base.errors import InputError, listing, printable
 from starfed_core.base.version import UNSTATED_VERSION
 
 if TYPE_CHECKING:
@@ -47,6 +47,22 @@ def hub(
     serving.on_listening = lambda bound: log.info("listening on %s for %d sites", bound, len(site))
     serving.serve()
     log.info("stopped; the same command goes on with the open jobs")
+
+
+def revoke(
+    folder: Annotated[Path, Argument(metavar="DIR", help="The hub's folder; the hub may be running.")],
+    analyst: Annotated[list[str], Option(metavar="NAME", help="The name in the analyst's certificate; repeat it.")],
+    undo: Annotated[bool, Option("--undo", help="Admit them again.")] = False,
+) -> None:
+    """Shut an analyst out of a hub, and cancel their open jobs."""
+    from starfed_server.jobs import read_records
+    from starfed_server.outsiders import Revocations
+
+    known = {record.offer.proposal.analyst for record in read_records(folder).values()}
+    revoked = Revocations(folder).change(analyst, undo)
+    if not undo and (strangers := sorted(set(analyst) - known)):
+        log.warning("the hub has no job from %s; check the spelling, and that the hub uses --tls", listing(strangers))
+    log.info("revoked at this hub: %s", listing(sorted(revoked), 100) or "nobody")
 
 
 def _ports(

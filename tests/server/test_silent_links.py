@@ -6,8 +6,8 @@ import sys
 import time
 
 import pytest
-
 from hubs import ENDLESS, JOB, at, state_of
+
 from processes import wait_until
 from relays import Relay
 from starfed_agent.service.site import StandingSite
