@@ -13,6 +13,7 @@ from google.protobuf.message import DecodeError, Message
 
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.protocol.documents import Purpose
+from starfed_proto import liveness
 from starfed_proto.channel import open_blocking_channel
 from starfed_proto.diagnosis import diagnose, in_one_line
 from starfed_proto.endpoint import Address, Bundle
@@ -72,7 +73,7 @@ class AnalystLine:
             self._channel = self._channel or open_blocking_channel(self._server, self._bundle, self._routes[0])
             ask: Any = self._channel.unary_unary(f"/{STUDY_SERVICE}/{method}")
             try:
-                answer = reply.FromString(ask(request.SerializeToString(), timeout=_CALL_SECONDS))
+                answer = reply.FromString(ask(request.SerializeToString(), timeout=self._allowance(method, is_patient)))
                 self._has_reached = True
                 return answer
             except DecodeError:
@@ -90,6 +91,10 @@ class AnalystLine:
                 log.info("waiting for the hub at %s: %s", self._server, in_one_line(causes))
             self._routes.rotate()
             time.sleep(pause := min(2 * pause, 1.0))
+
+    def _allowance(self, method: str, is_patient: bool) -> float:
+        """`Watch` is answered within a second and can be asked again, so a long silence means a cut link."""
+        return liveness.SILENCE_SECONDS if method == "Watch" and is_patient and self._has_reached else _CALL_SECONDS
 
     def _raise_if_final(self, error: Any) -> None:
         if error.code() is grpc.StatusCode.UNIMPLEMENTED:

@@ -6,6 +6,7 @@ import sys
 import time
 
 import pytest
+import starfed
 from hubs import ENDLESS, JOB, at, state_of
 
 from processes import wait_until
@@ -136,3 +137,12 @@ def test_a_site_that_is_paused_in_mid_job_holds_up_no_other_job(study, relay, pr
         wait_until(lambda: state_of(hub, id) == "running", 30)
     site.terminate()
     site.finish()
+
+
+def test_an_analyst_whose_link_is_cut_goes_on_watching(study, relay):
+    study.start("hub")
+    with starfed.Hub(str(relay.address), tls=study.folder / "certs" / "ana") as hub:
+        id = hub.submit(JOB | at("east"))
+        relay.cut |= {1}
+        study.start("east")
+        assert hub.result(id).converged
