@@ -20,13 +20,16 @@ KEEPALIVE_MS = 10_000
 Result = TypeVar("Result")
 
 
-def choose_security(address: Address, tls: Path | None, insecure: bool, as_server: bool = False) -> Bundle | None:
+def choose_security(
+    address: Address, tls: Path | None, insecure: bool, as_server: bool = False, waits_for_renewal: bool = False
+) -> Bundle | None:
+    """`waits_for_renewal`: a bundle that is out of date passes, for a caller that says so whenever it dials."""
     if tls and insecure:
         raise InputError("give --tls or --insecure, not both")
     if tls:
         from starfed_proto.identity import check_bundle  # cryptography is slow to import
 
-        return check_bundle(Bundle.read(tls), as_server)
+        return check_bundle(Bundle.read(tls), as_server, at_any_date=waits_for_renewal)
     if not (insecure or address.is_loopback):
         raise InputError(
             f"{address.host} is not loopback, so plain text is refused: give --tls DIR (see `starfed certs`), "

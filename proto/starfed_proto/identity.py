@@ -93,15 +93,22 @@ def is_issued_by(certificate: x509.Certificate, authorities: list[x509.Certifica
     return False
 
 
-def check_bundle(bundle: Bundle, as_server: bool = False) -> Bundle:
-    path = bundle.folder / "cert.pem"
-    certificate, now = load_certificates(bundle.certificate, path)[0], datetime.datetime.now(datetime.UTC)
+def check_dates(bundle: Bundle) -> None:
+    path, now = bundle.folder / "cert.pem", datetime.datetime.now(datetime.UTC)
+    certificate = own_certificate(bundle)
     if now > certificate.not_valid_after_utc:
         raise InputError(f"the certificate {path} expired on {certificate.not_valid_after_utc:%Y-%m-%d}; get a new one")
     if now < certificate.not_valid_before_utc:
         raise InputError(f"the certificate {path} is not valid yet; check this machine's clock")
     if all(now > each.not_valid_after_utc for each in load_certificates(bundle.trusted, bundle.folder / "ca.pem")):
         raise InputError(f"the authority's certificate {bundle.folder / 'ca.pem'} has expired")
+
+
+def check_bundle(bundle: Bundle, as_server: bool = False, at_any_date: bool = False) -> Bundle:
+    certificate = own_certificate(bundle)
+    load_certificates(bundle.trusted, bundle.folder / "ca.pem")
+    if not at_any_date:
+        check_dates(bundle)
     try:
         key = serialization.load_pem_private_key(bundle.key, None)
     except (ValueError, TypeError, UnsupportedAlgorithm):

@@ -1,5 +1,6 @@
 """A site that cannot connect says why and keeps saying so. Only the mock proxy ever hears of hub.invalid."""
 
+import functools
 import logging
 import os
 import shutil
@@ -162,3 +163,22 @@ def test_a_site_picks_up_a_renewed_certificate(make_study, said, tmp_path, cause
     wait_until(lambda: any(line.startswith("joined") for line in said), 20)
     with study.analyst() as hub:
         assert hub.run(JOB).converged
+
+
+def test_a_site_that_starts_with_an_expired_certificate_keeps_saying_so_until_it_is_renewed(study, said, monkeypatch):
+    waiting = functools.partial(channel.choose_security, waits_for_renewal=True)
+    monkeypatch.setattr("starfed_agent.service.site.choose_security", waiting)
+    Authority(study.folder / "certs", days=-1).issue_agent("east")
+    study.start("east")
+    keeps_saying(said, "cert.pem expired on")
+    Authority(study.folder / "certs").issue_agent("east")
+    with study.analyst() as hub:
+        assert hub.run(JOB).converged
+    assert all("expired on" in line for line in said if line.startswith("waiting for the server"))
+
+
+def test_waiting_for_a_renewal_hides_no_other_fault_of_a_bundle(tmp_path):
+    ours = Authority(tmp_path, days=-1)
+    shutil.copy(ours.issue_agent("west") / "key.pem", east := ours.issue_agent("east"))
+    with pytest.raises(InputError, match="does not belong"):
+        channel.choose_security(FAR, east, False, waits_for_renewal=True)

@@ -164,8 +164,10 @@ class Caller(ABC):
             if self._is_in:
                 pause, alone_since, said, lasting, causes = _FIRST_PAUSE, time.monotonic(), {}, Counter(), {}
             if not self._is_in or outcome:
-                route = routes[0]
+                route, tried = routes[0], self.bundle
                 obstacle = await asyncio.to_thread(self._diagnose, route, outcome)
+                if self.bundle != tried:  # it was renewed, so this failure says nothing of the next attempt
+                    continue
                 causes[route], weight = obstacle.cause, _DIAGNOSES_TO_BELIEVE if outcome else 1
                 lasting[route] = lasting[route] + weight if obstacle.is_lasting else 0
                 if lasting[route] >= _DIAGNOSES_TO_BELIEVE:
