@@ -5,7 +5,6 @@ import secrets
 
 from starfed_proto import liveness
 
-_LOOKS_PER_BEAT = 5
 _SLOWEST_BYTES_PER_SECOND, _LONGEST_PIECE = 1000, 2**18
 
 
@@ -30,7 +29,7 @@ class Pulse:
         await self._has_beaten.wait()
         while True:
             # Looks are counted and no clock is read, since nothing is heard while the hub itself computes.
-            await asyncio.sleep(step := liveness.BEAT_SECONDS / _LOOKS_PER_BEAT)
+            await asyncio.sleep(step := liveness.BEAT_SECONDS / liveness.LOOKS_PER_BEAT)
             on_its_way = min(self._sent - self._received, _LONGEST_PIECE)
             self._silent, self._stalled = self._silent + step, self._stalled + step if on_its_way > 0 else 0.0
             if self._silent > liveness.SILENCE_SECONDS:

@@ -10,6 +10,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import starfed
+from hubs import ENDLESS, JOB, state_of
 from processes import wait_until
 from starfed import InputError
 from starfed_agent.sources import store
@@ -19,16 +20,10 @@ from support import ROOT, cli, converged, flat, make_data, write_columns, write_
 
 FRAME = patients()
 SITES = three_sites(FRAME)
-JOB = {"data": {"formula": "y ~ age + dose"}}
-ENDLESS = JOB | {"model": {"l2": 1e-12, "intercept": False}, "method": {"steps": "paper"}}
 
 
 def pooled(formula="y ~ age + dose", frame=FRAME):
     return smf.logit(formula, frame).fit(disp=0, tol=1e-12).params.to_numpy()
-
-
-def state_of(hub, id):
-    return next(each["state"] for each in hub.jobs() if each["id"] == id)
 
 
 def test_submit_gives_the_files_summary_and_status_of_run(make_study, tmp_path):

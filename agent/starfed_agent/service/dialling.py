@@ -30,7 +30,7 @@ from starfed_proto.study import OfferedJobs
 
 log = logging.getLogger("starfed")
 _FIRST_PAUSE, _LONGEST_PAUSE, _REMINDER_SECONDS = 0.05, 2.0, 30.0
-_SLOW_SECONDS, _LOOKS_PER_BEAT = 1.0, 5
+_SLOW_SECONDS = 1.0
 _ABSENT_SECONDS = 4.0
 """After so long without a word, the server may have given this agent's place to another."""
 _DIAGNOSES_TO_BELIEVE = 3
@@ -219,7 +219,7 @@ class Caller(ABC):
 
         async def watch() -> None:
             while not (cause := heartbeat.why_lost(line.heard_at)):
-                await asyncio.sleep(liveness.BEAT_SECONDS / _LOOKS_PER_BEAT)
+                await asyncio.sleep(liveness.BEAT_SECONDS / liveness.LOOKS_PER_BEAT)
             log.warning("the link to the server at %s is lost: %s", self.server, cause)
             limit.reschedule(0)
 
