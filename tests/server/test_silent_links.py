@@ -6,9 +6,9 @@ import sys
 import time
 
 import pytest
+
 import starfed
 from hubs import ENDLESS, JOB, at, state_of
-
 from processes import wait_until
 from relays import Relay
 from starfed_agent.service.site import StandingSite

@@ -27,7 +27,7 @@ class Heartbeat:
         self._thread.join()
 
     def why_lost(self, heard_at: float) -> str | None:
-        """`heard_at`: when the stream last brought anything. A way that never let a heartbeat through proves nothing."""
+        """`heard_at`: when the stream last brought anything. A way that never let a beat through proves nothing."""
         if not self._is_held:
             return "the server has given the link up"
         if not self._is_failing or self._answered_at is None:
