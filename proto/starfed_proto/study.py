@@ -116,7 +116,7 @@ class JobState(Document):
     title: str
     submitted: str
     state: str
-    """`queued`, `awaiting approval`, `waiting for sites` or `running`; then how it ended."""
+    """`queued`, `awaiting approval`, `waiting for sites`, `running` or `storing results`; then how it ended."""
     has_ended: bool = False
     detail: str = ""
     progress: dict[str, Any] | None = None

@@ -48,7 +48,8 @@ class Server(JobHost):
 
     async def serve_async(self) -> Outputs | None:
         with self._opened(needs_standing=False):
-            self._offer = Proposal.of("fit", OPERATOR, self.names, self.job).offered_as(self._run_number())
+            own_data = self.server_data.digest().encode() if self.server_data else b""
+            self._offer = Proposal.of("fit", OPERATOR, self.names, self.job, own_data).offered_as(self._run_number())
             self._offers, self._undecided, self._shown = OfferedJobs(offers=[self._offer]), set[str](), time.monotonic()
             self._begin(self._offer.id)
             is_over = self._execution.run.is_over

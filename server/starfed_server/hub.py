@@ -10,6 +10,7 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +20,10 @@ from starfed_core.job.data_table import check_names
 from starfed_core.job.tables import Job
 from starfed_core.protocol.documents import Purpose
 from starfed_core.runtime.outcome import SUCCESSES, Ending
+from starfed_core.study.planning import analyses_of
 from starfed_core.study.study import JobRun, run_of
 from starfed_proto.channel import run_async
-from starfed_proto.study import Ended, JobState, OfferedJobs, Proposal, job_from_text
+from starfed_proto.study import MOST_OPEN_JOBS, Ended, JobState, OfferedJobs, Proposal, job_from_text
 from starfed_server.analyst_service import AnalystService
 from starfed_server.execution import Execution, ExecutionAtHub
 from starfed_server.hosting import JobHost
@@ -38,8 +40,17 @@ so the time doubles with each stall."""
 _CHORE_SECONDS = 1.0
 _ENDINGS_TOLD = 200
 _SET_ASIDE = Ending("incomplete", "it goes on when its sites are ready", resumable=True)
+_NO_HELD_OUT_ROWS = "[path] chooses by held-out rows, and no site has test_data, so set data.holdout"
 
 ReadServerFile = Callable[[Job, Path], ServerData]
+
+
+@lru_cache(maxsize=MOST_OPEN_JOBS)
+def _needs_test_data(text: str, kind: Purpose) -> bool:
+    job = job_from_text(text)
+    return job.data.partition == "rows" and any(
+        each.needs_test_data for each in analyses_of(job, purpose=kind).values()
+    )
 
 
 @dataclass(kw_only=True)
@@ -81,9 +92,13 @@ class HubServer(JobHost):
         if unknown := [name for name in [*sites, *job.data.sites] if name not in self.names]:
             raise InputError(f"the job names the site {listing(unknown)}, but the hub has {listing(self.names, 30)}")
         run_of(job, sites, purpose=kind)
+        if self._board.all_lack_test_data(sites) and _needs_test_data(text, kind):
+            raise InputError(_NO_HELD_OUT_ROWS)
         title = job.data.formula or (f"{job.data.label} ~ ..." if job.data.label else "all columns")
         title = job.study.title or (", ".join(job.analyses) if job.analyses and kind == "fit" else title)
-        record = self.jobs.add(Proposal.of(kind, analyst, sites, job), text, title[:200], token, server_file)
+        record = self.jobs.add(
+            Proposal.of(kind, analyst, sites, job, server_file), text, title[:200], token, server_file
+        )
         log.info("job %s was submitted by %r", record.id, analyst)
         self._board.publish()
         self._notify()
@@ -184,9 +199,11 @@ class HubServer(JobHost):
         """A job waits for an absent site without limit, unless it sets its own patience."""
         passed, self._looked_at = time.monotonic() - self._looked_at, time.monotonic()
         for record in self._unfinished():
-            id = record.id
+            id, proposal = record.id, record.offer.proposal
             if refusing := self._sites_that(record, "refused"):
                 self._end(id, "refused", "; ".join(str(self._board.refusal(name, id)) for name in refusing[:8]))
+            elif self._board.all_lack_test_data(proposal.sites) and _needs_test_data(record.job, proposal.kind):
+                self._end(id, "refused", _NO_HELD_OUT_ROWS)
             elif strangers := set(record.offer.proposal.sites) - set(self.names):
                 self._end(id, "refused", f"the hub no longer has the site {listing(sorted(strangers))}")
             elif (absent := self._absent(record)) and (patience := self._own_patience(record)):

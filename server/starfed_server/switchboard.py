@@ -125,6 +125,10 @@ class Switchboard:
         link.pulse.beat(sent)
         return True
 
+    def all_lack_test_data(self, names: Collection[str]) -> bool:
+        """False until each has said so."""
+        return all(name in self.links and self.links[name].consents.lacks_test_data for name in names)
+
     def dismiss(self, finish: Callable[[str], codec.Finish]) -> None:
         """Tell the agents that are here, and any that still come, that the one run is over."""
         self._finish = finish

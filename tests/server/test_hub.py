@@ -52,8 +52,7 @@ def test_a_job_that_awaits_approval_holds_up_no_other_and_approval_binds_to_its_
         for analyst, job in ((hub, JOB | {"model": {"l2": 0.1}}), (other, JOB)):
             study.review("south", id := analyst.submit(job))
             assert state_of(analyst, id) in ("awaiting approval", "waiting for sites")
-        assert cli("review", study.site_file("east"), "--approve", first.partition("-")[0]).code == 2
-        assert cli("review", study.site_file("east"), "--reject", first).code == 0
+        assert cli("review", study.site_file("east"), "--reject", first.partition("-")[0]).code == 0
         with pytest.raises(InputError, match="site 'east': the job was rejected"):
             hub.result(first)
     events = [(each["event"], each["job"]) for each in study.audit("east")]
@@ -85,7 +84,7 @@ def test_one_sites_error_ends_that_job_alone_and_reaches_no_other_site(make_stud
     monkeypatch.setattr(codec, "encode_offered_jobs", lambda offered: (sent.append(offered.text()), encode(offered))[1])
     study = make_study(SITES | {"north": SITES["north"].assign(score=["secret", *range(119)])}).start()
     with study.analyst() as hub:
-        with pytest.raises(InputError, match=r"site 'north': north.csv, column 'score': text in a number") as error:
+        with pytest.raises(InputError, match=r"site 'north': its data, column 'score': text in a number") as error:
             hub.run({"data": {"formula": "y ~ score"}})
         assert flat(hub.run(JOB).model) == pytest.approx(pooled(), abs=1e-6)
     assert "secret" not in str(error.value) and sent and not any("text in" in each for each in sent)

@@ -7,8 +7,8 @@ import os
 import shutil
 
 import pytest
-from hubs import ENDLESS, JOB, listed, state_of
 
+from hubs import ENDLESS, JOB, listed, state_of
 from processes import wait_until
 from starfed import InputError
 from starfed_proto import storage

@@ -6,8 +6,8 @@ import urllib.error
 import urllib.request
 
 import pytest
-from hubs import ENDLESS, JOB, at, state_of
 
+from hubs import ENDLESS, JOB, at, state_of
 from processes import free_address, wait_until
 from starfed import InputError
 from starfed_proto.endpoint import Address

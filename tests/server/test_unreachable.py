@@ -1,6 +1,5 @@
 """A site that cannot connect says why and keeps saying so. Only the mock proxy ever hears of hub.invalid."""
 
-import functools
 import logging
 import os
 import shutil
@@ -165,9 +164,7 @@ def test_a_site_picks_up_a_renewed_certificate(make_study, said, tmp_path, cause
         assert hub.run(JOB).converged
 
 
-def test_a_site_that_starts_with_an_expired_certificate_keeps_saying_so_until_it_is_renewed(study, said, monkeypatch):
-    waiting = functools.partial(channel.choose_security, waits_for_renewal=True)
-    monkeypatch.setattr("starfed_agent.service.site.choose_security", waiting)
+def test_a_site_that_starts_with_an_expired_certificate_keeps_saying_so_until_it_is_renewed(study, said):
     Authority(study.folder / "certs", days=-1).issue_agent("east")
     study.start("east")
     keeps_saying(said, "cert.pem expired on")

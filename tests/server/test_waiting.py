@@ -4,8 +4,8 @@ import asyncio
 import time
 
 import pytest
-from hubs import ENDLESS, JOB, at, listed, state_of
 
+from hubs import ENDLESS, JOB, at, listed, state_of
 from processes import wait_until
 from starfed_agent.service.dialling import Line
 from starfed_proto import codec

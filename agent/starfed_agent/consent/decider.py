@@ -16,6 +16,7 @@ from starfed_agent.privacy.budget import CHANGED_IN_PRIVATE_FIT
 from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.sources.site_file import SiteFile
 from starfed_core.base.errors import InputError, Outage, listing
+from starfed_core.job.tables import Job
 from starfed_proto.study import Offer, job_from_text, names_its_input
 
 log = logging.getLogger("starfed")
@@ -160,7 +161,7 @@ class ConsentDecider:
         """A private fit's stored releases must not be given for other data."""
         privacy, case = prepared.job.privacy, known or Case(offer=prepared.offer, state="waiting")
         if not privacy.epsilon:
-            return case
+            return case.model_copy(update={"runs": case.runs + bool(case.ended and _has_unknown_input(prepared.job))})
         is_other_data = case.began != prepared.review.data_version and (case.began or (case.review is None and known))
         if is_other_data and case.ended:
             case = case.model_copy(update={"runs": case.runs + 1, "began": ""})
@@ -253,8 +254,12 @@ def _scope_of(prepared: Prepared, case: Case) -> list[str]:
         else:
             scope += [f"{name} {kind.name}".strip() for kind in each.permit.disclosures]
     # The same job again would spend again, or could come with other labels.
-    is_once = job.privacy.epsilon or (job.data.partition != "rows" and not names_its_input(job))
+    is_once = job.privacy.epsilon or _has_unknown_input(job)
     return scope + [_charged_as(case.offer.id, case.runs)] * bool(is_once)
+
+
+def _has_unknown_input(job: Job) -> bool:
+    return job.data.partition != "rows" and not names_its_input(job)
 
 
 def _charged_as(id: str, runs: int) -> str:

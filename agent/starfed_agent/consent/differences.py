@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from starfed_agent.consent.concerns import Concern
-from starfed_agent.consent.history import Difference, History, RowSet, difference_between, row_names
+from starfed_agent.consent.history import Difference, History, RowSet, difference_between, overlap, row_names
 from starfed_agent.data.row_keys import RowKeys
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Table, TextColumn
@@ -21,12 +21,12 @@ from starfed_core.job.data_table import Selection
 from starfed_core.job.spelling import name_key
 from starfed_core.protocol.documents import Setup
 
-_MOST_SETS, _MOST_LEVELS = 500, 100
+_MOST_LEVELS = 100
 _CAUSES = {
     "choice": "",
     "gaps": ". The cause is missing values. An approval also covers this analyst's later jobs on this data that differ "
     "only in the rows that they drop for missing values",
-    "update": ". The cause is a change of the data. An approval also covers this analyst's later jobs across that change",
+    "update": ". The data has changed. An approval also covers this analyst's later jobs across that change",
 }
 
 
@@ -100,16 +100,16 @@ class _Between:
 
     def concern(self, what: str, difference: Difference, least: int) -> Concern:
         analyses, jobs = list(dict.fromkeys(filter(None, self.analyses))), list(dict.fromkeys(self.jobs))
-        text = (
-            f"the {what} of its analyses {listing(analyses, len(analyses))} differ"
-            if analyses
-            else f"its {what} differ"
-        )
-        text += f" from those of the earlier job {listing(jobs, len(jobs))}" * bool(jobs)
+        text = f"the {what} of its analyses {_in_a_list(analyses)} differ" if analyses else f"its {what} differ"
+        text += f" from those of the earlier job {_in_a_list(jobs)}" * bool(jobs)
         text += f" by fewer than {least}" if what == "rows" else f" in fewer than {least} rows"
         text += f", so subtracting their sums could show those rows{_CAUSES[difference.cause]}"
         is_chosen = difference.cause == "choice"
         return Concern(text, difference.names, is_lasting=not is_chosen, answers_a_guess=is_chosen)
+
+
+def _in_a_list(names: list[str]) -> str:
+    return " and ".join(filter(None, [listing(names[:-1], len(names)), listing(names[-1:])]))
 
 
 def _in_values(one: Summing, other: Summing, site: str, least: int) -> Difference | None:
@@ -132,17 +132,22 @@ def _in_values(one: Summing, other: Summing, site: str, least: int) -> Differenc
 
 def _among_several(own: list[Summing], history: History, least: int) -> Iterator[Concern]:
     """Models that drop different rows often leave one that lacks two values, which is too common to ask about."""
-    sets = [each.sets[0] for each in own if each.sets]
+    sets = [rows for each in own for rows in (each.sets[:1] if each.exposure.frame else each.sets)]
     if not (sets := [each for each in sets if each.keys.version == sets[0].keys.version]):
         return
-    before, keys = history.sets_on(sets[0].keys)[-_MOST_SETS:], sets[0].keys
-    if (
-        len(before) + len(sets) < 3
-        or not (shown := shown_by_counts([*before, *(each.members for each in sets)], least)).any()
-    ):
-        return
-    shown &= ~shown_by_counts(before, least) if before else True
-    if (shown := shown & ~_lacking_a_value(own[0].exposure.rows.table, keys)).any():
+    keys, shown = sets[0].keys, np.zeros(len(sets[0].members), dtype=bool)
+    judged = set[frozenset[str]]()
+    for one in sets:
+        before, now = history.sets_like(one), {each.name: each.members for each in sets if overlap(one, each)}
+        if (names := frozenset(before | now)) in judged:
+            continue
+        judged.add(names)
+        if (
+            len(both := before | now) > max(len(before), 2)
+            and (found := shown_by_counts(list(both.values()), least)).any()
+        ):
+            shown |= found & ~shown_by_counts(list(before.values()), least) if before else found
+    if shown.any() and (shown := shown & ~_lacking_a_value(own[0].exposure.rows.table, keys)).any():
         text = f"the sums of three or more analyses, its own or earlier ones, could isolate fewer than {least} rows"
         yield Concern(text, row_names(keys.values[shown]), answers_a_guess=True)
 

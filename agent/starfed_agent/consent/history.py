@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import os
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -16,6 +17,8 @@ from starfed_core.base.arrays import Mask
 from starfed_core.base.errors import InputError
 from starfed_core.protocol.documents import Document
 from starfed_proto.storage import Damaged, make_folder, read_sealed, write_sealed
+
+_MOST_SETS = 500
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,7 @@ class _Entry(Document):
     is_fit: bool
     gaps: list[str] = []
 
-    @property
+    @cached_property
     def mask(self) -> Mask:
         """With up to seven further rows, which are not members."""
         return np.unpackbits(np.frombuffer(zlib.decompress(base64.b64decode(self.members)), np.uint8)).astype(bool)
@@ -75,7 +78,7 @@ class History:
         self._folder = state / "rows"
         make_folder(self._folder)
         try:
-            paths = sorted(path for path in self._folder.iterdir() if path.suffix == ".set")
+            paths = sorted((path for path in self._folder.iterdir() if path.suffix == ".set"), key=os.path.getmtime)
             found = {path.stem: read_sealed(path, "rows", _Entry) for path in paths}
         except Damaged as error:
             raise InputError(f"{error}; restore it, or remove it to forget that job's rows") from None
@@ -92,15 +95,19 @@ class History:
     def near(self, own: RowSet, least: int) -> Iterator[tuple[str, Difference]]:
         """The earlier jobs whose rows differ from these by some, but fewer than `least`."""
         for entry in self._entries.values():
-            if abs(own.size - entry.size) < least and _overlap(own, entry):
+            if abs(own.size - entry.size) < least and overlap(own, entry):
                 if entry.version == own.keys.version:
                     found = _on_the_same_data(own, entry.mask[: len(own.members)], entry.gaps, least)
                 else:
                     found = self._on_other_data(own, entry, least)
                 yield from [(entry.job, found)] if found else ()
 
-    def sets_on(self, keys: RowKeys) -> list[Mask]:
-        return [entry.mask[: len(keys.values)] for entry in self._entries.values() if entry.version == keys.version]
+    def sets_like(self, own: RowSet) -> dict[str, Mask]:
+        """By name: the latest on the same data whose sums could be subtracted from these."""
+        found = [
+            pair for pair in self._entries.items() if pair[1].version == own.keys.version and overlap(own, pair[1])
+        ]
+        return {name: entry.mask[: len(own.members)] for name, entry in found[-_MOST_SETS:]}
 
     def record(self, job: str, sets: Sequence[RowSet]) -> None:
         for own in sets:
@@ -149,13 +156,13 @@ class History:
         return RowKeys(stored.columns, np.frombuffer(base64.b64decode(stored.keys), "<u8"), np.zeros(0, int))
 
 
-def _overlap(own: RowSet, entry: _Entry | RowSet) -> bool:
+def overlap(own: RowSet, entry: _Entry | RowSet) -> bool:
     return (own.is_fit and entry.is_fit) or not own.columns.isdisjoint(entry.columns)
 
 
 def difference_between(one: RowSet, other: RowSet, least: int) -> Difference | None:
     """Of two analyses of one study."""
-    if abs(one.size - other.size) >= least or not _overlap(one, other):
+    if abs(one.size - other.size) >= least or not overlap(one, other):
         return None
     if one.keys.version == other.keys.version:
         return _on_the_same_data(one, other.members, [other.gaps], least)

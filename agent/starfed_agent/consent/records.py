@@ -6,13 +6,11 @@ import logging
 from pathlib import Path
 from typing import Literal
 
-from filelock import FileLock
-
 from starfed_agent.consent.review import Review
 from starfed_agent.privacy.audit import AuditLog, acting_user
 from starfed_core.base.errors import InputError, listing
 from starfed_core.protocol.documents import Document
-from starfed_proto.storage import Damaged, make_folder, read_sealed, write_sealed
+from starfed_proto.storage import Damaged, locked, make_folder, read_sealed, write_sealed
 from starfed_proto.study import Offer
 
 log = logging.getLogger("starfed")
@@ -170,6 +168,6 @@ class JobRecords:
 
     def keep(self, offer: Offer, decision: Decision) -> None:
         make_folder(folder := self._state / "decisions")
-        with FileLock(folder / ".lock"):
+        with locked(folder / ".lock"):
             earlier = known.all if (known := self.decisions(offer)) else []
             write_sealed(folder / offer.proposal.digest, "decision", Decisions(**dict(decision), earlier=earlier))

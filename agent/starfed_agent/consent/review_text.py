@@ -42,7 +42,7 @@ def _closing_lines(review: Review) -> Iterator[str]:
     """Last, so that no length of job can push a warning off the screen."""
     yield from review.notes
     for each in (each for each in review.analyses if each.refusal):
-        yield f"This site refuses {f'the analysis {each.name!r}' if each.name else 'it'}: {each.cause}."
+        yield f"Analysis {each.name!r}: " * bool(each.name) + f"This site refuses it: {each.cause}."
     yield from (f"Warning: {each}." for each in review.warnings)
 
 
@@ -57,8 +57,8 @@ def _analysis_lines(analyses: list[AnalysisReview]) -> Iterator[str]:
     for each in analyses:
         shown = of_all.keys() | (of_fits.keys() if each.kind == "fit" else set())
         own = "; ".join(_setting_lines({key: value for key, value in each.settings.items() if key not in shown}))
-        about = "refused" if each.refusal else f"{each.rows.usable:,} rows" if each.rows else "nothing from this site"
-        yield f"  {each.name} ({each.kind}, {about})" + f": {own}" * bool(own)
+        about = f"{each.kind} on {each.rows.usable:,} rows" if each.rows else each.kind
+        yield f"  Analysis {each.name!r}: {about}" + f"; {own}" * bool(own)
 
 
 def _shared(analyses: list[AnalysisReview]) -> dict[str, Any]:

@@ -97,8 +97,15 @@ def singled_out_rows(exposure: Exposure, least: int) -> Iterator[str]:
         yield f"fewer than {least} rows that its terms single out between them"
     elif np.ptp(weights) and len(singled_out([release.placed()], least, roots=np.sqrt(weights / weights.max()))):
         yield f"fewer than {least} rows that its weights single out"
-    elif exposure.held_out and len(singled_out([release_of(exposure, with_held_out=True).placed()], least)):
+    elif exposure.held_out and len(singled_out([_scored(release_of(exposure, with_held_out=True))], least)):
         yield f"fewer than {least} held-out rows that its terms single out"
+
+
+def _scored(release: Release) -> Placed:
+    """A held-out row of a level that training lacks adds to no sum."""
+    columns, rows = release.placed()
+    is_known = np.all([rows >= 0, *(each.cells >= 0 for each in columns if each.cells is not None)], axis=0)
+    return columns, rows[is_known]
 
 
 def _combines(frame: ModelFrame, term: Product) -> bool:

@@ -15,14 +15,13 @@ from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
-from filelock import FileLock
 
 from starfed_agent.privacy.disclosure import DisclosureLog
-from starfed_core.base.errors import Outage
+from starfed_core.base.errors import InputError, Outage
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Setup
 from starfed_core.protocol.envelope import Reply
-from starfed_proto.storage import open_for_writing
+from starfed_proto.storage import locked, open_for_writing
 
 HASH_AT_END = re.compile(rb', "hash": "([0-9a-f]{64})"\}\n')
 _END_BYTES = 100
@@ -36,7 +35,7 @@ def chained(previous: str, between: bytes, entry: bytes) -> str:
 
 class AuditLog:
     def __init__(self, state: Path) -> None:
-        self.path, self._head, self._lock = state / "audit.log", state / "audit.head", FileLock(state / ".audit.lock")
+        self.path, self._head, self._lock = state / "audit.log", state / "audit.head", state / ".audit.lock"
 
     def add(self, event: str, job: str, syncs: bool = True, /, **details: object) -> None:
         """Raises `Outage` if it cannot, and then nothing may be sent."""
@@ -44,7 +43,7 @@ class AuditLog:
         entry = json.dumps({"time": when, "event": event, "job": job} | details).encode()
         try:
             # `starfed review` writes too, and on Windows an append is not atomic.
-            with self._lock, os.fdopen(open_for_writing(self.path, os.O_APPEND, 0o600), "ab") as file:
+            with locked(self._lock), os.fdopen(open_for_writing(self.path, os.O_APPEND, 0o600), "ab") as file:
                 previous, between = self._end()
                 mending = b"\n" * (between[-1:] not in (b"", b"\n"))
                 own = chained(previous, between + mending, entry)
@@ -53,7 +52,7 @@ class AuditLog:
                 if syncs:
                     os.fsync(file.fileno())
                     self._note_head(file.tell(), own)
-        except OSError as error:
+        except (OSError, InputError) as error:
             raise Outage("it cannot write its audit log, so it sends nothing", str(error)) from None
 
     def head(self) -> tuple[int, str]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from starfed_core.base.errors import InputError, listing, missing_extra
+from starfed_core.base.errors import InputError, Outage, listing, missing_extra
 
 _ROWS_AT_ONCE, _CONNECT_SECONDS, _LOCK_SECONDS = 20_000, 20, 60
 _NUMBERS = {"int2", "int4", "int8", "numeric", "float4", "float8"}
@@ -24,7 +24,7 @@ def run_query(url: str, query: str) -> pl.DataFrame:
     try:
         connection = psycopg.connect(**_options(url))
     except (psycopg.Error, UnicodeError) as error:
-        raise InputError("its database cannot be reached, or refuses the login", _told(error)) from None
+        raise Outage("its database cannot be reached, or refuses the login", _told(error)) from None
     try:
         with contextlib.closing(connection), connection.transaction(force_rollback=True):
             _prepare(connection)
@@ -32,7 +32,7 @@ def run_query(url: str, query: str) -> pl.DataFrame:
             with connection.cursor("starfed") as cursor:
                 return _fetch(cursor.execute(query))
     except (psycopg.Error, UnicodeError) as error:
-        raise InputError("its query fails", _told(error)) from None
+        raise Outage("its query fails", _told(error)) from None
 
 
 def _told(error: Exception) -> str:

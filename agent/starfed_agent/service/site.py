@@ -40,7 +40,7 @@ class StandingSite(Caller):
     def __init__(self, file: SiteFile) -> None:
         self._file, settings = file, file.settings
         self.name, self.server = settings.name, Address.parse(settings.server, "server")
-        self.bundle = choose_security(self.server, file.tls, settings.insecure)
+        self.bundle = choose_security(self.server, file.tls, settings.insecure, waits_for_renewal=True)
         if settings.rules.peers and not self.bundle:
             raise InputError("rules.peers pins TLS certificates, so it needs tls")
         if settings.rules.pooled and not settings.rules.peers:

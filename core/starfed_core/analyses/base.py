@@ -84,6 +84,11 @@ class Analysis(ABC):
     @abstractmethod
     def outputs(self, ending: Ending) -> Outputs: ...
 
+    @property
+    def needs_test_data(self) -> bool:
+        """Whether it can run only if some site has a file of held-out rows."""
+        return False
+
     def join_study(self, inputs: Mapping[str, "Analysis"], others: Collection["Analysis"]) -> None:
         """Raises `InputError` if it cannot rest on the analyses of its `of`."""
         if inputs:

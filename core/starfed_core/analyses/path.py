@@ -24,6 +24,10 @@ class PathFit(SumFit):
     _path: Sequence[PathPoint] = ()
     _best_point: Vector | None = None
 
+    @property
+    def needs_test_data(self) -> bool:
+        return not self.job.data.holdout
+
     def fit(self, sites: list[Site]) -> Flow[Ending]:
         yield from self._set_up(sites)
         sites, models = self.setup.sites, self.job.models()

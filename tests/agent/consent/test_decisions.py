@@ -99,19 +99,29 @@ def test_a_rejected_job_is_refused_and_the_same_job_again_waits(tmp_path, approv
     assert site.decide(later) == "accepted"
 
 
-def test_a_decision_needs_a_whole_id_or_twelve_characters_of_one_open_jobs_digest(tmp_path):
+def test_a_decision_takes_a_jobs_number_or_the_start_of_its_id_or_digest(tmp_path):
     site = Site(tmp_path, "ask")
-    offers = [site.offer(JOB | {"model": {"l2": float(at)}}) for at in range(4)]
+    offers = [site.offer(JOB | {"model": {"l2": float(at)}}) for at in range(12)]
     assert {site.state(each) for each in offers} == {"waiting"}
-    for text in ("1", "", offers[0].proposal.digest[:11], "0-" + "0" * 12, "9-" + "f" * 12):
+    for text in ("13", "", "-", offers[0].proposal.digest[:5], "0-" + "0" * 12, "9-" + "f" * 12):
         with pytest.raises(InputError, match="no open job"):
             site.records.decide(text, True)
-    site.records.decide(offers[1].proposal.digest[:12], True)
-    site.records.decide(offers[2].proposal.digest, True)
-    assert [site.state(each) for each in offers] == ["waiting", "accepted", "accepted", "waiting"]
-    site.records.file(site.records.case(offers[3].id).model_copy(update={"ended": "withdrawn"}))
+    for text in ("1", offers[1].proposal.digest[:6], offers[2].id[:4]):
+        site.records.decide(text, True)
+    assert [site.state(each) for each in offers] == ["accepted"] * 3 + ["waiting"] * 9
+    site.decider.end(offers[3].id, "withdrawn")
     with pytest.raises(InputError, match="no open job"):
         site.records.decide(offers[3].id, True)
+
+
+def test_a_number_that_a_hub_has_given_twice_decides_neither_job(tmp_path):
+    site = Site(tmp_path, "ask")
+    site.state(first := site.offer(JOB))
+    site.decider.end(first.id, "withdrawn")
+    site.state(second := site.offer(where("row < 50")).proposal.offered_as(1))
+    with pytest.raises(InputError, match="give a whole id"):
+        site.records.decide("1", True)
+    assert site.decide(second) == "accepted"
 
 
 def test_a_damaged_decision_is_no_approval(tmp_path):
@@ -128,6 +138,7 @@ def test_an_id_that_is_not_the_jobs_own_is_refused(tmp_path):
     site.records.file(
         site.records.case(offer.id).model_copy(update={"offer": other.model_copy(update={"id": offer.id})})
     )
+    site.restart()
     assert site.state(offer) == "refused"
 
 
@@ -139,7 +150,7 @@ def test_only_listed_analysts_are_served(tmp_path):
 def test_each_job_is_judged_by_itself_on_the_data_as_it_is_now(tmp_path):
     site = Site(tmp_path)
     assert site.state(offer := site.offer(JOB)) == "accepted"
-    assert {site.run(where(f"row < {count}")) for count in range(4, 9)} == {"refused"}
+    assert {site.run(where(f"row < {count}")) for count in range(4, 7)} == {"refused"}
     assert site.state(offer) == "accepted"
     site.hold(FRAME[:5])
     assert site.state(offer) == "refused"
@@ -184,10 +195,11 @@ def test_a_study_is_compared_with_earlier_jobs_and_with_itself_on_other_data(tmp
     assert site.state(offer) == "waiting"
 
 
-def test_an_approval_does_not_cover_a_later_near_repeat(tmp_path):
-    site = Site(tmp_path, "ask")
-    assert site.decide(site.offer(JOB)) == "accepted" == site.decide(site.offer(where("row > 0")))
-    assert site.run(JOB) == "accepted" and site.run(where("row > 0")) == "waiting"
+def test_an_approval_covers_its_own_job_again_and_no_other_on_the_same_rows(tmp_path):
+    site = Site(tmp_path)
+    assert site.run(JOB) == "accepted" == site.decide(site.offer(where("row > 0")))
+    assert site.run(JOB) == "accepted" == site.run(where("row > 0"))
+    assert site.run(where("row > 0", "y ~ dose")) == "waiting"
 
 
 @pytest.mark.parametrize(
@@ -323,14 +335,14 @@ def test_a_prefix_of_two_digests_decides_neither(tmp_path, monkeypatch):
     site = Site(tmp_path, "ask")
     offers = [site.offer(JOB, analyst=each) for each in ("ab", "cd")]
     assert {site.state(each) for each in offers} == {"waiting"}
-    with pytest.raises(InputError, match="no open job"):
+    with pytest.raises(InputError, match="could be any of"):
         site.records.decide("a" * 12, True)
 
 
 def test_only_a_job_that_waits_undecided_is_listed_for_review(tmp_path):
     site = Site(tmp_path, "ask")
     offers = [site.offer(JOB | {"model": {"l2": float(at)}}) for at in range(4)]
-    cases = [site.decider.consider(each)[0] for each in (*offers, site.offer(where("row < 4")))]
+    cases = [site.decider.consider(each)[0] for each in (*offers, site.offer(where("absent < 4")))]
     site.records.decide(offers[1].id, True)
     site.records.decide(offers[2].id, False)
     cases[3] = cases[3].model_copy(update={"ended": "withdrawn"})
