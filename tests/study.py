@@ -117,3 +117,19 @@ class Running:
 
 def three_sites(frame):
     return {"east": frame[:150], "north": frame[150:270], "south": frame[270:]}
+
+
+def persons(rows=200, seed=0, first_id=1):
+    """With an id that an analyst could aim at."""
+    rng = np.random.default_rng(seed)
+    columns = {
+        "id": np.arange(rows) + first_id,
+        "age": rng.integers(25, 85, rows),
+        "sex": rng.choice(["f", "m"], rows),
+        "ward": rng.choice(["a", "b", "c"], rows),
+        "sbp": rng.integers(100, 180, rows),
+        "income": rng.normal(50_000, 12_000, rows).round(),
+        "days": rng.exponential(400, rows).round() + 1,
+        "hiv": 1 * (rng.random(rows) < 0.3),
+    }
+    return pd.DataFrame(columns)
