@@ -2,7 +2,6 @@
 takes the first block and any that is not."""
 
 import csv
-import io
 import itertools
 from collections.abc import Iterator
 
@@ -13,14 +12,13 @@ from starfed_agent.data.table import Table, Wanted
 from starfed_agent.data.threads import one_ahead
 from starfed_agent.readers.conventions import Conventions
 from starfed_agent.readers.header import Header, Record, find_header
-from starfed_agent.readers.quoting import swallows_rows
 from starfed_agent.readers.records import TableBuilder
 from starfed_agent.readers.row_names import with_row_names
+from starfed_agent.readers.splitting import SEPARATORS, records_of, sample_of
 from starfed_agent.readers.text import TextFile
 from starfed_core.base.errors import InputError
 from starfed_core.job.data_table import Reading
 
-_SEPARATORS = ",;\t| "
 _RECORDS_AT_ONCE = 4096
 _MOST_NULL_VALUES = 50
 _LONGEST_NOTE = 2**22
@@ -38,7 +36,7 @@ def read_delimited(source: TextFile, reading: Reading, wanted: Wanted) -> Table:
     table, lines_before = TableBuilder(source.name, header, wanted, conventions, rows), 0
 
     def add_slowly(block: bytes) -> int:
-        records = _records(block, separator, lines_before, source.name)
+        records = records_of(block, separator, lines_before, source.name)
         while batch := list(itertools.islice(records, _RECORDS_AT_ONCE)):
             table.add_records(batch)
         return block.count(b"\n")
@@ -59,7 +57,7 @@ def read_delimited(source: TextFile, reading: Reading, wanted: Wanted) -> Table:
         table.add_columns(lines_before + 1 + np.arange(frame.height), map(frame.to_series, table.builders))
         lines_before += frame.height
         tail = b"\n".join(block[-16384:].split(b"\n")[1:][-21:]) if frame.height > 1 else block
-        table.last_rows = list(_records(tail, separator, lines_before - tail.count(b"\n")))
+        table.last_rows = list(records_of(tail, separator, lines_before - tail.count(b"\n")))
     facts = {
         "format": "delimited text",
         "encoding": source.encoding + (", a guess: the file is not UTF-8 (data.encoding)" if source.guessed else ""),
@@ -82,36 +80,19 @@ def _outside_quotes(blocks: Iterator[bytes]) -> Iterator[bytes]:
         yield held
 
 
-def _records(block: bytes, separator: str, lines_before: int, name: str | None = None) -> Iterator[Record]:
-    """With a name, broken quoting is an error; without, the records just stop there."""
-    lines = io.StringIO(block.decode(), newline="\n").readlines()
-    trimmed = map(str.strip, lines) if separator == " " else lines
-    reader, start = csv.reader(trimmed, delimiter=separator, skipinitialspace=True), 0
-    try:
-        for cells in reader:
-            if name and reader.line_num > start + 1 and swallows_rows(cells, lines[start : reader.line_num], separator):
-                raise csv.Error
-            yield lines_before + start + 1, cells
-            start = reader.line_num
-    except csv.Error:
-        if name:
-            cause = "a quotation mark is never closed, or only in a later row; mend it"
-            raise InputError(f"{name}, line {lines_before + start + 1}: {cause}") from None
-
-
 def _find_layout(block: bytes, reading: Reading, wanted: Wanted) -> tuple[str, Header, list[Record]]:
     """The separator under which the header holds the named columns and the rows are as wide as the header."""
     if reading.separator and reading.separator in '"\r\n':
         raise InputError(f"data.separator cannot be {reading.separator!r}")
     layouts: list[tuple[tuple[int, bool, int], str, Header, list[Record]]] = []
     one_column = (int(bool(wanted.required or wanted.optional)), True, 1)
-    for separator in reading.separator or _SEPARATORS:
+    for separator in reading.separator or SEPARATORS:
         is_absent = separator.encode() not in block and not reading.columns
         if is_absent and any(layout[0] > one_column for layout in layouts):
             continue  # it would give one column, and could not win
         is_narrow = all(layout[0][2] <= 1 for layout in layouts)
         if separator != " " or is_narrow or (wanted.required and not any(layout[0][0] for layout in layouts)):
-            sample = list(itertools.islice(_records(block, separator, 0), 1000 + (reading.header_line or 0)))
+            sample = sample_of(block, separator, reading.header_line)
             header = find_header(sample[: 200 + (reading.header_line or 0)], reading, wanted)
             width = len(header.names)
             widths = [len(cells) for line, cells in sample if line > header.line and any(cells)]
