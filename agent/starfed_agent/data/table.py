@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy import sparse
 
+from starfed_agent.data.own_layout import OwnLayout
 from starfed_core.base.arrays import Indices, Mask, Vector
 from starfed_core.base.errors import InputError
 from starfed_core.base.version import CURRENT
@@ -172,6 +173,8 @@ class Wanted:
     """Whose rules to read by: a stored model's, or an older site's."""
     found: Mapping[str, str] = field(default_factory=dict)
     """Once the file is read: its columns' names by key, so that another site's spelling still finds them."""
+    own_layout: OwnLayout | None = None
+    """At a guarded site. Then neither these names nor the job's keys can choose which line is the header."""
 
     def key(self, name: str) -> str:
         key = name_key(name, self.keep_case)

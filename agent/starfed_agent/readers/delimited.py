@@ -12,6 +12,7 @@ from starfed_agent.data.table import Table, Wanted
 from starfed_agent.data.threads import one_ahead
 from starfed_agent.readers.conventions import Conventions
 from starfed_agent.readers.header import Header, Record, find_header
+from starfed_agent.readers.own_separator import OwnSeparator
 from starfed_agent.readers.records import TableBuilder
 from starfed_agent.readers.row_names import with_row_names
 from starfed_agent.readers.splitting import SEPARATORS, records_of, sample_of
@@ -28,7 +29,12 @@ def read_delimited(source: TextFile, reading: Reading, wanted: Wanted) -> Table:
     csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_NOTE))
     blocks = _outside_quotes(source.blocks())
     first = next(blocks)
-    separator, header, sample = _find_layout(first, reading, wanted)
+    if reading.separator and reading.separator in '"\r\n':
+        raise InputError(f"data.separator cannot be {reading.separator!r}")
+    own = OwnSeparator(source, wanted.own_layout) if wanted.own_layout else None
+    separator, header, sample = (own.layout if own else _find_layout)(first, reading, wanted)
+    if own:
+        own.check_rows(first, separator)
     header = with_row_names(header, sample, first, separator)
     cells = [cells for line, cells in sample if line > header.line]
     conventions = Conventions.learn(reading, cells, {",": True, ";": False}.get(separator), wanted.edition)
@@ -46,6 +52,8 @@ def read_delimited(source: TextFile, reading: Reading, wanted: Wanted) -> Table:
     header_text = first.split(b"\n", header.line)[header.line - 1] + b"\n" if header.is_from_file else None
 
     def parse(block: bytes) -> tuple[bytes, pl.DataFrame | None]:
+        if own:
+            own.check_rows(block, separator)
         if header_text and header_text in block:  # exports were joined
             return block, None
         return block, _parse_regular(block, separator, len(header.names), types, conventions)
@@ -82,8 +90,6 @@ def _outside_quotes(blocks: Iterator[bytes]) -> Iterator[bytes]:
 
 def _find_layout(block: bytes, reading: Reading, wanted: Wanted) -> tuple[str, Header, list[Record]]:
     """The separator under which the header holds the named columns and the rows are as wide as the header."""
-    if reading.separator and reading.separator in '"\r\n':
-        raise InputError(f"data.separator cannot be {reading.separator!r}")
     layouts: list[tuple[tuple[int, bool, int], str, Header, list[Record]]] = []
     one_column = (int(bool(wanted.required or wanted.optional)), True, 1)
     for separator in reading.separator or SEPARATORS:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from starfed_agent.data.table import AbsentColumn, Wanted
-from starfed_agent.readers.header_evidence import Columns, is_number
+from starfed_agent.readers.header_evidence import Columns, HeaderEvidence, is_number
 from starfed_agent.readers.mistaken_types import is_date
 from starfed_core.base import limits
 from starfed_core.base.errors import InputError, listing, suggestion
@@ -27,26 +27,28 @@ class Header:
     is_from_file: bool = True
     looks_like_data: bool = False
     may_lack_row_names: bool = False
+    is_withheld: bool = False
+    """At a guarded site: the top line may be somebody's row, so it gives no names."""
 
 
-def _filled(cells: list[str]) -> int:
+def count_filled(cells: list[str]) -> int:
     return sum(bool(cell.strip()) for cell in cells)
 
 
-def _has_number(cells: list[str]) -> bool:
+def has_number(cells: list[str]) -> bool:
     return any(map(is_number, cells))
 
 
 def find_header(records: list[Record], reading: Reading, wanted: Wanted) -> Header:
     """Rows above the header, such as a title, fill at most half of the table's width or lack the named columns."""
-    records = [(line, cells) for line, cells in records if _filled(cells) and line >= (reading.header_line or 0)]
+    records = [(line, cells) for line, cells in records if count_filled(cells) and line >= (reading.header_line or 0)]
     if not records:
         return Header([], 0, 0)
     named = {wanted.key(name) for name in wanted.required + wanted.optional}
-    rows = [(*records[0], False)] if reading.header_line else _possible_headers(records)
+    rows = [(*records[0], HeaderEvidence())] if reading.header_line else possible_headers(records)
     candidates = [
-        Header([tidy(cell) for cell in cells], line, len(named & set(map(wanted.key, cells))), True, is_data)
-        for line, cells, is_data in rows
+        Header([tidy(cell) for cell in cells], line, len(named & set(map(wanted.key, cells))), True, evidence.is_data)
+        for line, cells, evidence in rows
     ]
     best = max(candidates, key=lambda header: header.found, default=Header([], 0, 0))
     if not reading.columns:
@@ -57,24 +59,24 @@ def find_header(records: list[Record], reading: Reading, wanted: Wanted) -> Head
         if given <= keys or (named and named <= keys and not header.looks_like_data):
             return replace(header, looks_like_data=False)  # this site's file does have a header
     first_data = next((header.line for header in candidates), records[0][0])
-    if any(len(cells) == len(reading.columns) for _, cells in records[:1]) and _has_number(records[0][1]):
+    if any(len(cells) == len(reading.columns) for _, cells in records[:1]) and has_number(records[0][1]):
         first_data = records[0][0]
     return Header(reading.columns, reading.header_line or first_data - 1, len(named & given), is_from_file=False)
 
 
-def _possible_headers(records: list[Record]) -> Iterator[tuple[int, list[str], bool]]:
-    """With whether each looks like data. Below a row that could be the header, only one unlike the data can be."""
-    usual = Counter(_filled(cells) for _, cells in records[len(records) // 2 :]).most_common(1)[0][0]
+def possible_headers(records: list[Record]) -> Iterator[tuple[int, list[str], HeaderEvidence]]:
+    """Below a row that could be the header, only one unlike the data can be."""
+    usual = Counter(count_filled(cells) for _, cells in records[len(records) // 2 :]).most_common(1)[0][0]
     columns, has_full_row = Columns([cells for _, cells in records]), False
     for position, (line, cells) in enumerate(records[:50]):
-        if 2 * _filled(cells) <= usual:
+        if 2 * count_filled(cells) <= usual:
             continue
         evidence = columns.evidence(position)
         if evidence.is_header or not has_full_row:
-            yield line, cells, evidence.is_data
+            yield line, cells, replace(evidence, width=usual)
         if evidence.is_data or 2 * sum(map(is_number, cells)) >= usual:
             return  # data has begun
-        has_full_row |= _filled(cells) >= usual - 1  # an index column has no name
+        has_full_row |= count_filled(cells) >= usual - 1  # an index column has no name
 
 
 def in_the_jobs_spelling(header: Header, wanted: Wanted, coded: Iterable[str]) -> Header:
@@ -88,6 +90,9 @@ def in_the_jobs_spelling(header: Header, wanted: Wanted, coded: Iterable[str]) -
 
 def locate(source: str, header: Header, wanted: Wanted) -> dict[int, str]:
     """The wanted columns' names by position."""
+    if header.is_withheld and wanted.own_layout:
+        cause = "the first line of its table looks like a row of data, not a header"
+        raise wanted.own_layout.refusal(cause, "header_line", "; if there is no header, give the names in data.columns")
     keys = [wanted.key(name) for name in header.names]
     repeats = Counter(keys)
     for name in wanted.required:
@@ -128,7 +133,7 @@ def _no_column(source: str, header: Header, name: str) -> InputError:
     if not header.is_from_file:
         return AbsentColumn(f"no column {name!r} in data.columns{suggestion(name, header.names)}", name=name)
     hint = ""
-    if header.looks_like_data or _has_number(header.names):
+    if header.looks_like_data or has_number(header.names):
         hint = "; if the file has no header, give the names in data.columns"
     elif not name.isascii():
         hint = "; if the name is garbled, set data.encoding"

@@ -31,6 +31,8 @@ class HeaderEvidence:
     """Words that do not come again, in a column of a few levels."""
     titles: int = 0
     """Words above numbers or dates."""
+    width: int = 0
+    """How many cells the rows below mostly fill."""
 
     @property
     def is_data(self) -> bool:
@@ -40,6 +42,10 @@ class HeaderEvidence:
     @property
     def is_header(self) -> bool:
         return 2 * self.titles + self.novel > 2 * self.familiar + self.numbers / 2
+
+    @property
+    def is_plainly_header(self) -> bool:
+        return self.titles > 0 and not (self.numbers or self.familiar)
 
 
 class Columns:

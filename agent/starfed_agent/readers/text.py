@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from starfed_agent.data.own_layout import OwnLayout
 from starfed_agent.readers.packing import open_bytes
 from starfed_core.base.errors import InputError
 
@@ -19,15 +20,26 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+# Each way in which one of Python's codecs hides a line end, or makes one of other bytes.
+_PROBE = b'a,"b";\t|\r\n\\n\\u000a+AAo-~\n.xn--a-\n'
+_STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
 class TextFile:
-    def __init__(self, path: Path, encoding: str | None) -> None:
-        self.path, self.name = path, path.name
+    def __init__(
+        self, path: Path, encoding: str | None, is_lenient: bool = False, own: OwnLayout | None = None
+    ) -> None:
+        """If lenient, a byte that does not fit the encoding is no error, and bears on no other line."""
+        self.path, self.name, self._is_lenient = path, path.name, is_lenient
         with open_bytes(path) as file:
             start = file.read(4096)
         marked = next((name for mark, name in _MARKS if start.startswith(mark)), None)
-        self.encoding = marked or _unmarked_utf16(start) or (_known(encoding) if encoding else "utf-8")
+        shown = marked or _unmarked_utf16(start)
+        if own and not (shown or own.encoding):
+            shown = _utf16_by_line_ends(start)
+            if encoding and not shown and not _keeps_lines(_known(encoding)):
+                raise own.refusal("the job's data.encoding could move the ends of its file's lines", "encoding")
+        self.encoding = shown or (_known(encoding) if encoding else "utf-8")
         self._may_guess = self.encoding == "utf-8" and not (marked or encoding)
         self.guessed = False
         if b"\0" in start and not self.encoding.startswith(("utf-16", "utf-32")):
@@ -42,14 +54,15 @@ class TextFile:
 
     def blocks(self) -> Iterator[bytes]:
         """The first block is small: it serves to find the file's layout."""
-        decoder = codecs.getincrementaldecoder(self.encoding)()
+        errors = "strict" if not self._is_lenient else "surrogateescape" if self._may_guess else "replace"
+        decoder = codecs.getincrementaldecoder(self.encoding)(errors)
         rest, size, saw_utf8, offset = b"", _FIRST_BLOCK, False, 0
         with open_bytes(self.path) as file:
             while True:
                 raw = file.read(size) + file.readline(size)  # ending at a line end mostly spares two copies
                 try:
                     is_plain = self.encoding == "utf-8" and raw.isascii() and not decoder.getstate()[0]
-                    data = raw if is_plain else decoder.decode(raw, final=not raw).encode()
+                    data = raw if is_plain else self._as_utf8(decoder.decode(raw, final=not raw))
                     saw_utf8 |= not is_plain
                 except UnicodeError as error:
                     if not self._may_guess or saw_utf8 or self.guessed or _NOT_WESTERN.search(raw):
@@ -69,6 +82,15 @@ class TextFile:
                     yield block
                 if not raw:
                     return
+
+    def _as_utf8(self, text: str) -> bytes:
+        try:
+            return text.encode()
+        except UnicodeEncodeError:
+            if not self._is_lenient:
+                raise
+        self.guessed = self._may_guess
+        return text.translate(_STRAY_BYTES).encode(errors="replace")
 
     def _undecodable(self, offset: int) -> InputError:
         with open_bytes(self.path) as file:
@@ -91,6 +113,23 @@ def _unmarked_utf16(start: bytes) -> str | None:
         if len(start) > 3 and high_bytes.count(0) > 0.6 * len(high_bytes):
             return name
     return None
+
+
+def _utf16_by_line_ends(start: bytes) -> str | None:
+    """For a script in which few characters have a zero byte."""
+    units = [start[at : at + 2] for at in range(0, len(start), 2)]
+    orders = ("utf-16-le", "utf-16-be")
+    return next((name for name in orders if 2 * units.count("\n".encode(name)) > max(start.count(b"\n"), 2)), None)
+
+
+def _keeps_lines(encoding: str) -> bool:
+    """Whether line ends and quotation marks are the bytes that they are in ASCII, and no others."""
+    try:
+        probe, high = _PROBE.decode(encoding), bytes(range(128, 256)).decode(encoding, "ignore")
+    except UnicodeError:
+        return False
+    is_kept = len(probe) == len(_PROBE) and all(probe[at] == chr(b) for at, b in enumerate(_PROBE) if b in b'\r\n"')
+    return is_kept and not set(high) & set('\r\n"')
 
 
 def _known(encoding: str) -> str:

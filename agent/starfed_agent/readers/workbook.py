@@ -6,7 +6,8 @@ from pathlib import Path
 
 from starfed_agent.data.table import Table, Wanted, cell_error
 from starfed_agent.readers.conventions import Conventions
-from starfed_agent.readers.header import Record, find_header
+from starfed_agent.readers.header import Header, Record, find_header
+from starfed_agent.readers.own_header import header_at, top_row
 from starfed_agent.readers.packing import open_bytes
 from starfed_agent.readers.records import TableBuilder
 from starfed_agent.readers.sheets import Sheet, read_sheets
@@ -21,16 +22,18 @@ def read_workbook(path: Path, reading: Reading, wanted: Wanted) -> Table:
         sheets = read_sheets(path.name, file.read(), reading.sheet)
     if reading.sheet is not None and reading.sheet not in sheets:
         raise InputError(f"{path.name} has no sheet {reading.sheet!r}", f"it has {listing(sheets)}")
-    columns = {title: _used_columns(sheet, reading) for title, sheet in sheets.items()}
+    columns = {title: _used_columns(sheet, reading.columns) for title, sheet in sheets.items()}
     headers = {}
     for title, sheet in sheets.items():
-        first = itertools.islice(_records(sheet, columns[title], reading.header_line or 0), 200)
-        if (header := find_header(list(first), reading, wanted)).line < max(sheet.rows, default=0):
+        if (header := _header_of(sheet, columns[title], reading, wanted)).line < max(sheet.rows, default=0):
             headers[title] = header
     if not headers:
         raise InputError(f"{path.name} holds no rows")
     most = max(header.found for header in headers.values())
     title, *others = [title for title, header in headers.items() if header.found == most]
+    if others and most and wanted.own_layout:
+        cause = f"{path.name}: several sheets could each be the data; set data.sheet"
+        raise InputError(cause, f"they are {listing([title, *others])}")
     if others and most:
         raise InputError(f"{path.name}: the sheets {listing([title, *others])} could each be the data; set data.sheet")
     sheet, header, used = sheets[title], headers[title], columns[title]
@@ -46,9 +49,19 @@ def read_workbook(path: Path, reading: Reading, wanted: Wanted) -> Table:
     return table.finish({"format": "xlsx", "sheet": title, "header": f"row {header.line}"})
 
 
-def _used_columns(sheet: Sheet, reading: Reading) -> dict[int, int]:
+def _header_of(sheet: Sheet, used: dict[int, int], reading: Reading, wanted: Wanted) -> Header:
+    def first_records(columns: dict[int, int], line: int | None) -> list[Record]:
+        return list(itertools.islice(_records(sheet, columns, line or 0), 200))
+
+    if (own := wanted.own_layout) is None:
+        return find_header(first_records(used, reading.header_line), reading, wanted)
+    top = top_row(first_records(_used_columns(sheet, own.columns), own.header_line), own)
+    return header_at(top, first_records(used, own.header_line), reading, wanted)
+
+
+def _used_columns(sheet: Sheet, names: Collection[str] | None) -> dict[int, int]:
     """Positions by column number. `data.columns` goes by position, so the columns that it names count if empty."""
-    used = {number for row in sheet.rows.values() for number in row} | set(range(1, len(reading.columns or ()) + 1))
+    used = {number for row in sheet.rows.values() for number in row} | set(range(1, len(names or ()) + 1))
     return {number: at for at, number in enumerate(sorted(used))}
 
 

@@ -9,6 +9,7 @@ from starfed_agent.data.clipping import clipped_table
 from starfed_agent.data.column_use import ColumnUse
 from starfed_agent.data.derived import Evaluator
 from starfed_agent.data.design import design_matrix, known_levels
+from starfed_agent.data.own_layout import LayoutRefused
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Table, Wanted
 from starfed_agent.privacy.clipped import ClippedRegression
@@ -36,6 +37,8 @@ def private_rows(read: Read, setup: Setup) -> Rows:
     wanted = replace(use.wanted, required=(), optional=named + choosing, as_text=named + choosing, purpose="private")
     try:
         table = read(wanted)
+    except LayoutRefused:
+        raise
     except InputError as error:
         raise InputError(_UNREADABLE, error.in_full()) from None
     wanted = replace(wanted, found={key: column.name for key, column in table.columns.items()})
