@@ -88,7 +88,9 @@ class Gate:
         if self._policy.allows_everything:
             return
         if setup.selection.partition != "blocks" and (exposure := self._source.exposure(setup)):
-            sends_header = self._wanted(setup.selection).others and not self._source.reading(setup).columns
+            sends_header = (
+                self._wanted(setup.selection).others and not self._policy.reading(self._source.reading(setup)).columns
+            )
             for table in exposure.tables:
                 self._check_table(table, sends_header)
             if not exposure.is_private:
@@ -308,7 +310,7 @@ class Gate:
                 f"the job sets header_line, which a site must confirm with {policy.setting('header_line')}"
             )
         policy.check_columns(list(wanted.required), wanted.keep_case)
-        if policy.columns is not None and reading.columns:
+        if policy.columns is not None and reading.columns and not policy.layout.columns:
             setting = policy.setting("rules.columns")
             raise InputError(f"the job renames columns (data.columns), which would defeat this site's {setting}")
 

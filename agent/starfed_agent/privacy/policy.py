@@ -4,9 +4,10 @@ import math
 import re
 import secrets
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
+from starfed_agent.data.own_layout import OwnLayout
 from starfed_agent.data.table import AbsentColumn, Wanted
 from starfed_agent.guards.small_groups import SmallGroup
 from starfed_core.base.errors import InputError, listing
@@ -44,6 +45,8 @@ class Policy:
     trusts_layout: bool = True
     """Whether the job may say which line is the header. If so, it could have any row sent as column names."""
     header_line: int | None = None
+    layout: OwnLayout = field(default_factory=OwnLayout)
+    """The other keys with which a site's file says how its data is laid out."""
     is_standing: bool = False
     """These are the rules of a site's file. They also cover every small count, where an agent's flags only warn."""
     max_terms_per_row: float = math.inf
@@ -109,6 +112,8 @@ class Policy:
 
     def offered(self, wanted: Wanted) -> Wanted:
         """The columns to read: never one that the site does not offer."""
+        if not self.trusts_layout:
+            wanted = replace(wanted, own_layout=self._own_layout)
         if self.columns is None:
             return wanted
         return replace(
@@ -116,8 +121,13 @@ class Policy:
         )
 
     def reading(self, asked: Reading) -> Reading:
-        """The site's word on where its header is goes before the job's."""
-        return asked.model_copy(update={"header_line": self.header_line or asked.header_line})
+        """The site's word on how its file is laid out goes before the job's."""
+        return self._own_layout.over(asked)
+
+    @property
+    def _own_layout(self) -> OwnLayout:
+        offered = self.columns or ()
+        return replace(self.layout, header_line=self.header_line, offered=offered, has_site_file=self.is_standing)
 
     def check_rows(self, rows: int, what: str = "usable rows", gappy: Sequence[str] = ()) -> None:
         if rows < self.min_rows:

@@ -8,8 +8,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from starfed_agent.data.own_layout import OwnLayout
 from starfed_agent.guards.memory import GIGABYTE
 from starfed_agent.privacy.policy import MAX_EPSILON, MIN_LEVEL_ROWS, MIN_ROWS, Policy
+from starfed_agent.readers.layout_keys import Encoding, Separator
 from starfed_agent.readers.npz import read_block
 from starfed_agent.readers.toml import read_toml
 from starfed_agent.sources.file import DataSource
@@ -89,6 +91,10 @@ class SiteSettings(Settings):
     data: str | DatabaseQuery
     test_data: str | DatabaseQuery | None = None
     header_line: Count | None = None
+    separator: Separator | None = None
+    encoding: Encoding | None = None
+    sheet: str | None = None
+    columns: Annotated[list[str], Field(min_length=1)] | None = None
     approve: Literal["ask", "rules"] = "ask"
     rules: Rules = Rules()
 
@@ -97,6 +103,11 @@ class SiteSettings(Settings):
     def _take_query(cls, data: Any) -> Any:
         """Checked by itself, a table's fault is not also reported as "should be a string"."""
         return DatabaseQuery.check(data, "the table of data") if isinstance(data, dict) else data
+
+    @property
+    def layout(self) -> OwnLayout:
+        columns = tuple(self.columns) if self.columns else None
+        return OwnLayout(separator=self.separator, encoding=self.encoding, sheet=self.sheet, columns=columns)
 
 
 @dataclass(frozen=True)
@@ -130,6 +141,7 @@ class SiteFile:
         )
         return replace(
             flags,
+            layout=self.settings.layout,
             is_standing=True,
             max_terms_per_row=rules.max_terms_per_row,
             row_values=rules.row_values,
