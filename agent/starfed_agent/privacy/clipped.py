@@ -28,7 +28,7 @@ class ClippedRegression(ClippedRows):
         total, unit = np.zeros(self.size, np.int64), clip * self._longest / _STEPS
         for rows, predictor, labels in self._chunks(x):
             residuals = self._residuals(predictor, labels)
-            room = _INSIDE * clip * self._longest / np.linalg.norm(rows, axis=1)
+            room = _INSIDE * clip * self._longest / _lengths(rows)
             if self._family.has_classes:
                 # Clipping would shorten the rare class alone. A weight that ignores the label leaves the fit unbiased.
                 residuals *= np.minimum(room / np.maximum(np.abs(residuals), 1 - np.abs(residuals)), 1)
@@ -38,7 +38,7 @@ class ClippedRegression(ClippedRows):
     def lengths(self, x: Vector) -> IntegerSums:
         total = np.zeros(len(LENGTH_EDGES) - 1, np.int64)
         for rows, predictor, labels in self._chunks(x):
-            lengths = np.abs(self._residuals(predictor, labels)) * np.linalg.norm(rows, axis=1) / self._longest
+            lengths = np.abs(self._residuals(predictor, labels)) * _lengths(rows) / self._longest
             total += np.histogram(lengths, LENGTH_EDGES[::-1])[0][::-1]
         return IntegerSums(total * _ROOT_STEPS, float(_ROOT_STEPS), 1 / _ROOT_STEPS)
 
@@ -71,9 +71,23 @@ class ClippedRegression(ClippedRows):
         step = max(_CHUNK_NUMBERS // self.size, 1)
         for start in range(0, len(self._labels), step):
             rows = self._matrix[start : start + step]
-            rows = np.clip(np.nan_to_num(rows.toarray() if sparse.issparse(rows) else rows), -1, 1)
-            rows *= _INSIDE * np.minimum(self._longest / np.linalg.norm(rows, axis=1, keepdims=True), 1)
-            yield rows, rows @ x, self._labels[start : start + step]
+            rows = np.asfortranarray(rows.toarray() if sparse.issparse(rows) else rows)
+            rows = np.clip(np.nan_to_num(rows), -1, 1)
+            rows *= _INSIDE * np.minimum(self._longest / _lengths(rows), 1)[:, None]
+            yield rows, _row_sums(rows * x), self._labels[start : start + step]
+
+
+def _row_sums(terms: Matrix) -> Vector:
+    """Column by column. BLAS and `sum` choose their order of adding by a row's place and the chunk's shape, so an added
+    row would change how the others round."""
+    total = np.zeros(len(terms))
+    for column in terms.T:
+        total += column
+    return total
+
+
+def _lengths(rows: Matrix) -> Vector:
+    return np.sqrt(_row_sums(rows * rows))
 
 
 def _whole(values: Matrix) -> Indices:
