@@ -13,5 +13,5 @@ def clipped_table(table: Table, wanted: Wanted, bounds: Mapping[str, Sequence[fl
     columns = dict(table.columns)
     for name, (low, high) in bounds.items():
         if (column := columns.get(key := wanted.key(name))) is not None:
-            columns[key] = NumberColumn(column.name, np.clip(column.as_numbers().values, low, high))
+            columns[key] = NumberColumn(column.name, np.clip(column.as_quantity().values, low, high))
     return replace(table, columns=columns)

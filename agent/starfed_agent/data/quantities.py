@@ -17,8 +17,10 @@ _YEARS_1900_TO_2100 = (-25_567, 47_847)
 
 
 def numbers_in(column: TextColumn) -> Vector:
-    """NaN for a cell that stands for no number. LabelsByCode that are all numbers count as those, and others as their
+    """NaN for a cell that stands for no number. Labels that are all numbers count as those, and others as their
     codes."""
+    if column.labelling and column.labelling.is_fixed:
+        return column.as_quantity().values
     values = column.by_level(TRUTHS.get(level.lower(), as_number(level)) for level in column.levels)
     labelling = column.labelling
     if labelling is None or not labelling.are_levels or not (np.isnan(values) & ~column.missing).any():

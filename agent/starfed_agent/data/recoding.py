@@ -34,12 +34,13 @@ def recoded(table: Table, reading: Reading, wanted: Wanted) -> Table:
         column = columns[key]
         if isinstance(change, dict):
             column = _mapped(column, change, wanted.keep_case)
-        if isinstance(column, TextColumn) and not (isinstance(change, dict) and (key in declared or column.as_written)):
+        stays_text = wanted.purpose == "private" or (isinstance(change, dict) and key in declared)
+        if isinstance(column, TextColumn) and not (stays_text or (isinstance(change, dict) and column.as_written)):
             column = _as_numbers(column)
         if not isinstance(change, dict):
             if isinstance(column, TextColumn) and wanted.purpose != "private":
                 raise InputError(f"{table.source}, column {name!r}: data.recode multiplies it, but it holds text")
-            column = NumberColumn(column.name, column.as_numbers().values * change)
+            column = NumberColumn(column.name, column.as_quantity().values * change)
         columns[key] = column
     return with_date_format(replace(table, columns=columns), reading, wanted)
 

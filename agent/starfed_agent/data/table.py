@@ -42,6 +42,8 @@ class Labelling:
     """By code."""
     are_levels: bool
     """Whether the column is spelt as its labels."""
+    is_fixed: bool = False
+    """For a private fit: nothing about it may depend on which codes the rows hold."""
 
     def take(self, rows: Indices | slice) -> "Labelling":
         return replace(self, codes=self.codes.take(rows))
@@ -80,6 +82,9 @@ class NumberColumn:
     def as_numbers(self) -> "NumberColumn":
         return self
 
+    def as_quantity(self) -> "NumberColumn":
+        return self
+
     def as_text(self) -> "TextColumn":
         distinct, codes = np.unique(self.as_meant, return_inverse=True)
         levels = [spell_number(value) for value in distinct[~np.isnan(distinct)].tolist()]
@@ -115,6 +120,13 @@ class TextColumn:
     def as_numbers(self) -> NumberColumn:
         """A cell that is no number becomes missing."""
         return NumberColumn(self.name, self.by_level(map(as_number, self.levels)))
+
+    def as_quantity(self) -> NumberColumn:
+        """By its codes if it is spelt as labels, unless those are all numbers. No cell bears on another."""
+        own = self.labelling
+        if own is None or not own.are_levels or all(as_number(label) is not None for label in own.labels.values()):
+            return self.as_numbers()
+        return NumberColumn(self.name, np.where(self.missing, np.nan, own.codes.as_numbers().values))
 
     def by_level(self, numbers: Iterable[float | None]) -> Vector:
         return np.array([*numbers, None], dtype=float)[self.codes]

@@ -29,8 +29,11 @@ def recoded_labels(column: TextColumn, changes: Mapping[str, str], keep_case: bo
         is_number = new is not None and as_number(new) is not None
         codes.append(new if new and is_number else code)
         shown.append(label if new is None else labels.get(new, new) if is_number and is_by_code else new)
-    relabelled = {code: label for code, label in zip(codes, shown, strict=True) if label and label != code}
     positions = np.where(column.missing, -1, labelling.codes.codes)
+    if labelling.is_fixed:
+        fixed = replace(labelling, codes=TextColumn.of(column.name, positions, codes))
+        return replace(TextColumn.of(column.name, positions, shown), labelling=fixed)
+    relabelled = {code: label for code, label in zip(codes, shown, strict=True) if label and label != code}
     untouched = {code: label for code, label in labels.items() if code not in codes and change_of(label) is None}
     kept = Labelling(TextColumn.of(column.name, positions, codes), untouched | relabelled, are_levels=True)
     return replace(TextColumn.of(column.name, positions, shown), labelling=kept if relabelled else None)

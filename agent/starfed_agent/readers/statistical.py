@@ -50,6 +50,7 @@ _TRANSPORT_RECORD, _TRANSPORT_MEMBER = 80, b"HEADER RECORD*******MEMB"
 
 def read_statistical(path: Path, format: str, reading: Reading, wanted: Wanted) -> Table:
     """Rows count as lines in messages. What the file itself declares to be missing is missing."""
+    is_private = wanted.purpose == "private"
     frame, about = _load(path, format, reading)
     conventions = Conventions.learn(reading, [], dot_by_default=True, edition=wanted.edition)
     header = in_the_jobs_spelling(Header(list(map(tidy, frame.columns)), 0, 0), wanted, conventions.codes)
@@ -59,8 +60,8 @@ def read_statistical(path: Path, format: str, reading: Reading, wanted: Wanted) 
     for name, column in zip(header.names, frame.get_columns(), strict=True):
         labels, is_coded = about.variable_value_labels.get(column.name, {}), wanted.key(name) in coded
         own = _Stored(_without_missing(column, labels, conventions.missing) if labels and not is_coded else column)
-        present = own.codes.drop_nulls().unique().to_list() if labels and not is_coded else []
-        own.labels = labels or catalogue.get(column.name, {})
+        own.labels, own.is_fixed = labels or catalogue.get(column.name, {}), is_private
+        present = own.codes.drop_nulls().unique().to_list() if labels and not (is_coded or is_private) else []
         own.are_levels = bool(present) and all(map(labels.get, present))
         own.is_partly_labelled = any(map(labels.get, present)) and not own.are_levels and column.dtype.is_numeric()
         if about.readstat_variable_types.get(column.name) == "float" and column.dtype.is_float() and not own.are_levels:
@@ -68,11 +69,15 @@ def read_statistical(path: Path, format: str, reading: Reading, wanted: Wanted) 
         if is_current and column.dtype.is_numeric() and not (own.are_levels or is_coded):
             display = about.original_variable_types.get(column.name) or ""
             own.dates = as_dates(own.codes, format.split()[0], display)
+        if is_private:  # one code without a label must not turn the others into numbers
+            own.are_levels = bool(labels) and not is_coded and own.dates is None
         stored.append(own)
     labelled = [header.names[at] for at, own in enumerate(stored) if own.are_levels]
     wanted = replace(wanted, as_text=(*wanted.as_text, *labelled))
     builder = TableBuilder(path.name, header, wanted, conventions, frame.height)
-    builder.add_columns(np.arange(1, frame.height + 1), (stored[at].cells() for at in builder.builders))
+    builder.add_columns(
+        np.arange(1, frame.height + 1), (stored[at].cells(reading.decimal or ".") for at in builder.builders)
+    )
     facts = {"read by their value labels (data.codes)": ", ".join(labelled)} if labelled else {}
     table = builder.finish({"format": format} | facts)
     read = {wanted.key(header.names[at]): stored[at] for at in builder.builders}
@@ -89,11 +94,15 @@ class _Stored:
     labels: dict[Any, str] = field(default_factory=dict)
     are_levels: bool = False
     is_partly_labelled: bool = False
+    is_fixed: bool = False
     dates: pl.Series | None = None
 
-    def cells(self) -> pl.Series:
+    def cells(self, mark: str) -> pl.Series:
         if self.are_levels:
-            named = {code: self.labels[code] for code in self.codes.drop_nulls().unique()}
+            named = {
+                code: self.labels.get(code) or (code if isinstance(code, str) else str(code).replace(".", mark))
+                for code in self.codes.drop_nulls().unique()
+            }
             return self.codes.replace_strict(named, default=None, return_dtype=pl.String)
         return self.codes if self.dates is None else self.dates
 
@@ -113,12 +122,12 @@ class _Stored:
             spellings, positions = np.unique(self.codes.fill_null("").to_numpy().astype(str), return_inverse=True)
             codes = TextColumn.of(column.name, positions, map(spell_level, spellings.tolist()))
         spelt = {spell_level(str(code)): spell_level(text) for code, text in labels.items() if text}
-        return replace(column, labelling=Labelling(codes, spelt, self.are_levels))
+        return replace(column, labelling=Labelling(codes, spelt, self.are_levels, self.is_fixed))
 
     def doubts(self, column: AnyColumn) -> Iterator[Doubt]:
         if self.is_partly_labelled and isinstance(column, NumberColumn):
             yield DoubtKind.PARTLY_LABELLED.of(column.name)
-        if self.are_levels and isinstance(column, TextColumn):
+        if self.are_levels and isinstance(column, TextColumn) and not self.is_fixed:
             labels = Counter(level_key(self.labels[code]) for code in self.codes.drop_nulls().unique())
             for level, rows in column.counts().items():
                 if labels[level_key(level)] > 1:

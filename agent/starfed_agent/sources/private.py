@@ -70,7 +70,7 @@ def private_regression(rows: Rows, setup: Setup, plan: Plan) -> ClippedRegressio
     label, family = selection.label_name or "", family_of(setup.model)
     rows = rows.where(known_levels(rows, own.design))
     for factor in (factor for term in own.design.terms for factor in term if not factor.levels):
-        rows = rows.where(np.isfinite(factor.variable.apply(rows.column(factor.column).as_numbers().values)))
+        rows = rows.where(np.isfinite(factor.variable.apply(rows.column(factor.column).as_quantity().values)))
     if selection.positive:
         labels = rows.rule_holds(label, LabelRule.parse(selection.positive)).astype(float)
     elif own.classes:
@@ -78,7 +78,7 @@ def private_regression(rows: Rows, setup: Setup, plan: Plan) -> ClippedRegressio
         labels = rows.codes(label, own.classes).astype(float)
     else:
         center, unit = label_range(selection, setup.model, own.intercept)
-        rows = rows.where(~rows.column(label).as_numbers().missing)
+        rows = rows.where(~rows.column(label).as_quantity().missing)
         labels = (rows.numbers(Variable(label)) - center) / unit
     return ClippedRegression(
         design_matrix(rows, own.model_copy(update={"intercept": True})), labels, family, longest_row(own)
