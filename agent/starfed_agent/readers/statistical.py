@@ -4,6 +4,7 @@ import codecs
 import importlib
 import io
 import logging
+import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ import numpy as np
 import polars as pl
 
 from starfed_agent.data.table import AnyColumn, DateForm, Labelling, NumberColumn, Table, TextColumn, Wanted
-from starfed_agent.readers.calendars import as_dates
+from starfed_agent.readers.calendars import as_dates, each_as_date
 from starfed_agent.readers.conventions import Conventions
 from starfed_agent.readers.header import Header, in_the_jobs_spelling
 from starfed_agent.readers.missing import MissingCodes
@@ -45,13 +46,14 @@ _IN_ICONV = {
     "utf-16-be": "utf-16be",
     "iso2022_jp": "iso-2022-jp",
 }
+_STATA_IN_UTF8 = re.compile(rb"<stata_dta><header><release>(?!117)")
 _TRANSPORT_RECORD, _TRANSPORT_MEMBER = 80, b"HEADER RECORD*******MEMB"
 
 
 def read_statistical(path: Path, format: str, reading: Reading, wanted: Wanted) -> Table:
     """Rows count as lines in messages. What the file itself declares to be missing is missing."""
     is_private = wanted.purpose == "private"
-    frame, about = _load(path, format, reading)
+    frame, about = _load(path, format, reading, is_private)
     conventions = Conventions.learn(reading, [], dot_by_default=True, edition=wanted.edition)
     header = in_the_jobs_spelling(Header(list(map(tidy, frame.columns)), 0, 0), wanted, conventions.codes)
     is_current, coded = wanted.edition > Edition.SECOND, set(map(wanted.key, conventions.codes))
@@ -68,7 +70,7 @@ def read_statistical(path: Path, format: str, reading: Reading, wanted: Wanted) 
             own.codes = own.codes.cast(pl.Float32).cast(pl.String).cast(pl.Float64)  # 13.1, not 13.100000381
         if is_current and column.dtype.is_numeric() and not (own.are_levels or is_coded):
             display = about.original_variable_types.get(column.name) or ""
-            own.dates = as_dates(own.codes, format.split()[0], display)
+            own.dates = (each_as_date if is_private else as_dates)(own.codes, format.split()[0], display)
         if is_private:  # one code without a label must not turn the others into numbers
             own.are_levels = bool(labels) and not is_coded and own.dates is None
         stored.append(own)
@@ -169,7 +171,7 @@ def _without_missing(column: pl.Series, labels: dict[Any, str], missing: Missing
     return column
 
 
-def _load(path: Path, format: str, reading: Reading) -> tuple[pl.DataFrame, Any]:
+def _load(path: Path, format: str, reading: Reading, is_private: bool) -> tuple[pl.DataFrame, Any]:
     try:
         pyreadstat = importlib.import_module("pyreadstat")
     except ImportError:
@@ -183,9 +185,26 @@ def _load(path: Path, format: str, reading: Reading) -> tuple[pl.DataFrame, Any]
         if len(content) % _TRANSPORT_RECORD:
             raise InputError(damaged, "it is cut short")
     options = _encoding(reading) if format != "SPSS portable" else {}
-    try:
+
+    def read(**more: object) -> tuple[pl.DataFrame, Any]:
+        # pyreadstat's own conversion fails on one date that is out of range.
+        settings = {"output_format": "polars", "disable_datetime_conversion": is_private, **options, **more}
         with warnings.catch_warnings(action="ignore"):
-            frame, about = getattr(pyreadstat, _READERS[format])(io.BytesIO(content), output_format="polars", **options)
+            frame, about = getattr(pyreadstat, _READERS[format])(io.BytesIO(content), **settings)
+        return frame, about
+
+    try:
+        try:
+            return read()
+        except (pyreadstat.ReadstatError, UnicodeError):
+            if not is_private:
+                raise
+        # One cell that does not fit the encoding must not stop a private fit.
+        named, about = read(metadataonly=True)
+        is_old_stata = format == "Stata" and not _STATA_IN_UTF8.match(content)
+        encoding = reading.encoding or about.file_encoding or ("cp1252" if is_old_stata else "utf-8")
+        columns = zip(read(encoding="iso-8859-1")[0].get_columns(), named.columns, strict=True)
+        return pl.DataFrame([_decoded(column, encoding).alias(name) for column, name in columns]), about
     except (
         pyreadstat.ReadstatError,
         pyreadstat.PyreadstatError,
@@ -193,6 +212,15 @@ def _load(path: Path, format: str, reading: Reading) -> tuple[pl.DataFrame, Any]
         ValueError,
         TypeError,
         OverflowError,
+        LookupError,
     ) as error:
         raise InputError(damaged, str(error)[:200]) from None
-    return frame, about
+
+
+def _decoded(column: pl.Series, encoding: str) -> pl.Series:
+    """From one character for each byte. As in ReadStat, a character that is cut short at a cell's end is left out."""
+    if column.dtype != pl.String:
+        return column
+    decoder = codecs.getincrementaldecoder(encoding)
+    cells = column.drop_nulls().unique()
+    return column.replace({cell: decoder("replace").decode(cell.encode("latin-1")) for cell in cells})
