@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from starfed_agent.data.table import Table, Wanted, cell_error
@@ -23,10 +24,11 @@ def read_workbook(path: Path, reading: Reading, wanted: Wanted) -> Table:
     if reading.sheet is not None and reading.sheet not in sheets:
         raise InputError(f"{path.name} has no sheet {reading.sheet!r}", f"it has {listing(sheets)}")
     columns = {title: _used_columns(sheet, reading.columns) for title, sheet in sheets.items()}
-    headers = {}
-    for title, sheet in sheets.items():
-        if (header := _header_of(sheet, columns[title], reading, wanted)).line < max(sheet.rows, default=0):
-            headers[title] = header
+    is_private = wanted.purpose == "private"
+    every = {title: _header_of(sheet, columns[title], reading, wanted) for title, sheet in sheets.items()}
+    headers = {title: each for title, each in every.items() if each.line < max(sheets[title].rows, default=0)}
+    if is_private and not any(header.found for header in headers.values()):  # having no rows is no error there
+        headers |= {title: header for title, header in every.items() if header.found}
     if not headers:
         raise InputError(f"{path.name} holds no rows")
     most = max(header.found for header in headers.values())
@@ -37,6 +39,8 @@ def read_workbook(path: Path, reading: Reading, wanted: Wanted) -> Table:
     if others and most:
         raise InputError(f"{path.name}: the sheets {listing([title, *others])} could each be the data; set data.sheet")
     sheet, header, used = sheets[title], headers[title], columns[title]
+    if is_private:
+        return _read_privately(path.name, title, sheet, header, used, reading, wanted)
     if len(sheet.rows) * len(used) > _ALWAYS_AFFORDABLE + _MOST_EMPTY_PER_VALUE * sum(map(len, sheet.rows.values())):
         raise InputError(f"{path.name}: the sheet's cells are too scattered to be a table; save the table on its own")
     below = itertools.islice((row for line, row in sheet.rows.items() if line > header.line), 1000)
@@ -46,6 +50,18 @@ def read_workbook(path: Path, reading: Reading, wanted: Wanted) -> Table:
     _refuse_uncomputed(table, sheet, used)
     as_text = {at for at, builder in table.builders.items() if builder.as_text}
     table.add_records(_records(sheet, used, header.line + 1, conventions.mark or ".", as_text))
+    return table.finish({"format": "xlsx", "sheet": title, "header": f"row {header.line}"})
+
+
+def _read_privately(
+    name: str, title: str, sheet: Sheet, header: Header, used: dict[int, int], reading: Reading, wanted: Wanted
+) -> Table:
+    """No cell shows the decimal mark, none beside the table counts, and a formula is whatever result is stored."""
+    width = max((at + 1 for at, each in enumerate(header.names) if each), default=0)
+    used = {number: at for number, at in used.items() if at < width}
+    conventions = Conventions.learn(reading, [], dot_by_default=None, edition=wanted.edition)
+    table = TableBuilder(name, replace(header, names=header.names[:width]), wanted, conventions)
+    table.add_records(_records(sheet, used, header.line + 1, reading.decimal or ".", range(width)))
     return table.finish({"format": "xlsx", "sheet": title, "header": f"row {header.line}"})
 
 
@@ -72,7 +88,8 @@ def _records(
         if line >= first:
             cells = [""] * len(used)
             for number, value in sheet.rows[line].items():
-                cells[used[number]] = _spell(value, mark, used[number] in as_text)
+                if number in used:
+                    cells[used[number]] = _spell(value, mark, used[number] in as_text)
             yield line, cells
 
 
