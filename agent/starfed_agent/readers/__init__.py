@@ -56,7 +56,7 @@ def _read(path: Path, reading: Reading, wanted: Wanted) -> Table:
         from starfed_agent.readers.statistical import read_statistical
 
         return read_statistical(path, format, reading, wanted)
-    source = text.TextFile(path, reading.encoding, own=wanted.own_layout)
+    source = text.TextFile(path, reading.encoding, wanted.purpose == "private", wanted.own_layout)
     if kinds.is_markup(source.head):
         raise InputError(f"{path.name} is HTML or XML, whatever its name; open it and save it as xlsx or CSV")
     if libsvm.looks_like_libsvm(source.head):

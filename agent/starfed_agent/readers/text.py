@@ -42,7 +42,8 @@ class TextFile:
         self.encoding = shown or (_known(encoding) if encoding else "utf-8")
         self._may_guess = self.encoding == "utf-8" and not (marked or encoding)
         self.guessed = False
-        if b"\0" in start and not self.encoding.startswith(("utf-16", "utf-32")):
+        judged = start.partition(b"\n")[0] if is_lenient else start
+        if b"\0" in judged and not self.encoding.startswith(("utf-16", "utf-32")):
             raise InputError(
                 f"{self.name} is not a text, Parquet, xlsx, Stata, SPSS or SAS file, "
                 "since it holds a NUL byte (the first is "
