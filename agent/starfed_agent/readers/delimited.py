@@ -1,9 +1,11 @@
 """CSV and its relatives. Polars parses the blocks that are regular; Python's reader, which knows line numbers,
 takes the first block and any that is not."""
 
+import codecs
 import csv
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -13,8 +15,9 @@ from starfed_agent.data.threads import one_ahead
 from starfed_agent.readers.conventions import Conventions
 from starfed_agent.readers.header import Header, Record, find_header
 from starfed_agent.readers.own_separator import OwnSeparator
+from starfed_agent.readers.quoting import ends_outside_quotes, quotes_whole_cells
 from starfed_agent.readers.records import TableBuilder
-from starfed_agent.readers.row_names import with_row_names
+from starfed_agent.readers.row_names import each_without_its_name, with_row_names
 from starfed_agent.readers.splitting import SEPARATORS, records_of, sample_of
 from starfed_agent.readers.text import TextFile
 from starfed_core.base.errors import InputError
@@ -27,35 +30,44 @@ _LONGEST_NOTE = 2**22
 
 def read_delimited(source: TextFile, reading: Reading, wanted: Wanted) -> Table:
     csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_NOTE))
-    blocks = _outside_quotes(source.blocks())
+    is_private, pieces = wanted.purpose == "private", source.blocks()
+    blocks = _joined(pieces, _has_paired_quotes)
     first = next(blocks)
     if reading.separator and reading.separator in '"\r\n':
         raise InputError(f"data.separator cannot be {reading.separator!r}")
     own = OwnSeparator(source, wanted.own_layout) if wanted.own_layout else None
     separator, header, sample = (own.layout if own else _find_layout)(first, reading, wanted)
+    if is_private:  # a mark within one row's cell must not move a block's end into another's note
+        blocks = _joined(itertools.chain([first], pieces), partial(ends_outside_quotes, separator=separator))
+        first = next(blocks)
+    else:
+        header = with_row_names(header, sample, first, separator)
     if own:
         own.check_rows(first, separator)
-    header = with_row_names(header, sample, first, separator)
-    cells = [cells for line, cells in sample if line > header.line]
+    cells = [cells for line, cells in sample if line > header.line and not is_private]
     conventions = Conventions.learn(reading, cells, {",": True, ";": False}.get(separator), wanted.edition)
     rows = int(1.05 * source.path.stat().st_size / len(first) * first.count(b"\n")) + 16
     table, lines_before = TableBuilder(source.name, header, wanted, conventions, rows), 0
+    header_text = first.split(b"\n", header.line)[header.line - 1] + b"\n" if header.is_from_file else None
 
     def add_slowly(block: bytes) -> int:
         records = records_of(block, separator, lines_before, source.name)
+        if is_private and header_text:
+            records = each_without_its_name(records, block, lines_before, header, header_text[:-1].decode(), separator)
         while batch := list(itertools.islice(records, _RECORDS_AT_ONCE)):
             table.add_records(batch)
         return block.count(b"\n")
 
     lines_before = add_slowly(first)
     types = {at: kind for at, builder in table.builders.items() if (kind := builder.plain_type) is not None}
-    header_text = first.split(b"\n", header.line)[header.line - 1] + b"\n" if header.is_from_file else None
 
     def parse(block: bytes) -> tuple[bytes, pl.DataFrame | None]:
         if own:
             own.check_rows(block, separator)
         if header_text and header_text in block:  # exports were joined
             return block, None
+        if is_private:
+            return block, _parse_privately(block, separator, header, conventions)
         return block, _parse_regular(block, separator, len(header.names), types, conventions)
 
     for block, frame in one_ahead(map(parse, blocks)):
@@ -76,12 +88,16 @@ def read_delimited(source: TextFile, reading: Reading, wanted: Wanted) -> Table:
     return table.finish(facts, source.guessed)
 
 
-def _outside_quotes(blocks: Iterator[bytes]) -> Iterator[bytes]:
+def _has_paired_quotes(block: bytes) -> bool:
+    return b'"' not in block or block.count(b'"') % 2 == 0
+
+
+def _joined(blocks: Iterable[bytes], is_whole: Callable[[bytes], bool]) -> Iterator[bytes]:
     """Join blocks that were cut at a line end inside a quoted cell."""
     held = b""
     for block in blocks:
         held += block
-        if b'"' not in held or held.count(b'"') % 2 == 0:
+        if is_whole(held):
             yield held
             held = b""
     if held:
@@ -107,6 +123,19 @@ def _find_layout(block: bytes, reading: Reading, wanted: Wanted) -> tuple[str, H
                 continue  # a last resort, for spaces between numbers with decimal commas
             layouts.append(((header.found, fitting > 0.5, width * (fitting > 0.5)), separator, header, sample))
     return max(layouts, key=lambda layout: layout[0])[1:]
+
+
+def _parse_privately(block: bytes, separator: str, header: Header, conventions: Conventions) -> pl.DataFrame | None:
+    """Only where Python's reader would give the same cells, since one row decides which of the two gets its block."""
+    if block.startswith(codecs.BOM_UTF8) or not quotes_whole_cells(block, separator):
+        return None
+    width = len(header.names)
+    if (frame := _parse_regular(block, separator, width, {}, conventions)) is not None or not header.is_from_file:
+        return frame
+    if (frame := _parse_regular(block, separator, width + 1, {}, conventions)) is None:
+        return None
+    are_named = frame.to_series(0).str.contains("^[0-9]+$") & frame.to_series(width).str.contains("[!-~]")
+    return frame[:, 1:] if are_named.fill_null(False).all() else None
 
 
 def _parse_regular(
@@ -136,6 +165,6 @@ def _parse(
     for null_values in (None, missing[:_MOST_NULL_VALUES]):
         try:
             return pl.read_csv(block, has_header=False, separator=separator, schema=schema, null_values=null_values)
-        except pl.exceptions.PolarsError:
+        except (pl.exceptions.PolarsError, OSError):  # it takes a block that starts with `x^` for a compressed one
             continue
     return None

@@ -61,6 +61,8 @@ def find_header(records: list[Record], reading: Reading, wanted: Wanted) -> Head
     first_data = next((header.line for header in candidates), records[0][0])
     if any(len(cells) == len(reading.columns) for _, cells in records[:1]) and has_number(records[0][1]):
         first_data = records[0][0]
+    if wanted.purpose == "private":  # a title is dropped like any row that does not fit
+        first_data = 1
     return Header(reading.columns, reading.header_line or first_data - 1, len(named & given), is_from_file=False)
 
 

@@ -83,4 +83,5 @@ def header_at(top: TopRow | None, records: list[Record], reading: Reading, wante
         return Header([], top.line - 1, 0, is_withheld=True)
     if given <= keys:
         log.warning("line %d is read as a row; if it is the header, name it with header_line", top.line)
-    return Header(reading.columns, top.rows_from - 1, len(named & given), is_from_file=False)
+    rows_from = 1 if wanted.purpose == "private" and not own.header_line else top.rows_from
+    return Header(reading.columns, rows_from - 1, len(named & given), is_from_file=False)

@@ -1,6 +1,9 @@
 """Telling a note of several lines from a stray quotation mark, which swallows the rows up to the next one."""
 
 import csv
+import re
+
+import numpy as np
 
 from starfed_agent.readers.header_evidence import is_number
 
@@ -22,6 +25,23 @@ def swallows_rows(cells: list[str], lines: list[str], separator: str) -> bool:
         if not is_well_formed and any(line.count(separator) >= len(cells) - 1 for line in later):
             return True
     return False
+
+
+def quotes_whole_cells(block: bytes, separator: str) -> bool:
+    """Whether each quotation mark opens a cell, closes one or is doubled. Then all parsers agree on the cells."""
+    if b'"' not in block:
+        return True
+    text = np.frombuffer(b"\n" + block + b"\n", np.uint8)
+    marks = np.flatnonzero(text == ord('"'))
+    beside = np.concatenate([text[marks[::2] - 1], text[marks[1::2] + 1]])
+    return separator.isascii() and len(marks) % 2 == 0 and bool(np.isin(beside, list(f'"\n{separator}'.encode())).all())
+
+
+def ends_outside_quotes(block: bytes, separator: str) -> bool:
+    """As Python's reader has it, to which a mark within a cell, as in 5'10", is a plain character."""
+    ends = re.escape(separator) + "\n"
+    cells = rf'(?: *+(?:"(?:[^"]++|"")*+"|(?!"))[^{ends}]*+[{ends}])*+'
+    return quotes_whole_cells(block, separator) or re.fullmatch(cells, block.decode()) is not None
 
 
 def _is_well_formed(lines: list[str], separator: str) -> bool:

@@ -73,11 +73,11 @@ class TableBuilder:
         for line, cells in records:
             if line <= self.header.line or not (text := "".join(cells).strip()):
                 continue
-            if self._is_furniture(line, cells, text):
-                self._skipped.append(line)
-                continue
             if self._is_private:
                 rows += [(line, cells)] * (len(cells) >= named and not "".join(cells[width:]).strip())
+                continue
+            if self._is_furniture(line, cells, text):
+                self._skipped.append(line)
                 continue
             self._widths.setdefault(len(cells), line)
             # A trailing separator is harmless if every row has one; in some rows only, a cell may have been split.

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from starfed_agent.readers.header import Header, Record
@@ -37,6 +38,24 @@ def with_row_names(header: Header, sample: list[Record], text: bytes, separator:
     if names_a_key and not is_quoted and not (_whole_numbers(seconds) and _are_distinct(seconds)):
         return header
     return replace(header, may_lack_row_names=True)
+
+
+def each_without_its_name(
+    records: Iterable[Record], block: bytes, lines_before: int, header: Header, header_text: str, separator: str
+) -> Iterator[Record]:
+    """For a private fit, where each row must show by itself that it starts with a row name."""
+    lines: list[bytes] = []
+    for line, cells in records:
+        has_name = False
+        if len(cells) == len(header.names) + 1:
+            lines = lines or block.split(b"\n")
+            is_quoted = _is_quoted_as_by_r(header_text, lines[line - lines_before - 1].decode(), separator)
+            is_counted = cells[0].strip().isdecimal()
+            if cells[-1].strip():
+                has_name = is_quoted or is_counted
+            else:
+                has_name = is_quoted and is_counted and not _NAME_OF_A_KEY.search(header.names[0])
+        yield line, cells[1:] if has_name else cells
 
 
 def _is_quoted_as_by_r(header: str, row: str, separator: str) -> bool:
