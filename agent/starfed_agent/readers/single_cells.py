@@ -19,6 +19,8 @@ class SingleCells(ColumnBuilder):
 
     def add(self, piece: pl.Series) -> None:
         cells = piece.cast(pl.String).str.strip_chars()
+        if piece.dtype.is_float():  # other rows may have decided between whole numbers and fractions
+            cells = cells.str.strip_suffix(".0")
         self._pieces.append(
             cells.str.replace(".", self._mark or ".", literal=True) if piece.dtype.is_numeric() else cells
         )
