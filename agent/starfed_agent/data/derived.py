@@ -196,6 +196,12 @@ class Evaluator:
             missing = test.missing | np.where(test.values == 1, yes.missing, no.missing)
             return Numbers(values, missing, yes.is_logical and no.is_logical, yes.is_date or no.is_date)
         first, second = as_levels(yes), as_levels(no)
+        if self._is_private:  # each row keeps its own spelling, where another row's could stand in for it
+            own = np.where(
+                test.values == 1, first.codes, np.where(second.missing, -1, len(first.levels) + second.codes)
+            )
+            is_open = test.missing | np.isnan(test.values)
+            return TextColumn.of("", np.where(is_open, -1, own), first.levels + second.levels)
         levels = list(dict.fromkeys(first.levels + second.levels))
         codes = np.where(test.values == 1, *(positions_in(each, levels, self._keep_case) for each in (first, second)))
         return TextColumn("", np.where(test.missing | np.isnan(test.values), -1, codes), levels)
