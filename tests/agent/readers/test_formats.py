@@ -208,6 +208,12 @@ def test_a_duration_is_days_and_a_list_is_one_unusable_column(tmp_path):
         read(tmp_path / "b")
 
 
+def test_a_date_beyond_the_calendar_is_named(tmp_path):
+    pl.DataFrame({"seen": pl.Series([0, 2**31 - 1]).cast(pl.Date)}).write_parquet(tmp_path / "b")
+    with pytest.raises(InputError, match="line 2, column 'seen': a date beyond"):
+        read(tmp_path / "b")
+
+
 @needs_stats
 @pytest.mark.parametrize("encoding", ["latin-1", "mac_roman", "cp1250", "iso8859_15", "utf_8"])
 def test_a_statistics_package_takes_pythons_names_for_encodings(tmp_path, encoding):
