@@ -53,11 +53,12 @@ def top_row(records: list[Record], own: OwnLayout) -> TopRow | None:
 def _is_title_of(upper: TopRow, lower: TopRow) -> bool:
     """In doubt the upper line is the header, since only the lower could be somebody's row."""
     above, below = count_filled(upper.cells), count_filled(lower.cells)
-    if below > above + 1 and lower.evidence.is_header and not lower.evidence.numbers:
+    is_fuller = below > above + (not lower.evidence.titles)
+    if is_fuller and lower.evidence.is_header and not lower.evidence.numbers:
         return True
     repeats_a_name = len({cell.strip() for cell in upper.cells} - {""}) < above <= below
     is_too_wide = above > below == len(lower.cells) == lower.evidence.width
-    return lower.evidence.is_plainly_header and (below > above or repeats_a_name or is_too_wide)
+    return lower.evidence.is_plainly_header and (repeats_a_name or is_too_wide)
 
 
 def _is_header(row: TopRow, is_below_a_title: bool) -> bool:

@@ -2,6 +2,7 @@
 
 import encodings.aliases
 import string
+from dataclasses import replace
 
 import openpyxl
 import pytest
@@ -57,9 +58,12 @@ def test_no_separator_makes_a_row_the_header(tmp_path, title):
     ids=range(8),
 )
 def test_a_right_guess_at_a_row_fares_as_a_wrong_one(tmp_path, content, right, settings):
-    assert outcome(tmp_path, content, guarded(right), **settings) == outcome(
-        tmp_path, content, guarded("wrong"), **settings
-    )
+    def answers(guess):
+        required = replace(guarded(), required=(guess,), others=False)
+        found = [outcome(tmp_path, content, wanted, **settings) for wanted in (guarded(guess), required)]
+        return found[0], str(found[1]).replace(repr(guess), "")
+
+    assert answers(right) == answers("wrong")
 
 
 def test_a_jobs_columns_are_no_guess_at_the_first_row(tmp_path):
@@ -132,10 +136,11 @@ def test_a_jobs_keys_work_where_they_give_the_true_header(tmp_path, form):
         ("crp\n" + "1,5\n2,5\n" * 9, ["crp"]),
         ("seen\n" + "2020-01-02\n2021-03-04\n" * 9, ["seen"]),
         ("name\n" + "".join(f"Ann{at} Lee{at}\n" for at in range(9)), ["name"]),
+        ("Export,ward B\nsex,died,age\n" + "f,died,70\nm,lives,60\n" * 9, ["sex", "died", "age"]),
         ("0,1,2\n" + "5,3,1\n7,2,0\n" * 9, ["0", "1", "2"]),
         ("Ward B\nid,2019,2020,2021,2022,2023\n" + "1,2,3,4,5,6\n" * 9, ["id", "2019", "2020", "2021", "2022", "2023"]),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_the_header_of_an_awkward_file(tmp_path, content, names):
     assert outcome(tmp_path, content, guarded(*names))[0] == names
