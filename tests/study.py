@@ -86,6 +86,9 @@ class Study:
                 self._threads[name] = Running(StandingSite(SiteFile.load(self.site_file(name))))
         return self
 
+    def service(self, name):
+        return self._threads[name].service
+
     def stop(self, *names):
         for name in names or reversed(list(self._threads)):
             self._threads.pop(name).stop()
@@ -97,6 +100,7 @@ class Running:
     loop = None
 
     def __init__(self, service):
+        self.service = service
         if Running.loop is None:
             Running.loop = asyncio.new_event_loop()
             threading.Thread(target=Running.loop.run_forever, daemon=True).start()

@@ -16,7 +16,7 @@ from typer import Argument, Option
 from starfed.cli.options import Insecure, JsonLogs, ServerAddress, Tls, log
 from starfed.terminal import start_logging
 from starfed_agent.privacy.policy import MAX_LEVELS, MIN_LEVEL_ROWS, MIN_ROWS, Policy
-from starfed_core.base.errors import InputError, printable
+from starfed_core.base.errors import InputError, blamed_on, printable
 from starfed_core.runtime.outcome import SUCCESSES
 
 if TYPE_CHECKING:
@@ -126,7 +126,7 @@ def check(
     header_line: HeaderLine = None,
 ) -> None:
     """Show, offline, how a file will be read and what would be sent."""
-    from starfed_agent.offline.check import check_at_site, check_file
+    from starfed_agent.offline.check import check_at_site, check_file, check_site_file
     from starfed_agent.offline.local_job import LocalJob
     from starfed_agent.privacy.budget import Account
     from starfed_agent.sources.file import FileSource
@@ -152,6 +152,9 @@ def check(
         else check_file(load, reading, source.policy)
     ):
         print(printable(line))
+    if file.suffix.lower() == ".toml":
+        with blamed_on(str(file)):
+            check_site_file(own, load)
 
 
 def predict(

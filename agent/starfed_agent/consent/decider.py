@@ -140,10 +140,13 @@ class ConsentDecider:
         is_by_rules = self._site.settings.approve == "rules" and (decisions is None or decisions.is_approved)
         passes = is_approved or (is_by_rules and not (concerns or is_guessing))
         is_guessing &= is_by_rules
+        review = self._review(prepared, case, concerns, accepted_before, earlier if is_guessing else None)
+        if is_approved and case.review and set(scope) <= set(case.scope):  # it stays as it was approved
+            review, scope = case.review, case.scope
         found = {
             "state": "waiting" if not passes else "refused" if refusal else "accepted",
             "reason": refusal.told if refusal and passes else "",
-            "review": self._review(prepared, case, concerns, accepted_before, earlier if is_guessing else None),
+            "review": review,
             "scope": scope,
             "is_approved": is_approved,
             "guesses": 0

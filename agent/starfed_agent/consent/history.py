@@ -32,6 +32,8 @@ class RowSet:
     """Names the data and the job's `where`, if these are all the rows so chosen but for those that lack a value."""
     other_keys: tuple[RowKeys, ...] = ()
     """Of the same rows, as earlier versions of Starfed would have recorded them."""
+    are_events: bool = False
+    """A survival model's sums over its events can be subtracted only from another's."""
 
     @cached_property
     def size(self) -> int:
@@ -39,7 +41,12 @@ class RowSet:
 
     @cached_property
     def name(self) -> str:
-        content = [self.keys.version.encode(), np.packbits(self.members).tobytes(), self.is_fit]
+        content = [
+            self.keys.version.encode(),
+            np.packbits(self.members).tobytes(),
+            self.is_fit,
+            *["events"] * self.are_events,
+        ]
         return hashlib.sha256(repr(content).encode()).hexdigest()[:24]
 
 
@@ -56,6 +63,8 @@ class _Entry(Document):
     columns: list[str]
     is_fit: bool
     gaps: list[str] = []
+    are_events: bool | None = None
+    """The second release did not say."""
 
     @cached_property
     def mask(self) -> Mask:
@@ -124,6 +133,7 @@ class History:
                 members=base64.b64encode(zlib.compress(np.packbits(own.members).tobytes())).decode(),
                 columns=sorted(own.columns.union(known.columns if known else ())),
                 is_fit=own.is_fit,
+                are_events=own.are_events,
                 gaps=sorted({own.gaps, *(known.gaps if known else ())} - {""}),
             )
             write_sealed(self._folder / f"{own.name}.set", "rows", entry, 0o600)
@@ -157,7 +167,8 @@ class History:
 
 
 def overlap(own: RowSet, entry: _Entry | RowSet) -> bool:
-    return (own.is_fit and entry.is_fit) or not own.columns.isdisjoint(entry.columns)
+    is_alike = entry.are_events in (None, own.are_events)
+    return is_alike and ((own.is_fit and entry.is_fit) or not own.columns.isdisjoint(entry.columns))
 
 
 def difference_between(one: RowSet, other: RowSet, least: int) -> Difference | None:

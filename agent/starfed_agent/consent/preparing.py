@@ -1,6 +1,5 @@
 """A job on one state of a site's data: what it would get, by itself and beside the site's earlier jobs."""
 
-import contextlib
 from collections.abc import Iterable, Iterator
 from functools import cached_property, lru_cache
 
@@ -14,7 +13,7 @@ from starfed_agent.guards.exposure import Exposure
 from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.sources.site_file import SiteFile
 from starfed_agent.sources.store import Snapshot
-from starfed_core.base.errors import InputError
+from starfed_core.base.errors import InputError, passing_over_faults
 from starfed_core.job.tables import Job
 from starfed_core.protocol.documents import Purpose, Setup
 from starfed_core.study.planning import analyses_of
@@ -58,7 +57,7 @@ class Prepared:
                     continue
                 seen.add(key)
                 if any(could_differ_in_values(each, setup.selection, self._site.settings.name) for each in own):
-                    with contextlib.suppress(InputError):  # the data no longer has what that job used
+                    with passing_over_faults():  # the data no longer has what that job used
                         found = self._summing(setup, self.source.for_analysis().exposure(setup))
                         yield from [(case.offer.id, found)] if found else ()
 

@@ -1,6 +1,5 @@
 """The sets of rows that an analysis sums over, by keys that no job can change."""
 
-import contextlib
 import hashlib
 from collections.abc import Iterator
 
@@ -14,7 +13,7 @@ from starfed_agent.data.table import Table, Wanted
 from starfed_agent.guards.exposure import Exposure
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.sources.store import Snapshot
-from starfed_core.base.errors import InputError
+from starfed_core.base.errors import passing_over_faults
 from starfed_core.job.data_table import Reading, Selection
 from starfed_core.job.spelling import name_key
 
@@ -38,7 +37,7 @@ def row_sets(
     yield RowSet(keys, keys.members(rows.lines), columns, True, gaps, others)
     if exposure.events is not None:
         of_events = gaps and f"{gaps} {frame.label} {selection.positive}"
-        yield RowSet(keys, keys.members(rows.lines[exposure.events]), columns, True, of_events, others)
+        yield RowSet(keys, keys.members(rows.lines[exposure.events]), columns, True, of_events, others, are_events=True)
     if held_out := exposure.held_out:
         keys, others = _keys_of(held_out.table, reading, policy, snapshots[-1])
         yield RowSet(keys, keys.members(held_out.lines), columns, True, "", others)
@@ -55,7 +54,7 @@ def _keys_of(table: Table, reading: Reading, policy: Policy, snapshot: Snapshot)
     own = Reading(sheet=table.facts.get("sheet"))
     by_position = {"columns": reading.columns and [f"column {at}" for at, _ in enumerate(reading.columns)]}
     for each in (own, own.model_copy(update=reading.model_dump(include=_LAYOUT) | by_position)):
-        with contextlib.suppress(InputError):
+        with passing_over_faults():
             whole = snapshot.load(policy.reading(each), policy.offered(Wanted(others=True, purpose="show")))
             if whole.columns and len(unknown := np.setdiff1d(table.lines, whole.lines, True)) <= max(
                 1, len(table) // 100

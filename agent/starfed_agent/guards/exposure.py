@@ -13,7 +13,7 @@ from starfed_agent.data.frame import ModelFrame
 from starfed_agent.data.row_keys import RowKeys
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Table
-from starfed_core.base.arrays import Indices, Mask
+from starfed_core.base.arrays import Indices, Mask, Vector
 from starfed_core.job.variables import Product
 
 
@@ -34,6 +34,8 @@ class Exposure:
     """Then the classes are successes and failures, and the label is a number."""
     events: Mask | None = None
     """Of a survival model, whose sums are over its events."""
+    residuals: Vector | None = None
+    """Its martingale residuals at zero. The gradient weighs each row by these, as a regression's does by the label."""
     is_private: bool = False
     """Only sums with strong noise leave, and a refusal for too few rows would be an exact answer."""
     changed_by_labels: Sequence[str] = ()

@@ -117,6 +117,8 @@ def _label(exposure: Exposure, parts: Sequence[Rows]) -> Summed:
     frame = exposure.frame
     assert frame is not None
     name = frame.label or ""
+    if exposure.residuals is not None:
+        return Summed(name, np.append(exposure.residuals, np.zeros(sum(map(len, parts[1:])))))
     if frame.use.selection.positive:
         return Summed(name, cells=np.concatenate([frame.labels(each, []) for each in parts]).astype(int))
     if exposure.has_classes:

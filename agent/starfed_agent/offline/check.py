@@ -21,8 +21,9 @@ from starfed_agent.privacy.policy import Policy
 from starfed_agent.privacy.row_rules import check_counts
 from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.sources.file import DataSource
+from starfed_agent.sources.site_file import SiteFile
 from starfed_agent.sources.table import Loader, describe_columns
-from starfed_core.base.errors import InputError, listing
+from starfed_core.base.errors import InputError, listing, suggestion
 from starfed_core.job.data_table import Reading
 from starfed_core.job.spelling import name_key
 from starfed_core.job.tables import Job
@@ -144,3 +145,17 @@ def _sent_column(rows: Rows, name: str, policy: Policy) -> Iterator[str]:
         yield f"  {column.name}: mean {moments.mean[0]:.6g}, variance {moments.variance[0]:.6g}"
     else:
         yield f"  {column.name}: " + ", ".join(f"{level!r} {count:,}" for level, count in column.levels.items())
+
+
+def check_site_file(site: SiteFile, load: Loader) -> None:
+    """What would stop `starfed site`, or every job that names a column."""
+    site.bundle()
+    if offered := site.settings.rules.columns:
+        table = load(site.policy.reading(Reading()), Wanted(optional=tuple(offered), others=True, purpose="show"))
+        names = [*(each.name for each in table.columns.values()), *(name for name, _ in table.faults if name)]
+        names += table.unused
+        wanted = Wanted(found={name_key(name): name for name in names})
+        if unknown := [name for name in offered if wanted.key(name) not in wanted.found]:
+            raise InputError(
+                f"rules.columns: {table.source} has no column {listing(unknown)}{suggestion(unknown[0], names)}"
+            )

@@ -40,6 +40,7 @@ class Masks:
         self.key = credentials.sign(public, self._statement(name)) if credentials else unsigned
         self._shared: dict[str, bytes] = {}
         self._all_keys = self._counted = b""
+        self._own_counts: SignedKey | None = None
         self._last: tuple[int, bytes, dict[str, bytes]] = (0, b"", {})
 
     def _statement(self, name: str) -> bytes:
@@ -102,17 +103,17 @@ class Masks:
             if self._credentials
             else SignedKey(key=base64.b64encode(part).decode())
         )
-        self._last = counter, request, {SIGNED: signed.text().encode()}
+        self._own_counts, self._last = signed, (counter, request, {SIGNED: signed.text().encode()})
         return self._last[2]
 
     def add_up_counts(self, text: str) -> Vector | None:
         """None unless these are the sites' signed counts."""
         if not (text and self._counted and (parts := Peers.parse(text).counts)):
             return None
-        if sorted(parts) != sorted(self.roster):
+        if sorted(parts) != sorted(self.roster) or parts[self._name] != self._own_counts:
             raise InputError("the server sends the counts of other sites than those that the job began with")
         for name, signed in parts.items():
-            if self._credentials:
+            if self._credentials and name != self._name:
                 self._credentials.check(name, signed, self._statement(name) + self._counted)
         try:
             return COUNTS.decode(np.sum([COUNTS.from_bytes(base64.b64decode(each.key)) for each in parts.values()], 0))

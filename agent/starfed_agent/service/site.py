@@ -20,12 +20,11 @@ from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.service.dialling import Caller, Line
 from starfed_agent.service.job_at_site import JobAtSite
 from starfed_agent.service.state import keep_coefficients
-from starfed_agent.sources.site_file import POOLED_WITHOUT_PEERS, SiteFile
+from starfed_agent.sources.site_file import SiteFile
 from starfed_core.base.errors import InputError, Outage
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_proto import codec
-from starfed_proto.channel import choose_security, run_async
-from starfed_proto.endpoint import Address
+from starfed_proto.channel import run_async
 from starfed_proto.storage import make_folder, own_folder, write_atomically
 from starfed_proto.study import Consent, Consents, Ended, Offer, OfferedJobs
 
@@ -38,13 +37,8 @@ class StandingSite(Caller):
     is_standing = True
 
     def __init__(self, file: SiteFile) -> None:
-        self._file, settings = file, file.settings
-        self.name, self.server = settings.name, Address.parse(settings.server, "server")
-        self.bundle = choose_security(self.server, file.tls, settings.insecure, waits_for_renewal=True)
-        if settings.rules.peers and not self.bundle:
-            raise InputError("rules.peers pins TLS certificates, so it needs tls")
-        if settings.rules.pooled and not settings.rules.peers:
-            log.warning("%s", POOLED_WITHOUT_PEERS)
+        self._file, self.name, self.server = file, file.settings.name, file.server
+        self.bundle = file.bundle(waits_for_renewal=True)
         self._records, self._stores = JobRecords(file.state), file.stores
         self._offered = OfferedJobs()
         self._cases: dict[str, Case] = {}

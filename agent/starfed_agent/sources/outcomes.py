@@ -7,12 +7,12 @@ import numpy as np
 from starfed_agent.data.frame import ModelFrame
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import NumberColumn
-from starfed_core.base.arrays import Mask
+from starfed_core.base.arrays import Mask, Vector
 from starfed_core.base.errors import InputError
 from starfed_core.job.spelling import level_order
 from starfed_core.job.variables import Variable
 from starfed_core.maths.loss import LabelKind, Loss
-from starfed_core.models.cox.risk_sets import RiskSets
+from starfed_core.models.cox.risk_sets import PartialLikelihood, RiskSets
 from starfed_core.models.observations import Spans
 from starfed_core.protocol.documents import Column, Plan
 
@@ -88,6 +88,11 @@ def compared_events(frame: ModelFrame, rows: Rows, plan: Plan | None) -> Mask:
     is_event = _event_rows(frame, rows, plan)
     is_event[is_event.copy()] = RiskSets(spans_of(frame, rows), is_event, np.ones(len(rows)), False).sizes() > 1
     return is_event
+
+
+def martingale_residuals(frame: ModelFrame, rows: Rows, plan: Plan | None) -> Vector:
+    sets = RiskSets(spans_of(frame, rows), _event_rows(frame, rows, plan), np.ones(len(rows)), False)
+    return -PartialLikelihood(sets, np.zeros(len(rows))).slopes()
 
 
 def _event_rows(frame: ModelFrame, rows: Rows, plan: Plan | None) -> Mask:

@@ -13,7 +13,7 @@ from starfed_agent.data.own_layout import LayoutRefused
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Table, Wanted
 from starfed_agent.privacy.clipped import ClippedRegression
-from starfed_core.base.errors import BadMessage, InputError, listing
+from starfed_core.base.errors import BadMessage, InputError, Outage, listing
 from starfed_core.design.private_plan import declared_formula, label_range, longest_row, private_plan
 from starfed_core.job.arguments import columns_of
 from starfed_core.job.label_rule import LabelRule
@@ -37,7 +37,7 @@ def private_rows(read: Read, setup: Setup) -> Rows:
     wanted = replace(use.wanted, required=(), optional=named + choosing, as_text=named + choosing, purpose="private")
     try:
         table = read(wanted)
-    except LayoutRefused:
+    except (LayoutRefused, Outage):
         raise
     except InputError as error:
         raise InputError(_UNREADABLE, error.in_full()) from None

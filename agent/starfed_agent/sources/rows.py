@@ -18,7 +18,14 @@ from starfed_agent.findings.conditions import column_values, condition_counts
 from starfed_agent.findings.doubts import doubts_about
 from starfed_agent.findings.other_readings import check_read_alike, differences
 from starfed_agent.guards.exposure import Exposure
-from starfed_agent.sources.outcomes import class_sizes, compared_events, describe_label, has_proportions, spans_of
+from starfed_agent.sources.outcomes import (
+    class_sizes,
+    compared_events,
+    describe_label,
+    has_proportions,
+    martingale_residuals,
+    spans_of,
+)
 from starfed_agent.sources.private import private_regression, private_rows
 from starfed_agent.sources.table import TableSource, describe_columns
 from starfed_core.base.arrays import Vector
@@ -177,8 +184,15 @@ def _exposure(setup: Setup, frame: ModelFrame, rows: Rows, held_out: Rows | None
         class_sizes(frame, rows, loss) if loss.has_classes else None,
         has_proportions(frame, rows, loss),
     )
-    events = compared_events(frame, rows, setup.plan) if frame.use.roles.times else None
-    return Exposure(rows, held_out, factors, tables, frame, classes, are_shares, events)
+    exposure = Exposure(rows, held_out, factors, tables, frame, classes, are_shares)
+    if not frame.use.roles.times:
+        return exposure
+    events = compared_events(frame, rows, setup.plan)
+    return replace(
+        exposure,
+        events=events,
+        residuals=martingale_residuals(frame, rows, setup.plan) if events.any() else np.zeros(len(rows)),
+    )
 
 
 def _frame_of_noisy_sums(rows: Rows, setup: Setup, plan: Plan) -> ModelFrame:

@@ -1,5 +1,6 @@
 """A standing site's own file: where its data and its hub are, and its rules."""
 
+import logging
 import re
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,8 +22,9 @@ from starfed_core.base.errors import InputError
 from starfed_core.job.data_table import check_names
 from starfed_core.job.settings import Count, Positive, Settings
 from starfed_core.job.tables import Privacy
+from starfed_proto.endpoint import Address, Bundle
 
-POOLED_WITHOUT_PEERS = "rules.pooled needs rules.peers; until they are pinned, the rules apply to this site's own rows"
+log = logging.getLogger("starfed")
 AtLeastNone = Annotated[int, Field(ge=0)]
 
 
@@ -132,6 +134,23 @@ class SiteFile:
     @property
     def tls(self) -> Path | None:
         return self.folder / self.settings.tls if self.settings.tls else None
+
+    @property
+    def server(self) -> Address:
+        return Address.parse(self.settings.server, "server")
+
+    def bundle(self, waits_for_renewal: bool = False) -> Bundle | None:
+        from starfed_proto.channel import choose_security  # gRPC is slow to import
+
+        rules = self.settings.rules
+        found = choose_security(self.server, self.tls, self.settings.insecure, waits_for_renewal=waits_for_renewal)
+        if rules.peers and not found:
+            raise InputError("rules.peers pins TLS certificates, so it needs tls")
+        if rules.pooled and not rules.peers:
+            log.warning(
+                "rules.pooled needs rules.peers; until they are pinned, the rules apply to this site's own rows"
+            )
+        return found
 
     @cached_property
     def policy(self) -> Policy:

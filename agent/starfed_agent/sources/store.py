@@ -14,7 +14,7 @@ from starfed_agent.data.table import NumberColumn, Table, Wanted
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.readers import read_table, require_file, summaries
 from starfed_agent.sources.table import Loader
-from starfed_core.base.errors import InputError
+from starfed_core.base.errors import InputError, Outage
 from starfed_core.base.version import CURRENT
 from starfed_core.job.data_table import Reading
 from starfed_core.job.spelling import r_twins
@@ -71,6 +71,8 @@ class Snapshot:
             every = Wanted(optional=named, others=True, keep_case=wanted.keep_case, purpose="show")
             try:
                 return self._read(reading, self._policy.offered(every))
+            except Outage:
+                raise
             except InputError:
                 return None
 
@@ -142,11 +144,12 @@ class FileStore:
         try:
             require_file(self.path)
         except InputError as error:
-            raise InputError("its data file cannot be opened", str(error)) from None  # the path stays here
-        table = read_table(self.path, reading, wanted)
-        if stamp_of(self.path) != stamp:
-            raise InputError("its data file is being written; submit the job again")
-        return table
+            raise Outage("its data file cannot be opened", str(error)) from None  # the path stays here
+        try:
+            return read_table(self.path, reading, wanted)
+        finally:  # a fault in a file that is half written is none
+            if stamp_of(self.path) != stamp:
+                raise Outage("its data file is being written; submit the job again")
 
 
 class QueryStore:

@@ -57,6 +57,17 @@ def blamed_on(source: str) -> Iterator[None]:
         raise InputError(f"{source}: {error}", error.private) from None
 
 
+@contextlib.contextmanager
+def passing_over_faults() -> Iterator[None]:
+    """Any `InputError` but an outage, after which the same attempt could succeed."""
+    try:
+        yield
+    except Outage:
+        raise
+    except InputError:
+        return
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     near = difflib.get_close_matches(word, list(known), n=1) if len(word) <= limits.NAME_LENGTH else []
     return f"; did you mean {near[0]!r}?" if near else ""

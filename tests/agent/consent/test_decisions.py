@@ -308,3 +308,10 @@ def test_the_audit_log_has_each_step_and_the_records_are_the_sites_alone(tmp_pat
     assert entries[4]["rows"] == 200 and "rejected" in entries[8]["reason"]
     private = [*tmp_path.glob("east-state/rows/*"), *tmp_path.glob("east-state/jobs/*/case")]
     assert {each.stat().st_mode & 0o777 for each in private} == {0o600}
+
+
+def test_a_cox_model_with_one_censored_row_is_ordinary(tmp_path):
+    site = Site(tmp_path, frame=FRAME[:40].assign(y=lambda f: 1 * (f.row != 7)))
+    assert (
+        site.run({"data": {}}, kind="describe") == "accepted" == site.run({"data": {"formula": "Surv(days, y) ~ age"}})
+    )
