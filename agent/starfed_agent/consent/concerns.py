@@ -29,7 +29,7 @@ class Concern:
     names: tuple[str, ...] = ()
     """For an approval to cover, beyond the job and its data."""
     is_lasting: bool = False
-    """It is not of the analyst's making, so an approval also covers that analyst's later jobs."""
+    """Its names say all that shows, so an approval need not be asked again for that analyst's later jobs."""
     answers_a_guess: bool = False
 
 

@@ -1,14 +1,24 @@
 """What a job would show beside other sums that the site has sent, or that the same study would get."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from starfed_agent.consent.concerns import Concern
-from starfed_agent.consent.history import Difference, History, RowSet, difference_between, overlap, row_names
+from starfed_agent.consent.history import (
+    ANY_COLUMN,
+    Difference,
+    History,
+    RowSet,
+    chosen,
+    column_key,
+    difference_between,
+    overlap,
+    shared_columns,
+)
 from starfed_agent.data.row_keys import RowKeys
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Table, TextColumn
@@ -18,7 +28,6 @@ from starfed_agent.guards.releases import Release, release_of, release_of_column
 from starfed_core.base.arrays import Mask
 from starfed_core.base.errors import listing
 from starfed_core.job.data_table import Selection
-from starfed_core.job.spelling import name_key
 from starfed_core.protocol.documents import Setup
 
 _MOST_LEVELS = 100
@@ -37,23 +46,26 @@ class Summing:
     setup: Setup
     exposure: Exposure
     sets: list[RowSet]
+    leans_on_total: bool = False
+    """Then its columns single out its own few rows anyway, and any that could do so in the total go to a person."""
 
     @cached_property
-    def sources(self) -> dict[str, str]:
+    def sources(self) -> set[str]:
+        """The file's columns that it sums."""
         rows, frame = self.exposure.rows, self.exposure.frame
         names = frame.use.roles.sources(frame.names) if frame else [each.name for each in rows.table.columns.values()]
-        return {name_key(name): name for name in names}
+        return {*names, *(ANY_COLUMN for each in self.sets[:1] if ANY_COLUMN in each.columns)}
 
     @cached_property
     def _of_fit(self) -> Release:
         return release_of(self.exposure)
 
-    def releases_beside(self, other: "Summing") -> list[Release]:
+    def releases_of(self, shared: Collection[str]) -> list[Release]:
+        rows = self.exposure.rows
         if self.exposure.frame:
             return [self._of_fit]
-        shared = (name for key, name in self.sources.items() if key in other.sources or other.setup.selection.columns)
-        found = (release_of_column(self.exposure.rows, name) for name in shared if not _is_id(self.exposure.rows, name))
-        return list(found)
+        names = (each.name for each in rows.table.columns.values() if column_key(each.name) in shared)
+        return [release_of_column(rows, name) for name in names if not _is_id(rows, name)]
 
 
 def _is_id(rows: Rows, name: str) -> bool:
@@ -89,8 +101,12 @@ def concerns_beside(
     for job, other_analysis in earlier:
         for name, each in own.items():
             note("values", _in_values(each, other_analysis, site, least), [name], job)
-    concerns = [between.concern(what, difference, least) for (what, difference), between in found.items()]
-    return concerns or list(_among_several(list(own.values()), history, least))
+    by_text: dict[str, Concern] = {}
+    for concern in (between.concern(what, difference, least) for (what, difference), between in found.items()):
+        names = by_text[concern.text].names if concern.text in by_text else ()
+        by_text[concern.text] = replace(concern, names=names + concern.names)
+    is_chosen = any(each.answers_a_guess for each in by_text.values())
+    return [*by_text.values(), *(() if is_chosen else _among_several(list(own.values()), history, least))]
 
 
 @dataclass(frozen=True)
@@ -104,8 +120,7 @@ class _Between:
         text += f" from those of the earlier job {_in_a_list(jobs)}" * bool(jobs)
         text += f" by fewer than {least}" if what == "rows" else f" in fewer than {least} rows"
         text += f", so subtracting their sums could show those rows{_CAUSES[difference.cause]}"
-        is_chosen = difference.cause == "choice"
-        return Concern(text, difference.names, is_lasting=not is_chosen, answers_a_guess=is_chosen)
+        return Concern(text, difference.names, is_lasting=True, answers_a_guess=difference.cause == "choice")
 
 
 def _in_a_list(names: list[str]) -> str:
@@ -113,21 +128,16 @@ def _in_a_list(names: list[str]) -> str:
 
 
 def _in_values(one: Summing, other: Summing, site: str, least: int) -> Difference | None:
-    first, second = one.setup.selection, other.setup.selection
-    is_related = one.sources.keys() & other.sources.keys() or first.columns or second.columns
-    if not (is_related and one.sets and other.sets and could_differ_in_values(first, second, site)):
+    shared = shared_columns(one.sources, other.sources)
+    if not (shared and one.sets and other.sets) or one.leans_on_total or other.leans_on_total:
         return None
-    by_gaps, keys, shown = bool(one.sets[0].gaps) and one.sets[0].gaps == other.sets[0].gaps, one.sets[0].keys, []
-    releases = one.releases_beside(other), other.releases_beside(one)
-    for pair in itertools.product(*releases):
-        is_same_column = (
-            one.exposure.frame or other.exposure.frame or pair[0].columns[0].name == pair[1].columns[0].name
-        )
-        if is_same_column or first.columns or second.columns:
-            apart = np.setxor1d(pair[0].lines, pair[1].lines, True)  # so few are found as a difference of rows
-            shown.append(np.setdiff1d(shown_by_both(*pair, least, by_gaps), apart[: len(apart) * (len(apart) < least)]))
-    lines = np.concatenate([np.zeros(0, dtype=int), *shown])
-    return Difference("choice", row_names(keys.values[keys.members(lines)])) if len(lines) else None
+    if not could_differ_in_values(one.setup.selection, other.setup.selection, site):
+        return None
+    pairs: Iterable[tuple[Release, Release]] = itertools.product(one.releases_of(shared), other.releases_of(shared))
+    if not (one.exposure.frame or other.exposure.frame or ANY_COLUMN in shared):
+        pairs = filter(lambda pair: column_key(pair[0].columns[0].name) == column_key(pair[1].columns[0].name), pairs)
+    keys, lines = one.sets[0].keys, np.concatenate([np.zeros(0, int), *(shown_by_both(*each, least) for each in pairs)])
+    return chosen(keys.values[keys.members(lines)], shared) if len(lines) else None
 
 
 def _among_several(own: list[Summing], history: History, least: int) -> Iterator[Concern]:
@@ -149,7 +159,12 @@ def _among_several(own: list[Summing], history: History, least: int) -> Iterator
             shown |= found & ~shown_by_counts(list(before.values()), least) if before else found
     if shown.any() and (shown := shown & ~_lacking_a_value(own[0].exposure.rows.table, keys)).any():
         text = f"the sums of three or more analyses, its own or earlier ones, could isolate fewer than {least} rows"
-        yield Concern(text, row_names(keys.values[shown]), answers_a_guess=True)
+        yield Concern(
+            text,
+            chosen(keys.values[shown], {name for each in sets for name in each.columns}).names,
+            True,
+            answers_a_guess=True,
+        )
 
 
 def _lacking_a_value(table: Table, keys: RowKeys) -> Mask:

@@ -2,9 +2,11 @@
 
 import base64
 import hashlib
+import itertools
 import os
+import re
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -15,10 +17,13 @@ import numpy as np
 from starfed_agent.data.row_keys import Keys, RowKeys
 from starfed_core.base.arrays import Mask
 from starfed_core.base.errors import InputError
+from starfed_core.job.spelling import name_key
 from starfed_core.protocol.documents import Document
 from starfed_proto.storage import Damaged, make_folder, read_sealed, write_sealed
 
 _MOST_SETS = 500
+ANY_COLUMN = "*"
+"""Among the columns of a job that gives them names of its own."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +84,7 @@ class Difference:
     cause: Literal["choice", "gaps", "update"]
     """What the analyst chose, the file's missing values, or a change of the data."""
     names: tuple[str, ...]
-    """For an approval to cover: the rows themselves, if they were chosen, and otherwise the cause."""
+    """For an approval to cover: each cell that could show, if the rows were chosen, and otherwise the cause."""
 
 
 class History:
@@ -106,7 +111,7 @@ class History:
         for entry in self._entries.values():
             if abs(own.size - entry.size) < least and overlap(own, entry):
                 if entry.version == own.keys.version:
-                    found = _on_the_same_data(own, entry.mask[: len(own.members)], entry.gaps, least)
+                    found = _on_the_same_data(own, entry.mask[: len(own.members)], entry.gaps, entry.columns, least)
                 else:
                     found = self._on_other_data(own, entry, least)
                 yield from [(entry.job, found)] if found else ()
@@ -154,7 +159,11 @@ class History:
         )
         if not 0 < (len(apart) + abs(own.size - entry.size)) // 2 < least:  # a corrected row counts once
             return None
-        return _chosen(apart) if (np.isin(apart, old.values) & np.isin(apart, keys.values)).any() else update
+        return (
+            chosen(apart, shared_columns(own.columns, entry.columns))
+            if (np.isin(apart, old.values) & np.isin(apart, keys.values)).any()
+            else update
+        )
 
     def _version(self, name: str) -> RowKeys | None:
         try:
@@ -168,7 +177,18 @@ class History:
 
 def overlap(own: RowSet, entry: _Entry | RowSet) -> bool:
     is_alike = entry.are_events in (None, own.are_events)
-    return is_alike and ((own.is_fit and entry.is_fit) or not own.columns.isdisjoint(entry.columns))
+    return is_alike and ((own.is_fit and entry.is_fit) or bool(shared_columns(own.columns, entry.columns)))
+
+
+def shared_columns(one: Collection[str], other: Collection[str]) -> set[str]:
+    """By keys that no spelling changes."""
+    first, second = ({column_key(name) for name in each} for each in (one, other))
+    return first | second if ANY_COLUMN in first | second else first & second
+
+
+def column_key(name: str) -> str:
+    """R's `crp.level` and `X2nd` find a file's `crp level` and `2nd`."""
+    return name if name == ANY_COLUMN else re.sub(r"^x(?![a-z])|[\W_]", "", name_key(name))
 
 
 def difference_between(one: RowSet, other: RowSet, least: int) -> Difference | None:
@@ -176,22 +196,24 @@ def difference_between(one: RowSet, other: RowSet, least: int) -> Difference | N
     if abs(one.size - other.size) >= least or not overlap(one, other):
         return None
     if one.keys.version == other.keys.version:
-        return _on_the_same_data(one, other.members, [other.gaps], least)
+        return _on_the_same_data(one, other.members, [other.gaps], other.columns, least)
     apart = np.setxor1d(one.keys.values[one.members], other.keys.values[other.members], True)
-    return _chosen(apart) if 0 < len(apart) < least else None
+    return chosen(apart, shared_columns(one.columns, other.columns)) if 0 < len(apart) < least else None
 
 
-def row_names(keys: Keys) -> tuple[str, ...]:
-    return tuple(f"row {key:016x}" for key in keys.tolist())
-
-
-def _on_the_same_data(own: RowSet, others: Mask, gaps: list[str], least: int) -> Difference | None:
+def _on_the_same_data(
+    own: RowSet, others: Mask, gaps: list[str], columns: Iterable[str], least: int
+) -> Difference | None:
     if not 0 < (apart := own.members != others).sum() < least:
         return None
     return (
-        Difference("gaps", (f"gaps {own.gaps}",)) if own.gaps and own.gaps in gaps else _chosen(own.keys.values[apart])
+        Difference("gaps", (f"gaps {own.gaps.split()[0]}",))
+        if own.gaps and own.gaps in gaps
+        else chosen(own.keys.values[apart], shared_columns(own.columns, columns))
     )
 
 
-def _chosen(keys: Keys) -> Difference:
-    return Difference("choice", row_names(keys))
+def chosen(keys: Keys, columns: Iterable[str]) -> Difference:
+    """Only the columns that both sums hold can be subtracted."""
+    cells = itertools.product(keys.tolist(), ["", *sorted(columns)])
+    return Difference("choice", tuple(f"row {key:016x} {column}" for key, column in cells))

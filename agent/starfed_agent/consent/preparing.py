@@ -36,7 +36,10 @@ class Prepared:
 
     @cached_property
     def summings(self) -> dict[str, Summing]:
-        found = {name: self._summing(each.permit.setup, each.exposure) for name, each in self.taken.items()}
+        found = {
+            name: self._summing(each.permit.setup, each.exposure, each.leans_on_total)
+            for name, each in self.taken.items()
+        }
         return {name: each for name, each in found.items() if each}
 
     @cached_property
@@ -61,11 +64,11 @@ class Prepared:
                         found = self._summing(setup, self.source.for_analysis().exposure(setup))
                         yield from [(case.offer.id, found)] if found else ()
 
-    def _summing(self, setup: Setup, exposure: Exposure | None) -> Summing | None:
+    def _summing(self, setup: Setup, exposure: Exposure | None, leans_on_total: bool = False) -> Summing | None:
         if exposure is None or exposure.is_private:
             return None
         sets = row_sets(exposure, setup.selection, self._site.settings.name, self._site.policy, self.snapshots)
-        return Summing(setup, exposure, list(sets))
+        return Summing(setup, exposure, list(sets), leans_on_total)
 
 
 @lru_cache(maxsize=1000)

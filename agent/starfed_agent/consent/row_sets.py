@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from starfed_agent.consent.history import RowSet
+from starfed_agent.consent.history import ANY_COLUMN, RowSet
 from starfed_agent.data.frame import ModelFrame
 from starfed_agent.data.row_keys import RowKeys
 from starfed_agent.data.rows import Rows
@@ -27,16 +27,18 @@ def row_sets(
     keys, others = _keys_of(rows.table, reading, policy, snapshots[0])
     chosen_by = [keys.version, selection.where, reading.model_dump_json(exclude=_LAYOUT)]
     gaps = hashlib.sha256(repr(chosen_by).encode()).hexdigest()[:24]
+    renamed = frozenset([ANY_COLUMN] * bool(reading.columns and not policy.layout.columns))
     if frame is None:
         for column in rows.table.columns.values():
             present = keys.members(rows.lines[rows.complete([column.name])])
-            yield RowSet(keys, present, frozenset([name_key(column.name)]), False, gaps, others)
+            yield RowSet(keys, present, renamed | {name_key(column.name)}, False, gaps, others)
         return
-    columns = frozenset(name_key(rows.spelling(name)) for name in frame.sources)
+    columns = renamed | {name_key(rows.spelling(name)) for name in frame.sources}
     gaps = gaps if _lacks_only_gaps(rows, frame) else ""
     yield RowSet(keys, keys.members(rows.lines), columns, True, gaps, others)
     if exposure.events is not None:
-        of_events = gaps and f"{gaps} {frame.label} {selection.positive}"
+        status = frame.use.roles.sources([frame.label or ""])
+        of_events = f"{gaps} {name_key(status[0])}" if gaps and len(status) == 1 else ""
         yield RowSet(keys, keys.members(rows.lines[exposure.events]), columns, True, of_events, others, are_events=True)
     if held_out := exposure.held_out:
         keys, others = _keys_of(held_out.table, reading, policy, snapshots[-1])

@@ -1,5 +1,6 @@
 """The audit log's record of the rules that a site has run under."""
 
+import hashlib
 from typing import Any
 
 from starfed_agent.privacy.audit import AuditLog, acting_user
@@ -13,8 +14,11 @@ class _Rules(Document):
 
 
 def record_rules(site: SiteFile, audit: AuditLog) -> None:
-    """At each start, if they are not those of the last. A database's URL may hold a password, and is left out."""
-    dumped = site.settings.model_dump(mode="json", exclude={"data": {"url"}, "test_data": {"url"}})
+    """At each start, if they are not those of the last. A query is known by a digest, and its URL not at all, since
+    either may hold a secret."""
+    dumped = site.settings.model_dump(mode="json")
+    for key in (key for key in ("data", "test_data") if isinstance(dumped[key], dict)):
+        dumped[key] = f"a query with the SHA-256 {hashlib.sha256(dumped[key]['query'].encode()).hexdigest()}"
     settings = {f"rules.{key}": value for key, value in dumped.pop("rules").items()} | dumped
     try:
         last = read_sealed(path := site.state / "rules", "rules", _Rules)

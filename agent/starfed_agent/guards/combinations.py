@@ -25,17 +25,25 @@ def shown_by_variances(release: Release, least: int, but: Sequence[Summed] = ())
 
 def shown_beside(release: Release, raw: list[Summed], least: int) -> Indices:
     """A combined column may differ from one of the file's in a single row, and that one's mean may be published."""
-    if not release.combined or not raw:
+    if not (made := _many_valued(release.combined)) or not raw:
         return _NONE
-    found = _shown([replace(release, columns=[*release.columns, *raw])], release.lines, least)
+    found = _shown([replace(release, columns=[*made, *raw])], release.lines, least)
     return np.setdiff1d(found, _shown([replace(release, columns=raw)], release.lines, least)) if len(found) else found
+
+
+def _many_valued(columns: list[Summed]) -> list[Summed]:
+    return [
+        each
+        for each in columns
+        if each.values is not None and not np.isin(each.values, [each.values.min(), each.values.max()]).all()
+    ]
 
 
 def shown_by_products(release: Release, least: int) -> Indices:
     """A gradient sums each column by class, and a matrix sums it times each other column."""
     found = [_NONE]
-    for own in release.combined:
-        if own.values is None or own.cells is not None or len(np.unique(own.values)) <= 2:
+    for own in _many_valued(release.combined):
+        if own.values is None or own.cells is not None:
             continue
         for other in (each for each in release.columns if each is not own):
             for rows, values in _products(own.values, other):
@@ -61,24 +69,25 @@ def _stands_out(values: Vector, least: int) -> bool:
     )
 
 
-def shown_by_both(one: Release, other: Release, least: int, differ_by_gaps: bool) -> Indices:
-    """In the few rows that only one of two analyses has, enough shared columns single out every row. That tells
-    nothing by itself, unless a column was made for the purpose."""
-    if not (len(one.lines) and len(other.lines)):
-        return _NONE
+def shown_by_both(one: Release, other: Release, least: int) -> Indices:
+    """The rows that only one of two analyses has are a group like any other, and are judged by their number. If they
+    are few, enough shared columns span each of them, but by weights that the analyst does not know."""
     lines, shared = np.union1d(one.lines, other.lines), np.intersect1d(one.lines, other.lines, assume_unique=True)
-    if not len(shared) or not len(found := _shown_with_squares([one, other], lines, least)):
+    if not len(shared):
         return _NONE
-    for each in (one, other):
-        found = np.setdiff1d(found, _shown_with_squares([each], each.lines, least))
-    if len(shared) == len(lines):
-        return found
-    if not (one.combined or other.combined):
-        return np.intersect1d(found, shared) if len(shared) >= _ROWS_PER_COLUMN * max(one.width, other.width) else _NONE
-    if differ_by_gaps:
-        anyway = _shown_with_squares([one.without_combined(), other.without_combined()], lines, least)
-        return np.setdiff1d(found, np.setdiff1d(anyway, shared))
-    return found
+    found = [_NONE]
+    if len(shared) == len(lines) or len(shared) >= _ROWS_PER_COLUMN * max(one.width, other.width):
+        found.append(np.intersect1d(_shown_with_squares([one, other], lines, least), shared))
+    for own, rest in ((one, other), (other, one)):
+        for column in _many_valued(own.combined) if len(own.lines) - len(shared) >= least else ():
+            if column.cells is None:
+                found.append(
+                    np.setdiff1d(_shown([replace(own, columns=[column]), rest], lines, 2, _BEYOND_CHANCE), rest.lines)
+                )
+    shown = np.unique(np.concatenate(found))
+    for each in (one, other) if len(shown) else ():
+        shown = np.setdiff1d(shown, _shown_with_squares([each], each.lines, least))
+    return shown
 
 
 def shown_by_counts(sets: Sequence[Mask], least: int) -> Mask:
@@ -92,8 +101,10 @@ def shown_by_counts(sets: Sequence[Mask], least: int) -> Mask:
 
 
 def _shown_with_squares(releases: list[Release], lines: Indices, least: int) -> Indices:
-    squared = [each.with_squares() for each in releases]
-    return np.union1d(_shown(releases, lines, least), _shown(squared, lines, least, share=EXACTLY))
+    """As many columns as rows span every row, whatever they hold."""
+    found, squared = _shown(releases, lines, least), [each.with_squares() for each in releases]
+    has_room = sum(each.width for each in squared) + least < min(len(each.lines) for each in releases)
+    return np.union1d(found, _shown(squared, lines, least, share=EXACTLY)) if has_room else found
 
 
 def _shown(releases: list[Release], lines: Indices, least: int, share: float = ONE_ROW) -> Indices:

@@ -45,9 +45,6 @@ class Release:
         squares = [each.squared() for each in self.columns if each.values is not None and each not in but]
         return replace(self, columns=[*self.columns, *squares])
 
-    def without_combined(self) -> "Release":
-        return replace(self, columns=[each for each in self.columns if each not in self.combined], combined=[])
-
 
 def release_of(exposure: Exposure, with_held_out: bool = False) -> Release:
     """Of a fit. Held-out rows follow the others, and are in no cell that training lacks."""

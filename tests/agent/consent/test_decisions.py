@@ -138,11 +138,10 @@ def test_a_study_is_compared_with_earlier_jobs_and_with_itself_on_other_data(tmp
     assert site.state(offer) == "waiting"
 
 
-def test_an_approval_covers_its_own_job_again_and_no_other_on_the_same_rows(tmp_path):
+def test_an_approval_covers_its_own_job_again(tmp_path):
     site = Site(tmp_path)
     assert site.run(JOB) == "accepted" == site.decide(site.offer(where("row > 0")))
     assert site.run(JOB) == "accepted" == site.run(where("row > 0"))
-    assert site.run(where("row > 0", "y ~ dose")) == "waiting"
 
 
 @pytest.mark.parametrize(
@@ -315,3 +314,25 @@ def test_a_cox_model_with_one_censored_row_is_ordinary(tmp_path):
     assert (
         site.run({"data": {}}, kind="describe") == "accepted" == site.run({"data": {"formula": "Surv(days, y) ~ age"}})
     )
+
+
+@pytest.mark.parametrize(
+    "respelt",
+    [{"features": ["crp.level"]}, {"features": ["b"], "columns": ["row", "b"]}],
+    ids=["as R writes it", "by data.columns"],
+)
+def test_a_column_is_recognised_under_another_name(tmp_path, respelt):
+    site = Site(tmp_path, frame=FRAME[["row"]].assign(**{"crp level": FRAME.dose}))
+    assert site.run({"data": {"features": ["crp level"]}}, kind="describe") == "accepted"
+    assert site.run({"data": respelt | {"where": "row != 7"}}, kind="describe") == "waiting"
+    assert (
+        site.run({"data": respelt | {"recode": {respelt["features"][0]: {str(FRAME.dose[7]): 150}}}}, kind="describe")
+        == "waiting"
+    )
+
+
+def test_an_approved_difference_is_not_asked_again_unless_it_shows_further_columns(tmp_path):
+    site = Site(tmp_path)
+    assert site.run(JOB) == "accepted" == site.decide(site.offer(where("row > 0")))
+    assert site.run({"data": {"formula": "y ~ age + dose"}}) == "accepted"
+    assert site.run(where("row > 0", "y ~ dose")) == "waiting" == site.run(JOB | {"model": {"l2": 1.0}}, analyst="bo")
