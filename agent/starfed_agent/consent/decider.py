@@ -132,6 +132,7 @@ class ConsentDecider:
         concerns, accepted_before = self._concerns(prepared)
         scope = [*_scope_of(prepared, case), *sorted({name for each in concerns for name in each.names})]
         guesses = sum(bool(each.refusal and each.refusal.answers_a_guess) for each in prepared.assessments.values())
+        guesses = min(guesses, 1) if refusal else guesses  # only its first refusal is told
         earlier = [] if self.has_considered(offer) and case.state == "accepted" else self._guessing_jobs(offer)
         is_guessing = (count := sum(each.guesses for each in earlier)) >= MOST_GUESSES or count + guesses > MOST_GUESSES
         decisions = self._with_old_approval(offer, scope, prepared)

@@ -1,7 +1,7 @@
 """What a job would show beside other sums that the site has sent, or that the same study would get."""
 
 import itertools
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -133,11 +133,29 @@ def _in_values(one: Summing, other: Summing, site: str, least: int) -> Differenc
         return None
     if not could_differ_in_values(one.setup.selection, other.setup.selection, site):
         return None
-    pairs: Iterable[tuple[Release, Release]] = itertools.product(one.releases_of(shared), other.releases_of(shared))
-    if not (one.exposure.frame or other.exposure.frame or ANY_COLUMN in shared):
-        pairs = filter(lambda pair: column_key(pair[0].columns[0].name) == column_key(pair[1].columns[0].name), pairs)
+    firsts, seconds = one.releases_of(shared), other.releases_of(shared)
+    if one.exposure.frame or other.exposure.frame or ANY_COLUMN in shared:
+        pairs = list(itertools.product(_joined(firsts), _joined(seconds)))
+    else:
+        by_column = {column_key(each.columns[0].name): each for each in seconds}
+        pairs = [(each, by_column[key]) for each in firsts if (key := column_key(each.columns[0].name)) in by_column]
     keys, lines = one.sets[0].keys, np.concatenate([np.zeros(0, int), *(shown_by_both(*each, least) for each in pairs)])
     return chosen(keys.values[keys.members(lines)], shared) if len(lines) else None
+
+
+def _joined(releases: list[Release]) -> list[Release]:
+    """A description's columns that have the same rows are judged at once, as long as the rows far outnumber them."""
+    joined: list[Release] = []
+    for each in releases:
+        is_alike = (
+            np.array_equal(own.lines, each.lines) and own.width + each.width < min(len(each.lines) // 100, 100)
+            for own in joined
+        )
+        if (at := next(itertools.compress(itertools.count(), is_alike), None)) is None:
+            joined.append(each)
+        else:
+            joined[at] = replace(joined[at], columns=joined[at].columns + each.columns)
+    return joined
 
 
 def _among_several(own: list[Summing], history: History, least: int) -> Iterator[Concern]:

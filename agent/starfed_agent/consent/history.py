@@ -202,7 +202,7 @@ def difference_between(one: RowSet, other: RowSet, least: int) -> Difference | N
 
 
 def _on_the_same_data(
-    own: RowSet, others: Mask, gaps: list[str], columns: Iterable[str], least: int
+    own: RowSet, others: Mask, gaps: list[str], columns: Collection[str], least: int
 ) -> Difference | None:
     if not 0 < (apart := own.members != others).sum() < least:
         return None

@@ -29,6 +29,7 @@ class Prepared:
         self.assessments = assess(self.source, job, offer.proposal.kind, safeguards, offer.proposal.sites)
         self.refusal = refusal_of_all(self.assessments)
         self.review = review_of(job, self.assessments, site.policy)
+        self._compared: tuple[object, list[Concern]] = None, []
 
     @property
     def taken(self) -> dict[str, Assessment]:
@@ -46,9 +47,11 @@ class Prepared:
     def own_concerns(self) -> list[Concern]:
         return concerns_in(self.assessments, self._site.policy)
 
-    def concerns_beside(self, history: History, earlier: Iterable[Case]) -> list[Concern]:
+    def concerns_beside(self, history: History, earlier: list[Case]) -> list[Concern]:
         site, least = self._site.settings.name, self._site.policy.min_cell
-        return concerns_beside(self.summings, history, self._analyses_of(earlier), site, least) if least > 1 else []
+        if self._compared[0] != (known := [(case.offer.id, case.recorded) for case in earlier]) and least > 1:
+            self._compared = known, concerns_beside(self.summings, history, self._analyses_of(earlier), site, least)
+        return self._compared[1]
 
     def _analyses_of(self, cases: Iterable[Case]) -> Iterator[tuple[str, Summing]]:
         """Their columns are worked out again, so that the site need keep no second copy of its data."""

@@ -32,11 +32,7 @@ def shown_beside(release: Release, raw: list[Summed], least: int) -> Indices:
 
 
 def _many_valued(columns: list[Summed]) -> list[Summed]:
-    return [
-        each
-        for each in columns
-        if each.values is not None and not np.isin(each.values, [each.values.min(), each.values.max()]).all()
-    ]
+    return [each for each in columns if not each.is_two_valued]
 
 
 def shown_by_products(release: Release, least: int) -> Indices:
@@ -56,8 +52,8 @@ def shown_by_products(release: Release, least: int) -> Indices:
 def _products(values: Vector, other: Summed) -> Iterator[tuple[Mask | slice, Vector]]:
     if other.cells is not None:
         yield from ((rows := other.cells == cell, values[rows]) for cell in range(other.width))
-    elif other.values is not None and len(sides := np.unique(other.values)) <= 2:
-        yield from ((rows := other.values == side, values[rows]) for side in sides)
+    elif other.values is not None and other.is_two_valued:
+        yield from ((rows := other.values == side, values[rows]) for side in (other.values.min(), other.values.max()))
     elif other.values is not None and np.mean((apart := other.values - np.median(other.values)) * values == 0) > 0.5:
         yield slice(None), values * apart
 
@@ -72,18 +68,19 @@ def _stands_out(values: Vector, least: int) -> bool:
 def shown_by_both(one: Release, other: Release, least: int) -> Indices:
     """The rows that only one of two analyses has are a group like any other, and are judged by their number. If they
     are few, enough shared columns span each of them, but by weights that the analyst does not know."""
-    lines, shared = np.union1d(one.lines, other.lines), np.intersect1d(one.lines, other.lines, assume_unique=True)
+    uses = np.bincount(np.append(one.lines, other.lines))
+    lines, shared = np.flatnonzero(uses), np.flatnonzero(uses == 2)
     if not len(shared):
         return _NONE
     found = [_NONE]
     if len(shared) == len(lines) or len(shared) >= _ROWS_PER_COLUMN * max(one.width, other.width):
-        found.append(np.intersect1d(_shown_with_squares([one, other], lines, least), shared))
+        shown = _shown_with_squares([one, other], lines, least)
+        found.append(shown[uses[shown] == 2])
     for own, rest in ((one, other), (other, one)):
         for column in _many_valued(own.combined) if len(own.lines) - len(shared) >= least else ():
             if column.cells is None:
-                found.append(
-                    np.setdiff1d(_shown([replace(own, columns=[column]), rest], lines, 2, _BEYOND_CHANCE), rest.lines)
-                )
+                shown = _shown([replace(own, columns=[column]), rest], lines, 2, _BEYOND_CHANCE)
+                found.append(shown[~np.isin(shown, rest.lines)])
     shown = np.unique(np.concatenate(found))
     for each in (one, other) if len(shown) else ():
         shown = np.setdiff1d(shown, _shown_with_squares([each], each.lines, least))
@@ -102,9 +99,12 @@ def shown_by_counts(sets: Sequence[Mask], least: int) -> Mask:
 
 def _shown_with_squares(releases: list[Release], lines: Indices, least: int) -> Indices:
     """As many columns as rows span every row, whatever they hold."""
-    found, squared = _shown(releases, lines, least), [each.with_squares() for each in releases]
-    has_room = sum(each.width for each in squared) + least < min(len(each.lines) for each in releases)
-    return np.union1d(found, _shown(squared, lines, least, share=EXACTLY)) if has_room else found
+    squared = [each.with_squares() for each in releases]
+    if sum(each.width for each in squared) + least >= min(len(each.lines) for each in releases):
+        return _shown(releases, lines, least)
+    if not len(_shown(squared, lines, least)):  # fewer columns, or a higher share, find no more
+        return _NONE
+    return np.union1d(_shown(releases, lines, least), _shown(squared, lines, least, EXACTLY))
 
 
 def _shown(releases: list[Release], lines: Indices, least: int, share: float = ONE_ROW) -> Indices:

@@ -18,7 +18,7 @@ EXACTLY = 1 - 1e-8
 _ROUNDING = 1e-14
 """A combination that is this much shorter than its columns is lost in the rounding of their sums."""
 _MOST_SLACK = 100.0
-_CHUNK_NUMBERS = 2**21
+_CHUNK_NUMBERS, _SAMPLE = 2**18, 5000
 _MOST_PRODUCTS, _WIDEST = 4e10, 1500
 """Rows times the squared width, and the width, that take some seconds."""
 
@@ -48,17 +48,29 @@ class Summed:
         center = float(np.median(self.values[:: max(len(self.values) // 1000, 1)])) if self.cells is None else 0.0
         return center, max(float(self.values.max()) - center, center - float(self.values.min())) or 1.0
 
+    @cached_property
+    def is_two_valued(self) -> bool:
+        """At most; so it makes groups, and holds no measurement."""
+        values = self.values
+        return values is None or bool(
+            ((values == values.min(initial=np.inf)) | (values == values.max(initial=-np.inf))).all()
+        )
+
     @property
     def slack(self) -> float:
         """Values far from zero are rounded more coarsely than their spread suggests."""
         return min(max(abs(self._place[0]) / self._place[1], 1.0), _MOST_SLACK)
 
+    @cached_property
     def squared(self) -> "Summed":
         assert self.values is not None
         return Summed(self.name, ((self.values - self._place[0]) / self._place[1]) ** 2, self.cells)
 
     def fill(self, out: Matrix, rows: Indices) -> None:
         """`rows` are positions, with -1 for a row that these sums leave out."""
+        if self.cells is None and self.values is not None:
+            np.multiply((self.values[rows] - self._place[0]) / self._place[1], rows >= 0, out=out[:, 0])
+            return
         at = np.flatnonzero(rows >= 0)
         if self.matrix is not None:
             out[at] = self.matrix[rows[at]].toarray()
@@ -82,15 +94,10 @@ def singled_out(parts: Sequence[Placed], least: int, share: float = ONE_ROW, roo
     that a combination singles out together. `roots` are those of the rows' weights."""
     if least < 2 or not len(parts[0][1]):
         return np.zeros(0, dtype=int)
-    slack = np.concatenate([np.full(each.width, each.slack) for columns, _ in parts for each in columns])
-    triangle = np.zeros((0, len(slack)))
-    for chunk in _chunks(parts, roots):
-        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, chunk]), mode="r"))
-    lengths = np.linalg.norm(triangle, axis=0)
-    units = np.where(lengths > 0, lengths, 1.0) * slack
-    _, sizes, directions = np.linalg.svd(triangle / units, full_matrices=False)
-    is_real = sizes > _ROUNDING * max(sizes[0], 1.0)
-    to_basis = directions[is_real].T / sizes[is_real] / units[:, None]
+    if _is_spread_widely(parts, roots):
+        return np.zeros(0, dtype=int)
+    directions, sizes, rounding = _decomposed(parts, roots)
+    to_basis = directions[:, sizes > rounding] / sizes[sizes > rounding]
     leverages, heavy = [], []
     for chunk in _chunks(parts, roots):
         basis = chunk @ to_basis
@@ -100,6 +107,31 @@ def singled_out(parts: Sequence[Placed], least: int, share: float = ONE_ROW, roo
     if (leverage > share).any() or least < 3 or share == EXACTLY or not (leverage >= FEW_ROWS / 2).any():
         return np.flatnonzero(leverage > share)
     return _pairs(leverage, np.vstack(heavy), (chunk @ to_basis for chunk in _chunks(parts, roots)))
+
+
+def _decomposed(parts: Sequence[Placed], roots: Vector | None) -> tuple[Matrix, Vector, float]:
+    """Combinations of the columns that are orthogonal, their lengths, and the length that is only rounding."""
+    slack = np.concatenate([np.full(each.width, each.slack) for columns, _ in parts for each in columns])
+    triangle = np.zeros((0, len(slack)))
+    for chunk in _chunks(parts, roots):
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, chunk]), mode="r"))
+    lengths = np.linalg.norm(triangle, axis=0)
+    units = np.where(lengths > 0, lengths, _ROUNDING) * slack
+    _, sizes, directions = np.linalg.svd(triangle / units, full_matrices=False)
+    return directions.T / units[:, None], sizes, _ROUNDING * max(sizes[0], 1.0)
+
+
+def _is_spread_widely(parts: Sequence[Placed], roots: Vector | None) -> bool:
+    """A shortcut for many rows. No row's leverage is greater than it would be by a sample's sums of squares."""
+    width = sum(each.width for columns, _ in parts for each in columns)
+    if (step := len(parts[0][1]) // max(_SAMPLE, 20 * width)) < 4:
+        return False
+    sample = [(columns, rows[::step]) for columns, rows in parts]
+    directions, sizes, rounding = _decomposed(sample, None if roots is None else roots[::step])
+    to_basis = directions / np.maximum(sizes, rounding)
+    return all(
+        np.einsum("ij,ij->i", own := each @ to_basis, own).max() < FEW_ROWS / 2 for each in _chunks(parts, roots)
+    )
 
 
 def _pairs(leverage: Vector, heavy: Matrix, bases: Iterator[Matrix]) -> Indices:
@@ -116,7 +148,7 @@ def _pairs(leverage: Vector, heavy: Matrix, bases: Iterator[Matrix]) -> Indices:
 
 def _chunks(parts: Sequence[Placed], roots: Vector | None) -> Iterator[Matrix]:
     width = sum(each.width for columns, _ in parts for each in columns)
-    step = max(_CHUNK_NUMBERS // width, 2 * width)
+    step = max(_CHUNK_NUMBERS // width, 4 * width)
     for start in range(0, len(parts[0][1]), step):
         span = slice(start, start + step)
         chunk, at = np.zeros((len(parts[0][1][span]), width), order="F"), 0

@@ -38,7 +38,7 @@ def _groupings(columns: list[Summed]) -> Iterator[tuple[str, Indices]]:
             yield each.name, each.cells
         elif each.cells is not None and each.values is not None:
             yield each.name, np.where(each.values != 0, each.cells, each.width)
-        elif each.values is not None and np.isin(each.values, [each.values.min(), each.values.max()]).all():
+        elif each.values is not None and each.is_two_valued:
             yield each.name, (each.values == each.values.max()).astype(int)
         elif each.values is not None and np.mean(each.values == 0) > 0.5:
             yield each.name, (each.values != 0).astype(int)

@@ -42,7 +42,7 @@ class Release:
 
     def with_squares(self, but: Sequence[Summed] = ()) -> "Release":
         """Variances leave too."""
-        squares = [each.squared() for each in self.columns if each.values is not None and each not in but]
+        squares = [each.squared for each in self.columns if not each.is_two_valued and each not in but]
         return replace(self, columns=[*self.columns, *squares])
 
 

@@ -316,19 +316,17 @@ def test_a_cox_model_with_one_censored_row_is_ordinary(tmp_path):
     )
 
 
-@pytest.mark.parametrize(
-    "respelt",
-    [{"features": ["crp.level"]}, {"features": ["b"], "columns": ["row", "b"]}],
-    ids=["as R writes it", "by data.columns"],
-)
-def test_a_column_is_recognised_under_another_name(tmp_path, respelt):
-    site = Site(tmp_path, frame=FRAME[["row"]].assign(**{"crp level": FRAME.dose}))
-    assert site.run({"data": {"features": ["crp level"]}}, kind="describe") == "accepted"
-    assert site.run({"data": respelt | {"where": "row != 7"}}, kind="describe") == "waiting"
-    assert (
-        site.run({"data": respelt | {"recode": {respelt["features"][0]: {str(FRAME.dose[7]): 150}}}}, kind="describe")
-        == "waiting"
-    )
+@pytest.mark.parametrize("has_header", [True, False])
+def test_a_column_is_recognised_under_another_name(tmp_path, has_header):
+    def described(name, **data):
+        named = {} if has_header else {"columns": ["row", name]}
+        return site.run({"data": {"features": [name]} | named | data}, kind="describe")
+
+    site, other = Site(tmp_path), "crp.level" if has_header else "other"
+    FRAME[["row", "dose"]].to_csv(tmp_path / "east.csv", index=False, header=has_header and ["row", "crp level"])
+    assert described("crp level") == "accepted"
+    assert described(other, where=f"row != 7 & {other} > 0") == "waiting"
+    assert described(other, recode={other: {str(FRAME.dose[7]): 150}}) == "waiting"
 
 
 def test_an_approved_difference_is_not_asked_again_unless_it_shows_further_columns(tmp_path):

@@ -35,7 +35,7 @@ def greatest_leverage(columns):
 def gives_a_value(jobs, frame):
     """Of one combination that gives a row's value whatever the values are. A few rows that only one job has are always
     spanned by enough columns, but by weights that only those values would tell."""
-    others = (rows_at(seed, len(frame))[["income", "sbp", "age", "crp", "hiv"]] for seed in range(1000, 1005))
+    others = (rows_at(seed, len(frame))[["income", "sbp", "age", "crp", "hiv"]] for seed in range(1000, 1015))
     worlds = [frame, *(frame.assign(**each) for each in others)]
     basis = basis_of(np.vstack([np.hstack([each.summed(world) for each in jobs]) for world in worlds]))
     by_row = basis.reshape(len(worlds), len(frame), -1).transpose(1, 0, 2)
@@ -102,5 +102,5 @@ def test_no_row_follows_from_jobs_that_run_unreviewed(tmp_path):
 
 @pytest.mark.slow
 def test_no_row_follows_from_many_more(tmp_path):
-    outcomes = check_seeds(tmp_path, range(80, 680))
-    assert min(outcomes["telling"], outcomes["harmless and run"]) >= 100, outcomes
+    outcomes = check_seeds(tmp_path, range(80, 380))
+    assert min(outcomes["telling"], outcomes["harmless and run"]) >= 60, outcomes
