@@ -5,6 +5,7 @@ import json
 import pytest
 
 import reference
+from processes import wait_until
 from study import patients, three_sites
 from support import cli, flat, write_job
 
@@ -90,3 +91,19 @@ def test_a_study_that_is_half_upgraded(tmp_path, make_study, processes, second_r
     as_study = cli("submit", write_job(tmp_path, {"analyses": {"main": JOB}}), *study.flags())
     assert as_study.code == 2 and "site 'north'" in as_study.err and "upgrade it there" in as_study.err
     assert study.analyst().run(JOB).converged
+
+
+@pytest.mark.parametrize("has_changed", [False, True])
+def test_a_releases_approval_holds_for_the_rows_that_it_showed(make_study, processes, second_release, has_changed):
+    study = make_study({"north": FRAME[:300]}, approve="ask").start("hub")
+    old = start(processes, study, second_release, "north")
+    study.review("north", id := study.analyst().submit(JOB))
+    stop(old)
+    assert second_release.run("review", study.site_file("north"), "--approve", id).code == 0
+    if has_changed:
+        FRAME[300:400].to_csv(study.folder / "north.csv", index=False)
+    study.start("north")
+    if has_changed:
+        wait_until(lambda: "The data has changed" in cli("review", study.site_file("north")).out)
+        study.approve(id)
+    assert study.analyst().result(id).converged and cli("audit", study.site_file("north")).code == 0

@@ -116,3 +116,15 @@ def test_a_small_site_that_restarts_adds_up_the_counts_again(make_study, monkeyp
     monkeypatch.setattr(masked.MaskedExchange, "total", restarting)
     assert study.analyst().run(COX).table().estimate.to_numpy() == pytest.approx(cox_by_statsmodels(frame), abs=1e-6)
     assert sum(each.get("operation") == "counts" for each in study.audit("s1")) == 2
+
+
+def test_a_refusal_by_the_total_counts_as_a_guess(make_study):
+    hub = pooled_study(make_study, sites(flag=lambda f: 1 * (f.id % 4 == 0))).analyst()
+    guesses = [squared("sbp ~ flag", where=f"flag == 0 | (id == 4 & sbp > {each})") for each in range(5)]
+    assert (
+        outcome(hub, hub.submit({"analyses": {f"a{at}": each for at, each in enumerate(guesses)}} | SECURE))["state"]
+        == "awaiting approval"
+    )
+    assert [outcome(hub, hub.submit(each | SECURE))["state"] for each in guesses[:4]] == ["refused"] * 3 + [
+        "awaiting approval"
+    ]

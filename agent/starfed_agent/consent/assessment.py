@@ -129,7 +129,7 @@ def _assess_one(
         gate.admit_job(permit.setup)
         has_read = True
         gate.admit(permit.setup)
-        if memory := gate.memory_needed(gate.exposure) if gate.exposure else 0.0:
+        if memory := gate.row_rules.memory:
             check_memory("with the analyses before it, the fit", memory_taken + memory, source.policy.memory)
         found = {"sends": list(kinds_sent(permit, source.policy)), "figures": list(_figures(gate, source, permit))}
     except Outage:
@@ -141,7 +141,7 @@ def _assess_one(
             source, replace(permit, refusal=refusal.told), review.model_copy(update=shown), refusal=refusal
         )
     review = review.model_copy(update=_rows_and_columns(gate.exposure) | found)
-    return Assessment(source, permit, review, gate.exposure, None, gate.warnings, bool(gate.breach), memory)
+    return Assessment(source, permit, review, gate.exposure, None, gate.warnings, bool(gate.row_rules.breach), memory)
 
 
 def _refusal(error: InputError, told: str, has_read: bool, source: Source, selection: Selection) -> Refusal:

@@ -102,10 +102,6 @@ class History:
             ) from None
         self._entries = {name: entry for name, entry in found.items() if entry}
 
-    @property
-    def jobs(self) -> set[str]:
-        return {entry.job for entry in self._entries.values()}
-
     def near(self, own: RowSet, least: int) -> Iterator[tuple[str, Difference]]:
         """The earlier jobs whose rows differ from these by some, but fewer than `least`."""
         for entry in self._entries.values():

@@ -42,6 +42,11 @@ class Case(Document):
     """How, or `withdrawn`."""
 
     @property
+    def ran_in_second_release(self) -> bool:
+        """Or may have: it did not say."""
+        return self.review is None and self.state == "accepted"
+
+    @property
     def warnings(self) -> list[str]:
         return (
             self.review.warnings if self.review else [each[9:-1] for each in self.lines if each.startswith("Warning: ")]
@@ -62,6 +67,10 @@ class Decisions(Decision):
     @property
     def all(self) -> list[Decision]:
         return [*self.earlier, Decision(is_approved=self.is_approved, id=self.id, scope=self.scope)]
+
+    @property
+    def binds_data(self) -> bool:
+        return any(name.startswith("data ") for name in self.scope)
 
     def on(self, id: str) -> Decision | None:
         return next((each for each in reversed(self.all) if each.id == id), None)

@@ -18,6 +18,10 @@ class SmallGroup(InputError):
     """A refusal for too few rows. It answers a guess about them, and a pooled site may leave it to the total."""
 
 
+def would_show(what: str) -> SmallGroup:
+    return SmallGroup(f"its sums would show {what}; change the model, or the site can lower rules.min_cell")
+
+
 def constant_columns(exposure: Exposure) -> Iterator[str]:
     for variable in exposure.frame.variables if exposure.frame and len(exposure.rows) else ():
         column = exposure.rows.column(variable.column)

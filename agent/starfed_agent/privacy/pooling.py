@@ -8,25 +8,24 @@ import numpy as np
 from starfed_agent.data.table import NumberColumn
 from starfed_agent.guards.counts import GroupSizes, groups_of
 from starfed_agent.guards.exposure import Exposure
-from starfed_agent.guards.small_groups import SmallGroup
+from starfed_agent.guards.small_groups import SmallGroup, would_show
 from starfed_agent.privacy.policy import Policy
-from starfed_agent.privacy.row_rules import would_show
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.job.data_table import Selection
 from starfed_core.maths.spread import is_held_by_few
-from starfed_core.protocol.documents import Column, Description, Plan
+from starfed_core.protocol.documents import Column, Description, Plan, Setup
 from starfed_core.protocol.operations.keys import FEWEST_SITES, CountLimits, Introduced
 from starfed_core.protocol.operations.profiling import ColumnProfile, Profile
 
 
 class PooledCounts:
     def __init__(
-        self, exposure: Exposure, layout: Description, policy: Policy, limits: CountLimits, pools: bool
+        self, exposure: Exposure, layout: Description, policy: Policy, limits: CountLimits, is_pooled: bool
     ) -> None:
         """The server can add the counts up too, so only a site that `pools` adds those that are under its limits."""
-        self._policy, self._pools, self._exposure = policy, pools, exposure
-        self._own = [_capped(each, policy, limits, pools) for each in groups_of(exposure, layout)]
+        self._policy, self._is_pooled, self._exposure = policy, is_pooled, exposure
+        self._own = [_capped(each, policy, limits, is_pooled) for each in groups_of(exposure, layout)]
         self._totals: list[GroupSizes] = []
         self.own: Vector = np.array([size for each in self._own for size in each.sizes], dtype=float)
 
@@ -52,7 +51,7 @@ class PooledCounts:
                     f"column {own.name!r} varies only at this site, so its own sums would show through the secure "
                     "sums; leave it out (rules.secure_sums)"
                 )
-        if self._pools:
+        if self._is_pooled:
             self._check_totals(exposure, plan)
         if breach and (len(exposure.rows) != len(self._exposure.rows) or (exposure.frame and self._is_set_apart())):
             raise breach
@@ -104,7 +103,7 @@ class PooledCounts:
         if whole.missing is None or not groups:
             return guarded
         if groups["sites"][0].sizes == groups["sites"][1].sizes == [1]:
-            is_kept = policy.needs_secure_sums or self._pools
+            is_kept = policy.needs_secure_sums or self._is_pooled
             return (
                 ColumnProfile(name=whole.name, kind=whole.kind, remark="no other site has it") if is_kept else guarded
             )
@@ -114,7 +113,7 @@ class PooledCounts:
         is_hidden &= sizes.get("differing", [math.inf])[0] >= policy.min_cell
         return (
             whole
-            if self._pools and is_hidden and whole.name not in columns_with_outliers(self._exposure, policy)
+            if self._is_pooled and is_hidden and whole.name not in columns_with_outliers(self._exposure, policy)
             else guarded
         )
 
@@ -136,12 +135,12 @@ def columns_with_outliers(exposure: Exposure, policy: Policy) -> list[str]:
     ]
 
 
-def _capped(group: GroupSizes, policy: Policy, limits: CountLimits, pools: bool) -> GroupSizes:
+def _capped(group: GroupSizes, policy: Policy, limits: CountLimits, is_pooled: bool) -> GroupSizes:
     """The totals of rows and of events are in every result, and the rule on terms needs them whole."""
     if group.kind in ("sites", "varying", "rows"):
         return replace(group, sizes=[int(each) for each in group.sizes])
     cap, least = (limits.rows, policy.min_rows) if group.kind == "values" else (limits.cell, policy.min_level_rows)
-    return replace(group, sizes=[min(each, cap) * (pools or each >= max(cap, least)) for each in group.sizes])
+    return replace(group, sizes=[min(each, cap) * (is_pooled or each >= max(cap, least)) for each in group.sizes])
 
 
 def without_rare_names(reply: Introduced, exposure: Exposure, selection: Selection, least: int) -> Introduced:
@@ -166,6 +165,12 @@ def without_rare_names(reply: Introduced, exposure: Exposure, selection: Selecti
     if own.label and exposure.has_classes and not selection.positive:
         kept["label"] = common(own.label, frame.label or "")
     return Introduced(reply.introduction.model_copy(update={"description": own.model_copy(update=kept)}))
+
+
+def pools(policy: Policy, setup: Setup, exposure: Exposure) -> bool:
+    """A job that treats sites differently could single this one out, which then keeps its own rules."""
+    is_exact_sum = setup.privacy.secure_sums and not setup.privacy.epsilon and exposure.rows.table.matrix is None
+    return policy.is_pooled and is_exact_sum and not treats_sites_differently(setup.selection)
 
 
 def treats_sites_differently(selection: Selection) -> bool:

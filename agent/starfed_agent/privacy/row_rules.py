@@ -1,16 +1,77 @@
 """A site's rules on the rows behind a job's sums."""
 
+import itertools
+from collections.abc import Iterator
+
 from starfed_agent.data.suspect_columns import gappy_columns
 from starfed_agent.guards.exposure import Exposure
+from starfed_agent.guards.memory import bytes_needed, check_memory
 from starfed_agent.guards.pairs import small_pairs
 from starfed_agent.guards.releases import singled_out_rows
-from starfed_agent.guards.small_groups import SmallGroup, small_cells
+from starfed_agent.guards.small_groups import SmallGroup, constant_columns, small_cells, would_show
 from starfed_agent.privacy.policy import Policy
-from starfed_core.protocol.documents import Plan
+from starfed_agent.privacy.pooling import pools
+from starfed_core.models.registry import model_of
+from starfed_core.protocol.documents import Plan, Setup
 
 
-def check_groups(policy: Policy, exposure: Exposure, plan: Plan | None) -> None:
-    """Raises `SmallGroup` for whatever counting finds."""
+class RowRules:
+    """For one analysis, through all its set-ups."""
+
+    def __init__(self, policy: Policy, has_matrices: bool) -> None:
+        self._policy, self._has_matrices = policy, has_matrices
+        self._judged: tuple[object, SmallGroup | None] = (None, None)
+        self.memory = 0.0
+        """That the fit needs, in bytes."""
+        self.breach: SmallGroup | None = None
+        """By the site's own rows, where it leaves the rules to the total over its peers."""
+
+    def check(self, exposure: Exposure, setup: Setup) -> None:
+        self.breach = None
+        try:
+            _check_groups(self._policy, exposure, setup.plan)
+            self._check_memory(exposure, setup)
+            self._check_columns(exposure, setup)
+        except SmallGroup as breach:
+            if not pools(self._policy, setup, exposure):
+                raise
+            self.breach = breach
+            self._check_memory(exposure, setup)
+
+    def _check_memory(self, exposure: Exposure, setup: Setup) -> None:
+        if exposure.frame is None or setup.selection.partition != "rows":
+            return
+        width = setup.plan.design.width if setup.plan else exposure.least_width()
+        # Once the design is built, it is no longer among what the process has left.
+        if (needed := bytes_needed(exposure, width, model_of(setup.model).dense_copies)) > self.memory:
+            check_memory("the fit", needed, self._policy.memory)
+            self.memory = needed
+
+    def _check_columns(self, exposure: Exposure, setup: Setup) -> None:
+        """Once for the same rows."""
+        if not self._policy.is_standing or setup.selection.partition != "rows":
+            return
+        if (rows := (exposure.frame, len(exposure.rows))) != self._judged[0]:
+            self._judged = rows, next(_breaches_by_columns(self._policy, exposure, self._has_matrices), None)
+        if self._judged[1]:
+            raise self._judged[1]
+
+
+def risks(policy: Policy, exposure: Exposure | None, setup: Setup) -> Iterator[str]:
+    """Warnings. Most are of what an agent's flags let through, and a site's file would not."""
+    if setup.purpose == "fit" and setup.selection.partition != "rows":
+        yield "this job gets a number for every row from this site, each round"
+    for column in constant_columns(exposure) if exposure and setup.privacy.secure_sums else ():
+        yield f"column {column!r} is constant here, so it may let this site's own sums show through the secure sums"
+    if policy.is_standing or exposure is None:
+        return
+    for cell in itertools.islice(small_cells(exposure, policy.min_level_rows), 10):
+        yield f"this job's sums show {cell}; `starfed site` would refuse it"
+    if exposure.held_out and setup.selection.partition == "rows" and "auc" in model_of(setup.model).loss.scores:
+        yield "this job gets histograms so fine that they show single held-out rows' scores and labels"
+
+
+def _check_groups(policy: Policy, exposure: Exposure, plan: Plan | None) -> None:
     rows = exposure.rows
     if len(rows) or not any(each.any() for each in exposure.left_out):  # with all rows left out, no sum is left
         check_counts(policy, exposure)
@@ -20,19 +81,13 @@ def check_groups(policy: Policy, exposure: Exposure, plan: Plan | None) -> None:
         raise would_show(cell)
 
 
-def check_columns(policy: Policy, exposure: Exposure, has_matrices: bool) -> None:
-    """Raises `SmallGroup` for the rows that the summed columns single out together."""
-    for rows in singled_out_rows(exposure, policy.min_cell):
-        raise would_show(rows)
+def _breaches_by_columns(policy: Policy, exposure: Exposure, has_matrices: bool) -> Iterator[SmallGroup]:
+    yield from map(would_show, singled_out_rows(exposure, policy.min_cell))
     for one, other in small_pairs(exposure, policy.min_cell, has_matrices) if policy.refuses_pairs else ():
-        raise SmallGroup(
+        yield SmallGroup(
             f"its sums would show a cell of the table of {one!r} by {other!r} that fewer than {policy.min_cell} rows "
             "hold; merge levels, or leave one of the two out (rules.pairs)"
         )
-
-
-def would_show(what: str) -> SmallGroup:
-    return SmallGroup(f"its sums would show {what}; change the model, or the site can lower rules.min_cell")
 
 
 def check_counts(policy: Policy, exposure: Exposure) -> None:

@@ -1,5 +1,6 @@
 """What a gate holds beyond the site's rules: its secret, its credentials and its privacy account."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -17,5 +18,7 @@ class Safeguards:
     account: Account = field(default_factory=Account)
     job: str = ""
     """What the account charges; by default, the run that the server names."""
+    on_small_group: Callable[[], None] = lambda: None
+    """Called before the server is told of one, in a job that has begun."""
     is_shared: bool = False
     """Among a study's analyses, which are charged as one run."""

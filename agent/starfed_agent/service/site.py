@@ -6,6 +6,7 @@ import logging
 import secrets
 import time
 from dataclasses import replace
+from functools import partial
 
 import grpc
 
@@ -150,7 +151,12 @@ class StandingSite(Caller):
             log.info("job %s from %r begins", offer.id, offer.proposal.analyst)
             audited = AuditedJob(self._records.audit, offer.id)
             credentials = Credentials(self.bundle, self._file.settings.rules.peers) if self.bundle else None
-            safeguards = replace(self._safeguards, credentials=credentials, job=charged_as)
+            safeguards = replace(
+                self._safeguards,
+                credentials=credentials,
+                job=charged_as,
+                on_small_group=partial(self._decider.count_refusal, offer.id),
+            )
             found, folder = prepared.assessments, self._records.folder(offer.id)
             permits, sources = (
                 {name: found[name].permit for name in found},

@@ -93,7 +93,7 @@ def test_only_listed_analysts_are_served(tmp_path):
 def test_each_job_is_judged_by_itself_on_the_data_as_it_is_now(tmp_path):
     site = Site(tmp_path)
     assert site.state(offer := site.offer(JOB)) == "accepted"
-    assert {site.run(where(f"row < {count}")) for count in range(4, 7)} == {"refused"}
+    assert {site.run(where(f"row < {count}")) for count in range(4, 6)} == {"refused"}
     assert site.state(offer) == "accepted"
     site.hold(FRAME[:5])
     assert site.state(offer) == "refused"
@@ -334,3 +334,13 @@ def test_an_approved_difference_is_not_asked_again_unless_it_shows_further_colum
     assert site.run(JOB) == "accepted" == site.decide(site.offer(where("row > 0")))
     assert site.run({"data": {"formula": "y ~ age + dose"}}) == "accepted"
     assert site.run(where("row > 0", "y ~ dose")) == "waiting" == site.run(JOB | {"model": {"l2": 1.0}}, analyst="bo")
+
+
+def test_guesses_that_were_all_accepted_before_the_first_ran_still_count(tmp_path):
+    site = Site(tmp_path)
+    base, *guesses = (
+        site.offer(each) for each in (JOB, *(where(f"row != {at}") for at in range(3)), where("row < 50"))
+    )
+    assert {site.state(each) for each in (base, *guesses)} == {"accepted"}
+    site.decider.begin(site.decider.consider(base)[1])
+    assert [site.state(each) for each in guesses] == ["waiting"] * 4
