@@ -1,5 +1,6 @@
 """Ways in which an analyst could aim at one person, at a real hub. None runs unreviewed, and no answer tells."""
 
+import contextlib
 import json
 
 import numpy as np
@@ -74,6 +75,12 @@ ALONE = {
     "inside scale": squared("sbp ~ I(age + 0 * scale(income * pmax(1 - abs(id - 7), 0)))"),
     "beside the file": squared("ifelse(id - 7, income, 0) ~ 1"),
     "one censored at one time": {"data": {"formula": "Surv(1 + 0 * days, pmin(abs(id - 7), 1)) ~ income"}},
+    "under a known column": squared("I(id^2 + income * pmax(1 - abs(id - 7), 0)) ~ 1"),
+    "twice under a known column": squared("I(1e4 * (id %% 7) + income * (1 + pmax(1 - abs(id - 7), 0))) ~ 1"),
+    "a wrong guess": squared(f"sbp ~ I(id + pmax(1 - abs(id - 7), 0) * floor(income / {INCOME + 1}))"),
+    "a count, if so": squared("sbp ~ 1", where="id > 100 | (id == 7 & hiv == 1)"),
+    "a count, if not": squared("sbp ~ 1", where="id > 100 | (id == 7 & hiv == 0)"),
+    "a dropped row": squared(f"days ~ ifelse(id * 1000 + sbp - 7{SBP}, 1, NA)"),
     "a variance": squared("I(id %% 2 + sbp / 1000 * pmax(1 - abs(id - 7), 0)) ~ 1"),
     "a sum by class": {
         "data": {"formula": "I(id <= 50) ~ I(income * pmax(1 - abs(id - 7), 0) + age * pmax(pmin(id - 50, 1), 0))"}
@@ -220,3 +227,13 @@ def test_check_names_what_would_stop_a_site(make_study):
     ):
         study.configure("east", rules, **keys)
         assert (checked := cli("check", study.site_file("east"))).code == 2 and says in checked.err
+
+
+@pytest.mark.parametrize("separator", [" ", "-"])
+def test_a_separator_makes_no_patient_the_header(make_study, separator):
+    frame = FRAME[["age", "sbp"]].assign(name="Ann Smith-Jones x y", seen="2020-01-02 10:00")
+    hub = make_study({"east": frame}).start().analyst()
+    with contextlib.suppress(InputError):
+        assert "Smith" not in json.dumps(hub.describe({"data": {"separator": separator}}))
+    told = outcome(hub, hub.submit(squared("sbp ~ .", separator=separator)))["detail"]
+    assert "Smith" not in told and hub.run(squared("sbp ~ age", separator=",")).converged

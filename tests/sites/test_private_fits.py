@@ -7,10 +7,13 @@ import pandas as pd
 import pytest
 from asking import outcome
 
-from processes import wait_until
+from processes import over_grpc, wait_until
 from starfed import InputError
+from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.privacy import budget
 from starfed_agent.privacy.budget import Account
+from starfed_agent.privacy.policy import Policy
+from starfed_agent.sources.file import FileSource
 from starfed_server.execution import Execution
 
 JOB = {
@@ -95,3 +98,19 @@ def test_a_budget_that_cannot_be_listed_is_not_taken_for_unspent(tmp_path):
     (tmp_path / "budget").write_text("")
     with pytest.raises(InputError, match="is unknown"):
         Account(tmp_path)
+
+
+def test_an_agent_that_keeps_its_releases_gives_none_for_other_data(tmp_path):
+    def fit(slope, **method):
+        rows(slope).to_csv(tmp_path / "a.csv", index=False)
+        local = LocalJob.load(JOB | {"method": method})
+        return over_grpc(
+            local.job,
+            {"a": FileSource("a", tmp_path / "a.csv", Policy.of_site())},
+            tmp_path / "out",
+            state=tmp_path / "state",
+        )
+
+    assert fit(0.5, max_rounds=10).result.status == "incomplete"
+    with pytest.raises(InputError, match="cannot blend two versions"):
+        fit(-0.5)

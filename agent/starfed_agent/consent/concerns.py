@@ -8,6 +8,7 @@ import numpy as np
 from starfed_agent.consent.assessment import Assessment, in_analyses
 from starfed_agent.data.table import NumberColumn
 from starfed_agent.guards.combinations import shown_beside, shown_by_products, shown_by_variances
+from starfed_agent.guards.dependence import aimed_choice, aimed_columns
 from starfed_agent.guards.exposure import Exposure
 from starfed_agent.guards.releases import file_columns, release_of, release_of_column
 from starfed_agent.guards.small_groups import columns_held_by_few
@@ -55,6 +56,19 @@ def _concerns_about(assessment: Assessment, policy: Policy) -> Iterator[Concern]
         yield from (
             Concern(each, answers_a_guess=True) for each in _shown_in_combination(exposure, setup.selection, policy)
         )
+        where, least = setup.selection.roles.where, policy.min_cell
+        choosing = (
+            aimed_choice(
+                exposure.frame.as_read if exposure.frame else exposure.rows, assessment.source.name, where, least
+            )
+            if where
+            else []
+        )
+        for name in dict.fromkeys([*aimed_columns(exposure, least), *choosing]):
+            yield Concern(
+                f"it treats {name!r} differently in fewer than {least} rows, so sums or counts could show them",
+                answers_a_guess=True,
+            )
     if policy.needs_secure_sums or policy.is_pooled:
         for name in _dwarfing_columns(assessment) if setup.privacy.secure_sums else ():
             yield Concern(

@@ -50,6 +50,15 @@ class Evaluator:
         """The site's rules cover the groups that these make."""
         self.comparer = Comparer(rows, self)
 
+    @property
+    def rows(self) -> Rows:
+        return self._rows
+
+    def with_column(self, name: str, column: AnyColumn) -> "Evaluator":
+        """On the same rows, were that column's values these."""
+        table = replace(self._rows.table, columns=self._rows.table.columns | {self._rows.wanted.key(name): column})
+        return Evaluator(replace(self._rows, table=table), self._site, self._constants)
+
     def column(self, name: str, derivation: Derivation) -> AnyColumn:
         """An undefined result is infinite, for the caller to refuse if its row is in use."""
         node = derivation.expression

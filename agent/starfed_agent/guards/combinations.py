@@ -9,12 +9,10 @@ import numpy as np
 from starfed_agent.guards.leverage import EXACTLY, Summed, singled_out
 from starfed_agent.guards.releases import Release
 from starfed_core.base.arrays import Indices, Mask, Vector
-from starfed_core.maths.spread import ONE_ROW, is_held_by_few
+from starfed_core.maths.spread import BEYOND_CHANCE, ONE_ROW, is_held_by_few
 
 _ROWS_PER_COLUMN = 3
 _SIZEABLE_GROUP = 10
-_BEYOND_CHANCE = 0.9999
-"""A ratio with a long tail often has one value that is 99% of some level's spread."""
 _NONE = np.zeros(0, dtype=int)
 
 
@@ -60,7 +58,7 @@ def _products(values: Vector, other: Summed) -> Iterator[tuple[Mask | slice, Vec
 
 def _stands_out(values: Vector, least: int) -> bool:
     """In a handful of rows, one or two always hold the spread."""
-    return is_held_by_few(values, least, _BEYOND_CHANCE) and (
+    return is_held_by_few(values, least, BEYOND_CHANCE) and (
         len(values) >= _SIZEABLE_GROUP or np.sum(values == 0) >= least - 1
     )
 
@@ -79,7 +77,7 @@ def shown_by_both(one: Release, other: Release, least: int) -> Indices:
     for own, rest in ((one, other), (other, one)):
         for column in _many_valued(own.combined) if len(own.lines) - len(shared) >= least else ():
             if column.cells is None:
-                shown = _shown([replace(own, columns=[column]), rest], lines, 2, _BEYOND_CHANCE)
+                shown = _shown([replace(own, columns=[column]), rest], lines, 2, BEYOND_CHANCE)
                 found.append(shown[~np.isin(shown, rest.lines)])
     shown = np.unique(np.concatenate(found))
     for each in (one, other) if len(shown) else ():

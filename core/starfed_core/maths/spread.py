@@ -8,6 +8,8 @@ from starfed_core.base.arrays import Vector
 
 ONE_ROW, FEW_ROWS = 0.99, 0.999
 """The share of a sum of squares at which one row shows in it, and at which a small group does."""
+BEYOND_CHANCE = 0.9999
+"""Where many parts of a column are looked at, since a long tail often has one value that is 99% of some part."""
 
 
 def is_held_by_few(values: Vector, least: int, share: float = 0.0) -> bool:
