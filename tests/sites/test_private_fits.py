@@ -101,9 +101,11 @@ def test_a_budget_that_cannot_be_listed_is_not_taken_for_unspent(tmp_path):
 
 
 def test_an_agent_that_keeps_its_releases_gives_none_for_other_data(tmp_path):
-    def fit(slope, **method):
+    def fit(slope):
+        (tmp_path / "out").mkdir(exist_ok=True)
+        (tmp_path / "out" / "private-run").write_text("7")  # as a server that died leaves it
         rows(slope).to_csv(tmp_path / "a.csv", index=False)
-        local = LocalJob.load(JOB | {"method": method})
+        local = LocalJob.load(JOB)
         return over_grpc(
             local.job,
             {"a": FileSource("a", tmp_path / "a.csv", Policy.of_site())},
@@ -111,6 +113,6 @@ def test_an_agent_that_keeps_its_releases_gives_none_for_other_data(tmp_path):
             state=tmp_path / "state",
         )
 
-    assert fit(0.5, max_rounds=10).result.status == "incomplete"
+    assert fit(0.5).result.status == "private"
     with pytest.raises(InputError, match="cannot blend two versions"):
         fit(-0.5)
