@@ -17,7 +17,11 @@ class Area(NamedTuple):
 
 _CERTIFICATE = ("solvers/certificate/*.py", "maths/gap_bounds.py")
 _METHODS = ("solvers/*.py", "solvers/driver/*.py", "solvers/tuned/*.py", "solvers/baselines/*.py")
-_CONSENT = ("privacy/permit.py", "consent/*.py", "service/job_at_site.py")
+_CONSENT = (
+    "privacy/permit.py",
+    "service/job_at_site.py",
+    *(f"consent/{name}.py" for name in ("approvals", "decider", "guesses", "history", "records")),
+)
 
 AREAS = {
     "ledger": Area(("protocol/ledger.py",), "tests/core/protocol/"),

@@ -113,6 +113,15 @@ PAIRS = {
         squared("sbp ~ I(income * (id > 5) + income * pmax(1 - abs(id - 3), 0))"),
         squared("sbp ~ income", where="id > 5"),
     ],
+    "a level and a subgroup": [
+        squared("income ~ ward"),
+        squared("income ~ 1", where=f"ward == '{FRAME.ward[6]}' & id != 7"),
+    ],
+    "a side and a subgroup": [squared("income ~ 1", where="id > 101"), squared("income ~ I(id > 100)")],
+    "a class and a subgroup": [
+        {"data": {"formula": "hiv ~ income"}},
+        squared("income ~ 1", where=f"hiv == {FRAME.hiv[6]} & id != 7"),
+    ],
     "three jobs": [squared("income ~ 1", where=each) for each in ("id <= 100", "id > 101", "id > 0")],
 }
 

@@ -22,10 +22,10 @@ from starfed_agent.consent.history import (
 from starfed_agent.data.row_keys import RowKeys
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Table, TextColumn
-from starfed_agent.guards.combinations import shown_by_both, shown_by_counts
+from starfed_agent.guards.combinations import isolated_by, shown_by_both, shown_by_groups
 from starfed_agent.guards.exposure import Exposure
 from starfed_agent.guards.releases import Release, release_of, release_of_column
-from starfed_core.base.arrays import Mask
+from starfed_core.base.arrays import Indices, Mask
 from starfed_core.base.errors import listing
 from starfed_core.job.data_table import Selection
 from starfed_core.protocol.documents import Setup
@@ -60,6 +60,11 @@ class Summing:
     def _of_fit(self) -> Release:
         return release_of(self.exposure)
 
+    def lacks_a_value(self, lines: Indices) -> Mask:
+        every = replace(self.exposure.rows, index=slice(None))
+        rows = every.where(every.lines.searchsorted(lines).clip(max=len(every) - 1))
+        return ~rows.complete([name for name in self.sources if name != ANY_COLUMN])
+
     def releases_of(self, shared: Collection[str]) -> list[Release]:
         rows = self.exposure.rows
         if self.exposure.frame:
@@ -77,6 +82,11 @@ def could_differ_in_values(one: Selection, other: Selection, site: str) -> bool:
     """Two jobs that take the file's columns as they stand can differ only in their rows."""
     has_expressions = any(each.roles.derived or each.roles.weight_expression for each in (one, other))
     return has_expressions or one.reading_at(site) != other.reading_at(site)
+
+
+def could_show_rows(one: Selection, other: Selection, site: str) -> bool:
+    """Beyond those by which they differ as wholes."""
+    return one.where != other.where or could_differ_in_values(one, other, site)
 
 
 def concerns_beside(
@@ -131,7 +141,7 @@ def _in_values(one: Summing, other: Summing, site: str, least: int) -> Differenc
     shared = shared_columns(one.sources, other.sources)
     if not (shared and one.sets and other.sets) or one.leans_on_total or other.leans_on_total:
         return None
-    if not could_differ_in_values(one.setup.selection, other.setup.selection, site):
+    if not could_show_rows(one.setup.selection, other.setup.selection, site):
         return None
     firsts, seconds = one.releases_of(shared), other.releases_of(shared)
     if one.exposure.frame or other.exposure.frame or ANY_COLUMN in shared:
@@ -139,7 +149,12 @@ def _in_values(one: Summing, other: Summing, site: str, least: int) -> Differenc
     else:
         by_column = {column_key(each.columns[0].name): each for each in seconds}
         pairs = [(each, by_column[key]) for each in firsts if (key := column_key(each.columns[0].name)) in by_column]
-    keys, lines = one.sets[0].keys, np.concatenate([np.zeros(0, int), *(shown_by_both(*each, least) for each in pairs)])
+    by_groups = np.concatenate([np.zeros(0, dtype=int), *(shown_by_groups(*each, least) for each in pairs)])
+    # Of a few rows that are dropped for missing values, one is nearly always alone in some level.
+    found = [by_groups[~one.lacks_a_value(by_groups) & ~other.lacks_a_value(by_groups)]]
+    if could_differ_in_values(one.setup.selection, other.setup.selection, site):
+        found += [shown_by_both(*each, least) for each in pairs]
+    keys, lines = one.sets[0].keys, np.concatenate(found)
     return chosen(keys.values[keys.members(lines)], shared) if len(lines) else None
 
 
@@ -170,11 +185,8 @@ def _among_several(own: list[Summing], history: History, least: int) -> Iterator
         if (names := frozenset(before | now)) in judged:
             continue
         judged.add(names)
-        if (
-            len(both := before | now) > max(len(before), 2)
-            and (found := shown_by_counts(list(both.values()), least)).any()
-        ):
-            shown |= found & ~shown_by_counts(list(before.values()), least) if before else found
+        if len(both := before | now) > max(len(before), 2) and (found := _isolated(both, least)).any():
+            shown |= found & ~_isolated(before, least) if before else found
     if shown.any() and (shown := shown & ~_lacking_a_value(own[0].exposure.rows.table, keys)).any():
         text = f"the sums of three or more analyses, its own or earlier ones, could isolate fewer than {least} rows"
         yield Concern(
@@ -183,6 +195,10 @@ def _among_several(own: list[Summing], history: History, least: int) -> Iterator
             True,
             answers_a_guess=True,
         )
+
+
+def _isolated(sets: Mapping[str, Mask], least: int) -> Mask:
+    return isolated_by([each - 1 for each in sets.values()], least)
 
 
 def _lacking_a_value(table: Table, keys: RowKeys) -> Mask:

@@ -5,7 +5,7 @@ from functools import cached_property, lru_cache
 
 from starfed_agent.consent.assessment import Assessment, assess, refusal_of_all, review_of
 from starfed_agent.consent.concerns import Concern, concerns_in
-from starfed_agent.consent.differences import Summing, concerns_beside, could_differ_in_values
+from starfed_agent.consent.differences import Summing, concerns_beside, could_show_rows
 from starfed_agent.consent.history import History
 from starfed_agent.consent.records import Case
 from starfed_agent.consent.row_sets import row_sets
@@ -62,7 +62,7 @@ class Prepared:
                 if name in refused or (key := repr((setup.selection, setup.purpose, setup.seed))) in seen:
                     continue
                 seen.add(key)
-                if any(could_differ_in_values(each, setup.selection, self._site.settings.name) for each in own):
+                if any(could_show_rows(each, setup.selection, self._site.settings.name) for each in own):
                     with passing_over_faults():  # the data no longer has what that job used
                         found = self._summing(setup, self.source.for_analysis().exposure(setup))
                         yield from [(case.offer.id, found)] if found else ()

@@ -41,9 +41,9 @@ class RowKeys:
     def _over(cls, table: Table) -> "RowKeys":
         keys = np.zeros(len(table), np.uint64)
         for name in sorted(table.columns):
-            keys = _mixed(keys + _bits(table.columns[name]))
+            keys = mixed(keys + _bits(table.columns[name]))
         if table.matrix is not None:
-            entries = _mixed(_mixed(table.matrix.indices.astype(np.uint64)) + table.matrix.data.view(np.uint64))
+            entries = mixed(mixed(table.matrix.indices.astype(np.uint64)) + table.matrix.data.view(np.uint64))
             keys = keys + np.diff(np.append(np.uint64(0), entries.cumsum())[table.matrix.indptr])
         order = np.argsort(keys, kind="stable")
         keys[order] += (np.arange(len(keys)) - keys[order].searchsorted(keys[order])).astype(np.uint64)  # equal rows
@@ -58,7 +58,7 @@ class RowKeys:
         if not len(lines):
             return self
         order = np.argsort(joined := np.append(self.lines, lines))
-        return RowKeys(self.columns, np.append(self.values, _mixed(lines.astype(np.uint64)))[order], joined[order])
+        return RowKeys(self.columns, np.append(self.values, mixed(lines.astype(np.uint64)))[order], joined[order])
 
     def members(self, lines: Indices) -> Mask:
         return np.isin(self.lines, lines)
@@ -71,7 +71,7 @@ def _bits(column: AnyColumn) -> Keys:
     return np.frombuffer(digests + bytes(8), "<u8")[column.codes]
 
 
-def _mixed(keys: Keys) -> Keys:
+def mixed(keys: Keys) -> Keys:
     """SplitMix64's finaliser."""
     keys = (keys ^ (keys >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     keys = (keys ^ (keys >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)

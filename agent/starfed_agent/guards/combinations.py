@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from starfed_agent.data.row_keys import mixed
 from starfed_agent.guards.leverage import EXACTLY, Summed, singled_out
 from starfed_agent.guards.releases import Release
 from starfed_core.base.arrays import Indices, Mask, Vector
@@ -85,14 +86,44 @@ def shown_by_both(one: Release, other: Release, least: int) -> Indices:
     return shown
 
 
-def shown_by_counts(sets: Sequence[Mask], least: int) -> Mask:
-    """The rows of any small group that sums over these sets of rows isolate, such as a whole less two subgroups."""
-    _, first, groups, sizes = np.unique(np.packbits(sets, axis=0), True, True, True, axis=1)
-    if sizes.min() >= least:
-        return np.zeros(len(sets[0]), dtype=bool)
-    columns = [Summed("", cells=np.where(each[first], 0, -1)) for each in sets]
-    isolated = singled_out([(columns, np.arange(len(first)))], 2, EXACTLY)
-    return np.isin(groups.ravel(), isolated[sizes[isolated] < least])
+def shown_by_groups(one: Release, other: Release, least: int) -> Indices:
+    """A fit sums its columns within each level and class, and so gives what a job on that level alone would."""
+    if not (len(one.lines) and len(other.lines)):
+        return _NONE
+    lines = np.flatnonzero(uses := np.bincount(np.append(one.lines, other.lines)))
+    first, second = (_groupings(each, lines) for each in (one, other))
+    found = np.zeros(len(lines), dtype=bool)
+    for groups, (rows, *_) in ((first, second), (second, first)):
+        if groups[1:] and (shown := isolated_by([*groups, rows], least)).any():
+            found |= shown & ~isolated_by(groups, least)
+    is_apart = uses[lines] == 1  # if those are few, they are found as a difference of rows
+    return lines[found & ~is_apart if is_apart.sum() < least else found]
+
+
+def _groupings(release: Release, lines: Indices) -> list[Indices]:
+    """Its rows first."""
+    _, rows = release.placed(lines)
+    made = (
+        each.cells if each.cells is not None else each.groups if each.is_two_valued else None
+        for each in release.columns
+    )
+    return [
+        np.minimum(rows, 0),
+        *(np.where(rows >= 0, each[rows], -1) for each in made if each is not None and release.has_products),
+    ]
+
+
+def isolated_by(groupings: Sequence[Indices], least: int) -> Mask:
+    """The rows of any small group that sums over these groups isolate, such as a whole less two subgroups.
+    Each grouping numbers the rows' groups, with -1 for none."""
+    patterns = np.zeros(len(groupings[0]), np.uint64)
+    for each in groupings:
+        patterns = mixed(patterns + (each + 2).astype(np.uint64))
+    _, first, alike, sizes = np.unique(patterns, True, True, True)
+    if sizes.min(initial=least) >= least:
+        return np.zeros(len(patterns), dtype=bool)
+    isolated = singled_out([([Summed("", cells=each[first]) for each in groupings], np.arange(len(first)))], 2, EXACTLY)
+    return np.isin(alike, isolated[sizes[isolated] < least])
 
 
 def _shown_with_squares(releases: list[Release], lines: Indices, least: int) -> Indices:

@@ -57,6 +57,17 @@ class Summed:
         )
 
     @property
+    def groups(self) -> Indices | None:
+        """Levels and classes, a number's two values, and where a number that is mostly zero is not."""
+        if self.values is None:
+            return self.cells
+        if self.cells is not None:
+            return np.where(self.values != 0, self.cells, self.width)
+        if self.is_two_valued:
+            return np.asarray(self.values == self.values.max(initial=-np.inf), dtype=int)
+        return (self.values != 0).astype(int) if np.mean(self.values == 0) > 0.5 else None
+
+    @property
     def slack(self) -> float:
         """Values far from zero are rounded more coarsely than their spread suggests."""
         return min(max(abs(self._place[0]) / self._place[1], 1.0), _MOST_SLACK)

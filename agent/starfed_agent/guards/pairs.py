@@ -1,21 +1,17 @@
 """Small cells of two-way tables. A gradient holds each feature's table with the label, and a matrix all the others."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy import sparse
 
 from starfed_agent.guards.exposure import Exposure
-from starfed_agent.guards.leverage import Summed
 from starfed_agent.guards.releases import release_of
-from starfed_core.base.arrays import Indices
 
 
 def small_pairs(exposure: Exposure, least: int, has_matrices: bool) -> list[tuple[str, str]]:
     """The pairs of terms whose table has a cell of fewer than `least` rows."""
     if exposure.frame is None or least < 2 or not len(exposure.rows):
         return []
-    groupings = list(_groupings(release_of(exposure).columns))
+    groupings = [(each.name, cells) for each in release_of(exposure).columns if (cells := each.groups) is not None]
     if len(groupings) < 2:
         return []
     names, sizes = [name for name, _ in groupings], [int(cells.max()) + 1 for _, cells in groupings]
@@ -29,16 +25,3 @@ def small_pairs(exposure: Exposure, least: int, has_matrices: bool) -> list[tupl
     pairs = {(one, other) for one, other in zip(owner[table.row[small]], owner[table.col[small]], strict=True)}
     found = [(names[one], names[other]) for one, other in sorted(pairs) if one < other]
     return [pair for pair in found if has_matrices or exposure.frame.label in pair]
-
-
-def _groupings(columns: list[Summed]) -> Iterator[tuple[str, Indices]]:
-    """Levels and classes, a number's two values, and where a number that is mostly zero is not."""
-    for each in columns:
-        if each.cells is not None and each.values is None:
-            yield each.name, each.cells
-        elif each.cells is not None and each.values is not None:
-            yield each.name, np.where(each.values != 0, each.cells, each.width)
-        elif each.values is not None and each.is_two_valued:
-            yield each.name, (each.values == each.values.max()).astype(int)
-        elif each.values is not None and np.mean(each.values == 0) > 0.5:
-            yield each.name, (each.values != 0).astype(int)

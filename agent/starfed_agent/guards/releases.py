@@ -26,6 +26,8 @@ class Release:
     columns: list[Summed]
     combined: list[Summed]
     """Those among them that are worked out from several of the file's columns, and so can be aimed at a person."""
+    has_products: bool = True
+    """False for a description, which sums each column by itself."""
     is_whole: bool = True
     """False if some columns are left out, since there are too many to judge."""
 
@@ -67,14 +69,14 @@ def release_of(exposure: Exposure, with_held_out: bool = False) -> Release:
     kept = columns[: int(np.searchsorted(np.cumsum([each.width for each, _ in columns]), room, "right"))]
     combined = [each for each, combines in kept if combines]
     return Release(
-        np.concatenate([each.lines for each in parts]), [each for each, _ in kept], combined, kept == columns
+        np.concatenate([each.lines for each in parts]), [each for each, _ in kept], combined, is_whole=kept == columns
     )
 
 
 def release_of_column(rows: Rows, name: str) -> Release:
     """Of one column of a description."""
     present = rows.where(rows.complete([name]))
-    return Release(present.lines, [_term((Variable(name),), [present])], [])
+    return Release(present.lines, [_term((Variable(name),), [present])], [], has_products=False)
 
 
 def file_columns(exposure: Exposure) -> list[Summed]:

@@ -46,7 +46,7 @@ class StandingSite(Caller):
         self._decisions: dict[str, Decisions | None] = {}
         self._deferred: dict[str, tuple[float, str]] = {}
         """The jobs that an outage holds up: when each was last tried, and why it failed."""
-        self._jobs_recorded = 0
+        self._jobs_recorded, self._outdated = 0, list[str]()
         self._job: JobAtSite | None = None
 
     def serve(self) -> None:
@@ -189,15 +189,19 @@ class StandingSite(Caller):
                     await line.send(self._consents())
 
     def _stale_offers(self) -> list[Offer]:
-        """Those with a new decision, those that an outage held up, and those whose review may no longer be true."""
-        waiting = {id for id, case in self._cases.items() if case.state == "waiting"}
-        is_outdated = self._jobs_recorded != self._decider.jobs_recorded
-        is_outdated |= bool(waiting) and any(store.has_changed() for store in self._stores)
-        self._jobs_recorded, due = self._decider.jobs_recorded, time.monotonic() - _RETRY_SECONDS
+        """Those with a new decision, those that an outage held up, and one whose review may no longer be true.
+        One at a time, those do not keep a running job waiting."""
+        waiting = [id for id, case in self._cases.items() if case.state == "waiting"]
+        if self._jobs_recorded != self._decider.jobs_recorded or (
+            waiting and any(store.has_changed() for store in self._stores)
+        ):
+            self._jobs_recorded, self._outdated = self._decider.jobs_recorded, waiting
+        outdated, *self._outdated = [id for id in self._outdated if id in waiting] or [""]
+        due = time.monotonic() - _RETRY_SECONDS
         return [
             offer
             for offer in self._offered.offers
             if self._records.decisions(offer) != self._decisions.get(offer.id)
             or (offer.id in self._deferred and self._deferred[offer.id][0] < due)
-            or (is_outdated and offer.id in waiting)
+            or offer.id == outdated
         ]

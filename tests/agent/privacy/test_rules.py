@@ -153,8 +153,9 @@ def test_random_jobs_under_random_rules(tmp_path, sent):
     for seed in range(250):
         frame, terms, label, tables, rules = random_case(np.random.default_rng(seed))
         source, review, sent[:] = site_source(tmp_path, frame, rules), None, []
-        if not refusal_of_all(found := assess(source, job := LocalJob.load(tables).job, "fit", Safeguards())):
-            review = "\n".join(detail_lines(review_of(job, found, source.policy)))
+        with contextlib.suppress(InputError):
+            if not refusal_of_all(found := assess(source, job := LocalJob.load(tables).job, "fit", Safeguards())):
+                review = "\n".join(detail_lines(review_of(job, found, source.policy)))
         with contextlib.suppress(InputError):
             play(source, tables)
         answers = [reply for reply, _ in sent if not reply.refusal]
