@@ -153,9 +153,9 @@ class Gate:
         return self._masks.key
 
     def counts_wanted(self) -> CountLimits | None:
-        """It rests on the site's rules and the job alone, so it does not show which sites are small."""
+        """It rests on no row, so it does not show which sites are small."""
         policy, setup = self._policy, self._setup
-        if setup.privacy.epsilon or not policy.is_standing or not (policy.is_pooled or policy.needs_secure_sums):
+        if setup.privacy.epsilon or self.exposure is None or not (policy.is_pooled or policy.needs_secure_sums):
             return None
         return CountLimits(rows=policy.min_rows, cell=policy.min_cell)
 

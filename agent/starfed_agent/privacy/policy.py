@@ -60,7 +60,7 @@ class Policy:
     memory: float | None = None
     """In bytes; by default, what the process has."""
     file_names: tuple[str, ...] = ()
-    """Those of its data, which never leave."""
+    """The paths and then the names of its data, which never leave."""
 
     @classmethod
     def of_site(
@@ -107,7 +107,9 @@ class Policy:
         """Without its private part, which quotes data; and from a standing site, without its file or a line of it."""
         text = _PLACE.sub("", str(error)) if self.is_standing else str(error)
         for name in self.file_names:
-            text = re.sub(rf"(^|: |cannot read ){re.escape(name)}(?=[:, ]|$)", r"\1its data", text)
+            # A name without a dot or a slash could be any word, and is the file's only where an error gives its place.
+            before = r"(?<![\w./'])" if re.search(r"[./\\]", name) else r"(?:^|(?<=: )|(?<=cannot read ))"
+            text = re.sub(rf"{before}{re.escape(name)}(?![\w'.]\w)(?!\w)", "its data", text)
         return text
 
     def offered(self, wanted: Wanted) -> Wanted:

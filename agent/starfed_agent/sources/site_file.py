@@ -158,6 +158,7 @@ class SiteFile:
         flags = Policy.of_site(
             rules.min_rows, rules.min_cell, rules.max_levels, rules.columns, rules.curvature, rules.release, header_line
         )
+        paths = [self.folder / each for each in (self.settings.data, self.settings.test_data) if isinstance(each, str)]
         return replace(
             flags,
             layout=self.settings.layout,
@@ -170,9 +171,7 @@ class SiteFile:
             wants_plain_jobs=rules.expressions == "plain",
             is_pooled=rules.pooled and bool(rules.peers),
             memory=rules.memory_gb and rules.memory_gb * GIGABYTE,
-            file_names=tuple(
-                Path(each).name for each in (self.settings.data, self.settings.test_data) if isinstance(each, str)
-            ),
+            file_names=(*map(str, paths), *(each.name for each in paths)),
         )
 
     @cached_property

@@ -344,3 +344,16 @@ def test_guesses_that_were_all_accepted_before_the_first_ran_still_count(tmp_pat
     assert {site.state(each) for each in (base, *guesses)} == {"accepted"}
     site.decider.begin(site.decider.consider(base)[1])
     assert [site.state(each) for each in guesses] == ["waiting"] * 4
+
+
+@pytest.mark.parametrize("name", ["clinic 7.npz", "clinic", "clinic.xlsx", "sub/clinic.csv.gz"])
+@pytest.mark.parametrize("content", [b"PK\x03\x04 cut", b"\x1f\x8b cut", b"<html>", b"", b"a,b\n1\n"])
+def test_no_refusal_names_the_file(tmp_path, name, content):
+    site = Site(tmp_path, row_values=True)
+    (tmp_path / "sub").mkdir()
+    (tmp_path / name).write_bytes(content)
+    (toml := tmp_path / "east.toml").write_text(toml.read_text().replace("east.csv", name))
+    site.restart()
+    blocks = {"data": {"partition": "blocks", "constraint": "b.npz"}}
+    for case in (site.case(JOB), site.case(blocks), site.case({"data": {"label": "a", "separator": "-"}})):
+        assert case.state == "refused" and "clinic" not in case.reason and tmp_path.name not in case.reason
