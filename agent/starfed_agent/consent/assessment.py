@@ -11,7 +11,7 @@ from starfed_agent.data.table import AbsentColumn
 from starfed_agent.guards.exposure import Exposure
 from starfed_agent.guards.memory import check_memory
 from starfed_agent.guards.pairs import small_pairs
-from starfed_agent.guards.small_groups import SmallGroup
+from starfed_agent.guards.small_groups import SmallGroup, TooFewRows
 from starfed_agent.privacy.disclosure import settings_in
 from starfed_agent.privacy.gate import Gate
 from starfed_agent.privacy.permit import Permit
@@ -148,7 +148,10 @@ def _refusal(error: InputError, told: str, has_read: bool, source: Source, selec
     """A column that a job requires is missed before any cell is looked at, unless a second file lacks it."""
     is_absent = isinstance(error, AbsentColumn) and error.name in ColumnUse(selection).wanted.required
     is_about_rows = has_read and not (is_absent and not source.has_test_data)
-    is_guess = isinstance(error, SmallGroup) or (is_about_rows and not is_absent and bool(selection.roles.expressions))
+    can_aim = bool(selection.roles.expressions or selection.roles.weight_expression or selection.is_recoded)
+    is_guess = (isinstance(error, SmallGroup) and not isinstance(error, TooFewRows)) or (
+        has_read and not is_absent and can_aim
+    )
     return Refusal(error, told, is_about_rows, is_guess)
 
 

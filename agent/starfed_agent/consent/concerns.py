@@ -13,7 +13,7 @@ from starfed_agent.guards.exposure import Exposure
 from starfed_agent.guards.releases import file_columns, release_of, release_of_column
 from starfed_agent.guards.small_groups import columns_held_by_few
 from starfed_agent.privacy.policy import Policy
-from starfed_agent.privacy.pooling import columns_with_outliers, treats_sites_differently
+from starfed_agent.privacy.pooling import columns_with_outliers
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError
 from starfed_core.job.arguments import columns_of
@@ -53,32 +53,17 @@ def _concerns_about(assessment: Assessment, policy: Policy) -> Iterator[Concern]
     if assessment.leans_on_total:
         yield from map(Concern, _left_open_by_counts(exposure, setup.selection, policy))
     else:
-        yield from (
-            Concern(each, answers_a_guess=True) for each in _shown_in_combination(exposure, setup.selection, policy)
-        )
-        where, least = setup.selection.roles.where, policy.min_cell
-        choosing = (
-            aimed_choice(
-                exposure.frame.as_read if exposure.frame else exposure.rows, assessment.source.name, where, least
-            )
-            if where
-            else []
-        )
-        for name in dict.fromkeys([*aimed_columns(exposure, least), *choosing]):
-            yield Concern(
-                f"it treats {name!r} differently in fewer than {least} rows, so sums or counts could show them",
-                answers_a_guess=True,
-            )
+        shown = [
+            *_shown_in_combination(exposure, setup.selection, policy),
+            *_aimed(assessment, exposure, policy.min_cell),
+        ]
+        yield from (Concern(each, answers_a_guess=True) for each in shown)
     if policy.needs_secure_sums or policy.is_pooled:
         for name in _dwarfing_columns(assessment) if setup.privacy.secure_sums else ():
             yield Concern(
                 f"[data.sites] makes {name!r} far smaller at the other sites than here, so this site's own sums may "
                 "show through the secure sums"
             )
-
-
-def is_recoded(selection: Selection) -> bool:
-    return any(each.recode for each in (selection, *selection.sites.values()))
 
 
 def _beyond_plain(selection: Selection) -> Iterator[str]:
@@ -91,12 +76,12 @@ def _beyond_plain(selection: Selection) -> Iterator[str]:
             as_number(str(each)) is not None for pair in change.items() for each in pair
         ):
             yield f"recodes numbers in {name!r}"
-    if treats_sites_differently(selection):
+    if selection.treats_sites_differently:
         yield "treats the sites differently"
 
 
 def _shown_in_combination(exposure: Exposure, selection: Selection, policy: Policy) -> Iterator[str]:
-    least, is_as_filed = policy.min_cell, not (selection.where or is_recoded(selection))
+    least, is_as_filed = policy.min_cell, not (selection.where or selection.is_recoded)
     few = f"fewer than {least} rows"
     if exposure.frame is None:
         withheld = columns_held_by_few(exposure, least)
@@ -115,8 +100,18 @@ def _shown_in_combination(exposure: Exposure, selection: Selection, policy: Poli
         yield f"a column that it works out differs from the file's own in {few}, so two means would show those rows"
     if len(shown_by_products(release, least)):
         yield f"within one level or class, a column that it works out is held by {few}, whose values its sums show"
-    if not release.is_whole and (derived or is_recoded(selection)):
+    if not release.is_whole and (derived or selection.is_recoded):
         yield "it has too many terms for the site to check whether they single out a row between them"
+
+
+def _aimed(assessment: Assessment, exposure: Exposure, least: int) -> Iterator[str]:
+    names = aimed_columns(exposure, least)
+    if where := assessment.permit.setup.selection.roles.where:
+        names += aimed_choice(
+            exposure.frame.as_read if exposure.frame else exposure.rows, assessment.source.name, where, least
+        )
+    for name in dict.fromkeys(names):
+        yield f"it treats {name!r} differently in fewer than {least} rows, so sums or counts could show them"
 
 
 def _is_score(values: Vector | None) -> bool:
@@ -129,7 +124,7 @@ def _left_open_by_counts(exposure: Exposure, selection: Selection, policy: Polic
     roles = frame.use.roles
     is_event = bool(roles.times) and len(roles.sources([frame.label or ""])) == 1
     worked_out = set(roles.derived) - ({frame.label} if is_event else set())
-    if worked_out or is_recoded(selection) or any(len(term) > 1 for term in exposure.terms):
+    if worked_out or selection.is_recoded or any(len(term) > 1 for term in exposure.terms):
         yield "counts cannot tell whether its expressions, recodings or interactions single out a row in the total"
     for name in columns_with_outliers(exposure, policy):
         yield f"a value of {name!r} stands apart here, and counts cannot tell whether it does in the total"

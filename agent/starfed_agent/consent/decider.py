@@ -56,7 +56,7 @@ class ConsentDecider:
                 self._private_fits.pop(offer.id, None)
                 raise
             log.error("job %s is refused: %s", offer.id, error.in_full())
-            refusal = {"state": "refused", "reason": self._site.policy.public(error), "ended": ""}
+            refusal = {"state": "refused", "reason": self._site.policy.public(error), "ended": "", "is_approved": False}
             case = (known or Case(offer=offer, state="refused")).model_copy(update=refusal)
         if case.is_approved and case.state == "accepted" and prepared:
             case = self._recorded(case, prepared)  # so that no later job can undo the approval

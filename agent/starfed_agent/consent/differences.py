@@ -189,12 +189,8 @@ def _among_several(own: list[Summing], history: History, least: int) -> Iterator
             shown |= found & ~_isolated(before, least) if before else found
     if shown.any() and (shown := shown & ~_lacking_a_value(own[0].exposure.rows.table, keys)).any():
         text = f"the sums of three or more analyses, its own or earlier ones, could isolate fewer than {least} rows"
-        yield Concern(
-            text,
-            chosen(keys.values[shown], {name for each in sets for name in each.columns}).names,
-            True,
-            answers_a_guess=True,
-        )
+        cells = chosen(keys.values[shown], {name for each in sets for name in each.columns})
+        yield Concern(text, cells.names, is_lasting=True, answers_a_guess=True)
 
 
 def _isolated(sets: Mapping[str, Mask], least: int) -> Mask:

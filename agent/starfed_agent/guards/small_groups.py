@@ -18,6 +18,10 @@ class SmallGroup(InputError):
     """A refusal for too few rows. It answers a guess about them, and a pooled site may leave it to the total."""
 
 
+class TooFewRows(SmallGroup):
+    """For the model as a whole. It is about no person, unless the job chose the rows."""
+
+
 def would_show(what: str) -> SmallGroup:
     return SmallGroup(f"its sums would show {what}; change the model, or the site can lower rules.min_cell")
 

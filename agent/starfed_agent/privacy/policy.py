@@ -9,7 +9,7 @@ from functools import lru_cache
 
 from starfed_agent.data.own_layout import OwnLayout
 from starfed_agent.data.table import AbsentColumn, Wanted
-from starfed_agent.guards.small_groups import SmallGroup
+from starfed_agent.guards.small_groups import SmallGroup, TooFewRows
 from starfed_core.base.errors import InputError, listing
 from starfed_core.job.data_table import Reading
 from starfed_core.job.spelling import name_key
@@ -133,14 +133,14 @@ class Policy:
 
     def check_rows(self, rows: int, what: str = "usable rows", gappy: Sequence[str] = ()) -> None:
         if rows < self.min_rows:
-            raise SmallGroup(
+            raise TooFewRows(
                 f"it has fewer than {self.min_rows} {what}, so it will not take part ({self.setting('rules.min_rows')})"
                 + f"; many of its rows lack {listing(gappy)}" * bool(gappy)
             )
 
     def check_terms(self, terms: int, rows: int) -> None:
         if terms > self.max_terms_per_row * max(rows, 1):
-            raise SmallGroup(
+            raise TooFewRows(
                 f"the model has more than {self.max_terms_per_row:g} coefficients for each of its rows, so its sums "
                 "would show rows (rules.max_terms_per_row); use fewer terms"
             )
@@ -167,7 +167,7 @@ class Policy:
 
     def check_levels(self, column: str, counts: dict[str, int]) -> None:
         if self.looks_like_ids(counts):
-            raise (InputError if len(counts) > (self.max_levels or 0) else SmallGroup)(
+            raise (InputError if len(counts) > (self.max_levels or 0) else TooFewRows)(
                 f"column {column!r} looks like an identifier, so its levels are not disclosed; "
                 f"leave it out of the job, or the site can raise {self.setting('rules.max_levels')}"
             )

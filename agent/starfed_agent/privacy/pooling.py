@@ -170,9 +170,4 @@ def without_rare_names(reply: Introduced, exposure: Exposure, selection: Selecti
 def pools(policy: Policy, setup: Setup, exposure: Exposure) -> bool:
     """A job that treats sites differently could single this one out, which then keeps its own rules."""
     is_exact_sum = setup.privacy.secure_sums and not setup.privacy.epsilon and exposure.rows.table.matrix is None
-    return policy.is_pooled and is_exact_sum and not treats_sites_differently(setup.selection)
-
-
-def treats_sites_differently(selection: Selection) -> bool:
-    """Beyond how their files are laid out."""
-    return selection.roles.names_the_site or any(each.recode or each.missing for each in selection.sites.values())
+    return policy.is_pooled and is_exact_sum and not setup.selection.treats_sites_differently

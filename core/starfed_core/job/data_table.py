@@ -144,6 +144,15 @@ class Selection(Reading):
         return Roles.of(formula if self.partition == "rows" else Formula("", ()), keys)
 
     @property
+    def is_recoded(self) -> bool:
+        return any(each.recode for each in (self, *self.sites.values()))
+
+    @property
+    def treats_sites_differently(self) -> bool:
+        """Beyond how their files are laid out."""
+        return self.roles.names_the_site or any(each.recode or each.missing for each in self.sites.values())
+
+    @property
     def named_columns(self) -> list[str]:
         """Those that the sites must have between them."""
         features = [each.column for each in parse_formula(self.formula).variables] if self.formula else self.features

@@ -9,7 +9,9 @@ from offline_site import FRAME, JOB, PRIVATE, SECURE, Site, where
 
 from starfed import InputError
 from starfed_agent.consent.history import RowSet, difference_between
+from starfed_agent.consent.records import Case, Decision
 from starfed_agent.data.row_keys import RowKeys
+from starfed_core.base.errors import Outage
 from starfed_proto.study import Proposal
 
 
@@ -357,3 +359,53 @@ def test_no_refusal_names_the_file(tmp_path, name, content):
     blocks = {"data": {"partition": "blocks", "constraint": "b.npz"}}
     for case in (site.case(JOB), site.case(blocks), site.case({"data": {"label": "a", "separator": "-"}})):
         assert case.state == "refused" and "clinic" not in case.reason and tmp_path.name not in case.reason
+
+
+def test_a_rejection_takes_back_what_an_approval_accepted_for_later_jobs(tmp_path):
+    site = Site(tmp_path, frame=gappy(dose=1, score=2))
+    assert site.run(JOB) == "accepted" == site.decide(offer := site.offer(squared("dose ~ age")))
+    assert site.state(site.offer(squared("score ~ age"))) == "accepted"
+    assert site.decide(offer, is_approved=False) == "refused" and site.run(squared("score ~ age")) == "waiting"
+
+
+@pytest.mark.parametrize("counts", [(4, 5, 6), (4, 4, 4, 5, 6)])
+def test_the_third_distinct_refusal_is_the_last_that_is_told(tmp_path, counts):
+    site = Site(tmp_path)
+    states = [site.run(where(f"row < {count}")) for count in counts]
+    assert states == ["refused"] * len(counts) and site.run(where("row < 7")) == "waiting" == site.run(JOB)
+    assert site.run(where("absent < 7")) == "refused" and site.run(JOB, analyst="bo") == "accepted"
+
+
+def test_an_approval_that_only_told_a_refusal_does_not_run_the_job_under_other_rules(tmp_path):
+    offer = (site := Site(tmp_path, "ask")).offer(where("row < 9"))
+    assert site.decide(offer) == "refused"
+    assert Site(tmp_path, "ask", min_rows=0, min_cell=0).state(offer) == "waiting"
+
+
+def test_a_file_that_is_away_refuses_a_new_job_and_no_other(tmp_path):
+    offer = (site := Site(tmp_path, "ask")).offer(JOB)
+    assert site.decide(offer) == "accepted"
+    (tmp_path / "east.csv").rename(tmp_path / "away.csv")
+    with pytest.raises(Outage):
+        site.state(offer)
+    assert site.run(where("row < 50")) == "refused"
+    (tmp_path / "away.csv").rename(tmp_path / "east.csv")
+    assert site.state(offer) == "accepted"
+
+
+@pytest.mark.parametrize(
+    ("rows", "tables", "states"),
+    [(200, JOB, ["accepted"] * 2), (199, JOB, ["waiting"] * 2), (200, PRIVATE, ["accepted", "waiting"])],
+)
+def test_the_second_releases_approval_holds_for_the_rows_that_it_showed(tmp_path, rows, tables, states):
+    site = Site(tmp_path, "ask")
+    line = f"{rows} rows are usable" + ", and 0 are dropped for missing values" * (tables is JOB)
+    site.records.file(Case(offer=(offer := site.offer(tables)), state="waiting", lines=[line]))
+    site.records.keep(offer, Decision(is_approved=True, id=offer.id, scope=["GRADIENT"]))
+    site.restart()
+    assert [site.state(offer), site.run(tables)] == states
+
+
+def test_a_site_that_is_too_small_answers_no_guess_by_saying_so(tmp_path):
+    site = Site(tmp_path, frame=FRAME[:9])
+    assert {site.run(JOB | {"model": {"l2": float(at)}}) for at in range(5)} == {"refused"}
