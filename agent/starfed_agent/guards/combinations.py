@@ -88,7 +88,7 @@ def shown_by_both(one: Release, other: Release, least: int) -> Indices:
 
 def shown_by_groups(one: Release, other: Release, least: int) -> Indices:
     """A fit sums its columns within each level and class, and so gives what a job on that level alone would."""
-    if not (len(one.lines) and len(other.lines)):
+    if not (len(one.lines) and len(other.lines)) or np.array_equal(one.lines, other.lines):
         return _NONE
     lines = np.flatnonzero(uses := np.bincount(np.append(one.lines, other.lines)))
     first, second = (_groupings(each, lines) for each in (one, other))
