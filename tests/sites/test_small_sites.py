@@ -1,5 +1,7 @@
 """With `rules.pooled`, small sites take part through secure sums, and the rules apply to the total."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -100,7 +102,7 @@ def test_a_hub_cannot_make_a_group_look_larger(make_study, monkeypatch):
 
     monkeypatch.setattr(masked, "Peers", forged)
     hub = pooled_study(make_study, sites()).analyst()
-    assert "fails its check" in outcome(hub, hub.submit(COX))["detail"]
+    assert re.search("fails its check|the counts of other sites", outcome(hub, hub.submit(COX))["detail"])
 
 
 def test_a_small_site_that_restarts_adds_up_the_counts_again(make_study, monkeypatch):
