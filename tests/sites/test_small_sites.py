@@ -12,6 +12,7 @@ from starfed_core.aggregation import masked
 from starfed_proto import codec
 from starfed_proto.identity import fingerprint_of, load_certificates
 from study import persons
+from support import DATA, needs_data
 
 SECURE = {"privacy": {"secure_sums": True}}
 COX = {"data": {"formula": "Surv(days, status) ~ age + sex + ward"}} | SECURE
@@ -130,3 +131,13 @@ def test_a_refusal_by_the_total_counts_as_a_guess(make_study):
     assert [outcome(hub, hub.submit(each | SECURE))["state"] for each in guesses[:4]] == ["refused"] * 3 + [
         "awaiting approval"
     ]
+
+
+@needs_data
+def test_all_18_institutions_of_the_lung_data_join_one_cox_model(make_study):
+    lung = pd.read_csv(DATA / "survival" / "lung.csv").dropna(subset="inst")
+    study = pooled_study(make_study, lung.assign(site=lung.inst.map("i{:.0f}".format)))
+    result = study.analyst().run({"data": {"formula": "Surv(time, status) ~ age + sex + ph.ecog"}} | SECURE)
+    assert len(study.names) == 18 and result.converged
+    # R: coxph(Surv(time, status) ~ age + sex + ph.ecog + strata(inst), lung)
+    assert result.table().estimate.to_numpy() == pytest.approx([0.009561342, -0.547356677, 0.597253245], abs=1e-7)
