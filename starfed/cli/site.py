@@ -145,16 +145,12 @@ def check(
     else:
         source, load = FileSource(name or agent_name(file.name), file, policy), file_loader(file)
         account = Account()
-    reading = source.policy.reading(_reading())
-    for line in (
-        check_at_site(source, load, LocalJob.load(job).job, account)
-        if job
-        else check_file(load, reading, source.policy)
-    ):
+    reading, asked = source.policy.reading(_reading()), LocalJob.load(job).job if job else None
+    for line in check_at_site(source, load, asked, account) if asked else check_file(load, reading, source.policy):
         print(printable(line))
     if file.suffix.lower() == ".toml":
         with blamed_on(str(file)):
-            check_site_file(own, load)
+            check_site_file(own, load, asked)
 
 
 def predict(

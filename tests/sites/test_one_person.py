@@ -10,7 +10,7 @@ from asking import outcome, squared
 from starfed import InputError
 from starfed_proto import codec
 from study import persons
-from support import cli
+from support import cli, write_job
 
 FRAME = persons()
 SBP, INCOME = int(FRAME.sbp[6]), int(FRAME.income[6])
@@ -246,3 +246,11 @@ def test_a_separator_makes_no_patient_the_header(make_study, separator):
         assert "Smith" not in json.dumps(hub.describe({"data": {"separator": separator}}))
     told = outcome(hub, hub.submit(squared("sbp ~ .", separator=separator)))["detail"]
     assert "Smith" not in told and hub.run(squared("sbp ~ age", separator=",")).converged
+
+
+def test_check_looks_for_the_offered_columns_as_the_job_reads_the_file(make_study, tmp_path):
+    study = make_study({"east": FRAME})
+    (study.folder / "east.csv").write_bytes(FRAME.rename(columns={"age": "âge"}).to_csv(index=False).encode("cp850"))
+    study.configure("east", {"columns": ["hiv", "âge"]})
+    job = write_job(tmp_path, {"data": {"formula": "hiv ~ âge", "encoding": "cp850"}})
+    assert cli("check", study.site_file("east"), "--job", job).code == 0

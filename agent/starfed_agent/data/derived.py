@@ -34,6 +34,7 @@ from starfed_core.job.spelling import as_number, spell_level
 from starfed_core.job.variables import Derivation
 from starfed_core.maths.bases import orthogonal_polynomials, polynomial_factor, spline_basis
 
+CONDITIONS = (*COMPARISONS, "%in%", "&", "|", "!", "is.na")
 _TAKE_DATES = ("+", "-", "pmin", "pmax", "as.numeric", "as.double", "as.integer", "as.Date", "difftime")
 """For these, and in a comparison with a date, a number such as 20210602 is a date too."""
 _LEAST_PACKED = 19_000_101
@@ -97,7 +98,7 @@ class Evaluator:
             return Numbers(np.full(count, value), np.full(count, kind == "missing"), not isinstance(node.value, float))
         if kind in ("(", "I"):
             return self.value(node.parts[0])
-        if kind in (*COMPARISONS, "%in%", "&", "|", "!", "is.na"):
+        if kind in CONDITIONS:
             found = self.conditions[node] = self._condition(node)
             return found
         if kind in (*AS_LEVELS, "cut"):

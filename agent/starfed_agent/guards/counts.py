@@ -7,17 +7,16 @@ from typing import Literal
 
 import numpy as np
 
+from starfed_agent.data.derived import CONDITIONS
 from starfed_agent.data.frame import ModelFrame
 from starfed_agent.data.rows import Rows
 from starfed_agent.guards.exposure import Exposure, term_name
 from starfed_core.base.arrays import Indices, Mask, Vector
 from starfed_core.job.arguments import row_nodes
-from starfed_core.job.expression import COMPARISONS
 from starfed_core.job.spelling import name_key
 from starfed_core.job.variables import Product, Variable
 from starfed_core.protocol.documents import Column, Description
 
-_CONDITIONS = (*COMPARISONS, "%in%", "&", "|", "!", "is.na")
 _MOST_CELLS = 100_000
 
 
@@ -47,8 +46,7 @@ def groups_of(exposure: Exposure, layout: Description) -> Iterator[GroupSizes]:
         parts.append((rows.where(exposure.events & _are_events(frame, rows, layout.label)), "events"))
         yield GroupSizes("rows", "", [len(parts[1][0])], "events")
     yield from _of_label(exposure, layout.label)
-    others = [roles.offset, *(Variable(name) for name in (roles.weights, roles.trials) if name)]
-    for variable in filter(None, others):
+    for variable in roles.other_numbers:
         yield from _of_numbers(variable.name, rows.numbers(variable), "rows")
     levels = {rows.wanted.key(each.name): list(each.levels) for each in layout.columns if each.levels is not None}
     for own, unit in parts:
@@ -59,7 +57,7 @@ def groups_of(exposure: Exposure, layout: Description) -> Iterator[GroupSizes]:
         ):
             yield from _of_cells(own, term, levels, unit)
     for node in dict.fromkeys(node for root in roles.expressions for node in row_nodes(root)):
-        if node.kind in _CONDITIONS:
+        if node.kind in CONDITIONS:
             found = frame.conditions.get(node)
             holding = int(((found.values == 1) & ~found.missing)[rows.index].sum()) if found else 0
             yield GroupSizes("cell", node.text, [holding, len(rows) - holding])

@@ -53,8 +53,7 @@ def release_of(exposure: Exposure, with_held_out: bool = False) -> Release:
     frame, rows = exposure.frame, exposure.rows
     assert frame is not None
     parts, roles = [rows, *([exposure.held_out] if with_held_out and exposure.held_out else [])], frame.use.roles
-    others = [roles.offset, *(Variable(name) for name in (roles.weights, roles.trials) if name)]
-    terms = [*exposure.terms, *((each,) for each in others if each)]
+    terms = [*exposure.terms, *((each,) for each in roles.other_numbers)]
     columns = [(_label(exposure, parts), _combines(frame, (Variable(frame.label or ""),)))]
     columns += [(_term(term, parts), _combines(frame, term)) for term in terms]
     for inner in () if with_held_out else (call.arguments["x"] for call in roles.moment_calls):

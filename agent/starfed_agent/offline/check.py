@@ -147,11 +147,12 @@ def _sent_column(rows: Rows, name: str, policy: Policy) -> Iterator[str]:
         yield f"  {column.name}: " + ", ".join(f"{level!r} {count:,}" for level, count in column.levels.items())
 
 
-def check_site_file(site: SiteFile, load: Loader) -> None:
+def check_site_file(site: SiteFile, load: Loader, job: Job | None) -> None:
     """What would stop `starfed site`, or every job that names a column."""
     site.bundle()
     if offered := site.settings.rules.columns:
-        table = load(site.policy.reading(Reading()), Wanted(optional=tuple(offered), others=True, purpose="show"))
+        reading = job.data.reading_at(site.settings.name) if job else Reading()
+        table = load(site.policy.reading(reading), Wanted(optional=tuple(offered), others=True, purpose="show"))
         names = [*(each.name for each in table.columns.values()), *(name for name, _ in table.faults if name)]
         names += table.unused
         wanted = Wanted(found={name_key(name): name for name in names})

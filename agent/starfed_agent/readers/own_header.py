@@ -1,5 +1,5 @@
-"""The header at a guarded site. The file and the site's own keys decide which line it is, and a job has no say: its
-names would be guesses at a row's words."""
+"""The header at a guarded site. The file and the site's own keys decide which lines can be it. A job's names meet no
+other, since they would be guesses at a row's words."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -26,6 +26,8 @@ class TopRow:
     is_header: bool = True
     rows_from: int = 0
     """Where the rows begin, if the names come from `columns`."""
+    second_headers: tuple[int, ...] = ()
+    """The lines below it that are as plainly a header, as the names under a row of labels are."""
 
 
 def top_row(records: list[Record], own: OwnLayout) -> TopRow | None:
@@ -47,7 +49,16 @@ def top_row(records: list[Record], own: OwnLayout) -> TopRow | None:
     first_line, first_cells = records[0]
     is_gappy_row = len(first_cells) == len(top.cells) and has_number(first_cells)
     is_header = top.known == len(names) if own.columns else top.known > 0 or _is_header(top, top.line > first_line)
-    return replace(top, is_header=is_header, rows_from=first_line if is_gappy_row else rows[0].line)
+    lower = tuple(each.line for each in rows if each.line > top.line and _is_no_row(each))
+    return replace(
+        top, is_header=is_header, rows_from=first_line if is_gappy_row else rows[0].line, second_headers=lower
+    )
+
+
+def _is_no_row(row: TopRow) -> bool:
+    """It has no number, date or level of the rows below, and a different word in every cell."""
+    evidence, words = row.evidence, {cell.strip().casefold() for cell in row.cells} - {""}
+    return evidence.is_plainly_header and evidence.titles + evidence.novel > 1 and len(words) >= evidence.width
 
 
 def _is_title_of(upper: TopRow, lower: TopRow) -> bool:
@@ -76,6 +87,9 @@ def header_at(top: TopRow | None, records: list[Record], reading: Reading, wante
     if own is None or top is None or cells is None:
         return Header([], 0, 0)
     named = set(map(wanted.key, wanted.required + wanted.optional))
+    for line in top.second_headers if len(named) > 1 and not named <= set(map(wanted.key, cells)) else ():
+        if named <= set(map(wanted.key, lower := dict(records).get(line, []))):
+            return Header(list(map(tidy, lower)), line, len(named))
     given, keys = set(map(wanted.key, reading.columns or ())), set(map(wanted.key, cells))
     if top.is_header and (given <= keys or (named and named <= keys and not own.columns)):
         looks_like_data = top.evidence.is_data and not given

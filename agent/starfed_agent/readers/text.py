@@ -36,7 +36,7 @@ class TextFile:
         marked = next((name for mark, name in _MARKS if start.startswith(mark)), None)
         shown = marked or _unmarked_utf16(start)
         if own and not (shown or own.encoding):
-            shown = _utf16_by_line_ends(start)
+            shown = _utf16_by_line_ends(start) or _ebcdic(start, encoding)
             if encoding and not shown and not _keeps_lines(_known(encoding)):
                 raise own.refusal("the job's data.encoding could move the ends of its file's lines", "encoding")
         self.encoding = shown or (_known(encoding) if encoding else "utf-8")
@@ -121,6 +121,14 @@ def _utf16_by_line_ends(start: bytes) -> str | None:
     units = [start[at : at + 2] for at in range(0, len(start), 2)]
     orders = ("utf-16-le", "utf-16-be")
     return next((name for name in orders if 2 * units.count("\n".encode(name)) > max(start.count(b"\n"), 2)), None)
+
+
+def _ebcdic(start: bytes, asked: str | None) -> str | None:
+    """Its lines end with ASCII's `%`, its digits are high bytes, and it has no ASCII separator. A job may say which
+    of its code pages it is."""
+    if b"%" not in start or set(start) & set(b"\n ,;\t") or not re.search(rb"[\xf0-\xf9]", start):
+        return None
+    return _known(asked) if asked and b"%".decode(_known(asked), "ignore") == "\n" else "cp037"
 
 
 def _keeps_lines(encoding: str) -> bool:

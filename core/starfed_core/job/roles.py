@@ -88,6 +88,11 @@ class Roles:
         named = [self.label, self.weights, offset, self.trials, *self.times, *self.strata, self.cluster]
         return tuple(filter(None, named))
 
+    @property
+    def other_numbers(self) -> list[Variable]:
+        """The offset, the weights and the trials, which are summed like features."""
+        return [*filter(None, [self.offset]), *(Variable(name) for name in (self.weights, self.trials) if name)]
+
     def sources(self, names: Iterable[str]) -> tuple[str, ...]:
         """The file's columns behind these."""
         found = (columns_of(self.derived[name].expression) if name in self.derived else [name] for name in names)

@@ -409,3 +409,14 @@ def test_the_second_releases_approval_holds_for_the_rows_that_it_showed(tmp_path
 def test_a_site_that_is_too_small_answers_no_guess_by_saying_so(tmp_path):
     site = Site(tmp_path, frame=FRAME[:9])
     assert {site.run(JOB | {"model": {"l2": float(at)}}) for at in range(5)} == {"refused"}
+
+
+def test_names_below_a_row_of_labels_serve_fits_and_are_compared(tmp_path):
+    site, labels = Site(tmp_path), ",".join(f"The {name}" for name in FRAME)
+    (tmp_path / "east.csv").write_text(f"{labels}\n{FRAME.to_csv(index=False)}")
+    site.run({"data": {}}, kind="describe")
+    assert [site.run(each) for each in (squared("score ~ I(dose / age)"), JOB, where("row != 7"))] == [
+        "accepted",
+        "accepted",
+        "waiting",
+    ]

@@ -178,3 +178,32 @@ def test_each_sheet_has_its_own_header_or_none(tmp_path):
     assert outcome(path, None, guarded("age")) == "b.xlsx: several sheets could each be the data; set data.sheet"
     with pytest.raises(LayoutRefused, match="set header_line"):
         read(path, None, guarded(rows[0][2]), sheet="Bare")
+
+
+@pytest.mark.parametrize(
+    ("content", "settings"),
+    [
+        ("Trial export,North,Ward 3,Final\n" + CSV, {}),
+        (",".join(f"The {name} as asked" for name in NAMES) + "\n" + CSV, {}),
+        *((CSV.encode(page), {"encoding": page}) for page in ("cp037", "cp500")),
+    ],
+    ids=["a title as wide as the header", "labels above the names", "cp037", "cp500"],
+)
+def test_what_a_release_read_by_the_jobs_names_or_encoding_is_still_read(tmp_path, content, settings):
+    assert read(tmp_path, content, guarded("age", "died"), **settings) == VALUES
+
+
+@pytest.mark.parametrize(
+    ("first", "guess"),
+    [
+        ("Secret,f,unknown,lost", ("Secret", "lost")),
+        ("Secret,x,61,lost", ("Secret", "lost")),
+        ("Secret,x,unknown,lost", ("Secret",)),
+    ],
+    ids=["with a level", "with a number", "by one word"],
+)
+def test_a_first_row_with_words_for_numbers_is_no_second_header(tmp_path, first, guess):
+    content = f"name,sex,age,sbp\n{first}\n" + "".join(
+        f"P{at},{'fm'[at % 2]},{40 + at},{100 + at}\n" for at in range(30)
+    )
+    assert "Secret" not in str(outcome(tmp_path, content, guarded(*guess)))
