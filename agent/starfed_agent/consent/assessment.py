@@ -141,7 +141,16 @@ def _assess_one(
             source, replace(permit, refusal=refusal.told), review.model_copy(update=shown), refusal=refusal
         )
     review = review.model_copy(update=_rows_and_columns(gate.exposure) | found)
-    return Assessment(source, permit, review, gate.exposure, None, gate.warnings, bool(gate.row_rules.breach), memory)
+    return Assessment(
+        source,
+        permit,
+        review,
+        gate.exposure,
+        None,
+        gate.warnings,
+        bool(gate.row_rules.breach),
+        gate.row_rules.memory_kept,
+    )
 
 
 def _refusal(error: InputError, told: str, has_read: bool, source: Source, selection: Selection) -> Refusal:

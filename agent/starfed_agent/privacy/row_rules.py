@@ -21,8 +21,8 @@ class RowRules:
     def __init__(self, policy: Policy, has_matrices: bool) -> None:
         self._policy, self._has_matrices = policy, has_matrices
         self._judged: tuple[object, SmallGroup | None] = (None, None)
-        self.memory = 0.0
-        """That the fit needs, in bytes."""
+        self.memory = self.memory_kept = 0.0
+        """In bytes: the most that the fit needs, and what it holds beside a study's other analyses."""
         self.breach: SmallGroup | None = None
         """By the site's own rows, where it leaves the rules to the total over its peers."""
 
@@ -41,11 +41,12 @@ class RowRules:
     def _check_memory(self, exposure: Exposure, setup: Setup) -> None:
         if exposure.frame is None or setup.selection.partition != "rows":
             return
+        copies = model_of(setup.model).dense_copies
         width = setup.plan.design.width if setup.plan else exposure.least_width()
         # Once the design is built, it is no longer among what the process has left.
-        if (needed := bytes_needed(exposure, width, model_of(setup.model).dense_copies)) > self.memory:
+        if (needed := bytes_needed(exposure, width, copies)) > self.memory:
             check_memory("the fit", needed, self._policy.memory)
-            self.memory = needed
+            self.memory, self.memory_kept = needed, bytes_needed(exposure, width, min(copies, 1))
 
     def _check_columns(self, exposure: Exposure, setup: Setup) -> None:
         """Once for the same rows."""

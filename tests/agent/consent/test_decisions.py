@@ -420,3 +420,10 @@ def test_names_below_a_row_of_labels_serve_fits_and_are_compared(tmp_path):
         "accepted",
         "waiting",
     ]
+
+
+def test_a_studys_fits_share_the_memory_that_they_keep(tmp_path):
+    """Each keeps 3,200 bytes, and needs 6,400 while it is set up."""
+    analyses = {f"a{at}": {"data": {"formula": "Surv(days, y) ~ age"}, "model": {"l2": float(at)}} for at in range(4)}
+    case = Site(tmp_path, memory_gb=13_000e-9).case({"analyses": analyses})
+    assert ["memory" in each.refusal for each in case.review.analyses] == [False, False, False, True]
