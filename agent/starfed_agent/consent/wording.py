@@ -60,6 +60,6 @@ def description_lines(reply: SiteDescription) -> Iterator[str]:
     numbers = [(at, each.name) for at, each in enumerate(description.columns) if each.levels is None]
     if moments is None or not numbers:
         return
-    yield "with the mean and variance of each number column:"
+    yield "with the mean, variance and count of nonzero values of each number column:"
     for at, name in numbers:
         yield f"  {name}: mean {moments.mean[at]:.6g}, variance {moments.squares[at] / max(description.rows, 1):.6g}"
