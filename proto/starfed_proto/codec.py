@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from google.protobuf.message import DecodeError
@@ -20,6 +20,8 @@ from starfed_proto.v1 import federation_pb2 as wire
 
 _MOST_NAMES, _MOST_OPERATIONS = 64, 1024
 _DOUBLE = np.dtype("<f8")
+_NARROW: dict[int, np.dtype[Any]] = {4: np.dtype("<f4"), 2: np.dtype("<i2"), 1: np.dtype("i1")}
+"""By width. A vector of one of these types travels as it is, and arrives as doubles."""
 WirePart = TypeVar("WirePart", wire.Request, wire.Reply)
 
 
@@ -199,11 +201,13 @@ def _put_payload(out: wire.Request | wire.Reply, payload: Payload) -> None:
 
 
 def _put_vector(out: wire.Vector, vector: Vector) -> None:
-    out.size = len(vector)
-    if 12 * np.count_nonzero(vector) < 8 * len(vector):
+    out.size, kind = len(vector), _DOUBLE
+    if vector.itemsize in _NARROW and vector.dtype == _NARROW[vector.itemsize]:
+        out.width, kind = vector.itemsize, vector.dtype
+    if (4 + kind.itemsize) * np.count_nonzero(vector) < kind.itemsize * len(vector):
         indices = np.flatnonzero(vector)
         out.indices, vector = indices.astype("<u4").tobytes(), vector[indices]
-    out.values = vector.astype(_DOUBLE, copy=False).tobytes()
+    out.values = vector.astype(kind, copy=False).tobytes()
 
 
 def _take_payload(got: wire.Request | wire.Reply) -> tuple[Vector | None, dict[str, float], dict[str, Vector]]:
@@ -223,13 +227,15 @@ def _take_payload(got: wire.Request | wire.Reply) -> tuple[Vector | None, dict[s
 
 def _take_vector(got: wire.Vector) -> Vector:
     values, indices, size = got.values, got.indices, got.size
-    if not indices and len(values) == 8 * size:
-        return np.frombuffer(values, _DOUBLE)
-    if len(indices) % 4 or len(values) != 2 * len(indices):
+    if (kind := _NARROW.get(got.width) if got.width else _DOUBLE) is None:
+        raise BadMessage("a vector's values are of an unknown type")
+    if not indices and len(values) == kind.itemsize * size:
+        return np.frombuffer(values, kind).astype(float, copy=False)
+    if len(indices) % 4 or 4 * len(values) != kind.itemsize * len(indices):
         raise BadMessage("a vector's values do not match its size")
     positions = np.frombuffer(indices, "<u4")
     if len(positions) and (positions[-1] >= size or (positions[1:] <= positions[:-1]).any()):
         raise BadMessage("a vector's indices are out of range or out of order")
     vector = np.zeros(size)
-    vector[positions] = np.frombuffer(values, _DOUBLE)
+    vector[positions] = np.frombuffer(values, kind)
     return vector

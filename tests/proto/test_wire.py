@@ -114,3 +114,14 @@ def test_protocol_1_bytes_still_decode():
 def test_the_declared_protobuf_is_the_generators():
     generated = re.search(r"Python Version: (\S+)", (ROOT / "proto/starfed_proto/v1/federation_pb2.py").read_text())[1]
     assert f"protobuf>={generated}" in tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+
+
+@pytest.mark.parametrize("kind", [np.float32, np.int16, np.int8])
+@pytest.mark.parametrize("filled", [3, 1000])
+def test_a_narrow_vector_travels_at_its_own_width(kind, filled):
+    sent = np.zeros(1000, kind)
+    sent[:filled] = -7
+    data, width = codec.encode_reply(Reply(sent)), sent.itemsize
+    assert len(data) < 30 + min(1000 * width, filled * (4 + width))
+    assert (got := codec.decode_from_agent(data).vector).dtype == float
+    assert (got == sent).all()

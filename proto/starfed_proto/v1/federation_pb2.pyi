@@ -77,14 +77,16 @@ class Finish(_message.Message):
     def __init__(self, status: _Optional[str] = ..., reason: _Optional[str] = ..., fit: _Optional[str] = ...) -> None: ...
 
 class Vector(_message.Message):
-    __slots__ = ("size", "values", "indices")
+    __slots__ = ("size", "values", "indices", "width")
     SIZE_FIELD_NUMBER: _ClassVar[int]
     VALUES_FIELD_NUMBER: _ClassVar[int]
     INDICES_FIELD_NUMBER: _ClassVar[int]
+    WIDTH_FIELD_NUMBER: _ClassVar[int]
     size: int
     values: bytes
     indices: bytes
-    def __init__(self, size: _Optional[int] = ..., values: _Optional[bytes] = ..., indices: _Optional[bytes] = ...) -> None: ...
+    width: int
+    def __init__(self, size: _Optional[int] = ..., values: _Optional[bytes] = ..., indices: _Optional[bytes] = ..., width: _Optional[int] = ...) -> None: ...
 
 class Request(_message.Message):
     __slots__ = ("id", "base", "operation", "vector", "numbers", "vectors", "setup", "fingerprint", "counter", "peers", "oldest_edition", "bundle", "underway")
