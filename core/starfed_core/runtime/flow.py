@@ -9,6 +9,17 @@ from starfed_core.protocol.envelope import Reply, Request
 Phase = Literal["setup", "training", "certificate", "evaluation"]
 
 
+@dataclass(frozen=True, slots=True)
+class Attendance:
+    """Who could be asked now."""
+
+    free: Sequence[int]
+    """They are there, and have no request to answer."""
+    busy: Collection[int]
+    pace: Callable[[int], float]
+    """The seconds that an agent's replies take: 0 before its first, and infinite after a signal that it missed."""
+
+
 @dataclass(slots=True)
 class Sweep:
     """Turns that agents owe. One that goes unanswered moves to the back, and the sweep ends when all are served."""
@@ -29,6 +40,9 @@ class Sweep:
     required: Collection[int] = ()
     """Agents that it waits for all the same."""
     on_sent: Callable[[int, Request], None] | None = None
+    choose: Callable[[Attendance], Sequence[int]] | None = None
+    """Makes the sweep open: nobody owes a turn, this names whom to ask whenever the attendance changes, and the first
+    reply ends it. So does a chosen agent for whom there is no request after all. It needs a stream."""
 
 
 Result = TypeVar("Result")

@@ -27,8 +27,11 @@ class Lateness:
             deviation = statistics.median(self._changes) / (0.6745 * math.sqrt(2))
             self._factor = max(_LEAST_FACTOR, math.exp(min(_DEVIATIONS * deviation, 50)))
 
+    def usual(self, agent: int) -> float:
+        return statistics.median_low(self._recent[agent] or [0.0])
+
     def allowance(self, agent: int) -> float:
         """An agent that is always slow is not late."""
         if not self._recent[agent] or math.isinf(self._factor):
             return math.inf
-        return self._jitter + self._factor * statistics.median_low(self._recent[agent])
+        return self._jitter + self._factor * self.usual(agent)

@@ -12,7 +12,7 @@ from starfed_core.job.tables import Job
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.versions import ProtocolVersion
 from starfed_core.runtime.costs import Counts
-from starfed_core.runtime.flow import Flow, Sweep
+from starfed_core.runtime.flow import Attendance, Flow, Sweep
 from starfed_core.runtime.lateness import Lateness
 from starfed_core.runtime.outcome import OUT_OF_ROUNDS, Ending, StopRule, after_bad_replies
 from starfed_core.runtime.progress import Progress
@@ -92,6 +92,8 @@ class Scheduler:
         self._overdue: dict[int, tuple[int, str, float]] = {}
         self._away = dict.fromkeys(range(size), run.counts.total.seconds)
         self._next_id = 1
+        self._is_listening = self._has_news = False
+        """An open sweep waits for its reply; and the attendance has changed since it last chose."""
 
     @property
     def phase(self) -> str:
@@ -110,11 +112,12 @@ class Scheduler:
         if state.has_joined:
             self._counts.record_outage(agent, since, now)
             state.waited += now - since
-        state.has_joined = True
+        state.has_joined = self._has_news = True
         self._queue.extend([agent] * self._parked.pop(agent, 0))
 
     def disconnect(self, agent: int, now: float) -> None:
         self._away.setdefault(agent, now)
+        self._has_news = True
         if agent in self._outstanding:
             self._miss(agent, now)
 
@@ -162,6 +165,10 @@ class Scheduler:
             self._give_up()
         while not self.ending:
             try:
+                if self._is_listening:
+                    self._invite(now)
+                    if self._is_listening or self.ending:
+                        return
                 if self._owed:
                     self._dispatch(now)
                     if self.ending or (self._owed and not self._may_go_on(now)):
@@ -201,13 +208,32 @@ class Scheduler:
         request = self._outstanding[agent]
         return max(request.sent, request.moved_at) + self._agents[agent].allowance
 
-    def _dispatch(self, now: float) -> None:
-        sweep = self._sweep
-        assert sweep is not None
+    def _slots(self, sweep: Sweep) -> int:
         budget = self._run.rule.max_rounds - self._counts.total.rounds
         if budget <= 0:
             self.stop(OUT_OF_ROUNDS)
-        slots = min(1 if sweep.sequential else self._max_in_flight, budget)
+        return min(1 if sweep.sequential else self._max_in_flight, budget)
+
+    def _invite(self, now: float) -> None:
+        sweep = self._sweep
+        assert sweep is not None and sweep.choose is not None
+        slots, has_news, self._has_news = self._slots(sweep), self._has_news, False
+        if not has_news:
+            return
+        free = [
+            agent for agent in range(len(self._agents)) if agent not in self._away and agent not in self._outstanding
+        ]
+        for agent in sweep.choose(Attendance(free, self._outstanding.keys(), self._pace)):
+            if len(self._outstanding) < slots:
+                self._signal(agent, sweep, now)
+
+    def _pace(self, agent: int) -> float:
+        return math.inf if self._agents[agent].misses else self._lateness.usual(agent)
+
+    def _dispatch(self, now: float) -> None:
+        sweep = self._sweep
+        assert sweep is not None
+        slots = self._slots(sweep)
         while len(self._outstanding) < slots and self._queue:
             agent = self._queue.popleft()
             if agent not in self._away:
@@ -217,6 +243,7 @@ class Scheduler:
 
     def _signal(self, agent: int, sweep: Sweep, now: float) -> None:
         if (request := sweep.ask(agent)) is None:
+            self._is_listening = False
             return self._discharge(agent)
         request.id, self._next_id = self._next_id, self._next_id + 1
         self._run.shared_setup.attach(agent, request)
@@ -228,6 +255,7 @@ class Scheduler:
 
     def _settle(self, agent: int, request: _Outstanding, now: float) -> None:
         del self._outstanding[agent]
+        self._is_listening = False
         self._counts.agents[agent].seconds += now - request.sent
         self._lateness.record(agent, now - request.sent)
         state = self._agents[agent]
@@ -251,7 +279,7 @@ class Scheduler:
         if agent in self._owed:
             self._queue.append(agent)
         state = self._agents[agent]
-        state.misses += 1
+        state.misses, self._has_news = state.misses + 1, True
         state.waited += now - request.sent
         if state.waited >= self._patience and state.misses > self._grace[agent]:
             self._give_up(agent)
@@ -283,6 +311,7 @@ class Scheduler:
             for agent in list(self._outstanding):
                 self._forget(agent)
         self._sweep, self._owed = sweep, {}
+        self._is_listening = self._has_news = sweep.choose is not None
         self._queue.clear()
         if sweep.quorum:
             self._lateness.review()

@@ -41,11 +41,12 @@ class SharedSetup:
     """Agents that have answered a request that keeps state since they were last sent the set-up."""
 
     def attach(self, agent: int, request: Request) -> None:
-        """Add to a request whatever the agent may lack."""
+        """Add to a request whatever the agent may lack. One that comes before a plan may bring its own set-up."""
         versions, held = self.versions, self._held.get(agent)
         is_held = held and held[0] is self.text and held[1:] == (versions.oldest_edition, versions.connections[agent])
         if request.needs_setup or not is_held:
-            request.setup, request.oldest_edition = self.text, versions.oldest_edition
+            own = request.setup if request.needs_setup else ""
+            request.setup, request.oldest_edition = own or self.text, versions.oldest_edition
             request.fingerprint = self.fingerprints[agent] if self.fingerprints else ""
             self._in_step.discard(agent)
         if agent not in self._in_step:

@@ -77,6 +77,14 @@ class Sites:
         self._require_single_sites()
         return Sweep(turns, *self._typed(ask, accept), stream=stream, quorum=quorum, required=required)
 
+    def errand(
+        self, agent: int, operation: Operation[Answer], accept: Callable[[int, Answer], None]
+    ) -> tuple[Request, Callable[[int, Reply], None]]:
+        """One request, and what takes its reply; for an open sweep, whose sites may each be asked something else."""
+        self._require_single_sites()
+        ask, receive = self._typed(lambda _: operation, accept)
+        return ask(agent), receive
+
     def each_in_order(
         self,
         operation: Operation[Answer],

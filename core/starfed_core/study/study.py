@@ -45,10 +45,11 @@ class Study:
     def run(self) -> Flow[Ending]:
         # Those that a resumed study keeps only check that the sites still hold the same data.
         underway = {name: Underway(each) for name, each in self.analyses.items() if each.is_over}
+        sweep = None
         while underway := self._advanced(underway):
             gaps = (each.run.progress.gap for each in underway.values())
             self.progress.gap, began = max(filter(None, gaps), default=None), self.counts.total.seconds
-            yield shared_sweep(underway, self._check_site)
+            yield (sweep := shared_sweep(underway, self._check_site, sweep))
             for each in underway.values():
                 each.run.counts.total.seconds += self.counts.total.seconds - began
                 each.run.counts.phase(each.sweep.phase).seconds += self.counts.total.seconds - began

@@ -276,3 +276,27 @@ def test_a_reply_is_late_at_four_and_a_half_deviations_of_log_normal_times():
     assert lateness.allowance(1) == math.inf
     for seconds in (1, 0, 0, 1):  # a clock too coarse to see a reply's time
         lateness.record(1, seconds)
+
+
+def test_an_open_sweep_asks_whom_it_chooses_and_ends_at_the_first_reply():
+    seen, stream = [], object()
+
+    def choosing(wanted):
+        def choose(attendance):
+            seen.append((list(attendance.free), set(attendance.busy), [attendance.pace(at) for at in range(3)]))
+            return [at for at in attendance.free if "abc"[at] in wanted]
+
+        return {"turns": "", "stream": stream, "choose": choose}
+
+    run = Script(choosing("ab"), choosing("c"), choosing("c"))
+    run.leave("c", 1)
+    run.answer("b", 2)
+    assert (run.sweep, run.asked, seen[-1]) == (1, "ab", ([1], {0}, [0, 2, 0]))
+    run.join("c", 3)
+    assert run.asked == "abc"
+    run.answer("a", 4)  # asked in the first sweep
+    assert (run.sweep, run.applied, run.asked) == (2, "ba", "abc")
+    assert run.wait() == 13
+    assert (run.asked, seen[-1]) == ("abcc", ([0, 1, 2], set(), [4, 2, math.inf]))
+    run.answer("c", 14)
+    assert run.scheduler.ending is CERTIFIED
