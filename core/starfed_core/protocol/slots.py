@@ -7,9 +7,13 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
 
+import numpy as np
+
+from starfed_core.base import limits
 from starfed_core.base.arrays import Vector, packed_size, total
 from starfed_core.base.errors import BadMessage
 from starfed_core.maths.packed import PackedMatrix
+from starfed_core.maths.rounded import RoundedMatrix
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Document
 from starfed_core.protocol.envelope import Payload, Reply, Request
@@ -127,6 +131,38 @@ class Triangle(Slot):
 
     def add(self, values: list[PackedMatrix], layout: Layout) -> PackedMatrix:
         return PackedMatrix.total(values)
+
+
+class RoundableTriangle(Triangle):
+    """One that may come in few bits, if the request says so. No certificate or standard error rests on it."""
+
+    def put(self, envelope: Payload, value: PackedMatrix, restrict: Restriction | None) -> None:
+        if not isinstance(value, RoundedMatrix):
+            return super().put(envelope, value, restrict)
+        parts: list[Any] = [value.roots, np.packbits(value.is_held).view(np.int8), value.entries]
+        envelope.vectors.update(zip(self._names, parts, strict=True))
+        envelope.numbers[self.wire_name] = value.unit
+
+    def take(self, envelope: Payload, size: int) -> PackedMatrix | None:
+        if (unit := envelope.numbers.get(self.wire_name)) is None:
+            return super().take(envelope, size)
+        roots, bits, entries = map(envelope.vectors.get, self._names)
+        size = len(roots) if roots is not None and self.length is Length.ANY else size
+        if size > limits.MATRIX_WIDTH:
+            raise BadMessage(f"a matrix wider than the limit of {limits.MATRIX_WIDTH:,}")
+        roots, places = sized("a rounded matrix's diagonal", roots, size), packed_size(size)
+        bits = np.clip(sized("a rounded matrix's pattern", bits, math.ceil(places / 8)), -128, 127)
+        is_held = np.unpackbits(bits.astype(np.int8).view(np.uint8), count=places).astype(bool)
+        entries = sized("a rounded matrix's list of entries", entries, int(is_held.sum()))
+        if not (
+            0 < unit <= 1 and np.abs(entries).max(initial=0) <= 1.001 / unit and np.abs(roots).max(initial=0) < 1e154
+        ):
+            raise BadMessage("a rounded matrix is out of range")
+        return RoundedMatrix(roots, is_held, entries, unit)
+
+    @property
+    def _names(self) -> list[str]:
+        return [f"{self.wire_name}_{part}" for part in ("roots", "held", "entries")]
 
 
 class Header(Slot):
