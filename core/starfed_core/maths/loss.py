@@ -98,6 +98,8 @@ class Loss(ABC):
     """What the exponential of a coefficient is."""
     tail_step: ClassVar[float] = 1.0
     """Under separation, Newton's steps keep moving some predictor by at least about this much."""
+    starts_from_products: ClassVar[bool] = False
+    """Sums of products of the columns and the label give a good start; see `Family.working_line`."""
     default_tolerance: ClassVar[float | None] = None
     alias_tolerance: ClassVar[float] = 1e-11
     """R's glm drops a column if no more than this share of its length is left beside those before it."""

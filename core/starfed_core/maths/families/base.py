@@ -11,6 +11,9 @@ from starfed_core.base.arrays import Indices, Mask, Vector
 from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.loss import Loss
 
+LEAST_SHARE = 0.02
+"""A straight line may give a level a mean outside the label's range. It is stopped this share short of the end."""
+
 
 @dataclass(frozen=True)
 class Family(Loss):
@@ -67,6 +70,19 @@ class Family(Loss):
     def about_saturated(self, predictor: Vector, label: Vector) -> tuple[Vector, Vector] | None:
         """Where `likelihood_constants` would cancel the loss's digits: each row's loss beyond the saturated model's,
         and that model's whole negative log-likelihood."""
+        return None
+
+    def working_line(self, mean: float, variance: float) -> tuple[float, float]:
+        """Where the predictor is normal with this variance, and the label has this mean: the slope of the label's
+        regression on the predictor, and the predictor's mean. Exact for least squares."""
+        return 1.0, self.link(mean)
+
+    def level_effects(self, mean: float, slope: float, effects: Vector) -> Vector:
+        """What effects on that line come to, once the link's bend is allowed for."""
+        return effects
+
+    def tilt(self, offsets: Vector) -> Vector | None:
+        """Factors of the rows' weights that stand in for the offsets, if any can."""
         return None
 
     def misfits(self, predictor: Vector, label: Vector) -> Mask:

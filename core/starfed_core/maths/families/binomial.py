@@ -1,10 +1,13 @@
 """What the links for two classes, or for successes out of trials, have in common."""
 
+import math
+
 import numpy as np
-from scipy.special import gammaln, xlogy
+from scipy.special import expit, gammaln, logit, xlogy
 
 from starfed_core.base.arrays import Mask, Vector
 from starfed_core.job.data_table import Selection
+from starfed_core.maths.families.base import LEAST_SHARE
 from starfed_core.maths.families.likelihood import FixedDispersion
 from starfed_core.maths.loss import LabelKind, LabelSummary, Start
 
@@ -19,12 +22,29 @@ class Binomial(FixedDispersion):
     name = "logistic"
     label_kind = LabelKind.TWO_CLASSES
     scores = ("accuracy", "rmse", "auc")
-    can_separate = True
+    can_separate = starts_from_products = True
     options = ("link", "dispersion", "firth")
     links = ("logit", "probit", "cloglog")
 
     def start(self, labels: LabelSummary, may_center: bool) -> Start:
         return Start()
+
+    def working_line(self, mean: float, variance: float) -> tuple[float, float]:
+        """As in discriminant analysis, the classes' logits are two normals of one variance. Other links are taken to
+        be linear in the logit."""
+        spread, stretch = mean * (1 - mean), self._stretch(mean)
+        of_logit = variance / stretch**2
+        slope = 2 * spread / (1 + math.sqrt(1 + 4 * spread * of_logit))
+        return slope / stretch, self.link(mean) + stretch * (mean - 0.5) * slope * of_logit / spread
+
+    def level_effects(self, mean: float, slope: float, effects: Vector) -> Vector:
+        means = np.clip(mean + slope * effects, LEAST_SHARE * mean, 1 - LEAST_SHARE * (1 - mean))
+        return np.asarray((logit(means) - logit(mean)) * mean * (1 - mean) / slope)
+
+    def _stretch(self, mean: float) -> float:
+        """Of the link against the logit, over a unit of that."""
+        low, high = expit(logit(mean) + np.array([-0.5, 0.5])).tolist()
+        return float(self.link(high) - self.link(low))
 
     def takes_proportions(self, selection: Selection) -> bool:
         """Without trials, weights or a free dispersion, a third value is far more likely a mistake."""

@@ -14,7 +14,7 @@ from starfed_core.maths.loss import FitStatistics, Likelihood
 class Squared(ResidualLoss):
     name = "squared"
     title = "the squared loss"
-    is_quadratic = True
+    is_quadratic = starts_from_products = True
     offers = Family.offers | {Need.COLUMNS, Need.CLIPPED_ROWS}
     options = ("link", "dispersion")
     links = ("identity",)
