@@ -201,7 +201,8 @@ def _put_payload(out: wire.Request | wire.Reply, payload: Payload) -> None:
 
 
 def _put_vector(out: wire.Vector, vector: Vector) -> None:
-    out.size, kind = len(vector), _DOUBLE
+    kind: np.dtype[Any] = _DOUBLE
+    out.size = len(vector)
     if vector.itemsize in _NARROW and vector.dtype == _NARROW[vector.itemsize]:
         out.width, kind = vector.itemsize, vector.dtype
     if (4 + kind.itemsize) * np.count_nonzero(vector) < kind.itemsize * len(vector):
