@@ -18,6 +18,9 @@ from starfed_core.job.settings import Count, Positive, Settings
 from starfed_core.job.spelling import level_key, positions_by_key
 
 Entry = TypeVar("Entry")
+MOST_FOLDS = 60
+FoldsKey = Annotated[int, Field(ge=2, le=MOST_FOLDS)] | Annotated[str, Field(min_length=1)]
+"""How many folds each site draws, or the column that names each row's."""
 _PACKED = re.compile(
     r"(\.(?:csv|tsv|tab|psv|txt|dat|data|svm|libsvm|parquet|xlsx|dta|z?sav|por|xpt|sas7bdat))\.(?:bz2|xz|zip)$", re.I
 )
@@ -111,6 +114,8 @@ class Selection(Reading):
     reference: dict[str, str] = {}
     bounds: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = {}
     level_order: Literal["labels", "codes"] = "labels"
+    folds: FoldsKey | None = None
+    """Of the analysis that cross-validates. A job does not write it here."""
 
     @field_validator("levels", "reference", mode="before")
     @classmethod
@@ -141,6 +146,7 @@ class Selection(Reading):
             return Roles()
         formula = parse_formula(self.formula) if self.formula else Formula(self.label or "", ())
         keys = {key: getattr(self, key) for key in ("weights", "offset", "trials", "cluster", "where")}
+        keys["folds"] = self.folds if isinstance(self.folds, str) else None
         return Roles.of(formula if self.partition == "rows" else Formula("", ()), keys)
 
     @property

@@ -12,7 +12,7 @@ def edition_for(job: Job) -> Edition:
     functions = {node.kind for each in roles.expressions for node in row_nodes(each)}
     of_third = [
         *(data.level_order != "labels", model.errors != "auto", model.separation != "stop", formula.absorbed),
-        *(each.date_format for each in readings),
+        *(data.folds, *(each.date_format for each in readings)),
         functions & {"as.Date", "difftime"},
     ]
     if any(of_third):

@@ -27,6 +27,7 @@ class Roles:
     where: Node | None = None
     derived: Mapping[str, Derivation] = field(default_factory=dict)
     """The features' too."""
+    folds: str | None = None
 
     @classmethod
     def of(cls, formula: Formula, keys: Mapping[str, str | None]) -> "Roles":
@@ -59,6 +60,7 @@ class Roles:
             cluster,
             where,
             derived,
+            keys.get("folds"),
         )
 
     @property
@@ -85,7 +87,7 @@ class Roles:
     def columns(self) -> tuple[str, ...]:
         """Some may be derived."""
         offset = self.offset.column if self.offset else None
-        named = [self.label, self.weights, offset, self.trials, *self.times, *self.strata, self.cluster]
+        named = [self.label, self.weights, offset, self.trials, *self.times, *self.strata, self.cluster, self.folds]
         return tuple(filter(None, named))
 
     @property

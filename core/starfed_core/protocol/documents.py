@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 
 from starfed_core.base import limits
 from starfed_core.base.errors import BadMessage, InputError
-from starfed_core.job.data_table import Selection
+from starfed_core.job.data_table import MOST_FOLDS, Selection
 from starfed_core.job.functions import TRANSFORMS
 from starfed_core.job.tables import Job, ModelSettings, Privacy
 from starfed_core.job.variables import AS_FACTOR, Variable
@@ -126,6 +126,8 @@ class Description(Document):
     values: list[ColumnValues] = []
     conditions: list[Condition] = []
     has_fractional_weights: bool = False
+    folds: Annotated[list[str], Field(max_length=MOST_FOLDS)] = []
+    """Where a column names them: those that this site has rows of."""
 
 
 class Factor(Document):
@@ -244,6 +246,10 @@ class Plan(Document):
     """Split by columns: by site, the positions in its own design of the columns that are dropped."""
     target: list[float] | None = None
     """Blocks solved through their dual: each agent's share of the right-hand side."""
+    folds: Annotated[list[str], Field(max_length=MOST_FOLDS)] = []
+    """Where a column names them: those of all sites, in the order that numbers them."""
+    without_fold: Annotated[int, Field(ge=0, lt=MOST_FOLDS)] | None = None
+    """Its rows are in none of the fit's sums."""
 
     @property
     def columns(self) -> int:

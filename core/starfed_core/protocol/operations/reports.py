@@ -111,6 +111,8 @@ class HeldOutSums(Message):
     events: Annotated[float | None, Number("events", Disclosure.HELD_OUT_SUMS)] = None
     pairs: Annotated[float | None, Number("pairs", Disclosure.HELD_OUT_SUMS)] = None
     """Of a survival model, for which `correct` counts the concordant ones."""
+    deviance: Annotated[float | None, Number("deviance", Disclosure.HELD_OUT_SUMS)] = None
+    """Only of a fold."""
 
     def emptied(self) -> "HeldOutSums":
         survival = None if self.events is None else 0.0
