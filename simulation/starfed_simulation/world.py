@@ -3,7 +3,8 @@
 import heapq
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import Generic, Self, TypeVar
 
@@ -13,18 +14,32 @@ from starfed_agent.privacy.gate import Gate
 from starfed_agent.sources.base import Source
 from starfed_core.answering.responder import Responder
 from starfed_core.answering.study_responder import StudyResponder
-from starfed_core.base.errors import InputError
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.runtime.outcome import Ending
 from starfed_core.runtime.scheduler import Run, Scheduler
 from starfed_core.study.study import JobRun
 from starfed_proto import codec
+from starfed_simulation.schedules import Habits, habits_of
 
 _RESTART_SECONDS = 5.0
 _MOST_GRACE = 20_000
 
 Observer = Callable[["World[JobRun]"], None]
 Played = TypeVar("Played", bound=Run)
+
+
+@dataclass(slots=True)
+class _Link:
+    habits: Habits
+    replies: int = 0
+    is_down: bool = False
+    is_in_window: bool = True
+    window: int = 0
+    """A reply is lost with the window in which it was asked for."""
+
+    @property
+    def has_left(self) -> bool:
+        return self.replies >= self.habits.replies
 
 
 class World(Generic[Played]):
@@ -35,13 +50,14 @@ class World(Generic[Played]):
         self._sources = [sources[name] for name in run.names]
         self._of_study: dict[int, StudyResponder] = {}
         self.agents = [self._start_agent(agent) for agent in range(len(run.names))]
-        self._response = self._by_agent("response_probability", list(sources))
-        self._latency = self._by_agent("latency", list(sources))
+        habits = habits_of(self._faults, list(sources))
+        self._links = [_Link(habits[name]) for name in run.names]
+        self._own_limits = run.job.network.model_fields_set
         self._rng = np.random.default_rng([run.job.method.seed, 2**32])
         self._events: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
         self.now = 0.0
-        self.scheduler = Scheduler(run, self._send, [self._grace(chance) for chance in self._response])
+        self.scheduler = Scheduler(run, self._send, [self._grace(link.habits) for link in self._links])
 
     def _start_agent(self, agent: int) -> Responder:
         """With a study's responders beside it."""
@@ -53,31 +69,44 @@ class World(Generic[Played]):
         self._of_study[agent] = StudyResponder(own, lambda name: responder(own.for_analysis()))
         return responder(own)
 
-    def _connect(self, agent: int) -> None:
-        self.scheduler.connect(agent, self.agents[agent].version, self.now)
+    def _report_link(self, agent: int) -> None:
+        link = self._links[agent]
+        if link.has_left or link.is_down or not link.is_in_window:
+            is_expected = not (link.has_left or link.is_in_window or "patience" in self._own_limits)
+            self.scheduler.disconnect(agent, self.now, is_expected)
+        else:
+            self.scheduler.connect(agent, self.agents[agent].version, self.now)
 
-    def _by_agent(self, key: str, listed: list[str]) -> list[float]:
-        """A list in the job follows the order in which the job lists its agents."""
-        setting = getattr(self._faults, key)
-        if not isinstance(setting, list):
-            return [setting] * len(listed)
-        if len(setting) != len(listed):
-            raise InputError(f"faults.{key} has {len(setting)} numbers, but there are {len(listed)} agents")
-        by_name = dict(zip(listed, setting, strict=True))
-        return [by_name[name] for name in self.run.names]
+    def _next_window(self, agent: int, windows: Iterator[tuple[float, float]]) -> None:
+        link, (opens, closes) = self._links[agent], next(windows)
 
-    def _grace(self, response_probability: float) -> int:
+        def open_it() -> None:
+            link.is_in_window = True
+            self._report_link(agent)
+            self._after(closes - self.now, partial(self._next_window, agent, windows))
+
+        link.is_in_window, link.window = False, link.window + 1
+        if opens <= self.now:
+            return open_it()
+        self._report_link(agent)
+        if not link.has_left:
+            self._after(opens - self.now, open_it)
+
+    def _grace(self, habits: Habits) -> int:
         """An agent that misses signals by chance is still there; patience is for one that is gone."""
-        faults = self._faults
-        heard = response_probability * (1 - faults.lost_reply_probability) * (1 - faults.late_reply_probability)
+        faults, answered = self._faults, habits.response_probability * habits.chance_to_finish
+        heard = answered * (1 - faults.lost_reply_probability) * (1 - faults.late_reply_probability)
         return min(math.ceil(math.log(1e-12) / math.log1p(-heard)), _MOST_GRACE) if 0 < heard < 1 else 0
 
     @np.errstate(all="ignore")
     def play(self, observe: Callable[[Self], None] | None = None) -> Ending:
         """`observe` is called after every event, and may stop the scheduler."""
         scheduler, events = self.scheduler, self._events
-        for agent in range(len(self.agents)):
-            self._connect(agent)
+        for agent, link in enumerate(self._links):
+            if link.habits.has_windows:
+                self._next_window(agent, link.habits.windows(self.run.job.method.seed))
+            else:
+                self._report_link(agent)
         scheduler.advance(0.0)
         while scheduler.ending is None:
             wake = scheduler.wake_time()
@@ -103,7 +132,7 @@ class World(Generic[Played]):
             self._after(0.0, partial(self._go_down, agent, _RESTART_SECONDS, loses_state=True))
         elif self._happens(faults.outage_probability):
             self._after(0.0, partial(self._go_down, agent, self._rng.exponential(faults.outage_seconds), False))
-        elif not self._happens(1 - self._response[agent]):
+        elif not self._happens(1 - self._links[agent].habits.response_probability):
             self._answer(agent, data)
         return len(data)
 
@@ -114,21 +143,34 @@ class World(Generic[Played]):
         if self._happens(faults.lost_reply_probability):
             return
         delay = self._round_trip(agent) + (len(data) + len(answer)) / (faults.bandwidth or math.inf)
-        timeout = self.run.job.network.timeout
+        network, link = self.run.job.network, self._links[agent]
+        if link.habits.latency >= network.timeout and "timeout" not in self._own_limits:
+            # It is known to be slow, so the time allowed starts when its reply is due.
+            most = network.patience - network.timeout if "patience" in self._own_limits else math.inf
+            self.scheduler.note_progress(agent, self.now + min(delay, most))
         if self._happens(faults.late_reply_probability):
-            delay += timeout * self._rng.uniform(1, 3)
-        self._after(delay, partial(self._deliver, agent, answer))
+            delay += network.timeout * self._rng.uniform(1, 3)
+        self._after(delay, partial(self._arrive, agent, answer, link.window, True))
         if self._happens(faults.repeated_reply_probability):
-            self._after(delay * self._rng.uniform(1, 20), partial(self._deliver, agent, answer))
+            self._after(delay * self._rng.uniform(1, 20), partial(self._arrive, agent, answer, link.window, False))
 
     def _round_trip(self, agent: int) -> float:
-        faults, seconds = self._faults, self._latency[agent]
+        faults, seconds = self._faults, self._links[agent].habits.latency
         if faults.latency_spread:
             seconds *= self._rng.lognormal(0.0, faults.latency_spread)
         if self._happens(faults.straggler_probability):
             tail = 1 + self._rng.pareto(faults.straggler_tail) if faults.straggler_tail else 1.0
             seconds *= faults.straggler_factor * tail
         return seconds
+
+    def _arrive(self, agent: int, data: bytes, window: int, is_new: bool) -> None:
+        link = self._links[agent]
+        if link.has_left or window != link.window:
+            return
+        self._deliver(agent, data)
+        link.replies += is_new
+        if link.has_left:
+            self._report_link(agent)
 
     def _deliver(self, agent: int, data: bytes) -> None:
         reply = codec.decode_from_agent(data)
@@ -138,5 +180,9 @@ class World(Generic[Played]):
     def _go_down(self, agent: int, seconds: float, loses_state: bool) -> None:
         if loses_state:
             self.agents[agent] = self._start_agent(agent)
-        self.scheduler.disconnect(agent, self.now)
-        self._after(seconds, partial(self._connect, agent))
+        self._set_down(agent, True)
+        self._after(seconds, partial(self._set_down, agent, False))
+
+    def _set_down(self, agent: int, is_down: bool) -> None:
+        self._links[agent].is_down = is_down
+        self._report_link(agent)

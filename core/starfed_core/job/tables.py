@@ -14,6 +14,7 @@ FOR_SURVIVAL = "cox"
 """The loss that `Surv()` implies."""
 _MOST_MODELS = 10_000
 _LONGEST_PURPOSE = 5_000
+_Period = Annotated[float, Field(ge=0.01, le=1e9)]
 
 
 class ModelSettings(Settings):
@@ -109,6 +110,18 @@ class Faults(Settings):
     outage_probability: Probability = 0.0
     outage_seconds: Positive = 60.0
     crash_probability: Probability = 0.0
+    online_seconds: _Period | list[_Period] | None = None
+    every_seconds: _Period | list[_Period] | None = None
+    windows: Literal["regular", "random"] = "regular"
+    leaves_after: dict[str, Annotated[int, Field(ge=0)]] = {}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.online_seconds is None) != (self.every_seconds is None):
+            raise ValueError("online_seconds and every_seconds go together")
+        if self.windows == "random" and self.online_seconds is None:
+            raise ValueError("windows goes with online_seconds and every_seconds")
+        return self
 
 
 class PenaltyPath(Settings):

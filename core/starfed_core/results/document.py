@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, is_dataclass
 from functools import cache
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import TypeAdapter
 
@@ -80,6 +80,8 @@ class RunResult(Costs):
     variant: str | None = None
     """None if the run ended before training began."""
     steps: str = "auto"
+    clock: Literal["virtual"] | None = None
+    """Set where the seconds are a simulation's."""
     objective: float | None = None
     certificate: Certificate | None = None
     rows: int | None = None
@@ -136,8 +138,10 @@ class RunResult(Costs):
         return [note for note in self.notes if not note.startswith(WARNING)]
 
     def document(self) -> dict[str, Any]:
-        first = {"format": RESULT_FORMAT, "status": self.status, "reason": self.reason}
-        return first | dict.fromkeys(["variant", "objective", "certificate"]) | dict(_plain(self))
+        first: dict[str, Any] = {"format": RESULT_FORMAT, "status": self.status, "reason": self.reason}
+        first |= {"visits": self.visits} | dict.fromkeys(["variant", "objective", "certificate"])
+        found: dict[str, Any] = first | _plain(self)
+        return found | {"agents": {name: {"visits": own["rounds"]} | own for name, own in found["agents"].items()}}
 
 
 def _plain(value: Any) -> Any:

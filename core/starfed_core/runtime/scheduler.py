@@ -15,6 +15,7 @@ from starfed_core.runtime.costs import Counts
 from starfed_core.runtime.flow import Attendance, Flow, Sweep
 from starfed_core.runtime.lateness import Lateness
 from starfed_core.runtime.outcome import OUT_OF_ROUNDS, Ending, StopRule, after_bad_replies
+from starfed_core.runtime.presence import Presence
 from starfed_core.runtime.progress import Progress
 from starfed_core.runtime.shared_setup import SharedSetup
 
@@ -90,7 +91,8 @@ class Scheduler:
         self._parked: Counter[int] = Counter()
         self._outstanding: dict[int, _Outstanding] = {}
         self._overdue: dict[int, tuple[int, str, float]] = {}
-        self._away = dict.fromkeys(range(size), run.counts.total.seconds)
+        self._presence = Presence(size, run.counts.total.seconds, self._patience)
+        self._away = self._presence.away
         self._next_id = 1
         self._is_listening = self._has_news = False
         """An open sweep waits for its reply; and the attendance has changed since it last chose."""
@@ -106,17 +108,17 @@ class Scheduler:
 
     def connect(self, agent: int, version: ProtocolVersion, now: float) -> None:
         self._run.shared_setup.versions.connect(agent, version)
-        self.disconnect(agent, now)
-        since = self._away.pop(agent)
-        state = self._agents[agent]
-        if state.has_joined:
+        self.disconnect(agent, now, was_expected := self._presence.is_expected(agent))
+        (since, missed_for), state = self._presence.arrive(agent, now), self._agents[agent]
+        if state.has_joined or was_expected:
             self._counts.record_outage(agent, since, now)
-            state.waited += now - since
+            state.waited += missed_for
         state.has_joined = self._has_news = True
         self._queue.extend([agent] * self._parked.pop(agent, 0))
 
-    def disconnect(self, agent: int, now: float) -> None:
-        self._away.setdefault(agent, now)
+    def disconnect(self, agent: int, now: float, is_expected: bool = False) -> None:
+        """An absence that `is_expected` to end does not count against patience."""
+        self._presence.leave(agent, now, is_expected)
         self._has_news = True
         if agent in self._outstanding:
             self._miss(agent, now)
@@ -161,10 +163,10 @@ class Scheduler:
         for agent in list(self._outstanding):
             if now >= self._deadline(agent):
                 self._miss(agent, now)
-        if self._away and now >= next(iter(self._away.values())) + self._patience:
-            self._give_up()
         while not self.ending:
             try:
+                if (overdue := self._presence.overdue(now)) and self._wanted(overdue):
+                    return self._give_up()
                 if self._is_listening:
                     self._invite(now)
                     if self._is_listening or self.ending:
@@ -178,8 +180,7 @@ class Scheduler:
                 self._next_sweep(error)
 
     def wake_time(self) -> float:
-        patience_ends = next(iter(self._away.values()), math.inf) + self._patience
-        times = [patience_ends, *map(self._deadline, self._outstanding)]
+        times = [self._presence.next_due(self._counts.total.seconds), *map(self._deadline, self._outstanding)]
         if self._has_quorum():
             latest = max((request.late_at for request in self._outstanding.values()), default=0.0)
             times += [latest] * (latest > self._counts.total.seconds)
@@ -220,12 +221,20 @@ class Scheduler:
         slots, has_news, self._has_news = self._slots(sweep), self._has_news, False
         if not has_news:
             return
-        free = [
-            agent for agent in range(len(self._agents)) if agent not in self._away and agent not in self._outstanding
-        ]
-        for agent in sweep.choose(Attendance(free, self._outstanding.keys(), self._pace)):
+        for agent in sweep.choose(self._attendance()):
             if len(self._outstanding) < slots:
                 self._signal(agent, sweep, now)
+
+    def _attendance(self, *imagined: int) -> Attendance:
+        free = sorted([*self._presence.here.difference(self._outstanding), *imagined])
+        return Attendance(free, self._outstanding.keys(), self._pace)
+
+    def _wanted(self, absent: list[int]) -> list[int]:
+        """Those that would be asked now, were they here. The run may well end without the others."""
+        choose = self._sweep.choose if self._sweep and self._is_listening else None
+        wanted = set(choose(self._attendance(*absent))) if choose else self._owed
+        self._has_news |= choose is not None  # its last choice must be a real one
+        return [agent for agent in absent if agent in wanted]
 
     def _pace(self, agent: int) -> float:
         return math.inf if self._agents[agent].misses else self._lateness.usual(agent)
@@ -292,7 +301,7 @@ class Scheduler:
         return asked
 
     def _give_up(self, *silent: int) -> None:
-        names = listing(self._run.names[agent] for agent in sorted({*silent, *self._away}))
+        names = listing(self._run.names[agent] for agent in sorted({*silent, *self._presence.missed()}))
         self.stop(Ending("incomplete", f"no answer from {names} for {self._patience:g} s (network.patience)", True))
 
     def _next_sweep(self, error: Overflow | None = None) -> None:
