@@ -9,12 +9,14 @@ from starfed_core.base.arrays import Matrix, Vector, pack
 from starfed_core.maths.families.base import Family, Nonsmooth, Piecewise
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.spectra import Operator, top_eigenvalue
+from starfed_core.models.glm.cross_products import cross_products
 from starfed_core.models.observations import Observations, scaled_gram
 from starfed_core.models.site_sums import ChunkedSums
+from starfed_core.protocol.operations.first_reply import CrossedRows, CrossProducts
 from starfed_core.protocol.operations.reports import ExactLoss, ExtremeRows, HeldOutSums, InferenceSums, NullSums
 
 
-class Regression(ChunkedSums[Family]):
+class Regression(ChunkedSums[Family], CrossedRows):
     def set_smoothing(self, smoothing: float) -> None:
         if not isinstance(self._loss, Piecewise):
             super().set_smoothing(smoothing)
@@ -136,6 +138,9 @@ class Regression(ChunkedSums[Family]):
         data = self._data
         predictor = self._predictor(data, np.zeros(self.size)) + intercept
         return NullSums.of(self._loss, predictor, data.labels, data.weights, data.offsets is not None)
+
+    def cross_products(self, most_error: float | None) -> CrossProducts | None:
+        return cross_products(self._data, self._loss, most_error)
 
     def held_out_sums(self, x: Vector) -> HeldOutSums:
         data = self._site.held_out()
