@@ -25,6 +25,9 @@ _IN_PLAIN_WORDS = {
     ),
     "how well a model predicts the held-out rows": ("HELD_OUT_SUMS",),
     "a model fitted to this site's rows alone, or its coefficients": ("LOCAL_MODEL", "COEFFICIENTS"),
+    "THE OTHER SITES ARE SHOWN this site's gradient and curvature matrix too, within totals that they can take apart": (
+        "RELAYED",
+    ),
     "A NUMBER FOR EVERY ROW, and which rows lack a value": ("ROW_VALUES", "SPAN", "INCOMPLETE_ROWS"),
     "which of the analyst's ids this site holds": ("BLINDED_IDS",),
     "sums over the rows, each with random noise added": ("NOISY_GRADIENT", "NOISY_MOMENTS", "NOISY_MATRIX"),

@@ -42,6 +42,12 @@ class SiteSums(RowOracle, Generic[OwnLoss]):
         squares = total([(chunk.matrix**2).T @ chunk.weights for chunk in self._data.chunks(self._entries_per_row)])
         return self._data.transposed @ self._shares, squares / self._plan.total_weight
 
+    def unweighted_gram(self) -> Matrix:
+        parts = (
+            scaled_gram(each.matrix, np.ones(len(each.labels))) for each in self._data.chunks(self._entries_per_row)
+        )
+        return sum(parts, np.zeros((self._width, self._width)))
+
     def design_moments(self) -> ColumnMoments:
         moments, design = matrix_moments(self._data.matrix).take(slice(self._plan.intercept, None)), self._plan.design
         if self._site.minimums.cell > 1 and len(moments.mean) == design.width and design.terms:

@@ -167,6 +167,10 @@ class RowOracle(Oracle):
         without the rows that it fits almost exactly."""
 
     @abstractmethod
+    def unweighted_gram(self) -> Matrix:
+        """X'X, which bounds how far a step moves any row's predictor."""
+
+    @abstractmethod
     def row_moves(self, x: Vector, step: Vector) -> tuple[float, float]:
         """Over the rows that still count at x: the most that the step changes a predictor, and the most that it
         changes one for the worse."""
