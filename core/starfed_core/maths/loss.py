@@ -100,6 +100,8 @@ class Loss(ABC):
     """Under separation, Newton's steps keep moving some predictor by at least about this much."""
     starts_from_products: ClassVar[bool] = False
     """Sums of products of the columns and the label give a good start; see `Family.working_line`."""
+    curvature_growth: ClassVar[float | None] = None
+    """Where a row's curvature is Fisher's information, and its third derivative is at most this many times that."""
     default_tolerance: ClassVar[float | None] = None
     alias_tolerance: ClassVar[float] = 1e-11
     """R's glm drops a column if no more than this share of its length is left beside those before it."""

@@ -18,6 +18,7 @@ class Logistic(Binomial):
     title = "the logistic loss"
     offers = Family.offers | {Need.COLUMNS, Need.CLIPPED_ROWS, Need.FIRTH}
     ratio = "odds ratio"
+    curvature_growth = 1.0
 
     @classmethod
     def of(cls, model: ModelSettings) -> Family:

@@ -19,6 +19,7 @@ class Poisson(LogLink, FixedDispersion):
     offers = Family.offers | {Need.COLUMNS}
     options = ("link", "dispersion")
     ratio = "rate ratio"
+    curvature_growth = 1.0
 
     def typical_curvature(self, label_spread: float) -> float:
         return max(label_spread, 1e-3)

@@ -15,6 +15,7 @@ class Squared(ResidualLoss):
     name = "squared"
     title = "the squared loss"
     is_quadratic = starts_from_products = True
+    curvature_growth = 0.0
     offers = Family.offers | {Need.COLUMNS, Need.CLIPPED_ROWS}
     options = ("link", "dispersion")
     links = ("identity",)
