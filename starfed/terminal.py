@@ -117,6 +117,7 @@ def _show_findings(outputs: "Outputs") -> None:
     from starfed_core.display import summary
     from starfed_core.display.description import description_tables
     from starfed_core.display.journal_style import as_printed, three_digits
+    from starfed_core.display.path import choice_lines, path_table
 
     result, model = outputs.result, outputs.model
     for at, figures in enumerate(description_tables(outputs.description, three_digits) if outputs.description else ()):
@@ -138,10 +139,10 @@ def _show_findings(outputs: "Outputs") -> None:
                 print_table(*as_printed(header, rows))
         if model.withheld:
             log.info("the coefficients of %s stay with those agents", listing(model.withheld))
-    if result.path and (chosen := result.chosen):
+    if result.path and result.chosen:
         print()
-        print_table(*summary.path_table(result.path), left=0)
-        print(f"Chosen by held-out {chosen.metric}: l1 = {chosen.l1:g}, l2 = {chosen.l2:g}")
+        print_table(*path_table(result), left=0)
+        print(*choice_lines(result), sep="\n")
     if result.evaluation:
         print()
         header, rows = summary.evaluation_table(result.evaluation)

@@ -12,7 +12,7 @@ from pydantic import Field
 from starfed_core.analyses.base import RunState
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.protocol.documents import Document
-from starfed_core.results.document import PathPoint
+from starfed_core.results.path import PathPoint
 from starfed_core.runtime.costs import Counts
 from starfed_core.runtime.outcome import Ending
 from starfed_core.study.study import JobRun

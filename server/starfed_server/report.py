@@ -10,6 +10,7 @@ from starfed_core.display.description import description_tables
 from starfed_core.display.forest import Estimate, forest_plot, size_plot
 from starfed_core.display.journal_style import as_printed, three_digits
 from starfed_core.display.page import element, html_table, page
+from starfed_core.display.path import path_html
 from starfed_core.results.document import RunResult
 from starfed_core.results.model import FittedModel
 from starfed_core.results.outputs import Outputs
@@ -44,7 +45,7 @@ def _findings(outputs: Outputs, heading: str) -> Iterator[str]:
         header, rows = summary.evaluation_table(result.evaluation)
         yield from (element(heading, "Held-out rows"), html_table(header, rows[:_LISTED]))
     if result.path:
-        yield from (element(heading, "Penalty path"), html_table(*summary.path_table(result.path)))
+        yield from (element(heading, "Penalty path"), *path_html(result))
 
 
 def tables_html(outputs: Outputs) -> Iterator[str]:

@@ -13,8 +13,9 @@ from starfed_core.job.tables import Job
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Purpose, Setup
 from starfed_core.protocol.operation import Kinds
-from starfed_core.results.document import PathPoint, RunResult
+from starfed_core.results.document import RunResult
 from starfed_core.results.outputs import Outputs
+from starfed_core.results.path import PathPoint
 from starfed_core.runtime.costs import Counts
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import Ending, StopRule

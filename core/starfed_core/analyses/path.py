@@ -13,8 +13,8 @@ from starfed_core.base.errors import InputError
 from starfed_core.design.harmonise import Site
 from starfed_core.design.site_warnings import lost_rows
 from starfed_core.job.tables import ModelSettings
-from starfed_core.results.document import Choice, PathPoint
 from starfed_core.results.outputs import Outputs
+from starfed_core.results.path import Choice, PathPoint
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending
 from starfed_core.solvers.minimiser import Solution

@@ -1,7 +1,7 @@
 """A run's tables, shared by the terminal and the report."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -11,7 +11,7 @@ from starfed_core.job.label_rule import LabelRule
 from starfed_core.job.spelling import as_number
 from starfed_core.models.registry import model_behind
 from starfed_core.results.comparison import Comparison
-from starfed_core.results.document import PathPoint, RunResult
+from starfed_core.results.document import RunResult
 from starfed_core.results.holdout import HeldOutScores, Scores
 from starfed_core.results.model import FittedModel, Inference, Test
 from starfed_core.results.outputs import Outputs
@@ -163,18 +163,14 @@ def analyses_table(analyses: Mapping[str, Outputs]) -> Grid:
     ]
 
 
-def _scores(first: list[str], rows: list[tuple[list[Any], Scores]]) -> Grid:
+def scores_table(first: list[str], rows: list[tuple[list[Any], Scores]]) -> Grid:
     names = [each.name for each in fields(Scores) if any(getattr(row, each.name) is not None for _, row in rows)]
     return first + names, [lead + [getattr(scores, name) for name in names] for lead, scores in rows]
 
 
 def evaluation_table(evaluation: HeldOutScores) -> Grid:
     by_site = [([name], scores) for name, scores in evaluation.sites.items()]
-    return _scores(["held out at"], [(["all sites"], evaluation.overall), *by_site])
-
-
-def path_table(path: Sequence[PathPoint]) -> Grid:
-    return _scores(["l1", "l2", "nonzero"], [([each.l1, each.l2, each.nonzero], each.overall) for each in path])
+    return scores_table(["held out at"], [(["all sites"], evaluation.overall), *by_site])
 
 
 def headline(result: RunResult) -> str:

@@ -1,6 +1,7 @@
 """The job: what to fit, by which method, over which network."""
 
 import hashlib
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
@@ -8,11 +9,11 @@ from pydantic import Field, model_validator
 from starfed_core.base import limits
 from starfed_core.job.data_table import Data, check_names
 from starfed_core.job.formula import parse_formula
+from starfed_core.job.path_table import PenaltyPath
 from starfed_core.job.settings import Count, NonNegative, Positive, Probability, Settings
 
 FOR_SURVIVAL = "cox"
 """The loss that `Surv()` implies."""
-_MOST_MODELS = 10_000
 _LONGEST_PURPOSE = 5_000
 _Period = Annotated[float, Field(ge=0.01, le=1e9)]
 
@@ -124,12 +125,6 @@ class Faults(Settings):
         return self
 
 
-class PenaltyPath(Settings):
-    l1: list[NonNegative] = []
-    l2: list[NonNegative] = []
-    metric: Literal["loss", "accuracy", "auc", "rmse", "concordance"] = "loss"
-
-
 class Privacy(Settings):
     secure_sums: bool = False
     epsilon: Annotated[float, Field(ge=1e-3, le=1e4)] | None = None
@@ -180,8 +175,7 @@ class Job(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if len(set(self.path.l1) or {0}) * len(set(self.path.l2) or {0}) > _MOST_MODELS:
-            raise ValueError(f"[path] asks for more than the limit of {_MOST_MODELS:,} models")
+        vars(self)["data"] = self.path.with_folds(self.data)
         if self.data.partition == "blocks" and self.model.standardize:
             raise ValueError("model.standardize does not apply to blocks")
         if self.has_path and self.data.partition != "rows":
@@ -196,13 +190,10 @@ class Job(Settings):
         """The keys that were set, by table."""
         return {name: keys for name, keys in self.model_dump(mode="json", exclude_unset=True).items() if keys}
 
-    def models(self) -> list[ModelSettings]:
+    def models(self, l1_found: Sequence[float] = ()) -> list[ModelSettings]:
         """The models to fit, most penalised first so that each fit starts near the next."""
-        return [
-            self.model.model_copy(update={"l1": l1, "l2": l2})
-            for l2 in sorted(set(self.path.l2 or [self.model.l2]), reverse=True)
-            for l1 in sorted(set(self.path.l1 or [self.model.l1]), reverse=True)
-        ]
+        pairs = self.path.pairs(self.model.l1, self.model.l2, l1_found)
+        return [self.model.model_copy(update={"l1": l1, "l2": l2}) for l1, l2 in pairs]
 
     def identity(self, agents: list[str]) -> str:
         """A digest of what decides the answer. Defaults are left out, so a new key keeps old digests."""

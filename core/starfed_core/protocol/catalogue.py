@@ -17,8 +17,10 @@ from starfed_core.protocol.operations.describing import Describe, SumPowers
 from starfed_core.protocol.operations.design_sums import DesignGram, MovesARow, WeightedMoments
 from starfed_core.protocol.operations.evaluating import Evaluate, EvaluateOnSet
 from starfed_core.protocol.operations.findings import CompareWithPooled, CountDoubts
+from starfed_core.protocol.operations.folds import ScorePoints, SumFolds
 from starfed_core.protocol.operations.keys import ExchangeKeys
 from starfed_core.protocol.operations.local_steps import LocalSteps, ScaledLocalSteps
+from starfed_core.protocol.operations.many_points import EvaluatePoints
 from starfed_core.protocol.operations.matching import MatchIds
 from starfed_core.protocol.operations.noisy import NoisyGradient, NoisyMatrix, NoisyMoments
 from starfed_core.protocol.operations.of_models import FirthTerms, NullModel, ScoreShapes, SumSurvival
@@ -49,6 +51,7 @@ OPERATIONS: Kinds = (
     *(ExchangeKeys, AddCounts, SumProfile, SumTable, CompareWithPooled, CountDoubts, SumDesign),
     *(LocalSteps, ScaledLocalSteps, NullModel, FirthTerms, ScoreShapes, SumSurvival, ScoreHeldOut),
     *(DualSolution, HeldOutPart),
+    *(EvaluatePoints, SumFolds, ScorePoints),
     *(ON_A_SUM + TRACKING + ON_ROWS + NOISY + ON_A_BLOCK + ON_A_SPAN),
 )
 OPERATION_NAMES = frozenset(operation.wire_name for operation in OPERATIONS)

@@ -30,6 +30,7 @@ class Disclosure(Enum):
     SQUARED_GRADIENTS = "a matrix of squared gradients, for robust standard errors"
     LIKELIHOOD_SUMS = "sums of its labels and weights, for the deviance"
     HELD_OUT_SUMS = "sums and score histograms over held-out rows"
+    FOLD_SUMS = "each of its sums also without each fold of its rows"
     LOCAL_MODEL = "a locally trained model"
     ROW_VALUES = "its block's contribution to every row"
     SPAN = "a basis of the span of its columns"

@@ -10,7 +10,8 @@ from pydantic import TypeAdapter
 from starfed_core.base.version import VERSION
 from starfed_core.protocol.documents import Document
 from starfed_core.results.comparison import Comparison
-from starfed_core.results.holdout import HeldOutScores, Scores
+from starfed_core.results.holdout import HeldOutScores
+from starfed_core.results.path import Choice, CrossValidation, PathPoint
 from starfed_core.runtime.costs import Counts
 from starfed_core.runtime.outcome import Ending, Status
 from starfed_core.runtime.progress import WARNING, Progress
@@ -45,24 +46,6 @@ class Certificate:
 
 
 @dataclass(frozen=True)
-class PathPoint:
-    l1: float
-    l2: float
-    objective: float
-    nonzero: int
-    overall: Scores
-
-
-@dataclass(frozen=True)
-class Choice:
-    """The point of the path that scored best."""
-
-    l1: float
-    l2: float
-    metric: str
-
-
-@dataclass(frozen=True)
 class PrivacyReport:
     secure_sums: bool
     epsilon: float | None = None
@@ -92,6 +75,7 @@ class RunResult(Costs):
     notes: tuple[str, ...]
     path: tuple[PathPoint, ...] | None = None
     chosen: Choice | None = None
+    cross_validation: CrossValidation | None = None
     evaluation: HeldOutScores | None = None
     privacy: PrivacyReport | None = None
     comparison: Comparison | None = None
