@@ -17,6 +17,7 @@ from starfed_core.protocol.operations.describing import Describe, SumPowers
 from starfed_core.protocol.operations.design_sums import DesignGram, MovesARow, WeightedMoments
 from starfed_core.protocol.operations.evaluating import Evaluate, EvaluateOnSet
 from starfed_core.protocol.operations.findings import CompareWithPooled, CountDoubts
+from starfed_core.protocol.operations.first_reply import DescribeWithSums
 from starfed_core.protocol.operations.folds import ScorePoints, SumFolds
 from starfed_core.protocol.operations.keys import ExchangeKeys
 from starfed_core.protocol.operations.local_steps import LocalSteps, ScaledLocalSteps
@@ -47,7 +48,7 @@ ON_A_SPAN: Kinds = (FindColumns, SpanBasis, PlaceBlock, BlockErrors)
 NOISY: Kinds = (NoisyGradient, NoisyMatrix, NoisyMoments)
 
 OPERATIONS: Kinds = (
-    *(ProfileColumns, Describe, DesignMoments, SumPowers, OutcomesByCell, MatchIds),
+    *(ProfileColumns, Describe, DescribeWithSums, DesignMoments, SumPowers, OutcomesByCell, MatchIds),
     *(ExchangeKeys, AddCounts, SumProfile, SumTable, CompareWithPooled, CountDoubts, SumDesign),
     *(LocalSteps, ScaledLocalSteps, NullModel, FirthTerms, ScoreShapes, SumSurvival, ScoreHeldOut),
     *(DualSolution, HeldOutPart),
