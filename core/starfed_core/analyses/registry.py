@@ -12,6 +12,7 @@ from starfed_core.analyses.fit import Fit
 from starfed_core.analyses.matching import Match, match
 from starfed_core.analyses.path import PathFit
 from starfed_core.analyses.private_fit import PrivateFit
+from starfed_core.analyses.relay_fit import RelayFit
 from starfed_core.analyses.sum_fit import SumFit
 from starfed_core.base.errors import InputError, blamed_on, suggestion
 from starfed_core.job.data_table import check_names
@@ -19,6 +20,7 @@ from starfed_core.job.tables import Job
 from starfed_core.models.registry import model_of
 from starfed_core.solvers.driver.solver import BlockSolver
 from starfed_core.solvers.registry import METHODS, job_with_method_keys
+from starfed_core.solvers.relay.method import Relay
 
 KINDS: dict[str, type[Analysis]] = {
     "fit": Fit,
@@ -51,7 +53,7 @@ def _kind_of_fit(found: Match) -> type[Analysis]:
     if job.privacy.epsilon:
         return PrivateFit
     if job.data.partition == "rows":
-        return PathFit if job.has_path else SumFit
+        return PathFit if job.has_path else RelayFit if isinstance(found.solver, Relay) else SumFit
     return (
         ColumnFit if job.data.partition == "columns" else BlockFit if isinstance(found.solver, BlockSolver) else DualFit
     )

@@ -28,6 +28,7 @@ from starfed_core.protocol.operations.of_models import FirthTerms, NullModel, Sc
 from starfed_core.protocol.operations.outcomes import OutcomesByCell
 from starfed_core.protocol.operations.profile_sums import SumProfile
 from starfed_core.protocol.operations.profiling import ProfileColumns
+from starfed_core.protocol.operations.relaying import SolveWithOthers, SumOwnPowers
 from starfed_core.protocol.operations.reports import DesignMoments, ScoreHeldOut
 from starfed_core.protocol.operations.table_sums import SumDesign, SumTable
 from starfed_core.protocol.operations.tracking import (
@@ -51,7 +52,7 @@ OPERATIONS: Kinds = (
     *(ProfileColumns, Describe, DescribeWithSums, DesignMoments, SumPowers, OutcomesByCell, MatchIds),
     *(ExchangeKeys, AddCounts, SumProfile, SumTable, CompareWithPooled, CountDoubts, SumDesign),
     *(LocalSteps, ScaledLocalSteps, NullModel, FirthTerms, ScoreShapes, SumSurvival, ScoreHeldOut),
-    *(DualSolution, HeldOutPart),
+    *(DualSolution, HeldOutPart, SolveWithOthers, SumOwnPowers),
     *(EvaluatePoints, SumFolds, ScorePoints),
     *(ON_A_SUM + TRACKING + ON_ROWS + NOISY + ON_A_BLOCK + ON_A_SPAN),
 )

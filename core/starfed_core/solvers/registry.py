@@ -21,12 +21,13 @@ from starfed_core.solvers.papers.rgem import Rgem
 from starfed_core.solvers.papers.rpdg import Rpdg
 from starfed_core.solvers.papers.ssnm import Ssnm
 from starfed_core.solvers.papers.varag import Varag
+from starfed_core.solvers.relay.method import Relay
 
 METHODS: dict[str, type[Solver]] = {
     solver.name: solver
     for solver in (
         *(Rgem, Gem, Pdg, Rpdg, Varag, Ssnm, Katyusha, RapGrad, RapDual),
-        *(FedAvg, Scaffold, Saga, LimitedMemoryBfgs, Newton),
+        *(FedAvg, Scaffold, Saga, LimitedMemoryBfgs, Newton, Relay),
     )
 }
 """In order of preference."""

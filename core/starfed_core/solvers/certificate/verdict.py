@@ -13,6 +13,8 @@ from starfed_core.solvers.certificate.separation import EXISTS, SEPARATED, VANIS
 
 _STATIONARY_MARGIN = 100
 """Such a distance rests on an estimated curvature and is no bound, so it is held to a tenth in standard errors."""
+STALE, STALE_ERRORS = "stale replies", 0.005
+"""That kind of certificate, and the share by which it lets standard errors be off."""
 _LONGEST_SHAPE_STEP = 0.01
 """In a parameter's logarithm. A flat likelihood has huge standard errors, which would excuse any value."""
 
@@ -81,6 +83,12 @@ def judge(evidence: Evidence[Found], tolerance: float, progress: Progress) -> Fl
 
 def judge_duality_gap(totals: Found, gap: float, scale: float, tolerance: float) -> Verdict[Found]:  # type: ignore[misc]
     return Verdict(totals, gap, scale, "duality gap", _within(gap, tolerance))
+
+
+def judge_stale(totals: Found, bound: float, scale: float, of_errors: float, tolerance: float) -> Verdict[Found]:  # type: ignore[misc]
+    """From proven bounds on the gap, and on the share by which the standard errors are off."""
+    gap = bound / scale
+    return Verdict(totals, gap, scale, STALE, _within(gap, tolerance) if of_errors <= STALE_ERRORS else None)
 
 
 def judge_stationary(totals: Found, distance: float, weight: float, tolerance: float) -> Verdict[Found]:  # type: ignore[misc]

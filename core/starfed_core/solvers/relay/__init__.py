@@ -1,0 +1,1 @@
+"""The relay: a method in which no step waits for all sites."""

@@ -1,0 +1,67 @@
+"""Each site's latest reply, and the sum of the quadratics that they give."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from starfed_core.base.arrays import Matrix, Vector, pack, packed_size, unpack
+from starfed_core.design.between_plans import Translation
+from starfed_core.maths.packed import PackedMatrix
+from starfed_core.solvers.certificate.stale import Expansion
+
+_SUMS_IN_A_PASS = 16
+"""Between fresh sums a reply only replaces its own term, which lets rounding drift in."""
+
+
+@dataclass
+class Quadratic:
+    """About a point that its owner knows."""
+
+    value: float
+    gradient: Vector
+    packed: Vector
+
+    def add(self, site: Expansion, about: Vector, sign: float = 1.0) -> None:
+        value, gradient = site.at(about)
+        self.value += sign * value
+        self.gradient += sign * gradient
+        site.hessian.add_to(self.packed, sign)
+
+    @property
+    def hessian(self) -> Matrix:
+        return unpack(self.packed, len(self.gradient))
+
+
+class LatestReplies:
+    def __init__(self, x: Vector) -> None:
+        self.by_site: dict[int, Expansion] = {}
+        self.sum_afresh(x)
+
+    def sum_afresh(self, x: Vector) -> None:
+        self._about, self._replaced = x, 0
+        self._sum = Quadratic(0.0, np.zeros(len(x)), np.zeros(packed_size(len(x))))
+        for agent in sorted(self.by_site):
+            self._sum.add(self.by_site[agent], x)
+
+    def put(self, agent: int, reply: Expansion) -> None:
+        old, self.by_site[agent] = self.by_site.get(agent), reply
+        self._replaced += 1
+        if self._replaced * _SUMS_IN_A_PASS >= len(self.by_site):
+            return self.sum_afresh(reply.point)
+        self._sum.add(reply, self._about)
+        if old:
+            self._sum.add(old, self._about, -1.0)
+
+    def at(self, x: Vector, without: int | None = None) -> Quadratic:
+        summed = Expansion(self._about, self._sum.value, self._sum.gradient, PackedMatrix(self._sum.packed))
+        found = Quadratic(*summed.at(x), self._sum.packed.copy())
+        if without in self.by_site:
+            found.add(self.by_site[without], x, -1.0)
+        return found
+
+
+def translated(site: Expansion, to_old: Translation, factor: float, x: Vector) -> Expansion:
+    """The same quadratic in new coordinates, about x. `factor` is the old total weight over the new."""
+    (value, gradient), matrix = site.at(to_old(x)), to_old.matrix
+    hessian = PackedMatrix(pack(factor * matrix.T @ site.hessian.dense() @ matrix))
+    return Expansion(x, factor * value, factor * gradient @ matrix, hessian)
