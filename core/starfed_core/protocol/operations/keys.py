@@ -126,6 +126,7 @@ def names_in(own: Description, selection: Selection) -> Description:
         ],
         guessed_encoding=own.guessed_encoding,
         allows_matrices=own.allows_matrices,
+        folds=own.folds,
     )
 
 
