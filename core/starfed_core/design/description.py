@@ -44,13 +44,15 @@ class StudyDescription(Document):
     columns: dict[str, ColumnFigures]
     version: str | None = None
     job: dict[str, Any] | None = None
+    left_out: dict[str, str] | None = None
+    """The sites that the job went on without, and why."""
 
     def without_sites(self) -> "StudyDescription":
         columns = {name: ColumnFigures(pooled=column.pooled) for name, column in self.columns.items()}
         return StudyDescription(pooled=self.pooled, columns=columns)
 
     def document(self) -> dict[str, Any]:
-        return self.model_dump(mode="json")
+        return self.model_dump(mode="json", exclude=None if self.left_out else {"left_out"})
 
 
 def describe_study(profiles: Mapping[str, Profile], wanted: Sequence[str], keep_case: bool) -> StudyDescription:
