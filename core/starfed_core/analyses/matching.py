@@ -61,7 +61,7 @@ def match(job: Job, purpose: Purpose = "fit", sites: Collection[str] = ()) -> Ma
         raise InputError(refusal)
     if job.privacy.secure_sums and sites:
         check_site_count(len(set(sites)))
-    if purpose == "fit" and sites and (strangers := set(job.data.sites) - set(sites)):
+    if purpose == "fit" and sites and (strangers := set(job.data.sites) - {*sites, *job.network.agents}):
         raise InputError(f"data.sites names {min(strangers)!r}, which is not one of the agents")
     may_give_way = is_free and job.method.curvature == "auto" and able[0] == _SUMS_ONLY[0]
     return Match(job, model, solver, sums, cast(SumSolver, METHODS[able[1]]()) if may_give_way else None)

@@ -145,6 +145,8 @@ class FittedModel(Document):
     value_labels: dict[str, SharedLabels] | None = None
     left_out: list[Cell] | None = None
     """The levels that had one outcome. No finite prediction fits their rows."""
+    without_sites: list[str] | None = None
+    """Those that the job went on without. `status` is that of the fit to the rest, as no release knows `partial`."""
     job: dict[str, Any] | None = None
     """The keys of [data] and [model] that were set, less the files."""
     withheld: list[str] = []
