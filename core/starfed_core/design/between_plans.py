@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
-from scipy.linalg import block_diag, khatri_rao
+from scipy.linalg import block_diag
 
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.job.spelling import level_key
@@ -104,8 +104,11 @@ def _made_up_rows(design: Design, levels: dict[_Key, list[str]]) -> dict[_Key, V
 
 def _columns(design: Design, values: dict[_Key, Vector]) -> Matrix:
     def of(factor: Factor) -> Matrix:
-        own = values[_key(factor)]
-        return np.equal.outer(_keyed(factor, design)[factor.first :], own) * 1.0 if factor.levels else own[None, :]
+        own, levels = values[_key(factor)], np.array(_keyed(factor, design), dtype=str)[factor.first :]
+        return np.equal.outer(levels, own) * 1.0 if factor.levels else own[None, :]
 
-    terms = [reduce(khatri_rao, map(of, term)) for term in design.terms]
+    def product(one: Matrix, other: Matrix) -> Matrix:
+        return np.reshape(one[:, None] * other, (len(one) * len(other), one.shape[1]))
+
+    terms = [reduce(product, map(of, term)) for term in design.terms]
     return np.vstack([np.ones(terms[0].shape[1]), *terms]).T

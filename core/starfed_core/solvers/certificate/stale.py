@@ -17,6 +17,8 @@ from starfed_core.maths.spectra import is_clearly_definite, whitener
 
 LEAST_CONDITION = 1e-10
 """Of the Hessian's diagonal. With less curvature in some direction, rounding could undo the bounds."""
+_ROOM = 0.5
+"""Anything under 1 proves a minimum. A separation can give exactly 1, which rounding may take to either side."""
 _FARTHEST = 100.0
 """A predictor's move whose exponential is still far from overflowing. No bound survives it."""
 _MOST_ERROR_RATIO = 100.0
@@ -104,7 +106,7 @@ def stale_bound(
     least = float(_spectrum(white, hessians, np.exp(-reaches), l2)[0])
     most = float(_spectrum(white, hessians, np.exp(reaches), l2)[-1])
     leverage = growth * math.sqrt(_spectrum(white, grams, np.ones(len(grams)))[-1])
-    if not leverage * slope < least:
+    if not leverage * slope < _ROOM * least:
         return None
     distance = -math.log1p(-leverage * slope / least) / leverage if leverage else slope / least
     further = leverage * distance
