@@ -23,7 +23,9 @@ from starfed_core.runtime.flow import Attendance, Phase, Sweep
 from starfed_core.solvers.certificate.by_rows import scale_at
 from starfed_core.solvers.certificate.from_stale import growth_of
 from starfed_core.solvers.certificate.stale import Expansion, squared_length, squared_remainder
+from starfed_core.solvers.certificate.verdict import Verdict
 from starfed_core.solvers.problems.finite_sum import Problem
+from starfed_core.solvers.problems.totals import Totals
 from starfed_core.solvers.relay.latest import LatestReplies, translated
 from starfed_core.solvers.relay.turns import Turns
 
@@ -154,15 +156,14 @@ class Circuit:
         problem, summed = self.posed, self.latest.at(self.point)
         self._staleness: dict[int, float] = {}
         self._share_heard = share = math.fsum(self._weights.get(agent, 0.0) for agent in self.latest.by_site)
-        self.target, self.objective = self.point, summed.value / (share or 1.0) + problem.penalty.value(self.point)
+        self.objective = summed.value / (share or 1.0) + problem.penalty.value(self.point)
         self._scale = self._scale_now()
         if not share:
             return
         step = partial(
             DenseMetric.step, penalty=problem.penalty, gradient=summed.gradient / share, centre=self.point, eta=1.0
         )
-        self.target = step(DenseMetric((summed.hessian + np.diag(self._damping(share))) / share))
-        self.point = self.target
+        self.point = step(DenseMetric((summed.hessian + np.diag(self._damping(share))) / share))
 
     def _scale_now(self) -> float:
         """The gap's, or a guess at it."""
@@ -182,6 +183,11 @@ class Circuit:
         if problem.loss is None:
             return objective / MOST_STANDARD_ERRORS**2
         return problem.loss.squared_error(objective, sum(problem.pooled.rows), problem.pooled.plan.total_weight)
+
+    def estimate(self) -> Verdict[Totals]:
+        """By the quadratics. It certifies nothing."""
+        found = Totals(self.point, self.objective, self.latest.at(self.point).gradient, *[None] * 6)
+        return Verdict(found, 1.0, self._scale, "")
 
     def staleness(self, agent: int) -> float:
         """Above 1 if the site's latest reply takes more than its share of what a certificate allows."""

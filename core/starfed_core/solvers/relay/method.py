@@ -9,9 +9,10 @@ from pydantic import PrivateAttr
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import Overflow
 from starfed_core.job.tables import Job
+from starfed_core.maths.families.base import Piecewise
 from starfed_core.maths.loss import Loss
 from starfed_core.maths.rounding import no_worse
-from starfed_core.protocol.operations.relaying import SolveWithOthers
+from starfed_core.protocol.operations.relaying import Solved, SolveWithOthers
 from starfed_core.runtime.flow import Sweep
 from starfed_core.runtime.sites import Sites
 from starfed_core.solvers.certificate.by_rows import judge_totals
@@ -24,7 +25,8 @@ from starfed_core.solvers.problems.finite_sum import Problem
 from starfed_core.solvers.problems.totals import Totals, gather_totals
 from starfed_core.solvers.relay.circuit import Circuit
 
-_MOST_PASSES, _MOST_STRICTNESS = 10, 1e6
+_FREE_PASSES, _MOST_PASSES, _SHRINKING = 4, 12, 0.6
+_MOST_STRICTNESS = 1e6
 _SITES_TO_A_VERDICT = 50
 """A verdict reads every reply, so with many sites still due it is not tried after each."""
 
@@ -65,23 +67,28 @@ def _steps(circuit: Circuit, problem: Problem, start: Vector) -> Steps[Totals]:
         problem.progress.point = lambda: circuit.point
         if verdict := (yield from _relayed(circuit, problem)):
             yield verdict
+        if isinstance(loss := problem.loss, Piecewise) and (problem.smoothing or 0) > loss.smoothing:
+            yield circuit.estimate()  # a wider zone only leads the way to the loss's own
+            return
     yield from _with_all_sites(problem, circuit.point)
 
 
 def _relayed(circuit: Circuit, problem: Problem) -> Generator[Sweep, None, Verdict[Totals] | None]:
     """A certificate; or None once an exact pass is the better use of a visit."""
     may_certify, turns, skipped = growth_of(problem) is not None, circuit.turns, 0
-    first = turns.present_pass
-    while turns.present_pass - first < _MOST_PASSES and circuit.strictness < _MOST_STRICTNESS:
+    passes = _Passes(problem, turns.present_pass, circuit.point)
+    while passes.lead_somewhere(turns.present_pass, circuit.point) and circuit.strictness < _MOST_STRICTNESS:
         is_settled, skipped = next(turns.due(), None) is None, skipped - 1
-        if may_certify and len(circuit.exact) == problem.agents and (is_settled or skipped < 0):
-            verdict = judge_replies(problem, [circuit.exact[at] for at in range(problem.agents)], circuit.point)
-            if verdict:
+        if len(circuit.exact) == problem.agents and (is_settled or skipped < 0):
+            replies = [circuit.exact[agent] for agent in range(problem.agents)]
+            if problem.can_separate and _look_separated(replies):
+                break
+            if verdict := judge_replies(problem, replies, circuit.point) if may_certify else None:
                 problem.progress.objective, problem.progress.gap = verdict.objective, min(verdict.gap, 1.0)
-            if verdict and verdict.ending:
-                return verdict
+                if verdict.ending:
+                    return verdict
             skipped = sum(1 for _ in turns.due()) // _SITES_TO_A_VERDICT
-            may_certify = verdict is not None or not is_settled
+            may_certify &= verdict is not None or not is_settled
         if not is_settled:
             yield circuit.sweep()
         elif may_certify:
@@ -91,8 +98,27 @@ def _relayed(circuit: Circuit, problem: Problem) -> Generator[Sweep, None, Verdi
     return None
 
 
+def _look_separated(replies: list[Solved]) -> bool:
+    return all((rows := each.evaluation.extreme_rows) and not rows.misfitted for each in replies)
+
+
+class _Passes:
+    """Near a minimum each pass moves far less than the last. Under separation, or in a cycle, it does not."""
+
+    def __init__(self, problem: Problem, first: int, x: Vector) -> None:
+        self._units, self._first, self._present = problem.units, first, first
+        self._began_at, self._last_move = x, math.inf
+
+    def lead_somewhere(self, present: int, x: Vector) -> bool:
+        if present <= self._present:
+            return True
+        before, self._last_move = self._last_move, math.sqrt((x - self._began_at) ** 2 @ self._units)
+        self._present, self._began_at, ended = present, x, present - self._first
+        return ended < _FREE_PASSES or (ended < _MOST_PASSES and self._last_move < _SHRINKING * before)
+
+
 def _with_all_sites(problem: Problem, x: Vector) -> Steps[Totals]:
-    """Today's certificate and, if that fails, Newton's steps. These also name a separation or a collinear design."""
+    """An exact pass and, if that does not certify, Newton's steps. These also name a separation or a collinear design."""
     found, problem.progress.point = None, x.copy
     with contextlib.suppress(Overflow):
         found = yield from gather_totals(problem, x, phase="certificate", inference=True)
