@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from google.protobuf.message import DecodeError
@@ -10,10 +10,12 @@ from google.protobuf.message import DecodeError
 from starfed_core.base import limits
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage, InputError
-from starfed_core.base.version import UNSTATED_VERSION
+from starfed_core.base.version import CURRENT, UNSTATED_VERSION, VERSION
 from starfed_core.job.analysis_tables import is_analysis_name
+from starfed_core.protocol.catalogue import OPERATION_NAMES
 from starfed_core.protocol.envelope import Payload, Reply, Request
 from starfed_core.protocol.versions import ProtocolVersion
+from starfed_proto import PROTOCOL
 from starfed_proto.parts import Part
 from starfed_proto.study import Consents, OfferedJobs
 from starfed_proto.v1 import federation_pb2 as wire
@@ -22,6 +24,7 @@ _MOST_NAMES, _MOST_OPERATIONS = 64, 1024
 _DOUBLE = np.dtype("<f8")
 _NARROW: dict[int, np.dtype[Any]] = {4: np.dtype("<f4"), 2: np.dtype("<i2"), 1: np.dtype("i1")}
 """By width. A vector of one of these types travels as it is, and arrives as doubles."""
+Carried = TypeVar("Carried", Request, Reply)
 WirePart = TypeVar("WirePart", wire.Request, wire.Reply)
 
 
@@ -35,6 +38,12 @@ class Hello:
     standing: bool = False
     version: str = ""
     edition: int = 0
+    names_runs: bool = False
+
+    @classmethod
+    def of_this_release(cls, name: str, instance: str = "", is_standing: bool = True) -> "Hello":
+        operations = tuple(sorted(OPERATION_NAMES))
+        return cls(PROTOCOL, name, instance, operations, True, is_standing, VERSION, CURRENT, is_standing)
 
     @property
     def speaks(self) -> ProtocolVersion:
@@ -51,6 +60,25 @@ class Finish:
 @dataclass(frozen=True)
 class Ping:
     pass
+
+
+@dataclass(frozen=True)
+class InRun(Generic[Carried]):
+    run: str
+    message: Carried
+
+
+def run_name(job: str, own: str) -> str:
+    return f"{job}/{own}"
+
+
+def job_of_run(run: str) -> str:
+    return run.partition("/")[0]
+
+
+def in_run(message: bytes, run: str) -> bytes:
+    """Of an encoded request or reply. Both directions give the run the same field number."""
+    return message + wire.ServerMessage(run=run).SerializeToString()
 
 
 PING = wire.ServerMessage(ping=wire.Ping()).SerializeToString()
@@ -81,7 +109,7 @@ def encode_request(request: Request) -> bytes:
         for name, part in request.bundle.items():
             _put_request(out.bundle[name], part)
             part.size = out.bundle[name].ByteSize()
-    return _within_limit(message.SerializeToString())
+    return _within_limit(message.SerializeToString(deterministic=True))  # a journal knows it by its digest
 
 
 def encode_reply(reply: Reply) -> bytes:
@@ -136,7 +164,7 @@ def _parts_of(bundle: Mapping[str, WirePart]) -> list[tuple[str, WirePart]]:
     return sorted(bundle.items(), key=lambda pair: pair[0])
 
 
-def decode_from_server(data: bytes) -> Request | Finish | Ping | Part | OfferedJobs:
+def decode_from_server(data: bytes) -> Request | InRun[Request] | Finish | Ping | Part | OfferedJobs:
     message = wire.ServerMessage()
     kind = _parse(message, data)
     if kind == "request":
@@ -144,7 +172,7 @@ def decode_from_server(data: bytes) -> Request | Finish | Ping | Part | OfferedJ
         if not request.operation and got.bundle:
             request.bundle = {name: _take_request(part) for name, part in _parts_of(got.bundle)}
             request.underway = list(got.underway)
-        return request
+        return InRun(message.run, request) if message.run else request
     if kind == "part":
         return Part(message.part.data, message.part.last)
     if kind == "agenda":
@@ -152,7 +180,7 @@ def decode_from_server(data: bytes) -> Request | Finish | Ping | Part | OfferedJ
     return Finish(message.finish.status, message.finish.reason, message.finish.fit) if kind == "finish" else Ping()
 
 
-def decode_from_agent(data: bytes) -> Reply | Hello | Ping | Part | Consents:
+def decode_from_agent(data: bytes) -> Reply | InRun[Reply] | Hello | Ping | Part | Consents:
     message = wire.AgentMessage()
     kind = _parse(message, data)
     if kind == "reply":
@@ -161,7 +189,7 @@ def decode_from_agent(data: bytes) -> Reply | Hello | Ping | Part | Consents:
             reply.bundle = {
                 name: replace(_take_reply(part), size=part.ByteSize()) for name, part in _parts_of(got.bundle)
             }
-        return reply
+        return InRun(message.run, reply) if message.run else reply
     if kind == "part":
         return Part(message.part.data, message.part.last)
     if kind == "stances":
@@ -170,7 +198,7 @@ def decode_from_agent(data: bytes) -> Reply | Hello | Ping | Part | Consents:
         return Ping()
     hello = message.hello
     operations = tuple(hello.operations[:_MOST_OPERATIONS])
-    release = (hello.version[:40] or UNSTATED_VERSION, hello.edition)
+    release = (hello.version[:40] or UNSTATED_VERSION, hello.edition, hello.names_runs)
     return Hello(hello.protocol, hello.name, hello.instance, operations, hello.takes_parts, hello.standing, *release)
 
 

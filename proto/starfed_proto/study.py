@@ -92,8 +92,9 @@ class Ended(Document):
 class OfferedJobs(Document):
     offers: Annotated[list[Offer], Field(max_length=MOST_OPEN_JOBS)] = []
     running: str = ""
+    """For a site that answers one job at a time."""
     turn: str = ""
-    """New whenever a job starts or stops. A site's replies count only once its consents have repeated it."""
+    """It changes with that job. The site's replies count only once its consents have repeated it."""
     ended: list[Ended] = []
 
 
@@ -105,6 +106,8 @@ class Consent(Document):
 class Consents(Document):
     by_job: dict[str, Consent] = {}
     """A job that is left out is one that the site cannot answer for now."""
+    delays: dict[str, Annotated[str, Field(max_length=500)]] = {}
+    """By job: the passing fault for which it is left out."""
     turn: str = ""
     lacks_test_data: bool = False
     """Its site file names none."""

@@ -13,7 +13,8 @@ from starfed_core.protocol.documents import Purpose
 from starfed_proto.study import STUDY_SERVICE, JobState
 from starfed_proto.v1 import federation_pb2 as wire
 from starfed_server.jobs import JobStore, Record
-from starfed_server.switchboard import Context, Switchboard
+from starfed_server.links import Context
+from starfed_server.switchboard import Switchboard
 
 UNNAMED = "an analyst without TLS"
 _WATCH_SECONDS = 1.0

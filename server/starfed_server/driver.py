@@ -21,9 +21,10 @@ from starfed_proto.codec import Finish
 from starfed_proto.storage import write_atomically
 from starfed_proto.study import Ended, OfferedJobs, Proposal
 from starfed_server import checkpoint
-from starfed_server.execution import TICK_SECONDS
-from starfed_server.hosting import JobHost
+from starfed_server.execution import TICK_SECONDS, Execution
+from starfed_server.hosting import JobHost, resume
 from starfed_server.outputs import read_outputs
+from starfed_server.refusals import RefusingSites
 
 log = logging.getLogger("starfed")
 FAREWELL_SECONDS, _STATUS_SECONDS = 6.0, 0.25
@@ -51,7 +52,8 @@ class Server(JobHost):
             own_data = self.server_data.digest().encode() if self.server_data else b""
             self._offer = Proposal.of("fit", OPERATOR, self.names, self.job, own_data).offered_as(self._run_number())
             self._offers, self._undecided, self._shown = OfferedJobs(offers=[self._offer]), set[str](), time.monotonic()
-            self._begin(self._offer.id)
+            self._refusals = RefusingSites(self._board, self._offer.id, self.names)
+            await self._begin(self._offer.id)
             is_over = self._execution.run.is_over
             async with self._listening():
                 try:
@@ -75,15 +77,20 @@ class Server(JobHost):
         return number
 
     def status(self) -> dict[str, Any]:
-        return self._execution.status()
+        return self._execution.status() | {"connected": sorted(self._board.links)}
+
+    @property
+    def _execution(self) -> Execution:
+        return self._executions[self._offer.id]
 
     def _offered(self, site: str) -> OfferedJobs:
         return self._offers
 
-    def _run_of(self, id: str) -> tuple[JobRun, Path]:
+    def _execution_of(self, id: str) -> Execution:
         run = run_of(self.job, self.names, self.server_data)
         run.identity += self.local_files or ""
-        return run, self.folder
+        resume(id, run, self._stored(run, self.folder))
+        return Execution(id, run, self.folder)
 
     def _stored(self, run: JobRun, folder: Path) -> RunState | None:
         """The folder is its user's choice, so what another job has left there is not passed over in silence."""
@@ -113,7 +120,7 @@ class Server(JobHost):
             if time.monotonic() > deadline:
                 self._execution.stop(CERTIFIED)
 
-        await self._execution.play(until_deadline)
+        await self._watched(until_deadline)
         self._dismiss(CERTIFIED, self._stored_fit())
 
     def _stored_fit(self) -> str:
@@ -124,27 +131,36 @@ class Server(JobHost):
             return ""
 
     async def _run(self) -> Outputs:
-        ending = await self._play(self._offer.id)
+        ending = await self._watched(self._watch)
         outputs = self._execution.write_outputs(ending)
         if not ending.resumable:
             (self.folder / _RUN_NUMBER).unlink(missing_ok=True)
             self._dismiss(ending, outputs.fit)
         return outputs
 
-    def _watch(self, id: str) -> None:
+    async def _watched(self, each_tick: Callable[[], None]) -> Ending:
+        playing = asyncio.create_task(self._play(self._offer.id))
+        try:
+            while not (await asyncio.wait([playing], timeout=TICK_SECONDS))[0]:
+                each_tick()
+            return playing.result()
+        finally:
+            playing.cancel()
+            await asyncio.gather(playing, return_exceptions=True)
+
+    def _watch(self) -> None:
         if self._signals:
             reason = f"stopped by {self._signals[0]}; the same command resumes"
             self._execution.stop(Ending("incomplete", reason, resumable=True))
         if time.monotonic() < self._shown + _STATUS_SECONDS:
             return
         self._shown = time.monotonic()
-        self.on_status(self._execution.status())
+        self.on_status(self.status())
+        if refusal := self._refusals.of_all():
+            raise refusal
         for name in self._board.links:
-            if (consent := self._board.consent(name, id)) is None or consent.state == "accepted":
-                continue
-            if consent.state == "refused":
-                raise self._board.refusal(name, id)
-            if name not in self._undecided:
+            consent = self._board.consent(name, id := self._offer.id)
+            if consent and consent.state == "waiting" and name not in self._undecided:
                 self._undecided.add(name)
                 log.info("job %s awaits approval at site %r", id, name)
 

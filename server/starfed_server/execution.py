@@ -1,76 +1,70 @@
-"""One run on the real network and the real clock, from its checkpoint to its files."""
+"""One run on the real network and the real clock. It computes in a thread of its own, and so holds nothing up."""
 
 import asyncio
 import contextlib
 import logging
 import math
+import queue
+import secrets
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from starfed_core.base.errors import InputError
-from starfed_core.protocol.envelope import Reply, Request
+from starfed_core.protocol.envelope import Reply
 from starfed_core.results.outputs import Outputs
 from starfed_core.runtime.outcome import Ending
-from starfed_core.runtime.scheduler import Scheduler
 from starfed_core.study.study import JobRun
 from starfed_proto import codec
+from starfed_proto.threads import in_thread
 from starfed_server import checkpoint
+from starfed_server.journal import Journal
 from starfed_server.outputs import documents_of, files_of, write_analysis, write_files
-from starfed_server.switchboard import Link, Switchboard
+from starfed_server.seats import Seat
+from starfed_server.stepping import Event, Stepper
 
 log = logging.getLogger("starfed")
 CHECKPOINT_SECONDS, TICK_SECONDS = 2.0, 0.02
-_JITTER_SECONDS = 0.5
+_SHORTEST_WAIT, _LONGEST_WAIT = 0.001, 2.0
+_SET_ASIDE = Ending("incomplete", "it goes on when the hub does", resumable=True)
 
 
 class Execution:
-    def __init__(self, run: JobRun, board: Switchboard, folder: Path, patience: float | None = None) -> None:
-        self.run, self._board, self.folder = run, board, folder
-        self.scheduler = Scheduler(run, self._send, jitter=_JITTER_SECONDS, patience=patience)
+    """The event loop calls the methods of a `Listener`, `stop` and `status`. The rest is its thread's."""
+
+    def __init__(self, id: str, run: JobRun, folder: Path, patience: float | None = None) -> None:
+        self.run, self.folder, self.name = run, folder, codec.run_name(id, secrets.token_hex(8))
+        self._stepper = Stepper(run, patience)
+        self.scheduler = self._stepper.scheduler
+        self._tasks = queue.SimpleQueue[Callable[[], None]]()
+        self._seats: dict[str, Seat] = {}
         self._written: dict[str, str] = {}
-        self._error: Exception | None = None
-        self._ended = asyncio.Event()
-        self._index = {name: agent for agent, name in enumerate(run.names)}
         self._began = time.monotonic() - run.counts.total.seconds
 
-    def joined(self, name: str, link: Link) -> None:
-        self._step(self.scheduler.connect, self._index[name], link.hello.speaks)
+    def joined(self, seat: Seat) -> None:
+        self._tasks.put(partial(self._take_seat, seat))
 
     def left(self, name: str) -> None:
-        self._step(self.scheduler.disconnect, self._index[name])
+        self._note(Event("left", name))
 
-    def replied(self, name: str, reply: Reply, size: int) -> None:
-        self._step(self.scheduler.receive, self._index[name], reply, size)
+    def replied(self, name: str, reply: Reply, data: bytes) -> None:
+        self._note(Event("replied", name, data=data, reply=reply))
 
     def progressed(self, name: str) -> None:
-        self._step(self.scheduler.note_progress, self._index[name])
+        self._note(Event("progressed", name))
 
     def garbled(self, name: str, cause: str) -> None:
-        self._step(self.scheduler.reject, self._index[name], cause)
+        self._note(Event("garbled", name, cause=cause))
 
     def stop(self, ending: Ending) -> None:
-        self.scheduler.stop(ending)
-        self._ended.set()
+        self._tasks.put(partial(self._stop, ending))
 
-    async def play(self, each_tick: Callable[[], None]) -> Ending:
+    async def play(self) -> Ending:
         """Raises what the run raised."""
-        saved = time.monotonic()
-        while not self._ended.is_set():
-            each_tick()
-            self._step()
-            if time.monotonic() > saved + CHECKPOINT_SECONDS and not self._ended.is_set():
-                saved = time.monotonic()
-                self.save()
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(TICK_SECONDS):
-                    await self._ended.wait()
-        if self._error or self.scheduler.ending is None:
-            raise self._error or AssertionError
-        return self.scheduler.ending
+        self._loop = asyncio.get_running_loop()
+        return await in_thread(self._work, on_cancel=partial(self.stop, _SET_ASIDE))
 
     def save(self, ending: Ending | None = None) -> None:
         """A study's analyses are written as they end, and its checkpoint names their files."""
@@ -96,39 +90,95 @@ class Execution:
             "method": run.job.method.name,
             "objective": run.progress.objective,
             "gap": run.progress.gap,
-            **{name: getattr(total, name) for name in ("rounds", "signals", "bytes_up", "bytes_down", "seconds")},
-            "connected": sorted(self._board.links),
+            **{name: getattr(total, name) for name in ("rounds", "signals", "bytes_up", "bytes_down")},
+            "seconds": total.seconds if ending else self._now(),
             "awaited": [] if ending else self.scheduler.awaited(),
             "rounds_by_agent": {name: tally.rounds for name, tally in zip(run.names, run.counts.agents, strict=True)},
         }
 
-    @np.errstate(all="ignore")
-    def _step(self, event: Callable[..., None] | None = None, *arguments: Any) -> None:
-        """Tell the scheduler of an event, or just of the time."""
-        if self._ended.is_set():
-            return
-        try:
-            now = time.monotonic() - self._began
-            if event:
-                event(*arguments, now)
-            self.scheduler.advance(now)
-        except Exception as error:  # gRPC would swallow it; `play` raises it again
-            self._error = error
-        if self._error or self.scheduler.ending:
-            self._ended.set()
+    def _now(self) -> float:
+        return time.monotonic() - self._began
 
-    def _send(self, agent: int, request: Request) -> int:
-        data = codec.encode_request(request)
-        self._board.links[self.run.names[agent]].ask(data)
-        return len(data)
+    def _note(self, event: Event) -> None:
+        self._tasks.put(lambda: self._step(event))
+
+    def _work(self) -> Ending:
+        saved_at, saved = time.monotonic(), self._costs()
+        self._step(Event("time"))
+        while self.scheduler.ending is None:
+            wait = self.scheduler.wake_time() - self._now()
+            try:
+                task = self._tasks.get(timeout=min(max(wait, _SHORTEST_WAIT), _LONGEST_WAIT))
+            except queue.Empty:
+                task = partial(self._step, Event("time")) if wait < _LONGEST_WAIT else self._rest
+            task()
+            if time.monotonic() > saved_at + CHECKPOINT_SECONDS and self._costs() != saved:
+                saved_at, saved = time.monotonic(), self._costs()
+                self.save()
+        if self.scheduler.ending is _SET_ASIDE:
+            self._leave_off()
+        return self.scheduler.ending
+
+    def _leave_off(self) -> None:
+        return
+
+    def _costs(self) -> tuple[int, int]:
+        return self.run.counts.total.rounds, self.run.counts.total.signals
+
+    def _rest(self) -> None:
+        return
+
+    def _take_seat(self, seat: Seat) -> None:
+        self._seats[seat.site], hello = seat, codec.encode_hello(seat.contact.hello)
+        event = Event("joined by files" if seat.contact.is_by_files else "joined", seat.site, data=hello)
+        known = self._stepper.present.get(seat.site)
+        if not (seat.contact.is_by_files and known and (known.kind, known.data) == (event.kind, hello)):
+            self._step(event)
+        elif waiting := self._stepper.in_files.get(seat.site):  # from before a restart, and still on its way
+            self._send([(seat.site, waiting[1])])
+
+    def _stop(self, ending: Ending) -> None:
+        self._stepper.apply(Event("time", now=self._now()))
+        self.scheduler.stop(ending)
+
+    def _step(self, event: Event) -> None:
+        event.now = self._now()
+        self._send(self._applied(event))
+
+    def _applied(self, event: Event) -> list[tuple[str, bytes]]:
+        return self._stepper.apply(event)
+
+    def _send(self, requests: list[tuple[str, bytes]]) -> None:
+        def hand_over() -> None:
+            for seat, request in seated:
+                seat.ask(request)
+
+        seated = [(self._seats[name], request) for name, request in requests if name in self._seats]
+        if seated and not self.scheduler.ending:
+            with contextlib.suppress(RuntimeError):  # the loop has ended during a long step
+                self._loop.call_soon_threadsafe(hand_over)
 
 
 class ExecutionAtHub(Execution):
-    """Nobody is there to start it again, so it outlasts absent sites and a full disk."""
+    """Nobody is there to start it again, so it outlasts a full disk. The hub minds the patience for it."""
 
-    def __init__(self, run: JobRun, board: Switchboard, folder: Path, own_patience: float | None) -> None:
-        super().__init__(run, board, folder, own_patience or math.inf)
+    def __init__(self, id: str, run: JobRun, folder: Path) -> None:
+        super().__init__(id, run, folder, math.inf)
+        self._journal: Journal | None = None
         self._has_warned = False
+
+    def keep_journal(self, resumed_from: bytes) -> None:
+        self._journal = Journal.new(self.folder, self.run.identity, self.name, resumed_from)
+
+    def replay(self, journal: Journal) -> bool:
+        """If it fails, this run is of no further use."""
+        if (now := journal.replay(self._stepper)) is None:
+            return False
+        self._journal, self.name, self._began = journal, journal.beginning.run, time.monotonic() - now
+        for name, joining in list(self._stepper.present.items()):
+            if joining.kind != "joined by files" and not self.scheduler.ending:
+                self._applied(Event("left", name, now))
+        return True
 
     def save(self, ending: Ending | None = None) -> None:
         try:
@@ -137,3 +187,18 @@ class ExecutionAtHub(Execution):
             if not self._has_warned:
                 log.warning("%s; the job goes on without a new checkpoint", error)
             self._has_warned = True
+
+    def _applied(self, event: Event) -> list[tuple[str, bytes]]:
+        """On disk before its requests leave."""
+        sent = super()._applied(event)
+        if self._journal:
+            self._journal.add(event, sent)
+            self._journal.write()
+        return sent
+
+    def _leave_off(self) -> None:
+        self.save()
+
+    def _rest(self) -> None:
+        if self._journal:
+            self._journal.write()

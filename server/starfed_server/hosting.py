@@ -12,16 +12,18 @@ from typing import Any
 import grpc
 
 from starfed_core.analyses.base import RunState
-from starfed_core.base.errors import DATA_CHANGED, InputError, SiteError
+from starfed_core.base.errors import DATA_CHANGED, SiteError
 from starfed_core.runtime.outcome import Ending
 from starfed_core.study.study import JobRun
 from starfed_proto.endpoint import Address, Bundle
 from starfed_proto.storage import own_folder
 from starfed_proto.study import OfferedJobs
-from starfed_server import checkpoint
+from starfed_proto.threads import in_thread
+from starfed_server import checkpoint, journal
 from starfed_server.execution import Execution
 from starfed_server.listening import listening
 from starfed_server.outsiders import Revocations
+from starfed_server.seats import OpenRun
 from starfed_server.signals import catch_signals
 from starfed_server.switchboard import Switchboard
 
@@ -45,21 +47,8 @@ class JobHost(ABC):
     def _offered(self, site: str) -> OfferedJobs: ...
 
     @abstractmethod
-    def _run_of(self, id: str) -> tuple[JobRun, Path]:
-        """A job from its beginning, and its folder."""
-
-    @abstractmethod
-    def _watch(self, id: str) -> None:
-        """Called often while a job has its turn."""
-
-    def _stored(self, run: JobRun, folder: Path) -> RunState | None:
-        with contextlib.suppress(InputError):  # a damaged checkpoint costs only rounds
-            if (stored := checkpoint.load(folder)) and checkpoint.belongs_to(stored[0], run):
-                return stored[0]
-        return None
-
-    def _execution_of(self, id: str, run: JobRun, folder: Path) -> Execution:
-        return Execution(run, self._board, folder)
+    def _execution_of(self, id: str) -> Execution:
+        """From where the job was left. It is called in a thread."""
 
     def _may_start_afresh(self, site: str) -> bool:
         """A site that comes back with a newer file has accepted the job for that file."""
@@ -69,6 +58,7 @@ class JobHost(ABC):
     def _opened(self, needs_standing: bool) -> Iterator[None]:
         with own_folder(self.folder), catch_signals() as self._signals:
             self._board, self._fresh_starts = Switchboard(self.names, self._offered, needs_standing), Counter[str]()
+            self._executions: dict[str, Execution] = {}
             yield
 
     @contextlib.asynccontextmanager
@@ -86,26 +76,32 @@ class JobHost(ABC):
             self.on_listening(bound)
             yield
 
-    def _begin(self, id: str) -> None:
-        run, folder = self._run_of(id)
-        run.name_run(id)
-        if state := self._stored(run, folder):
-            run.resume(state)
-            if not run.is_over:
-                log.info("resuming from the checkpoint at round %d of job %s", state.counts.total.rounds, id)
-        self._execution = self._execution_of(id, run, folder)
-        self._board.give_turn(id, self._execution, run.names)
+    async def _begin(self, id: str) -> None:
+        self._executions[id] = await in_thread(self._execution_of, id)
 
     async def _play(self, id: str) -> Ending:
-        """Of a job that has begun."""
+        """Of a job that has begun. Each site is asked as soon as it has accepted, whoever else is there."""
         while True:
+            execution = self._executions[id]
+            self._board.open(OpenRun(id, execution.name, set(execution.run.names), execution))
             try:
-                return await self._execution.play(lambda: self._watch(id))
+                return await execution.play()
             except SiteError as error:
                 self._fresh_starts[id] += 1
                 has_changed = error.cause == DATA_CHANGED and self._fresh_starts[id] <= _MOST_FRESH_STARTS
                 if not (has_changed and self._may_start_afresh(error.site)):
                     raise
                 log.info("job %s starts again, since the data at site %r has changed", id, error.site)
-                checkpoint.remove(self._execution.folder)
-                self._begin(id)
+            finally:
+                self._board.close(id)
+            journal.remove(execution.folder)
+            checkpoint.remove(execution.folder)
+            await self._begin(id)
+
+
+def resume(id: str, run: JobRun, state: RunState | None) -> None:
+    run.name_run(id)
+    if state:
+        run.resume(state)
+        if not run.is_over:
+            log.info("resuming from the checkpoint at round %d of job %s", state.counts.total.rounds, id)

@@ -13,6 +13,7 @@ from starfed_core.base.errors import InputError
 from starfed_core.protocol.documents import Document
 from starfed_proto.storage import Damaged, make_folder, read_sealed, sync_folder, write_atomically, write_sealed
 from starfed_proto.study import MOST_OPEN_JOBS, Offer, Proposal
+from starfed_server import journal
 from starfed_server.outputs import stored_files, write_files
 from starfed_server.result_documents import damaged
 
@@ -154,6 +155,7 @@ class JobStore:
             due.cause = str(error)
         else:
             self._close(self.unstored.pop(id).record)
+            journal.remove(self.folder(id))
 
     def _close(self, record: Record) -> None:
         if self.open.pop(record.id, None):

@@ -2,8 +2,10 @@
 
 import asyncio
 import contextlib
+import datetime
 import json
-from collections.abc import AsyncIterator, Callable, Sequence
+import time
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from typing import Any
 
 import grpc
@@ -16,7 +18,8 @@ from starfed_proto.channel import server_options
 from starfed_proto.endpoint import Address, Bundle
 from starfed_proto.v1 import federation_pb2 as wire
 from starfed_server.execution import TICK_SECONDS
-from starfed_server.switchboard import Context, Switchboard
+from starfed_server.links import Context
+from starfed_server.switchboard import Switchboard
 
 StatusSource = Callable[[], dict[str, Any]]
 
@@ -68,11 +71,10 @@ def _federation(board: Switchboard, status: StatusSource) -> grpc.GenericRpcHand
                 board.admission.member(context)
         except InputError as refusal:
             await context.abort(grpc.StatusCode.PERMISSION_DENIED, str(refusal))
-        versions = {
-            "version": VERSION,
-            "agent_versions": {name: each.hello.version for name, each in board.links.items()},
-        }
-        return wire.StatusReply(document=json.dumps(status() | versions)).SerializeToString()
+        document = status()
+        return wire.StatusReply(
+            document=json.dumps(document | _contacts(board, document["rounds_by_agent"]))
+        ).SerializeToString()
 
     async def take_beat(beat: wire.Beat, context: Context) -> bytes:
         return wire.BeatReply(is_held=board.take_beat(beat.name, beat.link, beat.sent)).SerializeToString()
@@ -83,6 +85,22 @@ def _federation(board: Switchboard, status: StatusSource) -> grpc.GenericRpcHand
         "Status": grpc.unary_unary_rpc_method_handler(answer),
     }
     return grpc.method_handlers_generic_handler(SERVICE, methods)
+
+
+def _contacts(board: Switchboard, names: Iterable[str]) -> dict[str, Any]:
+    heard, now = {name: board.heard_at(name) for name in names}, time.time()
+    known = {name: each for name, each in (board.links | board.by_files).items() if each.heard_at}
+    return {
+        "version": VERSION,
+        "agent_versions": {name: each.hello.version for name, each in known.items()},
+        "by_files": sorted(board.by_files),
+        "last_heard": {name: at and _in_utc(at) for name, at in heard.items()},
+        "seconds_since_heard": {name: at and round(max(now - at, 0.0), 1) for name, at in heard.items()},
+    }
+
+
+def _in_utc(moment: float) -> str:
+    return datetime.datetime.fromtimestamp(moment, datetime.UTC).isoformat(timespec="seconds")
 
 
 def _metrics(

@@ -114,7 +114,7 @@ def status(
     insecure: Insecure = False,
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
 ) -> None:
-    """Show who is connected, who is awaited, and the progress."""
+    """Show who is connected, who is awaited, when each was last heard, and the progress."""
     from starfed_proto.channel import choose_security, fetch_status, run_async
     from starfed_proto.endpoint import Address
 
@@ -126,17 +126,28 @@ def status(
     print(printable(f"{document['method']}, {progress_text(document)}"))
     print(printable(f"the server runs Starfed {document.get('version', UNSTATED_VERSION)}"))
     connected, awaited = set(document["connected"]), set(document["awaited"])
-    versions = document.get("agent_versions", {})
+    versions, silences = document.get("agent_versions", {}), document.get("seconds_since_heard", {})
+    states = dict.fromkeys(document.get("by_files", ()), "by files") | dict.fromkeys(connected, "connected")
     rows = [
         [
             name,
-            ("connected" if name in connected else "absent") + ", awaited" * (name in awaited),
+            states.get(name, "absent") + ", awaited" * (name in awaited),
+            _ago(silences[name]) if name in silences else None,
             versions.get(name),
             rounds,
         ]
         for name, rounds in document["rounds_by_agent"].items()
     ]
-    print_table(["agent", "state", "version", "rounds"], rows, left=3)
+    print_table(["agent", "state", "last heard", "version", "rounds"], rows, left=4)
+
+
+def _ago(seconds: float | None) -> str:
+    if seconds is None:
+        return "not yet"
+    unit, size = next(
+        (each for each in (("days", 86400), ("h", 3600), ("min", 60)) if seconds >= 2 * each[1]), ("s", 1)
+    )
+    return f"{seconds // size:.0f} {unit} ago"
 
 
 def certs(

@@ -90,8 +90,7 @@ def test_one_sites_error_ends_that_job_alone_and_reaches_no_other_site(make_stud
     assert "secret" not in str(error.value) and sent and not any("text in" in each for each in sent)
 
 
-def test_a_running_job_can_be_cancelled_or_rejected_and_one_whose_site_is_away_steps_aside(make_study, monkeypatch):
-    monkeypatch.setattr("starfed_server.hub._STEP_ASIDE_SECONDS", 0.2)
+def test_a_running_job_can_be_cancelled_or_rejected_and_one_whose_site_is_away_holds_up_no_other(make_study):
     study = make_study(SITES).start()
     with study.analyst() as hub:
         cancelled, rejected, last = hub.submit(ENDLESS), hub.submit(ENDLESS | {"network": {"timeout": 9.0}}), None

@@ -33,7 +33,6 @@ def hasty(monkeypatch):
     monkeypatch.setattr(liveness, "BEAT_SECONDS", BEAT)
     monkeypatch.setattr(liveness, "SILENCE_SECONDS", SILENCE)
     monkeypatch.setattr(channel, "KEEPALIVE_MS", KEEPALIVE_MS)
-    monkeypatch.setattr("starfed_server.hub._STEP_ASIDE_SECONDS", 0.2)
 
 
 @pytest.fixture
@@ -111,7 +110,7 @@ def test_a_way_that_takes_no_second_connection_still_serves(study, relay):
 @pytest.mark.slow
 @pytest.mark.parametrize("busy", ["site", "hub"])
 def test_an_end_that_computes_with_its_event_loop_blocked_keeps_its_link(study, relay, processes, monkeypatch, busy):
-    owner, method = (StandingSite, "answer") if busy == "site" else (HubServer, "_watch")
+    owner, method = (StandingSite, "_hand_on") if busy == "site" else (HubServer, "_look_at")
     pauses, work = [3 * SILENCE], getattr(owner, method)
     monkeypatch.setattr(owner, method, lambda *given: (time.sleep(pauses.pop() if pauses else 0), work(*given))[1])
     command = study.hub_command() if busy == "site" else ["site", study.site_file("north")]

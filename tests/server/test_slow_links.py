@@ -79,14 +79,14 @@ def test_patience_ends_for_an_agent_that_keeps_reconnecting(tmp_path):
 
 
 def test_a_hub_ends_a_job_whose_site_keeps_reconnecting_and_runs_the_next(make_study, monkeypatch):
-    async def hang_up(self, line, responder, request):
-        line._call.cancel()
+    def hang_up(self, id, asked):
+        asked.line._call.cancel()
         raise asyncio.InvalidStateError
 
     study = make_study({"east": patients(150)}).start()
     with study.analyst() as hub:
         with monkeypatch.context() as patch:
-            patch.setattr(StandingSite, "answer", hang_up)
+            patch.setattr(StandingSite, "_hand_on", hang_up)
             reason = hub.run({"data": {"formula": "y ~ age"}, "network": {"patience": 1}}).details["reason"]
         assert reason == "no answer from 'east' for 1 s (network.patience)"
         assert hub.run({"data": {"formula": "y ~ age"}}).converged

@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from hubs import ENDLESS, JOB, at, listed, state_of
+from hubs import ENDLESS, JOB, listed, state_of
 from processes import wait_until
 from starfed_agent.service.dialling import Line
 from starfed_proto import codec
@@ -22,13 +22,17 @@ class Outage:
     def __init__(self, monkeypatch):
         self.is_on, self.left_out, self._told, send = False, "", {}, Line.send
 
+        self.lost = 0
+
         async def send_less(line, message):
             kind = wire.AgentMessage.FromString(message).WhichOneof("kind")
             if kind == "stances":
                 self._told[line] = consents = codec.decode_from_agent(message)
                 by_job = {id: each for id, each in consents.by_job.items() if id != self.left_out}
                 message = codec.encode_consents(Consents(by_job=by_job, turn=consents.turn))
-            if not (kind == "reply" and self.is_on):
+            if kind == "reply" and self.is_on:
+                self.lost += 1
+            else:
                 await send(line, message)
 
         monkeypatch.setattr(Line, "send", send_less)
@@ -54,7 +58,7 @@ def test_a_job_does_not_end_on_a_patience_that_it_did_not_set(make_study, outage
         job.network.__dict__["patience"] = 0.2
         return job
 
-    monkeypatch.setattr("starfed_server.hub.job_from_text", with_short_default)
+    monkeypatch.setattr("starfed_server.open_jobs.job_from_text", with_short_default)
     outage.is_on = True
     with make_study(SITES).start().analyst() as hub:
         id = hub.submit(JOB | {"network": {"timeout": 0.1}})
@@ -64,20 +68,16 @@ def test_a_job_does_not_end_on_a_patience_that_it_did_not_set(make_study, outage
         assert hub.result(id).converged
 
 
-def test_a_job_that_gets_no_answer_from_a_connected_site_lets_another_go_first(make_study, outage, monkeypatch):
-    monkeypatch.setattr("starfed_server.hub._STALL_SECONDS", 0.3, raising=False)
+def test_a_job_that_gets_no_answer_from_a_connected_site_holds_up_no_other(make_study, outage):
     outage.is_on = True
     with make_study(SITES).start().analyst() as hub:
-        first = hub.submit(JOB)
-        wait_until(lambda: state_of(hub, first) == "running")
-        second = hub.submit(JOB | at("east"))
-        wait_until(lambda: state_of(hub, second) == "running", 10)
+        first = hub.submit(JOB | {"network": {"timeout": 1000.0}})
+        wait_until(lambda: outage.lost == 2)
         outage.is_on = False
-        assert hub.result(second).converged and hub.result(first).converged
+        assert hub.run(JOB).converged and state_of(hub, first) == "running"
 
 
-def test_a_job_that_a_site_leaves_out_of_its_consents_steps_aside_and_goes_on(make_study, outage, monkeypatch):
-    monkeypatch.setattr("starfed_server.hub._STEP_ASIDE_SECONDS", 0.2)
+def test_a_job_that_a_site_leaves_out_of_its_consents_waits_and_goes_on(make_study, outage):
     with make_study(SITES).start().analyst() as hub:
         id = hub.submit(ENDLESS)
         wait_until(lambda: rounds_of(hub, id) > 20)

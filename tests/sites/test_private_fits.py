@@ -39,7 +39,7 @@ def releases(study):
 @pytest.fixture
 def half_way(make_study, monkeypatch):
     """A fit that has spent a part of a budget which has no room for a second, at a hub that has then stopped."""
-    monkeypatch.setattr("starfed_agent.service.site._RETRY_SECONDS", 0.1, raising=False)
+    monkeypatch.setattr("starfed_agent.service.caseload._RETRY_SECONDS", 0.1)
     study, step = make_study({"east": rows(0.5)}, rules={"epsilon": 2.1}), Execution._step
     with monkeypatch.context() as patch:
         patch.setattr(Execution, "_step", lambda *each: None if len(releases(study)) >= 2 else step(*each))

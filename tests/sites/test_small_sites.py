@@ -112,8 +112,8 @@ def test_a_small_site_that_restarts_adds_up_the_counts_again(make_study, monkeyp
     def restarting(self, operation, phase):
         if phase == "training" and not restarts:
             restarts.append(site := study.service("s1"))
-            site._stop_answering()
-            site._consider(site._offered.offers[0])
+            for job in site._jobs.values():
+                job.stop_answering()
         return total(self, operation, phase)
 
     monkeypatch.setattr(masked.MaskedExchange, "total", restarting)

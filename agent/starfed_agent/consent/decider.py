@@ -15,6 +15,7 @@ from starfed_agent.consent.review import Review
 from starfed_agent.consent.roster import check_roster, keep_roster
 from starfed_agent.privacy.budget import CHANGED_IN_PRIVATE_FIT
 from starfed_agent.privacy.safeguards import Safeguards
+from starfed_agent.readers.postgres import Misconfigured
 from starfed_agent.sources.site_file import SiteFile
 from starfed_core.base.errors import InputError, Outage
 from starfed_proto.study import Offer, job_from_text
@@ -23,19 +24,32 @@ log = logging.getLogger("starfed")
 _REJECTED = "the job was rejected at this site"
 
 
+def _is_at_stake(case: Case | None) -> bool:
+    """Whether a refusal could cost an approval or a budget."""
+    return case is not None and not case.ended and case.state != "refused"
+
+
 class ConsentDecider:
     def __init__(self, site: SiteFile, records: JobRecords, safeguards: Safeguards) -> None:
         self._site, self._records, self._safeguards, self._history = site, records, safeguards, History(site.state)
         self._cases = {case.offer.id: case for case in records.cases()}
+        self._logged: dict[str, Offer] = {}
+        """An offer is logged once, however often an outage makes the site try again."""
         self._last: Prepared | None = None
         self._private_fits: dict[str, Prepared] = {}
         """Those that have begun. Each keeps its rows, since it could not start again on others."""
+        self._interrupted: set[str] = set()
+        """Jobs that had begun when another of their analyst's ran into a small group."""
         self.jobs_recorded = 0
         """When this grows, the reviews of the jobs that wait may be out of date."""
 
     @property
     def open_ids(self) -> set[str]:
         return {id for id, case in self._cases.items() if not case.ended}
+
+    @property
+    def underway(self) -> list[Case]:
+        return [case for case in self._cases.values() if case.began and not case.ended]
 
     def consider(self, offer: Offer) -> tuple[Case, Prepared | None]:
         """On the data as it is now. The case is on disk, and in the audit log, before anyone hears of it.
@@ -44,15 +58,16 @@ class ConsentDecider:
         if not offer.id.endswith(offer.proposal.digest[:12]) or (known and known.offer != offer):
             self._records.audit.add("refused", offer.id, reason="its id is not its own")
             return Case(offer=offer, state="refused", reason="the job's id does not belong to its digest"), None
-        if known is None or known.ended:
+        if (known is None or known.ended) and self._logged.get(offer.id) != offer:
             about = offer.proposal.model_dump(exclude={"job"})
             self._records.audit.add(
                 "offered", offer.id, digest=offer.proposal.digest, **about, tables=offer.proposal.job
             )
+            self._logged[offer.id] = offer
         try:
             case = self._decided(prepared := self._prepared(offer, known), known)
         except InputError as error:
-            if isinstance(error, Outage) and self.has_considered(offer):
+            if isinstance(error, Outage) and (not isinstance(error, Misconfigured) or _is_at_stake(known)):
                 self._private_fits.pop(offer.id, None)
                 raise
             log.error("job %s is refused: %s", offer.id, error.in_full())
@@ -61,11 +76,6 @@ class ConsentDecider:
         if case.is_approved and case.state == "accepted" and prepared:
             case = self._recorded(case, prepared)  # so that no later job can undo the approval
         return self._filed(case), prepared
-
-    def has_considered(self, offer: Offer) -> bool:
-        """Then an approval or a budget may be at stake, and an outage is waited out."""
-        known = self._cases.get(offer.id)
-        return known is not None and not known.ended and known.state != "refused"
 
     def begin(self, prepared: Prepared) -> str:
         """Gives the name under which the privacy account charges it."""
@@ -78,14 +88,22 @@ class ConsentDecider:
             self._private_fits[id] = prepared
         return run_name(id, case.runs)
 
-    def count_refusal(self, id: str) -> None:
-        """For a small group that only showed once the job had begun."""
-        if not (case := self._cases[id]).is_approved:
-            with contextlib.suppress(InputError):  # the refusal must still go out
-                self._filed(case.model_copy(update={"guesses": case.guesses + 1}))
+    def count_refusal(self, id: str) -> set[str]:
+        """For a small group that only showed once the job had begun. Returns the jobs to consider again, or else an
+        analyst could make any number of guesses by running them all at once."""
+        if (case := self._cases[id]).is_approved:
+            return set()
+        with contextlib.suppress(InputError):  # the refusal must still go out
+            self._filed(case.model_copy(update={"guesses": case.guesses + 1}))
+        analyst = case.offer.proposal.analyst
+        others = {each.offer.id for each in self.underway if each.offer.proposal.analyst == analyst} - {id}
+        self._interrupted |= others
+        return others
 
     def end(self, id: str, status: str) -> None:
         self._private_fits.pop(id, None)
+        self._logged.pop(id, None)
+        self._interrupted.discard(id)
         if case := self._cases.get(id):
             self._records.audit.add("ended", id, status=status)
             self._filed(case.model_copy(update={"ended": status or "unknown"}))
@@ -145,7 +163,7 @@ class ConsentDecider:
         is_by_rules = (
             self._site.settings.approve == "rules" and (decisions is None or decisions.is_approved) and not is_approved
         )
-        is_guessing = is_by_rules and guesses.are_too_many and not (known and known.began and not known.ended)
+        is_guessing = is_by_rules and guesses.are_too_many and not self._is_underway(known)
         passes = is_approved or (is_by_rules and not (concerns or is_guessing))
         found: dict[str, object] = {
             "state": "waiting" if not passes else "refused" if refusal else "accepted",
@@ -163,6 +181,11 @@ class ConsentDecider:
             review = self._review(prepared, case, warnings, accepted_before)
             found |= {"review": review, "scope": scope, "guesses_shown": guesses.ids * is_guessing}
         return case.model_copy(update=found)
+
+    def _is_underway(self, case: Case | None) -> bool:
+        if case is None or case.offer.id in self._interrupted:
+            return False
+        return bool(case.began and not case.ended and case.state == "accepted")
 
     def _concerns(self, prepared: Prepared, of_analyst: list[Case]) -> tuple[list[Concern], list[Concern]]:
         """Those for a person, and those that one has accepted before for all of this analyst's jobs."""

@@ -10,6 +10,10 @@ from starfed_core.base.errors import InputError
 from starfed_core.job.data_table import Reading
 
 
+class Unreadable(InputError):
+    """The system's fault, such as a network drive that has dropped, and not the file's."""
+
+
 def require_file(path: Path) -> None:
     """A file is read more than once, so a pipe would lose rows. A folder of Parquet files counts as one file."""
     try:
@@ -30,7 +34,7 @@ def read_table(path: Path, reading: Reading, wanted: Wanted) -> Table:
         return _read(path, reading, wanted)
     except DAMAGE as error:
         if cause := getattr(error, "strerror", None):
-            raise InputError(f"cannot read {path.name}: {cause}") from None
+            raise Unreadable(f"cannot read {path.name}: {cause}") from None
         raise InputError(f"cannot read {path.name}: it is damaged or cut short", str(error)[:200]) from None
 
 

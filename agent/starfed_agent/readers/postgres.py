@@ -11,8 +11,14 @@ from starfed_core.base.errors import InputError, Outage, listing, missing_extra
 
 _ROWS_AT_ONCE, _CONNECT_SECONDS, _LOCK_SECONDS = 20_000, 20, 60
 _NUMBERS = {"int2", "int4", "int8", "numeric", "float4", "float8"}
+_REFUSED_LOGIN = re.compile("authentication failed|no password supplied|pg_hba.conf|does not exist")
+"""libpq gives a failed connection no code. In another language, the job waits."""
 _STRAY_AT_SIGN = re.compile(r"\w+://([^/@]*@[^/?]*@|[^/]*/[^?]*@)")
 """What an unescaped @ or / in a password leaves. Its rest would be taken for a host or a database, and be quoted."""
+
+
+class Misconfigured(Outage):
+    """The database answers, and objects. That will hardly pass by itself, so a new job is told and does not wait."""
 
 
 def run_query(url: str, query: str) -> pl.DataFrame:
@@ -24,7 +30,8 @@ def run_query(url: str, query: str) -> pl.DataFrame:
     try:
         connection = psycopg.connect(**_options(url))
     except (psycopg.Error, UnicodeError) as error:
-        raise Outage("its database cannot be reached, or refuses the login", _told(error)) from None
+        kind = Misconfigured if _REFUSED_LOGIN.search(str(error)) else Outage
+        raise kind("its database cannot be reached, or refuses the login", _told(error)) from None
     try:
         with contextlib.closing(connection), connection.transaction(force_rollback=True):
             _prepare(connection)
@@ -32,7 +39,8 @@ def run_query(url: str, query: str) -> pl.DataFrame:
             with connection.cursor("starfed") as cursor:
                 return _fetch(cursor.execute(query))
     except (psycopg.Error, UnicodeError) as error:
-        raise Outage("its query fails", _told(error)) from None
+        kind = Outage if isinstance(error, psycopg.OperationalError) else Misconfigured
+        raise kind("its query fails", _told(error)) from None
 
 
 def _told(error: Exception) -> str:
@@ -62,7 +70,7 @@ def _prepare(connection: Any) -> None:
     connection.execute(
         "set transaction read only; set local extra_float_digits = 3; set local datestyle = iso; "
         "set local cursor_tuple_fraction = 1; "
-        # While it waits for a lock, a site answers nobody. A limit that the site has set goes first.
+        # While it waits for a lock, a site takes no other job. A limit that the site has set goes first.
         f"select set_config('lock_timeout', '{_LOCK_SECONDS}s', true) where current_setting('lock_timeout') = '0'"
     )
 

@@ -16,11 +16,9 @@ import grpc
 from starfed_agent.service.heartbeat import Heartbeat
 from starfed_agent.service.job_at_site import JobAtSite
 from starfed_core.base.errors import BadMessage, InputError
-from starfed_core.base.version import CURRENT, VERSION
-from starfed_core.protocol.catalogue import OPERATION_NAMES
 from starfed_core.protocol.envelope import Request
 from starfed_core.protocol.versions import oldest_edition_in_run
-from starfed_proto import PROTOCOL, SERVICE, codec, liveness
+from starfed_proto import SERVICE, codec, liveness
 from starfed_proto.channel import open_channel, open_heartbeat_channel
 from starfed_proto.diagnosis import UNEXPLAINED, Obstacle, diagnose, in_one_line
 from starfed_proto.endpoint import Address, Bundle
@@ -36,7 +34,7 @@ _ABSENT_SECONDS = 4.0
 _DIAGNOSES_TO_BELIEVE = 3
 """A server that is just going down can look like one that rejects a certificate."""
 
-Incoming = Request | codec.Finish | OfferedJobs
+Incoming = Request | codec.InRun[Request] | codec.Finish | OfferedJobs
 
 
 class Line:
@@ -51,10 +49,15 @@ class Line:
         self.bytes_sent = 0
 
     async def send(self, message: bytes) -> None:
-        async with self._writing:
-            for piece in in_parts(message, self._takes_parts):
-                self.bytes_sent += len(piece)
-                await self._call.write(piece)
+        try:
+            async with self._writing:
+                for piece in in_parts(message, self._takes_parts):
+                    self.bytes_sent += len(piece)
+                    await self._call.write(piece)
+        except asyncio.CancelledError:
+            if not ((task := asyncio.current_task()) and task.cancelling()):
+                raise asyncio.InvalidStateError from None  # it is the call that was cancelled, and not the sender
+            raise
 
     async def keep_in_use(self) -> None:
         """A heartbeat says how much was sent, so by these the server can tell that an idle stream alone was cut."""
@@ -131,11 +134,7 @@ class Caller(ABC):
 
     async def answer(self, line: Line, job: JobAtSite, request: Request) -> None:
         began = time.monotonic()
-        reply = job.answer(request)
-        try:
-            data = codec.encode_reply(reply)
-        except InputError as error:
-            data = codec.encode_reply(job.single.refuse(request, error))
+        data = job.encoded_answer(request)
         if time.monotonic() > line.listened_at + _ABSENT_SECONDS and await line.has_ended():
             return
         await line.send(data)
@@ -151,8 +150,7 @@ class Caller(ABC):
 
     async def keep_joining(self) -> codec.Finish:
         self.check_name()
-        abilities = (tuple(sorted(OPERATION_NAMES)), True, self.is_standing, VERSION, CURRENT)
-        hello = codec.Hello(PROTOCOL, self.name, secrets.token_hex(8), *abilities)
+        hello = codec.Hello.of_this_release(self.name, secrets.token_hex(8), self.is_standing)
         routes, pause, alone_since = deque(routes_to(self.server)), _FIRST_PAUSE, time.monotonic()
         said, lasting, causes = dict[str, float](), Counter[Proxy | None](), dict[Proxy | None, str]()
         while True:

@@ -14,6 +14,7 @@ from starfed_core.answering.responder import Responder
 from starfed_core.answering.study_responder import StudyResponder
 from starfed_core.base.errors import InputError, Outage
 from starfed_core.protocol.envelope import Reply, Request
+from starfed_proto import codec
 
 
 @dataclass
@@ -50,6 +51,13 @@ class JobAtSite:
             return self.single.refuse(
                 request, InputError("it could not answer; its own log has the cause", repr(error))
             )
+
+    def encoded_answer(self, request: Request) -> bytes:
+        reply = self.answer(request)
+        try:
+            return codec.encode_reply(reply)
+        except InputError as error:
+            return codec.encode_reply(self.single.refuse(request, error))
 
     def close(self) -> None:
         if isinstance(self.single, StoringResponder):

@@ -1,37 +1,57 @@
-"""A standing site: it stays connected, and answers the jobs that it has accepted."""
+"""A standing site: it stays connected, and answers the jobs that it has accepted, each in a thread of its own."""
 
 import asyncio
 import contextlib
 import logging
-import secrets
 import time
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, field
 
 import grpc
 
-from starfed_agent.consent.decider import ConsentDecider
-from starfed_agent.consent.preparing import Prepared
-from starfed_agent.consent.records import Case, Decisions, JobRecords
-from starfed_agent.consent.rule_changes import record_rules
-from starfed_agent.privacy.audit import AuditedJob
-from starfed_agent.privacy.budget import Account
-from starfed_agent.privacy.credentials import Credentials
-from starfed_agent.privacy.safeguards import Safeguards
+from starfed_agent.service.caseload import Caseload
 from starfed_agent.service.dialling import Caller, Line
 from starfed_agent.service.job_at_site import JobAtSite
-from starfed_agent.service.state import keep_coefficients
 from starfed_agent.sources.site_file import SiteFile
-from starfed_core.base.errors import InputError, Outage
+from starfed_core.base.errors import Outage
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_proto import codec
 from starfed_proto.channel import run_async
-from starfed_proto.storage import make_folder, own_folder, write_atomically
-from starfed_proto.study import Consent, Consents, Ended, Offer, OfferedJobs
+from starfed_proto.study import Ended, Offer, OfferedJobs
+from starfed_proto.threads import in_thread
 
 log = logging.getLogger("starfed")
-_LOOK_SECONDS, _RETRY_SECONDS = 0.25, 2.0
+_LOOK_SECONDS = 0.25
+_JOBS_KEPT, _IDLE_SECONDS = 8, 600.0
+"""Beyond so many, a job that has long been idle gives its memory back. It begins again when it is next asked."""
 _NOT_OFFERED = "this site answers only jobs that were offered to it and accepted; an old server must be upgraded"
+
+
+@dataclass(frozen=True)
+class _Asked:
+    line: Line
+    run: str
+    request: Request
+    names_run: bool
+    """An older hub has one job at a time, and its agenda says which."""
+
+
+@dataclass
+class _Job:
+    id: str
+    ending: Ended | None = None
+    asked: _Asked | None = None
+    """The hub uses only the answer to its newest request."""
+    run: str = ""
+    answering: JobAtSite | None = None
+    stamps: list[object] | None = None
+    """Of the data that it began on, until its fit does. From then on it keeps its rows."""
+    used_at: float = 0.0
+    has_news: asyncio.Event = field(default_factory=asyncio.Event)
+
+    def stop_answering(self) -> None:
+        answering, self.answering = self.answering, None
+        if answering:
+            answering.close()
 
 
 class StandingSite(Caller):
@@ -39,169 +59,142 @@ class StandingSite(Caller):
 
     def __init__(self, file: SiteFile) -> None:
         self._file, self.name, self.server = file, file.settings.name, file.server
-        self.bundle = file.bundle(waits_for_renewal=True)
-        self._records, self._stores = JobRecords(file.state), file.stores
-        self._offered = OfferedJobs()
-        self._cases: dict[str, Case] = {}
-        self._decisions: dict[str, Decisions | None] = {}
-        self._deferred: dict[str, tuple[float, str]] = {}
-        """The jobs that an outage holds up: when each was last tried, and why it failed."""
-        self._jobs_recorded, self._outdated = 0, list[str]()
-        self._job: JobAtSite | None = None
+        self.bundle, self._stores = file.bundle(waits_for_renewal=True), file.stores
+        self._offered, self._offers = OfferedJobs(), dict[str, Offer]()
+        self._jobs: dict[str, _Job] = {}
 
     def serve(self) -> None:
         run_async(self.serve_async())
 
     async def serve_async(self) -> None:
-        make_folder(self._file.state, is_private=True)
-        with own_folder(self._file.state):
-            self._safeguards = Safeguards(
-                self._own_secret(), None, Account(self._file.state, self._file.settings.rules.budget)
-            )
-            self._decider = ConsentDecider(self._file, self._records, self._safeguards)
-            record_rules(self._file, self._records.audit)
-            await self.keep_joining()
+        with Caseload.opened(self._file) as self._caseload:
+            self._unclosed = set(self._caseload.open_at_start)
+            self._deciding, self._has_word = asyncio.Lock(), asyncio.Event()
+            try:
+                async with asyncio.TaskGroup() as self._tasks:
+                    self._tasks.create_task(self._look_for_changes())
+                    await self.keep_joining()
+            except* Exception as errors:
+                raise errors.exceptions[0] from None
 
     def blocked(self, cause: str) -> None:
         """It goes on trying, since the cause may be mended at the hub."""
 
     async def converse(self, line: Line) -> None:
-        looking = asyncio.create_task(self._look_for_changes(line))
+        self._has_word.clear()
+        telling = asyncio.create_task(self._tell_consents(line))
         try:
             while message := await self.next_message(line):
                 if isinstance(message, OfferedJobs):
                     self._follow(message)
-                    await line.send(self._consents())
                 elif isinstance(message, codec.Finish):
                     log.warning("the server ended the connection: %s", message.reason)
                     await asyncio.sleep(5)
-                elif self._job:
-                    await self._answer(line, self._job, message)
-                elif self._offered.running not in self._deferred:
-                    await line.send(codec.encode_reply(Reply(id=message.id, refusal=self._why_silent())))
+                elif isinstance(message, codec.InRun):
+                    self._hand_on(codec.job_of_run(message.run), _Asked(line, message.run, message.message, True))
+                elif self._offered.running in self._offers:
+                    self._hand_on(self._offered.running, _Asked(line, self._offered.turn, message, False))
+                else:
+                    await line.send(codec.encode_reply(Reply(id=message.id, refusal=_NOT_OFFERED)))
         finally:
-            looking.cancel()
+            telling.cancel()
+            for job in self._jobs.values():
+                job.asked = None
 
-    async def _answer(self, line: Line, job: JobAtSite, request: Request) -> None:
-        try:
-            await self.answer(line, job, request)
-        except Outage as outage:
-            self._defer(self._offered.running, outage)
-            await line.send(self._consents())
-
-    def _own_secret(self) -> bytes:
-        if not (path := self._file.state / "secret").exists():
-            write_atomically(path, secrets.token_bytes(32), 0o600)
-        return path.read_bytes()
-
-    def _why_silent(self) -> str:
-        case = self._cases.get(self._offered.running)
-        return case.reason if case and case.reason else _NOT_OFFERED
-
-    def _consents(self) -> bytes:
-        by_job = {id: Consent(state=case.state, reason=case.reason) for id, case in self._cases.items()}
-        return codec.encode_consents(
-            Consents(by_job=by_job, turn=self._offered.turn, lacks_test_data=not self._stores[1:])
-        )
+    async def _tell_consents(self, line: Line) -> None:
+        with contextlib.suppress(grpc.RpcError, asyncio.InvalidStateError):
+            while await self._has_word.wait():
+                self._has_word.clear()
+                await line.send(
+                    codec.encode_consents(self._caseload.consents(self._offered.offers, self._offered.turn))
+                )
 
     def _follow(self, offered: OfferedJobs) -> None:
-        is_new_turn = (offered.turn, offered.running) != (self._offered.turn, self._offered.running)
-        self._offered, by_id = offered, {offer.id: offer for offer in offered.offers}
-        if is_new_turn or offered.running not in by_id:
-            self._stop_answering()
-        self._cases = {id: case for id, case in self._cases.items() if case.offer == by_id.get(id)}
+        self._offered, self._offers = offered, {offer.id: offer for offer in offered.offers}
         endings = {each.id: each for each in offered.ended}
-        self._deferred = {id: each for id, each in self._deferred.items() if id in by_id}
-        for id in sorted(self._decider.open_ids - by_id.keys()):
-            self._close(id, endings.get(id) or Ended(id=id, status="withdrawn"))
-        for id, offer in by_id.items():
-            if id not in self._cases or (is_new_turn and id == offered.running):
-                self._consider(offer)
+        for id in sorted((self._unclosed | self._jobs.keys()) - self._offers.keys()):
+            job = self._woken(id)
+            job.ending = job.ending or endings.get(id) or Ended(id=id, status="withdrawn")
+        self._unclosed.clear()
+        for id in self._offers:
+            self._woken(id)
+        self._has_word.set()
 
-    def _consider(self, offer: Offer) -> None:
-        self._decisions[offer.id], is_running = self._records.decisions(offer), offer.id == self._offered.running
+    def _hand_on(self, id: str, asked: _Asked) -> None:
+        if id in self._offers:
+            self._woken(id).asked = asked
+
+    def _woken(self, id: str) -> _Job:
+        if id not in self._jobs:
+            self._jobs[id] = _Job(id)
+            self._tasks.create_task(self._tend(self._jobs[id]))
+        self._jobs[id].has_news.set()
+        return self._jobs[id]
+
+    async def _tend(self, job: _Job) -> None:
+        while job.id in self._offers or job.ending:
+            await job.has_news.wait()
+            job.has_news.clear()
+            if ending := job.ending:
+                job.stop_answering()
+                async with self._deciding:
+                    await in_thread(self._caseload.close, ending)
+                job.ending = None
+            if offer := self._offers.get(job.id):
+                await self._reconsider(job, offer)
+                await self._answer(job, offer)
+        del self._jobs[job.id]
+
+    async def _reconsider(self, job: _Job, offer: Offer) -> None:
+        """If need be."""
+        if self._caseload.is_due(offer):
+            async with self._deciding:
+                await in_thread(self._caseload.consider, offer)
+            self._has_word.set()
+        if not self._caseload.is_accepted(offer):
+            job.stop_answering()
+
+    async def _answer(self, job: _Job, offer: Offer) -> None:
+        if job.asked and job.answering and job.stamps and job.stamps != await in_thread(self._stamps):
+            job.stop_answering()  # the wait for other sites may have been long
+        if job.asked and self._caseload.is_accepted(offer) and (job.answering is None or job.run != job.asked.run):
+            job.stop_answering()
+            job.run, job.stamps = job.asked.run, await in_thread(self._stamps)
+            async with self._deciding:
+                job.answering = await in_thread(self._caseload.begin, offer, self.bundle)
+            self._has_word.set()
+        if job.answering and job.asked and (job.asked.run != job.run or job.ending):  # things moved on meanwhile
+            return
+        asked, job.asked = job.asked, None
+        if asked is None or job.answering is None:
+            return
+        if any(part.fingerprint for part in [asked.request, *(asked.request.bundle or {}).values()]):
+            job.stamps = None
         try:
-            case, prepared = self._decider.consider(offer)
-            if is_running and case.state == "accepted" and prepared:
-                self._begin(prepared)
-        except Exception as error:  # whatever one job does, the site stays up
-            if isinstance(error, InputError) and self._decider.has_considered(offer):
-                return self._defer(offer.id, error)
-            log.error(
-                "job %s is refused: %s", offer.id, error.in_full() if isinstance(error, InputError) else repr(error)
-            )
-            case = Case(offer=offer, state="refused", reason="it could not take the job; its own log has the cause")
-        self._cases[offer.id] = case
-        self._deferred.pop(offer.id, None)
-        if is_running and case.state != "accepted":
-            self._stop_answering()
+            job.used_at = float("inf")
+            reply = await in_thread(job.answering.encoded_answer, asked.request)
+        except Outage as outage:
+            self._caseload.delay(job.id, outage)
+            job.stop_answering()
+            return self._has_word.set()
+        finally:
+            job.used_at = time.monotonic()
+        await self._reconsider(job, offer)  # a person may have rejected it while it was computed
+        if job.answering and (asked.names_run or asked.run == self._offered.turn):
+            with contextlib.suppress(grpc.RpcError, asyncio.InvalidStateError):
+                await asked.line.send(codec.in_run(reply, asked.run) if asked.names_run else reply)
 
-    def _defer(self, id: str, cause: InputError) -> None:
-        """To the hub, the site is away. A refusal would end the job, with its approval and the budget it has spent."""
-        if self._deferred.get(id, (0.0, ""))[1] != str(cause):
-            log.error("job %s waits until this is mended: %s", id, cause.in_full())
-        self._deferred[id] = time.monotonic(), str(cause)
-        self._cases.pop(id, None)
-        if id == self._offered.running:
-            self._stop_answering()
+    def _stamps(self) -> list[object]:
+        return [store.stamp() for store in self._stores]
 
-    def _begin(self, prepared: Prepared) -> None:
-        if self._job is None:
-            offer, charged_as = prepared.offer, self._decider.begin(prepared)
-            log.info("job %s from %r begins", offer.id, offer.proposal.analyst)
-            audited = AuditedJob(self._records.audit, offer.id)
-            credentials = Credentials(self.bundle, self._file.settings.rules.peers) if self.bundle else None
-            safeguards = replace(
-                self._safeguards,
-                credentials=credentials,
-                job=charged_as,
-                on_small_group=partial(self._decider.count_refusal, offer.id),
-            )
-            found, folder = prepared.assessments, self._records.folder(offer.id)
-            permits, sources = (
-                {name: found[name].permit for name in found},
-                {name: found[name].source for name in found},
-            )
-            self._job = JobAtSite(self.name, prepared.source, audited, safeguards, folder, permits, sources, True)
-
-    def _stop_answering(self) -> None:
-        if self._job:
-            self._job.close()
-        self._job = None
-
-    def _close(self, id: str, ending: Ended) -> None:
-        self._decisions.pop(id, None)
-        try:
-            if ending.status == "converged" and keep_coefficients(None, self._records.folder(id), ending.fit):
-                log.info("this site's coefficients are in %s", self._records.folder(id) / "coefficients.json")
-            self._decider.end(id, ending.status)
-        except InputError as error:
-            log.error("%s", error.in_full())
-        log.info("job %s ended as %s", id, ending.status)
-
-    async def _look_for_changes(self, line: Line) -> None:
-        with contextlib.suppress(grpc.RpcError, asyncio.InvalidStateError):
-            while True:
-                await asyncio.sleep(_LOOK_SECONDS)
-                for offer in (stale := self._stale_offers()):
-                    self._consider(offer)
-                if stale:
-                    await line.send(self._consents())
-
-    def _stale_offers(self) -> list[Offer]:
-        """Those with a new decision, those that an outage held up, and one whose review may no longer be true.
-        One at a time, those do not keep a running job waiting."""
-        waiting = [id for id, case in self._cases.items() if case.state == "waiting"]
-        if self._jobs_recorded != self._decider.jobs_recorded or (
-            waiting and any(store.has_changed() for store in self._stores)
-        ):
-            self._jobs_recorded, self._outdated = self._decider.jobs_recorded, waiting
-        outdated, *self._outdated = [id for id in self._outdated if id in waiting] or [""]
-        due = time.monotonic() - _RETRY_SECONDS
-        return [
-            offer
-            for offer in self._offered.offers
-            if self._records.decisions(offer) != self._decisions.get(offer.id)
-            or (offer.id in self._deferred and self._deferred[offer.id][0] < due)
-            or offer.id == outdated
-        ]
+    async def _look_for_changes(self) -> None:
+        while True:
+            await asyncio.sleep(_LOOK_SECONDS)
+            if self._offers:
+                await in_thread(self._caseload.look_for_changes, self._offered.offers)
+            for id in self._caseload.in_doubt.intersection(self._offers):
+                self._woken(id)
+            held = sorted((job for job in self._jobs.values() if job.answering), key=lambda job: job.used_at)
+            for job in held[:-_JOBS_KEPT]:
+                if time.monotonic() > job.used_at + _IDLE_SECONDS:
+                    job.stop_answering()

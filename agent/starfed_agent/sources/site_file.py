@@ -16,7 +16,7 @@ from starfed_agent.readers.layout_keys import Encoding, Separator
 from starfed_agent.readers.npz import read_block
 from starfed_agent.readers.toml import read_toml
 from starfed_agent.sources.file import DataSource
-from starfed_agent.sources.store import FileStore, QueryStore, Snapshot, Store
+from starfed_agent.sources.store import FileStore, QueryStore, Snapshot, Store, require_present
 from starfed_core.base.arrays import Matrix
 from starfed_core.base.errors import InputError
 from starfed_core.job.data_table import check_names
@@ -189,6 +189,7 @@ class SiteFile:
         def block() -> dict[str, Matrix]:
             if not isinstance(self.settings.data, str):
                 raise InputError("its data is a query, and blocks are .npz files")
+            require_present(self.folder / self.settings.data)
             return read_block(self.folder / self.settings.data)
 
         load_test = snapshots[1].load if snapshots[1:] else None

@@ -1,5 +1,6 @@
 """A standing site's data. It is read once for all jobs, and again only when it has changed."""
 
+import threading
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,7 +13,7 @@ import numpy as np
 from starfed_agent.data.row_keys import RowKeys
 from starfed_agent.data.table import NumberColumn, Table, Wanted
 from starfed_agent.privacy.policy import Policy
-from starfed_agent.readers import read_table, require_file, summaries
+from starfed_agent.readers import Unreadable, read_table, require_file, summaries
 from starfed_agent.sources.table import Loader
 from starfed_core.base.errors import InputError, Outage
 from starfed_core.base.version import CURRENT
@@ -41,6 +42,13 @@ def stamp_of(path: Path) -> tuple[object, ...]:
     return tuple((each.st_ino, each.st_size, each.st_mtime_ns, each.st_ctime_ns) for each in found)
 
 
+def require_present(path: Path) -> None:
+    try:
+        require_file(path)
+    except InputError as error:
+        raise Outage("its data file cannot be opened", str(error)) from None  # the path stays here
+
+
 class Snapshot:
     """One state of the data. A job gets its columns from a reading of them all, where that is surely the same."""
 
@@ -49,8 +57,14 @@ class Snapshot:
         self._wholes: dict[str, Table | None] = {}
         self._own_reads: dict[str, Table] = {}
         self._keys: list[tuple[Table, RowKeys]] = []
+        self._lock = threading.RLock()
+        """Each job has a thread."""
 
     def load(self, reading: Reading, wanted: Wanted) -> Table:
+        with self._lock:
+            return self._load(reading, wanted)
+
+    def _load(self, reading: Reading, wanted: Wanted) -> Table:
         if wanted.edition != CURRENT:  # only to compare with
             return self._read(reading, wanted)
         whole = self._whole(reading, wanted)
@@ -61,9 +75,10 @@ class Snapshot:
 
     def keys_of(self, table: Table) -> RowKeys:
         whole = table if table.origin is None else table.origin
-        if not any(known is whole for known, _ in self._keys):
-            self._keys = [*self._keys[-_READINGS_KEPT:], (whole, RowKeys.of(whole))]
-        return next(keys for known, keys in self._keys if known is whole)
+        with self._lock:
+            if not any(known is whole for known, _ in self._keys):
+                self._keys = [*self._keys[-_READINGS_KEPT:], (whole, RowKeys.of(whole))]
+            return next(keys for known, keys in self._keys if known is whole)
 
     def _whole(self, reading: Reading, wanted: Wanted) -> Table | None:
         def read() -> Table | None:
@@ -123,6 +138,9 @@ class Store(Protocol):
     def has_changed(self) -> bool:
         """As far as can be told at no cost."""
 
+    def stamp(self) -> object:
+        """It differs once the data has changed, as far as can be told at no cost."""
+
 
 class FileStore:
     def __init__(self, path: Path, policy: Policy) -> None:
@@ -140,16 +158,18 @@ class FileStore:
     def has_changed(self) -> bool:
         return stamp_of(self.path) != self._stamp
 
+    def stamp(self) -> object:
+        return stamp_of(self.path)
+
     def _read(self, stamp: tuple[object, ...], reading: Reading, wanted: Wanted) -> Table:
-        try:
-            require_file(self.path)
-        except InputError as error:
-            raise Outage("its data file cannot be opened", str(error)) from None  # the path stays here
+        require_present(self.path)
         try:
             return read_table(self.path, reading, wanted)
+        except Unreadable as error:
+            raise Outage("its data file cannot be read", str(error)) from None
         finally:  # a fault in a file that is half written is none
             if stamp_of(self.path) != stamp:
-                raise Outage("its data file is being written; submit the job again")
+                raise Outage("its data file is being written")
 
 
 class QueryStore:
@@ -171,3 +191,6 @@ class QueryStore:
 
     def has_changed(self) -> bool:
         return False
+
+    def stamp(self) -> object:
+        return None

@@ -7,32 +7,36 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class AgentMessage(_message.Message):
-    __slots__ = ("hello", "reply", "pong", "part", "stances")
+    __slots__ = ("hello", "reply", "pong", "part", "stances", "run")
     HELLO_FIELD_NUMBER: _ClassVar[int]
     REPLY_FIELD_NUMBER: _ClassVar[int]
     PONG_FIELD_NUMBER: _ClassVar[int]
     PART_FIELD_NUMBER: _ClassVar[int]
     STANCES_FIELD_NUMBER: _ClassVar[int]
+    RUN_FIELD_NUMBER: _ClassVar[int]
     hello: Hello
     reply: Reply
     pong: Ping
     part: Part
     stances: str
-    def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., reply: _Optional[_Union[Reply, _Mapping]] = ..., pong: _Optional[_Union[Ping, _Mapping]] = ..., part: _Optional[_Union[Part, _Mapping]] = ..., stances: _Optional[str] = ...) -> None: ...
+    run: str
+    def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., reply: _Optional[_Union[Reply, _Mapping]] = ..., pong: _Optional[_Union[Ping, _Mapping]] = ..., part: _Optional[_Union[Part, _Mapping]] = ..., stances: _Optional[str] = ..., run: _Optional[str] = ...) -> None: ...
 
 class ServerMessage(_message.Message):
-    __slots__ = ("request", "finish", "ping", "part", "agenda")
+    __slots__ = ("request", "finish", "ping", "part", "agenda", "run")
     REQUEST_FIELD_NUMBER: _ClassVar[int]
     FINISH_FIELD_NUMBER: _ClassVar[int]
     PING_FIELD_NUMBER: _ClassVar[int]
     PART_FIELD_NUMBER: _ClassVar[int]
     AGENDA_FIELD_NUMBER: _ClassVar[int]
+    RUN_FIELD_NUMBER: _ClassVar[int]
     request: Request
     finish: Finish
     ping: Ping
     part: Part
     agenda: str
-    def __init__(self, request: _Optional[_Union[Request, _Mapping]] = ..., finish: _Optional[_Union[Finish, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., part: _Optional[_Union[Part, _Mapping]] = ..., agenda: _Optional[str] = ...) -> None: ...
+    run: str
+    def __init__(self, request: _Optional[_Union[Request, _Mapping]] = ..., finish: _Optional[_Union[Finish, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., part: _Optional[_Union[Part, _Mapping]] = ..., agenda: _Optional[str] = ..., run: _Optional[str] = ...) -> None: ...
 
 class Part(_message.Message):
     __slots__ = ("data", "last")
@@ -43,7 +47,7 @@ class Part(_message.Message):
     def __init__(self, data: _Optional[bytes] = ..., last: _Optional[bool] = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("protocol", "name", "instance", "operations", "takes_parts", "standing", "version", "edition")
+    __slots__ = ("protocol", "name", "instance", "operations", "takes_parts", "standing", "version", "edition", "names_runs")
     PROTOCOL_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     INSTANCE_FIELD_NUMBER: _ClassVar[int]
@@ -52,6 +56,7 @@ class Hello(_message.Message):
     STANDING_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
     EDITION_FIELD_NUMBER: _ClassVar[int]
+    NAMES_RUNS_FIELD_NUMBER: _ClassVar[int]
     protocol: int
     name: str
     instance: str
@@ -60,7 +65,8 @@ class Hello(_message.Message):
     standing: bool
     version: str
     edition: int
-    def __init__(self, protocol: _Optional[int] = ..., name: _Optional[str] = ..., instance: _Optional[str] = ..., operations: _Optional[_Iterable[str]] = ..., takes_parts: _Optional[bool] = ..., standing: _Optional[bool] = ..., version: _Optional[str] = ..., edition: _Optional[int] = ...) -> None: ...
+    names_runs: bool
+    def __init__(self, protocol: _Optional[int] = ..., name: _Optional[str] = ..., instance: _Optional[str] = ..., operations: _Optional[_Iterable[str]] = ..., takes_parts: _Optional[bool] = ..., standing: _Optional[bool] = ..., version: _Optional[str] = ..., edition: _Optional[int] = ..., names_runs: _Optional[bool] = ...) -> None: ...
 
 class Ping(_message.Message):
     __slots__ = ()

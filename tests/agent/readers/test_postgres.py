@@ -8,6 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 from postgres import PASSWORD, cluster
+from processes import wait_until
 from starfed import InputError
 from starfed_agent.readers import postgres
 from starfed_agent.readers.postgres import run_query
@@ -173,9 +174,11 @@ def test_a_fault_ends_that_job_alone_and_the_password_goes_nowhere(study_on, dat
     with mock.patch.object(logger, "handlers", [caplog.handler]), study.start().analyst() as hub:
         database.stop()
         try:
-            refused("its database cannot be reached")
+            id = hub.submit(JOB)
+            wait_until(lambda: "'north' (its database cannot be reached" in hub.jobs()[0]["detail"])
         finally:
             database.start()
+        assert hub.result(id).converged
         database.execute("alter table north rename to away")
         refused("its query fails")
         database.execute("alter table away rename to north; insert into north (age, sex) values (201, 'Kurt')")
