@@ -57,7 +57,7 @@ class World(Generic[Played]):
         self._events: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
         self.now = 0.0
-        self.scheduler = Scheduler(run, self._send, [self._grace(link.habits) for link in self._links])
+        self.scheduler = Scheduler(run, self._send, [self._grace(each.habits) for each in self._links], announces=False)
 
     def _start_agent(self, agent: int) -> Responder:
         """With a study's responders beside it."""

@@ -86,6 +86,7 @@ class Network(Settings):
     in_flight: Count | Literal["auto"] = "auto"
     timeout: Positive = 30.0
     patience: Positive = 600.0
+    min_agents: Count | None = None
 
     def max_in_flight(self, agents: int) -> int:
         """How many requests may be outstanding."""
@@ -180,6 +181,14 @@ class Job(Settings):
             raise ValueError("model.standardize does not apply to blocks")
         if self.has_path and self.data.partition != "rows":
             raise ValueError('[path] needs partition = "rows"')
+        if self.network.min_agents and self.privacy.secure_sums:
+            raise ValueError(
+                "network.min_agents does not go with secure sums: totals with and without a site would show its own"
+            )
+        if self.network.min_agents and self.data.partition != "rows":
+            raise ValueError(
+                'network.min_agents needs partition = "rows": without a site\'s columns it would be another model'
+            )
         return self
 
     @property

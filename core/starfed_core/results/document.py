@@ -43,6 +43,8 @@ class Certificate:
     kind: str
     gap: float
     tolerance: float
+    standard_errors_within: float | None = None
+    """Where they rest on stale replies: the share by which the standard errors can be off."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,8 @@ class RunResult(Costs):
     privacy: PrivacyReport | None = None
     comparison: Comparison | None = None
     analyses: Mapping[str, Status] | None = None
+    left_out: Mapping[str, str] | None = None
+    """The sites that the job went on without, and why."""
     version: str | None = None
     """Of the Starfed that ran the job. The first two releases record neither it nor the job."""
     job: dict[str, Any] | None = None

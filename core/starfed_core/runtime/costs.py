@@ -1,5 +1,6 @@
 """What a run has cost, and how it has gone."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -43,10 +44,18 @@ class Counts:
     phases: dict[str, Tally] = field(default_factory=dict)
     trace: list[TraceRow] = field(default_factory=list)
     trace_spacing: int = 1
+    left_out: dict[str, str] = field(default_factory=dict)
+    """The sites that the run has gone on without, and why."""
+    has_given_up: bool = False
+    """It has lost more sites than it can spare."""
 
     @classmethod
     def new(cls, agents: int) -> "Counts":
         return cls([Tally() for _ in range(agents)], [[] for _ in range(agents)])
+
+    def among(self, agents: Sequence[int]) -> "Counts":
+        """A view of the same tallies, for a run on some of the agents."""
+        return Counts([self.agents[at] for at in agents], [self.outages[at] for at in agents], self.total, self.phases)
 
     def phase(self, name: str) -> Tally:
         if name not in self.phases:

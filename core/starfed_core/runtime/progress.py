@@ -25,6 +25,8 @@ class Progress:
     """What the method has learnt about its steps, kept across a resume."""
     notes: list[str] = field(default_factory=list)
     """For the user."""
+    advice_on_slow_sites: Callable[[], str] = str
+    """A note for when the run is waiting for them; empty if nothing would help."""
 
     def note(self, text: str) -> None:
         if text not in self.notes:

@@ -1,28 +1,27 @@
 """Whom to ask, when to give up, and what it cost. The simulator and gRPC only carry this class's messages."""
 
 import logging
-import math
 from collections import Counter, deque
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
-from starfed_core.base.errors import BadMessage, Overflow, listing
+from starfed_core.base.errors import DATA_CHANGED, BadMessage, InputError, Overflow, SiteError, listing
 from starfed_core.job.tables import Job
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.versions import ProtocolVersion
 from starfed_core.runtime.costs import Counts
+from starfed_core.runtime.exchanges import Exchanges
 from starfed_core.runtime.flow import Attendance, Flow, Sweep
-from starfed_core.runtime.lateness import Lateness
+from starfed_core.runtime.losses import Losses, MaySpareSites, SitesLost
 from starfed_core.runtime.outcome import OUT_OF_ROUNDS, Ending, StopRule, after_bad_replies
 from starfed_core.runtime.presence import Presence
 from starfed_core.runtime.progress import Progress
 from starfed_core.runtime.shared_setup import SharedSetup
+from starfed_core.runtime.slow_sites import SlowSites
 
 log = logging.getLogger("starfed")
 
 BAD_REPLIES_TOLERATED = 5
-_LATE_REPLIES_REMEMBERED = 10_000
 
 
 class Run(Protocol):
@@ -36,26 +35,6 @@ class Run(Protocol):
     def run(self) -> Flow[Ending]: ...
 
 
-@dataclass(slots=True)
-class _Agent:
-    allowance: float
-    """Seconds for one reply: the job's timeout, or twice what the agent has lately taken if that is more."""
-    has_joined: bool = False
-    waited: float = 0.0
-    misses: int = 0
-    bad_replies: int = 0
-
-
-@dataclass(slots=True)
-class _Outstanding:
-    request: Request
-    sent: float
-    sweep: Sweep
-    late_at: float
-    moved_at: float = 0.0
-    """When a part of the request or of a reply last got through."""
-
-
 class Scheduler:
     """Report events with `connect`, `disconnect` and `receive`; then call `advance`, and again by `wake_time`.
 
@@ -63,7 +42,7 @@ class Scheduler:
     Times are seconds of the run. `send` puts a request on the wire and returns its size in bytes.
     `jitter` is the delay that a busy machine may add to a reply without making it late.
     `grace` is, for each agent, the run of misses that chance explains and that patience does not count against it.
-    `patience` takes the place of the job's.
+    `patience` takes the place of the job's. With `announces`, advice is also logged while the run waits.
     """
 
     def __init__(
@@ -73,26 +52,30 @@ class Scheduler:
         grace: Sequence[int] | None = None,
         jitter: float = 0.0,
         patience: float | None = None,
+        announces: bool = True,
     ) -> None:
         self.ending: Ending | None = None
         self.at_work: set[str] = set()
         """Agents that have answered since all sites described their data."""
         self._run, self._send, self._counts = run, send, run.counts
         size, network = len(run.names), run.job.network
-        self._grace = grace or [0] * size
-        self._max_in_flight, self._timeout = network.max_in_flight(size), network.timeout
-        self._patience = patience or network.patience
-        self._agents = [_Agent(network.timeout) for _ in range(size)]
+        self._max_in_flight, self._patience = network.max_in_flight(size), patience or network.patience
+        self._exchanges = Exchanges(run.counts, network.timeout, self._patience, grace or [0] * size, jitter)
+        self._agents, self._outstanding = self._exchanges.agents, self._exchanges.outstanding
+        self._slow_sites = SlowSites(self._exchanges.lateness, size, announces)
         self._flow = run.run()
         self._sweep: Sweep | None = None
         self._queue: deque[int] = deque()
-        self._lateness = Lateness(size, jitter)
         self._owed: dict[int, int] = {}
         self._parked: Counter[int] = Counter()
-        self._outstanding: dict[int, _Outstanding] = {}
-        self._overdue: dict[int, tuple[int, str, float]] = {}
         self._presence = Presence(size, run.counts.total.seconds, self._patience)
         self._away = self._presence.away
+        self._losses: Losses | None = None
+        if run.counts.left_out and not isinstance(run, MaySpareSites):
+            raise InputError(
+                f"the checkpoint is of a run that went on without {listing(run.counts.left_out)}; "
+                "set network.min_agents again, or start anew in another folder"
+            )
         self._next_id = 1
         self._is_listening = self._has_news = False
         """An open sweep waits for its reply; and the attendance has changed since it last chose."""
@@ -101,18 +84,24 @@ class Scheduler:
     def phase(self) -> str:
         return self._sweep.phase if self._sweep else "setup"
 
+    @property
+    def advice(self) -> str:
+        return self._slow_sites.announced
+
     def awaited(self) -> list[str]:
         """Agents that are away, or that have missed their last signal."""
         silent = (agent for agent, state in enumerate(self._agents) if state.misses or agent in self._away)
-        return [self._run.names[agent] for agent in silent]
+        return [self._run.names[agent] for agent in self._not_left_out(silent)]
 
     def connect(self, agent: int, version: ProtocolVersion, now: float) -> None:
         self._run.shared_setup.versions.connect(agent, version)
         self.disconnect(agent, now, was_expected := self._presence.is_expected(agent))
         (since, missed_for), state = self._presence.arrive(agent, now), self._agents[agent]
-        if state.has_joined or was_expected:
+        if (state.has_joined or was_expected) and since < now:
             self._counts.record_outage(agent, since, now)
             state.waited += missed_for
+        if (state.has_joined or was_expected) and (agent in self._owed or self._is_listening):
+            self._slow_sites.note_return(now - since)
         state.has_joined = self._has_news = True
         self._queue.extend([agent] * self._parked.pop(agent, 0))
 
@@ -128,23 +117,42 @@ class Scheduler:
         if agent in self._outstanding:
             self._outstanding[agent].moved_at = now
 
+    def leave_out(self, agent: int, why: SiteError | float, now: float) -> None:
+        """For its refusal, or for the patience that its absence has run out; but not if it is absent and unneeded."""
+        is_needed = isinstance(why, SiteError) or agent in self._outstanding or self._sweep is None
+        if self.ending or not self._not_left_out([agent]) or not (is_needed or self._wanted([agent])):
+            return
+        if agent in self._outstanding:
+            self._exchanges.forget(agent)
+        self._lose(agent, why, now)
+
     def receive(self, agent: int, reply: Reply, size: int, now: float) -> None:
         if self.ending:
             return
         self._keep_time(now)
         asked = self._outstanding.get(agent)
         if asked is None or asked.request.id != reply.id:
-            self._count_stray(agent, reply, size, now)
+            self._exchanges.count_stray(agent, reply, size, self.phase, now)
             return
         self._counts.count_round(agent, asked.sweep.phase, reply, size)
         try:
-            self._run.shared_setup.deliver(agent, self._run.names[agent], asked.request, reply, asked.sweep)
+            # A run that will be dropped takes only set-up, which may serve the next.
+            if not self._losses or reply.refusal or (asked.sweep.phase == "setup" and not asked.sweep.stream):
+                self._run.shared_setup.deliver(agent, self._run.names[agent], asked.request, reply, asked.sweep)
+        except SiteError as error:
+            if error.cause == DATA_CHANGED or error.site != self._run.names[agent]:
+                raise
+            self._settle(agent, now)
+            self.at_work.discard(error.site)
+            self._lose(agent, error, now)
         except BadMessage as error:
             self.reject(agent, str(error), now)
         except Overflow as error:
+            if self._losses:
+                return self._settle(agent, now)
             self._next_sweep(error)
         else:
-            self._settle(agent, asked, now)
+            self._settle(agent, now)
 
     def reject(self, agent: int, cause: str, now: float) -> None:
         """Note a reply that cannot be used."""
@@ -160,17 +168,22 @@ class Scheduler:
         if self.ending:
             return
         self._keep_time(now)
+        self._slow_sites.note_time(self._run.progress, now)
         for agent in list(self._outstanding):
-            if now >= self._deadline(agent):
+            if now >= self._exchanges.deadline(agent):
                 self._miss(agent, now)
         while not self.ending:
             try:
-                if (overdue := self._presence.overdue(now)) and self._wanted(overdue):
-                    return self._give_up()
-                if self._is_listening:
+                if self._is_listening and not self._losses:
                     self._invite(now)
-                    if self._is_listening or self.ending:
+                for agent in self._wanted(self._not_left_out(self._presence.overdue(now))):
+                    self._lose(agent, self._patience, now)
+                if self._losses and not self.ending:
+                    if self._waits_after(self._losses, now):
                         return
+                    continue
+                if self._is_listening or self.ending:
+                    return
                 if self._owed:
                     self._dispatch(now)
                     if self.ending or (self._owed and not self._may_go_on(now)):
@@ -180,11 +193,13 @@ class Scheduler:
                 self._next_sweep(error)
 
     def wake_time(self) -> float:
-        times = [self._presence.next_due(self._counts.total.seconds), *map(self._deadline, self._outstanding)]
-        if self._has_quorum():
+        times = [self._presence.next_due(self._counts.total.seconds), *map(self._exchanges.deadline, self._outstanding)]
+        if self._losses:
+            times += [self._losses.roll_call_ends] * (self._losses.roll_call_ends > self._counts.total.seconds)
+        elif self._has_quorum():
             latest = max((request.late_at for request in self._outstanding.values()), default=0.0)
             times += [latest] * (latest > self._counts.total.seconds)
-        return min(times)
+        return min(self._slow_sites.wake_time, *times)
 
     def stop(self, ending: Ending) -> None:
         if self.ending is None:
@@ -205,10 +220,6 @@ class Scheduler:
             return False
         return all(self._agents[agent].misses or agent in self._away for agent in self._queue)
 
-    def _deadline(self, agent: int) -> float:
-        request = self._outstanding[agent]
-        return max(request.sent, request.moved_at) + self._agents[agent].allowance
-
     def _slots(self, sweep: Sweep) -> int:
         budget = self._run.rule.max_rounds - self._counts.total.rounds
         if budget <= 0:
@@ -221,23 +232,19 @@ class Scheduler:
         slots, has_news, self._has_news = self._slots(sweep), self._has_news, False
         if not has_news:
             return
-        for agent in sweep.choose(self._attendance()):
+        free = sorted(self._presence.here.difference(self._outstanding))
+        for agent in sweep.choose(Attendance(free, self._outstanding.keys(), self._exchanges.pace)):
             if len(self._outstanding) < slots:
                 self._signal(agent, sweep, now)
 
-    def _attendance(self, *imagined: int) -> Attendance:
-        free = sorted([*self._presence.here.difference(self._outstanding), *imagined])
-        return Attendance(free, self._outstanding.keys(), self._pace)
-
     def _wanted(self, absent: list[int]) -> list[int]:
         """Those that would be asked now, were they here. The run may well end without the others."""
-        choose = self._sweep.choose if self._sweep and self._is_listening else None
-        wanted = set(choose(self._attendance(*absent))) if choose else self._owed
-        self._has_news |= choose is not None  # its last choice must be a real one
-        return [agent for agent in absent if agent in wanted]
-
-    def _pace(self, agent: int) -> float:
-        return math.inf if self._agents[agent].misses else self._lateness.usual(agent)
+        if not (absent and self._is_listening and self._sweep and self._sweep.choose):
+            return [agent for agent in absent if agent in self._owed]
+        is_stuck = not (self._has_news or self._outstanding) and len(absent) == len(self._not_left_out(self._away))
+        self._has_news = True  # its last choice must be a real one
+        chosen = self._sweep.choose(Attendance(sorted(absent), self._outstanding.keys(), self._exchanges.pace))
+        return [agent for agent in absent if is_stuck or agent in chosen]
 
     def _dispatch(self, now: float) -> None:
         sweep = self._sweep
@@ -256,23 +263,19 @@ class Scheduler:
             return self._discharge(agent)
         request.id, self._next_id = self._next_id, self._next_id + 1
         self._run.shared_setup.attach(agent, request)
-        late_at = now + self._lateness.allowance(agent) if sweep.quorum and not self._agents[agent].misses else now
-        self._outstanding[agent] = _Outstanding(request, now, sweep, late_at)
+        self._exchanges.open(agent, request, sweep, now)
         self._counts.count_signal(agent, sweep.phase, self._send(agent, request))
         if sweep.on_sent:
             sweep.on_sent(agent, request)
 
-    def _settle(self, agent: int, request: _Outstanding, now: float) -> None:
-        del self._outstanding[agent]
+    def _settle(self, agent: int, now: float) -> None:
+        self._exchanges.settle(agent, now)
         self._is_listening = False
-        self._counts.agents[agent].seconds += now - request.sent
-        self._lateness.record(agent, now - request.sent)
-        state = self._agents[agent]
-        state.waited, state.misses, state.bad_replies = 0.0, 0, 0
+        self._slow_sites.note_reply(agent, self._run.progress, now)
+        if self._losses:
+            self._losses.unheard.discard(agent)
         if self._run.shared_setup.fingerprints:
             self.at_work.add(self._run.names[agent])
-        if state.allowance > self._timeout:
-            state.allowance = max(self._timeout, state.allowance / 2, min(2 * (now - request.sent), state.allowance))
         self._discharge(agent)
 
     def _discharge(self, agent: int) -> None:
@@ -282,29 +285,46 @@ class Scheduler:
                 del self._owed[agent]
 
     def _miss(self, agent: int, now: float) -> None:
-        request = self._forget(agent)
-        self._counts.agents[agent].seconds += now - request.sent
-        self._counts.record_outage(agent, request.sent, now)
+        self._has_news = True
         if agent in self._owed:
             self._queue.append(agent)
-        state = self._agents[agent]
-        state.misses, self._has_news = state.misses + 1, True
-        state.waited += now - request.sent
-        if state.waited >= self._patience and state.misses > self._grace[agent]:
-            self._give_up(agent)
+        if self._exchanges.miss(agent, now):
+            self._lose(agent, self._patience, now)
 
-    def _forget(self, agent: int) -> _Outstanding:
-        asked = self._outstanding.pop(agent)
-        self._overdue[asked.request.id] = (agent, asked.sweep.phase, asked.sent)
-        if len(self._overdue) > _LATE_REPLIES_REMEMBERED:
-            del self._overdue[next(iter(self._overdue))]
-        return asked
+    def _not_left_out(self, agents: Iterable[int]) -> list[int]:
+        return [agent for agent in agents if self._run.names[agent] not in self._counts.left_out]
 
-    def _give_up(self, *silent: int) -> None:
-        names = listing(self._run.names[agent] for agent in sorted({*silent, *self._presence.missed()}))
-        self.stop(Ending("incomplete", f"no answer from {names} for {self._patience:g} s (network.patience)", True))
+    def _lose(self, agent: int, why: SiteError | float, now: float) -> None:
+        if self._sweep is None:
+            self._next_sweep()
+        if self._losses is None:
+            unheard = (at for at, state in enumerate(self._agents) if not state.has_answered)
+            self._losses = Losses(self._run.names, now, {*self._not_left_out(unheard), *self._owed, *self._outstanding})
+        self._losses.add(agent, why)
 
-    def _next_sweep(self, error: Overflow | None = None) -> None:
+    def _waits_after(self, losses: Losses, now: float) -> bool:
+        """Replies that are on their way are awaited if they may be refusals too, or may serve the next run."""
+        obstacle = self._run.obstacle(losses.lost) if isinstance(self._run, MaySpareSites) else None
+        if obstacle == "":
+            if self._outstanding and (losses.refusals or self.phase == "setup"):
+                return True
+            self._losses = None
+            self._next_sweep(losses.to_go_on())
+            return False
+        assert self._sweep is not None
+        for agent in losses.call_roll(self._exchanges, self._presence, now):
+            if len(self._outstanding) < self._max_in_flight:
+                self._signal(agent, self._sweep, now)
+                losses.unheard -= {agent} - self._outstanding.keys()
+        if losses.refusals and losses.unheard:
+            return True
+        self._counts.has_given_up = True
+        if losses.refusals:
+            raise losses.error(obstacle or "")
+        self.stop(losses.ending(self._not_left_out(self._presence.missed()), obstacle or ""))
+        return False
+
+    def _next_sweep(self, error: Overflow | SitesLost | None = None) -> None:
         previous = self._sweep
         try:
             sweep = self._flow.throw(error) if error else next(self._flow)
@@ -318,12 +338,12 @@ class Scheduler:
             self._counts.record_progress(previous.phase, self._run.progress)
         if error or not previous or sweep.stream is None or sweep.stream is not previous.stream:
             for agent in list(self._outstanding):
-                self._forget(agent)
+                self._exchanges.forget(agent)
         self._sweep, self._owed = sweep, {}
         self._is_listening = self._has_news = sweep.choose is not None
         self._queue.clear()
         if sweep.quorum:
-            self._lateness.review()
+            self._exchanges.lateness.review()
         self._parked.clear()
         for agent in sweep.turns:
             self._owed[agent] = self._owed.get(agent, 0) + 1
@@ -334,16 +354,3 @@ class Scheduler:
         if self._sweep:
             self._counts.phase(self._sweep.phase).seconds += now - self._counts.total.seconds
         self._counts.total.seconds = now
-
-    def _count_stray(self, agent: int, reply: Reply, size: int, now: float) -> None:
-        """A late reply is a round and a repeated one is only bytes. Neither is applied."""
-        sender, phase, sent = self._overdue.get(reply.id, (None, "", 0.0))
-        if sender != agent:
-            for tally in self._counts.tallies(agent, self.phase):
-                tally.bytes_up += size
-            return
-        del self._overdue[reply.id]
-        self._counts.count_round(agent, phase, reply, size)
-        state = self._agents[agent]
-        if (allowance := min(2 * (now - sent), self._patience)) > state.allowance:
-            state.allowance, state.waited = allowance, 0.0

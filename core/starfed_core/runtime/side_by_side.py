@@ -13,6 +13,7 @@ from typing import get_args
 from starfed_core.base.errors import DATA_CHANGED, BadMessage, InputError, Overflow, SiteError
 from starfed_core.protocol.envelope import Reply, Request, is_full
 from starfed_core.runtime.flow import Attendance, Phase, Sweep
+from starfed_core.runtime.losses import refusal_of
 from starfed_core.runtime.outcome import OUT_OF_ROUNDS, Ending, after_bad_replies
 from starfed_core.runtime.scheduler import BAD_REPLIES_TOLERATED, Run
 
@@ -33,6 +34,9 @@ class Underway:
         self._only: Sequence[int] | None = None
         """Beside an open sweep: the one agent, if any, that a sequential one may ask now."""
         self._bad_replies: Counter[int] = Counter()
+        self.refusals: dict[str, SiteError] = {}
+        """After the first, the sites that have not had their say are still asked, and then it ends."""
+        self._heard: set[int] = set()
 
     def advance(self) -> None:
         """To its next sweep, if the last is served."""
@@ -52,7 +56,8 @@ class Underway:
         if self._is_listening and self.sweep.choose:
             return self.sweep.choose(attendance)
         free = set(attendance.free)
-        owing = [agent for agent in dict.fromkeys(self.sweep.turns) if self.owed[agent] and agent in free]
+        in_order = dict.fromkeys([*self.sweep.turns, *self.owed])
+        owing = [agent for agent in in_order if self.owed[agent] and agent in free]
         if self.sweep.sequential:
             owing = self._only = [] if any(agent in attendance.busy for agent in self._asked) else owing[:1]
         return owing
@@ -66,6 +71,8 @@ class Underway:
                 self.run.shared_setup.attach(agent, request)
                 self._asked[agent] = request, self.sweep
                 return request
+        if may_ask and self.refusals:
+            self._hear_out(agent)
         return None
 
     def take(self, agent: int, reply: Reply | None, has_room: bool) -> None:
@@ -75,6 +82,11 @@ class Underway:
         name, (request, sweep) = self.run.names[agent], self._asked.pop(agent)
         if reply:
             self.run.counts.count_round(agent, sweep.phase, reply, reply.size)
+        if reply and reply.refusal and reply.refusal != DATA_CHANGED:
+            is_older = self.run.shared_setup.versions.is_older(agent)
+            self.refusals[name] = SiteError(name, reply.refusal, is_older)
+        if reply and self.refusals:
+            return self._hear_out(agent)
         is_owed = self.owed[agent] and sweep is self.sweep
         if not (is_owed or (self._is_listening and sweep.stream is self.sweep.stream)) or not (reply or has_room):
             return
@@ -90,9 +102,17 @@ class Underway:
                     self._end(after_bad_replies(name, str(error)))
             else:
                 self._bad_replies[agent], self._is_listening = 0, False
+                self._heard.add(agent)
                 self.owed[agent] -= 1
                 if self.owed[agent] <= 0:
                     del self.owed[agent]
+
+    def _hear_out(self, agent: int) -> None:
+        if self._is_listening:
+            self.owed, self._is_listening = Counter(set(range(len(self.run.names))) - self._heard), False
+        self.owed.pop(agent, None)
+        if not (self.owed or self.ending):
+            self._end(Ending("refused", str(refusal_of(self.refusals.values()))))
 
     def _end(self, ending: Ending) -> None:
         self.ending, self._is_listening = ending, False

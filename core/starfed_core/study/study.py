@@ -1,154 +1,28 @@
-"""The run of a study. An analysis begins once those of its `of` have ended well."""
+"""From a job to its run: one analysis, a study of several, or either on the sites that remain."""
 
-import hashlib
-import json
-import math
-import sys
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 
-from starfed_core.analyses.base import Analysis, RunState, ServerData
+from starfed_core.analyses.base import Analysis, ServerData
 from starfed_core.analyses.registry import analysis_of
-from starfed_core.base.errors import InputError
-from starfed_core.base.version import VERSION, Edition
-from starfed_core.job.analysis_tables import keys_by_analysis
 from starfed_core.job.tables import Job
-from starfed_core.maths.concentrated import epsilon_of
 from starfed_core.protocol.documents import Purpose
-from starfed_core.results.document import PrivacyReport, RunResult
-from starfed_core.results.outputs import Outputs
-from starfed_core.runtime.costs import Counts
-from starfed_core.runtime.flow import Flow
-from starfed_core.runtime.outcome import CERTIFIED, SUCCESSES, Ending, StopRule
-from starfed_core.runtime.progress import WARNING, Progress
-from starfed_core.runtime.shared_setup import SharedSetup
-from starfed_core.runtime.side_by_side import Underway, shared_sweep
-from starfed_core.study.planning import analyses_of, for_describing
+from starfed_core.study.advice import advice_on_slow_sites
+from starfed_core.study.planning import for_describing
+from starfed_core.study.remaining import Remaining
+from starfed_core.study.together import Study
 
-
-class Study:
-    def __init__(self, job: Job, names: Sequence[str]) -> None:
-        self.job, self.names, self.analyses = job, sorted(names), analyses_of(job, names)
-        self._inputs = {name: keys.inputs for name, keys in keys_by_analysis(job).items()}
-        self.rule = StopRule(job.method.tolerance, sys.maxsize)  # each analysis has its own limit
-        self.counts, self.progress, self.shared_setup = Counts.new(len(names)), Progress(), SharedSetup()
-        parts = [[name, type(each).__name__, each.identity, self._inputs[name]] for name, each in self.analyses.items()]
-        self.identity, self.is_over = hashlib.sha256(json.dumps(sorted(parts)).encode()).hexdigest(), False
-        self._ended: dict[str, Outputs] = {}
-        for analysis in self.analyses.values():
-            analysis.shared_setup.versions = self.shared_setup.versions
-
-    def name_run(self, name: str) -> None:
-        for analysis in self.analyses.values():
-            analysis.name_run(name)
-
-    def run(self) -> Flow[Ending]:
-        # Those that a resumed study keeps only check that the sites still hold the same data.
-        underway = {name: Underway(each) for name, each in self.analyses.items() if each.is_over}
-        sweep = None
-        while underway := self._advanced(underway):
-            gaps = (each.run.progress.gap for each in underway.values())
-            self.progress.gap, began = max(filter(None, gaps), default=None), self.counts.total.seconds
-            yield (sweep := shared_sweep(underway, self._check_site, sweep))
-            for each in underway.values():
-                each.run.counts.total.seconds += self.counts.total.seconds - began
-                each.run.counts.phase(each.sweep.phase).seconds += self.counts.total.seconds - began
-            if any(each.shared_setup.fingerprints for each in self.analyses.values()):
-                self.shared_setup.fingerprints = [""] * len(self.names)  # so the scheduler knows who is at work
-        return self._ending()
-
-    def _advanced(self, underway: dict[str, Underway]) -> dict[str, Underway]:
-        """Those that are owed some turn, once all that can end or begin without a site have done so."""
-        while True:
-            for name, each in underway.items():
-                each.advance()
-                if each.ending and name not in self._ended:
-                    self._ended[name] = self.analyses[name].outputs(each.ending)
-            underway = {name: each for name, each in underway.items() if not each.ending}
-            waiting = [name for name in self.analyses if name not in self._ended and name not in underway]
-            if not (ready := [name for name in waiting if self._ended.keys() >= set(self._inputs[name])]):
-                return underway
-            for name in ready:
-                analysis = self.analyses[name]
-                analysis.inputs = {each: self._ended[each] for each in self._inputs[name]}
-                if lacking := _unsuccessful(analysis.inputs):
-                    self._ended[name] = analysis.outputs(Ending("incomplete", f"it rests on {lacking}"))
-                else:
-                    underway[name] = Underway(analysis)
-
-    def _check_site(self, agent: int) -> None:
-        if self.shared_setup.versions.by_agent[agent].edition < Edition.THIRD:
-            name = self.names[agent]
-            raise InputError(
-                f"site {name!r} runs a version of Starfed that lacks studies; upgrade it there to {VERSION}"
-            )
-
-    def _ending(self) -> Ending:
-        """Sites are told its reason, so that holds no analysis's own."""
-        statuses, privacy = {each.result.status for each in self._ended.values()}, self.job.privacy
-        if lacking := _unsuccessful({name: self._ended[name] for name in self.analyses}):
-            return Ending("incomplete", f"it lacks {lacking}")
-        if "private" in statuses:
-            return Ending("private", f"each site spent epsilon {privacy.epsilon:g} at delta {privacy.delta:g} in all")
-        return CERTIFIED if "converged" in statuses else Ending("complete", "every analysis has ended well")
-
-    def outputs(self, ending: Ending) -> Outputs:
-        cut_short = replace(ending, status="incomplete")
-        analyses = {name: self._ended.get(name) or each.outputs(cut_short) for name, each in self.analyses.items()}
-        results = {name: each.result for name, each in analyses.items()}
-        notes = [f"{WARNING}{name}: {warning}" for name, each in results.items() for warning in each.warnings]
-        result = replace(
-            RunResult.of(ending, "study", self.names, self.counts, Progress(notes=notes), self.job.written()),
-            analyses={name: each.status for name, each in results.items()},
-            privacy=self._privacy_report(results.values()),
-        )
-        return Outputs(result, trace=self.counts.trace, analyses=analyses)
-
-    def _privacy_report(self, results: Collection[RunResult]) -> PrivacyReport | None:
-        privacy = self.job.privacy
-        if not privacy.epsilon:
-            return PrivacyReport(True) if privacy.secure_sums else None
-        rho = math.fsum(each.privacy.rho or 0.0 for each in results if each.privacy)
-        is_all = all(each.status == "private" for each in results)
-        epsilon = privacy.epsilon if is_all else min(epsilon_of(rho, privacy.delta), privacy.epsilon)
-        return PrivacyReport(privacy.secure_sums, epsilon, privacy.delta, rho)
-
-    def snapshot(self) -> RunState:
-        states = {name: each.snapshot() for name, each in self.analyses.items()}
-        for name, outputs in self._ended.items():
-            if outputs.result.status in SUCCESSES:
-                states[name] = replace(states[name], point=None, outputs=outputs)
-            elif outputs.result.status != "incomplete":  # its cause may have been mended, so it begins again
-                states[name] = RunState(states[name].identity, states[name].counts)
-        known = [state.fingerprints for state in states.values() if state.fingerprints]
-        has_begun = known or any(state.outputs for state in states.values())
-        fingerprints = [" ".join(each[at] for each in known) for at in range(len(self.names))] if has_begun else []
-        return RunState(self.identity, self.counts, fingerprints, analyses=states)
-
-    def resume(self, state: RunState) -> None:
-        self.counts = state.counts
-        for name, analysis in self.analyses.items():
-            if (own := state.analyses.get(name)) is None or own.identity != analysis.identity:
-                continue
-            analysis.resume(own)
-            if own.outputs:
-                self._ended[name], analysis.is_over = own.outputs, bool(own.fingerprints)
-        self.is_over &= len(self._ended) == len(self.analyses)
-
-
-JobRun = Analysis | Study
+JobRun = Analysis | Study | Remaining
 
 
 def run_of(job: Job, names: Sequence[str], server_data: ServerData = None, purpose: Purpose = "fit") -> JobRun:
-    if not job.analyses:
-        return analysis_of(job, names, server_data, purpose)
-    return Study(job, names) if purpose == "fit" else analysis_of(for_describing(job), names, kind=purpose)
+    def begin(job: Job, names: Sequence[str]) -> Analysis | Study:
+        run: Analysis | Study
+        if job.analyses and purpose == "fit":
+            run = Study(job, names)
+        else:
+            run = analysis_of(for_describing(job) if job.analyses else job, names, server_data, purpose)
+        analyses = run.analyses.values() if isinstance(run, Study) else [run]
+        run.progress.advice_on_slow_sites = advice_on_slow_sites(analyses)
+        return run
 
-
-def _unsuccessful(ended: Mapping[str, Outputs]) -> str:
-    found = [
-        f"{name!r}, which ended as {each.result.status}"
-        for name, each in ended.items()
-        if each.result.status not in SUCCESSES
-    ]
-    return "; ".join(found[:8]) + f"; and {len(found) - 8} more" * (len(found) > 8)
+    return Remaining(job, names, begin) if job.network.min_agents else begin(job, names)
