@@ -4,7 +4,7 @@ import contextlib
 import os
 import tempfile
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -53,6 +53,11 @@ class Result:
     @property
     def converged(self) -> bool:
         return self.status == "converged"
+
+    @property
+    def left_out(self) -> dict[str, str]:
+        """The sites that the job went on without, and why."""
+        return dict(self.details.get("left_out", {}))
 
     def table(self) -> Any:
         """The coefficients as a pandas data frame, indexed by term, with any errors, tests, intervals and ratios."""
@@ -183,10 +188,15 @@ def simulate_job(
     sources = {name: sources[name] for name in local.taking_part(list(sources))}
     world = World(run_of(local.job, list(sources), local.server_data()), sources)
     with own_folder(folder) if folder else contextlib.nullcontext(), one_thread():
-        outputs = world.run.outputs(world.play(observe))
+        outputs = _on_virtual_clock(world.run.outputs(world.play(observe)))
         if folder:
             write_files(folder, files_of(outputs))
     return outputs
+
+
+def _on_virtual_clock(outputs: Outputs) -> Outputs:
+    analyses = {name: _on_virtual_clock(each) for name, each in outputs.analyses.items()}
+    return replace(outputs, result=replace(outputs.result, clock="virtual"), analyses=analyses)
 
 
 def one_thread() -> contextlib.AbstractContextManager[Any]:

@@ -73,6 +73,8 @@ def progress_text(status: dict[str, Any]) -> str:
     parts = [f"{status['phase']}: round {status['rounds']:,}"]
     if status["gap"] is not None:
         parts.append(f"gap about {status['gap']:.0e}")
+    if virtual_time := status.get("virtual_time"):
+        parts.append(f"{virtual_time} of virtual time")
     if status["awaited"]:
         parts.append(f"waiting for {listing(status['awaited'])}")
     return "; ".join(parts)
@@ -107,6 +109,7 @@ def show_outputs(outputs: "Outputs", folder: Path) -> None:
     for name, each in outputs.analyses.items():
         if each.result.status not in SUCCESSES and each.result.reason != result.reason:
             log.error("%s: %s: %s", name, each.result.status, each.result.reason)
+    log.info("%s", summary.visits_line(result))
     log.log(logging.INFO if result.status in SUCCESSES else logging.ERROR, "%s", summary.headline(result))
     log.info("results are in %s", folder)
     for warning in result.warnings:

@@ -64,7 +64,8 @@ def read_outputs(files: Mapping[str, bytes], within: str = "") -> Outputs:
     """Of stored files, or a hub's, all that a summary shows. `within` is an analysis's folder, with its slash."""
     result = read_document(files, f"{within}result.json", result_reader().validate_json)
     model, description = f"{within}model.json", f"{within}description.json"
-    has_model = model in files or (result.status in ("converged", "private") and not result.analyses)
+    is_fit = result.status in ("converged", "private") or (result.status == "partial" and result.certificate)
+    has_model = model in files or (is_fit and not result.analyses)
     return Outputs(
         result,
         read_document(files, model, FittedModel.parse) if has_model else None,

@@ -7,18 +7,19 @@ from starfed_core.base.errors import clipped
 from starfed_core.display import summary
 from starfed_core.display.charts import Point, line_chart, outage_chart
 from starfed_core.display.description import description_tables
+from starfed_core.display.durations import unit_for
 from starfed_core.display.forest import Estimate, forest_plot, size_plot
 from starfed_core.display.journal_style import as_printed, three_digits
 from starfed_core.display.page import element, html_table, page
 from starfed_core.display.path import path_html
-from starfed_core.results.document import RunResult
+from starfed_core.results.document import Costs, RunResult
 from starfed_core.results.model import FittedModel
 from starfed_core.results.outputs import Outputs
 from starfed_core.runtime.costs import TraceRow
 from starfed_core.runtime.outcome import SUCCESSES
 
 _PLOTTED, _LISTED, _LONGEST_VALUE = 60, 500, 100_000
-_COSTS = ["rounds", "signals", "bytes_up", "bytes_down", "seconds"]
+_TRAFFIC = ["signals", "bytes up", "bytes down"]
 
 
 def render_report(outputs: Outputs) -> str:
@@ -114,25 +115,37 @@ def _convergence(result: RunResult, trace: list[TraceRow]) -> Iterator[str]:
     yield element(
         "h2", "Convergence of the slowest fit" if result.analyses else f"Convergence of {result.method_in_full}"
     )
+    unit, length = _time_unit(result)
     known = [(row, max(row.gap, 1e-20)) for row in trace if row.gap is not None]
     axes: dict[str, list[Point]] = {
         "rounds": [(row.rounds, gap) for row, gap in known],
         "bytes": [(row.bytes_up + row.bytes_down, gap) for row, gap in known],
-        "seconds": [(row.seconds, gap) for row, gap in known],
+        unit: [(row.seconds / length, gap) for row, gap in known],
     }
     yield "".join(line_chart({"gap": points}, axis, "estimated relative gap") for axis, points in axes.items())
-    rows = [[phase, *(getattr(costs, name) for name in _COSTS)] for phase, costs in result.phases.items()]
-    yield html_table(["phase", *(name.replace("_", " ") for name in _COSTS)], rows)
+    rows = [[phase, *_costs(costs, length)] for phase, costs in result.phases.items()]
+    yield html_table(["phase", "rounds", *_TRAFFIC, unit], rows)
+
+
+def _costs(costs: Costs, unit: float) -> list[float]:
+    return [costs.rounds, costs.signals, costs.bytes_up, costs.bytes_down, costs.seconds / unit]
+
+
+def _time_unit(result: RunResult) -> tuple[str, float]:
+    name, seconds = unit_for(result.seconds)
+    return "virtual " * (result.clock == "virtual") + name, seconds
 
 
 def _agents(result: RunResult) -> Iterator[str]:
-    agents = result.agents
+    agents, (unit, length) = result.agents, _time_unit(result)
     yield element("h2", "Agents")
     names = sorted(agents, key=lambda name: -sum(end - start for start, end in agents[name].outages))
     if len(names) > _PLOTTED:
         yield element("p", f"Of {len(names):,} agents, those that were away longest are shown.")
-    outages = {name: agents[name].outages for name in sorted(names[:_PLOTTED])}
-    yield outage_chart(outages, result.seconds, "seconds; red: away or not answering (the last 50 spells)")
-    columns = ["rows", "rows_dropped", *_COSTS]
-    rows = [[name, *(getattr(agents[name], column) for column in columns)] for name in sorted(names[:_LISTED])]
-    yield html_table(["agent", *(name.replace("_", " ") for name in columns[:-1]), "seconds awaited"], rows)
+    outages = {name: [(a / length, b / length) for a, b in agents[name].outages] for name in sorted(names[:_PLOTTED])}
+    yield outage_chart(outages, result.seconds / length, f"{unit}; red: away or not answering (the last 50 spells)")
+    listed = {name: agents[name] for name in sorted(names[:_LISTED])}
+    rows = [[name, own.rows, own.rows_dropped, *_costs(own, length)] for name, own in listed.items()]
+    yield html_table(["agent", "rows", "rows dropped", "visits", *_TRAFFIC, f"{unit} awaited"], rows)
+    if result.left_out:
+        yield html_table(["left out", "why"], list(result.left_out.items())[:_LISTED], "text")

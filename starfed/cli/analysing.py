@@ -127,10 +127,12 @@ def _follow(line: "AnalystLine", id: str, out: Path | None, as_json: bool = Fals
     from starfed.study import collect
     from starfed_core.design.description import StudyDescription
 
-    began, awaited = time.monotonic(), ""
+    began, awaited, advised = time.monotonic(), "", ""
 
     def watch(state: "JobState") -> None:
-        nonlocal awaited
+        nonlocal awaited, advised
+        if (advice := (state.progress or {}).get("advice")) and not advised:
+            log.info("note: %s", advised := advice)
         if state.state == "awaiting approval" and state.detail != awaited:
             log.info("job %s awaits approval %s", state.id, awaited := state.detail)
         elif time.monotonic() > began + 1 and state.state != "awaiting approval":
@@ -156,7 +158,8 @@ def _show_description(description: "StudyDescription", as_json: bool) -> None:
 
     if as_json:
         print(json.dumps(description.document()))
-        return
-    for number, (header, rows, left) in enumerate(description_tables(description)):
+    for number, (header, rows, left) in enumerate(() if as_json else description_tables(description)):
         print(end="\n" * bool(number))
         print_table(header, rows, left)
+    for name, reason in (description.left_out or {}).items():
+        log.warning("left out %r: %s", name, reason)

@@ -9,6 +9,7 @@ from typer import Argument, Option
 from starfed.cli.options import DEFAULT_OUT, JobFile, Out, conclude, log
 from starfed.terminal import live_line, print_table, progress_text
 from starfed_core.base.errors import InputError, printable
+from starfed_core.display.durations import duration
 
 if TYPE_CHECKING:
     from starfed_simulation.world import World
@@ -66,7 +67,8 @@ def simulate(job: JobFile, out: Out = DEFAULT_OUT) -> None:
                 world.scheduler.stop(Ending("incomplete", f"stopped by {signals[0]}"))
             if time.monotonic() > shown + 0.25:
                 shown, rounds, gap = time.monotonic(), world.run.counts.total.rounds, world.run.progress.gap
-                show(progress_text({"phase": world.scheduler.phase, "rounds": rounds, "gap": gap, "awaited": []}))
+                status = {"phase": world.scheduler.phase, "rounds": rounds, "gap": gap, "awaited": []}
+                show(progress_text(status | {"virtual_time": duration(world.now)}))
 
         outputs = simulate_job(local, out, observe=observe)
     conclude(outputs, out)

@@ -15,7 +15,7 @@ table { border-collapse: collapse; margin: .8em 0; font-variant-numeric: tabular
 th, td { padding: .2em .8em; text-align: right; border-bottom: 1px solid #e8ebf0 }
 th:first-child, td:first-child { text-align: left; overflow-wrap: anywhere }
 svg { max-width: 100%; height: auto } p { overflow-wrap: anywhere }
-.converged { color: #14703a } .incomplete { color: #9a5b00 } .failed { color: #b3261e }
+.converged { color: #14703a } .incomplete, .partial { color: #9a5b00 } .failed { color: #b3261e }
 .warning { background: #fff6e0; border-left: 4px solid #9a5b00; padding: .4em .8em; margin: .4em 0 }
 .text th, .text td { text-align: left; overflow-wrap: anywhere } .text td:first-child { white-space: nowrap }
 """

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields
 from typing import Any
 
+from starfed_core.base.errors import listing
+from starfed_core.display.durations import duration
 from starfed_core.display.estimates import estimates_by_class
 from starfed_core.display.journal_style import three_digits
 from starfed_core.job.label_rule import LabelRule
@@ -15,8 +17,10 @@ from starfed_core.results.document import RunResult
 from starfed_core.results.holdout import HeldOutScores, Scores
 from starfed_core.results.model import FittedModel, Inference, Test
 from starfed_core.results.outputs import Outputs
+from starfed_core.runtime.outcome import SUCCESSES
 
 Grid = tuple[list[str], list[list[Any]]]
+_SITES_NAMED = 8
 _COLUMNS = {"robust_standard_errors": "robust SE", "statistics": "", "p_values": "p", "lower": "2.5%", "upper": "97.5%"}
 
 
@@ -173,16 +177,28 @@ def evaluation_table(evaluation: HeldOutScores) -> Grid:
     return scores_table(["held out at"], [(["all sites"], evaluation.overall), *by_site])
 
 
+def visits_line(result: RunResult) -> str:
+    """The most visited sites first."""
+    visits = sorted(((own.rounds, name) for name, own in result.agents.items()), key=lambda each: -each[0])
+    line = "visits: " + ", ".join(f"{name} {count:,}" for count, name in visits[:_SITES_NAMED])
+    if rest := visits[_SITES_NAMED:]:
+        counts = " to ".join(dict.fromkeys([f"{rest[-1][0]:,}", f"{rest[0][0]:,}"]))
+        line += f", and {counts} for each of {len(rest):,} more"
+    return line
+
+
 def headline(result: RunResult) -> str:
-    costs = f"{result.method_in_full}, {result.rounds:,} rounds, {result.signals:,} signals, {result.seconds:.3g} s"
+    time = duration(result.seconds) + " of virtual time" * (result.clock == "virtual")
+    costs = f"{result.method_in_full}, {result.rounds:,} rounds, {result.signals:,} signals, {time}"
     costs += "; secure sums" * bool(result.privacy and result.privacy.secure_sums)
-    if result.analyses is not None:
-        costs += f"; {len(result.analyses)} analyses in at most {result.visits:,} visits to a site"
-    elif result.status == "private":
-        return f"private: {result.reason}; about {result.rows or 0:,} rows; {costs}"
+    costs += "; " if result.analyses is None else f"; {len(result.analyses)} analyses in "
+    costs += f"at most {result.visits:,} visit{'s' * (result.visits != 1)} to a site"
+    if result.analyses is None and result.status in SUCCESSES and result.privacy and result.privacy.epsilon:
+        return f"{result.status}: {result.reason}; about {result.rows or 0:,} rows; {costs}"
     if certificate := result.certificate:
         rows = f" on {result.rows:,} rows" if result.rows else ""
         dropped = f" ({result.rows_dropped:,} dropped for missing values)" if result.rows_dropped else ""
+        dropped += f", without {listing(result.left_out)}" if result.left_out else ""
         proof = f"relative gap {certificate.gap:.1e}, certified by {certificate.kind}"
-        return f"converged: objective {result.objective:.10g}{rows}{dropped}; {proof}; {costs}"
+        return f"{result.status}: objective {result.objective:.10g}{rows}{dropped}; {proof}; {costs}"
     return f"{result.status}: {result.reason}; {costs}"
