@@ -31,7 +31,7 @@ class Outcome(NamedTuple):
     method: str
     kind: str
     must_succeed: bool
-    """The default method and Newton's, with their default steps, are expected to finish every problem."""
+    """The default method, the relay and Newton's, with their default steps, are expected to finish every problem."""
     status: str
     error: float
     """The true relative gap, over the tolerance."""
@@ -51,6 +51,8 @@ def random_settings(rng: np.random.Generator, name: str, agents: int) -> dict[st
         "crash_probability": sometimes(0.05),
     }
     method = {"name": name, "steps": str(rng.choice(["auto", "paper"])), "curvature": str(rng.choice(["auto", "none"]))}
+    if name == "relay":  # it follows no paper, and needs matrices
+        method = {"name": name, "steps": "auto", "curvature": "auto"}
     method_numbers = {"tolerance": float(rng.choice(TOLERANCES)), "max_rounds": 1500, "seed": int(rng.integers(2**31))}
     return {"faults": faults, "method": method | method_numbers, "network": {"in_flight": int(rng.integers(1, 5))}}
 
@@ -82,7 +84,7 @@ def trial(seed: int) -> Outcome:
     if name == "newton":
         tables["method"]["curvature"] = "auto"
     method, run = tables["method"], analysis_of(read_job(tables, "the sweep"), list(sources), labels)
-    must_succeed = name in ("rgem", "newton") and method["steps"] == method["curvature"] == "auto"
+    must_succeed = name in ("rgem", "newton", "relay") and method["steps"] == method["curvature"] == "auto"
     ending = World(run, sources).play()
     model, error = run.outputs(ending).model, np.nan
     if ending.status == "converged" and model:

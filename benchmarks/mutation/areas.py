@@ -17,6 +17,7 @@ class Area(NamedTuple):
 
 _CERTIFICATE = ("solvers/certificate/*.py", "maths/gap_bounds.py")
 _METHODS = ("solvers/*.py", "solvers/driver/*.py", "solvers/tuned/*.py", "solvers/baselines/*.py")
+_SCHEDULER = ("scheduler", "exchanges", "presence", "losses", "lateness", "shared_setup")
 _CONSENT = (
     "privacy/permit.py",
     "service/job_at_site.py",
@@ -25,9 +26,8 @@ _CONSENT = (
 
 AREAS = {
     "ledger": Area(("protocol/ledger.py",), "tests/core/protocol/"),
-    "scheduler": Area(
-        ("runtime/scheduler.py", "runtime/lateness.py", "runtime/shared_setup.py"), "tests/core/runtime/"
-    ),
+    "scheduler": Area(tuple(f"runtime/{name}.py" for name in _SCHEDULER), "tests/core/runtime/"),
+    "relay": Area(("solvers/relay/*.py", "solvers/certificate/*stale.py"), "tests/relay/", tests=("tests/relay",)),
     "certificate": Area(_CERTIFICATE, "tests/core/certificate/"),
     "papers": Area(("solvers/papers/*.py",), "tests/core/solvers/"),
     "other-methods": Area(_METHODS, "tests/core/solvers/"),
