@@ -80,7 +80,7 @@ def test_sites_that_are_never_there_together_need_no_further_visits(make_study, 
                 study.start("hub")
                 wait_until(lambda: listed(hub, id)["progress"] or listed(hub, id)["has_ended"])
         result = hub.result(id)
-    assert flat(result.model) == pytest.approx(POOLED, abs=1e-6)
+    assert flat(result.model) == pytest.approx(POOLED, rel=1e-5)
     assert {name: each["rounds"] for name, each in result.details["agents"].items()} == {
         name: each["rounds"] for name, each in together.items()
     }

@@ -382,13 +382,14 @@ def test_an_approval_that_only_told_a_refusal_does_not_run_the_job_under_other_r
     assert Site(tmp_path, "ask", min_rows=0, min_cell=0).state(offer) == "waiting"
 
 
-def test_a_file_that_is_away_refuses_a_new_job_and_no_other(tmp_path):
+def test_a_file_that_is_away_refuses_no_job(tmp_path):
     offer = (site := Site(tmp_path, "ask")).offer(JOB)
     assert site.decide(offer) == "accepted"
     (tmp_path / "east.csv").rename(tmp_path / "away.csv")
     with pytest.raises(Outage):
         site.state(offer)
-    assert site.run(where("row < 50")) == "refused"
+    with pytest.raises(Outage):
+        site.run(where("row < 50"))
     (tmp_path / "away.csv").rename(tmp_path / "east.csv")
     assert site.state(offer) == "accepted"
 
