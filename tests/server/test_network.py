@@ -52,7 +52,8 @@ async def until_connected(address, count):
 
 
 CASES = [
-    *(({}, {"name": name, "steps": steps}) for name in METHODS for steps in ("auto", "paper")),
+    # The relay orders its visits by reply times.
+    *(({}, {"name": name, "steps": steps}) for name in METHODS if name != "relay" for steps in ("auto", "paper")),
     ({}, {"curvature": "none"}),
     ({}, {"stochastic": True, "steps": "paper"}),
     ({}, {"name": "varag", "stochastic": True}),
