@@ -30,9 +30,10 @@ def patients(rows=600, seed=0):
 
 
 class Study:
-    def __init__(self, folder, frames, approve="rules", rules=None):
+    def __init__(self, folder, frames, approve="rules", rules=None, by_files=()):
         self.folder, self.names, self.address = folder, list(frames), free_address()
         self._threads = {}
+        self.exchange = {name: folder / f"{name}-files" for name in by_files}
         sites = [word for name in frames for word in ("--agent", name)]
         assert not cli(
             "certs", folder / "certs", "--host", "127.0.0.1", *sites, "--analyst", "ana", "--analyst", "bo"
@@ -42,7 +43,11 @@ class Study:
             self.configure(name, rules, approve=approve)
 
     def configure(self, name, rules=None, **keys):
-        top = {"name": name, "server": self.address, "tls": f"certs/{name}", "data": f"{name}.csv"} | keys
+        top = {"name": name, "server": self.address, "tls": f"certs/{name}", "data": f"{name}.csv"}
+        if name in self.exchange:
+            del top["server"]
+            top["exchange"] = self.exchange[name].name
+        top |= keys
         text = toml_text({"top": top, "rules": rules or {}}).removeprefix("[top]\n")
         self.site_file(name).write_text(text)
 
@@ -60,6 +65,7 @@ class Study:
 
     def hub_command(self):
         sites = [word for name in self.names for word in ("--site", name)]
+        sites += [word for name, path in self.exchange.items() for word in ("--exchange", f"{name}={path}")]
         return ["hub", self.folder / "hub", "--listen", self.address, "--tls", self.folder / "certs" / "server", *sites]
 
     def analyst(self, name="ana"):
@@ -76,11 +82,18 @@ class Study:
 
     def start(self, *names):
         """In threads. `hub` is the hub."""
-        for name in names or ["hub", *self.names]:
+        for name in names or ["hub", *(name for name in self.names if name not in self.exchange)]:
             if name == "hub":
                 address, bundle = Address.parse(self.address, ""), Bundle.read(self.folder / "certs" / "server")
                 self._threads[name] = Running(
-                    HubServer(self.folder / "hub", self.names, address, bundle, read_server_file=read_server_file)
+                    HubServer(
+                        self.folder / "hub",
+                        self.names,
+                        address,
+                        bundle,
+                        read_server_file=read_server_file,
+                        exchange=self.exchange,
+                    )
                 )
             else:
                 self._threads[name] = Running(StandingSite(SiteFile.load(self.site_file(name))))

@@ -6,6 +6,7 @@ import datetime
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from starfed_core.base.errors import InputError, listing
@@ -52,16 +53,45 @@ def why_not_for_site(certificate: x509.Certificate, name: str) -> str | None:
     return None if name in names else f"is for the name {listing(names)}, not {name!r}"
 
 
+def why_not_the_hubs(
+    certificate: x509.Certificate, authorities: list[x509.Certificate], host: str | None
+) -> str | None:
+    """Likewise, of one that signs a file. Without `starfed certs`, a hub is known by its host's name, as in TLS."""
+    if not is_issued_by(certificate, authorities):
+        return "is from another authority"
+    if not is_in_date(certificate):
+        return "has expired, or this machine's clock is wrong"
+    names = {name.lower() for name in names_of(certificate)}
+    if is_analyst(certificate) or not _allows(certificate, as_server=True):
+        return "is not a server's"
+    if SERVER_NAME not in names and (host or "").lower() not in names:
+        return f"is for {listing(sorted(names))}; if that is the hub, name it under `server` in the site's file"
+    return None
+
+
+def _allows(certificate: x509.Certificate, as_server: bool) -> bool:
+    try:
+        uses = certificate.extensions.get_extension_for_class(x509.ExtendedKeyUsage).value
+    except x509.ExtensionNotFound:
+        return True
+    return (ExtendedKeyUsageOID.SERVER_AUTH if as_server else ExtendedKeyUsageOID.CLIENT_AUTH) in uses
+
+
+def signature_scheme(key: object) -> tuple[object, ...]:
+    """The further arguments of its `sign` or `verify`."""
+    if isinstance(key, ec.EllipticCurvePrivateKey | ec.EllipticCurvePublicKey):
+        return (ec.ECDSA(hashes.SHA256()),)
+    if isinstance(key, rsa.RSAPrivateKey | rsa.RSAPublicKey):
+        return padding.PSS(padding.MGF1(hashes.SHA256()), padding.PSS.DIGEST_LENGTH), hashes.SHA256()
+    return ()
+
+
 def own_certificate(bundle: Bundle) -> x509.Certificate:
     return load_certificates(bundle.certificate, bundle.folder / "cert.pem")[0]
 
 
 def check_use(bundle: Bundle, as_server: bool) -> None:
-    try:
-        uses = own_certificate(bundle).extensions.get_extension_for_class(x509.ExtendedKeyUsage).value
-    except x509.ExtensionNotFound:
-        return
-    if (ExtendedKeyUsageOID.SERVER_AUTH if as_server else ExtendedKeyUsageOID.CLIENT_AUTH) not in uses:
+    if not _allows(own_certificate(bundle), as_server):
         role, use = ("a server", "serverAuth") if as_server else ("a client", "clientAuth")
         raise InputError(
             f"the certificate {bundle.folder / 'cert.pem'} may not be used by {role}: its extended key usage lacks "

@@ -12,6 +12,7 @@ from starfed_proto.identity import (
     SERVER_NAME,
     common_name,
     is_analyst,
+    is_in_date,
     is_issued_by,
     load_certificates,
     names_of,
@@ -40,10 +41,18 @@ class Admission:
         self.trusted = b"\n".join([bundle.trusted, *chains.values()])
 
     def site(self, name: str, context: Any) -> None:
-        certificate = _presented(context)
+        self._check_site(name, _presented(context), is_chain_checked=True)
+
+    def signer(self, name: str, certificate: x509.Certificate) -> None:
+        """Of a file, which no TLS has verified."""
+        self._check_site(name, certificate, is_chain_checked=False)
+        if not is_in_date(certificate):
+            raise InputError("the certificate has expired, or is not valid yet")
+
+    def _check_site(self, name: str, certificate: x509.Certificate, is_chain_checked: bool) -> None:
         if cause := why_not_for_site(certificate, name):
             raise InputError(f"the certificate {cause}")
-        if self._own and not is_issued_by(certificate, self._own.get(name, self._common)):
+        if (self._own or not is_chain_checked) and not is_issued_by(certificate, self._own.get(name, self._common)):
             raise InputError(f"the certificate is from a foreign authority, one that may not vouch for {name!r}")
 
     def analyst(self, context: Any) -> str:

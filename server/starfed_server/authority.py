@@ -102,6 +102,14 @@ class Authority:
     def issue_agent(self, name: str, for_analyst: bool = False) -> Path:
         folder = self._folder_of(name, for_analyst)
         self._issue(folder, _subject(name, for_analyst), _own_key(folder).public_key())
+        return folder if for_analyst else self._shown_to_server(folder)
+
+    def _shown_to_server(self, folder: Path) -> Path:
+        """With a site's certificate at hand, a hub that exchanges files with it needs no trip to ask for that."""
+        if not (self._folder / "server").exists():
+            return folder  # on Windows that folder must be made with its key
+        make_folder(known := self._folder / "server" / "sites")
+        write_atomically(known / f"{folder.name}.pem", _read(folder / "cert.pem"))
         return folder
 
     def _folder_of(self, name: str, for_analyst: bool) -> Path:
@@ -124,7 +132,7 @@ class Authority:
         if not request.is_signature_valid or common_name(request.subject) != name:
             raise InputError(f"{path} is not a valid request for {name!r}; it names {common_name(request.subject)!r}")
         self._issue(self._folder_of(name, for_analyst), _subject(name, for_analyst), request.public_key())
-        return self._folder / name
+        return self._folder / name if for_analyst else self._shown_to_server(self._folder / name)
 
     def trust(self, name: str, path: Path) -> Path:
         """Let a site's own authority vouch for that site."""

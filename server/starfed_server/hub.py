@@ -7,9 +7,9 @@ import logging
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import lru_cache
+from collections.abc import Callable, Coroutine, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ from starfed_proto.study import MOST_OPEN_JOBS, Ended, JobState, OfferedJobs, Pr
 from starfed_proto.threads import in_thread
 from starfed_server import journal
 from starfed_server.analyst_service import AnalystService
+from starfed_server.exchange.setting_up import check_job_by_files
 from starfed_server.execution import Execution
 from starfed_server.hosting import JobHost
 from starfed_server.jobs import JobStore, Record
@@ -54,6 +55,8 @@ def _needs_test_data(text: str, kind: Purpose) -> bool:
 @dataclass(kw_only=True)
 class HubServer(JobHost):
     read_server_file: ReadServerFile
+    exchange: Mapping[str, Path] = field(default_factory=dict)
+    """The folders of the sites that answer by files."""
 
     def serve(self) -> None:
         """Until SIGINT or SIGTERM."""
@@ -71,6 +74,7 @@ class HubServer(JobHost):
             service = AnalystService(self, self._board).handler()
             async with self._listening(service, former_sites=former, revocations=self._revocations):
                 try:
+                    self._open_mailboxes()
                     await self._look_around_until_stopped()
                 finally:
                     for task in self._tasks:
@@ -86,6 +90,7 @@ class HubServer(JobHost):
         sites = job.network.agents or self.names
         if unknown := [name for name in [*sites, *job.data.sites] if name not in self.names]:
             raise InputError(f"the job names the site {listing(unknown)}, but the hub has {listing(self.names, 30)}")
+        check_job_by_files(job, [name for name in sites if name in self.exchange])
         run_of(job, sites, purpose=kind)
         if self._board.all_lack_test_data(sites) and _needs_test_data(text, kind):
             raise InputError(_NO_HELD_OUT_ROWS)
@@ -142,6 +147,21 @@ class HubServer(JobHost):
         if absent := job.absent():
             return "waiting for sites", job.why_absent(absent)
         return ("running", "") if has_begun else ("queued", job.fault)
+
+    def _open_mailboxes(self) -> None:
+        for name, folder in self.exchange.items():
+            from starfed_server.exchange.mailbox import Mailbox  # cryptography is slow to import
+            from starfed_server.exchange.post import Post
+
+            assert self.bundle and self._board.admission
+            post = Post(name, folder, self.folder, self.bundle, self._board.admission)
+            self._board.by_files[name] = mailbox = Mailbox(post, partial(self._offered, name), self._notify)
+            self._start(mailbox.tend())
+
+    def _start(self, work: Coroutine[None, None, None]) -> asyncio.Task[None]:
+        self._tasks.add(task := asyncio.create_task(work))
+        task.add_done_callback(self._tasks.discard)
+        return task
 
     def _notify(self) -> None:
         self.changed.set()
@@ -209,9 +229,7 @@ class HubServer(JobHost):
             self._end(id, "refused", f"the hub no longer has the site {listing(sorted(strangers))}")
         elif job.task is None:
             if job.may_start():
-                job.task = asyncio.create_task(self._run(job))
-                self._tasks.add(job.task)
-                job.task.add_done_callback(self._tasks.discard)
+                job.task = self._start(self._run(job))
         elif late := job.past_patience():
             reason = (
                 f"no answer from {listing(sorted({*late, *job.absent()}))} for {job.patience:g} s (network.patience)"
@@ -221,6 +239,7 @@ class HubServer(JobHost):
     def _execution_of(self, id: str) -> Execution:
         record, path = self.jobs.records[id], self.jobs.server_file(id)
         job, proposal, server_data = job_from_text(record.job), record.offer.proposal, None
+        check_job_by_files(job, [name for name in proposal.sites if name in self.exchange])
         if proposal.kind == "fit" and job.data.partition != "rows":
             _check_readable(path)
             server_data = self.read_server_file(job, path)

@@ -48,8 +48,7 @@ class OpenJob:
         by_cause = defaultdict[str, list[str]](list)
         for name in names:
             contact = self._board.contact(name)
-            usual = "its files are on their way" if contact and contact.is_by_files else ""
-            by_cause[contact.consents.delays.get(self.id, usual) if contact else ""].append(name)
+            by_cause[contact.why_away(self.id) if contact else ""].append(name)
         return "; ".join(listing(own) + f" ({cause})" * bool(cause) for cause, own in list(by_cause.items())[:8])
 
     def past_patience(self) -> list[str]:

@@ -79,6 +79,10 @@ class Contact(ABC):
     def show_jobs(self) -> None:
         """The jobs on offer have changed."""
 
+    def why_away(self, job: str) -> str:
+        """For the job's analyst."""
+        return self.consents.delays.get(job, "")
+
     def is_queued(self, seat: Seat) -> bool:
         """Whether its request waits at the hub, behind another job's."""
         return False

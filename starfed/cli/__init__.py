@@ -21,6 +21,7 @@ for command in (
     fitting.bench,
     operating.hub,
     standing.site,
+    standing.answer,
     standing.review,
     standing.audit,
     analysing.submit,

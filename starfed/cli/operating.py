@@ -37,13 +37,18 @@ def hub(
     insecure: Insecure = False,
     metrics: Metrics = None,
     json_logs: JsonLogs = False,
+    exchange: Annotated[
+        list[str] | None, Option(metavar="NAME=FOLDER", help="This site's messages travel as files; repeat it.")
+    ] = None,
 ) -> None:
     """Stay up, and run the jobs that analysts submit."""
     from starfed_agent.offline.local_job import read_server_file
+    from starfed_server.exchange.setting_up import folders_by_site
     from starfed_server.hub import HubServer
 
     start_logging(json_logs)
-    serving = HubServer(folder, site, *_ports(listen, tls, insecure, metrics), read_server_file=read_server_file)
+    folders, ports = folders_by_site(exchange or (), site, bool(tls)), _ports(listen, tls, insecure, metrics)
+    serving = HubServer(folder, site, *ports, read_server_file=read_server_file, exchange=folders)
     serving.on_listening = lambda bound: log.info("listening on %s for %d sites", bound, len(site))
     serving.serve()
     log.info("stopped; the same command goes on with the open jobs")

@@ -2,10 +2,11 @@
 
 import json
 import signal
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from starfed.cli.options import JsonLogs, log
 from starfed.terminal import start_logging
@@ -13,6 +14,7 @@ from starfed_core.base.errors import InputError, listing, printable
 
 if TYPE_CHECKING:
     from starfed_agent.consent.records import Case
+    from starfed_agent.service.by_files import Trip
 
 SiteToml = Annotated[Path, Argument(metavar="SITE", help="The site's file (TOML).")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
@@ -33,6 +35,45 @@ def site(file: SiteToml, json_logs: JsonLogs = False) -> None:
         standing.serve()
     except KeyboardInterrupt:
         log.info("stopped; its jobs wait at the hub")
+
+
+def answer(file: SiteToml, json_logs: JsonLogs = False) -> None:
+    """At a site that exchanges files with its hub: answer what waits, and end."""
+    from starfed_agent.service.by_files import SiteByFiles
+    from starfed_agent.sources.site_file import SiteFile
+    from starfed_core.base.errors import blamed_on
+
+    start_logging(json_logs)
+    own = SiteFile.load(file)
+    with blamed_on(str(file)):
+        by_files = SiteByFiles(own)
+    trip = by_files.answer()
+    print(*map(printable, _trip_lines(trip, file)), sep="\n")
+    if trip.consents.delays:
+        raise Exit(3)
+
+
+def _trip_lines(trip: "Trip", file: Path) -> Iterator[str]:
+    for id, consent in trip.consents.by_job.items():
+        if consent.state == "waiting":
+            yield f"Job {id} waits for `starfed review {file}`. Decide, and answer again before the file is carried."
+        elif consent.state == "refused":
+            yield f"Job {id} is refused: {consent.reason}"
+        elif id not in trip.answered:
+            yield f"Job {id} asks for nothing now."
+        elif trip.answered[id]:
+            yield f"Job {id} repeats a request. It has the same answer as before, and nothing new leaves."
+        else:
+            yield f"Job {id} is answered."
+    for id, cause in trip.consents.delays.items():
+        yield f"Job {id} cannot be answered now: {cause}. Mend that, and answer again."
+    if trip.is_introduction:
+        yield "The hub lacks this site's present certificate. This file brings it, and the hub then writes again."
+    if trip.file:
+        yield f"Carry {trip.file} to the hub" + "; it is unchanged" * trip.is_unchanged + "."
+        yield f"All that it holds is in {trip.copy}, in plain text."
+    else:
+        yield "No request waits, so there is nothing to carry."
 
 
 def review(

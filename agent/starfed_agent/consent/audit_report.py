@@ -66,6 +66,8 @@ class AuditReport:
                 if (entry := json.loads(line))["event"] == "rules":
                     report.rule_changes.append({key: entry[key] for key in ("time", "by", "changes")})
                     continue
+                if entry["event"] == "file":  # its answers have lines of their own
+                    continue
                 if entry["event"] == "offered" or entry["job"] not in by_id:
                     report.jobs.append(JobSummary(str(entry["job"])))
                     by_id[entry["job"]] = report.jobs[-1]

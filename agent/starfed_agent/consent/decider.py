@@ -134,6 +134,8 @@ class ConsentDecider:
         if decisions and decisions.rejects(offer.id):
             raise InputError(_REJECTED)
         if (job := job_from_text(proposal.job)).privacy.secure_sums:
+            if self._site.settings.exchange:
+                raise InputError("this site answers by files, and takes no secure sums, whose keys are never stored")
             check_roster(self._site, proposal.sites)
         if offer.id in self._private_fits:
             return self._private_fits[offer.id]

@@ -108,9 +108,13 @@ class AuditedJob(DisclosureLog):
     def __init__(self, audit: AuditLog, job: str, analysis: str = "") -> None:
         super().__init__(analysis)
         self._audit, self._id = audit, job
+        self.kinds_in_all: set[Disclosure] = set()
+        """Those of its analyses too."""
 
     def for_analysis(self, name: str) -> "AuditedJob":
-        return AuditedJob(self._audit, self._id, name)
+        own = AuditedJob(self._audit, self._id, name)
+        own.kinds_in_all = self.kinds_in_all
+        return own
 
     def asked(self, setup: Setup) -> None:
         """The job was logged when it was offered, and the gate admits no other."""
@@ -120,6 +124,7 @@ class AuditedJob(DisclosureLog):
         details |= {key: value for key, value in (("analysis", self._analysis), ("text", reply.refusal)) if value}
         self._audit.add("release", self._id, not kinds <= self.sent.keys(), **details, **_content_of(reply))
         self.sent.update(kinds)
+        self.kinds_in_all.update(kinds)
 
 
 def _content_of(reply: Reply) -> dict[str, object]:

@@ -7,8 +7,7 @@ from typing import Any
 
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
+from cryptography.hazmat.primitives import serialization
 
 from starfed_core.base.errors import InputError
 from starfed_core.protocol.operations.keys import SignedKey
@@ -19,16 +18,9 @@ from starfed_proto.identity import (
     is_issued_by,
     load_certificates,
     own_certificate,
+    signature_scheme,
     why_not_for_site,
 )
-
-
-def _scheme(key: object) -> tuple[object, ...]:
-    if isinstance(key, ec.EllipticCurvePrivateKey | ec.EllipticCurvePublicKey):
-        return (ec.ECDSA(hashes.SHA256()),)
-    if isinstance(key, rsa.RSAPrivateKey | rsa.RSAPublicKey):
-        return padding.PSS(padding.MGF1(hashes.SHA256()), padding.PSS.DIGEST_LENGTH), hashes.SHA256()
-    return ()
 
 
 @dataclass(frozen=True)
@@ -39,7 +31,7 @@ class Credentials:
 
     def sign(self, key: bytes, statement: bytes) -> SignedKey:
         private: Any = serialization.load_pem_private_key(self.bundle.key, None)
-        signature = private.sign(statement + key, *_scheme(private))
+        signature = private.sign(statement + key, *signature_scheme(private))
         pem = own_certificate(self.bundle).public_bytes(serialization.Encoding.PEM).decode()
         return SignedKey(
             key=base64.b64encode(key).decode(), certificate=pem, signature=base64.b64encode(signature).decode()
@@ -54,7 +46,7 @@ class Credentials:
             certificate = x509.load_pem_x509_certificate(signed.certificate.encode())
             public: Any = certificate.public_key()
             public.verify(
-                base64.b64decode(signed.signature), statement + base64.b64decode(signed.key), *_scheme(public)
+                base64.b64decode(signed.signature), statement + base64.b64decode(signed.key), *signature_scheme(public)
             )
         except (ValueError, TypeError, AttributeError, InvalidSignature, UnsupportedAlgorithm):
             return "it is not signed for this job and these sites"

@@ -12,7 +12,7 @@ from starfed_agent.service.caseload import Caseload
 from starfed_agent.service.dialling import Caller, Line
 from starfed_agent.service.job_at_site import JobAtSite
 from starfed_agent.sources.site_file import SiteFile
-from starfed_core.base.errors import Outage
+from starfed_core.base.errors import InputError, Outage
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_proto import codec
 from starfed_proto.channel import run_async
@@ -58,6 +58,8 @@ class StandingSite(Caller):
     is_standing = True
 
     def __init__(self, file: SiteFile) -> None:
+        if file.settings.exchange:
+            raise InputError("it has `exchange`, so this site's messages travel as files; run `starfed answer`")
         self._file, self.name, self.server = file, file.settings.name, file.server
         self.bundle, self._stores = file.bundle(waits_for_renewal=True), file.stores
         self._offered, self._offers = OfferedJobs(), dict[str, Offer]()

@@ -86,7 +86,8 @@ class DatabaseQuery(Settings):
 
 class SiteSettings(Settings):
     name: str
-    server: str
+    server: str = ""
+    exchange: Annotated[str, Field(min_length=1)] | None = None
     tls: str | None = None
     insecure: bool = False
     state: str | None = None
@@ -106,6 +107,16 @@ class SiteSettings(Settings):
         """Checked by itself, a table's fault is not also reported as "should be a string"."""
         return DatabaseQuery.check(data, "the table of data") if isinstance(data, dict) else data
 
+    @model_validator(mode="after")
+    def _check_way(self) -> Self:
+        if not (self.server or self.exchange):
+            raise ValueError("it needs server, the hub's HOST:PORT; or exchange, a folder for files that are carried")
+        if self.exchange and not self.tls:
+            raise ValueError("exchange needs tls, whose keys sign and encrypt the files")
+        if self.exchange and (self.rules.secure_sums or self.rules.pooled):
+            raise ValueError("a site with exchange takes no secure sums, so it cannot require them or pool its counts")
+        return self
+
     @property
     def layout(self) -> OwnLayout:
         columns = tuple(self.columns) if self.columns else None
@@ -122,7 +133,7 @@ class SiteFile:
     def load(cls, path: Path) -> "SiteFile":
         settings = SiteSettings.check(read_toml(path), str(path))
         check_names([settings.name], f"{path}: name")
-        for key in ("tls", "state", "data", "test_data"):
+        for key in ("tls", "exchange", "state", "data", "test_data"):
             if isinstance(written := getattr(settings, key), str) and not written.isprintable():
                 raise InputError(f"{path}: {key} holds a control character; write a Windows path with /")
         return cls(settings, path.parent)
@@ -142,6 +153,12 @@ class SiteFile:
     def bundle(self, waits_for_renewal: bool = False) -> Bundle | None:
         from starfed_proto.channel import choose_security  # gRPC is slow to import
 
+        if self.settings.exchange and self.tls:
+            from starfed_proto.exchange.envelopes import check_key
+            from starfed_proto.identity import check_bundle, own_certificate
+
+            check_key(own_certificate(own := check_bundle(Bundle.read(self.tls))), f"the certificate in {self.tls}")
+            return own
         rules = self.settings.rules
         found = choose_security(self.server, self.tls, self.settings.insecure, waits_for_renewal=waits_for_renewal)
         if rules.peers and not found:

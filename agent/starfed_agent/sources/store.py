@@ -144,7 +144,7 @@ class Store(Protocol):
 
 class FileStore:
     def __init__(self, path: Path, policy: Policy) -> None:
-        require_file(path)
+        require_present(path)
         self.path, self._policy = path, policy
         self._stamp: tuple[object, ...] = ()
         self._snapshot: Snapshot | None = None
