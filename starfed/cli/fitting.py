@@ -86,7 +86,7 @@ def bench(
     with live_line() as show:
         header, rows = run_benchmark(bench, out, workers, scheduler, show)
     print_table(header, rows, left=3)
-    log.info("results are in %s", out)
+    log.info("times are virtual; results are in %s", out)
 
 
 def compare(

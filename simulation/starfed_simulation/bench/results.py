@@ -43,6 +43,7 @@ def write_results(
         "reason",
         "form",
         *(f"certified_{cost}" for cost in COSTS[1:]),
+        "visits",
     ]
     rows = [
         [
@@ -50,6 +51,7 @@ def write_results(
             *(record["reached"] or [None] * len(COSTS)),
             *(record.get("certified"), _last(record), record.get("objective"), record["reason"], record.get("form")),
             *record.get("certified_costs", [None] * len(COSTS))[1:],
+            record.get("visits"),
         ]
         for entry, record in results
     ]
@@ -58,7 +60,8 @@ def write_results(
     table = _summary(benchmark, groups)
     note = (
         f"Costs to a {_MEASURES[benchmark.measure]} of {benchmark.target:g}: the median over seeds, and the range. "
-        "Seconds are virtual. A method with a grid is shown at its best point, and the search is not charged to it."
+        "Seconds are virtual, and visits are those to the site that answered most often. "
+        "A method with a grid is shown at its best point, and the search is not charged to it."
     )
     parts = [element("h1", benchmark.title), element("p", note), html_table(*table), *_plots(folder, benchmark, groups)]
     write_atomically(folder / "report.html", page(benchmark.title, parts).encode())
@@ -113,9 +116,11 @@ def _summary(benchmark: Benchmark, groups: Groups) -> tuple[list[str], list[list
             elif math.isinf(statistics.median(_costs(records, 0))):
                 spent = max(record["curve"][-1][0] if record["curve"] else 0 for record in records)
                 cells = [f"at {_median_last(records):.0e} after {spent:,}", "", "", ""]
-            rows.append([case, faults, method, *cells, *_to_certificate(records) * benchmark.certify])
+            visits = [each["visits"] for each in records if "visits" in each]
+            cells += [*_to_certificate(records) * benchmark.certify, _with_spread(visits, "visits") if visits else ""]
+            rows.append([case, faults, method, *cells])
     certified = ["rounds, certified", "bytes, certified", "seconds, certified"]
-    return ["case", "faults", "method", *COSTS, *certified * benchmark.certify], rows
+    return ["case", "faults", "method", *COSTS, *certified * benchmark.certify, "visits"], rows
 
 
 def _to_certificate(records: list[Record]) -> list[str]:

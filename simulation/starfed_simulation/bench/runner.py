@@ -17,6 +17,7 @@ from starfed_simulation.bench.privacy import PrivacyBenchmark, privacy_tasks, sc
 from starfed_simulation.bench.results import write_results
 from starfed_simulation.bench.spec import read_benchmark
 from starfed_simulation.bench.trial import run_trial, solve_reference
+from starfed_simulation.bench.visits import count_visits, write_visit_results, write_visits
 
 RECORD_FORMAT = 1
 
@@ -40,8 +41,11 @@ def run_benchmark(
         tasks: dict[str, Task] = {
             entry.trial.key: (run_trial, (entry.trial, references.get(cases[entry.case].key, {}))) for entry in entries
         }
+        if is_to_the_end := benchmark.measure == "certificate":
+            tasks = {entry.trial.key: (count_visits, (entry.trial,)) for entry in entries}
         records = _complete(tasks, folder, pool, show, "runs")
-        return write_results(folder, benchmark, [(entry, records[entry.trial.key]) for entry in entries])
+        write_visits(folder, results := [(entry, records[entry.trial.key]) for entry in entries])
+        return (write_visit_results if is_to_the_end else write_results)(folder, benchmark, results)
 
 
 def _complete(

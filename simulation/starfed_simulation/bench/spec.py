@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import Field
 
 from starfed_agent.offline.local_job import LocalJob
@@ -20,7 +21,7 @@ from starfed_simulation.bench.dealing import Deal, dealt
 from starfed_simulation.bench.instances import Instance, check_instance, make_instance
 
 Tables = dict[str, Any]
-Measure = Literal["gap", "gradient", "distance", "infeasibility"]
+Measure = Literal["gap", "gradient", "distance", "infeasibility", "certificate"]
 _ONE_IN_FLIGHT: Tables = {"network": {"in_flight": 1}}
 """Unless a benchmark says otherwise, so that its rounds are those of the methods' own recurrences."""
 _STEP_GRID = [0.3, 1.0, 3.0, 10.0]
@@ -33,6 +34,7 @@ class Case(Settings):
     data: Tables = {}
     model: Tables = {}
     methods: list[str] | None = None
+    faults: list[str] | None = None
     max_passes: Count | None = None
 
 
@@ -83,6 +85,14 @@ class Trial:
         job = read_job(_merged(_ONE_IN_FLIGHT, instance.tables, self.tables), "the benchmark")
         return dealt(job, instance.table, Deal(**self.deal)) if self.deal else (job, instance)
 
+    def load_for_playing(self) -> tuple[Job, Instance]:
+        """A list in a benchmark's faults repeats over the agents, so that one setting serves cases of any size."""
+        job, instance = self.load()
+        agents = len(instance.sources)
+        lists = {key: np.resize(each, agents).tolist() for key, each in job.faults if isinstance(each, list) and each}
+        method = job.method.model_copy(update={"max_rounds": min(job.method.max_rounds, self.max_passes * agents)})
+        return job.model_copy(update={"faults": job.faults.model_copy(update=lists), "method": method}), instance
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -107,18 +117,20 @@ def read_benchmark(path: Path) -> tuple[Benchmark, dict[str, Trial], list[Entry]
     bare, entries = {}, []
     for case_name, case in benchmark.cases.items():
         base = bare[case_name] = _bare_trial(path, case_name, case)
-        for (faults_name, faults), method_name in itertools.product(
-            benchmark.faults.items(), case.methods or benchmark.methods
+        for faults_name, method_name in itertools.product(
+            case.faults or benchmark.faults, case.methods or benchmark.methods
         ):
-            if method_name not in benchmark.methods:
-                hint = suggestion(method_name, benchmark.methods)
-                raise InputError(f"{path}: cases.{case_name}.methods: no [methods.{method_name}]{hint}")
+            for key, name in (("faults", faults_name), ("methods", method_name)):
+                if name not in (known := getattr(benchmark, key)):
+                    raise InputError(f"{path}: cases.{case_name}.{key}: no [{key}.{name}]{suggestion(name, known)}")
+            faults = benchmark.faults[faults_name]
             where = f"{path}, case {case_name!r} with method {method_name!r} and faults {faults_name!r}"
             for variant, method, passes in _variants(method_name, benchmark.methods[method_name], where):
                 for seed in seeds:
                     layers = [_with_network("faults", faults), _with_network("method", method | {"seed": seed})]
                     tables = _merged(base.tables, *layers)
-                    read_job(tables, where)
+                    if read_job(tables, where).network.min_agents and benchmark.measure != "certificate":
+                        raise InputError(f'{where}: min_agents changes the answer, so it needs measure = "certificate"')
                     scoring = benchmark.model_dump(include={"measure", "target", "certify", "count"})
                     most = passes or case.max_passes or benchmark.max_passes
                     trial = replace(base, tables=tables, **scoring, max_passes=most)
@@ -128,7 +140,7 @@ def read_benchmark(path: Path) -> tuple[Benchmark, dict[str, Trial], list[Entry]
 
 def _with_network(name: str, table: Tables) -> Tables:
     """A method or a fault setting may carry keys of [network] along."""
-    network = {key: table[key] for key in ("in_flight", "timeout", "patience") if key in table}
+    network = {key: table[key] for key in ("in_flight", "timeout", "patience", "min_agents") if key in table}
     return {name: {key: value for key, value in table.items() if key not in network}, "network": network}
 
 

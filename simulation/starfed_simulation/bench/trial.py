@@ -83,10 +83,6 @@ class Referee:
 
 
 def _world(job: Job, instance: Instance) -> World[Analysis]:
-    """A list in a benchmark's faults repeats over the agents, so that one setting serves cases of any size."""
-    lists = {key: value for key, value in job.faults if isinstance(value, list) and value}
-    repeated = {key: np.resize(value, len(instance.sources)).tolist() for key, value in lists.items()}
-    job = job.model_copy(update={"faults": job.faults.model_copy(update=repeated)})
     return World(analysis_of(job, list(instance.sources), instance.server_data), instance.sources)
 
 
@@ -104,9 +100,8 @@ def solve_reference(trial: Trial) -> dict[str, Any]:
 
 def run_trial(trial: Trial, reference: dict[str, float]) -> dict[str, Any]:
     """`curve` has rows of the costs and the score; `reached` is the first row at the target."""
-    job, instance = trial.load()
+    job, instance = trial.load_for_playing()
     agents = len(instance.sources)
-    method = job.method.model_copy(update={"max_rounds": min(job.method.max_rounds, trial.max_passes * agents)})
     record: dict[str, Any] = {"agents": agents, "curve": [], "reached": None, "certified": None}
     due = 0
 
@@ -128,13 +123,13 @@ def run_trial(trial: Trial, reference: dict[str, float]) -> dict[str, Any]:
         # RapDual starts feasible, which is no achievement.
         has_begun = trial.measure != "infeasibility" or any(row[-1] > trial.target for row in record["curve"])
         if score <= trial.target and record["reached"] is None and has_begun:
-            record["reached"] = row
+            record["reached"], record["visits"] = row, max(each.rounds for each in counts.agents)
             if not trial.certify:
                 world.scheduler.stop(_REACHED)
 
     with threadpool_limits(1):
         try:
-            world = _world(job.model_copy(update={"method": method}), instance)
+            world = _world(job, instance)
             referee = Referee(world, instance)
             ending = world.play(observe)
         except InputError as error:
@@ -145,6 +140,7 @@ def run_trial(trial: Trial, reference: dict[str, float]) -> dict[str, Any]:
         record["bound"] = [[row[0], instance.lower_bound(row[0])] for row in record["curve"]]
     if ending.status == "converged":
         record |= {"certified": world.run.counts.total.rounds, "certified_costs": _costs(world.run.counts.total)}
+    record["by_site"] = {name: own.rounds for name, own in zip(world.run.names, world.run.counts.agents, strict=True)}
     status = "reached" if ending is _REACHED else ending.status
     return record | {"status": status, "reason": ending.reason, "form": world.run.progress.variant}
 
