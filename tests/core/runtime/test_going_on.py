@@ -22,6 +22,7 @@ from support import cli, flat, write_blocks, write_job
 
 NAMES = ["east", "north", "south", "west"]
 FORMULA = "y ~ age + dose + ward"
+METHODS = ["rgem", pytest.param("relay", marks=pytest.mark.slow)]
 DAILY = {"online_seconds": 3600, "every_seconds": 86400}
 
 
@@ -81,7 +82,7 @@ def test_a_fit_without_a_site_is_statsmodels_on_the_rest(job, method, replies):
     "tables",
     [
         {"data": {"formula": "y ~ scale(age) + poly(dose, 2) + ward + site()", "holdout": 0.2}},
-        {"model": {"l1": 0.02, "penalty": "mcp", "standardize": True}},
+        pytest.param({"model": {"l1": 0.02, "penalty": "mcp", "standardize": True}}, marks=pytest.mark.slow),
         {"model": {"standardize": True}, "path": {"l1": [0.1, 0.01]}, "data": {"holdout": 0.3}},
     ],
 )
@@ -107,6 +108,7 @@ def test_with_every_site_there_the_key_changes_nothing(job):
     assert found.details | {"job": None} == expected.details | {"job": None}
 
 
+@pytest.mark.slow
 def test_a_site_that_has_given_all_that_is_needed_is_not_left_out(job):
     for method in ({"name": "newton"}, {"name": "relay"}):
         visits = starfed.simulate(job(method=method, faults=DAILY)).details["agents"]["north"]["visits"]
@@ -133,7 +135,7 @@ def test_too_few_sites_end_the_run_and_all_are_named(job):
         starfed.simulate(job(spoilt=["east", "south", "west"], **going_on()))
 
 
-@pytest.mark.parametrize("method", ["rgem", "relay"])
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     "tables",
     [{"network": {"in_flight": 1}}, {"faults": DAILY}, {"faults": {"leaves_after": {"north": 0}, "latency": 100}}],
@@ -164,7 +166,7 @@ def study(method="rgem"):
     return analyses | {"test": {"kind": "compare", "of": ["small", "large"]}, "table": {"kind": "describe"}}
 
 
-@pytest.mark.parametrize("method", ["rgem", "relay"])
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("loss", [{"spoilt": ["north"], **going_on()}, going_on(2)], ids=["refuses one", "leaves"])
 def test_all_of_a_studys_analyses_rest_on_the_same_sites(job, loss, method):
     found = starfed.simulate(job(analyses=study(method), **loss))
@@ -180,7 +182,7 @@ def test_all_of_a_studys_analyses_rest_on_the_same_sites(job, loss, method):
     }
 
 
-@pytest.mark.parametrize("method", ["rgem", "relay"])
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("network", [{"min_agents": 3}, {}])
 def test_an_analysis_that_too_many_refuse_ends_alone_and_names_them(job, network, method):
     found = starfed.simulate(job(spoilt=["east", "west"], analyses=study(method), network=network, faults=DAILY))
@@ -205,7 +207,9 @@ def is_training_without(world):
     return world.run.counts.left_out and world.run.snapshot().fingerprints
 
 
-@pytest.mark.parametrize("tables", [{}, {"analyses": study()}], ids=["fit", "study"])
+@pytest.mark.parametrize(
+    "tables", [{}, pytest.param({"analyses": study()}, marks=pytest.mark.slow)], ids=["fit", "study"]
+)
 def test_a_resumed_run_keeps_the_site_out_and_its_costs(job, tables):
     stopped, state = play(job(**tables, **going_on(2)), until=is_training_without)
     resumed, _ = play(job(**tables, **going_on()), state)
@@ -218,6 +222,7 @@ def test_a_resumed_run_keeps_the_site_out_and_its_costs(job, tables):
         play(job(**tables), state)
 
 
+@pytest.mark.slow
 def test_a_run_that_gave_up_resumes_with_the_key_or_with_all_its_sites(job):
     _, state = play(job(faults={"leaves_after": {"north": 2}}))
     assert play(job(**going_on(0)), state)[0].result.status == "partial"
@@ -265,6 +270,15 @@ def test_describe_goes_on_without_a_site_that_cannot_read_its_file(job, tmp_path
     assert shown.code == 0 and "left out 'north': refused" in shown.err
     described = json.loads(shown.out)
     assert list(described["left_out"]) == ["north"] and described["pooled"]["rows"] == 90 + 170 + 210
+
+
+@pytest.mark.slow
+def test_run_goes_on_without_a_site_or_names_all_that_refuse(job):
+    found = starfed.run(job(spoilt=["north"], network={"min_agents": 3}))
+    assert found.status == "partial" and "'dose'" in found.left_out["north"]
+    assert flat(found.model) == pytest.approx(flat(starfed.simulate(job(["north"])).model), rel=1e-5)
+    with pytest.raises(InputError, match=r"site 'east'.*; site 'west'"):
+        starfed.run(job(spoilt=["east", "west"]))
 
 
 def test_a_server_goes_on_without_an_agent_that_refuses(job, tmp_path):
