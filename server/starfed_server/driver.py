@@ -14,6 +14,7 @@ from starfed_core.analyses.base import RunState, ServerData
 from starfed_core.base.errors import InputError, SiteError
 from starfed_core.job.tables import Job
 from starfed_core.results.outputs import Outputs
+from starfed_core.runtime.losses import Refusals
 from starfed_core.runtime.outcome import CERTIFIED, Ending
 from starfed_core.study.study import JobRun, run_of
 from starfed_proto.channel import run_async
@@ -28,6 +29,7 @@ from starfed_server.refusals import RefusingSites
 
 log = logging.getLogger("starfed")
 FAREWELL_SECONDS, _STATUS_SECONDS = 6.0, 0.25
+_NOT_YOUR_CAUSE = "the job cannot be run; the server's log has the cause"
 _RUN_NUMBER = "private-run"
 OPERATOR = "the server's operator"
 """The analyst of a job that nobody submitted. No certificate can have this name."""
@@ -51,7 +53,8 @@ class Server(JobHost):
         with self._opened(needs_standing=False):
             own_data = self.server_data.digest().encode() if self.server_data else b""
             self._offer = Proposal.of("fit", OPERATOR, self.names, self.job, own_data).offered_as(self._run_number())
-            self._offers, self._undecided, self._shown = OfferedJobs(offers=[self._offer]), set[str](), time.monotonic()
+            self._undecided, self._shown = set[str](), time.monotonic()
+            self._ending_for: Callable[[str], Ended] | None = None
             self._refusals = RefusingSites(self._board, self._offer.id, self.names)
             await self._begin(self._offer.id)
             is_over = self._execution.run.is_over
@@ -84,7 +87,7 @@ class Server(JobHost):
         return self._executions[self._offer.id]
 
     def _offered(self, site: str) -> OfferedJobs:
-        return self._offers
+        return OfferedJobs(ended=[self._ending_for(site)]) if self._ending_for else OfferedJobs(offers=[self._offer])
 
     def _execution_of(self, id: str) -> Execution:
         run = run_of(self.job, self.names, self.server_data)
@@ -99,6 +102,8 @@ class Server(JobHost):
             return None
         is_same = checkpoint.belongs_to(state, run)
         if self.local_files and (not is_same or (ending and not ending.resumable)):
+            return None
+        if is_same and ending and ending.status == "partial":  # the missing sites get another chance
             return None
         if not is_same:
             raise InputError(f"{folder} holds the checkpoint of a different job; use another --out, or remove it")
@@ -156,7 +161,9 @@ class Server(JobHost):
             return
         self._shown = time.monotonic()
         self.on_status(self.status())
-        if refusal := self._refusals.of_all():
+        if self.job.network.min_agents:
+            self._refusals.tell(self._execution)
+        elif refusal := self._refusals.of_all():
             raise refusal
         for name in self._board.links:
             consent = self._board.consent(name, id := self._offer.id)
@@ -165,16 +172,17 @@ class Server(JobHost):
                 log.info("job %s awaits approval at site %r", id, name)
 
     def _dismiss(self, ending: Ending, fit: str = "") -> None:
-        self._offers = OfferedJobs(ended=[Ended(id=self._offer.id, status=ending.status, fit=fit)])
-        self._board.dismiss(lambda name: Finish(ending.status, ending.for_sites, fit))
+        self._send_home(lambda name: Finish(*ending.told_to(name, self._execution.run.counts.left_out), fit))
+
+    def _send_home(self, finish: Callable[[str], Finish]) -> None:
+        self._ending_for = lambda name: Ended(id=self._offer.id, status=finish(name).status, fit=finish(name).fit)
+        self._board.dismiss(finish)
 
     def _refuse(self, error: InputError) -> None:
-        def finish(name: str) -> Finish:
-            is_own = isinstance(error, SiteError) and error.site == name
-            return Finish("refused", str(error) if is_own else "the job cannot be run; the server's log has the cause")
-
-        self._offers = OfferedJobs(ended=[Ended(id=self._offer.id, status="refused")])
-        self._board.dismiss(finish)
+        """Each site hears only its own cause."""
+        own = {error.site: error} if isinstance(error, SiteError) else {}
+        own = error.by_site if isinstance(error, Refusals) else own
+        self._send_home(lambda name: Finish("refused", str(own.get(name, _NOT_YOUR_CAUSE))))
 
     async def _see_off(self) -> None:
         """Give agents that are between two attempts to connect the time to hear that the run is over."""

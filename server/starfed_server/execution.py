@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from starfed_core.base.errors import InputError
+from starfed_core.base.errors import InputError, SiteError
 from starfed_core.protocol.envelope import Reply
 from starfed_core.results.outputs import Outputs
 from starfed_core.runtime.outcome import Ending
@@ -32,7 +32,7 @@ _SET_ASIDE = Ending("incomplete", "it goes on when the hub does", resumable=True
 
 
 class Execution:
-    """The event loop calls the methods of a `Listener`, `stop` and `status`. The rest is its thread's."""
+    """The event loop tells it of events and reads its status. While it plays, all else is its thread's."""
 
     def __init__(self, id: str, run: JobRun, folder: Path, patience: float | None = None) -> None:
         self.run, self.folder, self.name = run, folder, codec.run_name(id, secrets.token_hex(8))
@@ -57,6 +57,13 @@ class Execution:
 
     def garbled(self, name: str, cause: str) -> None:
         self._note(Event("garbled", name, cause=cause))
+
+    def refused(self, error: SiteError) -> None:
+        self._note(Event("refused", error.site, cause=str(error).removeprefix(f"site {error.site!r}: ")))
+
+    def stayed_away(self, name: str, patience: float) -> None:
+        """It has no effect while the run does not need that site."""
+        self._note(Event("stayed away", name, cause=repr(patience)))
 
     def stop(self, ending: Ending) -> None:
         self._tasks.put(partial(self._stop, ending))

@@ -18,7 +18,7 @@ from starfed_core.base.errors import InputError, Outage, listing
 from starfed_core.job.data_table import check_names
 from starfed_core.job.tables import Job
 from starfed_core.protocol.documents import Purpose
-from starfed_core.runtime.outcome import SUCCESSES, Ending
+from starfed_core.runtime.outcome import CERTIFIED, SUCCESSES, Ending
 from starfed_core.study.planning import analyses_of
 from starfed_core.study.study import run_of
 from starfed_proto.channel import run_async
@@ -29,7 +29,7 @@ from starfed_server.analyst_service import AnalystService
 from starfed_server.exchange.setting_up import check_job_by_files
 from starfed_server.execution import Execution
 from starfed_server.hosting import JobHost
-from starfed_server.jobs import JobStore, Record
+from starfed_server.jobs import JobStore, Outcome, Record
 from starfed_server.open_jobs import OpenJob
 from starfed_server.outputs import files_of
 from starfed_server.outsiders import Revocations, former_sites
@@ -106,7 +106,7 @@ class HubServer(JobHost):
         return record
 
     def cancel(self, id: str, reason: str = "cancelled by its analyst") -> None:
-        self._end(id, "cancelled", reason)
+        self._end(id, Outcome("cancelled", reason))
 
     def state_of(self, id: str) -> JobState:
         record = self.jobs.records[id]
@@ -115,7 +115,8 @@ class HubServer(JobHost):
             state = state or "storing results"
             detail = f"{detail}; " * bool(detail) + f"the hub keeps trying to store this: {unstored.cause}"
         elif not state:
-            progress = self._executions[id].status() if id in self._executions else None
+            if execution := self._executions.get(id):
+                progress = execution.status() | {"advice": execution.scheduler.advice}
             state, detail = self._standing(self._open[id], has_begun=progress is not None)
         about = {"id": id, "kind": record.offer.proposal.kind, "title": record.title, "submitted": record.submitted}
         now = {"state": state, "has_ended": bool(record.status), "detail": detail, "progress": progress}
@@ -168,21 +169,23 @@ class HubServer(JobHost):
         self.changed = asyncio.Event()
 
     def _offered(self, site: str) -> OfferedJobs:
+        """For a site that a job has left out, that job has ended."""
         own = (each for each in reversed(self.jobs.records.values()) if site in each.offer.proposal.sites)
-        ended = itertools.islice((each for each in own if each.status), _ENDINGS_TOLD)
-        return OfferedJobs(
-            offers=[each.offer for each in self.jobs.open.values() if site in each.offer.proposal.sites],
-            ended=[Ended(id=each.id, status=each.status, fit=each.fit) for each in ended],
-        )
+        ended = [
+            Ended(id=each.id, status=each.told.get(site, each.status), fit=each.fit)
+            for each in itertools.islice((each for each in own if each.status), _ENDINGS_TOLD)
+        ]
+        without = {id: job.left_out for id, job in self._open.items() if site in job.left_out}
+        ended += [Ended(id=id, status=CERTIFIED.told_to(site, left_out)[0]) for id, left_out in without.items()]
+        offers = (each.offer for id, each in self.jobs.open.items() if id not in without)
+        return OfferedJobs(offers=[each for each in offers if site in each.proposal.sites], ended=ended)
 
-    def _end(
-        self, id: str, status: str, reason: str, fit: str = "", results: Mapping[str, bytes] | None = None
-    ) -> None:
+    def _end(self, id: str, outcome: Outcome) -> None:
         if id not in self.jobs.open:
             return
         if job := self._open.pop(id, None):
             self._halt(job)
-        self.jobs.end(id, status, reason, fit, results)
+        self.jobs.end(id, outcome)
         self._board.publish()
         self._notify()
 
@@ -219,22 +222,26 @@ class HubServer(JobHost):
 
     def _look_at(self, job: OpenJob) -> None:
         id, record = job.id, job.record
-        if job.refusals.so_far():
+        if job.refusals.so_far() and not job.network.min_agents:
             self._halt(job)
             if refusal := job.refusals.of_all():
-                self._end(id, "refused", str(refusal))
+                self._end(id, Outcome("refused", str(refusal)))
         elif self._board.all_lack_test_data(job.sites) and _needs_test_data(record.job, record.offer.proposal.kind):
-            self._end(id, "refused", _NO_HELD_OUT_ROWS)
+            self._end(id, Outcome("refused", _NO_HELD_OUT_ROWS))
         elif strangers := set(job.sites) - set(self.names):
-            self._end(id, "refused", f"the hub no longer has the site {listing(sorted(strangers))}")
+            self._end(id, Outcome("refused", f"the hub no longer has the site {listing(sorted(strangers))}"))
         elif job.task is None:
             if job.may_start():
                 job.task = self._start(self._run(job))
-        elif late := job.past_patience():
-            reason = (
-                f"no answer from {listing(sorted({*late, *job.absent()}))} for {job.patience:g} s (network.patience)"
-            )
-            self._executions[id].stop(Ending("incomplete", reason))
+        elif id in self._board.runs:
+            self._follow(job, self._executions[id])
+
+    def _follow(self, job: OpenJob, execution: Execution) -> None:
+        job.refusals.tell(execution)
+        job.mind_patience(execution)
+        if (left_out := execution.run.counts.left_out) != job.left_out:
+            job.left_out = dict(left_out)
+            self._board.publish()
 
     def _execution_of(self, id: str) -> Execution:
         record, path = self.jobs.records[id], self.jobs.server_file(id)
@@ -248,7 +255,8 @@ class HubServer(JobHost):
     async def _begin(self, id: str) -> None:
         while True:
             try:
-                return await super()._begin(id)
+                await super()._begin(id)
+                return self._open[id].refusals.tell(self._executions[id])  # before any site is asked
             except Outage as outage:
                 if self._open[id].fault != str(outage):
                     log.error("job %s waits until this is mended: %s", id, outage.in_full())
@@ -261,15 +269,11 @@ class HubServer(JobHost):
             await self._begin(id)
             self._notify()
             ending = await self._play(id)
-            if is_fit or ending.status in SUCCESSES:
-                fit, files = await in_thread(_results, self._executions[id], ending)
-                self._end(id, ending.status if is_fit else "described", ending.reason, fit, files)
-            else:
-                self._end(id, ending.status, ending.reason)
+            self._end(id, await in_thread(_outcome, self._executions[id], ending, is_fit))
         except InputError as error:
-            self._end(id, "refused", str(error))
+            self._end(id, Outcome("refused", str(error)))
         except Exception as error:  # whatever one job does, the others go on
-            self._end(id, "failed", f"the hub could not run it: {type(error).__name__}: {error}"[:2000])
+            self._end(id, Outcome("failed", f"the hub could not run it: {type(error).__name__}: {error}"[:2000]))
         finally:
             self._executions.pop(id, None)
             if id not in self.jobs.open:
@@ -283,7 +287,11 @@ def _check_readable(path: Path) -> None:
         raise Outage("the hub cannot read the file that came with it", f"{path}: {error.strerror}") from None
 
 
-def _results(execution: Execution, ending: Ending) -> tuple[str, dict[str, bytes]]:
+def _outcome(execution: Execution, ending: Ending, is_fit: bool) -> Outcome:
+    run, status = execution.run, ending.status if is_fit or ending.status not in SUCCESSES else "described"
+    told = {name: ending.told_to(name, run.counts.left_out)[0] for name in run.names if run.counts.left_out}
+    if not (is_fit or ending.status in SUCCESSES):
+        return Outcome(status, ending.reason, told=told)
     execution.save()
-    outputs = execution.run.outputs(ending)
-    return outputs.fit, files_of(outputs)
+    outputs = run.outputs(ending)
+    return Outcome(status, ending.reason, outputs.fit, files_of(outputs), told)

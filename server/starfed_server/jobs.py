@@ -6,7 +6,7 @@ import hashlib
 import logging
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from starfed_core.base.errors import InputError
@@ -33,10 +33,21 @@ class Record(Document):
     fit: str = ""
     digests: dict[str, str] = {}
     """Of the documents among its results, by path."""
+    told: dict[str, str] = {}
+    """By site, where it hears of another status: that of its own part in a job that went on without some sites."""
 
     @property
     def id(self) -> str:
         return self.offer.id
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: str
+    reason: str
+    fit: str = ""
+    results: Mapping[str, bytes] = field(default_factory=dict)
+    told: Mapping[str, str] = field(default_factory=dict)
 
 
 class _LastJob(Document):
@@ -132,12 +143,13 @@ class JobStore:
         self.records[record.id] = self.open[record.id] = record
         return record
 
-    def end(self, id: str, status: str, reason: str, fit: str = "", results: Mapping[str, bytes] | None = None) -> None:
+    def end(self, id: str, outcome: Outcome) -> None:
         """A job with results stays open until they are stored. Its sites then still hold it, so that a hub which is
         restarted meanwhile can ask them again, and a private fit is not charged twice."""
-        digests = {path: _digest(content) for path, content in (results or {}).items() if path.endswith(".json")}
-        record = self.open[id].model_copy(update={"status": status, "reason": reason, "fit": fit, "digests": digests})
-        self.unstored[id] = Unstored(record, results or {})
+        results, ended = outcome.results, {"status": outcome.status, "reason": outcome.reason, "fit": outcome.fit}
+        digests = {path: _digest(content) for path, content in results.items() if path.endswith(".json")}
+        record = self.open[id].model_copy(update={**ended, "digests": digests, "told": dict(outcome.told)})
+        self.unstored[id] = Unstored(record, results)
         if not results:
             self._close(record)
         self.store(id)

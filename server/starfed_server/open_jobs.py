@@ -1,6 +1,7 @@
 """How a job that has not ended stands with its sites."""
 
 import asyncio
+import math
 import time
 from collections import defaultdict
 from functools import cached_property
@@ -8,11 +9,12 @@ from functools import cached_property
 from starfed_core.base.errors import listing
 from starfed_core.job.tables import Network
 from starfed_proto.study import job_from_text
+from starfed_server.execution import Execution
 from starfed_server.jobs import Record
 from starfed_server.refusals import RefusingSites
 from starfed_server.switchboard import Switchboard
 
-_GATHERING_SECONDS = 2.0
+_GATHERING_SECONDS, _REPORTS_PER_PATIENCE = 2.0, 20
 
 
 class OpenJob:
@@ -22,6 +24,9 @@ class OpenJob:
         self.task: asyncio.Task[None] | None = None
         self.fault = ""
         """The hub's own, while that keeps the job from starting."""
+        self.left_out: dict[str, str] = {}
+        """By site, the reason."""
+        self._reported_at = defaultdict[str, float](lambda: -math.inf)
         self._offered_at = self._looked_at = time.monotonic()
 
     @cached_property
@@ -33,16 +38,22 @@ class OpenJob:
         """It waits without limit, unless it sets one."""
         return self.network.patience if "patience" in self.network.model_fields_set else None
 
+    @property
+    def remaining(self) -> list[str]:
+        return [name for name in self.sites if name not in self.left_out]
+
     def may_start(self) -> bool:
         """The sites that are here get a moment to speak, so that none is asked for a job that another refuses."""
         is_early = time.monotonic() < self._offered_at + _GATHERING_SECONDS
         return not (is_early and any(self._board.is_considering(name, self.id) for name in self.sites))
 
     def undecided(self) -> list[str]:
-        return [name for name in self.sites if (own := self._board.consent(name, self.id)) and own.state == "waiting"]
+        return [
+            name for name in self.remaining if (own := self._board.consent(name, self.id)) and own.state == "waiting"
+        ]
 
     def absent(self) -> list[str]:
-        return [name for name in self.sites if self._is_absent(name)]
+        return [name for name in self.remaining if self._is_absent(name)]
 
     def why_absent(self, names: list[str]) -> str:
         by_cause = defaultdict[str, list[str]](list)
@@ -51,14 +62,18 @@ class OpenJob:
             by_cause[contact.why_away(self.id) if contact else ""].append(name)
         return "; ".join(listing(own) + f" ({cause})" * bool(cause) for cause, own in list(by_cause.items())[:8])
 
-    def past_patience(self) -> list[str]:
+    def mind_patience(self, execution: Execution) -> None:
         """The time for which a site's people think is not counted."""
-        passed, self._looked_at = time.monotonic() - self._looked_at, time.monotonic()
+        passed, self._looked_at = (now := time.monotonic()) - self._looked_at, time.monotonic()
         if (patience := self.patience) is None or (run := self._board.runs.get(self.id)) is None:
-            return []
-        for name in set(filter(self._is_silent, self.sites)).difference(self.undecided()):
+            return
+        for name in set(filter(self._is_silent, self.remaining)).difference(self.undecided()):
             run.waited[name] += passed
-        return [name for name in self.sites if run.waited[name] > patience]
+        for name in self.remaining:
+            # The run may not need the site just now, so it is told again. Each time is a line in its journal.
+            if run.waited[name] > patience and now > self._reported_at[name] + patience / _REPORTS_PER_PATIENCE:
+                self._reported_at[name] = now
+                execution.stayed_away(name, patience)
 
     def _is_absent(self, name: str) -> bool:
         contact = self._board.contact(name)

@@ -3,11 +3,12 @@
 import time
 
 from starfed_core.base.errors import InputError, SiteError
+from starfed_core.runtime.losses import refusal_of
+from starfed_server.execution import Execution
 from starfed_server.switchboard import Switchboard
 
 _DIALLING_SECONDS, _CONSIDERING_SECONDS = 2.0, 30.0
 """After the first refusal: how long to wait for a site that may be about to connect, and for one that has."""
-_MOST_TOLD = 30
 
 
 class RefusingSites:
@@ -15,6 +16,8 @@ class RefusingSites:
         self._board, self._job, self._sites = board, job, sites
         self._known: dict[str, SiteError] = {}
         self._first_at = 0.0
+        self._told: dict[str, str] = {}
+        """By site: the run that has heard of its refusal."""
 
     def so_far(self) -> dict[str, SiteError]:
         """By site, also of those that have left since."""
@@ -25,6 +28,13 @@ class RefusingSites:
                 self._first_at = self._first_at or time.monotonic()
         return self._known
 
+    def tell(self, execution: Execution) -> None:
+        """For a job that may go on without them."""
+        for name, error in self.so_far().items():
+            if self._told.get(name) != execution.name:
+                self._told[name] = execution.name
+                execution.refused(error)
+
     def of_all(self) -> InputError | None:
         """Once there is one, and the other sites have had their say."""
         if not (known := self.so_far()):
@@ -34,6 +44,4 @@ class RefusingSites:
             return None
         if waited < _DIALLING_SECONDS and not all(map(self._board.contact, others)):
             return None
-        told = [str(known[name]) for name in sorted(known)]
-        more = [f"and {len(told) - _MOST_TOLD} more sites"] * (len(told) > _MOST_TOLD)
-        return InputError("; ".join(told[:_MOST_TOLD] + more))
+        return refusal_of(known.values())

@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from starfed_core.base.errors import SiteError
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.versions import ProtocolVersion
 from starfed_core.runtime.scheduler import Scheduler
@@ -13,7 +14,9 @@ from starfed_core.study.study import JobRun
 from starfed_proto import codec
 
 _JITTER_SECONDS = 0.5
-Kind = Literal["time", "joined", "joined by files", "left", "replied", "progressed", "garbled"]
+Kind = Literal[
+    "time", "joined", "joined by files", "left", "replied", "progressed", "garbled", "refused", "stayed away"
+]
 
 
 @dataclass(slots=True)
@@ -24,6 +27,7 @@ class Event:
     data: bytes = b""
     """On the wire: a site's Hello, or its reply."""
     cause: str = ""
+    """Of a garbled reply or a refusal; for an absence, the seconds of patience."""
     reply: Reply | None = None
     """If `data` has been decoded already."""
 
@@ -73,6 +77,10 @@ class Stepper:
                 scheduler.note_progress(agent, now)
             case "garbled":
                 scheduler.reject(agent, event.cause, now)
+            case "refused":
+                scheduler.leave_out(agent, SiteError(name, event.cause), now)
+            case "stayed away":
+                scheduler.leave_out(agent, float(event.cause), now)
 
     def _send(self, agent: int, request: Request) -> int:
         name, data = self._names[agent], codec.encode_request(request)

@@ -112,6 +112,8 @@ class Mailbox(Contact):
 
     async def _write(self) -> None:
         jobs, open = self._offered(), [self._questions[seat] for seat in self.seats.values() if seat in self._questions]
+        offered = {each.id for each in jobs.offers}  # a job that has left the site out asks it nothing
+        open = [each for each in open if codec.job_of_run(each[1].run) in offered]
         news, now = self._post.news_in(jobs, [digest for digest, _ in open]), time.monotonic()
         asked = {codec.job_of_run(question.run) for _, question in open}
         is_early = any(f"offer {each.id}" in news and each.id not in asked for each in jobs.offers)
