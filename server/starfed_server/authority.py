@@ -1,5 +1,6 @@
 """A certificate authority for one consortium, kept in a folder."""
 
+import contextlib
 import datetime
 import ipaddress
 import os
@@ -106,10 +107,8 @@ class Authority:
 
     def _shown_to_server(self, folder: Path) -> Path:
         """With a site's certificate at hand, a hub that exchanges files with it needs no trip to ask for that."""
-        if not (self._folder / "server").exists():
-            return folder  # on Windows that folder must be made with its key
-        make_folder(known := self._folder / "server" / "sites")
-        write_atomically(known / f"{folder.name}.pem", _read(folder / "cert.pem"))
+        with contextlib.suppress(InputError):  # the server's bundle may be kept elsewhere
+            write_atomically(self._folder / "server" / f"site-{folder.name}.pem", _read(folder / "cert.pem"))
         return folder
 
     def _folder_of(self, name: str, for_analyst: bool) -> Path:

@@ -230,7 +230,7 @@ def with_key(study, key):
 
 def test_a_hub_learns_of_a_certificate_that_it_lacks_and_of_a_new_key(study):
     carrier = Carrier(study)
-    shutil.rmtree(study.folder / "certs" / "server" / "sites")
+    (study.folder / "certs" / "server" / "site-east.pem").unlink()
     with study.start().analyst() as hub:
         id = hub.submit(JOB)
         assert not json.loads(carrier.fetch().read_text())["content"]
@@ -283,7 +283,7 @@ def test_what_cannot_work_by_files_is_refused_at_once(study, tmp_path):
     for more, cause in [
         (["--exchange", "east=a"], "needs --tls"),
         ([*tls, "--exchange", "east"], "NAME=FOLDER"),
-        ([*tls, "--exchange", "eest=a"], "did you mean 'east'"),
+        ([*tls, "--exchange", "eas=a"], "did you mean 'east'"),
         ([*tls, "--exchange", "east=a", "--exchange", "west=./a"], "each folder one site"),
     ]:
         assert (done := cli(*hub, *more)).code == 2 and cause in done.err

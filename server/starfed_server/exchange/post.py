@@ -161,7 +161,7 @@ class Post:
 
     def _known_certificate(self) -> x509.Certificate | None:
         """The one that the site last signed with, or else the one that `starfed certs` left with the hub's own."""
-        issued = self._bundle.folder / "sites" / f"{file_name(self.site)}.pem"
+        issued = self._bundle.folder / f"site-{file_name(self.site)}.pem"
         with contextlib.suppress(OSError, InputError):
             certificate = load_certificates(self.state.certificate.encode() or issued.read_bytes(), issued)[0]
             self._admission.signer(self.site, certificate)
