@@ -3,11 +3,11 @@
 import json
 from collections.abc import Callable, Iterator
 
+from starfed_core.base.durations import unit_for
 from starfed_core.base.errors import clipped
 from starfed_core.display import summary
 from starfed_core.display.charts import Point, line_chart, outage_chart
 from starfed_core.display.description import description_tables
-from starfed_core.display.durations import unit_for
 from starfed_core.display.forest import Estimate, forest_plot, size_plot
 from starfed_core.display.journal_style import as_printed, three_digits
 from starfed_core.display.page import element, html_table, page

@@ -8,8 +8,8 @@ from typer import Argument, Option
 
 from starfed.cli.options import DEFAULT_OUT, JobFile, Out, conclude, log
 from starfed.terminal import live_line, print_table, progress_text
+from starfed_core.base.durations import duration
 from starfed_core.base.errors import InputError, printable
-from starfed_core.display.durations import duration
 
 if TYPE_CHECKING:
     from starfed_simulation.world import World

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields
 from typing import Any
 
+from starfed_core.base.durations import duration
 from starfed_core.base.errors import listing
-from starfed_core.display.durations import duration
 from starfed_core.display.estimates import estimates_by_class
 from starfed_core.display.journal_style import three_digits
 from starfed_core.job.label_rule import LabelRule

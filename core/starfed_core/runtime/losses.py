@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol, runtime_checkable
 
+from starfed_core.base.durations import duration
 from starfed_core.base.errors import InputError, SiteError, listing
 from starfed_core.runtime.exchanges import Exchanges
 from starfed_core.runtime.outcome import REFUSED, Ending
@@ -104,4 +105,4 @@ class Losses:
 
 
 def _for(patience: float) -> str:
-    return f"for {patience:g} s (network.patience)"
+    return f"for {duration(patience)} (network.patience)"

@@ -28,7 +28,7 @@ def advice_on_slow_sites(analyses: Collection[Analysis]) -> Callable[[], str]:
 
 def _relay_could_serve(fit: SumFit) -> bool:
     method, default = fit.job.method, Method()
-    if (method.name, method.steps) != (default.name, default.steps):
+    if (method.name, method.steps) != (default.name, default.steps) or fit.job.has_path:
         return False
     try:
         match(fit.job.model_copy(update={"method": Method(name=_RELAY, curvature=method.curvature)}))

@@ -86,9 +86,9 @@ class Remaining:
         return [agent for agent, name in enumerate(self.names) if name not in self.counts.left_out]
 
     def _begin_anew(self) -> None:
-        # The other sites' permits cover a lost site's table under [data.sites], so the job still lists that site.
-        network = self._as_given.network.model_copy(update={"agents": self.names})
-        job, kept = self._as_given.model_copy(update={"network": network}), self._kept
+        job, kept = self._as_given, self._kept
+        if job.data.sites:  # the other sites' permits cover a lost site's table there, so the job still lists it
+            job = job.model_copy(update={"network": job.network.model_copy(update={"agents": self.names})})
         self._inner = inner = self._begin_on(job, [self.names[agent] for agent in kept])
         inner.name_run(self._run_name)
         inner.counts, self.progress = self.counts.among(kept), inner.progress

@@ -7,8 +7,8 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from starfed_core.base.durations import HOUR
 from starfed_core.base.errors import InputError
-from starfed_core.display.durations import HOUR
 from starfed_core.display.page import csv_text, element, html_table, page
 from starfed_core.runtime.outcome import SUCCESSES
 from starfed_core.study.study import run_of

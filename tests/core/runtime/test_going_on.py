@@ -123,7 +123,8 @@ def test_a_site_that_is_there_but_never_answers_is_left_out(job):
 
 def test_a_lost_sites_own_table_stays_in_the_job(job):
     data = {"sites": {"north": {"missing": ["?"]}}}
-    assert starfed.simulate(job(data=data, **going_on(1))).status == "partial"
+    for tables in ({}, {"analyses": {"one": {"data": {"formula": FORMULA}}}}):
+        assert starfed.simulate(job(data=data, **tables, **going_on(1))).status == "partial"
 
 
 def test_too_few_sites_end_the_run_and_all_are_named(job):

@@ -35,6 +35,7 @@ def test_a_study_suggests_it_once():
         {"method": {"name": "relay"}},
         {"method": {"name": "lbfgs"}},
         {"method": {"curvature": "none"}},
+        {"path": {"l2": [0.1, 0.01]}, "data": {"label": "label", "holdout": 0.3}},
         {"privacy": {"secure_sums": True}},
         {"model": {"loss": "hinge", "l2": 0.1}},
         {"model": {"l1": 0.02, "penalty": "scad"}},

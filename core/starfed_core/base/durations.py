@@ -11,4 +11,4 @@ def unit_for(seconds: float) -> tuple[str, float]:
 def duration(seconds: float) -> str:
     name, length = unit_for(seconds)
     count = seconds / length
-    return (f"{count:.3g}" if count < 100 else f"{count:,.0f}") + (" s" if length == 1 else f" {name}")
+    return (f"{count:.3g}" if count < 100 else f"{count:.0f}") + (" s" if length == 1 else f" {name}")
