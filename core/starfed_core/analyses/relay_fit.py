@@ -21,6 +21,7 @@ from starfed_core.protocol.operations.relaying import SumOwnPowers
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import Ending
 from starfed_core.setup.constants_at_once import constants_at_once
+from starfed_core.solvers.certificate.verdict import STALE, STALE_ERRORS, Measured, Verdict
 from starfed_core.solvers.problems.finite_sum import Problem
 from starfed_core.solvers.relay.circuit import Circuit, Errand
 from starfed_core.solvers.relay.method import Relay
@@ -34,13 +35,26 @@ class RelayFit(SumFit):
         return (*super().operations(has_held_out_rows), *[SumOwnPowers] * bool(self.job.data.roles.moment_calls))
 
     def run(self) -> Flow[Ending]:
-        if self.setup.fingerprints or self.job.model.separation == "drop":
+        if self.job.model.firth:
+            self.progress.note("Firth's correction takes its own steps, which wait for every site")
+        # Sums from before some levels are left out would show those rows, and a run that resumes has a better start.
+        if self.job.model.firth or self.job.model.separation == "drop" or self.setup.fingerprints:
             return (yield from super().run())
         self.sums.share()
         if calls := self.job.data.roles.moment_calls:
             self.sums.amend(constants=(yield from constants_at_once(calls, self.sums.sites())))
             self.sums.share()
         return (yield from self.fit((yield from self._described_while_relaying())))
+
+    def conclude(self, verdict: Verdict[Measured]) -> Ending:
+        ending = super().conclude(verdict)
+        if verdict.kind == STALE and self._report and self._report.get("standard_errors"):
+            self.reported["certificate"] = replace(self.reported["certificate"], standard_errors_within=STALE_ERRORS)
+            self.progress.note(
+                f"the standard errors rest on each site's latest reply, and are proven to be within {STALE_ERRORS:.1%} "
+                "of the pooled ones"
+            )
+        return ending
 
     def _described_while_relaying(self) -> Flow[list[Site]]:
         circuit, heard = cast(Relay, self.match.solver).circuit(self.sums.sites()), dict[int, Site]()

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from starfed_core.base.arrays import Matrix, Vector, pack, packed_size, unpack
-from starfed_core.design.between_plans import Translation
+from starfed_core.base.arrays import Matrix, Vector, packed_size, unpack
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.solvers.certificate.stale import Expansion
 
@@ -33,11 +32,11 @@ class Quadratic:
 
 
 class LatestReplies:
-    def __init__(self, x: Vector) -> None:
-        self.by_site: dict[int, Expansion] = {}
-        self.sum_afresh(x)
+    def __init__(self, x: Vector, by_site: dict[int, Expansion] | None = None) -> None:
+        self.by_site = by_site or {}
+        self._sum_afresh(x)
 
-    def sum_afresh(self, x: Vector) -> None:
+    def _sum_afresh(self, x: Vector) -> None:
         self._about, self._replaced = x, 0
         self._sum = Quadratic(0.0, np.zeros(len(x)), np.zeros(packed_size(len(x))))
         for agent in sorted(self.by_site):
@@ -47,7 +46,7 @@ class LatestReplies:
         old, self.by_site[agent] = self.by_site.get(agent), reply
         self._replaced += 1
         if self._replaced * _SUMS_IN_A_PASS >= len(self.by_site):
-            return self.sum_afresh(reply.point)
+            return self._sum_afresh(reply.point)
         self._sum.add(reply, self._about)
         if old:
             self._sum.add(old, self._about, -1.0)
@@ -58,10 +57,3 @@ class LatestReplies:
         if without in self.by_site:
             found.add(self.by_site[without], x, -1.0)
         return found
-
-
-def translated(site: Expansion, to_old: Translation, factor: float, x: Vector) -> Expansion:
-    """The same quadratic in new coordinates, about x. `factor` is the old total weight over the new."""
-    (value, gradient), matrix = site.at(to_old(x)), to_old.matrix
-    hessian = PackedMatrix(pack(factor * matrix.T @ site.hessian.dense() @ matrix))
-    return Expansion(x, factor * value, factor * gradient @ matrix, hessian)

@@ -118,7 +118,7 @@ class _Passes:
 
 
 def _with_all_sites(problem: Problem, x: Vector) -> Steps[Totals]:
-    """An exact pass and, if that does not certify, Newton's steps. These also name a separation or a collinear design."""
+    """An exact pass and, if that does not certify, Newton's steps. These also name a separation or collinearity."""
     found, problem.progress.point = None, x.copy
     with contextlib.suppress(Overflow):
         found = yield from gather_totals(problem, x, phase="certificate", inference=True)
