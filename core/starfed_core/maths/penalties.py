@@ -122,6 +122,10 @@ class Penalty:
     def is_separable(self) -> bool:
         return self.ball is None and self.simplex is None
 
+    @property
+    def is_constrained(self) -> bool:
+        return self.has_bounds or not self.is_separable
+
     @cached_property
     def strong_convexity(self) -> float:
         return 0.0 if self.folded else float(self.l2.min())

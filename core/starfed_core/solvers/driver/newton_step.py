@@ -14,8 +14,9 @@ from starfed_core.protocol.operations.derivatives import ValuesAlongLine
 from starfed_core.runtime.flow import Flow, Phase
 from starfed_core.solvers.certificate.by_rows import certifies_without_matrix, judge_totals
 from starfed_core.solvers.certificate.verdict import Verdict
+from starfed_core.solvers.driver.higher_order import newton_move
 from starfed_core.solvers.driver.search import Steps
-from starfed_core.solvers.problems.finite_sum import Problem
+from starfed_core.solvers.problems.finite_sum import Expansion, Problem
 from starfed_core.solvers.problems.totals import Totals, gather_totals
 
 
@@ -27,11 +28,12 @@ def newton_step(
     x, found = current.point, current.totals
     assert found.hessian is not None
     metric = DenseMetric(found.hessian, units=problem.units)
-    target = metric.step(problem.penalty, found.gradient, x, 1.0)
+    step = newton_move(problem, Expansion(x, found.gradient, found.hessian), metric)
+    target = metric.step(problem.penalty, found.gradient, x, 1.0) if problem.penalty.is_constrained else x + step.move
     if not problem.progress.tuning.get("searching"):
         with contextlib.suppress(Overflow):
             problem.progress.point = lambda: target
-            likely_last = problem.is_quadratic or current.gap**2 < problem.tolerance
+            likely_last = problem.is_quadratic or min(current.gap**2, step.foreseen / current.scale) < problem.tolerance
             skips = may_skip_matrix and not problem.is_quadratic
             skips = skips and certifies_without_matrix(problem, x, current.objective, found.gradient, current.gap)
             phase: Phase = "certificate" if likely_last else "training"

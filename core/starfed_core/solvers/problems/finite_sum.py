@@ -1,7 +1,9 @@
 """The server's view of `F(x) = sum of f_i(x) + penalty(x)`, where agent i holds f_i."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,11 +17,20 @@ from starfed_core.maths.penalties import Penalty
 from starfed_core.maths.prox import project
 from starfed_core.protocol.coordinates import is_intercept, penalty_for
 from starfed_core.protocol.ledger import Layout
+from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import StopRule
 from starfed_core.runtime.progress import Progress
 from starfed_core.runtime.sites import Sites
 from starfed_core.solvers.problems.measurements import Measurements
 from starfed_core.solvers.problems.objective import Objective, objective_of
+
+
+class Expansion(NamedTuple):
+    """The loss's derivatives at a point."""
+
+    point: Vector
+    gradient: Vector
+    hessian: Matrix
 
 
 @dataclass
@@ -33,6 +44,17 @@ class Gathered:
     measurements: Measurements = field(default_factory=Measurements)
     constant_hessians: list[PackedMatrix] | None = None
     """Where F is quadratic."""
+    guess: Vector | None = None
+    """A start that no site has seen yet, and that may be worse than the natural one."""
+    at_hand: Any = None
+    """The `Totals` at which a search was stopped for nothing. The next search begins with them."""
+    _expansions: list[Expansion] = field(default_factory=list)
+
+    def before(self, here: Expansion) -> Expansion | None:
+        """The last one at another point. This one is kept in its turn."""
+        earlier = [each for each in self._expansions if not np.array_equal(each.point, here.point)][-1:]
+        self._expansions = [*earlier, here]
+        return earlier[0] if earlier else None
 
 
 @dataclass(frozen=True)
@@ -55,6 +77,11 @@ class Problem:
     least_trusted: float = 0.0
     """A Hessian with less than this share of its diagonal in some direction ends the search, so that the design's
     rank and basis can be looked into."""
+    typical_offset: float = 0.0
+    null_guess: float | None = None
+    """With offsets: about where the null model's intercept lies."""
+    has_separated_level: Callable[[], Flow[bool]] | None = None
+    """Asks the sites, once, whether some level's rows all have one outcome."""
     gathered: Gathered = field(default_factory=Gathered)
 
     def smoothed(self, smoothing: float, tolerance: float) -> "Problem":
