@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from starfed_core.base.needs import Need
 from starfed_core.base.version import Edition
@@ -15,7 +15,7 @@ from starfed_core.protocol.documents import Plan, Purpose, Setup
 from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.moments import Moments
 from starfed_core.protocol.operation import Answer, Kinds, Operation
-from starfed_core.protocol.operations.describing import SiteDescription
+from starfed_core.protocol.operations.describing import Describe, SiteDescription
 from starfed_core.protocol.operations.profiling import Profile
 from starfed_core.runtime.flow import Flow, Phase, at_once
 from starfed_core.runtime.progress import Progress
@@ -36,6 +36,8 @@ class Aggregation(ABC):
     def __init__(self, job: Job, names: list[str], purpose: Purpose) -> None:
         self.job, self.names = job, names
         self.setup, self.shared_setup = Setup.of(job, purpose), SharedSetup()
+        self.first_request: Operation[Any] = Describe()
+        """What asks a site for its description, where that comes in the clear."""
 
     @property
     def shows_single_sites(self) -> bool:

@@ -24,7 +24,9 @@ class PlainSums(Aggregation):
         return {name: reply.profile for name, reply in zip(self.names, replies, strict=True)}
 
     def descriptions(self, read: Read, check: Check) -> Flow[list[Site]]:
-        return self.sites().each_read(Describe(), lambda at, reply: check(at, read(self.names[at], reply)), "setup")
+        return self.sites().each_read(
+            self.first_request, lambda at, reply: check(at, read(self.names[at], reply)), "setup"
+        )
 
     def pooled(self, sites: list[Site], loss: Loss, progress: Progress) -> Flow[list[Site]]:
         return at_once(sites)

@@ -2,7 +2,7 @@
 
 import contextlib
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,17 +10,20 @@ from starfed_core.analyses.base import RunState
 from starfed_core.analyses.fit import Fit
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError, Overflow
+from starfed_core.design.curvature_choice import widest_first_reply
 from starfed_core.design.harmonise import Site, common_kind
 from starfed_core.design.meaning.sharing import labels_in_use
 from starfed_core.design.planning import PooledSummary
 from starfed_core.design.rank import aliased_terms
 from starfed_core.design.site_warnings import unscored_rows
 from starfed_core.job.tables import ModelSettings
+from starfed_core.maths.rounded import SINGLE
 from starfed_core.models.base import Fields
 from starfed_core.protocol.catalogue import ON_A_SUM, ON_ROWS, TRACKING
 from starfed_core.protocol.documents import Factor
-from starfed_core.protocol.operation import Kinds
-from starfed_core.protocol.operations.describing import SumPowers
+from starfed_core.protocol.operation import Kinds, Operation
+from starfed_core.protocol.operations.describing import Describe, SumPowers
+from starfed_core.protocol.operations.first_reply import DescribeWithSums
 from starfed_core.protocol.operations.of_models import NullModel
 from starfed_core.protocol.operations.outcomes import OutcomesByCell
 from starfed_core.protocol.operations.reports import ScoreHeldOut
@@ -31,8 +34,9 @@ from starfed_core.results.separating_terms import name_separation
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending, Status
 from starfed_core.setup.planning_passes import summarise
-from starfed_core.setup.separated_levels import leave_out_separated_levels, separated_levels
+from starfed_core.setup.separated_levels import leave_out_separated_levels
 from starfed_core.solvers.certificate.separation import PARTLY_SEPARATED
+from starfed_core.solvers.driver.polish import polished
 from starfed_core.solvers.driver.solver import SumSolver
 from starfed_core.solvers.minimiser import Minimiser, Solution
 from starfed_core.solvers.problems.finite_sum import Problem
@@ -52,6 +56,7 @@ class SumFit(Fit):
         model, roles = self.match.model, self.job.data.roles
         return (
             *(*self._of_method(), *self.sums.designing, *ON_ROWS, *model.operations),
+            *[DescribeWithSums] * self._may_send_sums,
             *[SumPowers] * bool(roles.moment_calls),
             *[NullModel] * bool(self.infers and roles.offset),
             *[OutcomesByCell] * model.loss.can_separate,
@@ -60,6 +65,25 @@ class SumFit(Fit):
 
     def _of_method(self) -> Kinds:
         return ON_A_SUM + TRACKING * self.sums.shows_single_sites + self.match.solver.own_operations
+
+    @property
+    def _may_send_sums(self) -> bool:
+        """With levels left out, the sums from before and after would differ by those rows' own."""
+        job, solver, loss = self.job, cast(SumSolver, self.match.solver), self.match.model.loss
+        is_open = self.uses_matrices and self.sums.shows_single_sites and job.model.separation != "drop"
+        is_plain = job.model.objective == "mean" and job.model.penalty == "l1" and job.method.steps == "auto"
+        return is_open and is_plain and solver.takes_first_guess and loss.starts_from_products
+
+    def first_request(self) -> Operation[Any]:
+        """For a site's description. A run that resumes has a better start than sums would give."""
+        if not self._may_send_sums or self.start is not None or self.is_over:
+            return Describe()
+        is_rough = not (self.match.model.loss.is_quadratic or any(each.is_unpenalised for each in self.job.models()))
+        return DescribeWithSums(widest_first_reply(len(self.names)), SINGLE if is_rough else None)
+
+    def run(self) -> Flow[Ending]:
+        self.sums.first_request = self.first_request()
+        return super().run()
 
     def fit(self, sites: list[Site]) -> Flow[Ending]:
         yield from self._set_up(sites)
@@ -95,9 +119,10 @@ class SumFit(Fit):
         assert self.minimiser is not None
         yield from self.minimiser.begin(settings, self.start, with_inference)
         solution, first = (yield from self.match.model.solve(self.minimiser)), self.minimiser.first
+        solution = replace(solution, verdict=polished(solution.problem, solution.verdict))
         ending = solution.verdict.ending
         assert ending is not None
-        by_levels = (yield from separated_levels(self.setup, first.plan)) if ending is PARTLY_SEPARATED else None
+        by_levels = (yield from self.minimiser.separated_levels()) if ending is PARTLY_SEPARATED else None
         return solution.ended(name_separation(ending, solution.problem, first, solution.verdict.point, by_levels))
 
     def _score(self, solution: Solution) -> Flow[HeldOutScores]:

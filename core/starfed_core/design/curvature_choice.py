@@ -1,5 +1,7 @@
 """Whether the agents are asked for whole curvature matrices, by what those would cost."""
 
+import math
+
 import numpy as np
 
 from starfed_core.base import limits
@@ -13,6 +15,11 @@ from starfed_core.protocol.moments import Moments
 
 def allows_matrices(job: Job, sites: list[Site]) -> bool:
     return job.method.curvature != "none" and all(site.description.allows_matrices for site in sites)
+
+
+def widest_first_reply(agents: int) -> int:
+    """In columns. The server keeps each site's matrix, and gives those a quarter of the room of the Hessians."""
+    return min(math.isqrt(limits.MATRIX_BYTES // (16 * agents)), limits.NARROW)
 
 
 def expected_entries(plan: Plan, moments: Moments) -> float:

@@ -21,6 +21,7 @@ from starfed_core.maths.loss import LabelKind, Loss
 from starfed_core.protocol.documents import Column, Description, Design, Factor
 from starfed_core.protocol.moments import Moments
 from starfed_core.protocol.operations.describing import SiteDescription
+from starfed_core.protocol.operations.first_reply import FirstReply
 
 _KINDS = {"table": "a table", "sparse": "LIBSVM data", "block": "a block"}
 
@@ -32,6 +33,8 @@ class Site:
     support: Indices
     """The columns that are not all zero here; `moments` covers only those."""
     moments: Moments
+    first_reply: FirstReply | None = None
+    """If it holds sums."""
 
     @classmethod
     def bare(cls, name: str, description: Description) -> "Site":
@@ -48,7 +51,8 @@ class Site:
         else:
             moments = Moments.empty(0)
         support = np.flatnonzero(moments.nonzero)
-        return cls(name, description, support, moments.take(support))
+        first = reply if isinstance(reply, FirstReply) and reply.sums else None
+        return cls(name, description, support, moments.take(support), first)
 
 
 def common_kind(sites: list[Site]) -> str:

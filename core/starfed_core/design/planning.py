@@ -49,6 +49,8 @@ class PooledSummary:
     """Whether `second_moments` count all rows alike."""
     reference_curvature: Matrix | None = None
     """By column: what a loss of curvature is measured against, if not the curvature at zero."""
+    gram: Matrix | None = None
+    """By column and by the rows' shares of all weight, where set-up has learnt it."""
 
     @property
     def is_wide(self) -> bool:

@@ -14,11 +14,12 @@ import numpy as np
 
 from starfed_core.base.arrays import Indices, Matrix, Vector
 from starfed_core.base.errors import InputError, listing
+from starfed_core.design.first_replies import PooledProducts
 from starfed_core.design.planning import PooledSummary
 from starfed_core.maths.loss import Loss
-from starfed_core.maths.orthogonalising import Orthogonaliser
+from starfed_core.maths.orthogonalising import WORTH_REPLACING, Orthogonaliser
 from starfed_core.maths.rounding import is_level
-from starfed_core.maths.spectra import collinear_coordinates, null_space
+from starfed_core.maths.spectra import collinear_coordinates, is_clearly_definite, null_space
 from starfed_core.protocol.coordinates import (
     by_column,
     carried_over,
@@ -60,14 +61,27 @@ class DesignReview:
     is_weighted: bool
     sites_for: Callable[[Plan], Sites]
     """Shares a plan with the sites."""
+    products: PooledProducts | None = None
+    """Of the first replies, if they are precise and every site's."""
     collinear: list[str] = field(default_factory=list)
     """The dropped terms, and those that they are sums of."""
     _has_rank: bool = False
     _may_look_again: bool = True
     _looked_again_at: list[float] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        self._has_rank = bool(self._keeps(WORTH_REPLACING)) and not self._has_rounded_constant
+
+    def _keeps(self, share: float) -> bool | None:
+        """Whether the design has this share of its diagonal in every direction, if the first replies tell."""
+        return None if self.products is None else is_clearly_definite(self.products.gram_in(self.first.plan), share)
+
     @property
     def is_needed_at_once(self) -> bool:
+        return self._has_rounded_constant or self._keeps(_CALLS_FOR_RANK) is False
+
+    @property
+    def _has_rounded_constant(self) -> bool:
         """Centring turns a column that is constant but for rounding into noise that looks well conditioned."""
         plan = self.first.plan
         second = by_column(plan, self.first.second_moments)[int(plan.intercept) :, 0] * np.square(plan.scale or 1.0)
@@ -95,7 +109,8 @@ class DesignReview:
 
     def settle_rank(self) -> Flow[PooledSummary]:
         plan, self._has_rank = self.first.plan, True
-        gram = yield from self._gram(plan)
+        known = self.products
+        gram = known.gram_in(plan) if known and not known.is_tilted else (yield from self._gram(plan))
         shift = np.zeros(len(gram))
         shift[int(plan.intercept) :] = np.array(plan.center or 0.0) / np.array(plan.scale or 1.0)
         lengths = np.sqrt(np.maximum(gram.diagonal() + 2 * shift * gram[0] + shift**2 * gram[0, 0], 0))
@@ -153,6 +168,7 @@ class DesignReview:
             means=from_columns(plan, means, 0.0),
             density=np.ones(plan.size),
             bounds_each_row=bounds_each_row,
+            gram=gram,
         )
 
 

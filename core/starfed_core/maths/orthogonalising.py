@@ -12,7 +12,7 @@ from scipy.linalg import solve_triangular
 from starfed_core.base.arrays import Indices, Matrix, Vector
 from starfed_core.maths.spectra import INVOLVED
 
-_WORTH_REPLACING, _RELIABLE = 1e-3, 1e-8
+WORTH_REPLACING, _RELIABLE = 1e-3, 1e-8
 """Shares of a column's squared length that are left beside the earlier columns."""
 _ROUNDING = 1e-14
 
@@ -46,7 +46,7 @@ class Orthogonaliser:
             floor = max(self._floors[column], _ROUNDING * float(np.abs(mixing[:, at]) @ self._lengths))
             # A column in doubt may yet be kept, or take another's place, so no later one is dropped before then.
             is_aliased = not lengths[at] or (not is_in_doubt and lengths[at] * math.sqrt(max(left, _RELIABLE)) <= floor)
-            if left < _WORTH_REPLACING and lengths[at]:
+            if left < WORTH_REPLACING and lengths[at]:
                 weights = solve_triangular(triangle[: len(sound), sound], above, check_finite=False)
                 weights[np.abs(weights) < 1e-4 * math.sqrt(max(left, 1e-18))] = 0  # keeps sparse columns sparse
                 self.mixing[:, column] -= mixing[:, sound] @ (weights * lengths[at] / lengths[sound])

@@ -8,6 +8,7 @@ from starfed_core.base import limits
 from starfed_core.base.errors import InputError, listing
 from starfed_core.design.centring import centred_basis, far_from_zero
 from starfed_core.design.coding import order_in_r
+from starfed_core.design.first_replies import PooledProducts, design_moments
 from starfed_core.design.harmonise import common_kind, relative_spreads
 from starfed_core.design.meaning.references import notes_on_references
 from starfed_core.design.planning import (
@@ -37,7 +38,7 @@ def summarise(setup: FitSetup, needs_matrices: bool, may_compact: bool) -> Flow[
     plan, moments = draft_plan(job, setup.loss, sites)
     for note in notes_on_references(sites, plan, job.data):
         setup.progress.note(note)
-    if moments is None:
+    if (moments := moments or design_moments(sites, plan.design, job.data)) is None:
         moments = yield from setup.sums.design_moments(setup.sites, plan)
     if single := dict.fromkeys(each.variable.name for term in plan.design.terms for each in term if not each.width):
         setup.progress.note(f"only one level over all sites, and so no coefficient: {listing(single)}")
@@ -68,10 +69,13 @@ def _scaled(setup: FitSetup, plan: Plan, moments: Moments) -> Flow[Plan]:
     return scaled(plan, moments, setup.job.model.standardize)
 
 
-def review_for(setup: FitSetup, pooled: PooledSummary, model: ModelSettings) -> DesignReview | None:
+def review_for(
+    setup: FitSetup, pooled: PooledSummary, model: ModelSettings, products: PooledProducts | None = None
+) -> DesignReview | None:
     if not (model.is_unpenalised and pooled.has_rows and pooled.matrices and setup.sums.sites().all_can(DesignGram)):
         return None
     plan, data = pooled.plan, setup.job.data
     order = order_in_r(plan.design, data.formula, plan.intercept)
     spreads = relative_spreads(setup.sites, plan.design)
-    return DesignReview(pooled, setup.loss, order, spreads, bool(data.weights), setup.sums.sites_with_plan)
+    precise = products if products and products.is_precise else None
+    return DesignReview(pooled, setup.loss, order, spreads, bool(data.weights), setup.sums.sites_with_plan, precise)

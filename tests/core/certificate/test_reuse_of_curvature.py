@@ -24,6 +24,7 @@ class Scripted:
 
     is_stream = can_separate = is_quadratic = False
     smoothing, tolerance, units, least_trusted = None, TOLERANCE, np.ones(2), 0.0
+    has_separated_level = None
     settings = ModelSettings(constraint="nonnegative")
     pooled = SimpleNamespace(rows=[60, 40], second_moments=np.full(2, 4.0))
 

@@ -107,7 +107,7 @@ def test_over_grpc_a_copy_in_single_precision_is_dropped_as_by_lm_and_a_stopped_
     job = job_for(
         tmp_path, frame.assign(z=(3 * frame.x + 1).astype("float32").astype(float)), "y ~ x + t + z", "squared"
     )
-    for most in (13, 1000):
+    for most in (7, 1000):
         local = LocalJob.load(job | {"method": {"max_rounds": most}})
         outputs = over_grpc(local.job, local.sources(), tmp_path / "out")
     assert outputs.model.aliased == ["z"]

@@ -25,7 +25,7 @@ def test_the_iterates_do_not_depend_on_the_order_of_replies(curvature, variant, 
         return points, outputs.model, [each.agent for each in exchanges[-4:]]
 
     forward, backward = asked([0.01, 0.02, 0.03, 0.04]), asked([0.04, 0.03, 0.02, 0.01])
-    assert forward[:2] == backward[:2] and len(forward[0]) > 2
+    assert forward[:2] == backward[:2] and len(forward[0]) >= 2
     assert forward[2] == backward[2][::-1]
 
 
@@ -43,9 +43,15 @@ def test_without_faults_it_waits_about_as_long_as_its_synchronous_rival(curvatur
     ids=["stragglers", "unanswered"],
 )
 def test_with_late_sites_it_waits_less_than_its_synchronous_rival(curvature, variant, rival, faults):
+    """In a fit of many passes. One of four has a single wave that could go on without anyone."""
+    X, y = make_data("multinomial", rows=1200, features=8, raw=True)
+    order, model = np.argsort(y + np.random.default_rng(0).standard_normal(len(y))), {"l2": 1e-3, "standardize": True}
+
     def waiting(name):
         methods = [{"name": name, "curvature": curvature, "seed": seed} for seed in range(5)]
-        runs = [fit(X, Y, {"l2": 1e-3, "standardize": True}, method, 20, faults=faults).result for method in methods]
+        runs = [
+            fit(X[order], y[order], model | {"loss": "multinomial"}, each, 20, faults=faults).result for each in methods
+        ]
         assert all(run.status == "converged" for run in runs)
         return sum(run.seconds for run in runs)
 

@@ -29,7 +29,7 @@ def lasso_violation(gradient, w, l1):
     return np.where(w == 0, np.abs(gradient) - l1, np.abs(gradient + l1 * np.sign(w))).max()
 
 
-def test_a_factor_of_many_levels_takes_three_passes_and_has_standard_errors(tmp_path):
+def test_a_factor_of_many_levels_takes_two_passes_and_has_standard_errors(tmp_path):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"unit": rng.permutation(np.arange(3300) % 1100), "z": rng.standard_normal(3300)})
     frame["y"] = frame.z + np.sin(frame.unit) + rng.standard_normal(3300)
@@ -39,7 +39,7 @@ def test_a_factor_of_many_levels_takes_three_passes_and_has_standard_errors(tmp_
     slope = within.z @ within.y / (within.z @ within.z)
     error = np.sqrt(((within.y - slope * within.z) ** 2).sum() / (3300 - 1101) / (within.z @ within.z))
     assert (result.model["coefficients"]["z"], result.model["standard_errors"]["z"]) == pytest.approx((slope, error))
-    assert result.details["rounds"] == 9 and result.details["bytes_up"] < 500_000
+    assert result.details["rounds"] == 6 and result.details["bytes_up"] < 500_000
 
 
 @pytest.mark.parametrize("faults", [{}, FLAKY], ids=["steady", "flaky"])

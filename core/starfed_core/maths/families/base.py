@@ -11,9 +11,6 @@ from starfed_core.base.arrays import Indices, Mask, Vector
 from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.loss import Loss
 
-LEAST_SHARE = 0.02
-"""A straight line may give a level a mean outside the label's range. It is stopped this share short of the end."""
-
 
 @dataclass(frozen=True)
 class Family(Loss):
@@ -72,14 +69,14 @@ class Family(Loss):
         and that model's whole negative log-likelihood."""
         return None
 
+    def is_inner_mean(self, mean: float) -> bool:
+        """Whether some finite predictor gives it."""
+        return True
+
     def working_line(self, mean: float, variance: float) -> tuple[float, float]:
         """Where the predictor is normal with this variance, and the label has this mean: the slope of the label's
         regression on the predictor, and the predictor's mean. Exact for least squares."""
         return 1.0, self.link(mean)
-
-    def level_effects(self, mean: float, slope: float, effects: Vector) -> Vector:
-        """What effects on that line come to, once the link's bend is allowed for."""
-        return effects
 
     def tilt(self, offsets: Vector) -> Vector | None:
         """Factors of the rows' weights that stand in for the offsets, if any can."""

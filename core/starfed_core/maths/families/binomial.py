@@ -7,7 +7,6 @@ from scipy.special import expit, gammaln, logit, xlogy
 
 from starfed_core.base.arrays import Mask, Vector
 from starfed_core.job.data_table import Selection
-from starfed_core.maths.families.base import LEAST_SHARE
 from starfed_core.maths.families.likelihood import FixedDispersion
 from starfed_core.maths.loss import LabelKind, LabelSummary, Start
 
@@ -29,6 +28,9 @@ class Binomial(FixedDispersion):
     def start(self, labels: LabelSummary, may_center: bool) -> Start:
         return Start()
 
+    def is_inner_mean(self, mean: float) -> bool:
+        return 1e-12 < mean < 1 - 1e-12
+
     def working_line(self, mean: float, variance: float) -> tuple[float, float]:
         """As in discriminant analysis, the classes' logits are two normals of one variance. Other links are taken to
         be linear in the logit."""
@@ -36,10 +38,6 @@ class Binomial(FixedDispersion):
         of_logit = variance / stretch**2
         slope = 2 * spread / (1 + math.sqrt(1 + 4 * spread * of_logit))
         return slope / stretch, self.link(mean) + stretch * (mean - 0.5) * slope * of_logit / spread
-
-    def level_effects(self, mean: float, slope: float, effects: Vector) -> Vector:
-        means = np.clip(mean + slope * effects, LEAST_SHARE * mean, 1 - LEAST_SHARE * (1 - mean))
-        return np.asarray((logit(means) - logit(mean)) * mean * (1 - mean) / slope)
 
     def _stretch(self, mean: float) -> float:
         """Of the link against the logit, over a unit of that."""

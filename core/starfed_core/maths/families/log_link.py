@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from starfed_core.base.arrays import Vector
-from starfed_core.maths.families.base import LEAST_SHARE, Family
+from starfed_core.maths.families.base import Family
 from starfed_core.maths.loss import LabelKind, LabelSummary, Start
 
 
@@ -28,11 +28,11 @@ class LogLink(Family):
     def start(self, labels: LabelSummary, may_center: bool) -> Start:
         return Start(self.link(labels.mean * labels.weight / (labels.exposure or labels.weight)))
 
+    def is_inner_mean(self, mean: float) -> bool:
+        return mean > 0
+
     def working_line(self, mean: float, variance: float) -> tuple[float, float]:
         return mean, self.link(mean) - variance / 2
-
-    def level_effects(self, mean: float, slope: float, effects: Vector) -> Vector:
-        return np.log(np.maximum(1 + effects, LEAST_SHARE))
 
     def tilt(self, offsets: Vector) -> Vector:
         return np.exp(offsets)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Annotated
 
+import numpy as np
+
 from starfed_core.base import limits
 from starfed_core.base.arrays import Vector, pack
 from starfed_core.base.errors import BadMessage
@@ -12,9 +14,10 @@ from starfed_core.protocol.message import Group, Message
 from starfed_core.protocol.operation import AtPoint, Local, Query
 from starfed_core.protocol.operations.derivatives import packed_hessian
 from starfed_core.protocol.operations.reports import ExactLoss, ExtremeRows, InferenceSums, RowOracle, rows_of
-from starfed_core.protocol.slots import MAIN, Array, Flag, Length, Number, Triangle
+from starfed_core.protocol.slots import MAIN, Array, Flag, Length, Number, Triangle, sized
 
 _HUGE = 1e300
+_MOST_INTERCEPTS = 5
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,8 @@ class Evaluation(Message):
     exact_loss: Annotated[ExactLoss | None, Group(ExactLoss)] = None
     inference: Annotated[InferenceSums | None, Group(InferenceSums)] = None
     set_hessian: Annotated[PackedMatrix | None, Triangle("set_hessian", Disclosure.CURVATURE_MATRIX, Length.ANY)] = None
+    null_curve: Annotated[Vector | None, Array("null_curve", Disclosure.LIKELIHOOD_SUMS, Length.ANY)] = None
+    """At each of the null model's intercepts in turn: its half deviance, slope and curvature."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,7 @@ class Evaluate(AtPoint, Query[Evaluation]):
     origin: Annotated[Vector | None, Array("origin")] = None
     start: Annotated[Vector | None, Array("natural")] = None
     """With `origin`: the two points whose values the gap is measured against."""
+    null_intercepts: Annotated[Vector | None, Array("null_intercepts", length=Length.ANY)] = None
 
     def answer(self, local: Local) -> Evaluation:
         oracle, x = self.oracle(local), self.point
@@ -58,6 +64,7 @@ class Evaluate(AtPoint, Query[Evaluation]):
             extreme_rows=oracle.extreme_rows(x) if isinstance(oracle, RowOracle) else None,
             exact_loss=oracle.exact_loss(x) if isinstance(oracle, RowOracle) else None,
             inference=rows_of(local).inference_sums(x) if self.with_inference else None,
+            null_curve=None if self.null_intercepts is None else _null_curve(local, self.null_intercepts),
         )
 
     def check(self, reply: Evaluation) -> None:
@@ -70,6 +77,16 @@ class Evaluate(AtPoint, Query[Evaluation]):
         ):
             if is_asked and part is None:
                 raise BadMessage(f"it lacks the {what}")
+        if reply.null_curve is not None:
+            sized(
+                "the null curve", reply.null_curve, 0 if self.null_intercepts is None else 3 * len(self.null_intercepts)
+            )
+
+
+def _null_curve(local: Local, intercepts: Vector) -> Vector | None:
+    found = (rows_of(local).null_sums(each) for each in intercepts[:_MOST_INTERCEPTS].tolist())
+    curve = np.array([(each.half_deviance, each.slope, each.curvature) for each in found if each], float).ravel()
+    return curve if len(curve) and np.isfinite(curve).all() else None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -41,6 +41,10 @@ class LimitedMemoryBfgs(SumSolver):
     def needs_matrices(self) -> bool:
         return self.preconditioner == "hessian"
 
+    @property
+    def takes_first_guess(self) -> bool:
+        return self.needs_matrices
+
     def search(self, problem: Problem, start: Vector) -> Search[Totals]:
         variant = "from the first Hessian" if self.needs_matrices else "scaled columns"
         return Search(variant, _QuasiNewton(problem).steps(start, self.needs_matrices), stall_limit=8)

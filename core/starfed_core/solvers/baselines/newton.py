@@ -22,6 +22,10 @@ class Newton(SumSolver):
     def needs_single_sites(self) -> bool:
         return self.incremental
 
+    @property
+    def takes_first_guess(self) -> bool:
+        return True
+
     def search(self, problem: Problem, start: Vector) -> Search[Totals]:
         if self.incremental:
             return search_along_curvature(problem, start, drift=0.0)

@@ -19,7 +19,7 @@ from starfed_core.runtime.flow import Flow, at_once
 from starfed_core.runtime.outcome import Ending
 from starfed_core.solvers.certificate.lanczos import least_curvature
 from starfed_core.solvers.certificate.probe import ProbeSpace
-from starfed_core.solvers.certificate.separation import SAFE_MOVE, VANISHED, RowFacts
+from starfed_core.solvers.certificate.separation import PARTLY_SEPARATED, SAFE_MOVE, VANISHED, RowFacts
 from starfed_core.solvers.certificate.verdict import Evidence, Verdict, judge, judge_duality_gap
 from starfed_core.solvers.problems.finite_sum import Problem
 from starfed_core.solvers.problems.totals import Totals, gather_totals
@@ -30,6 +30,7 @@ _DIAGONAL_GROWTH = 100
 """The next point's diagonal is not known yet, so a forecast allows for this many times the typical one."""
 _NEAR = 1e-2
 """Of the gap's scale. A measured curvature is used again after a move whose own gap is less."""
+_FEW_ROWS_LOSS = 10.0
 _OUTLIER_MOVE = 1e3
 """Times the root of the tolerance, so 0.001 by default: how far a row that is almost saturated may still move."""
 
@@ -64,16 +65,33 @@ def judge_totals(problem: Problem, found: Totals, may_measure: bool = True) -> F
     bound = model.bound_from_set(working.chosen, working.hessian) if working else model.bound(floor)
     evidence = Evidence(found, references, bound, model, rows, not penalty.folded, not problem.is_stream)
     evidence = replace(evidence, squared_error=_squared_error(problem, found.objective))
-    if (
-        problem.least_trusted
-        and found.hessian is not None
-        and not is_clearly_definite(found.hessian, problem.least_trusted)
-    ):
+    least = problem.least_trusted
+    is_ill = bool(least) and found.hessian is not None and not is_clearly_definite(found.hessian, least)
+    ask = problem.has_separated_level
+    if ask and rows and _is_suspect(problem, found, rows, is_ill) and (yield from ask()):
+        return Verdict(found, 1.0, scale_at(problem, found.objective), bound.kind, PARTLY_SEPARATED)
+    if is_ill and not (rows and not rows.is_any_misfitted):
         # The papers' steps are left alone until they would end the run.
         scale = scale_at(problem, found.objective)
         if not problem.follows_paper or bound.gap <= max(problem.tolerance, VANISHED) * scale:
             return Verdict(found, 1.0, scale, bound.kind, ILL_CONDITIONED)
     return (yield from judge(evidence, problem.tolerance, problem.progress))
+
+
+def _is_suspect(problem: Problem, found: Totals, rows: RowFacts, is_ill: bool) -> bool:
+    """Whether a pass that may show a separated level is likely to spare more."""
+    if not rows.is_any_misfitted or found.extreme_rows is None:
+        return False
+    if not problem.pooled.matrices:
+        return bool(found.extreme_rows.nearly_saturated)
+    has_vanished = found.diagonal is not None and (found.diagonal < VANISHED * problem.units).any()
+    return bool(found.extreme_rows.saturated and (is_ill or has_vanished))
+
+
+def may_show_separation(problem: Problem, objective: float) -> bool:
+    """Whether so little loss is left that the next point may put every row on its own side."""
+    has_classes = problem.loss is not None and problem.loss.has_classes
+    return problem.can_separate and has_classes and objective * sum(problem.pooled.rows) < _FEW_ROWS_LOSS
 
 
 def foresee_gap(problem: Problem, x: Vector, objective: float, gradient: Vector, decrement: float) -> float:
@@ -158,6 +176,7 @@ def _row_facts(problem: Problem, found: Totals) -> RowFacts:
         min(SAFE_MOVE * loss.tail_step, outlier_move),
         pooled.reference_curvature is not None or loss.ignores_shifts,
         loss.tail_step,
+        pooled.reference_curvature is not None or problem.gathered.gram is not None,
     )
 
 

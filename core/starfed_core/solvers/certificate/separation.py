@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from starfed_core.base.arrays import Matrix, Vector
+from starfed_core.base.arrays import Mask, Matrix, Vector
 from starfed_core.maths.gap_bounds import Bound, LocalModel
 from starfed_core.maths.spectra import null_space, relative_curvatures, weakest_directions
 from starfed_core.protocol.operations.design_sums import ReachReply
@@ -68,6 +68,8 @@ class RowFacts:
     """`gram` is instead the curvature nearby, less that of the rows which are fitted almost exactly. Or there is no
     intercept whose curvature would stay; either way, a loss of curvature is judged against `gram` alone."""
     tail_step: float = 1.0
+    is_gram_known: bool = False
+    """`gram` costs no pass."""
 
 
 def existence(rows: RowFacts, model: LocalModel | None, bound: Bound, may_certify: bool) -> Flow[Ending | None]:
@@ -81,14 +83,16 @@ def existence(rows: RowFacts, model: LocalModel | None, bound: Bound, may_certif
     if is_definite and rows.has_row_bounds and reach < rows.most_move:
         return EXISTS
     ask = partial(rows.moves_a_row, step, rows.most_move) if is_definite and rows.moves_a_row else None
+    free, reply = model.penalty.free_coordinates(model.point), None
+    if rows.is_gram_known and not may_certify and not _fading(rows, hessian, (yield from rows.gram()), free):
+        return None
     if ask and reach < rows.measurements.moving_step / 2:  # asking costs a pass, and a separation's steps do not shrink
-        if not (yield from ask()).moved:
+        if not (reply := (yield from ask())).moved:
             return EXISTS
         rows.measurements.moving_step = float(reach)
-    gram, free = (yield from rows.gram()), model.penalty.free_coordinates(model.point)
-    relative = relative_curvatures(hessian[free][:, free], gram[free][:, free])
-    if relative.size and relative[0] < (ceiling := VANISHED * (1.0 if rows.is_gram_local else relative[-1])):
-        if ask and relative[0] > _GONE * ceiling and (yield from ask()).worsened:
+    if fading := _fading(rows, hessian, gram := (yield from rows.gram()), free):
+        least, ceiling = fading
+        if ask and least > _GONE * ceiling and (reply or (yield from ask())).worsened:
             return None  # rows on both sides are fitted almost exactly, and the minimum may lie between them
         weakest = weakest_directions(hessian[free][:, free], gram[free][:, free], _NEARLY_VANISHED * ceiling)
         rows.measurements.vanished = np.zeros(len(free))
@@ -96,6 +100,14 @@ def existence(rows: RowFacts, model: LocalModel | None, bound: Bound, may_certif
         return PARTLY_SEPARATED
     # No row moves by more than the root of all rows' squared moves, which `gram` gives up to its curvature.
     return EXISTS if ask is None and rows.count * step @ gram @ step < _CURVATURE_AT_ZERO * SAFE_MOVE**2 else None
+
+
+def _fading(rows: RowFacts, hessian: Matrix, gram: Matrix, free: Mask) -> tuple[float, float] | None:
+    """If some direction has lost its curvature: what is left there, and the level that counts as lost."""
+    relative = relative_curvatures(hessian[free][:, free], gram[free][:, free])
+    if relative.size and relative[0] < (ceiling := VANISHED * (1.0 if rows.is_gram_local else relative[-1])):
+        return float(relative[0]), float(ceiling)
+    return None
 
 
 def _without_matrix(rows: RowFacts, gap: float) -> Flow[Ending | None]:

@@ -57,6 +57,11 @@ class SumSolver(Solver):
     def draws_samples(self) -> bool:
         return False
 
+    @property
+    def takes_first_guess(self) -> bool:
+        """Whether it starts from the sites' first replies, where there are matrices. Its first pass is then exact."""
+        return False
+
     @abstractmethod
     def search(self, problem: Problem, start: Vector) -> Search[Totals]: ...
 

@@ -36,12 +36,19 @@ class Rgem(MirrorSolver):
     def draws_samples(self) -> bool:
         return self.stochastic
 
+    @property
+    def takes_first_guess(self) -> bool:
+        return not self._keeps_recurrence
+
+    @property
+    def _keeps_recurrence(self) -> bool:
+        return self.stochastic or self.uses_entropy or self.extrapolation == "difference"
+
     def iteration(self, stage: Stage) -> Iteration:
         return RgemIteration(stage, self)
 
     def search(self, problem: Problem, start: Vector) -> Search[Totals]:
-        is_plain = problem.follows_paper or self.stochastic or self.uses_entropy or self.extrapolation == "difference"
-        if is_plain:
+        if problem.follows_paper or self._keeps_recurrence:
             return super().search(problem, start)
         if problem.pooled.matrices:
             return search_along_curvature(problem, start, DRIFT)

@@ -3,18 +3,23 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from starfed_core.base.arrays import Indices, Mask, Matrix, Vector
 from starfed_core.base.errors import BadMessage, Overflow
 from starfed_core.maths.packed import PackedMatrix
+from starfed_core.maths.rounding import is_level
 from starfed_core.protocol.operations.derivatives import Gradient
 from starfed_core.protocol.operations.evaluating import Evaluate, EvaluateOnSet, Evaluation
 from starfed_core.protocol.operations.reports import ExactLoss, ExtremeRows, InferenceSums
 from starfed_core.runtime.flow import Flow, Phase
 from starfed_core.runtime.sites import Sites
 from starfed_core.solvers.problems.finite_sum import Problem
+from starfed_core.solvers.problems.null_curve import intercepts_about, with_best_null
+
+_FEW_NUMBERS = 2**21
 
 
 @dataclass(frozen=True)
@@ -29,8 +34,10 @@ class BySite:
     """The objective's derivative in each site's value."""
 
     def hand_over_hessians(self) -> list[PackedMatrix]:
-        """Give up the matrices: at 10,000 sites two sets would not fit."""
-        hessians, self.hessians[:] = list(self.hessians), []
+        """Give up the matrices if they are large: at 10,000 sites two sets would not fit."""
+        hessians = list(self.hessians)
+        if sum(each.size**2 for each in hessians) > _FEW_NUMBERS:
+            self.hessians.clear()
         return hessians
 
 
@@ -76,6 +83,12 @@ def gather_totals(
 ) -> Flow[Totals]:
     """Value and gradient at x. `curvature` adds the Hessian where the problem uses matrices, else its diagonal."""
     gathered, matrices = problem.gathered, problem.pooled.matrices and not diagonal_only
+    if (known := gathered.at_hand) is not None:
+        gathered.at_hand = None
+        if known.point is x and known.hessian is not None and (known.terms is None or known.terms.hessians):
+            return cast(Totals, known)
+    is_guess = x is gathered.guess
+    inference |= is_guess and problem.is_quadratic
     operation = Evaluate(
         x,
         problem.smoothing,
@@ -85,11 +98,14 @@ def gather_totals(
         counts_samples=problem.counts_samples,
         origin=None if gathered.references else problem.origin,
         start=None if gathered.references else problem.natural_start,
+        null_intercepts=intercepts_about(problem.null_guess) if inference and problem.wants_inference else None,
     )
     if problem.sites.shows_single_sites:
         replies, sums = yield from _each_and_summed(problem.sites, operation, phase)
     else:
         replies = [sums := (yield from problem.sites.summed(operation, phase))]
+    if sums.inference and sums.null_curve is not None:
+        sums = replace(sums, inference=with_best_null(sums.inference, sums.null_curve))
     if gathered.references is None:
         at_origin = _loss(problem, [reply.value_at_origin for reply in replies]) + problem.penalty.value(problem.origin)
         at_start = _loss(problem, [reply.value_at_start for reply in replies])
@@ -100,6 +116,10 @@ def gather_totals(
     found = _combined(problem, x, replies, sums, hessians)
     if not math.isfinite(found.objective):
         raise Overflow("the objective is not finite")
+    is_worse = found.objective > gathered.references[1] and not is_level(found.objective, gathered.references[1])
+    if is_guess and is_worse and not problem.is_quadratic:
+        raise Overflow("the guess is worse than the natural start")
+    gathered.guess = None
     return found
 
 

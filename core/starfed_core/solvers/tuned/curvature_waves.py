@@ -13,11 +13,17 @@ from starfed_core.maths.prox import DenseMetric, QuadraticMetric
 from starfed_core.maths.spectra import is_clearly_definite
 from starfed_core.protocol.operations.tracking import GradientWithCurvature
 from starfed_core.runtime.flow import Flow
-from starfed_core.solvers.certificate.by_rows import certifies_without_matrix, judge_totals, scale_at
+from starfed_core.solvers.certificate.by_rows import (
+    certifies_without_matrix,
+    judge_totals,
+    may_show_separation,
+    scale_at,
+)
 from starfed_core.solvers.certificate.verdict import Verdict
+from starfed_core.solvers.driver.higher_order import newton_move
 from starfed_core.solvers.driver.newton_step import newton_steps
 from starfed_core.solvers.driver.search import Search, Steps
-from starfed_core.solvers.problems.finite_sum import Problem
+from starfed_core.solvers.problems.finite_sum import Expansion, Problem
 from starfed_core.solvers.problems.totals import Totals, gather_totals
 from starfed_core.solvers.tuned.along_curvature import OVERSHOOT, search_in_turn
 from starfed_core.solvers.tuned.site_models import Reports, SiteModels, reports_of, search_in_waves
@@ -64,10 +70,19 @@ class _CurvatureModels(SiteModels):
 
     def metric(self) -> QuadraticMetric:
         hessian, least = PackedMatrix.total(list(self._hessians.values())).dense(), self.problem.least_trusted
+        self._summed = hessian
         self._is_in_doubt = bool(least) and not is_clearly_definite(hessian, least)
         if self._damping:
             hessian = hessian + np.diag(self._damping * self.problem.units)
         return DenseMetric(hessian, units=self.problem.units)
+
+    def step(self, x: Vector, gradient: Vector, is_exact: bool) -> tuple[Vector, float]:
+        self._foreseen = math.inf
+        if not is_exact or self._damping:
+            return super().step(x, gradient, is_exact)
+        metric = self.metric()
+        move, decrement, self._foreseen = newton_move(self.problem, Expansion(x, gradient, self._summed), metric)
+        return move, decrement
 
     def learn(self, fresh: Reports, overshot: bool) -> None:
         # A row far on its wrong side pulls without curvature, and then no share of a Newton step is short enough.
@@ -97,7 +112,8 @@ class _CurvatureModels(SiteModels):
         gain = max(gap, _GAIN_WITH_LATE_SITES) if error else gap
         self._skips_matrix = not error and certifies_without_matrix(problem, x, objective, gradient, gain)
         self._aim = 1.0 if error else self._aim  # once sites have been late, a spare pass is no longer cheap
-        return self._is_in_doubt or gain * gap + error / self._scale < problem.tolerance * self._aim
+        is_foreseen = self._foreseen < problem.tolerance * self._scale or may_show_separation(problem, objective)
+        return self._is_in_doubt or is_foreseen or gain * gap + error / self._scale < problem.tolerance * self._aim
 
     def evaluate(self, x: Vector) -> Flow[Totals]:
         return gather_totals(self.problem, x, phase="certificate", inference=True, diagonal_only=self._skips_matrix)

@@ -103,6 +103,11 @@ class SiteModels(ABC):
     @abstractmethod
     def judge(self, found: Totals) -> Flow[Verdict[Totals]]: ...
 
+    def step(self, x: Vector, gradient: Vector, is_exact: bool) -> tuple[Vector, float]:
+        """With the decrement. `is_exact`: no site's gradient is extrapolated."""
+        fall, step = self.metric().decrease(self.problem.penalty, gradient, x)
+        return step, 2 * fall
+
     def base(self, agent: int) -> int:
         """0 asks for the whole gradient: a difference from one far out would round away the digits of one nearby."""
         far, near = (np.abs(each).max(initial=0) for each in (self.ledger.mirror[agent], self.reports[agent].gradient))
@@ -137,11 +142,11 @@ def search_in_waves(models: SiteModels, x: Vector) -> Steps[Totals]:
     for passes in itertools.count(1):
         objective, gradient, errors = models.at(x)
         recent.append(objective + errors.sum())
-        fall, step = models.metric().decrease(problem.penalty, gradient, x)
-        if not np.isfinite(trial := x + length * step).all() or math.isnan(fall):
+        step, decrement = models.step(x, gradient, is_exact=not errors.any())
+        if not np.isfinite(trial := x + length * step).all() or math.isnan(decrement):
             raise Overflow("a step is not finite")
         problem.progress.point = trial.copy
-        is_near = models.is_next_worth_judging(x, objective, gradient, 2 * fall, errors.sum())
+        is_near = models.is_next_worth_judging(x, objective, gradient, decrement, errors.sum())
         is_judged = is_near or passes % _PASSES_BETWEEN_VERDICTS == 0 or length < 1e-12
         try:
             if is_judged:  # a verdict's exact gradients serve as this step's too
