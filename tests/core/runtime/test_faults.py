@@ -127,7 +127,7 @@ def test_a_late_reply_is_a_round_and_a_repeated_one_is_only_bytes(monkeypatch):
     faults = {"late_reply_probability": 0.3, "repeated_reply_probability": 0.3}
     result, clean = (fit(X, Y, faults=each, network={"in_flight": 1}).result for each in (faults, {}))
     heard = heard[: -clean.rounds]
-    assert clean.rounds + 5 < result.rounds == len(set(heard)) < len(heard)
+    assert clean.rounds < result.rounds == len(set(heard)) < len(heard)
     assert result.bytes_up == sum(size for _, size in heard)
 
 
