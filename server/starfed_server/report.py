@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Iterator
 
-from starfed_core.base.durations import unit_for
+from starfed_core.base.durations import duration, unit_for
 from starfed_core.base.errors import clipped
 from starfed_core.display import summary
 from starfed_core.display.charts import Point, line_chart, outage_chart
@@ -123,17 +123,21 @@ def _convergence(result: RunResult, trace: list[TraceRow]) -> Iterator[str]:
         unit: [(row.seconds / length, gap) for row, gap in known],
     }
     yield "".join(line_chart({"gap": points}, axis, "estimated relative gap") for axis, points in axes.items())
-    rows = [[phase, *_costs(costs, length)] for phase, costs in result.phases.items()]
-    yield html_table(["phase", "rounds", *_TRAFFIC, unit], rows)
+    rows = [[phase, *_costs(costs)] for phase, costs in result.phases.items()]
+    yield html_table(["phase", "rounds", *_TRAFFIC, _of_clock(result, "time")], rows)
 
 
-def _costs(costs: Costs, unit: float) -> list[float]:
-    return [costs.rounds, costs.signals, costs.bytes_up, costs.bytes_down, costs.seconds / unit]
+def _costs(costs: Costs) -> list[object]:
+    return [costs.rounds, costs.signals, costs.bytes_up, costs.bytes_down, duration(costs.seconds)]
 
 
 def _time_unit(result: RunResult) -> tuple[str, float]:
     name, seconds = unit_for(result.seconds)
-    return "virtual " * (result.clock == "virtual") + name, seconds
+    return _of_clock(result, name), seconds
+
+
+def _of_clock(result: RunResult, what: str) -> str:
+    return "virtual " * (result.clock == "virtual") + what
 
 
 def _agents(result: RunResult) -> Iterator[str]:
@@ -143,9 +147,10 @@ def _agents(result: RunResult) -> Iterator[str]:
     if len(names) > _PLOTTED:
         yield element("p", f"Of {len(names):,} agents, those that were away longest are shown.")
     outages = {name: [(a / length, b / length) for a, b in agents[name].outages] for name in sorted(names[:_PLOTTED])}
-    yield outage_chart(outages, result.seconds / length, f"{unit}; red: away or not answering (the last 50 spells)")
+    yield outage_chart(outages, result.seconds / length, unit)
+    yield element("p", "Red marks the last 50 spells in which an agent was away or not answering.")
     listed = {name: agents[name] for name in sorted(names[:_LISTED])}
-    rows = [[name, own.rows, own.rows_dropped, *_costs(own, length)] for name, own in listed.items()]
-    yield html_table(["agent", "rows", "rows dropped", "visits", *_TRAFFIC, f"{unit} awaited"], rows)
+    rows = [[name, own.rows, own.rows_dropped, *_costs(own)] for name, own in listed.items()]
+    yield html_table(["agent", "rows", "rows dropped", "visits", *_TRAFFIC, _of_clock(result, "time awaited")], rows)
     if result.left_out:
         yield html_table(["left out", "why"], list(result.left_out.items())[:_LISTED], "text")
