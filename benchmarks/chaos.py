@@ -1,4 +1,4 @@
-"""Kills, restarts and pauses a real server and its agents at random; every run must end at the fault-free answer."""
+"""Kills, restarts and pauses real servers, hubs and sites at random; every run must end at the fault-free answer."""
 
 import argparse
 import json
@@ -16,6 +16,7 @@ from pathlib import Path
 import numpy as np
 
 import starfed
+from benchmarks.chaos_at_hub import SCENARIOS as AT_HUB
 from starfed_core.display.page import csv_text
 
 NAMES = ["a", "b", "c"]
@@ -123,11 +124,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--faults", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--scenario", action="append", choices=[*_SCENARIOS, *AT_HUB], help="by default, all in turn")
     options, faults, runs = parser.parse_args(), list[str](), 0
+    scenarios, most_faults = options.scenario or [*_SCENARIOS, *AT_HUB], min(options.faults // 2, 25)
     while len(faults) < options.faults and runs < options.faults:
         with tempfile.TemporaryDirectory() as folder:
-            scenario = list(_SCENARIOS)[runs % len(_SCENARIOS)]
-            faults += one_run(Path(folder), scenario, 1000 * options.seed + runs, min(options.faults // 2, 25))
+            scenario, seed = scenarios[runs % len(scenarios)], 1000 * options.seed + runs
+            if scenario in AT_HUB:
+                faults += AT_HUB[scenario](Path(folder), seed, most_faults).play(f"{scenario}, seed {seed}")
+            else:
+                faults += one_run(Path(folder), scenario, seed, most_faults)
         runs += 1
     print(f"{len(faults)} faults over {runs} runs: {dict(Counter(faults))}")
 
