@@ -48,7 +48,7 @@ class Firth(Glm):
         has_penalty, method = not all(each.is_unpenalised for each in job.models()), job.method
         if Need.FIRTH not in self.loss.offers or has_penalty or self.settings.dispersion == "estimated":
             yield "Firth's correction goes with the logit link, and with no other penalty or dispersion"
-        is_other_method = method.name not in ("rgem", "newton") or method.steps == "paper"
+        is_other_method = method.name not in ("rgem", "newton", "relay") or method.steps == "paper"
         if is_other_method or method.curvature == "none" or method.model_dump().get("stochastic"):
             yield "Firth's correction needs curvature matrices and takes its own steps; leave out the method's keys"
 
