@@ -63,6 +63,8 @@ def check_predicts(model: FittedModel) -> None:
         raise InputError("this model is the solution of a problem that has no rows, so there is nothing to predict")
     if model.status not in SUCCESSES:
         log.warning("this model is not certified: its run ended as %s", model.status)
+    if model.without_sites:
+        log.warning("this model is partial: it was fitted without the rows of %s", listing(model.without_sites))
 
 
 def predict(model: FittedModel, path: Path, overrides: Reading, unseen: Unseen, site: str | None = None) -> Columns:
