@@ -56,6 +56,7 @@ def assess(
 ) -> dict[str, Assessment]:
     """By analysis. Raises `Outage`, and `InputError` for a job that is faulty in itself."""
     found: dict[str, Assessment] = {}
+    source.secret = safeguards.secret
     for name, analysis in analyses_of(job, purpose=kind).items():
         permit, taken = (
             Permit.of(analysis, source.policy, source.has_test_data, sites),
@@ -166,6 +167,7 @@ def _refusal(error: InputError, told: str, has_read: bool, source: Source, selec
 
 def _settings(permit: Permit) -> dict[str, object]:
     job, found = permit.job, settings_in(permit.setup)
+    found.pop("data.folds", None)  # the job writes it under [path]
     if permit.setup.purpose == "describe":
         return {key: value for key, value in found.items() if not key.startswith("model.")}
     tables = {
@@ -187,6 +189,7 @@ def _rows_and_columns(exposure: Exposure | None) -> dict[str, object]:
         unselected=frame.unselected if frame and frame.use.roles.where else None,
         held_out=len(exposure.held_out or ()),
         dropped=frame.dropped if frame else None,
+        by_fold=[int(each.sum()) for each in exposure.folds.members()] if exposure.folds else None,
     )
     return {"columns": names + ["all LIBSVM indices"] * (rows.table.matrix is not None), "rows": counts}
 

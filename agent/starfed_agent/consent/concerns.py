@@ -10,6 +10,7 @@ from starfed_agent.data.table import NumberColumn
 from starfed_agent.guards.combinations import shown_beside, shown_by_products, shown_by_variances
 from starfed_agent.guards.dependence import aimed_choice, aimed_columns
 from starfed_agent.guards.exposure import Exposure
+from starfed_agent.guards.folds import shown_by_derived_columns, shown_in_folds
 from starfed_agent.guards.releases import file_columns, release_of, release_of_column
 from starfed_agent.guards.small_groups import columns_held_by_few
 from starfed_agent.privacy.policy import Policy
@@ -56,6 +57,7 @@ def _concerns_about(assessment: Assessment, policy: Policy) -> Iterator[Concern]
         shown = [
             *_shown_in_combination(exposure, setup.selection, policy),
             *_aimed(assessment, exposure, policy.min_cell),
+            *_aimed_at_folds(exposure, setup.selection, policy),
         ]
         yield from (Concern(each, answers_a_guess=True) for each in shown)
     if policy.needs_secure_sums or policy.is_pooled:
@@ -112,6 +114,22 @@ def _aimed(assessment: Assessment, exposure: Exposure, least: int) -> Iterator[s
         )
     for name in dict.fromkeys(names):
         yield f"it treats {name!r} differently in fewer than {least} rows, so sums or counts could show them"
+
+
+def _aimed_at_folds(exposure: Exposure, selection: Selection, policy: Policy) -> Iterator[str]:
+    """Cells are judged on all rows. But whoever chooses the folds, the rows or a column can pick a group that the
+    rules allow, and have its members one by one."""
+    if (folds := exposure.folds) is None:
+        return
+    least = policy.min_cell
+    if folds.names is not None or selection.where or selection.is_recoded:
+        shown = next(shown_in_folds(exposure, least), None)
+    else:
+        shown = next(shown_by_derived_columns(exposure, least), None)
+    if shown:
+        yield f"it chooses its folds, rows or columns so that one fold's sums show {shown}"
+    for fold in exposure.by_fold if folds.names is not None and not shown else ():
+        yield from (f"within one fold, {each}" for each in _shown_in_combination(fold, selection, policy))
 
 
 def _is_score(values: Vector | None) -> bool:

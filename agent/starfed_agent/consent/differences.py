@@ -24,6 +24,7 @@ from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Table, TextColumn
 from starfed_agent.guards.combinations import isolated_by, shown_by_both, shown_by_groups
 from starfed_agent.guards.exposure import Exposure
+from starfed_agent.guards.folds import shared_parts
 from starfed_agent.guards.releases import Release, release_of, release_of_column
 from starfed_core.base.arrays import Indices, Mask
 from starfed_core.base.errors import listing
@@ -60,6 +61,12 @@ class Summing:
     def _of_fit(self) -> Release:
         return release_of(self.exposure)
 
+    def on(self, kept: Mask) -> "Summing":
+        """As if it summed only some of its rows, as it does those of some folds."""
+        assert self.exposure.part is not None
+        part, whole = self.exposure.part(kept), self.sets[0]
+        return replace(self, exposure=part, sets=[replace(whole, members=whole.keys.members(part.rows.lines))])
+
     def lacks_a_value(self, lines: Indices) -> Mask:
         every = replace(self.exposure.rows, index=slice(None))
         rows = every.where(every.lines.searchsorted(lines).clip(max=len(every) - 1))
@@ -86,7 +93,8 @@ def could_differ_in_values(one: Selection, other: Selection, site: str) -> bool:
 
 def could_show_rows(one: Selection, other: Selection, site: str) -> bool:
     """Beyond those by which they differ as wholes."""
-    return one.where != other.where or could_differ_in_values(one, other, site)
+    are_folded_apart = bool(one.folds and other.folds) and one.folds != other.folds
+    return are_folded_apart or one.where != other.where or could_differ_in_values(one, other, site)
 
 
 def concerns_beside(
@@ -101,16 +109,23 @@ def concerns_beside(
             between.analyses.extend(analyses)
             between.jobs.extend([job] * bool(job))
 
+    def compare(first: Summing, second: Summing, analyses: Sequence[str], job: str = "") -> None:
+        note("values", _in_values(first, second, site, least), analyses, job)
+        for kept, others in shared_parts(first.exposure, second.exposure):
+            part, other_part = first.on(kept), second.on(others)
+            note("rows", difference_between(part.sets[0], other_part.sets[0], least), analyses, job)
+            note("values", _in_values(part, other_part, site, least), analyses, job)
+
     for (one, first), (other, second) in itertools.combinations(own.items(), 2):
         for pair in itertools.product(first.sets, second.sets):
             note("rows", difference_between(*pair, least), [one, other])
-        note("values", _in_values(first, second, site, least), [one, other])
+        compare(first, second, [one, other])
     for name, each in own.items():
         for job, difference in itertools.chain(*(history.near(rows, least) for rows in each.sets)):
             note("rows", difference, [name], job)
     for job, other_analysis in earlier:
         for name, each in own.items():
-            note("values", _in_values(each, other_analysis, site, least), [name], job)
+            compare(each, other_analysis, [name], job)
     by_text: dict[str, Concern] = {}
     for concern in (between.concern(what, difference, least) for (what, difference), between in found.items()):
         names = by_text[concern.text].names if concern.text in by_text else ()
@@ -176,6 +191,7 @@ def _joined(releases: list[Release]) -> list[Release]:
 def _among_several(own: list[Summing], history: History, least: int) -> Iterator[Concern]:
     """Models that drop different rows often leave one that lacks two values, which is too common to ask about."""
     sets = [rows for each in own for rows in (each.sets[:1] if each.exposure.frame else each.sets)]
+    sets += [rows for each in own for rows in each.sets if rows.is_fold and not rows.are_events]
     if not (sets := [each for each in sets if each.keys.version == sets[0].keys.version]):
         return
     keys, shown = sets[0].keys, np.zeros(len(sets[0].members), dtype=bool)

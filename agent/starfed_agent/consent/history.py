@@ -39,6 +39,7 @@ class RowSet:
     """Of the same rows, as earlier versions of Starfed would have recorded them."""
     are_events: bool = False
     """A survival model's sums over its events can be subtracted only from another's."""
+    is_fold: bool = False
 
     @cached_property
     def size(self) -> int:

@@ -10,6 +10,7 @@ class RowsInUse(Document):
     with_event: int | None = None
     unselected: int | None = None
     held_out: int = 0
+    by_fold: list[int] | None = None
     dropped: int | None = None
 
 

@@ -88,6 +88,8 @@ def _rows_in_words(rows: RowsInUse) -> str:
     counts += [] if rows.with_event is None else [f"{rows.with_event:,} of them with an event while others are at risk"]
     counts += [] if rows.unselected is None else [f"{rows.unselected:,} are left out by data.where"]
     counts += [f"{rows.held_out:,} are held out"] if rows.held_out else []
+    if sizes := rows.by_fold:
+        counts.append(f"they fall into {len(sizes)} folds of {min(sizes):,} to {max(sizes):,}")
     return ", ".join(counts) + (
         "" if rows.dropped is None else f", and {rows.dropped:,} are dropped for missing values"
     )

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -35,14 +36,27 @@ def row_sets(
         return
     columns = renamed | {name_key(rows.spelling(name)) for name in frame.sources}
     gaps = gaps if _lacks_only_gaps(rows, frame) else ""
-    yield RowSet(keys, keys.members(rows.lines), columns, True, gaps, others)
+    yield (whole := RowSet(keys, keys.members(rows.lines), columns, True, gaps, others))
     if exposure.events is not None:
         status = frame.use.roles.sources([frame.label or ""])
         of_events = f"{gaps} {name_key(status[0])}" if gaps and len(status) == 1 else ""
         yield RowSet(keys, keys.members(rows.lines[exposure.events]), columns, True, of_events, others, are_events=True)
+    yield from _of_folds(exposure, replace(whole, is_fold=True))
     if held_out := exposure.held_out:
         keys, others = _keys_of(held_out.table, reading, policy, snapshots[-1])
         yield RowSet(keys, keys.members(held_out.lines), columns, True, "", others)
+
+
+def _of_folds(exposure: Exposure, whole: RowSet) -> Iterator[RowSet]:
+    """Where a column names them, another job can also choose the rows outside a fold."""
+    if (folds := exposure.folds) is None:
+        return
+    lines, keys, events = exposure.rows.lines, whole.keys, exposure.events
+    for is_in in folds.members():
+        for part in [is_in] if folds.names is None else [is_in, ~is_in]:
+            yield replace(whole, members=keys.members(lines[part]))
+            if events is not None:
+                yield replace(whole, members=keys.members(lines[part & events]), gaps="", are_events=True)
 
 
 def _lacks_only_gaps(rows: Rows, frame: ModelFrame) -> bool:

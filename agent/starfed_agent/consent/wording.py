@@ -12,6 +12,7 @@ from starfed_core.protocol.operations.describing import SiteDescription
 _WHICH_SHOWS = {
     Disclosure.GRADIENT: "which shows each feature's sum by class",
     Disclosure.CURVATURE_MATRIX: "which shows every two-way table of the features, small cells included",
+    Disclosure.FOLD_SUMS: "which by subtraction shows each fold's own, however small its cells",
     Disclosure.ROW_VALUES: "in each round",
     Disclosure.BLINDED_IDS: "from which the server learns how many there are, and which of its own are among them",
 }
@@ -23,6 +24,7 @@ _IN_PLAIN_WORDS = {
     "a curvature matrix and others like it, which show every two-way table": (
         *("CURVATURE_MATRIX", "SQUARED_GRADIENTS", "TIMED_MATRICES"),
     ),
+    "those sums for each fold of the rows too, in which a cell can be smaller than the rules allow": ("FOLD_SUMS",),
     "how well a model predicts the held-out rows": ("HELD_OUT_SUMS",),
     "a model fitted to this site's rows alone, or its coefficients": ("LOCAL_MODEL", "COEFFICIENTS"),
     "THE OTHER SITES ARE SHOWN this site's gradient and curvature matrix too, within totals that they can take apart": (

@@ -28,7 +28,8 @@ class ColumnUse:
         listed = sources(variable.column for variable in self.listed or ())
         named = (*listed, *self.categorical, *(columns_of(roles.where) if roles.where else ()))
         spare = (selection.split_by, selection.id, selection.label, None if by_rows else selection.offset)
-        grouping = [name for name in (*roles.strata, roles.cluster, selection.id) if name and name not in roles.derived]
+        groups = (*roles.strata, roles.cluster, roles.folds, selection.id)
+        grouping = [name for name in groups if name and name not in roles.derived]
         levelled = (*selection.levels, *selection.reference, *compared_with_words(roles.expressions))
         self.wanted = Wanted(
             required=sources(self.special) + (named if by_rows else ()),

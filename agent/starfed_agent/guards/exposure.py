@@ -2,13 +2,14 @@
 
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from starfed_agent.data.design import libsvm_rows
+from starfed_agent.data.folds import Folds
 from starfed_agent.data.frame import ModelFrame
 from starfed_agent.data.row_keys import RowKeys
 from starfed_agent.data.rows import Rows
@@ -42,6 +43,14 @@ class Exposure:
     """The columns in which other sites' value labels do more than rename levels."""
     left_out: Sequence[Mask] = ()
     """For each cell that is left out for having one outcome: its rows, among all that the job would have used."""
+    folds: Folds | None = None
+    """Of `rows`. The sums over each fold can be worked out from what leaves."""
+    part: "Callable[[Mask], Exposure] | None" = None
+    """With folds: as if only some of `rows` were in use."""
+
+    @cached_property
+    def by_fold(self) -> "list[Exposure]":
+        return [self.part(each) for each in self.folds.members()] if self.folds and self.part else []
 
     @property
     def terms(self) -> list[Product]:

@@ -28,7 +28,9 @@ from starfed_core.protocol.message import Message
 from starfed_core.protocol.operation import Answer, Operation
 from starfed_core.protocol.operations.counting import AddCounts
 from starfed_core.protocol.operations.describing import Describe, SiteDescription
+from starfed_core.protocol.operations.folds import PointScores
 from starfed_core.protocol.operations.keys import CountLimits, ExchangeKeys, Introduced, SignedKey
+from starfed_core.protocol.operations.many_points import PointSums
 from starfed_core.protocol.operations.noisy import IntegerSums, Noisy, NoisyRelease
 from starfed_core.protocol.operations.profile_sums import SumProfile
 from starfed_core.protocol.operations.profiling import ProfileColumns, SiteProfile
@@ -42,6 +44,8 @@ _INTRODUCING = (ExchangeKeys, AddCounts)
 
 
 class Guarded(Protocol):
+    secret: bytes
+
     @property
     def name(self) -> str: ...
 
@@ -65,6 +69,7 @@ class Gate:
     ) -> None:
         self._source, self._policy, self._log, self._permit = source, source.policy, log, permit
         self._safeguards = safeguards or Safeguards()
+        source.secret = self._safeguards.secret
         self._masks: Masks | None = None
         self._selection: Selection | None = None
         self._total: PooledCounts | None = None
@@ -81,6 +86,8 @@ class Gate:
         if setup.selection.partition != "blocks" and (exposure := self._source.exposure(setup)):
             self._admit_rows(exposure, setup)
         self.warnings = list(risks(self._policy, self.exposure, setup))
+        if self.exposure and (shown := self.row_rules.shown_in_folds(self.exposure)):
+            self.warnings.append(f"its sums over one fold show {shown}, which may give away those persons' values")
         for warning in self.warnings:
             self.warn(warning)
 
@@ -191,6 +198,9 @@ class Gate:
         if isinstance(released, HeldOutSums):  # every site's reply must have the same parts
             unseen = np.zeros(len(setup.plan.design.terms) + 1 if setup.plan else 1)
             released = replace(released, unseen=unseen if is_withheld else released.unseen, withheld=None)
+        if isinstance(released, PointScores):
+            is_withheld = any(each.withheld for each in released.each())
+            released = replace(released, unseen=None)
         parts = Scaling(operation, setup.units).encode(released, is_withheld)
         masked = self._masks.cover(request.counter, digest_of(request, setup.text()), parts)
         return self._masks.sign_counts() if isinstance(operation, AddCounts) else masked
@@ -226,7 +236,10 @@ class Gate:
 
     def _kinds_in(self, reply: Message) -> set[Disclosure]:
         is_blank = self._setup.privacy.epsilon and not isinstance(reply, Noisy)
-        return reply.disclosures() - ({Disclosure.DESCRIPTION, Disclosure.NAMES} if is_blank else set())
+        kinds = reply.disclosures() - ({Disclosure.DESCRIPTION, Disclosure.NAMES} if is_blank else set())
+        plan, has_folds = self._setup.plan, bool(self._setup.selection.folds)
+        is_by_fold = isinstance(reply, PointSums | PointScores) or (plan and plan.without_fold is not None)
+        return kinds | ({Disclosure.FOLD_SUMS} if has_folds and is_by_fold else set())
 
     def conceal(self, fingerprint: str) -> str:
         """An agent's plain checksum stays as it is, since stored checkpoints hold it."""
@@ -272,6 +285,9 @@ class Gate:
         if isinstance(reply, SiteProfile) and exposure:
             guarded = guarded_profile(reply.profile, policy, exposure)
             return SiteProfile(self._total.judge_profile(reply.profile, guarded) if self._total else guarded)
+        if isinstance(reply, PointScores) and not self._setup.selection.folds:
+            parts = reply.each(has_events=bool(self._setup.selection.roles.times))
+            return PointScores.of([self.screen(each) for each in parts], reply.histograms is not None)
         if isinstance(reply, HeldOutSums) and exposure and exposure.held_out is not None:
             if reply.withheld or policy.is_small(len(exposure.held_out) - int(reply.rows)):
                 return replace(reply.emptied(), withheld=1.0)

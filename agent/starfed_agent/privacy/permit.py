@@ -44,7 +44,8 @@ class Permit:
             each.selection.model_dump() | {"seed": each.seed, "kind": each.purpose} for each in (self.setup, setup)
         )
         differing = [key for key in own if own[key] != asked[key]]
-        if setup.model.model_dump() not in [model.model_dump() for model in (self.job.model, *self.job.models())]:
+        models = (self.job.model, *self.job.models([setup.model.l1]))  # under "auto", the server finds l1
+        if setup.model.model_dump() not in [model.model_dump() for model in models]:
             differing.append("[model]")
         if setup.privacy.model_dump() != self.setup.privacy.model_dump():
             differing.append("[privacy]")

@@ -3,12 +3,15 @@
 import itertools
 from collections.abc import Iterator
 
+import numpy as np
+
 from starfed_agent.data.suspect_columns import gappy_columns
 from starfed_agent.guards.exposure import Exposure
+from starfed_agent.guards.folds import shown_in_folds
 from starfed_agent.guards.memory import bytes_needed, check_memory
 from starfed_agent.guards.pairs import small_pairs
 from starfed_agent.guards.releases import singled_out_rows
-from starfed_agent.guards.small_groups import SmallGroup, constant_columns, small_cells, would_show
+from starfed_agent.guards.small_groups import SmallGroup, TooFewRows, constant_columns, small_cells, would_show
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.privacy.pooling import pools
 from starfed_core.models.registry import model_of
@@ -21,6 +24,7 @@ class RowRules:
     def __init__(self, policy: Policy, has_matrices: bool) -> None:
         self._policy, self._has_matrices = policy, has_matrices
         self._judged: tuple[object, SmallGroup | None] = (None, None)
+        self._in_folds: tuple[object, str | None] = (None, None)
         self.memory = self.memory_kept = 0.0
         """In bytes: the most that the fit needs, and what it holds beside a study's other analyses."""
         self.breach: SmallGroup | None = None
@@ -37,6 +41,30 @@ class RowRules:
                 raise
             self.breach = breach
             self._check_memory(exposure, setup)
+        self._check_folds(exposure)
+
+    def _check_folds(self, exposure: Exposure) -> None:
+        """On the site's own rows, since the counts that a pooled site adds up are not by fold."""
+        policy, folds, frame = self._policy, exposure.folds, exposure.frame
+        if folds is None or frame is None:
+            return
+        counts = [np.bincount(folds.numbers[each]) for each in (slice(None), exposure.events) if each is not None]
+        is_even = folds.names is None and not frame.use.roles.cluster
+        if any(((each > 0) & (each < policy.min_rows)).any() for each in counts) or (
+            is_even and 0 < exposure.count < folds.count * policy.min_rows
+        ):
+            raise (TooFewRows if folds.names is None else SmallGroup)(
+                f"a fold would have fewer than {policy.min_rows} {'rows' if exposure.events is None else 'events'} "
+                f"here; use fewer folds ({policy.setting('rules.min_rows')})"
+            )
+        if policy.refuses_pairs and (shown := self.shown_in_folds(exposure)):
+            raise SmallGroup(f"its sums over one fold would show {shown}; use fewer folds or terms (rules.pairs)")
+
+    def shown_in_folds(self, exposure: Exposure) -> str | None:
+        """Once for the same rows. Cells are judged on all rows, so by itself this refuses nothing."""
+        if (rows := (exposure.frame, len(exposure.rows))) != self._in_folds[0]:
+            self._in_folds = rows, next(shown_in_folds(exposure, self._policy.min_level_rows), None)
+        return self._in_folds[1]
 
     def _check_memory(self, exposure: Exposure, setup: Setup) -> None:
         if exposure.frame is None or setup.selection.partition != "rows":

@@ -15,6 +15,8 @@ from starfed_core.protocol.operations.findings import CompareWithPooled, CountDo
 
 class Source(Holdings):
     has_test_data = False
+    secret = b""
+    """The site's own, from which it draws its folds. Its gate sets it."""
 
     def __init__(self, name: str, policy: Policy) -> None:
         self.name, self.policy = name, policy

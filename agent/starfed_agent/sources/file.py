@@ -41,9 +41,15 @@ class DataSource(Source):
         self._blocks = BlockSource(self.name, self._load_block, self.policy)
 
     def for_analysis(self) -> "DataSource":
-        return DataSource(self.name, self.policy, self._load, self._load_test, self._load_block)
+        return self._over(self._load, self._load_test)
+
+    def _over(self, load: Loader, load_test: Loader | None) -> "DataSource":
+        source = DataSource(self.name, self.policy, load, load_test, self._load_block)
+        source.secret = self.secret
+        return source
 
     def _source(self, setup: Setup) -> Source:
+        self.rows.secret = self.secret
         sources: dict[str, Source] = {"rows": self.rows, "columns": self.columns, "blocks": self._blocks}
         return sources[setup.selection.partition] if setup.purpose == "fit" else self.rows
 
@@ -111,7 +117,7 @@ class FileSource(DataSource):
             self.refresh()
             self._snapshots = [Snapshot(file_loader(path), self.policy) for path in self._paths]
         load, *load_test = (each.load for each in self._snapshots)
-        return DataSource(self.name, self.policy, load, next(iter(load_test), None), self._load_block)
+        return self._over(load, next(iter(load_test), None))
 
     def refresh(self) -> bool:
         """Rows that were read stay in use if their file is gone."""

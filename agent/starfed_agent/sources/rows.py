@@ -3,13 +3,14 @@
 import zlib
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from starfed_agent.data.cells_left_out import in_cell, outcomes_by_cell, without_cells
 from starfed_agent.data.column_use import ColumnUse
 from starfed_agent.data.design import design_matrix, known_levels, libsvm_rows
+from starfed_agent.data.folds import Folds
 from starfed_agent.data.frame import ModelFrame
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.suspect_columns import gappy_columns, label_values, row_counters, suspect_codes
@@ -18,6 +19,7 @@ from starfed_agent.findings.conditions import column_values, condition_counts
 from starfed_agent.findings.doubts import doubts_about
 from starfed_agent.findings.other_readings import check_read_alike, differences
 from starfed_agent.guards.exposure import Exposure
+from starfed_agent.sources.folds import FoldDealer
 from starfed_agent.sources.outcomes import (
     class_sizes,
     compared_events,
@@ -38,7 +40,7 @@ from starfed_core.maths.loss import LabelKind
 from starfed_core.maths.oracle import Oracle
 from starfed_core.models.observations import Observations
 from starfed_core.models.registry import model_of
-from starfed_core.models.site_sums import SiteRows
+from starfed_core.models.site_sums import SiteFolds, SiteRows
 from starfed_core.protocol.documents import Description, Design, Plan, Setup
 from starfed_core.protocol.moments import matrix_moments
 from starfed_core.protocol.operations.describing import SiteDescription
@@ -47,6 +49,8 @@ from starfed_core.protocol.operations.outcomes import Grouping
 
 
 class RowSource(TableSource):
+    _dealer: FoldDealer | None = None
+
     def for_analysis(self) -> "RowSource":
         return RowSource(self.name, self._load, self.policy, self._load_test)
 
@@ -69,6 +73,20 @@ class RowSource(TableSource):
             is_held[order[: round(setup.selection.holdout * len(order))]] = True
         return frame.usable.where(~is_held), frame, frame.usable.where(np.flatnonzero(is_held))
 
+    def _fold_dealer(self, setup: Setup) -> FoldDealer:
+        frame = self.own_frame(setup)
+        if self._dealer is None or self._dealer.frame is not frame:
+            self._dealer = FoldDealer(frame, self._load, self.policy, self.secret + self.name.encode())
+        return self._dealer
+
+    def _folds(self, setup: Setup, rows: Rows) -> Folds | None:
+        return self._fold_dealer(setup).folds(self.frame(setup), rows) if setup.selection.folds else None
+
+    def fingerprint(self, setup: Setup) -> str:
+        """Drawn folds also rest on the columns that are not in use, and on the site's secret."""
+        folds = self._folds(setup, self.frame(setup).usable) if isinstance(setup.selection.folds, int) else None
+        return super().fingerprint(setup) + (f"-{zlib.crc32(folds.numbers.astype('u1').data):08x}" if folds else "")
+
     def exposure(self, setup: Setup) -> Exposure:
         if setup.purpose == "describe":
             return Exposure(rows := self._profiled(setup), tables=[rows.table])
@@ -76,6 +94,10 @@ class RowSource(TableSource):
             return self._noisy_exposure(setup)
         frame, (rows, tested, held_out) = self.frame(setup), self._split(setup)
         exposure = _exposure(setup, frame, rows, held_out, [frame.table, tested.table])
+        if folds := self._folds(setup, rows):
+            exposure = replace(
+                exposure, folds=folds, part=lambda kept: _exposure(setup, frame, rows.where(kept), None, [frame.table])
+            )
         if setup.value_labels:
             changed = differences(frame, self.own_frame(setup)) + (
                 differences(tested, self._tested) if self._tested else []
@@ -146,6 +168,7 @@ class RowSource(TableSource):
             gappy_columns=gappy_columns(frame),
             held_out_dropped=0 if tested is frame else tested.dropped,
             held_out_gappy_columns=[] if tested is frame else gappy_columns(tested),
+            folds=(folds.names or []) if (folds := self._folds(setup, rows)) else [],
             **describe_label(frame, rows, loss),
         )
         return SiteDescription(description, moments.message())
@@ -173,7 +196,12 @@ class RowSource(TableSource):
             return replace(data, unseen=1.0 * (unseen > 0.05 * len(held_out)))
 
         site = SiteRows(_observations(frame, rows, plan), plan, held_out_data, self.policy.row_minimums())
-        return model_of(setup.model).site_sums(site)
+        if setup.selection.folds or plan.without_fold is not None:
+            numbers = cache(partial(self._fold_dealer(setup).numbers_in, plan, frame, rows))
+            # A fold is scored, like any held-out rows, at points that have all coordinates.
+            whole = partial(_observations, frame, rows, plan.model_copy(update={"compact": False}))
+            site = replace(site, folds=SiteFolds(site.data, numbers, cache(whole) if plan.compact else None))
+        return model_of(setup.model).site_sums(site if plan.without_fold is None else site.without(plan.without_fold))
 
 
 def _exposure(setup: Setup, frame: ModelFrame, rows: Rows, held_out: Rows | None, tables: list[Table]) -> Exposure:

@@ -1,14 +1,14 @@
 """A site's rows as numbers."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from starfed_core.base.arrays import Indices, Matrix, Vector
+from starfed_core.base.arrays import Indices, Mask, Matrix, Vector
 
 _CHUNK_NUMBERS = 2**19
 
@@ -36,6 +36,14 @@ class Observations:
         """With only what a sum over single rows needs."""
         offsets = None if self.offsets is None else self.offsets[rows]
         return Observations(self.matrix[rows], self.labels[rows], self.weights[rows], offsets)
+
+    def where(self, kept: Mask) -> "Observations":
+        """With all that any sum needs."""
+        rows, own = np.flatnonzero(kept), self.spans
+        trials = None if self.trials is None else self.trials[rows]
+        clusters = None if self.clusters is None else self.clusters[rows]
+        spans = own and Spans(None if own.starts is None else own.starts[rows], own.stops[rows], own.strata[rows])
+        return replace(self.take(rows), trials=trials, clusters=clusters, spans=spans)
 
     def chunks(self, numbers_per_row: float) -> Iterator["Observations"]:
         """Pieces small enough that a weighted copy of one adds little to the agent's memory."""

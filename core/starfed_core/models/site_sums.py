@@ -3,11 +3,13 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeVar
+from functools import cache
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
-from starfed_core.base.arrays import Mask, Matrix, Vector, pack, total
+from starfed_core.base.arrays import Indices, Mask, Matrix, Vector, pack, total
+from starfed_core.base.errors import BadMessage
 from starfed_core.maths.loss import Loss
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.models.observations import Observations, scaled_gram
@@ -15,11 +17,24 @@ from starfed_core.models.row_minimums import RowMinimums
 from starfed_core.protocol.coordinates import by_column, from_columns
 from starfed_core.protocol.documents import Plan
 from starfed_core.protocol.moments import ColumnMoments, matrix_moments
-from starfed_core.protocol.operations.reports import InferenceSums, RowOracle
+from starfed_core.protocol.operations.folds import FoldedRows
+from starfed_core.protocol.operations.reports import HeldOutSums, InferenceSums
 
 _FITTED_EXACTLY = 1e-5
 """A row whose slope and curvature are both smaller has a predictor some twelve units beyond where it would count."""
 OwnLoss = TypeVar("OwnLoss", bound=Loss)
+
+
+@dataclass(frozen=True)
+class SiteFolds:
+    data: Observations
+    """Of all folds."""
+    numbers: Callable[[], Indices]
+    in_all_columns: Callable[[], Observations] | None
+    """The same rows, where `data` has only the columns that the site holds."""
+
+    def to_score(self) -> Observations:
+        return self.in_all_columns() if self.in_all_columns else self.data
 
 
 @dataclass(frozen=True)
@@ -28,15 +43,44 @@ class SiteRows:
     plan: Plan
     held_out: Callable[[], Observations]
     minimums: RowMinimums
+    folds: SiteFolds | None = None
+    scores_a_fold: bool = False
+
+    def without(self, fold: int) -> "SiteRows":
+        if (folds := self.folds) is None:
+            raise BadMessage("it asks about folds, and the job has none")
+        is_in = folds.numbers() == fold
+        held_out = cache(lambda: folds.to_score().where(is_in))
+        return replace(self, data=folds.data.where(~is_in), held_out=held_out, scores_a_fold=True)
 
 
-class SiteSums(RowOracle, Generic[OwnLoss]):
+class SiteSums(FoldedRows, Generic[OwnLoss]):
     def __init__(self, site: SiteRows, loss: OwnLoss) -> None:
         self._site, self._data, self._plan, self._loss = site, site.data, site.plan, loss
         self._shares = site.data.weights / site.plan.total_weight
         self.rows, self._width = site.data.matrix.shape
         self.size = self._width * site.plan.outputs + site.plan.further
         self._entries_per_row = site.data.matrix.size / max(self.rows, 1)
+
+    def _over(self, site: SiteRows) -> Self:
+        """The same model, on other rows."""
+        return type(self)(site, self._loss)
+
+    @property
+    def weight(self) -> float:
+        return float(self._shares.sum())
+
+    def without_fold(self, fold: int) -> Self:
+        return self._over(self._site.without(fold))
+
+    def scores(self, points: Matrix) -> list[HeldOutSums]:
+        own = self._over(replace(self._site, held_out=cache(self._site.held_out)))
+        return [own._fold_sums(x) if self._site.scores_a_fold else own.held_out_sums(x) for x in points]
+
+    def _fold_sums(self, x: Vector) -> HeldOutSums:
+        """A fold's loss follows from those with and without it, so there is nothing to withhold."""
+        sums = self.held_out_sums(x)
+        return replace(sums, withheld=None, deviance=2 * sums.loss)
 
     def weighted_sums(self) -> tuple[Vector, Vector]:
         squares = total([(chunk.matrix**2).T @ chunk.weights for chunk in self._data.chunks(self._entries_per_row)])

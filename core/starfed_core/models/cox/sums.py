@@ -1,6 +1,7 @@
 """A site's share of a Cox model's loss, and its derivatives. Risk sets never reach beyond the site."""
 
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -28,6 +29,9 @@ class CoxRegression(SiteSums[Loss], SurvivalRows):
         self._settings, self._share, matrix = settings, 1 / site.plan.total_weight, site.data.matrix
         self._sets = RiskSets(spans, site.data.labels == 1, site.data.weights, settings.ties == "efron")
         self._columns = _centred(matrix.toarray() if sparse.issparse(matrix) else matrix, spans.strata)
+
+    def _over(self, site: SiteRows) -> Self:
+        return type(self)(site, self._loss, self._settings)
 
     def _predictor(self, x: Vector) -> Vector:
         return self._columns @ x + (0.0 if self._data.offsets is None else self._data.offsets)
@@ -97,15 +101,21 @@ class CoxRegression(SiteSums[Loss], SurvivalRows):
 
     def held_out_sums(self, x: Vector) -> HeldOutSums:
         data = self._site.held_out()
-        tested, no_histogram = (
-            CoxRegression(replace(self._site, data=data), self._loss, self._settings),
-            np.zeros(SCORE_BINS),
-        )
+        tested, no_histogram = self._over(replace(self._site, data=data)), np.zeros(SCORE_BINS)
         concordant, pairs = tested._sets.concordance(tested._predictor(x))
         sums = HeldOutSums(
             tested.rows, float(data.weights.sum()), tested._at(x).loss, concordant, 0, no_histogram, no_histogram
         )
         return replace(sums, unseen=data.unseen, events=len(tested._sets.events), pairs=pairs)
+
+    def _fold_sums(self, x: Vector) -> HeldOutSums:
+        """A fold's own risk sets are small, so its deviance is what it adds to that of the other rows (Verweij and van
+        Houwelingen, "Cross-validation in survival analysis"). As in glmnet, a fold weighs as much as its events."""
+        site, fold = self._site, self._site.held_out()
+        assert site.folds is not None
+        sums, whole = self.held_out_sums(x), self._over(replace(site, data=site.folds.data))
+        added = whole._at(x).loss - self._at(x).loss
+        return replace(sums, deviance=2 * added, events=float(fold.weights @ (fold.labels == 1)))
 
 
 def _centred(columns: Matrix, strata: Indices) -> Matrix:

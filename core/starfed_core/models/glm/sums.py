@@ -7,6 +7,7 @@ import numpy as np
 
 from starfed_core.base.arrays import Matrix, Vector, pack
 from starfed_core.maths.families.base import Family, Nonsmooth, Piecewise
+from starfed_core.maths.loss import LabelKind
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.spectra import Operator, top_eigenvalue
 from starfed_core.models.glm.cross_products import cross_products
@@ -14,6 +15,9 @@ from starfed_core.models.observations import Observations, scaled_gram
 from starfed_core.models.site_sums import ChunkedSums
 from starfed_core.protocol.operations.first_reply import CrossedRows, CrossProducts
 from starfed_core.protocol.operations.reports import ExactLoss, ExtremeRows, HeldOutSums, InferenceSums, NullSums
+
+_LEAST_CHANCE = 1e-5
+"""As in glmnet, so that one row which a fold's fit gets wholly wrong does not decide the curve."""
 
 
 class Regression(ChunkedSums[Family], CrossedRows):
@@ -146,3 +150,18 @@ class Regression(ChunkedSums[Family], CrossedRows):
         data = self._site.held_out()
         sums = HeldOutSums.of(self._loss, self._predictor(data, x), data.labels, data.weights, self._site.minimums.cell)
         return replace(sums, unseen=data.unseen)
+
+    def _fold_sums(self, x: Vector) -> HeldOutSums:
+        sums, data, family = super()._fold_sums(x), self._site.held_out(), self._loss
+        predictor = self._predictor(data, x)
+        if family.label_kind is LabelKind.TWO_CLASSES and family.can_separate:
+            predictor = np.clip(predictor, family.link(_LEAST_CHANCE), family.link(1 - _LEAST_CHANCE))
+        if (halves := family.half_deviance(predictor, data.labels)) is None:
+            return sums
+        if family.is_by_class:
+            halves = np.clip(halves, -np.log1p(-_LEAST_CHANCE), -np.log(_LEAST_CHANCE))
+        return replace(sums, deviance=2 * float(data.weights @ halves))
+
+    def keeps_curvature(self, x: Vector, reference: Vector, share: float) -> bool:
+        now, before = self._curvatures(self._data, x), self._curvatures(self._data, reference)
+        return not self._loss.is_by_class and bool((now >= share * before).all())
