@@ -33,6 +33,7 @@ class _Stored(Document):
     tuning: dict[str, Annotated[float, Field(ge=0)]] = {}
     path: list[PathPoint] = []
     best_point: str | None = None
+    starts: dict[int, list[str]] | None = None
     ending: Ending | None = None
     analyses: "dict[str, _Stored] | None" = None
     files: str | None = None
@@ -43,7 +44,8 @@ def encode(snapshot: RunState, ending: Ending | None, digests: Mapping[str, str]
     def stored(state: RunState, **more: Any) -> _Stored:
         points = {"point": state.point, "best_point": state.best_point}
         texts = {name: None if x is None else vector_to_text(x) for name, x in points.items()}
-        fields: dict[str, Any] = vars(state) | texts | {"analyses": None} | more
+        starts = {fold: list(map(vector_to_text, own)) for fold, own in state.starts.items()}
+        fields: dict[str, Any] = vars(state) | texts | {"analyses": None, "starts": starts or None} | more
         return _Stored.model_construct(**fields)
 
     analyses = {name: stored(each, files=(digests or {}).get(name)) for name, each in snapshot.analyses.items()}
@@ -64,6 +66,7 @@ def _state(stored: _Stored, folder: Path) -> RunState:
         raise ValueError("it miscounts its agents")
     point, best = (None if text is None else vector_from_text(text) for text in (stored.point, stored.best_point))
     state = RunState(stored.identity, stored.counts, stored.fingerprints, point, stored.tuning, stored.path, best)
+    state.starts = {fold: list(map(vector_from_text, own)) for fold, own in (stored.starts or {}).items()}
     state.analyses = {name: _state(each, folder / name) for name, each in (stored.analyses or {}).items()}
     with contextlib.suppress(OSError, InputError):  # an analysis whose files are not as it left them runs again
         if stored.files and stored.files == digest_of_files(files := stored_files(folder)):

@@ -56,6 +56,8 @@ class RunState:
     analyses: "dict[str, RunState]" = field(default_factory=dict)
     outputs: Outputs | None = None
     """Of a study's analysis that has ended well."""
+    starts: dict[int, list[Vector]] = field(default_factory=dict)
+    """Of a path's fits, by fold."""
 
 
 class Analysis(ABC):

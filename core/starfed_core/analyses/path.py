@@ -1,68 +1,279 @@
-"""A path of penalties, each fit starting from the last, and then the one that scores best on held-out rows."""
+"""A path of penalties, and then the one that scores best on held-out rows or over folds.
 
+All its fits share their passes where they can. Whatever that leaves is fitted in turn, each from the last.
+"""
+
+import contextlib
 import itertools
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from starfed_core.analyses.base import RunState
+from starfed_core.analyses.base import RunState, ServerData
+from starfed_core.analyses.matching import Match
 from starfed_core.analyses.sum_fit import SumFit
 from starfed_core.base.arrays import Vector
-from starfed_core.base.errors import InputError
+from starfed_core.base.errors import InputError, Overflow
 from starfed_core.design.harmonise import Site
+from starfed_core.design.planning import PooledSummary
 from starfed_core.design.site_warnings import lost_rows
-from starfed_core.job.tables import ModelSettings
+from starfed_core.job.tables import Job, ModelSettings
+from starfed_core.maths.families.base import Piecewise
+from starfed_core.models.base import Model
+from starfed_core.protocol.coordinates import penalised
+from starfed_core.protocol.operation import Kinds
+from starfed_core.protocol.operations.folds import NO_FOLD, ScorePoints, SumFolds
+from starfed_core.protocol.operations.many_points import EvaluatePoints
+from starfed_core.protocol.operations.reports import HeldOutSums
+from starfed_core.results.holdout import Scores
 from starfed_core.results.outputs import Outputs
-from starfed_core.results.path import Choice, PathPoint
+from starfed_core.results.path import MEASURES, Choice, CrossValidation, PathPoint, best_of, within_one_error
+from starfed_core.results.path_scores import over_folds, score_points
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending
+from starfed_core.setup.folds import TrainingRows, fold_count, fold_names, gather_training_rows
+from starfed_core.solvers.baselines.newton import Newton
 from starfed_core.solvers.minimiser import Solution
+from starfed_core.solvers.path.grid import (
+    check_allows_no_term,
+    l1_beyond_all_terms,
+    least_l1_for_no_term,
+    values_down_from,
+)
+from starfed_core.solvers.path.search import Fitted
+from starfed_core.solvers.path.together import AllAtOnce, matrices_for_each_fit
+from starfed_core.solvers.problems.finite_sum import Problem
+
+_LARGEST_L1 = "largest l1"
+_VARIANT = "Newton steps for all penalties at once"
+_MODELS_AT_ONCE = 120
+_FEWEST_MATRICES = 2
+_OF_ANY_METHOD = {"tolerance", "max_rounds", "seed", "curvature"}
+
+
+@dataclass
+class _Found:
+    """What is known so far of one model of the path."""
+
+    whole: Fitted | None = None
+    nonzero: int = 0
+    is_from_shared_passes: bool = False
+    scores: Scores | None = None
+    by_fold: dict[int, HeldOutSums] = field(default_factory=dict)
+
+
+class _Ended(Exception):
+    def __init__(self, ending: Ending) -> None:
+        self.ending = ending
 
 
 class PathFit(SumFit):
     _path: Sequence[PathPoint] = ()
     _best_point: Vector | None = None
+    _together: AllAtOnce | None = None
+    _fold_names: Sequence[str] = ()
+    _folds: Sequence[TrainingRows] = ()
+
+    def __init__(self, job: Job, found: Match, names: Sequence[str], server_data: ServerData = None) -> None:
+        super().__init__(job, found, names, server_data)
+        if job.path.l1 == "auto":
+            check_allows_no_term(job.model)
+        self._starts: dict[int, list[Vector]] = {}
+        """By fold: points that were reached, the least penalised first."""
+        self._found: dict[int, _Found] = {}
+        """By the model's place in the path."""
 
     @property
     def needs_test_data(self) -> bool:
-        return not self.job.data.holdout
+        return not (self.job.data.holdout or self.job.path.folds)
 
-    def fit(self, sites: list[Site]) -> Flow[Ending]:
-        yield from self._set_up(sites)
-        sites, models = self.setup.sites, self.job.models()
-        if not any(site.description.held_out for site in sites):
+    def operations(self, has_held_out_rows: bool) -> Kinds:
+        return (
+            *super().operations(has_held_out_rows),
+            *[EvaluatePoints] * self._may_share_passes,
+            *[SumFolds] * bool(self.job.path.folds),
+            ScorePoints,
+        )
+
+    @property
+    def _may_share_passes(self) -> bool:
+        """A job that chooses its method gets that method."""
+        job, model, written = self.job, self.match.model, self._as_written.get("method", {})
+        fields = type(job.method).model_fields
+        chooses = any(value != fields[key].default for key, value in written.items() if key not in _OF_ANY_METHOD)
+        is_plain = job.model.penalty == "l1" and job.model.objective == "mean" and type(model).solve is Model.solve
+        is_smooth = not isinstance(model.loss, Piecewise) and job.model.constraint not in ("ball", "simplex")
+        return is_plain and is_smooth and self.uses_matrices and not chooses
+
+    def _summarise(self, needs_matrices: bool, may_compact: bool) -> Flow[PooledSummary]:
+        pooled = yield from super()._summarise(needs_matrices, may_compact)
+        return replace(pooled, plan=pooled.plan.model_copy(update={"folds": list(self._fold_names)}))
+
+    def _set_up(self, sites: list[Site]) -> Flow[None]:
+        if any(site.description.rows for site in sites):
+            self._fold_names = fold_names(sites, self.job.data)
+        yield from super()._set_up(sites)
+        assert self.minimiser is not None
+        self._whole, sites = self.minimiser, self.setup.sites
+        if self.job.path.folds and not self._whole.first.has_rows:
+            raise InputError("path.folds needs sites that hold rows")
+        if not (self.job.path.folds or any(site.description.held_out for site in sites)):
             lost = "; ".join(itertools.islice(lost_rows(sites, self.job.data), 3))
             has_files = any(site.description.held_out_dropped for site in sites)
             cause = f"but none is usable: {lost}" if has_files else "so set data.holdout or data.test_files"
-            raise InputError(f"[path] chooses by held-out rows, {cause}")
-        for settings in models[len(self._path) :]:
-            solution = yield from self._solve(settings, with_inference=False)
-            if (ending := solution.verdict.ending) and ending is not CERTIFIED:
-                return ending
-            yield from self._record(settings, solution)
-        chosen, self.start = models[self._best()], self._best_point
-        self.reported["chosen"] = Choice(chosen.l1, chosen.l2, self.job.path.metric)
-        return (yield from self._fit_and_report(chosen))
+            raise InputError(f"[path] chooses by held-out rows, {cause}" + ", or path.folds" * (not has_files))
 
-    def _record(self, settings: ModelSettings, solution: Solution) -> Flow[None]:
-        assert self.minimiser is not None
-        scores, verdict = (yield from self._score(solution)), solution.verdict
-        nonzero = int(np.count_nonzero(verdict.point[solution.problem.penalty.penalised]))
-        self._path = [*self._path, PathPoint(settings.l1, settings.l2, verdict.objective, nonzero, scores.overall)]
-        self.start = self.minimiser.in_first_coordinates(verdict.point)
-        if self._best() == len(self._path) - 1:
-            self._best_point = self.start
+    def fit(self, sites: list[Site]) -> Flow[Ending]:
+        yield from self._set_up(sites)
+        try:
+            while not self._models() or len(self._path) < len(self._models()):
+                yield from self._extend()
+        except _Ended as ended:
+            return ended.ending
+        models, metric = self._models(), self.job.path.metric
+        best, at = (rule(self._path, metric) for rule in (best_of, within_one_error))
+        of_best, of_error = (Choice(models[each].l1, models[each].l2, metric) for each in (best, at))
+        at, self.reported["chosen"] = (at, of_error) if self.job.path.choose == "1se" else (best, of_best)
+        if self.job.path.folds:
+            count = len(self._folds) or int(self.progress.tuning["folds"])
+            self.reported["cross_validation"] = CrossValidation(count, MEASURES[metric], of_best, of_error)
+        known = self._found.get(at, _Found()).whole
+        self.minimiser, self.start = self._whole, known.point if known else self._best_point
+        if not (known and self._found[at].is_from_shared_passes):
+            return (yield from self._fit_and_report(models[at]))
+        self.minimiser = replace(self._whole, solver=Newton())  # whose first pass is the certificate's
+        ending = yield from self._fit_and_report(models[at])
+        self.progress.variant = _VARIANT
+        return ending
 
-    def _best(self) -> int:
-        return int(np.argmin([entry.overall.badness(self.job.path.metric) for entry in self._path]))
+    def _models(self, largest_l1: float | None = None) -> list[ModelSettings]:
+        """None yet, while `"auto"` has not been worked out."""
+        if self.job.path.l1 != "auto":
+            return self.job.models()
+        largest = largest_l1 or self.progress.tuning.get(_LARGEST_L1)
+        return self.job.models(values_down_from(largest, self._whole.first)) if largest else []
+
+    def _extend(self) -> Flow[None]:
+        """By some more models."""
+        first = len(self._path)
+        with contextlib.suppress(Overflow):  # of a secure sum; a single fit can draw back its step
+            yield from self._fit_together(first)
+        self._together = None
+        if self.job.path.folds and not self._folds:
+            self._folds = yield from gather_training_rows(self.setup, self._whole.first.plan)
+        if not self._models():
+            yield from self._find_largest_l1()
+        if self._folds:
+            self.progress.tuning["folds"] = len(self._folds)
+        for at, settings in enumerate(self._models()[first : first + _MODELS_AT_ONCE], first):
+            self._path = [*self._path, (yield from self._completed(self._found.setdefault(at, _Found()), settings))]
+            if best_of(self._path, self.job.path.metric) == at:
+                self._best_point = whole.point if (whole := self._found[at].whole) else None
+            if self._whole.first.plan.size > 10_000:
+                del self._found[at]
+
+    def _fit_together(self, first: int) -> Flow[None]:
+        pooled, loss, job = self._whole.first, self.setup.loss, self.job
+        sites, folds = self.sums.sites(pooled.layout), fold_count(job.data, pooled.plan)
+        most = matrices_for_each_fit(pooled.plan.size, len(self.names), folds)
+        is_able = pooled.matrices and pooled.has_rows and most >= _FEWEST_MATRICES and sites.all_can(EvaluatePoints)
+        if not (self._may_share_passes and is_able):
+            return
+
+        def due(models: list[ModelSettings]) -> dict[int, ModelSettings]:
+            """A fit with no penalty may lack a minimum or a full rank, which a single fit looks into."""
+            own = enumerate(models[first : first + _MODELS_AT_ONCE], first)
+            return {at: each for at, each in own if each.l1 or each.l2}
+
+        if self._models() and not due(self._models()):
+            return
+        self.sums.share_problem(pooled, job.model, loss)
+        problem = self._whole.problem = Problem(
+            pooled, job.model, loss, sites, self.rng, self.progress, self.rule, False
+        )
+        self.minimiser, self.progress.point = self._whole, problem.natural_start.copy
+        together, self.progress.variant = AllAtOnce(problem, folds, most), _VARIANT
+        yield from together.begin(self._starts)
+        self._together, self._folds = together, [each.rows for each in together.searches[1:]]
+        if self._models():
+            yield from together.fit(list(due(self._models()).values()))
+        elif largest := (yield from together.fit_down_from_no_term(lambda l1: list(due(self._models(l1)).values()))):
+            self.progress.tuning[_LARGEST_L1] = largest
+        self._starts.update(together.iterates())
+        if models := due(self._models()):
+            fitted = together.fitted().items()
+            certified = [(at, fold, each) for fold, own in fitted for at, each in zip(models, own, strict=True) if each]
+            yield from self._take_certified(certified)
+
+    def _take_certified(self, certified: list[tuple[int, int, Fitted]]) -> Flow[None]:
+        pooled, loss = self._whole.first, self.setup.loss
+        for at, _, fitted in (each for each in certified if each[1] == NO_FOLD):
+            self._found[at] = _Found(fitted, int(np.count_nonzero(fitted.point[penalised(pooled.plan)])), True)
+        scored = [each for each in certified if (each[1] != NO_FOLD) == bool(self._folds)]
+        sums = yield from self._scored(pooled, [(fold, fitted.point) for _, fold, fitted in scored])
+        for (at, fold, _), own in zip(scored, sums, strict=True):
+            found = self._found.setdefault(at, _Found())
+            if fold != NO_FOLD:
+                found.by_fold[fold] = own
+                continue
+            found.scores = Scores.of(own, loss)
+            if own.withheld:
+                self.progress.warn("some site withholds its part of a held-out score, which then covers the others")
+
+    def _scored(self, pooled: PooledSummary, points: list[tuple[int, Vector]]) -> Flow[list[HeldOutSums]]:
+        """A fold's histograms are sent only if they choose."""
+        loss, path = self.setup.loss, self.job.path
+        ranks = path.metric == "auc" if path.folds else "auc" in loss.scores
+        return score_points(self.sums.sites(pooled.layout), loss, points, ranks)
+
+    def _find_largest_l1(self) -> Flow[None]:
+        pooled, model = self._whole.first, self.job.model
+        beyond = l1_beyond_all_terms(pooled, self.setup.loss.typical_slope(pooled.label_spread), model)
+        solution = yield from self._fit_in_turn(TrainingRows(), self.job.models([beyond])[0])
+        self.progress.tuning[_LARGEST_L1] = least_l1_for_no_term(model, pooled, solution.verdict.totals.gradient)
+        self._found[0] = _Found(Fitted(solution.verdict.point, solution.verdict.objective))
+
+    def _completed(self, found: _Found, settings: ModelSettings) -> Flow[PathPoint]:
+        """With a fit of its own for whatever it lacks."""
+        for rows in (each for each in self._folds if each.fold not in found.by_fold):
+            solution = yield from self._fit_in_turn(rows, settings)
+            point = [(rows.fold, solution.verdict.point)]
+            (found.by_fold[rows.fold],) = yield from self._scored(solution.problem.pooled, point)
+        if found.whole is None or not (self._folds or found.scores):
+            start = found.whole.point if found.whole else None
+            solution = yield from self._fit_in_turn(TrainingRows(), settings, start)
+            verdict = solution.verdict
+            found.nonzero = int(np.count_nonzero(verdict.point[solution.problem.penalty.penalised]))
+            point_in_first = self._whole.in_first_coordinates(verdict.point)
+            found.whole = Fitted(np.zeros(0) if point_in_first is None else point_in_first, verdict.objective)
+            found.scores = None if self._folds else (yield from self._score(solution)).overall
+        folds, found.by_fold = [found.by_fold[each.fold] for each in self._folds], {}
+        scores = (found.scores,) if found.scores else over_folds(folds, self.setup.loss, self.job.path.metric)
+        return PathPoint(settings.l1, settings.l2, found.whole.objective, found.nonzero, *scores)
+
+    def _fit_in_turn(self, rows: TrainingRows, settings: ModelSettings, start: Vector | None = None) -> Flow[Solution]:
+        whole, stretch = self._whole, rows.stretch(self._whole.first.plan)
+        own = whole if rows.fold == NO_FOLD else replace(whole, first=rows.summary(whole.first), problem=None)
+        known = [start] if start is not None else self._starts.get(rows.fold) or self._starts.get(NO_FOLD)
+        self.minimiser, self.start, self.progress.point = own, known[0] * stretch if known else None, None
+        solution = yield from self._solve(settings, with_inference=False)
+        if (ending := solution.verdict.ending) and ending is not CERTIFIED:
+            place = f"without one fold, at l1 = {settings.l1:g} and l2 = {settings.l2:g}: " * (own is not whole)
+            raise _Ended(replace(ending, reason=place + ending.reason))
+        reached = own.in_first_coordinates(solution.verdict.point)
+        self._starts[rows.fold] = [] if reached is None else [reached / stretch]
+        return solution
 
     def snapshot(self) -> RunState:
-        return replace(super().snapshot(), path=list(self._path), best_point=self._best_point)
+        starts = self._starts | (self._together.iterates() if self._together else {})
+        state = replace(super().snapshot(), path=list(self._path), best_point=self._best_point)
+        return replace(state, starts=starts) if self._together or self.job.path.folds else state
 
     def resume(self, state: RunState) -> None:
         super().resume(state)
         self._path, self._best_point = state.path, state.best_point
+        self._starts.update(state.starts or ({} if state.point is None else {NO_FOLD: [state.point]}))
 
     def outputs(self, ending: Ending) -> Outputs:
         self.reported["path"] = tuple(self._path)
