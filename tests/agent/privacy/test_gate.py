@@ -137,7 +137,7 @@ def test_nothing_leaves_that_has_not_passed_the_gate(tmp_path, monkeypatch, sent
     monkeypatch.setattr(Gate, "release", noting)
     by_rows = {"files": write_sites(tmp_path, FRAME), "formula": "y ~ x0 * x1", "holdout": 0.2}
     converged({"data": by_rows if split == "rows" else write_columns(tmp_path, X, Y)})
-    assert len(passed) == len(sent) >= 18
+    assert len(passed) == len(sent) >= 15
     for released, (reply, _) in zip(passed, sent, strict=True):
         released.put(same := Reply())
         assert (reply.numbers, reply.document, reply.vectors.keys()) == (

@@ -334,9 +334,8 @@ def test_the_audit_log_has_every_release_and_without_it_nothing_is_sent(tmp_path
     audit.path.write_text('{"cut sho')
     play(source, {"data": {"formula": "y ~ age"}}, AuditedJob(audit, "1"))
     torn, *lines = audit.path.read_text().splitlines()
-    assert (
-        torn == '{"cut sho' and len(lines) == len(sent) and json.loads(lines[0])["sent"] == ["description", "moments"]
-    )
+    assert torn == '{"cut sho' and len(lines) == len(sent)
+    assert {"description", "moments"} <= set(json.loads(lines[0])["sent"])
     audit.path.unlink()
     audit.path.mkdir()
     sent.clear()

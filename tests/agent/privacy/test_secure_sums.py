@@ -2,6 +2,7 @@
 
 import itertools
 from fractions import Fraction
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -21,6 +22,7 @@ from starfed_core.protocol.documents import Design, Factor, Plan, Setup
 from starfed_core.protocol.envelope import Request
 from starfed_core.protocol.fixed_point import NARROW, WIDE
 from starfed_core.protocol.operations.keys import Introduction, Peers
+from starfed_core.solvers.registry import METHODS
 from starfed_proto import codec
 from starfed_proto.endpoint import Bundle
 from starfed_proto.identity import fingerprint_of, own_certificate
@@ -30,6 +32,12 @@ from support import cli, converged, fit, leaves, make_data, needs_data, public_c
 SECURE = {"privacy": {"secure_sums": True}}
 NEWTON = {"method": {"name": "newton"}}
 FRAME = patients()
+
+
+def plain_newton(job):
+    """From the start that secure sums have, whose first reply carries no sums."""
+    with mock.patch.object(METHODS["newton"], "takes_first_guess", False, create=True):
+        return converged(job | NEWTON)
 
 
 def assert_same_fit(secure, plain, tolerance=1e-9):
@@ -57,7 +65,7 @@ def test_fixed_point_sums_are_the_exact_sums_rounded_once(parts):
     ],
 )
 def test_published_fits_equal_plain_newtons_in_two_more_passes_and_few_more_bytes(monkeypatch, case, changes):
-    plain, keys = converged(public_case(case, **changes) | NEWTON), []
+    plain, keys = plain_newton(public_case(case, **changes)), []
     for name in ("encode_reply", "encode_request"):
         monkeypatch.setattr(codec, name, counting_keys(getattr(codec, name), keys))
     secure = converged(public_case(case, **changes) | SECURE)
@@ -184,7 +192,7 @@ def test_all_that_the_server_receives_under_faults_is_uniform_and_no_mask_covers
         octets = np.frombuffer(b"".join(data for name, _, _, data in covered if name == site), np.uint8)
         assert stats.chisquare(np.bincount(octets, minlength=256)).pvalue > 1e-9
     monkeypatch.undo()
-    assert_same_fit(secure, converged(job | NEWTON))
+    assert_same_fit(secure, plain_newton(job))
 
 
 class Rogue:
