@@ -15,7 +15,7 @@ import starfed
 from benchmarks.consortium import Carrier, Consortium
 from benchmarks.trips import NAMES, distance, has_ended, sites_of
 
-_RUN_SECONDS = 900
+_RUN_SECONDS, _JOINING_SECONDS = 900, 120
 
 
 class Scenario(ABC):
@@ -41,6 +41,12 @@ class Scenario(ABC):
             return ""
         self.faults.append(self.rng.choice(faults))
         return self.faults[-1]
+
+    def wait_for_sites(self, joinings: int) -> None:
+        deadline = time.monotonic() + _JOINING_SECONDS
+        while self.consortium.log.count("joined the server") < joinings:
+            assert time.monotonic() < deadline, self.consortium.log
+            time.sleep(0.05)
 
     def play(self, title: str) -> list[str]:
         deadline = time.monotonic() + _RUN_SECONDS
@@ -76,12 +82,8 @@ class InWindows(Scenario):
         for name in self.rng.sample(NAMES, len(NAMES)):
             joined = self.consortium.log.count("joined the server")
             self.consortium.restart(name)
-            while (
-                self.consortium.log.count("joined the server") == joined
-                and self.consortium.processes[name].poll() is None
-            ):
-                time.sleep(0.05)
-            time.sleep(self.rng.uniform(0.3, 1.2))
+            self.wait_for_sites(joined + 1)
+            time.sleep(self.rng.uniform(0.5, 3))
             self.consortium.kill(name)
         if self.draw("kill the hub", chance=0.3):
             self.consortium.restart("hub")
@@ -110,8 +112,7 @@ class PassingFaults(Scenario):
     _hurt, _fault = "", ""
 
     def prepare(self, hub: starfed.Hub) -> None:
-        while self.consortium.log.count("joined the server") < len(NAMES):
-            time.sleep(0.05)
+        self.wait_for_sites(len(NAMES))
         self.step(hub)
 
     def step(self, hub: starfed.Hub) -> None:

@@ -18,7 +18,7 @@ from starfed_proto.endpoint import Bundle
 from starfed_proto.exchange.envelopes import Envelope
 from starfed_proto.exchange.letters import ToHub
 from study import patients
-from support import cli, flat
+from support import cli, flat, make_data, write_columns
 from trips import Carrier
 
 FRAME = patients(400)
@@ -276,8 +276,12 @@ def test_a_job_that_is_rejected_later_does_not_repeat_its_answer(study):
 
 
 def test_what_cannot_work_by_files_is_refused_at_once(study, tmp_path):
-    with study.start("hub").analyst() as hub, pytest.raises(InputError, match=r"secure sums.*'east'"):
-        hub.submit(JOB | {"privacy": {"secure_sums": True}})
+    (tmp_path / "columns").mkdir()
+    by_columns = {"data": write_columns(tmp_path / "columns", *make_data(), 2)}
+    with study.start("hub").analyst() as hub:
+        for job, cause in [(JOB | {"privacy": {"secure_sums": True}}, "secure sums"), (by_columns, "by columns")]:
+            with pytest.raises(InputError, match=f"{cause}.*'east'"):
+                hub.submit(job)
     hub = ["hub", tmp_path / "h", "--site", "east", "--site", "west"]
     tls = ["--tls", study.folder / "certs" / "server"]
     for more, cause in [

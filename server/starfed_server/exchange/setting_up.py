@@ -28,8 +28,8 @@ def check_job_by_files(job: Job, by_files: list[str]) -> None:
     """A new process answers each file, so nothing that a site holds only in memory outlasts one request."""
     if by_files and job.privacy.secure_sums:
         cause = "secure sums, whose keys are never stored"
-    elif by_files and job.data.ids == "intersect":
-        cause = 'data.ids = "intersect", whose keys are never stored'
+    elif by_files and job.data.partition != "rows":
+        cause = f"a split by {job.data.partition}, whose method needs each site to stay up between its steps"
     else:
         return
     raise InputError(f"a site that answers by files cannot take {cause}; this job has {listing(by_files)}")
