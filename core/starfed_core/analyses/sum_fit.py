@@ -17,7 +17,6 @@ from starfed_core.design.planning import PooledSummary
 from starfed_core.design.rank import aliased_terms
 from starfed_core.design.site_warnings import unscored_rows
 from starfed_core.job.tables import ModelSettings
-from starfed_core.maths.rounded import SINGLE
 from starfed_core.models.base import Fields
 from starfed_core.protocol.catalogue import ON_A_SUM, ON_ROWS, TRACKING
 from starfed_core.protocol.documents import Factor
@@ -40,6 +39,9 @@ from starfed_core.solvers.driver.polish import polished
 from starfed_core.solvers.driver.solver import SumSolver
 from starfed_core.solvers.minimiser import Minimiser, Solution
 from starfed_core.solvers.problems.finite_sum import Problem
+
+_ROUGH_START = 1e-4
+"""The rounding of sums that give only a start. Those that give the answer or the rank are precise."""
 
 
 class SumFit(Fit):
@@ -79,7 +81,7 @@ class SumFit(Fit):
         if not self._may_send_sums or self.start is not None or self.is_over:
             return Describe()
         is_rough = not (self.match.model.loss.is_quadratic or any(each.is_unpenalised for each in self.job.models()))
-        return DescribeWithSums(widest_first_reply(len(self.names)), SINGLE if is_rough else None)
+        return DescribeWithSums(widest_first_reply(len(self.names)), _ROUGH_START if is_rough else None)
 
     def run(self) -> Flow[Ending]:
         self.sums.first_request = self.first_request()

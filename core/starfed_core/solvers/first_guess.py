@@ -23,7 +23,7 @@ from starfed_core.protocol.documents import Plan
 _TURNS = 8
 _MOST_VARIANCE = 25.0
 """Of the predictor. Where a line parts the classes it would grow without end."""
-_RIDGE, _RIDGE_IF_ROUNDED = 1e-11, 1e-5
+_RIDGE = 1e-11
 """Of the diagonal."""
 
 
@@ -46,7 +46,7 @@ def guess_from(
 
 def _guess(sums: PooledProducts, plan: Plan, family: Family, penalty: Penalty, gram: Matrix) -> Vector:
     totals, by_label, by_offset = (in_basis(plan, each) for each in (sums.gram[0], sums.by_label, sums.by_offset))
-    metric, mass = DenseMetric(gram, _RIDGE_IF_ROUNDED if sums.is_rounded else _RIDGE), float(sums.gram[0, 0])
+    metric, mass = DenseMetric(gram, _RIDGE), float(sums.gram[0, 0])
     x = project(penalty, np.zeros(plan.size))
     for _ in range(_TURNS):
         first, second = totals @ x + sums.by_offset[0], x @ (gram @ x + 2 * by_offset) + sums.offset_squares

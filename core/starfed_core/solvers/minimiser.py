@@ -135,6 +135,8 @@ class Minimiser:
             in_flight=job.network.max_in_flight(len(setup.sums.names)),
             wants_inference=self._infers and pooled.matrices and pooled.has_rows,
             least_trusted=self._review.least_trusted if self._review else 0.0,
+            sees_replies=setup.sums.shows_single_sites,
+            expected_hessian=loss.typical_curvature(pooled.label_spread) * sums.gram_in(pooled.plan) if sums else None,
             typical_offset=float(sums.by_offset[0]) if sums else 0.0,
             null_guess=null_guess(sums, loss) if has_null_curve else None,
             has_separated_level=partial(self._has_separated_level, share) if levels_tell else None,
@@ -147,7 +149,7 @@ class Minimiser:
         elif start is self._given and solver.takes_first_guess and not problem.follows_paper:
             problem.gathered.guess = start  # a checkpoint may hold a point that was never tried
         if sums and sums.is_precise and pooled.plan.basis is None and pooled.reference_curvature is None:
-            problem.gathered.gram = loss.typical_curvature(pooled.label_spread) * sums.gram_in(pooled.plan)
+            problem.gathered.gram = problem.expected_hessian
         setup.progress.point = start.copy
         return problem, start
 

@@ -6,10 +6,11 @@ from typing import Annotated
 import numpy as np
 
 from starfed_core.base import limits
-from starfed_core.base.arrays import Vector, pack
+from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage
 from starfed_core.maths.oracle import Oracle
 from starfed_core.maths.packed import PackedMatrix
+from starfed_core.maths.rounded import rounded
 from starfed_core.maths.spectra import top_eigenvalue
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.message import Group, Message
@@ -43,10 +44,10 @@ def gradient_at(oracle: Oracle, x: Vector, batch: Batch | None) -> GradientReply
     return GradientReply(*oracle.sampled_gradient(x, max(int(batch.rows), 1), rng))
 
 
-def packed_hessian(oracle: Oracle, x: Vector) -> PackedMatrix:
+def packed_hessian(oracle: Oracle, x: Vector, most_error: float | None = None) -> PackedMatrix:
     if len(x) > limits.MATRIX_WIDTH:
         raise BadMessage(f"a matrix wider than the limit of {limits.MATRIX_WIDTH:,}")
-    return PackedMatrix(pack(oracle.hessian(x)))
+    return rounded(oracle.hessian(x), most_error)
 
 
 @dataclass(frozen=True)

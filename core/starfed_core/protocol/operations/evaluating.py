@@ -9,12 +9,13 @@ from starfed_core.base import limits
 from starfed_core.base.arrays import Vector, pack
 from starfed_core.base.errors import BadMessage
 from starfed_core.maths.packed import PackedMatrix
+from starfed_core.maths.rounded import RoundedMatrix
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.message import Group, Message
 from starfed_core.protocol.operation import AtPoint, Local, Query
 from starfed_core.protocol.operations.derivatives import packed_hessian
 from starfed_core.protocol.operations.reports import ExactLoss, ExtremeRows, InferenceSums, RowOracle, rows_of
-from starfed_core.protocol.slots import MAIN, Array, Flag, Length, Number, Triangle, sized
+from starfed_core.protocol.slots import MAIN, Array, Flag, Length, Number, RoundableTriangle, Triangle, sized
 
 _HUGE = 1e300
 _MOST_INTERCEPTS = 5
@@ -24,7 +25,7 @@ _MOST_INTERCEPTS = 5
 class Evaluation(Message):
     gradient: Annotated[Vector, Array(MAIN, Disclosure.GRADIENT)]
     value: Annotated[float, Number("value", Disclosure.LOSS)]
-    hessian: Annotated[PackedMatrix | None, Triangle("hessian", Disclosure.CURVATURE_MATRIX)] = None
+    hessian: Annotated[PackedMatrix | None, RoundableTriangle("hessian", Disclosure.CURVATURE_MATRIX)] = None
     diagonal: Annotated[Vector | None, Array("diagonal", Disclosure.CURVATURE_DIAGONAL)] = None
     samples: Annotated[float | None, Number("samples", Disclosure.ROW_COUNT)] = None
     value_at_origin: Annotated[float | None, Number("origin", Disclosure.LOSS)] = None
@@ -49,6 +50,8 @@ class Evaluate(AtPoint, Query[Evaluation]):
     start: Annotated[Vector | None, Array("natural")] = None
     """With `origin`: the two points whose values the gap is measured against."""
     null_intercepts: Annotated[Vector | None, Array("null_intercepts", length=Length.ANY)] = None
+    most_error: Annotated[float | None, Number("most_error")] = None
+    """Lets the Hessian be rounded. An older agent passes over it."""
 
     def answer(self, local: Local) -> Evaluation:
         oracle, x = self.oracle(local), self.point
@@ -56,7 +59,7 @@ class Evaluate(AtPoint, Query[Evaluation]):
         return Evaluation(
             gradient,
             value,
-            hessian=packed_hessian(oracle, x) if self.with_hessian else None,
+            hessian=packed_hessian(oracle, x, self.most_error) if self.with_hessian else None,
             diagonal=oracle.diagonal(x) if self.with_diagonal else None,
             samples=oracle.rows if self.counts_samples else None,
             value_at_origin=None if self.origin is None else min(oracle.value(self.origin), _HUGE),
@@ -77,6 +80,8 @@ class Evaluate(AtPoint, Query[Evaluation]):
         ):
             if is_asked and part is None:
                 raise BadMessage(f"it lacks the {what}")
+        if self.most_error is None and isinstance(reply.hessian, RoundedMatrix):
+            raise BadMessage("its curvature matrix is rounded, and a precise one was asked for")
         if reply.null_curve is not None:
             sized(
                 "the null curve", reply.null_curve, 0 if self.null_intercepts is None else 3 * len(self.null_intercepts)

@@ -16,7 +16,7 @@ from starfed_core.protocol.message import Group
 from starfed_core.protocol.operation import AtPoint, Contribution, Local, Operation, Update
 from starfed_core.protocol.operations.derivatives import Batch, gradient_at, packed_hessian
 from starfed_core.protocol.operations.evaluating import Evaluate
-from starfed_core.protocol.slots import MAIN, Array, Number, Recovery, Triangle
+from starfed_core.protocol.slots import MAIN, Array, Number, Recovery, RoundableTriangle
 
 _LOCAL_STEPS = 60
 _LOCAL_REDUCTION = 1e-3
@@ -94,7 +94,7 @@ class PreviewTrack(_Tracking, Update[Preview]):
 
 @dataclass(frozen=True, kw_only=True)
 class CurvedContribution(ValuedContribution):
-    hessian: Annotated[PackedMatrix | None, Triangle("hessian", Disclosure.CURVATURE_MATRIX)]
+    hessian: Annotated[PackedMatrix | None, RoundableTriangle("hessian", Disclosure.CURVATURE_MATRIX)]
 
 
 @dataclass(frozen=True)
@@ -105,13 +105,15 @@ class GradientWithCurvature(AtPoint, Update[CurvedContribution]):
     reply = CurvedContribution
     start: Annotated[Vector | None, Array("start")]
     drift: Annotated[float, Number("drift")]
+    most_error: Annotated[float | None, Number("most_error")] = None
+    """Lets the Hessian be rounded. An older agent passes over it."""
 
     def advance(self, local: Local, state: State) -> tuple[CurvedContribution, State]:
         oracle, x, hessian = self.oracle(local), self.point, None
         measured_at = remembered(state, "measured_at", self.start, len(x))
         value, gradient = oracle.value_and_gradient(x)
         if measured_at is None or not self.drift or oracle.drift(measured_at, x) > self.drift:
-            hessian, measured_at = packed_hessian(oracle, x), x
+            hessian, measured_at = packed_hessian(oracle, x, self.most_error), x
         return CurvedContribution(vector=gradient, value=value, hessian=hessian), {"measured_at": measured_at}
 
 

@@ -21,6 +21,7 @@ from starfed_core.solvers.certificate.verdict import Verdict
 from starfed_core.solvers.driver.forecast import Forecast
 from starfed_core.solvers.driver.search import Search, Steps
 from starfed_core.solvers.driver.solver import SumSolver
+from starfed_core.solvers.driver.steering import first_totals
 from starfed_core.solvers.problems.finite_sum import Problem
 from starfed_core.solvers.problems.totals import Totals, gather_totals
 
@@ -58,7 +59,7 @@ class _QuasiNewton:
 
     def steps(self, start: Vector, from_hessian: bool) -> Steps[Totals]:
         problem, l2 = self._problem, self._problem.penalty.l2
-        found = yield from gather_totals(problem, start, curvature=from_hessian)
+        found = yield from first_totals(problem, start) if from_hessian else gather_totals(problem, start, False)
         precondition: Operator = problem.moment_matrix.plus(l2).solve
         if found.hessian is not None:
             precondition = partial(DenseMetric(found.hessian, 1e-11, problem.units).solve, l2)

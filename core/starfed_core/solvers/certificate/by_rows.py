@@ -67,6 +67,12 @@ def judge_totals(problem: Problem, found: Totals, may_measure: bool = True) -> F
     evidence = replace(evidence, squared_error=_squared_error(problem, found.objective))
     least = problem.least_trusted
     is_ill = bool(least) and found.hessian is not None and not is_clearly_definite(found.hessian, least)
+    if found.is_rounded and not (rows and not rows.is_any_misfitted):
+        steering = yield from judge(replace(evidence, rows=None, is_exact=False), problem.tolerance, problem.progress)
+        if not is_ill and steering.gap > problem.tolerance:
+            return steering
+        precise = yield from gather_totals(problem, found.point, phase="certificate", inference=True)
+        return (yield from judge_totals(problem, precise, may_measure))
     ask = problem.has_separated_level
     if ask and rows and _is_suspect(problem, found, rows, is_ill) and (yield from ask()):
         return Verdict(found, 1.0, scale_at(problem, found.objective), bound.kind, PARTLY_SEPARATED)

@@ -41,18 +41,19 @@ class Step(NamedTuple):
     """That of Newton's own step."""
     foreseen: float = math.inf
     """The decrement to hope for after the move."""
+    is_lengthened: bool = False
+    """So the next Hessian may be far weaker than this one."""
 
 
 def newton_move(problem: Problem, here: Expansion, metric: QuadraticMetric) -> Step:
     """`metric` is that of the Hessian here. The problem remembers the expansion for the next call."""
     fall, step = metric.decrease(problem.penalty, here.gradient, here.point)
-    is_smooth = problem.loss is not None and problem.smoothing is None and problem.objective.is_sum
-    if not is_smooth or problem.is_quadratic or problem.follows_paper or problem.penalty.is_constrained:
+    if not problem.has_changing_curvature or problem.penalty.is_constrained:
         return Step(step, 2 * fall)
     before = problem.gathered.before(here)
     with np.errstate(all="ignore"):
         if before and (longer := _along_falling_curvature(problem, before, here, step)) is not None:
-            return Step(longer, 2 * fall)
+            return Step(longer, 2 * fall, is_lengthened=True)
         if (pull := _cubic_pull(problem, before, here)) is None:
             return Step(step, 2 * fall)
         move = step

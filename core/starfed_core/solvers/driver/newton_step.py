@@ -16,6 +16,7 @@ from starfed_core.solvers.certificate.by_rows import certifies_without_matrix, j
 from starfed_core.solvers.certificate.verdict import Verdict
 from starfed_core.solvers.driver.higher_order import newton_move
 from starfed_core.solvers.driver.search import Steps
+from starfed_core.solvers.driver.steering import first_totals, steering_error
 from starfed_core.solvers.problems.finite_sum import Expansion, Problem
 from starfed_core.solvers.problems.totals import Totals, gather_totals
 
@@ -37,7 +38,8 @@ def newton_step(
             skips = may_skip_matrix and not problem.is_quadratic
             skips = skips and certifies_without_matrix(problem, x, current.objective, found.gradient, current.gap)
             phase: Phase = "certificate" if likely_last else "training"
-            trial = yield from gather_totals(problem, target, True, phase, likely_last, skips and likely_last)
+            error = None if likely_last else steering_error(problem, found.hessian, current.gap, step)
+            trial = yield from gather_totals(problem, target, True, phase, likely_last, skips and likely_last, error)
             # Where the residuals are far smaller than the labels, rounding hides a gain that the slopes still show.
             by_slopes = 0.5 * (found.gradient + trial.gradient) @ (target - x) + problem.penalty.change(x, target - x)
             is_hidden = problem.is_quadratic or is_level(trial.objective, current.objective)
@@ -93,7 +95,7 @@ def _values_along(problem: Problem, x: Vector, direction: Vector, lengths: Vecto
 
 def newton_steps(problem: Problem, start: Vector) -> Steps[Totals]:
     problem.progress.point = lambda: start
-    best: Verdict[Totals] | None = yield from judge_totals(problem, (yield from gather_totals(problem, start)))
+    best: Verdict[Totals] | None = yield from judge_totals(problem, (yield from first_totals(problem, start)))
     while best:
         yield best
         best, _ = yield from newton_step(problem, best, may_skip_matrix=True)

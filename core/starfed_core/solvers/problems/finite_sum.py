@@ -10,6 +10,7 @@ import numpy as np
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.design.planning import PooledSummary
 from starfed_core.job.tables import ModelSettings
+from starfed_core.maths.families.base import Piecewise
 from starfed_core.maths.loss import Loss
 from starfed_core.maths.moment_matrix import MomentMatrix
 from starfed_core.maths.packed import PackedMatrix
@@ -77,6 +78,10 @@ class Problem:
     least_trusted: float = 0.0
     """A Hessian with less than this share of its diagonal in some direction ends the search, so that the design's
     rank and basis can be looked into."""
+    sees_replies: bool = False
+    """They are not masked, whatever the method needs."""
+    expected_hessian: Matrix | None = None
+    """At the start, roughly, from the first replies."""
     typical_offset: float = 0.0
     null_guess: float | None = None
     """With offsets: about where the null model's intercept lies."""
@@ -118,6 +123,12 @@ class Problem:
     @property
     def is_quadratic(self) -> bool:
         return self.loss.is_quadratic if self.loss else self.pooled.kind == "block"
+
+    @property
+    def has_changing_curvature(self) -> bool:
+        """A smooth sum over rows that takes several steps, which need not be a paper's."""
+        is_smooth = self.loss is not None and not isinstance(self.loss, Piecewise) and self.objective.is_sum
+        return is_smooth and not self.is_quadratic and not self.follows_paper
 
     @property
     def can_separate(self) -> bool:

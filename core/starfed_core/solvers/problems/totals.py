@@ -10,7 +10,6 @@ import numpy as np
 from starfed_core.base.arrays import Indices, Mask, Matrix, Vector
 from starfed_core.base.errors import BadMessage, Overflow
 from starfed_core.maths.packed import PackedMatrix
-from starfed_core.maths.rounding import is_level
 from starfed_core.protocol.operations.derivatives import Gradient
 from starfed_core.protocol.operations.evaluating import Evaluate, EvaluateOnSet, Evaluation
 from starfed_core.protocol.operations.reports import ExactLoss, ExtremeRows, InferenceSums
@@ -20,6 +19,8 @@ from starfed_core.solvers.problems.finite_sum import Problem
 from starfed_core.solvers.problems.null_curve import intercepts_about, with_best_null
 
 _FEW_NUMBERS = 2**21
+_HARDLY = 1e-7
+"""Of F. The natural start may be the answer, and a guess at it is then a little worse."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,8 @@ class Totals:
     inference: InferenceSums | None
     terms: BySite | None
     working_set: WorkingSet | None = None
+    is_rounded: bool = False
+    """The Hessian only steers."""
 
     @property
     def by_site(self) -> BySite:
@@ -80,8 +83,10 @@ def gather_totals(
     phase: Phase = "training",
     inference: bool = False,
     diagonal_only: bool = False,
+    most_error: float | None = None,
 ) -> Flow[Totals]:
-    """Value and gradient at x. `curvature` adds the Hessian where the problem uses matrices, else its diagonal."""
+    """Value and gradient at x. `curvature` adds the Hessian where the problem uses matrices, else its diagonal.
+    `most_error` lets the sites round it."""
     gathered, matrices = problem.gathered, problem.pooled.matrices and not diagonal_only
     if (known := gathered.at_hand) is not None:
         gathered.at_hand = None
@@ -99,6 +104,7 @@ def gather_totals(
         origin=None if gathered.references else problem.origin,
         start=None if gathered.references else problem.natural_start,
         null_intercepts=intercepts_about(problem.null_guess) if inference and problem.wants_inference else None,
+        most_error=most_error,
     )
     if problem.sites.shows_single_sites:
         replies, sums = yield from _each_and_summed(problem.sites, operation, phase)
@@ -114,9 +120,10 @@ def gather_totals(
     if problem.is_quadratic and hessians:
         gathered.constant_hessians = hessians
     found = _combined(problem, x, replies, sums, hessians)
+    found = replace(found, is_rounded=True) if hessians and most_error is not None else found
     if not math.isfinite(found.objective):
         raise Overflow("the objective is not finite")
-    is_worse = found.objective > gathered.references[1] and not is_level(found.objective, gathered.references[1])
+    is_worse = found.objective > gathered.references[1] + _HARDLY * abs(gathered.references[1])
     if is_guess and is_worse and not problem.is_quadratic:
         raise Overflow("the guess is worse than the natural start")
     gathered.guess = None

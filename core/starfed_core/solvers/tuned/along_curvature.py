@@ -28,6 +28,7 @@ from starfed_core.solvers.certificate.by_rows import judge_totals
 from starfed_core.solvers.certificate.verdict import Verdict
 from starfed_core.solvers.driver.newton_step import newton_step
 from starfed_core.solvers.driver.search import Search, Steps
+from starfed_core.solvers.driver.steering import first_totals, steering_error
 from starfed_core.solvers.problems.finite_sum import Problem
 from starfed_core.solvers.problems.totals import Totals, gather_totals
 
@@ -54,6 +55,7 @@ class CurvedStream:
         self._centre, self._summed = centre, PackedMatrix.total(self._hessians).packed()
         self._corrections = [self._correction(agent) for agent in range(len(self._points))]
         self._correction_sum = total(self._corrections)
+        self._most_error = steering_error(self._problem, unpack(self._summed, len(centre)), gap=0.0)
         self._metric: DenseMetric | None = None
         self._point: Vector | None = None
 
@@ -76,7 +78,8 @@ class CurvedStream:
     def _ask(self, agent: int) -> GradientWithCurvature:
         x, base = self.point(), self._ledger.base[agent]
         self._asked[agent] = x
-        return GradientWithCurvature(x, self._problem.smoothing, None if base else self._start, self._drift, base=base)
+        start = None if base else self._start
+        return GradientWithCurvature(x, self._problem.smoothing, start, self._drift, self._most_error, base=base)
 
     def _accept(self, agent: int, reply: CurvedContribution) -> None:
         value, hessian = reply.value, reply.hessian
@@ -133,7 +136,7 @@ def search_in_turn(problem: Problem, start: Vector, drift: float) -> Search[Tota
 
 def _streams_and_damped_steps(problem: Problem, start: Vector, drift: float) -> Steps[Totals]:
     problem.progress.point = lambda: start
-    best: Verdict[Totals] | None = yield from judge_totals(problem, (yield from gather_totals(problem, start)))
+    best: Verdict[Totals] | None = yield from judge_totals(problem, (yield from first_totals(problem, start)))
     damped_steps, next_damped_steps = math.inf if problem.is_quadratic else 0, 2
     while best:
         yield best

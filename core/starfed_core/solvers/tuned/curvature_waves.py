@@ -20,9 +20,10 @@ from starfed_core.solvers.certificate.by_rows import (
     scale_at,
 )
 from starfed_core.solvers.certificate.verdict import Verdict
-from starfed_core.solvers.driver.higher_order import newton_move
+from starfed_core.solvers.driver.higher_order import Step, newton_move
 from starfed_core.solvers.driver.newton_step import newton_steps
 from starfed_core.solvers.driver.search import Search, Steps
+from starfed_core.solvers.driver.steering import first_totals, steering_error
 from starfed_core.solvers.problems.finite_sum import Expansion, Problem
 from starfed_core.solvers.problems.totals import Totals, gather_totals
 from starfed_core.solvers.tuned.along_curvature import OVERSHOOT, search_in_turn
@@ -56,14 +57,16 @@ class _CurvatureModels(SiteModels):
         self._overshoots, self._damping = 0, 0.0
 
     def begin(self, x: Vector) -> Steps[Totals]:
-        found = yield from gather_totals(self.problem, x)
+        found = yield from first_totals(self.problem, x)
         self._start, self.reports = x, reports_of(found)
         self.learn(self.reports, overshot=False)
         yield (yield from self.judge(found))
 
     def ask(self, agent: int, x: Vector) -> GradientWithCurvature:
         start = None if self.ledger.base[agent] else self._start
-        return GradientWithCurvature(x, self.problem.smoothing, start, self._drift, base=self.base(agent))
+        return GradientWithCurvature(
+            x, self.problem.smoothing, start, self._drift, self._most_error, base=self.base(agent)
+        )
 
     def times(self, agent: int, move: Vector) -> Vector:
         return self._hessians[agent].times(move)
@@ -77,12 +80,12 @@ class _CurvatureModels(SiteModels):
         return DenseMetric(hessian, units=self.problem.units)
 
     def step(self, x: Vector, gradient: Vector, is_exact: bool) -> tuple[Vector, float]:
-        self._foreseen = math.inf
-        if not is_exact or self._damping:
-            return super().step(x, gradient, is_exact)
-        metric = self.metric()
-        move, decrement, self._foreseen = newton_move(self.problem, Expansion(x, gradient, self._summed), metric)
-        return move, decrement
+        if is_exact and not self._damping:
+            metric = self.metric()
+            self._step = newton_move(self.problem, Expansion(x, gradient, self._summed), metric)
+        else:
+            self._step = Step(*super().step(x, gradient, is_exact))
+        return self._step.move, self._step.decrement
 
     def learn(self, fresh: Reports, overshot: bool) -> None:
         # A row far on its wrong side pulls without curvature, and then no share of a Newton step is short enough.
@@ -109,10 +112,11 @@ class _CurvatureModels(SiteModels):
         # A drift is a mean over rows, and misses a far outlier's curvature. Slow progress shows that.
         is_slow, self._decrement = not error and decrement > 0.3 * self._decrement, decrement
         problem.progress.gap, self._drift = gap, 0.0 if is_slow else min(gap, self._most_drift)
+        self._most_error = steering_error(problem, self._summed, gap, self._step)
         gain = max(gap, _GAIN_WITH_LATE_SITES) if error else gap
         self._skips_matrix = not error and certifies_without_matrix(problem, x, objective, gradient, gain)
         self._aim = 1.0 if error else self._aim  # once sites have been late, a spare pass is no longer cheap
-        is_foreseen = self._foreseen < problem.tolerance * self._scale or may_show_separation(problem, objective)
+        is_foreseen = self._step.foreseen < problem.tolerance * self._scale or may_show_separation(problem, objective)
         return self._is_in_doubt or is_foreseen or gain * gap + error / self._scale < problem.tolerance * self._aim
 
     def evaluate(self, x: Vector) -> Flow[Totals]:
