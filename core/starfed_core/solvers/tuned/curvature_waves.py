@@ -111,7 +111,9 @@ class _CurvatureModels(SiteModels):
         problem.progress.objective, gap = objective, min(decrement / self._scale, 1.0)
         # A drift is a mean over rows, and misses a far outlier's curvature. Slow progress shows that.
         is_slow, self._decrement = not error and decrement > 0.3 * self._decrement, decrement
-        problem.progress.gap, self._drift = gap, 0.0 if is_slow else min(gap, self._most_drift)
+        # A matrix that is off by some share leaves its square of the gap. Among late sites' errors that is lost.
+        harmless = gap if error else min(gap, math.sqrt(problem.tolerance / (gap or 1.0)))
+        problem.progress.gap, self._drift = gap, 0.0 if is_slow else min(harmless, self._most_drift)
         self._most_error = steering_error(problem, self._summed, gap, self._step)
         gain = max(gap, _GAIN_WITH_LATE_SITES) if error else gap
         self._skips_matrix = not error and certifies_without_matrix(problem, x, objective, gradient, gain)
