@@ -19,6 +19,7 @@ from starfed_core.design.planning import (
     summarise_rows,
     weighted_scale,
 )
+from starfed_core.design.product_moments import moments_if_independent
 from starfed_core.design.rank import DesignReview, Restart
 from starfed_core.job.tables import ModelSettings
 from starfed_core.protocol.coordinates import by_coordinate, carried_over
@@ -29,7 +30,9 @@ from starfed_core.runtime.flow import Flow
 from starfed_core.setup.describing import FitSetup
 
 
-def summarise(setup: FitSetup, needs_matrices: bool, may_compact: bool) -> Flow[PooledSummary]:
+def summarise(
+    setup: FitSetup, needs_matrices: bool, may_compact: bool, may_guess_moments: bool = False
+) -> Flow[PooledSummary]:
     job, sites, kind = setup.job, setup.sites, common_kind(setup.sites)
     if kind in ("function", "stream"):
         return summarise_functions(job, sites, needs_matrices)
@@ -38,12 +41,16 @@ def summarise(setup: FitSetup, needs_matrices: bool, may_compact: bool) -> Flow[
     plan, moments = draft_plan(job, setup.loss, sites)
     for note in notes_on_references(sites, plan, job.data):
         setup.progress.note(note)
-    if (moments := moments or design_moments(sites, plan.design, job.data)) is None:
-        moments = yield from setup.sums.design_moments(setup.sites, plan)
+    exact = moments = moments or design_moments(sites, plan.design, job.data)
+    if moments is None and may_guess_moments:
+        moments = moments_if_independent(sites, plan.design)
+    elif moments is None:
+        exact = moments = yield from setup.sums.design_moments(setup.sites, plan)
     if single := dict.fromkeys(each.variable.name for term in plan.design.terms for each in term if not each.width):
         setup.progress.note(f"only one level over all sites, and so no coefficient: {listing(single)}")
     plan, may_compact = (yield from _scaled(setup, plan, moments)), may_compact and setup.sums.shows_single_sites
-    return summarise_rows(job, setup.loss, sites, plan, moments, may_compact, needs_matrices)
+    pooled = summarise_rows(job, setup.loss, sites, plan, moments, may_compact, needs_matrices)
+    return pooled if exact else replace(pooled, bounds_each_row=False)
 
 
 def with_products_centred(setup: FitSetup, first: Restart, model: ModelSettings) -> Flow[Restart]:
