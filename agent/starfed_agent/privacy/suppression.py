@@ -1,5 +1,8 @@
 """What is taken out of a site's account of its data before it leaves."""
 
+import itertools
+import math
+
 import numpy as np
 
 from starfed_agent.data.rows import Rows
@@ -8,9 +11,11 @@ from starfed_agent.guards.small_groups import columns_held_by_few
 from starfed_agent.privacy.policy import Policy
 from starfed_core.base import limits
 from starfed_core.base.errors import InputError
+from starfed_core.job.data_table import Selection
 from starfed_core.job.variables import Variable
-from starfed_core.protocol.documents import Column, ColumnValues, Condition, Description, Doubt
+from starfed_core.protocol.documents import Column, ColumnValues, Condition, Description, Design, Doubt
 from starfed_core.protocol.moments import ColumnMoments, Moments
+from starfed_core.protocol.operations.first_reply import FirstReply, own_design
 from starfed_core.protocol.operations.profiling import ColumnProfile, Profile
 
 
@@ -67,6 +72,29 @@ def guarded_moments(sent: ColumnMoments | None, description: Description, policy
     if sent is None or description.kind != "table" or policy.min_cell < 2:
         return sent
     return Moments(description.rows, sent.mean, sent.squares, sent.nonzero).with_zeros_hidden(True).message()
+
+
+def guarded_first_reply(reply: FirstReply, selection: Selection, policy: Policy) -> FirstReply:
+    """Its sums leave before there is a plan, so the rule on coefficients is kept by the columns that they span."""
+    own = reply.description
+    if reply.sums is None or (design := own_design(selection, own)) is None:
+        return reply
+    spanned = 1 + np.count_nonzero(reply.moments.nonzero) if design.indices and reply.moments else _dimension(design)
+    is_allowed = policy.matrices and spanned <= policy.max_terms_per_row * own.rows
+    return reply if is_allowed else FirstReply(own, reply.moments)
+
+
+def _dimension(design: Design) -> int:
+    """With the constant. A term with a column for every level also spans the terms that lack some of its factors."""
+    widths = {frozenset[Variable](): 1}
+    for term in design.terms:
+        numbers = [each.variable for each in term if each.levels is None]
+        factors = [each for each in term if each.width > 1]
+        for size in range(len(factors) + 1):
+            for chosen in itertools.combinations(factors, size):
+                key = frozenset([*numbers, *(each.variable for each in chosen)])
+                widths[key] = math.prod(each.width - 1 for each in chosen)
+    return sum(widths.values())
 
 
 def guarded_profile(profile: Profile, policy: Policy, exposure: Exposure) -> Profile:
