@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import cast
 
 import numpy as np
@@ -63,7 +63,7 @@ class Totals:
     inference: InferenceSums | None
     terms: BySite | None
     working_set: WorkingSet | None = None
-    is_rounded: bool = False
+    is_rounded: bool = field(default=False, kw_only=True)
     """The Hessian only steers."""
 
     @property
