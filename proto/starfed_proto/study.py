@@ -108,6 +108,8 @@ class Consents(Document):
     """A job that is left out is one that the site cannot answer for now."""
     delays: dict[str, Annotated[str, Field(max_length=500)]] = {}
     """By job: the passing fault for which it is left out."""
+    at_work: list[str] = []
+    """The jobs whose request it is still working on. Asking again would only have that work done twice."""
     turn: str = ""
     lacks_test_data: bool = False
     """Its site file names none."""

@@ -199,7 +199,7 @@ class HubServer(JobHost):
             if time.monotonic() > self._chores_at + _CHORE_SECONDS:
                 self._cancel_revoked()
                 self._store_again()
-                self._board.review_turns()
+                self._board.tend_older_sites()
                 self._chores_at = time.monotonic()
             for job in list(self._open.values()):
                 self._look_at(job)

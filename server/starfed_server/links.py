@@ -14,7 +14,7 @@ from starfed_server.pulse import Pulse
 from starfed_server.seats import Contact, Seat
 
 Context = grpc.aio.ServicerContext[bytes, bytes]
-_IDLE_SECONDS = 5.0
+_IDLE_SECONDS, _PING_SECONDS = 5.0, 20.0
 
 
 class Link(Contact):
@@ -99,7 +99,7 @@ class OneJobLink(Link):
     two jobs could keep undoing each other's secure sums."""
 
     _holder: Seat | None = None
-    _used_at = -math.inf
+    _used_at = _pinged_at = -math.inf
 
     def post(self, seat: Seat) -> None:
         self.review_turn()
@@ -125,6 +125,12 @@ class OneJobLink(Link):
         if self._holder and self._holder.run.job == job:
             self._holder = None
             self.show_jobs()
+
+    def ping_if_quiet(self) -> None:
+        """It has no heartbeat, and `status` should still tell one that is idle from one that is frozen."""
+        if time.time() > max(self.heard_at or 0.0, self._pinged_at) + _PING_SECONDS:
+            self._pinged_at = time.time()
+            self.tell("ping", codec.PING)
 
     def review_turn(self) -> None:
         holder, now = self._holder, time.monotonic()

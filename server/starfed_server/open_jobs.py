@@ -6,7 +6,7 @@ import time
 from collections import defaultdict
 from functools import cached_property
 
-from starfed_core.base.errors import listing
+from starfed_core.base.errors import InputError, listing
 from starfed_core.job.tables import Network
 from starfed_proto.study import job_from_text
 from starfed_server.execution import Execution
@@ -31,7 +31,10 @@ class OpenJob:
 
     @cached_property
     def network(self) -> Network:
-        return job_from_text(self.record.job).network
+        try:
+            return job_from_text(self.record.job).network
+        except InputError:  # an earlier release took it, and its run will say what is wrong
+            return Network()
 
     @property
     def patience(self) -> float | None:

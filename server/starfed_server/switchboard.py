@@ -62,10 +62,11 @@ class Switchboard:
         for contact in [*self.links.values(), *self.by_files.values()]:
             contact.show_jobs()
 
-    def review_turns(self) -> None:
+    def tend_older_sites(self) -> None:
         for link in self.links.values():
             if isinstance(link, OneJobLink):
                 link.review_turn()
+                link.ping_if_quiet()
 
     def refusal(self, name: str, id: str) -> SiteError:
         """Of a site that has refused this job."""
@@ -255,6 +256,9 @@ class Switchboard:
         elif isinstance(message, Consents):
             link.take_consents(message)
             self._review_seats(link)
+            # A hub minds the patience itself, so there this cannot keep a site that hangs from being given up.
+            for job in link.seats.keys() & message.at_work if self._needs_standing else ():
+                link.seats[job].run.listener.progressed(name)
             if message.turn == _LAST_TURN and self._finish:
                 self.untold.discard(name)
             self.on_change()

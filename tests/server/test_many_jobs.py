@@ -13,7 +13,7 @@ from processes import wait_until
 from starfed import InputError
 from starfed_agent.service.job_at_site import JobAtSite
 from starfed_agent.sources.store import FileStore
-from starfed_proto import storage
+from starfed_proto import liveness, storage
 from starfed_server.stepping import Stepper
 from study import patients, persons
 from support import cli, flat
@@ -104,6 +104,30 @@ def test_a_long_computation_holds_up_no_other_job(make_study, hold_up, owner, me
         assert state_of(hub, long) == "running" and status(study)["connected"] == list(SITES)
         released.set()
         assert flat(hub.result(long).model) == pytest.approx(POOLED, abs=1e-6)
+
+
+def test_a_site_that_computes_for_longer_than_the_timeout_is_not_asked_again(make_study, hold_up, monkeypatch):
+    monkeypatch.setattr(liveness, "BEAT_SECONDS", 0.05)
+    held, released = hold_up(JobAtSite, "answer")
+    with make_study(SITES).start().analyst() as hub:
+        id = hub.submit(JOB | {"network": {"agents": ["east"], "timeout": 0.5}})
+        wait_until(lambda: held and listed(hub, id)["progress"]["seconds"] > 1.2)
+        assert listed(hub, id)["progress"]["signals"] == 1
+        released.set()
+        assert hub.result(id).converged
+
+
+def test_a_job_waits_for_the_memory_that_another_has_and_gets_it_once_that_is_idle(make_study, monkeypatch):
+    study = make_study(SITES, rules={"memory_gb": 7e-6}).start("hub", "east")
+    with study.analyst() as hub:
+        first = hub.submit(JOB)
+        wait_until(lambda: rounds(hub, first, "east"))
+        second = hub.submit(JOB | at("east"))
+        wait_until(lambda: "other jobs have its memory" in listed(hub, second)["detail"], 20)
+        monkeypatch.setattr("starfed_agent.service.site._SHORT_IDLE_SECONDS", 0.0)
+        assert hub.result(second).converged
+        study.start("north")
+        assert flat(hub.result(first).model) == pytest.approx(POOLED, rel=1e-5)
 
 
 def test_a_site_that_reads_slowly_goes_on_answering_but_not_a_job_that_was_rejected(make_study, hold_up):

@@ -131,7 +131,7 @@ def test_a_site_that_is_paused_in_mid_job_holds_up_no_other_job(study, relay, pr
         site.send_signal(signal.SIGSTOP)
         other = hub.submit(JOB | at("east"))
         wait_until(lambda: state_of(hub, other) == "converged", 20)
-        assert state_of(hub, id) == "waiting for sites" and connected(study) == ["east"]
+        wait_until(lambda: state_of(hub, id) == "waiting for sites" and connected(study) == ["east"], 20)
         site.send_signal(signal.SIGCONT)
         wait_until(lambda: state_of(hub, id) == "running", 30)
     site.terminate()

@@ -8,6 +8,7 @@ import pytest
 from asking import outcome, squared
 from statsmodels.duration.hazard_regression import PHReg
 
+from processes import wait_until
 from starfed_core.aggregation import masked
 from starfed_proto import codec
 from starfed_proto.identity import fingerprint_of, load_certificates
@@ -131,6 +132,18 @@ def test_a_refusal_by_the_total_counts_as_a_guess(make_study):
     assert [outcome(hub, hub.submit(each | SECURE))["state"] for each in guesses[:4]] == ["refused"] * 3 + [
         "awaiting approval"
     ]
+
+
+@pytest.mark.slow
+def test_guesses_that_run_side_by_side_are_held_too(make_study):
+    study = pooled_study(make_study, sites(flag=lambda f: 1 * (f.id % 4 == 0)))
+    study.stop("s1")  # so that all have begun before any is refused
+    hub = study.analyst()
+    ids = [hub.submit(squared("sbp ~ flag", where=f"flag == 0 | (id == 4 & sbp > {at})") | SECURE) for at in range(8)]
+    wait_until(lambda: all((each["progress"] or {}).get("rounds") == len(study.names) - 1 for each in hub.jobs()))
+    study.start("s1")
+    states = [outcome(hub, id)["state"] for id in ids]
+    assert "awaiting approval" in states, states  # each site counts in its own order, so more than three may be told
 
 
 @needs_data

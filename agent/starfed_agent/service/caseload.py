@@ -20,6 +20,7 @@ from starfed_agent.privacy.credentials import Credentials
 from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.service.job_at_site import JobAtSite
 from starfed_agent.service.shared_account import SharedAccount
+from starfed_agent.service.shared_memory import NoRoom, SharedMemory
 from starfed_agent.service.state import keep_coefficients
 from starfed_agent.sources.site_file import SiteFile
 from starfed_core.base.errors import InputError, Outage
@@ -46,6 +47,7 @@ class Caseload:
     def __init__(self, file: SiteFile) -> None:
         self._file, self.records = file, JobRecords(file.state)
         self._account = SharedAccount(file.state, file.settings.rules.budget)
+        self._memory = SharedMemory(file.policy.memory)
         self._safeguards = Safeguards(self._own_secret(), None, self._account)
         self._decider = ConsentDecider(file, self.records, self._safeguards)
         self.standing: dict[str, Case | Delay] = {}
@@ -111,7 +113,7 @@ class Caseload:
         """To the hub, the site is away. A refusal would end the job, with its approval and the budget it has spent."""
         if not (isinstance(known := self.standing.get(id), Delay) and str(known.cause) == str(cause)):
             log.error("job %s waits until this is mended: %s", id, cause.in_full())
-        self.standing[id] = Delay(time.monotonic(), cause)
+        self.standing[id] = Delay(time.monotonic(), cause.with_traceback(None))  # its frames would keep the job's rows
 
     def close(self, ending: Ended) -> None:
         with self._lock:
@@ -139,10 +141,19 @@ class Caseload:
         for offer in offers:
             if (known := self.standing.get(offer.id)) and (
                 offer.id == outdated
-                or (isinstance(known, Delay) and time.monotonic() > known.tried_at + _RETRY_SECONDS)
+                or (isinstance(known, Delay) and self._may_retry(known))
                 or self.records.decisions(offer) != self._decisions.get(offer.id)
             ):
                 self.in_doubt.add(offer.id)
+
+    @property
+    def lacks_room(self) -> bool:
+        return any(isinstance(each, Delay) and isinstance(each.cause, NoRoom) for each in list(self.standing.values()))
+
+    def _may_retry(self, delay: Delay) -> bool:
+        if isinstance(delay.cause, NoRoom):
+            return self._memory.has_room(delay.cause.needed)
+        return time.monotonic() > delay.tried_at + _RETRY_SECONDS
 
     @contextlib.contextmanager
     def _judging(self, offer: Offer) -> Iterator[None]:
@@ -159,6 +170,7 @@ class Caseload:
             self.in_doubt.discard(offer.id)
 
     def _begun(self, prepared: Prepared, bundle: Bundle | None) -> JobAtSite:
+        self._memory.check(memory := sum(each.memory for each in prepared.assessments.values()))
         offer, charged_as = prepared.offer, self._decider.begin(prepared)
         self._account.hold(offer.id, charged_as, prepared.job.privacy)
         log.info("job %s from %r begins", offer.id, offer.proposal.analyst)
@@ -171,7 +183,10 @@ class Caseload:
         audited, folder = AuditedJob(self.records.audit, offer.id), self.records.folder(offer.id)
         permits = {name: each.permit for name, each in prepared.assessments.items()}
         sources = {name: each.source for name, each in prepared.assessments.items()}
-        return JobAtSite(self._file.settings.name, prepared.source, audited, safeguards, folder, permits, sources, True)
+        job = JobAtSite(self._file.settings.name, prepared.source, audited, safeguards, folder, permits, sources, True)
+        self._memory.hold(offer.id, memory)
+        job.on_close = partial(self._memory.let_go, offer.id)
+        return job
 
     def _count_refusal(self, id: str) -> None:
         with self._lock:

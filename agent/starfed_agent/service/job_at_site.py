@@ -1,6 +1,6 @@
 """One job while a site answers it. An agent is a site with lenient rules, so both answer through this."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -31,6 +31,7 @@ class JobAtSite:
     """Those that a review has prepared."""
     is_enduring: bool = False
     """Whatever one job does, the site stays up."""
+    on_close: Callable[[], None] = lambda: None
 
     def __post_init__(self) -> None:
         source, gate = self.source, Gate(self.source, self.log, self._permit(""), self.safeguards)
@@ -60,6 +61,7 @@ class JobAtSite:
             return codec.encode_reply(self.single.refuse(request, error))
 
     def close(self) -> None:
+        self.on_close()
         if isinstance(self.single, StoringResponder):
             self.single.save(now=True)
 

@@ -14,15 +14,15 @@ from starfed_agent.service.job_at_site import JobAtSite
 from starfed_agent.sources.site_file import SiteFile
 from starfed_core.base.errors import InputError, Outage
 from starfed_core.protocol.envelope import Reply, Request
-from starfed_proto import codec
+from starfed_proto import codec, liveness
 from starfed_proto.channel import run_async
 from starfed_proto.study import Ended, Offer, OfferedJobs
 from starfed_proto.threads import in_thread
 
 log = logging.getLogger("starfed")
 _LOOK_SECONDS = 0.25
-_JOBS_KEPT, _IDLE_SECONDS = 8, 600.0
-"""Beyond so many, a job that has long been idle gives its memory back. It begins again when it is next asked."""
+_JOBS_KEPT, _IDLE_SECONDS, _SHORT_IDLE_SECONDS = 8, 600.0, 30.0
+"""Beyond so many, an idle job gives its memory back; sooner if another waits for it. It begins again when asked."""
 _NOT_OFFERED = "this site answers only jobs that were offered to it and accepted; an old server must be upgraded"
 
 
@@ -45,8 +45,13 @@ class _Job:
     answering: JobAtSite | None = None
     stamps: list[object] | None = None
     """Of the data that it began on, until its fit does. From then on it keeps its rows."""
+    is_answering: bool = False
     used_at: float = 0.0
     has_news: asyncio.Event = field(default_factory=asyncio.Event)
+
+    @property
+    def is_at_work(self) -> bool:
+        return self.is_answering or self.asked is not None
 
     def stop_answering(self) -> None:
         answering, self.answering = self.answering, None
@@ -105,11 +110,15 @@ class StandingSite(Caller):
 
     async def _tell_consents(self, line: Line) -> None:
         with contextlib.suppress(grpc.RpcError, asyncio.InvalidStateError):
-            while await self._has_word.wait():
-                self._has_word.clear()
-                await line.send(
-                    codec.encode_consents(self._caseload.consents(self._offered.offers, self._offered.turn))
-                )
+            while True:
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(liveness.BEAT_SECONDS):
+                        await self._has_word.wait()
+                at_work = [id for id, job in self._jobs.items() if job.is_at_work]
+                if self._has_word.is_set() or at_work:
+                    self._has_word.clear()
+                    consents = self._caseload.consents(self._offered.offers, self._offered.turn)
+                    await line.send(codec.encode_consents(consents.model_copy(update={"at_work": at_work})))
 
     def _follow(self, offered: OfferedJobs) -> None:
         self._offered, self._offers = offered, {offer.id: offer for offer in offered.offers}
@@ -173,14 +182,14 @@ class StandingSite(Caller):
         if any(part.fingerprint for part in [asked.request, *(asked.request.bundle or {}).values()]):
             job.stamps = None
         try:
-            job.used_at = float("inf")
+            job.is_answering = True
             reply = await in_thread(job.answering.encoded_answer, asked.request)
         except Outage as outage:
             self._caseload.delay(job.id, outage)
             job.stop_answering()
             return self._has_word.set()
         finally:
-            job.used_at = time.monotonic()
+            job.is_answering, job.used_at = False, time.monotonic()
         await self._reconsider(job, offer)  # a person may have rejected it while it was computed
         if job.answering and (asked.names_run or asked.run == self._offered.turn):
             with contextlib.suppress(grpc.RpcError, asyncio.InvalidStateError):
@@ -196,7 +205,13 @@ class StandingSite(Caller):
                 await in_thread(self._caseload.look_for_changes, self._offered.offers)
             for id in self._caseload.in_doubt.intersection(self._offers):
                 self._woken(id)
-            held = sorted((job for job in self._jobs.values() if job.answering), key=lambda job: job.used_at)
-            for job in held[:-_JOBS_KEPT]:
-                if time.monotonic() > job.used_at + _IDLE_SECONDS:
-                    job.stop_answering()
+            self._free_memory()
+
+    def _free_memory(self) -> None:
+        held = sorted((job for job in self._jobs.values() if job.answering), key=lambda job: job.used_at)
+        is_needed = self._caseload.lacks_room
+        for job in held if is_needed else held[:-_JOBS_KEPT]:
+            if not job.is_at_work and time.monotonic() > job.used_at + (
+                _SHORT_IDLE_SECONDS if is_needed else _IDLE_SECONDS
+            ):
+                job.stop_answering()
