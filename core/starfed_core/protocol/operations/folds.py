@@ -10,6 +10,7 @@ import numpy as np
 from starfed_core.base import limits
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.base.errors import BadMessage
+from starfed_core.job.data_table import MOST_FOLDS
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.message import Message
 from starfed_core.protocol.operation import Local, Query
@@ -66,6 +67,8 @@ class TrainingMoments(Message):
 
     @classmethod
     def of(cls, local: Local, folds: int) -> "TrainingMoments":
+        if not 0 < folds <= MOST_FOLDS:
+            raise BadMessage(f"it asks about {folds} folds")
         weights, sums = [], []
         for fold in range(folds):
             weights.append((rows := rows_without(local, fold)).weight)
@@ -85,7 +88,7 @@ class SumFolds(Query[TrainingMoments]):
     folds: Annotated[float, Number("folds")]
 
     def answer(self, local: Local) -> TrainingMoments:
-        return TrainingMoments.of(local, max(int(self.folds), 1))
+        return TrainingMoments.of(local, int(self.folds))
 
     def check(self, reply: TrainingMoments) -> None:
         reply.check(int(self.folds))

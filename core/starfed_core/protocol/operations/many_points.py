@@ -69,7 +69,7 @@ class EvaluatePoints(Query[PointSums]):
                     hessians[curved[at]] = packed_hessian(rows, points[at]).packed()
                 if at in compared:
                     flattened[compared[at]] = not rows.keeps_curvature(points[at], references[compared[at]], KEPT_SHARE)
-        moments = TrainingMoments.of(local, max(int(self.moments_of), 1)) if self.moments_of else None
+        moments = TrainingMoments.of(local, int(self.moments_of)) if self.moments_of else None
         return PointSums(values, gradients.ravel(), hessians.ravel(), overflowed, flattened, moments)
 
     def check(self, reply: PointSums) -> None:
