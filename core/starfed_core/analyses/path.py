@@ -15,13 +15,14 @@ from starfed_core.analyses.matching import Match
 from starfed_core.analyses.sum_fit import SumFit
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError, Overflow
+from starfed_core.design.first_replies import pooled_products
 from starfed_core.design.harmonise import Site
 from starfed_core.design.planning import PooledSummary
 from starfed_core.design.site_warnings import lost_rows
 from starfed_core.job.tables import Job, ModelSettings
 from starfed_core.maths.families.base import Piecewise
-from starfed_core.models.base import Model
-from starfed_core.protocol.coordinates import penalised
+from starfed_core.models.glm.negative_binomial import FreeTheta
+from starfed_core.protocol.coordinates import penalised, penalty_for
 from starfed_core.protocol.operation import Kinds
 from starfed_core.protocol.operations.folds import NO_FOLD, ScorePoints, SumFolds
 from starfed_core.protocol.operations.many_points import EvaluatePoints
@@ -34,11 +35,13 @@ from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending
 from starfed_core.setup.folds import TrainingRows, fold_count, fold_names, gather_training_rows
 from starfed_core.solvers.baselines.newton import Newton
-from starfed_core.solvers.minimiser import Solution
+from starfed_core.solvers.first_guess import guess_from
+from starfed_core.solvers.minimiser import Minimiser, Solution
 from starfed_core.solvers.path.grid import (
     check_allows_no_term,
     l1_beyond_all_terms,
     least_l1_for_no_term,
+    no_term,
     values_down_from,
 )
 from starfed_core.solvers.path.search import Fitted
@@ -48,6 +51,10 @@ from starfed_core.solvers.problems.finite_sum import Problem
 _LARGEST_L1 = "largest l1"
 _VARIANT = "Newton steps for all penalties at once"
 _MODELS_AT_ONCE = 120
+_NUMBERS_KEPT = 10**7
+"""Of the points. If another is chosen, its fit starts from the best."""
+_ROUGH_MARGIN = 1 + 1e-7
+"""A certified fit's gradient has about so many digits."""
 _FEWEST_MATRICES = 2
 _OF_ANY_METHOD = {"tolerance", "max_rounds", "seed", "curvature"}
 
@@ -56,7 +63,9 @@ _OF_ANY_METHOD = {"tolerance", "max_rounds", "seed", "curvature"}
 class _Found:
     """What is known so far of one model of the path."""
 
-    whole: Fitted | None = None
+    objective: float | None = None
+    """Of its certified fit to all rows, like the next three."""
+    point: Vector | None = None
     nonzero: int = 0
     is_from_shared_passes: bool = False
     scores: Scores | None = None
@@ -102,7 +111,7 @@ class PathFit(SumFit):
         job, model, written = self.job, self.match.model, self._as_written.get("method", {})
         fields = type(job.method).model_fields
         chooses = any(value != fields[key].default for key, value in written.items() if key not in _OF_ANY_METHOD)
-        is_plain = job.model.penalty == "l1" and job.model.objective == "mean" and type(model).solve is Model.solve
+        is_plain = job.model.penalty == "l1" and job.model.objective == "mean" and not isinstance(model, FreeTheta)
         is_smooth = not isinstance(model.loss, Piecewise) and job.model.constraint not in ("ball", "simplex")
         return is_plain and is_smooth and self.uses_matrices and not chooses
 
@@ -131,21 +140,29 @@ class PathFit(SumFit):
                 yield from self._extend()
         except _Ended as ended:
             return ended.ending
-        models, metric = self._models(), self.job.path.metric
-        best, at = (rule(self._path, metric) for rule in (best_of, within_one_error))
-        of_best, of_error = (Choice(models[each].l1, models[each].l2, metric) for each in (best, at))
-        at, self.reported["chosen"] = (at, of_error) if self.job.path.choose == "1se" else (best, of_best)
-        if self.job.path.folds:
-            count = len(self._folds) or int(self.progress.tuning["folds"])
-            self.reported["cross_validation"] = CrossValidation(count, MEASURES[metric], of_best, of_error)
-        known = self._found.get(at, _Found()).whole
-        self.minimiser, self.start = self._whole, known.point if known else self._best_point
-        if not (known and self._found[at].is_from_shared_passes):
-            return (yield from self._fit_and_report(models[at]))
+        at = yield from self._choose()
+        found, settings = self._found.get(at, _Found()), self._models()[at]
+        self.minimiser, self.start = self._whole, self._best_point if found.point is None else found.point
+        if not found.is_from_shared_passes:
+            return (yield from self._fit_and_report(settings))
         self.minimiser = replace(self._whole, solver=Newton())  # whose first pass is the certificate's
-        ending = yield from self._fit_and_report(models[at])
+        ending = yield from self._fit_and_report(settings)
         self.progress.variant = _VARIANT
         return ending
+
+    def _choose(self) -> Flow[int]:
+        path, metric = self._path, self.job.path.metric
+        places = {"min": best_of(path, metric), "1se": within_one_error(path, metric)}
+        choices = {rule: Choice(path[at].l1, path[at].l2, metric) for rule, at in places.items()}
+        self.reported["chosen"] = choices[self.job.path.choose]
+        if self.job.path.folds:
+            yield from self._learn_folds()
+            self.reported["cross_validation"] = CrossValidation(len(self._folds), MEASURES[metric], *choices.values())
+        return places[self.job.path.choose]
+
+    def _learn_folds(self) -> Flow[None]:
+        if self.job.path.folds and not self._folds:
+            self._folds = yield from gather_training_rows(self.setup, self._whole.first.plan)
 
     def _models(self, largest_l1: float | None = None) -> list[ModelSettings]:
         """None yet, while `"auto"` has not been worked out."""
@@ -160,17 +177,14 @@ class PathFit(SumFit):
         with contextlib.suppress(Overflow):  # of a secure sum; a single fit can draw back its step
             yield from self._fit_together(first)
         self._together = None
-        if self.job.path.folds and not self._folds:
-            self._folds = yield from gather_training_rows(self.setup, self._whole.first.plan)
+        yield from self._learn_folds()
         if not self._models():
             yield from self._find_largest_l1()
-        if self._folds:
-            self.progress.tuning["folds"] = len(self._folds)
         for at, settings in enumerate(self._models()[first : first + _MODELS_AT_ONCE], first):
             self._path = [*self._path, (yield from self._completed(self._found.setdefault(at, _Found()), settings))]
             if best_of(self._path, self.job.path.metric) == at:
-                self._best_point = whole.point if (whole := self._found[at].whole) else None
-            if self._whole.first.plan.size > 10_000:
+                self._best_point = self._found[at].point
+            if at * self._whole.first.plan.size > _NUMBERS_KEPT:
                 del self._found[at]
 
     def _fit_together(self, first: int) -> Flow[None]:
@@ -194,7 +208,7 @@ class PathFit(SumFit):
         )
         self.minimiser, self.progress.point = self._whole, problem.natural_start.copy
         together, self.progress.variant = AllAtOnce(problem, folds, most), _VARIANT
-        yield from together.begin(self._starts)
+        yield from together.begin(self._starts, [] if self._starts else self._guesses(problem))
         self._together, self._folds = together, [each.rows for each in together.searches[1:]]
         if self._models():
             yield from together.fit(list(due(self._models()).values()))
@@ -206,10 +220,18 @@ class PathFit(SumFit):
             certified = [(at, fold, each) for fold, own in fitted for at, each in zip(models, own, strict=True) if each]
             yield from self._take_certified(certified)
 
+    def _guesses(self, problem: Problem) -> list[Vector]:
+        """For both ends of the path, from the sites' first replies."""
+        plan, least = problem.pooled.plan, self.job.models([0.0])[-1]
+        sums = pooled_products(self.setup.sites, plan, self.job.data)
+        ends = [no_term(problem.penalty), penalty_for(least, plan)]
+        return [x for each in ends if (x := guess_from(sums, plan, self.setup.loss, each)) is not None]
+
     def _take_certified(self, certified: list[tuple[int, int, Fitted]]) -> Flow[None]:
         pooled, loss = self._whole.first, self.setup.loss
         for at, _, fitted in (each for each in certified if each[1] == NO_FOLD):
-            self._found[at] = _Found(fitted, int(np.count_nonzero(fitted.point[penalised(pooled.plan)])), True)
+            nonzero = int(np.count_nonzero(fitted.point[penalised(pooled.plan)]))
+            self._found[at] = _Found(fitted.objective, fitted.point, nonzero, is_from_shared_passes=True)
         scored = [each for each in certified if (each[1] != NO_FOLD) == bool(self._folds)]
         sums = yield from self._scored(pooled, [(fold, fitted.point) for _, fold, fitted in scored])
         for (at, fold, _), own in zip(scored, sums, strict=True):
@@ -231,8 +253,10 @@ class PathFit(SumFit):
         pooled, model = self._whole.first, self.job.model
         beyond = l1_beyond_all_terms(pooled, self.setup.loss.typical_slope(pooled.label_spread), model)
         solution = yield from self._fit_in_turn(TrainingRows(), self.job.models([beyond])[0])
-        self.progress.tuning[_LARGEST_L1] = least_l1_for_no_term(model, pooled, solution.verdict.totals.gradient)
-        self._found[0] = _Found(Fitted(solution.verdict.point, solution.verdict.objective))
+        verdict, largest = solution.verdict, least_l1_for_no_term(model, pooled, solution.verdict.totals.gradient)
+        self.progress.tuning[_LARGEST_L1] = largest * _ROUGH_MARGIN
+        scores = None if self._folds else (yield from self._score(solution)).overall
+        self._found[0] = _Found(verdict.objective, verdict.point, scores=scores)
 
     def _completed(self, found: _Found, settings: ModelSettings) -> Flow[PathPoint]:
         """With a fit of its own for whatever it lacks."""
@@ -240,23 +264,25 @@ class PathFit(SumFit):
             solution = yield from self._fit_in_turn(rows, settings)
             point = [(rows.fold, solution.verdict.point)]
             (found.by_fold[rows.fold],) = yield from self._scored(solution.problem.pooled, point)
-        if found.whole is None or not (self._folds or found.scores):
-            start = found.whole.point if found.whole else None
-            solution = yield from self._fit_in_turn(TrainingRows(), settings, start)
+        if found.objective is None or not (self._folds or found.scores):
+            solution = yield from self._fit_in_turn(TrainingRows(), settings, found.point)
             verdict = solution.verdict
+            found.objective, found.point = verdict.objective, self._whole.in_first_coordinates(verdict.point)
             found.nonzero = int(np.count_nonzero(verdict.point[solution.problem.penalty.penalised]))
-            point_in_first = self._whole.in_first_coordinates(verdict.point)
-            found.whole = Fitted(np.zeros(0) if point_in_first is None else point_in_first, verdict.objective)
             found.scores = None if self._folds else (yield from self._score(solution)).overall
         folds, found.by_fold = [found.by_fold[each.fold] for each in self._folds], {}
         scores = (found.scores,) if found.scores else over_folds(folds, self.setup.loss, self.job.path.metric)
-        return PathPoint(settings.l1, settings.l2, found.whole.objective, found.nonzero, *scores)
+        return PathPoint(settings.l1, settings.l2, found.objective, found.nonzero, *scores)
 
     def _fit_in_turn(self, rows: TrainingRows, settings: ModelSettings, start: Vector | None = None) -> Flow[Solution]:
         whole, stretch = self._whole, rows.stretch(self._whole.first.plan)
-        own = whole if rows.fold == NO_FOLD else replace(whole, first=rows.summary(whole.first), problem=None)
+        own = whole
+        if rows.fold != NO_FOLD:  # the sums of the first replies are of all rows
+            setup = replace(self.setup, sites=[replace(site, first_reply=None) for site in self.setup.sites])
+            own = Minimiser(setup, whole.solver, self.rule, self.rng, rows.summary(whole.first))
         known = [start] if start is not None else self._starts.get(rows.fold) or self._starts.get(NO_FOLD)
-        self.minimiser, self.start, self.progress.point = own, known[0] * stretch if known else None, None
+        self.start = known[0] * stretch if known and len(known[0]) == len(stretch) else None
+        self.minimiser, self.progress.point = own, None
         solution = yield from self._solve(settings, with_inference=False)
         if (ending := solution.verdict.ending) and ending is not CERTIFIED:
             place = f"without one fold, at l1 = {settings.l1:g} and l2 = {settings.l2:g}: " * (own is not whole)

@@ -1,5 +1,7 @@
 """The values of `l1 = "auto"`."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from starfed_core.base.arrays import Vector
@@ -7,6 +9,7 @@ from starfed_core.base.errors import InputError
 from starfed_core.design.planning import PooledSummary
 from starfed_core.job.path_table import AUTO_PENALTIES
 from starfed_core.job.tables import ModelSettings
+from starfed_core.maths.penalties import Penalty
 from starfed_core.protocol.coordinates import penalty_for
 
 _LEAST_SHARE, _LEAST_SHARE_IF_WIDE = 1e-4, 1e-2
@@ -18,6 +21,12 @@ _MARGIN = 1 + 1e-9
 def check_allows_no_term(settings: ModelSettings) -> None:
     if settings.constraint == "simplex" or not (settings.lower or 0) <= 0 <= (settings.upper or 0):
         raise InputError('path.l1 = "auto" needs a constraint that allows a model with no term; list the values of l1')
+
+
+def no_term(penalty: Penalty) -> Penalty:
+    """The constraint that holds all penalised coefficients at zero."""
+    lower, upper = (np.where(penalty.penalised, 0.0, each) for each in (penalty.lower, penalty.upper))
+    return replace(penalty, l1=0 * penalty.l1, lower=lower, upper=upper)
 
 
 def least_l1_for_no_term(settings: ModelSettings, pooled: PooledSummary, gradient: Vector) -> float:

@@ -13,7 +13,7 @@ from starfed_core.protocol.coordinates import penalty_for
 from starfed_core.protocol.operations.folds import NO_FOLD
 from starfed_core.runtime.flow import Flow
 from starfed_core.setup.folds import TrainingRows, training_rows
-from starfed_core.solvers.path.grid import least_l1_for_no_term
+from starfed_core.solvers.path.grid import least_l1_for_no_term, no_term
 from starfed_core.solvers.path.samples import Curvature, Sample, measure
 from starfed_core.solvers.path.search import Fitted, PathSearch, Target
 from starfed_core.solvers.path.trials import next_trials
@@ -39,12 +39,13 @@ class AllAtOnce:
     searches: list[PathSearch] = field(default_factory=list)
     """That on all rows first."""
 
-    def begin(self, starts: Mapping[int, Sequence[Vector]]) -> Flow[None]:
-        """The first pass, which also tells of the folds. `starts` are further points to try, by fold."""
+    def begin(self, starts: Mapping[int, Sequence[Vector]], guesses: Sequence[Vector]) -> Flow[None]:
+        """The first pass, which also tells of the folds. `starts` are further points to try, by fold, and
+        `guesses` are for all."""
         problem, samples = self.problem, dict[int, list[Sample]]()
         for fold in range(NO_FOLD, self.folds):
             known = [each for each in starts.get(fold, ()) if len(each) == problem.size]
-            points = [problem.natural_start, *known][: self.most_matrices]
+            points = [problem.natural_start, *known, *guesses][: self.most_matrices]
             first = Curvature(fold, points[0])
             own = [Sample(fold, x, first if problem.is_quadratic else Curvature(fold, x)) for x in points]
             samples[fold] = [Sample(fold, problem.origin, None), *own]
@@ -66,9 +67,7 @@ class AllAtOnce:
     def fit_down_from_no_term(self, models_from: Callable[[float], Sequence[ModelSettings]]) -> Flow[float | None]:
         """`models_from` takes the least l1 that leaves no term, which is returned. It is found on the way: each pass
         foresees it better, and no point is certified before the model with no term is."""
-        free = self.problem.penalty
-        lower, upper = (np.where(free.penalised, 0.0, each) for each in (free.lower, free.upper))
-        return self._run(models_from, Target(replace(free, l1=0 * free.l1, lower=lower, upper=upper)))
+        return self._run(models_from, Target(no_term(self.problem.penalty)))
 
     def _run(self, models_from: Callable[[float], Sequence[ModelSettings]], null: Target | None) -> Flow[float | None]:
         whole, largest = self.searches[0], 0.0
