@@ -22,8 +22,9 @@ from starfed_core.base.errors import InputError, Outage, listing
 from starfed_core.job.analysis_tables import keys_by_analysis
 from starfed_core.job.data_table import Selection
 from starfed_core.job.tables import Job
-from starfed_core.protocol.disclosure import MATRICES
+from starfed_core.protocol.disclosure import MATRICES, Disclosure
 from starfed_core.protocol.documents import Purpose
+from starfed_core.protocol.operations.first_reply import DescribeWithSums
 from starfed_core.study.planning import analyses_of
 
 
@@ -202,6 +203,8 @@ def _figures(gate: Gate, source: Source, permit: Permit) -> Iterator[str]:
         yield from (f"  {each.text()}" for each in gate.screen(source.profile(permit.setup)).profile.columns)
     elif permit.job.data.partition != "columns":
         yield from description_lines(gate.screen(source.describe(permit.setup)))
+        if DescribeWithSums in permit.manifest.operations and Disclosure.CURVATURE_MATRIX in permit.disclosures:
+            yield "The same reply may carry the sums, over all those rows, of each term times each other and the label."
 
 
 def _notes(assessment: Assessment, policy: Policy) -> Iterator[str]:

@@ -16,7 +16,7 @@ from starfed_agent.privacy.pooling import PooledCounts, pools, without_rare_name
 from starfed_agent.privacy.refusals import as_told
 from starfed_agent.privacy.row_rules import RowRules, risks
 from starfed_agent.privacy.safeguards import Safeguards
-from starfed_agent.privacy.suppression import guarded_description, guarded_moments, guarded_profile
+from starfed_agent.privacy.suppression import guarded_description, guarded_first_reply, guarded_moments, guarded_profile
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage, InputError, listing
 from starfed_core.base.version import VERSION
@@ -28,6 +28,7 @@ from starfed_core.protocol.message import Message
 from starfed_core.protocol.operation import Answer, Operation
 from starfed_core.protocol.operations.counting import AddCounts
 from starfed_core.protocol.operations.describing import Describe, SiteDescription
+from starfed_core.protocol.operations.first_reply import FirstReply
 from starfed_core.protocol.operations.folds import PointScores
 from starfed_core.protocol.operations.keys import CountLimits, ExchangeKeys, Introduced, SignedKey
 from starfed_core.protocol.operations.many_points import PointSums
@@ -222,6 +223,8 @@ class Gate:
             reply = reply.without(Disclosure.COEFFICIENTS)
         if isinstance(reply, Introduced) and self.exposure and pools(policy, self._setup, self.exposure):
             reply = cast(Answer, without_rare_names(reply, self.exposure, self._setup.selection, policy.min_cell))
+        if isinstance(reply, FirstReply):
+            reply = cast(Answer, guarded_first_reply(reply, self._setup.selection, policy))
         kinds = self._kinds_in(reply)
         if kinds & MATRICES and not policy.matrices:
             setting = policy.setting("rules.curvature")

@@ -24,6 +24,7 @@ from starfed_agent.sources.file import FileSource
 from starfed_agent.sources.site_file import SiteFile, SiteSettings
 from starfed_core.analyses.registry import analysis_of
 from starfed_core.answering.responder import Responder
+from starfed_core.maths.packed import PackedMatrix
 from starfed_core.protocol.documents import Design, Factor, Plan, Setup
 from starfed_core.protocol.envelope import Request
 from starfed_proto import codec
@@ -34,18 +35,19 @@ from support import cli, write_job
 FRAME = patients(120)
 COX = "Surv(dose, y) ~ age"
 SHOWN_AS = {
-    "hessian|gram|set_hessian": "a curvature matrix",
+    "hessian|gram|set_hessian|products|by_offset|offset_squares": "a curvature matrix",
+    "hessian_roots|hessian_held|hessian_entries|products_roots|products_held|products_entries": "a curvature matrix",
     "meat": "a matrix of squared gradients",
     "diagonal": "the curvature's diagonal",
-    "mean|squares|nonzero|values": "means and variances",
+    "mean|squares|nonzero|values|centres|own_mean|own_squares|own_nonzero": "means and variances",
     "value|origin|natural|unsmoothed|slack": "loss values",
     "misfits|saturated_rows|nearly_saturated_rows|moved|worsened": "whether any row is misclassified",
     "samples|rows": "how many rows it used",
     "log_weights|saturated|log_factorials|beyond_saturated|of_saturated": "sums of its labels and weights",
-    "null_loss|label_sums": "sums of its labels and weights",
+    "null_loss|label_sums|null_curve": "sums of its labels and weights",
     "weight|loss|correct|squared_error|positives|negatives|unseen|withheld": "over held-out rows",
     "lipschitz|convexity": "its largest curvature",
-    "change|control": "a gradient",
+    "change|control|totals|label_mean|by_label": "a gradient",
 }
 """By name on the wire, written apart from the operations' own declarations."""
 
@@ -130,6 +132,9 @@ def check_reply(reply, review, rules, rows):
     assert not 0 < reply.numbers.get("rows", 0) < rules["min_rows"]
     for histogram in (reply.vectors.get(name, np.zeros(1)) for name in ("positives", "negatives")):
         assert (histogram[histogram > 0] >= rules["min_cell"]).all()
+    if (products := reply.vectors.get("products")) is not None:
+        rank = np.linalg.matrix_rank(PackedMatrix(products).dense(), hermitian=True)
+        assert rank <= rules["max_terms_per_row"] * rows
     if reply.vector is not None:
         assert len(reply.vector) <= rules["max_terms_per_row"] * rows + 1 or len(reply.vector) == 64  # a line search
     if reply.document:
