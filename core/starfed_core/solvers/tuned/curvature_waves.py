@@ -31,6 +31,7 @@ from starfed_core.solvers.tuned.site_models import Reports, SiteModels, reports_
 
 _GAIN_WITH_LATE_SITES = 0.1
 """A cautious guess at what a wave leaves of the gap: a verdict waits for every site, and a wave does not."""
+_WAVES_OF_SHORT_FIT = 6
 _WIDEST_IN_TURN = 500
 """Beyond this, solving after every reply costs the server more than it saves in rounds."""
 
@@ -57,6 +58,7 @@ class _CurvatureModels(SiteModels):
         self._overshoots, self._damping = 0, 0.0
 
     def begin(self, x: Vector) -> Steps[Totals]:
+        self._has_guess = x is self.problem.gathered.guess
         found = yield from first_totals(self.problem, x)
         self._start, self.reports = x, reports_of(found)
         self.learn(self.reports, overshot=False)
@@ -67,6 +69,11 @@ class _CurvatureModels(SiteModels):
         return GradientWithCurvature(
             x, self.problem.smoothing, start, self._drift, self._most_error, base=self.base(agent)
         )
+
+    def should_wait(self, passes: int) -> bool:
+        """The last pass needs every site, so a short fit gains nothing. Nor does one whose sites come and go."""
+        has_returned = max(self.problem.sites.shared_setup.versions.connections.values(), default=0) > 1
+        return has_returned or (self._has_guess and passes <= _WAVES_OF_SHORT_FIT)
 
     def times(self, agent: int, move: Vector) -> Vector:
         return self._hessians[agent].times(move)

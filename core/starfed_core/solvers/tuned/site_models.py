@@ -108,6 +108,10 @@ class SiteModels(ABC):
         fall, step = self.metric().decrease(self.problem.penalty, gradient, x)
         return step, 2 * fall
 
+    def should_wait(self, passes: int) -> bool:
+        """Whether going on without late sites would only cost visits."""
+        return False
+
     def base(self, agent: int) -> int:
         """0 asks for the whole gradient: a difference from one far out would round away the digits of one nearby."""
         far, near = (np.abs(each).max(initial=0) for each in (self.ledger.mirror[agent], self.reports[agent].gradient))
@@ -152,7 +156,8 @@ def search_in_waves(models: SiteModels, x: Vector) -> Steps[Totals]:
             if is_judged:  # a verdict's exact gradients serve as this step's too
                 fresh = reports_of(found := (yield from models.evaluate(trial)))
             else:
-                fresh = yield from wave(trial, length < 1, _worth_asking(models, trial) if errors.any() else None)
+                among = _worth_asking(models, trial) if errors.any() else None
+                fresh = yield from wave(trial, length < 1 or models.should_wait(passes), among)
         except Overflow:
             problem.progress.point, length = x.copy, length / 10
             if length < 1e-30:
