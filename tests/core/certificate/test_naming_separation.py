@@ -1,0 +1,32 @@
+"""Separated data are named in few passes, and their finite twins never are. A linear programme is the judge."""
+
+import pytest
+
+import starfed
+from benchmarks.separated import KINDS, Separable
+from benchmarks.visits import is_called_separated
+
+
+def passes_if_named(folder, problem, **method):
+    result = starfed.simulate(problem.job(folder / "rows.csv", **method))
+    assert (is_called_separated(result), result.converged) == (problem.is_separated, not problem.is_separated)
+    return result.details["visits"] if problem.is_separated else 0
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_is_named_within_fifteen_passes_and_its_twin_is_fitted(tmp_path, kind):
+    named, twin = (passes_if_named(tmp_path, Separable.of_kind(kind, 0, spoilt)) for spoilt in (False, True))
+    assert 0 < named <= 15 and twin <= 15
+
+
+@pytest.mark.parametrize("kind", ["complete", "level", "zero counts"])
+def test_without_matrices_these_take_tens_of_passes(tmp_path, kind):
+    assert 0 < passes_if_named(tmp_path, Separable.of_kind(kind, 0), curvature="none") <= 40
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [{}, {"name": "newton"}], ids=str)
+@pytest.mark.parametrize("kind", KINDS)
+def test_no_finite_fit_is_called_separated_nor_the_reverse(tmp_path, kind, method):
+    problems = [Separable.of_kind(kind, seed, spoilt) for seed in range(1, 6) for spoilt in (False, True)]
+    assert 0 < max(passes_if_named(tmp_path, each, **method) for each in problems) <= 24
