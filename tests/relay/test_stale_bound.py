@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from starfed_core.base.arrays import pack
 from starfed_core.maths.packed import PackedMatrix
-from starfed_core.solvers.certificate.stale import Expansion, stale_bound
+from starfed_core.solvers.certificate.stale import SiteExpansion, stale_bound
 
 GROWTH = {"logistic": 1.0, "poisson": 1.0, "squared": 0.0}
 
@@ -94,7 +94,7 @@ def problem(rng):
 
 def bound_at(sites, points, l2, x):
     found = [(z, *site.derivatives(z)) for site, z in zip(sites, points, strict=True)]
-    replies = [Expansion(z, value, gradient, PackedMatrix(pack(hessian))) for z, value, gradient, hessian in found]
+    replies = [SiteExpansion(z, value, gradient, PackedMatrix(pack(hessian))) for z, value, gradient, hessian in found]
     return stale_bound(replies, [PackedMatrix(pack(each.X.T @ each.X)) for each in sites], GROWTH[sites[0].loss], l2, x)
 
 

@@ -11,17 +11,20 @@ from typing import cast
 
 from starfed_core.analyses.sum_fit import SumFit
 from starfed_core.base.errors import InputError, Overflow
+from starfed_core.design.first_replies import design_moments
 from starfed_core.design.harmonise import Site, common_kind
 from starfed_core.design.planning import PooledSummary, draft_plan, scaled, summarise_rows
 from starfed_core.design.product_moments import moments_if_independent
 from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.operation import Kinds
-from starfed_core.protocol.operations.describing import Describe, SiteDescription
+from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.protocol.operations.relaying import SumOwnPowers
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import Ending
 from starfed_core.setup.constants_at_once import constants_at_once
+from starfed_core.setup.planning_passes import summarise
 from starfed_core.solvers.certificate.verdict import STALE, STALE_ERRORS, Measured, Verdict
+from starfed_core.solvers.first_guess import first_guess
 from starfed_core.solvers.problems.finite_sum import Problem
 from starfed_core.solvers.relay.circuit import Circuit, Errand
 from starfed_core.solvers.relay.method import Relay
@@ -40,6 +43,7 @@ class RelayFit(SumFit):
         # Sums from before some levels are left out would show those rows, and a run that resumes has a better start.
         if self.job.model.firth or self.job.model.separation == "drop" or self.setup.fingerprints:
             return (yield from super().run())
+        self.sums.first_request = self.first_request()
         self.sums.share()
         if calls := self.job.data.roles.moment_calls:
             self.sums.amend(constants=(yield from constants_at_once(calls, self.sums.sites())))
@@ -67,7 +71,7 @@ class RelayFit(SumFit):
             del unheard[agent]
 
         def describe(agent: int) -> Errand:
-            request, receive = self.sums.sites().errand(agent, Describe(), take)
+            request, receive = self.sums.sites().errand(agent, self.sums.first_request, take)
             return replace(request, setup=without_plan), receive
 
         unheard, seen = {agent: partial(describe, agent) for agent in range(len(self.names))}, 0
@@ -81,7 +85,12 @@ class RelayFit(SumFit):
                     self._pose(circuit, heard)
                 else:
                     circuit.admit({at: site.description.weight for at, site in newest.items()})
-            yield circuit.sweep(unheard)
+            try:
+                yield circuit.sweep(unheard)
+            except Overflow:
+                if not circuit.is_posed:
+                    raise
+                circuit.pause()  # until another site has been heard
         return [heard[agent] for agent in range(len(self.names))]
 
     def _pose(self, circuit: Circuit, heard: dict[int, Site]) -> None:
@@ -90,16 +99,24 @@ class RelayFit(SumFit):
         with contextlib.suppress(InputError, Overflow):
             if common_kind(sites := list(heard.values())) not in ("table", "sparse"):
                 return
+            if self.setup.loss.is_quadratic and all(site.first_reply for site in sites):
+                return  # their sums hold all that a relay could learn
             pooled = self._by_descriptions(sites)
             pooled, model = replace(pooled, layout=Layout(len(self.names), pooled.plan.size)), self.job.model
             self.sums.share_problem(pooled, model, self.setup.loss)
             asking = self.sums.sites(pooled.layout)
             problem = Problem(pooled, model, self.setup.loss, asking, self.rng, self.progress, self.rule, False)
             weights = {at: site.description.weight for at, site in heard.items()}
-            circuit.pose(problem, problem.natural_start, weights, is_final=False)
+            guess = first_guess(sites, pooled.plan, self.job.data, self.setup.loss, problem.penalty)
+            circuit.pose(problem, problem.natural_start if guess is None else guess, weights, is_final=False)
+
+    def _summarise(self, needs_matrices: bool, may_compact: bool) -> Flow[PooledSummary]:
+        """Unless they scale a penalty, rough moments of interactions do as well as those that cost a pass."""
+        return summarise(self.setup, needs_matrices, may_compact, may_guess_moments=not self.job.model.standardize)
 
     def _by_descriptions(self, sites: list[Site]) -> PooledSummary:
         plan, exact = draft_plan(self.job, self.setup.loss, sites)
+        exact = exact or design_moments(sites, plan.design, self.job.data)
         moments = exact or moments_if_independent(sites, plan.design)
         plan = scaled(plan, moments, self.job.model.standardize)
         pooled = summarise_rows(self.job, self.setup.loss, sites, plan, moments, False, True)

@@ -23,7 +23,7 @@ from starfed_core.protocol.operation import AtPoint, BeforePlan, Local, Query, S
 from starfed_core.protocol.operations.describing import SummedPowers
 from starfed_core.protocol.operations.evaluating import Evaluate, Evaluation
 from starfed_core.protocol.operations.reports import rows_of
-from starfed_core.protocol.slots import Array, Flag, Number, Triangle
+from starfed_core.protocol.slots import Array, Flag, Length, Number, Triangle
 
 _MOST_STEPS = 40
 _LENGTHS = [0.5**power for power in range(40)]
@@ -56,28 +56,30 @@ class SolveWithOthers(AtPoint, Query[Solved]):
     start: Annotated[Vector, Array("natural")]
     with_gram: Annotated[bool, Flag("gram")]
     with_inference: Annotated[bool, Flag("inference")]
+    null_intercepts: Annotated[Vector | None, Array("null_intercepts", length=Length.ANY)]
 
     def answer(self, local: Local) -> Solved:
         if not self.share > 0 or len(self.point) > limits.MATRIX_WIDTH:
             raise BadMessage("a relay with no share, or with too wide a matrix")
         x = self._solution(self.oracle(local), local.penalty, self.others_hessian.dense())
-        own = Evaluate(
+        gram = PackedMatrix(pack(rows_of(local).unweighted_gram())) if self.with_gram else None
+        return Solved(x, self._evaluation(x).answer(local), gram)
+
+    def check(self, reply: Solved) -> None:
+        self._evaluation(reply.point).check(reply.evaluation)
+        if self.with_gram and reply.gram is None:
+            raise BadMessage("it lacks its Gram matrix")
+
+    def _evaluation(self, x: Vector) -> Evaluate:
+        return Evaluate(
             x,
             self.smoothing,
             with_hessian=True,
             with_inference=self.with_inference,
             origin=self.origin,
             start=self.start,
+            null_intercepts=self.null_intercepts if self.with_inference else None,
         )
-        gram = PackedMatrix(pack(rows_of(local).unweighted_gram())) if self.with_gram else None
-        return Solved(x, own.answer(local), gram)
-
-    def check(self, reply: Solved) -> None:
-        own = reply.evaluation
-        asked: list[object] = [own.hessian, own.value_at_origin, own.value_at_start]
-        asked += [*[reply.gram] * self.with_gram, *[own.inference] * self.with_inference]
-        if any(each is None for each in asked):
-            raise BadMessage("it lacks a part that the relay asked for")
 
     def _solution(self, oracle: Oracle, penalty: Penalty, others: Matrix) -> Vector:
         def objective(x: Vector) -> float:

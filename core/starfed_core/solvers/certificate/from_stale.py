@@ -6,16 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from starfed_core.base.arrays import Vector
+from starfed_core.base.arrays import Vector, total
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.prox import DenseMetric
 from starfed_core.protocol.coordinates import to_data_scale
 from starfed_core.protocol.operations.relaying import Solved
 from starfed_core.protocol.operations.reports import InferenceSums
 from starfed_core.solvers.certificate.by_rows import scale_at
-from starfed_core.solvers.certificate.stale import Expansion, StaleBound, stale_bound
+from starfed_core.solvers.certificate.stale import SiteExpansion, StaleBound, stale_bound
 from starfed_core.solvers.certificate.verdict import Verdict, judge_stale
 from starfed_core.solvers.problems.finite_sum import Problem
+from starfed_core.solvers.problems.null_curve import with_best_null
 from starfed_core.solvers.problems.totals import Totals
 
 
@@ -43,13 +44,13 @@ def judge_replies(problem: Problem, replies: Sequence[Solved], near: Vector) -> 
     return judge_stale(found, bound.gap, scale_at(problem, found.objective), error, problem.tolerance)
 
 
-def expansion_of(reply: Solved) -> Expansion:
+def expansion_of(reply: Solved) -> SiteExpansion:
     own = reply.evaluation
     assert own.hessian is not None
-    return Expansion(reply.point, own.value, own.gradient, own.hessian)
+    return SiteExpansion(reply.point, own.value, own.gradient, own.hessian)
 
 
-def _summed_at(sites: Sequence[Expansion], x: Vector) -> tuple[float, Vector]:
+def _summed_at(sites: Sequence[SiteExpansion], x: Vector) -> tuple[float, Vector]:
     values, gradients = zip(*(each.at(x) for each in sites), strict=True)
     return math.fsum(values), np.sum(gradients, axis=0)
 
@@ -57,6 +58,8 @@ def _summed_at(sites: Sequence[Expansion], x: Vector) -> tuple[float, Vector]:
 def _inference(problem: Problem, replies: Sequence[Solved], rise: float) -> InferenceSums:
     """`rise` is the loss's, from the sites' own points to the answer."""
     sums = InferenceSums.add([found for each in replies if (found := each.evaluation.inference)], problem.layout)
+    if len(curves := [own for each in replies if (own := each.evaluation.null_curve) is not None]) == len(replies):
+        sums = with_best_null(sums, total(curves))
     if sums.beyond_saturated is None:
         return sums
     return replace(sums, beyond_saturated=sums.beyond_saturated + rise * problem.pooled.plan.total_weight)

@@ -26,7 +26,7 @@ _MOST_ERROR_RATIO = 100.0
 
 
 @dataclass(frozen=True)
-class Expansion:
+class SiteExpansion:
     """A site's exact value and derivatives at one point."""
 
     point: Vector
@@ -91,7 +91,7 @@ class StaleBound:
 
 
 def stale_bound(
-    sites: Sequence[Expansion], grams: Sequence[PackedMatrix], growth: float, l2: Vector, x: Vector
+    sites: Sequence[SiteExpansion], grams: Sequence[PackedMatrix], growth: float, l2: Vector, x: Vector
 ) -> StaleBound | None:
     """None unless it proves that a minimum exists. With no growth the `grams` are not read."""
     hessians = [each.hessian for each in sites]

@@ -6,7 +6,7 @@ from starfed_core.base.arrays import Vector, pack
 from starfed_core.design.between_plans import Translation, translation
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.prox import project
-from starfed_core.solvers.certificate.stale import Expansion
+from starfed_core.solvers.certificate.stale import SiteExpansion
 from starfed_core.solvers.problems.finite_sum import Problem
 
 
@@ -25,14 +25,14 @@ class Carrier:
         move = np.linalg.lstsq(to_old.matrix * rows[:, None] / columns, rows * (x - to_old(start)), rcond=None)[0]
         return project(self._problem.penalty, start + move / columns)
 
-    def expansion(self, old: Problem, site: Expansion, x: Vector) -> Expansion | None:
+    def expansion(self, old: Problem, site: SiteExpansion, x: Vector) -> SiteExpansion | None:
         """The same quadratic, about x."""
         if (to_old := self._translation(old)) is None:
             return None
         factor = old.pooled.plan.total_weight / self._problem.pooled.plan.total_weight
         (value, gradient), matrix = site.at(to_old(x)), to_old.matrix
         hessian = PackedMatrix(pack(factor * matrix.T @ site.hessian.dense() @ matrix))
-        return Expansion(x, factor * value, factor * gradient @ matrix, hessian)
+        return SiteExpansion(x, factor * value, factor * gradient @ matrix, hessian)
 
     def _translation(self, old: Problem) -> Translation | None:
         if self._last[0] is not old:

@@ -21,6 +21,7 @@ from starfed_core.runtime.flow import Attendance, Phase, Sweep
 from starfed_core.solvers.certificate.from_stale import expansion_of, growth_of
 from starfed_core.solvers.certificate.verdict import Verdict
 from starfed_core.solvers.problems.finite_sum import Problem
+from starfed_core.solvers.problems.null_curve import intercepts_about
 from starfed_core.solvers.problems.totals import Totals
 from starfed_core.solvers.relay.carrying import Carrier
 from starfed_core.solvers.relay.latest import LatestReplies
@@ -29,7 +30,7 @@ from starfed_core.solvers.relay.turns import Turns
 
 Errand = tuple[Request, Callable[[int, Reply], None]]
 
-_FIRST_DAMPING, _LATER_DAMPING = 0.4, 0.04
+_FIRST_DAMPING, _LATER_DAMPING = 0.4, 4e-4
 """In typical rows: for each coefficient until all sites have been heard, and then in all, falling with each pass."""
 _HOLDING = 1e6
 """In typical curvatures: a damping under which a site only reports at the point that it is given."""
@@ -49,7 +50,7 @@ class Circuit:
         self.point: Vector = np.zeros(0)
         self._agents, self._latest, self._shares = agents, LatestReplies(self.point), dict[int, float]()
         self._is_holding = False
-        """The start rests on more rows than the replies do, so it stays until those sites have replied."""
+        """A start from all sites' sums is better than the fit to some of them, so it stays until all have replied."""
 
     def pose(self, problem: Problem, start: Vector, weights: Mapping[int, float], is_final: bool) -> None:
         """`weights` are those of the sites that may be asked. What earlier replies knew is carried over."""
@@ -58,8 +59,8 @@ class Circuit:
         self.exact, self.strictness, self._shares = {}, 1.0, {}
         self.admit(weights)
         carried = self._carrier.point(old, self.point) if old else None
-        is_mostly_heard = carried is not None and 2 * sum(self._shares[at] for at in known) > sum(self._shares.values())
-        self._is_holding = (self._is_holding or not is_mostly_heard) and bool((start != problem.natural_start).any())
+        is_all_heard = carried is not None and len(known) == len(self._shares)
+        self._is_holding = not is_all_heard and bool((start != problem.natural_start).any())
         self.point = start if carried is None or self._is_holding else carried
         replies = {at: self._carrier.expansion(old, known[at], self.point) for at in known if old}
         self._latest = LatestReplies(self.point, {at: each for at, each in replies.items() if each})
@@ -81,7 +82,9 @@ class Circuit:
 
         def choose(attendance: Attendance) -> Sequence[int]:
             others = [agent for agent in attendance.free if agent in instead]
-            return others + (self.turns.choose(attendance, self._shares.__contains__) if self.is_posed else [])
+            if not self.is_posed:
+                return others
+            return others + self.turns.choose(attendance, self._shares.__contains__, self._is_final)
 
         def ask(agent: int) -> Request | None:
             if agent not in instead and not (agent in self._shares and self._need_of(agent) > _OF_SOME_USE):
@@ -102,19 +105,21 @@ class Circuit:
 
     def _errand(self, agent: int) -> Errand:
         problem, others = self.problem, self._latest.at(self.point, without=agent)
-        share = self._share_heard + self._shares[agent] * (agent not in self._latest.by_site)
+        is_new = agent not in self._latest.by_site
+        share = self._share_heard + self._shares[agent] * is_new
         growth = growth_of(problem) if self._is_final else None
         operation = SolveWithOthers(
             self.point,
             problem.smoothing,
             others.gradient,
-            PackedMatrix(others.packed + pack(np.diag(self._damping()))),
+            PackedMatrix(others.packed + pack(np.diag(self._damping(len(self._latest.by_site) + is_new)))),
             share=share or 1.0,
             enough=problem.tolerance * self._staleness.scale,
             origin=problem.origin,
             start=problem.natural_start,
             with_gram=bool(growth) and agent not in self.exact,
             with_inference=growth is not None and problem.wants_inference,
+            null_intercepts=intercepts_about(problem.null_guess),
         )
         return problem.sites.errand(agent, operation, partial(self._take, problem))
 
@@ -128,15 +133,17 @@ class Circuit:
         if is_exact:
             self.exact[agent] = replace(reply, gram=self.exact[agent].gram) if agent in self.exact else reply
         self._latest.put(agent, site)
-        self.point = self.point if self._is_holding else site.point
+        if not self._is_holding or len(self._latest.by_site) == len(self._shares):
+            self.point = site.point
         self._move()
 
-    def _damping(self) -> Vector:
+    def _damping(self, heard: int) -> Vector:
+        """Where so many sites' rows count. The last to be heard does better than the start, unless that is exact."""
         problem = self.problem
-        if self._is_holding:
+        if self._is_holding and (heard < len(self._shares) or problem.is_quadratic):
             return _HOLDING * problem.units
         later = _LATER_DAMPING * 0.1 ** max(self.turns.present_pass - 2, 0)
-        rows = later if len(self._latest.by_site) == self._agents else _FIRST_DAMPING * problem.size
+        rows = later if heard == self._agents else _FIRST_DAMPING * problem.size
         return rows / (sum(problem.pooled.rows) or _HOLDING) * problem.units
 
     def _move(self) -> None:
@@ -148,6 +155,6 @@ class Circuit:
         objective = summed.value / (share or 1.0) + problem.penalty.value(self.point)
         self._staleness = Staleness(problem, self.point, objective)
         if share and not self._is_holding:
-            metric = DenseMetric((summed.hessian + np.diag(self._damping())) / share)
+            metric = DenseMetric((summed.hessian + np.diag(self._damping(len(heard)))) / share)
             self.point = metric.step(problem.penalty, summed.gradient / share, self.point, 1.0)
             self._staleness = Staleness(problem, self.point, objective)

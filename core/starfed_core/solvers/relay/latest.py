@@ -6,7 +6,7 @@ import numpy as np
 
 from starfed_core.base.arrays import Matrix, Vector, packed_size, unpack
 from starfed_core.maths.packed import PackedMatrix
-from starfed_core.solvers.certificate.stale import Expansion
+from starfed_core.solvers.certificate.stale import SiteExpansion
 
 _SUMS_IN_A_PASS = 16
 """Between fresh sums a reply only replaces its own term, which lets rounding drift in."""
@@ -20,7 +20,7 @@ class Quadratic:
     gradient: Vector
     packed: Vector
 
-    def add(self, site: Expansion, about: Vector, sign: float = 1.0) -> None:
+    def add(self, site: SiteExpansion, about: Vector, sign: float = 1.0) -> None:
         value, gradient = site.at(about)
         self.value += sign * value
         self.gradient += sign * gradient
@@ -32,7 +32,7 @@ class Quadratic:
 
 
 class LatestReplies:
-    def __init__(self, x: Vector, by_site: dict[int, Expansion] | None = None) -> None:
+    def __init__(self, x: Vector, by_site: dict[int, SiteExpansion] | None = None) -> None:
         self.by_site = by_site or {}
         self._sum_afresh(x)
 
@@ -42,7 +42,7 @@ class LatestReplies:
         for agent in sorted(self.by_site):
             self._sum.add(self.by_site[agent], x)
 
-    def put(self, agent: int, reply: Expansion) -> None:
+    def put(self, agent: int, reply: SiteExpansion) -> None:
         old, self.by_site[agent] = self.by_site.get(agent), reply
         self._replaced += 1
         if self._replaced * _SUMS_IN_A_PASS >= len(self.by_site):
@@ -52,7 +52,7 @@ class LatestReplies:
             self._sum.add(old, self._about, -1.0)
 
     def at(self, x: Vector, without: int | None = None) -> Quadratic:
-        summed = Expansion(self._about, self._sum.value, self._sum.gradient, PackedMatrix(self._sum.packed))
+        summed = SiteExpansion(self._about, self._sum.value, self._sum.gradient, PackedMatrix(self._sum.packed))
         found = Quadratic(*summed.at(x), self._sum.packed.copy())
         if without in self.by_site:
             found.add(self.by_site[without], x, -1.0)

@@ -45,6 +45,10 @@ class Relay(SumSolver):
     def needs_matrices(self) -> bool:
         return True
 
+    @property
+    def takes_first_guess(self) -> bool:
+        return True
+
     def refusals(self, job: Job, loss: Loss) -> Iterator[str]:
         if job.method.steps == "paper":
             yield 'the relay follows no paper; leave out steps = "paper"'

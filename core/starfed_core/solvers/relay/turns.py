@@ -49,7 +49,7 @@ class Turns:
         repeats = last.repeats + 1 if last.in_pass == present else 0
         self._latest[agent] = _Visit(next(self._serials), present, repeats, self._connections[agent])
 
-    def choose(self, attendance: Attendance, may_ask: Callable[[int], bool]) -> list[int]:
+    def choose(self, attendance: Attendance, may_ask: Callable[[int], bool], is_final: bool) -> list[int]:
         there, oldest = [*attendance.free, *attendance.busy], next(self.due(), None)
         present = self._pass_after(oldest)
         is_calm = len(there) == self._agents or (
@@ -67,7 +67,7 @@ class Turns:
             if not (has_woken or is_calm or agent == oldest) or not may_ask(agent) or not self._is_due(agent):
                 return False
             # Until all have been heard no reply can be the last, and one more is enough to keep a site's sums near.
-            most_repeats = _MOST_REPEATS if is_calm or present > 1 else 1
+            most_repeats = _MOST_REPEATS if (is_calm and is_final) or present > 1 else 1
             return last.in_pass < present or (last.repeats < most_repeats and not is_slow(agent))
 
         room = math.ceil(self._agents / _SITES_TO_A_REQUEST) - (
