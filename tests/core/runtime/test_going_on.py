@@ -83,6 +83,7 @@ def test_a_fit_without_a_site_is_statsmodels_on_the_rest(job, method, replies):
     [
         {"data": {"formula": "y ~ scale(age) + poly(dose, 2) + ward + site()", "holdout": 0.2}},
         pytest.param({"model": {"l1": 0.02, "penalty": "mcp", "standardize": True}}, marks=pytest.mark.slow),
+        pytest.param({"model": {"standardize": True}, "path": {"l1": "auto", "folds": 3}}, marks=pytest.mark.slow),
         {"model": {"standardize": True}, "path": {"l1": [0.1, 0.01]}, "data": {"holdout": 0.3}},
     ],
 )

@@ -12,6 +12,7 @@ from trips import Carrier
 FORMULA = "y ~ scale(age) + poly(dose, 2) + arm + site()"
 JOBS = {
     "held out": {"data": {"formula": FORMULA, "holdout": 0.25}},
+    "folds": {"data": {"formula": "y ~ scale(age) + dose + arm"}, "path": {"l1": "auto", "folds": 3}},
     "relay": {"data": {"formula": FORMULA}, "method": {"name": "relay"}},
     "study": {"analyses": {"main": {"data": {"formula": FORMULA}}, "crude": {"data": {"formula": "y ~ arm"}}}},
 }
