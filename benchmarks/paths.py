@@ -92,7 +92,7 @@ def main() -> None:
         for kind, result in runs(job | method, generated(loss, seed), options.only_auto):
             passes[loss, kind].append(result.visits)
     for (loss, kind), own in passes.items():
-        print(f"{loss}, {kind}: a median of {np.median(own):g} passes, and at most {max(own)}, in {len(own)} runs", own)
+        print(f"{loss}, {kind}: a median of {np.median(own):g} passes, and at most {max(own)}, in {len(own)} runs")
 
 
 if __name__ == "__main__":

@@ -34,9 +34,9 @@ from starfed_core.results.path_scores import over_folds, score_points
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending
 from starfed_core.setup.folds import TrainingRows, fold_count, fold_names, gather_training_rows
-from starfed_core.solvers.baselines.newton import Newton
 from starfed_core.solvers.first_guess import guess_from
 from starfed_core.solvers.minimiser import Minimiser, Solution
+from starfed_core.solvers.path.finish import VARIANT, Finish
 from starfed_core.solvers.path.grid import (
     check_allows_no_term,
     l1_beyond_all_terms,
@@ -49,7 +49,6 @@ from starfed_core.solvers.path.together import AllAtOnce, matrices_for_each_fit
 from starfed_core.solvers.problems.finite_sum import Problem
 
 _LARGEST_L1 = "largest l1"
-_VARIANT = "Newton steps for all penalties at once"
 _MODELS_AT_ONCE = 120
 _NUMBERS_KEPT = 10**7
 """Of the points. If another is chosen, its fit starts from the best."""
@@ -67,7 +66,8 @@ class _Found:
     """Of its certified fit to all rows, like the next three."""
     point: Vector | None = None
     nonzero: int = 0
-    is_from_shared_passes: bool = False
+    together: Fitted | None = None
+    """If the shared passes found it."""
     scores: Scores | None = None
     by_fold: dict[int, HeldOutSums] = field(default_factory=dict)
 
@@ -142,13 +142,9 @@ class PathFit(SumFit):
             return ended.ending
         at = yield from self._choose()
         found, settings = self._found.get(at, _Found()), self._models()[at]
-        self.minimiser, self.start = self._whole, self._best_point if found.point is None else found.point
-        if not found.is_from_shared_passes:
-            return (yield from self._fit_and_report(settings))
-        self.minimiser = replace(self._whole, solver=Newton())  # whose first pass is the certificate's
-        ending = yield from self._fit_and_report(settings)
-        self.progress.variant = _VARIANT
-        return ending
+        self.minimiser = replace(self._whole, solver=Finish.at(found.together)) if found.together else self._whole
+        self.start = self._best_point if found.point is None else found.point
+        return (yield from self._fit_and_report(settings))
 
     def _choose(self) -> Flow[int]:
         path, metric = self._path, self.job.path.metric
@@ -157,6 +153,8 @@ class PathFit(SumFit):
         self.reported["chosen"] = choices[self.job.path.choose]
         if self.job.path.folds:
             yield from self._learn_folds()
+            if len(self._folds) < fold_count(self.job.data, self._whole.first.plan):
+                self.progress.warn(f"only {len(self._folds)} of the folds have rows, and the curve rests on those")
             self.reported["cross_validation"] = CrossValidation(len(self._folds), MEASURES[metric], *choices.values())
         return places[self.job.path.choose]
 
@@ -207,7 +205,7 @@ class PathFit(SumFit):
             pooled, job.model, loss, sites, self.rng, self.progress, self.rule, False
         )
         self.minimiser, self.progress.point = self._whole, problem.natural_start.copy
-        together, self.progress.variant = AllAtOnce(problem, folds, most), _VARIANT
+        together, self.progress.variant = AllAtOnce(problem, folds, most), VARIANT
         yield from together.begin(self._starts, [] if self._starts else self._guesses(problem))
         self._together, self._folds = together, [each.rows for each in together.searches[1:]]
         if self._models():
@@ -231,7 +229,7 @@ class PathFit(SumFit):
         pooled, loss = self._whole.first, self.setup.loss
         for at, _, fitted in (each for each in certified if each[1] == NO_FOLD):
             nonzero = int(np.count_nonzero(fitted.point[penalised(pooled.plan)]))
-            self._found[at] = _Found(fitted.objective, fitted.point, nonzero, is_from_shared_passes=True)
+            self._found[at] = _Found(fitted.objective, fitted.point, nonzero, together=fitted)
         scored = [each for each in certified if (each[1] != NO_FOLD) == bool(self._folds)]
         sums = yield from self._scored(pooled, [(fold, fitted.point) for _, fold, fitted in scored])
         for (at, fold, _), own in zip(scored, sums, strict=True):
@@ -283,6 +281,8 @@ class PathFit(SumFit):
         known = [start] if start is not None else self._starts.get(rows.fold) or self._starts.get(NO_FOLD)
         self.start = known[0] * stretch if known and len(known[0]) == len(stretch) else None
         self.minimiser, self.progress.point = own, None
+        if self._folds:  # the zone that the last fit ended with is far too narrow to start from on other rows
+            self.progress.tuning.pop("smoothing", None)
         solution = yield from self._solve(settings, with_inference=False)
         if (ending := solution.verdict.ending) and ending is not CERTIFIED:
             place = f"without one fold, at l1 = {settings.l1:g} and l2 = {settings.l2:g}: " * (own is not whole)

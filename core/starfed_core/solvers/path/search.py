@@ -14,6 +14,7 @@ from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.maths.gap_bounds import Bound, LocalModel
 from starfed_core.maths.penalties import Penalty
 from starfed_core.maths.rounding import is_level
+from starfed_core.protocol.operations.folds import NO_FOLD
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.progress import Progress
 from starfed_core.setup.folds import TrainingRows
@@ -21,6 +22,8 @@ from starfed_core.solvers.certificate.verdict import Evidence, judge
 from starfed_core.solvers.path.samples import Sample
 from starfed_core.solvers.problems.finite_sum import Problem
 
+_SHORTENING = 8
+"""Of a step, once all of its trials have failed."""
 _MOST_FRUITLESS = 6
 """Passes in a row, after which a penalty is left to a fit of its own."""
 
@@ -29,6 +32,11 @@ _MOST_FRUITLESS = 6
 class Fitted:
     point: Vector
     objective: float
+    references: tuple[float, float]
+    """The objective at the origin and at the natural start."""
+    gradient: Vector
+    hessian: Matrix | None
+    """Of a fit to all rows, unless it is borrowed."""
 
 
 @dataclass(eq=False)
@@ -89,11 +97,14 @@ class PathSearch:
     def judge(self, target: Target, may_certify: bool = True) -> Flow[None]:
         """At the best point for this penalty: a certificate, or else the next step."""
         penalty, before, base = target.penalty, target.base, self._best_for(target)
-        (gradient, hessian), reached = self.derivatives(base), Fitted(base.point, self._objective(base, penalty))
+        (gradient, hessian), (origin, natural) = self.derivatives(base), self._references
+        references = self._objective(origin, penalty), self._objective(natural, penalty)
+        own = hessian if base.kept == 1 and self.rows.fold == NO_FOLD else None
+        reached = Fitted(base.point, self._objective(base, penalty), references, gradient, own)
         model = LocalModel(penalty, base.point, gradient, hessian, hessian.diagonal(), self.problem.units)
-        bound, (origin, natural) = model.bound(), (self._objective(each, penalty) for each in self._references)
+        bound = model.bound()
         # With a share of the curvature, the model can fall by at most as many times more.
-        evidence = Evidence(reached, (origin, natural), Bound(bound.gap / (base.kept or 1.0), bound.kind), model)
+        evidence = Evidence(reached, references, Bound(bound.gap / (base.kept or 1.0), bound.kind), model)
         verdict = yield from judge(evidence, self.problem.tolerance, Progress())
         target.left = min(bound.gap / target.fall, 1.0) if target.fall else 0.0
         if before:
@@ -107,7 +118,7 @@ class PathSearch:
         old, new, *tried = (self._objective(each, target.penalty) for each in (before, base, *target.trials))
         is_stuck, is_hidden = target.left > 0.5, is_level(new, old)
         has_failed = min(tried, default=old) >= old and (base is before or not is_hidden)
-        target.length = target.length / 4 if has_failed and is_stuck else 1.0
+        target.length = target.length / _SHORTENING if has_failed and is_stuck else 1.0
         target.fruitless = (target.fruitless + 1) * (is_hidden and is_stuck)
         target.earlier = before if before.curvature is not base.curvature else target.earlier
 

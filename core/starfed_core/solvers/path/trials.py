@@ -11,6 +11,7 @@ import numpy as np
 
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.maths.prox import DenseMetric
+from starfed_core.protocol.operations.folds import NO_FOLD
 from starfed_core.solvers.path.bending import mean_curvature_ahead
 from starfed_core.solvers.path.samples import Curvature, Sample
 from starfed_core.solvers.path.search import PathSearch, Target
@@ -21,12 +22,17 @@ _EASY_SHARE, _URGENT_SHARE = 0.25, 0.05
 """Between those, it is this share of the step's square, which is about the error that Newton's own step leaves."""
 _OF_ALL_ROWS = 0.05
 """A fold takes a Hessian of all rows to be at least so far from its own."""
-_BENT, _LONG, _LONGEST = 0.05, 0.3, 6.0
-"""From the first, a step allows for falling curvature. From the second, other lengths are tried too."""
+_BENT, _LONG, _RISKY, _LONGEST = 0.05, 0.3, 1.0, 6.0
+"""From the first, a step allows for falling curvature. From the second, other lengths are tried too, and from the
+third a short one even for the first step."""
+_LADDER = (1, 3, 1 / 3)
+"""Times the length of a step that is cut short."""
 _RARE_SHARE = 0.2
 """How much a move counts that only the rows of one level make."""
 _CLOSE_GAP, _SLOW = 1e-4, 1e-3
 """Below this gap, a borrowed Hessian that leaves more than that share of it is replaced."""
+_LAST_GAP = 1e-5
+"""From here a step may be the last."""
 _NEIGHBOURS = 4
 
 
@@ -70,10 +76,12 @@ class _Steps:
         # On a tail that few rows make, a step looks short, but leaves a third of the gap.
         size = max(whole * length, 3 * target.left)
         reach = min(max(_NEAR, (_URGENT_SHARE if is_urgent else _EASY_SHARE) * min(size, 1) * size), _FAR)
-        reach = 0.0 if self._borrowed_badly else reach
+        is_a_candidate = self._base.fold == NO_FOLD and target.gap < _LAST_GAP  # for the final certificate
+        reach = 0.0 if self._borrowed_badly or is_a_candidate else reach
         spare = reach if is_urgent else _FAR
         if length < 1 and target.gap > self._problem.tolerance:
-            yield from ((x + length * target.step, reach), (x + length / 3 * target.step, spare))
+            # Some row has moved much further than the others, so distances are not to be trusted.
+            yield from ((x + min(share * length, 1) * target.step, _NEAR) for share in _LADDER)
             return
         ahead = self._curvature_ahead(newton) if size > _BENT else None
         yield newton, reach if ahead is None else spare
@@ -83,6 +91,8 @@ class _Steps:
             yield self._stepped(self._hessian / 2), spare
         if size > _LONG and is_urgent:
             yield x + target.step / 2, spare
+        elif whole > _RISKY and target.earlier is None:
+            yield x + target.step / 3, _URGENT_SHARE
 
     @property
     def _borrowed_badly(self) -> bool:
