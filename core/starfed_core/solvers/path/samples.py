@@ -8,7 +8,7 @@ import numpy as np
 from starfed_core.base.arrays import Matrix, Vector, packed_size, unpack
 from starfed_core.protocol.operations.folds import TrainingMoments
 from starfed_core.protocol.operations.many_points import KEPT_SHARE, EvaluatePoints, PointSums
-from starfed_core.runtime.flow import Flow
+from starfed_core.runtime.flow import Flow, Phase
 from starfed_core.runtime.sites import Sites
 
 
@@ -44,7 +44,7 @@ class Sample:
 
 
 def measure(
-    sites: Sites, samples: Sequence[Sample], is_quadratic: bool, moments_of: int = 0
+    sites: Sites, samples: Sequence[Sample], is_quadratic: bool, phase: Phase, moments_of: int = 0
 ) -> Flow[TrainingMoments | None]:
     """Fills the samples in."""
     own = [each for each in samples if each.has_own_curvature]
@@ -60,7 +60,7 @@ def measure(
         np.concatenate([np.zeros(0), *(each.point for each in borrowed if each)]),
         moments_of or None,
     )
-    sums, size = (yield from _summed_as_they_come(sites, operation)), sites.layout.size
+    sums, size = (yield from _summed_as_they_come(sites, operation, phase)), sites.layout.size
     hessians = dict(zip(own, sums.hessians.reshape(len(own), packed_size(size)), strict=True))
     flattened = iter(sums.flattened.tolist())
     for at, each in enumerate(samples):
@@ -72,11 +72,11 @@ def measure(
     return sums.moments
 
 
-def _summed_as_they_come(sites: Sites, operation: EvaluatePoints) -> Flow[PointSums]:
+def _summed_as_they_come(sites: Sites, operation: EvaluatePoints, phase: Phase) -> Flow[PointSums]:
     sums: list[PointSums] = []
 
     def add(reply: PointSums) -> None:
         sums[:] = [PointSums.add([*sums, reply], sites.layout)]
 
-    yield from sites.each_in_order(operation, add)
+    yield from sites.each_in_order(operation, add, phase)
     return sums[0]

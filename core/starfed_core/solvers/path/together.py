@@ -50,7 +50,7 @@ class AllAtOnce:
             own = [Sample(fold, x, first if problem.is_quadratic else Curvature(fold, x)) for x in points]
             samples[fold] = [Sample(fold, problem.origin, None), *own]
         asked = [each for own in samples.values() for each in own]
-        moments = yield from measure(problem.sites, asked, problem.is_quadratic, self.folds)
+        moments = yield from measure(problem.sites, asked, problem.is_quadratic, "training", self.folds)
         rows = [TrainingRows(), *(training_rows(moments, problem.pooled.plan) if moments else ())]
         self.searches = [PathSearch(problem, each, samples[each.fold]) for each in rows]
         if not all(each.has_a_point for each in self.searches):
@@ -99,7 +99,9 @@ class AllAtOnce:
             for search, own in targets.items()
         }
         if asked := [each for own in trials.values() for each in own]:
-            yield from measure(self.problem.sites, asked, self.problem.is_quadratic)
+            is_quadratic = self.problem.is_quadratic
+            may_be_last = is_quadratic or worst**3 < self.problem.tolerance
+            yield from measure(self.problem.sites, asked, is_quadratic, "certificate" if may_be_last else "training")
         for search, own in targets.items():
             search.take([*filter(None, (each.base for each in own)), *trials[search]])
         return bool(asked)
