@@ -153,7 +153,8 @@ class Diagonal(ProbeSpace):
 def test_the_probe_gives_a_tenth_of_the_least_curvature_or_zero_if_that_has_vanished(unit):
     rest = np.linspace(0.5, 1, 30)
     assert result_of(least_relative_curvature(Diagonal([1e-4, *rest], unit))) == pytest.approx(1e-5, rel=1e-3)
-    assert result_of(least_relative_curvature(Diagonal([1e-9, *rest], unit))) == 0
+    assert result_of(least_relative_curvature(Diagonal([1e-8, *rest], unit))) == pytest.approx(1e-12, rel=1e-3, abs=0)
+    assert result_of(least_relative_curvature(Diagonal([1e-10, *rest], unit))) == 0
     assert result_of(least_relative_curvature(Diagonal([50.0], unit))) == 0.1
 
 
@@ -222,7 +223,7 @@ def test_a_weighted_start_misses_no_such_direction_at_any_scale_or_stated_dimens
 
 
 def test_the_probe_goes_on_until_the_residual_is_small_for_each_direction():
-    (space := Diagonal([1e-12, 1.0])).random_side = lambda: at_once(np.array([1.0, 1e4]))
+    (space := Diagonal([1e-15, 1.0])).random_side = lambda: at_once(np.array([1.0, 1e4]))
     space.dimension = 10**8
     assert result_of(least_relative_curvature(space)) == 0
 

@@ -11,8 +11,11 @@ from starfed_core.runtime.flow import Flow
 _MOST_PRODUCTS, _ABOVE_ZERO = 2000, 1e-300
 _BY_CHANCE = 0.1
 """The random side's part along the weakest direction may be only this share of the expected one."""
-_RUNAWAY = 1e12
-"""Of the random side's squared length. A longer solution means a curvature under a millionth of that at the start."""
+_WEAK, _RUNAWAY = 1e12, 1e18
+"""Of the random side's squared length. Longer solutions mean under a millionth and a billionth of the curvature at the
+start. A fit that only a few rows keep finite can lie between the two."""
+_BY_RARE_CHANCE = 1e-4
+"""For such a one, which a separation could pass for."""
 
 
 class ProbeSpace(ABC):
@@ -51,7 +54,8 @@ def least_relative_curvature(space: ProbeSpace) -> Flow[float | None]:
     goal = space.accuracy * size / space.dimension
     for _ in range(min(space.most_products, _MOST_PRODUCTS)):
         if size <= goal:
-            return _BY_CHANCE / max(math.sqrt(space.squared_length(solution)), 1.0)
+            is_weak = (squared := space.squared_length(solution)) > _WEAK * space.dimension
+            return (_BY_RARE_CHANCE if is_weak else _BY_CHANCE) / max(math.sqrt(squared), 1.0)
         image = yield from space.hessian_times(direction)
         length = size / max(float(direction @ image), _ABOVE_ZERO)
         solution, residual = solution + length * direction, residual - length * image
