@@ -21,8 +21,11 @@ class SecantMatrix:
     def __init__(self, prior: MomentMatrix, memory: int, has_flat_directions: bool) -> None:
         """`has_flat_directions`: there are fewer rows than coordinates, so a move's curvature understates theirs."""
         self.prior, self._memory, self._has_flat_directions = prior, memory, has_flat_directions
+        self.forget()
+
+    def forget(self) -> None:
         self.scale, self._steepest = 1.0, 0.0
-        self._moves = self.changes = self.shrinking = np.zeros((0, len(prior.variance)))
+        self._moves = self.changes = self.shrinking = np.zeros((0, len(self.prior.variance)))
 
     def times(self, x: Vector) -> Vector:
         return self.scale * self.prior.times(x) - self.shrinking @ x @ self.shrinking + self.changes @ x @ self.changes

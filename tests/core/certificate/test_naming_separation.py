@@ -24,6 +24,15 @@ def test_without_matrices_these_take_tens_of_passes(tmp_path, kind):
     assert 0 < passes_if_named(tmp_path, Separable.of_kind(kind, 0), curvature="none") <= 40
 
 
+def test_without_matrices_a_fit_that_one_row_keeps_finite_is_not_called_separated(tmp_path):
+    assert passes_if_named(tmp_path, Separable.of_kind("complete", 7, spoilt=True), curvature="none") == 0
+
+
+@pytest.mark.slow
+def test_without_matrices_a_separation_that_spoils_the_secants_is_still_named(tmp_path):
+    assert passes_if_named(tmp_path, Separable.of_kind("within a level", 13), curvature="none")
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [{}, {"name": "newton"}], ids=str)
 @pytest.mark.parametrize("kind", KINDS)

@@ -9,6 +9,7 @@ import numpy as np
 
 from starfed_core.base import limits
 from starfed_core.base.arrays import Vector
+from starfed_core.base.errors import Overflow
 from starfed_core.maths.operator_metric import OperatorMetric
 from starfed_core.maths.prox import DenseMetric, QuadraticMetric
 from starfed_core.maths.secants import SecantMatrix
@@ -66,6 +67,14 @@ class SecantModels(SiteModels):
                 each.scale * share * prior[own] + each.changes.T @ each.changes - each.shrinking.T @ each.shrinking
             )
         return DenseMetric(matrix, units=problem.units)
+
+    def step(self, x: Vector, gradient: Vector, is_exact: bool) -> tuple[Vector, float]:
+        try:
+            return super().step(x, gradient, is_exact)
+        except Overflow:  # under separation the moves are so alike that rounding can spoil the matrices
+            for each in self._matrices:
+                each.forget()
+            return super().step(x, gradient, is_exact)
 
     def learn(self, fresh: Reports, overshot: bool) -> None:
         """A step that went far too far says little of the curvature nearby, unless the function is a quadratic."""
