@@ -152,7 +152,7 @@ class Quitter(Client):
     """It is stopped when training is under way."""
 
     async def answer(self, line, responder, request):
-        if request.id > 8:
+        if request.id > 4:
             raise asyncio.CancelledError
         await super().answer(line, responder, request)
 

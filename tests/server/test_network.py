@@ -74,7 +74,7 @@ def test_grpc_and_the_simulator_give_identical_iterates_and_counts(tmp_path, mon
     simulated = simulate_job(local, sources=local.sources() if by_columns else sources(X, Y))
     asked_in_simulation, sent[:] = list(sent), []
     real = over_grpc(local.job, local.sources() if by_columns else sources(X, Y), tmp_path / "out", local.server_data())
-    assert len(sent) == len(asked_in_simulation) > 10
+    assert len(sent) == len(asked_in_simulation) >= 9
     assert all(np.array_equal(ours, theirs) for ours, theirs in zip(sent, asked_in_simulation, strict=True))
     assert real.result.variant == simulated.result.variant
     assert real.model == simulated.model

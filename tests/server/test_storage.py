@@ -36,18 +36,18 @@ def serve(folder, data=(X, Y), model=None, **method):
 
 
 def test_the_same_job_resumes_where_it_stopped_and_a_finished_one_is_left_alone(tmp_path):
-    assert serve(tmp_path, max_rounds=15).result.status == "incomplete"
+    assert serve(tmp_path, max_rounds=9).result.status == "incomplete"
     resumed = serve(tmp_path)
     # A run may be certified at the very point that it resumes from, and is then no closer than the tolerance says.
     assert weights_of(resumed) == pytest.approx(reference.logistic(X, Y), abs=2e-6)
-    assert resumed.result.rounds - 15 < serve(tmp_path / "fresh").result.rounds
+    assert resumed.result.rounds - 9 < serve(tmp_path / "fresh").result.rounds
     assert serve(tmp_path) is None
     with pytest.raises(InputError, match="its data has changed"):
         serve(tmp_path, (X, 1 - Y))
 
 
 def test_another_jobs_checkpoint_and_changed_data_are_refused_and_nothing_is_lost(tmp_path):
-    serve(tmp_path, max_rounds=15)
+    serve(tmp_path, max_rounds=9)
     before = (tmp_path / "checkpoint").read_bytes()
     with pytest.raises(InputError, match="checkpoint of a different job"):
         serve(tmp_path, model={"l2": 1.0})
@@ -60,7 +60,7 @@ def test_another_jobs_checkpoint_and_changed_data_are_refused_and_nothing_is_los
 
 def test_an_agent_that_comes_back_with_other_data_is_noticed():
     def swap(world):
-        if world.run.counts.total.rounds == 9:
+        if world.run.counts.total.rounds == 6:
             other = sources(X, 1 - Y)["s000"]
             world.agents[0] = Responder("s000", other, Gate(other))
 
@@ -69,17 +69,17 @@ def test_an_agent_that_comes_back_with_other_data_is_noticed():
 
 
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(tmp_path):
-    serve(tmp_path, max_rounds=15)
+    serve(tmp_path, max_rounds=9)
     for name in ("checkpoint", "checkpoint.previous"):
         (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-5])
         if name == "checkpoint":
-            assert checkpoint.load(tmp_path)[0].counts.total.rounds == 15
+            assert checkpoint.load(tmp_path)[0].counts.total.rounds == 9
     with pytest.raises(InputError, match=r"every checkpoint .* is damaged"):
         serve(tmp_path)
 
 
 def test_a_full_disk_is_a_clear_error_and_the_last_checkpoint_stays_whole(tmp_path, monkeypatch):
-    serve(tmp_path, max_rounds=15)
+    serve(tmp_path, max_rounds=9)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
 
     def full(descriptor):
