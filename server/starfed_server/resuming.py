@@ -11,7 +11,7 @@ from starfed_core.base.version import VERSION
 from starfed_core.study.study import JobRun
 from starfed_proto.storage import Damaged
 from starfed_server import checkpoint
-from starfed_server.execution import ExecutionAtHub
+from starfed_server.execution_at_hub import ExecutionAtHub
 from starfed_server.hosting import resume
 from starfed_server.journal import Journal
 from starfed_server.outputs import stored_files
