@@ -28,6 +28,7 @@ from starfed_core.solvers.first_guess import first_guess
 from starfed_core.solvers.problems.finite_sum import Problem
 from starfed_core.solvers.relay.circuit import Circuit, Errand
 from starfed_core.solvers.relay.method import Relay
+from starfed_core.solvers.relay.stand_ins import pulls_at
 
 _GROWTH = 1.25
 """The plan is made anew for a new level, and whenever the sites that have been heard have grown by so much."""
@@ -63,6 +64,7 @@ class RelayFit(SumFit):
     def _described_while_relaying(self) -> Flow[list[Site]]:
         circuit, heard = cast(Relay, self.match.solver).circuit(self.sums.sites()), dict[int, Site]()
         without_plan, fingerprints = self.shared_setup.text, [""] * len(self.names)
+        circuit.pulls_at = partial(pulls_at, heard, self.job.data)
         known, planned = set[Hashable](), 0
 
         def take(agent: int, reply: SiteDescription) -> None:

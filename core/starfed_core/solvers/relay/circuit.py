@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from starfed_core.base.arrays import Vector, pack
+from starfed_core.base.arrays import Matrix, Vector, pack
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.prox import DenseMetric
 from starfed_core.protocol.envelope import Reply, Request
@@ -24,8 +24,9 @@ from starfed_core.solvers.problems.finite_sum import Problem
 from starfed_core.solvers.problems.null_curve import intercepts_about
 from starfed_core.solvers.problems.totals import Totals
 from starfed_core.solvers.relay.carrying import Carrier
-from starfed_core.solvers.relay.latest import LatestReplies
+from starfed_core.solvers.relay.latest import LatestReplies, Quadratic
 from starfed_core.solvers.relay.staleness import Staleness, references_from
+from starfed_core.solvers.relay.stand_ins import Pull
 from starfed_core.solvers.relay.turns import Turns
 
 Errand = tuple[Request, Callable[[int, Reply], None]]
@@ -34,6 +35,9 @@ _FIRST_DAMPING, _LATER_DAMPING = 0.4, 4e-4
 """In typical rows: for each coefficient until all sites have been heard, and then in all, falling with each pass."""
 _HOLDING = 1e6
 """In typical curvatures: a damping under which a site only reports at the point that it is given."""
+
+_STAND_IN = 0.03
+"""Of the curvature that the unheard sites' rows would give: how firmly a good start stands in for them."""
 _OF_SOME_USE = 1e-4
 """Of a visit's worth. It will do where another analysis calls on the site anyway."""
 
@@ -49,8 +53,10 @@ class Circuit:
         self.strictness = 1.0
         self.point: Vector = np.zeros(0)
         self._agents, self._latest, self._shares = agents, LatestReplies(self.point), dict[int, float]()
-        self._is_holding = False
-        """A start from all sites' sums is better than the fit to some of them, so it stays until all have replied."""
+        self.pulls_at: Callable[[Problem, Vector], Pull] | None = None
+        """Where the sites' first replies are at hand."""
+        self._start: Vector | None = None
+        """A good one, from a checkpoint or the first replies, until the sites that it stands for have replied."""
 
     def pose(self, problem: Problem, start: Vector, weights: Mapping[int, float], is_final: bool) -> None:
         """`weights` are those of the sites that may be asked. What earlier replies knew is carried over."""
@@ -59,9 +65,9 @@ class Circuit:
         self.exact, self.strictness, self._shares = {}, 1.0, {}
         self.admit(weights)
         carried = self._carrier.point(old, self.point) if old else None
-        is_all_heard = carried is not None and len(known) == len(self._shares)
-        self._is_holding = not is_all_heard and bool((start != problem.natural_start).any())
-        self.point = start if carried is None or self._is_holding else carried
+        self._start = start if (start != problem.natural_start).any() else None
+        self._pull = self.pulls_at(problem, start) if self.pulls_at else None
+        self.point = start if carried is None or self._is_held(self._unheard()) else carried
         replies = {at: self._carrier.expansion(old, known[at], self.point) for at in known if old}
         self._latest = LatestReplies(self.point, {at: each for at, each in replies.items() if each})
         self._move()
@@ -105,14 +111,14 @@ class Circuit:
 
     def _errand(self, agent: int) -> Errand:
         problem, others = self.problem, self._latest.at(self.point, without=agent)
-        is_new = agent not in self._latest.by_site
-        share = self._share_heard + self._shares[agent] * is_new
+        share = self._share_heard + self._shares[agent] * (agent not in self._latest.by_site)
+        gradient, hessian = self._steered(others, agent)
         growth = growth_of(problem) if self._is_final else None
         operation = SolveWithOthers(
             self.point,
             problem.smoothing,
-            others.gradient,
-            PackedMatrix(others.packed + pack(np.diag(self._damping(len(self._latest.by_site) + is_new)))),
+            gradient,
+            PackedMatrix(pack(hessian)),
             share=share or 1.0,
             enough=problem.tolerance * self._staleness.scale,
             origin=problem.origin,
@@ -133,28 +139,42 @@ class Circuit:
         if is_exact:
             self.exact[agent] = replace(reply, gram=self.exact[agent].gram) if agent in self.exact else reply
         self._latest.put(agent, site)
-        if not self._is_holding or len(self._latest.by_site) == len(self._shares):
-            self.point = site.point
+        self.point = site.point
         self._move()
 
-    def _damping(self, heard: int) -> Vector:
-        """Where so many sites' rows count. The last to be heard does better than the start, unless that is exact."""
-        problem = self.problem
-        if self._is_holding and (heard < len(self._shares) or problem.is_quadratic):
-            return _HOLDING * problem.units
-        later = _LATER_DAMPING * 0.1 ** max(self.turns.present_pass - 2, 0)
-        rows = later if heard == self._agents else _FIRST_DAMPING * problem.size
-        return rows / (sum(problem.pooled.rows) or _HOLDING) * problem.units
+    def _unheard(self, beside: int | None = None) -> list[int]:
+        """Of those that may be asked."""
+        return sorted(self._shares.keys() - self._latest.by_site.keys() - {beside})
+
+    def _is_held(self, unheard: list[int]) -> bool:
+        """Whether the start is better than a fit to the rest: it is exact, or too little stands in for these sites."""
+        if self._start is None or self.problem.is_quadratic:
+            return self._start is not None
+        missing = sum(self._shares[agent] for agent in unheard)
+        return bool(unheard) and (self._pull is None or 2 * missing > sum(self._shares.values()))
+
+    def _steered(self, summed: Quadratic, asked: int | None = None) -> tuple[Vector, Matrix]:
+        """The gradient and Hessian at the present point, with damping and with stand-ins for the unheard sites."""
+        problem, unheard, anchor, gradient = self.problem, self._unheard(asked), self.point, summed.gradient
+        rows = _LATER_DAMPING * 0.1 ** max(self.turns.present_pass - 2, 0)
+        rows = _FIRST_DAMPING * problem.size if unheard or len(self._shares) < self._agents else rows
+        strength = rows / (sum(problem.pooled.rows) or _HOLDING)
+        if self._is_held(unheard):
+            strength = _HOLDING
+        elif self._start is not None and self._pull and unheard:
+            anchor, strength = self._start, strength + _STAND_IN * sum(self._shares[agent] for agent in unheard)
+            gradient = gradient + sum(self._shares[agent] * self._pull(agent) for agent in unheard)
+        damping = strength * problem.units
+        return gradient + damping * (self.point - anchor), summed.hessian + np.diag(damping)
 
     def _move(self) -> None:
-        problem, summed, heard = self.problem, self._latest.at(self.point), self._latest.by_site
+        problem, summed, unheard = self.problem, self._latest.at(self.point), self._unheard()
         if len(self.exact) == self._agents and not problem.gathered.references:
             problem.gathered.references = references_from(problem, self.exact.values())
-        self._share_heard = share = sum(self._shares.get(agent, 0.0) for agent in heard)
-        self._is_holding &= len(heard) < len(self._shares)
+        self._share_heard = share = sum(self._shares.get(agent, 0.0) for agent in self._latest.by_site)
+        self._start = self._start if unheard else None
         objective = summed.value / (share or 1.0) + problem.penalty.value(self.point)
+        if share and not self._is_held(unheard):
+            gradient, hessian = self._steered(summed)
+            self.point = DenseMetric(hessian / share).step(problem.penalty, gradient / share, self.point, 1.0)
         self._staleness = Staleness(problem, self.point, objective)
-        if share and not self._is_holding:
-            metric = DenseMetric((summed.hessian + np.diag(self._damping(len(heard)))) / share)
-            self.point = metric.step(problem.penalty, summed.gradient / share, self.point, 1.0)
-            self._staleness = Staleness(problem, self.point, objective)
