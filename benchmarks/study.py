@@ -4,16 +4,11 @@ Every job that the sites accept must end at the answer of statsmodels on the poo
 """
 
 import argparse
-import contextlib
 import json
 import random
-import socket
 import statistics
-import subprocess
-import sys
 import tempfile
 import time
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -24,6 +19,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import starfed
+from benchmarks.consortium import Consortium
 
 SITES = {"east": 150, "north": 60, "south": 390}
 _FAMILIES = {"y": ("logistic", sm.families.Binomial), "visits": ("poisson", sm.families.Poisson)}
@@ -47,56 +43,6 @@ def _patients(rng: np.random.Generator) -> pd.DataFrame:
     unusable = {"hiv": np.arange(rows) // (rows - 1), "who": [f"p{row}" for row in range(rows)]}
     unusable["note"] = ["unwell", *map(str, range(1, rows))]
     return pd.DataFrame({"age": age, "dose": dose, "arm": arm, "sex": sex} | outcomes | unusable)
-
-
-class Consortium:
-    def __init__(self, folder: Path, frame: pd.DataFrame) -> None:
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            self.address = f"127.0.0.1:{probe.getsockname()[1]}"
-        self.folder, self._processes = folder, dict[str, subprocess.Popen[bytes]]()
-        self._commands = {"hub": ["hub", "hub", "--listen", self.address, "--tls", "certs/server"]}
-        holders = ["--host", "127.0.0.1", "--analyst", "ana"]
-        for name, end in zip(SITES, np.cumsum(list(SITES.values())), strict=True):
-            frame[end - SITES[name] : end].to_csv(folder / f"{name}.csv", index=False)
-            keys = {
-                "name": name,
-                "server": self.address,
-                "tls": f"certs/{name}",
-                "data": f"{name}.csv",
-                "approve": "rules",
-            }
-            (folder / f"{name}.toml").write_text("".join(f'{key} = "{value}"\n' for key, value in keys.items()))
-            self._commands[name] = ["site", f"{name}.toml"]
-            self._commands["hub"] += ["--site", name]
-            holders += ["--agent", name]
-        self.command("certs", "certs", *holders).wait()
-
-    def command(self, *words: str) -> subprocess.Popen[bytes]:
-        with (self.folder / "log").open("ab") as log:
-            return subprocess.Popen([sys.executable, "-m", "starfed", *words], cwd=self.folder, stdout=log, stderr=log)
-
-    def restart(self, name: str) -> None:
-        if old := self._processes.get(name):
-            assert old.poll() is None, f"{name} ended by itself"
-            old.kill()
-            old.wait()
-        self._processes[name] = self.command(*self._commands[name])
-
-    @contextlib.contextmanager
-    def running(self) -> Iterator[starfed.Hub]:
-        try:
-            for name in self._commands:
-                self.restart(name)
-            with self.analyst() as hub:
-                yield hub
-        finally:
-            for process in self._processes.values():
-                process.kill()
-                process.wait()
-
-    def analyst(self) -> starfed.Hub:
-        return starfed.Hub(self.address, tls=self.folder / "certs" / "ana")
 
 
 def _jobs(rng: random.Random) -> list[dict[str, Any]]:
@@ -171,7 +117,9 @@ def main() -> None:
     parser.add_argument("--untimed", action="store_true")
     options = parser.parse_args()
     frame = _patients(np.random.default_rng(options.seed))
-    with tempfile.TemporaryDirectory() as folder, (consortium := Consortium(Path(folder), frame)).running() as hub:
+    ends = zip(SITES, np.cumsum(list(SITES.values())), strict=True)
+    frames = {name: frame[end - SITES[name] : end] for name, end in ends}
+    with tempfile.TemporaryDirectory() as folder, (consortium := Consortium(Path(folder), frames)).running() as hub:
         endure(consortium, hub, frame, options.kills, random.Random(options.seed))
         if not options.untimed:
             time_a_small_job(consortium, hub)
