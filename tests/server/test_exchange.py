@@ -3,7 +3,9 @@
 import base64
 import hashlib
 import json
+import re
 import shutil
+import sys
 
 import pytest
 import statsmodels.formula.api as smf
@@ -18,7 +20,7 @@ from starfed_proto.endpoint import Bundle
 from starfed_proto.exchange.envelopes import Envelope
 from starfed_proto.exchange.letters import ToHub
 from study import patients
-from support import cli, flat, make_data, write_columns
+from support import ROOT, cli, flat, make_data, write_columns
 from trips import Carrier
 
 FRAME = patients(400)
@@ -265,6 +267,17 @@ def test_a_refusal_and_a_passing_fault_travel_by_file(study):
         assert is_pooled(carrier.until_ended(hub, id))
 
 
+def test_a_folder_that_is_away_at_the_hub_makes_a_job_wait_and_is_logged_once(study, monkeypatch):
+    carrier, errors = Carrier(study), []
+    monkeypatch.setattr("starfed_server.exchange.mailbox.log.error", lambda *parts: errors.append(parts))
+    carrier.at_hub.write_text("not a folder")
+    with study.start().analyst() as hub:
+        id = hub.submit(JOB)
+        wait_until(lambda: listed(hub, id)["detail"] == "'east' (the hub cannot use its folder)")
+        carrier.at_hub.unlink()
+        assert is_pooled(carrier.until_ended(hub, id)) and len(errors) == 1
+
+
 def test_a_job_that_is_rejected_later_does_not_repeat_its_answer(study):
     carrier = Carrier(study)
     with study.start().analyst() as hub:
@@ -297,3 +310,10 @@ def test_what_cannot_work_by_files_is_refused_at_once(study, tmp_path):
     assert "cannot encrypt files" in cli("answer", study.site_file("east")).err
     study.configure("east", {"secure_sums": True})
     assert "takes no secure sums" in cli("check", study.site_file("east")).err
+
+
+@pytest.mark.slow
+def test_real_processes_keep_to_six_trips_and_to_three_with_the_relay(processes):
+    log = processes.start(sys.executable, "-m", "benchmarks.trips", "--problems", 1, "--seconds-a-trip", 0.2, cwd=ROOT)
+    default, relay = map(float, re.findall(r"a median of (\S+) trips", log.finish()))
+    assert default <= 6 and relay <= 3

@@ -37,7 +37,7 @@ class Mailbox(Contact):
         self._answers: dict[str, Answer] = {}
         """Of the newest letter, those that no run has taken. A run that is being replayed may yet ask for them."""
         self._has_news, self._offers_since = asyncio.Event(), math.inf
-        self._is_answered, self._fault = False, ""
+        self._is_answered = self._is_out_of_order = False
         self._follow_state()
 
     def may_be_asked(self, job: str) -> bool:
@@ -56,7 +56,7 @@ class Mailbox(Contact):
         self._has_news.set()
 
     def why_away(self, job: str) -> str:
-        if self._fault:
+        if self._is_out_of_order:
             return "the hub cannot use its folder"
         if self._post.has_bad_file:
             return "a file in its folder cannot be used; the hub's log has the cause"
@@ -69,11 +69,12 @@ class Mailbox(Contact):
                 for letter in await in_thread(self._post.collect):
                     self._take(letter)
                 await self._write()
-                self._fault = ""
+                self._is_out_of_order = False
             except Exception as error:  # whatever is in a folder, the hub goes on
-                if (fault := str(error) if isinstance(error, InputError) else repr(error)) != self._fault:
-                    log.error("the jobs of site %r wait until this is mended: %s", self.hello.name, fault)
-                self._fault = fault
+                if not self._is_out_of_order:
+                    cause = str(error) if isinstance(error, InputError) else repr(error)
+                    log.error("the jobs of site %r wait until this is mended: %s", self.hello.name, cause)
+                self._is_out_of_order = True
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_LOOK_SECONDS):
                     await self._has_news.wait()
