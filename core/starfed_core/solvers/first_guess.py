@@ -6,6 +6,7 @@ So the guess is least squares on that line, whose slope depends in turn on the p
 
 import contextlib
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,15 +46,31 @@ def guess_from(
 
 
 def _guess(sums: PooledProducts, plan: Plan, family: Family, penalty: Penalty, gram: Matrix) -> Vector:
-    totals, by_label, by_offset = (in_basis(plan, each) for each in (sums.gram[0], sums.by_label, sums.by_offset))
-    metric, mass = DenseMetric(gram, _RIDGE), float(sums.gram[0, 0])
-    x = project(penalty, np.zeros(plan.size))
+    metric, x = DenseMetric(gram, _RIDGE), project(penalty, np.zeros(plan.size))
     for _ in range(_TURNS):
-        first, second = totals @ x + sums.by_offset[0], x @ (gram @ x + 2 * by_offset) + sums.offset_squares
-        slope, centre = family.working_line(sums.label_mean, _within_bounds(second / mass - (first / mass) ** 2))
-        gradient = slope * (gram @ x + by_offset - centre * totals) + sums.label_mean * totals - by_label
-        x = metric.step(penalty, gradient, x, slope)
+        line = WorkingLine.at(x, sums, plan, family, gram)
+        x = metric.step(penalty, line.gradient(x, sums, plan, gram), x, line.slope)
     return x
+
+
+class WorkingLine(NamedTuple):
+    """The label's mean, as a straight line in the predictor."""
+
+    slope: float
+    centre: float
+    label_mean: float
+
+    @classmethod
+    def at(cls, x: Vector, sums: PooledProducts, plan: Plan, family: Family, gram: Matrix) -> "WorkingLine":
+        first, mass = in_basis(plan, sums.gram[0]) @ x + sums.by_offset[0], float(sums.gram[0, 0])
+        second = x @ (gram @ x + 2 * in_basis(plan, sums.by_offset)) + sums.offset_squares
+        variance = _within_bounds(second / mass - (first / mass) ** 2)
+        return cls(*family.working_line(sums.label_mean, variance), sums.label_mean)
+
+    def gradient(self, x: Vector, sums: PooledProducts, plan: Plan, gram: Matrix) -> Vector:
+        """Of the mean loss over the rows of these sums, were the line true."""
+        totals, by_label, by_offset = (in_basis(plan, each) for each in (sums.gram[0], sums.by_label, sums.by_offset))
+        return self.slope * (gram @ x + by_offset - self.centre * totals) + self.label_mean * totals - by_label
 
 
 def null_guess(sums: PooledProducts | None, loss: Loss) -> float | None:
