@@ -35,6 +35,8 @@ from starfed_core.solvers.problems.totals import Totals, gather_totals
 DRIFT = 0.1
 OVERSHOOT = 1e-3
 """Aim this far below the tolerance: one more pass costs less than a failed certificate."""
+_ON_A_TAIL = 0.15
+"""Under separation a pass leaves more than this share of the last move, and whole Newton steps get on faster."""
 
 
 class CurvedStream:
@@ -117,7 +119,7 @@ class CurvedStream:
                 return
             if last < math.inf and contraction > 0.02:
                 self._drift /= 4
-            strikes = 0 if moved < 0.6 * least else strikes + 1
+            strikes = 0 if moved < (_ON_A_TAIL if problem.can_separate else 0.6) * least else strikes + 1
             before, last, least = x, moved, min(moved, least)
 
     def release(self) -> None:
@@ -137,7 +139,7 @@ def search_in_turn(problem: Problem, start: Vector, drift: float) -> Search[Tota
 def _streams_and_damped_steps(problem: Problem, start: Vector, drift: float) -> Steps[Totals]:
     problem.progress.point = lambda: start
     best: Verdict[Totals] | None = yield from judge_totals(problem, (yield from first_totals(problem, start)))
-    damped_steps, next_damped_steps = math.inf if problem.is_quadratic else 0, 2
+    damped_steps, next_damped_steps = math.inf if problem.is_quadratic else 0, 2 + 6 * problem.can_separate
     while best:
         yield best
         if damped_steps:

@@ -37,7 +37,9 @@ _WIDEST_IN_TURN = 500
 
 
 def search_along_curvature(problem: Problem, start: Vector, drift: float) -> Search[Totals]:
-    if problem.is_quadratic or (problem.in_flight == 1 and problem.size <= _WIDEST_IN_TURN):
+    # From a guess, whole passes take fewer rounds. Only the incremental baseline allows no drift.
+    is_in_turn = problem.in_flight == 1 and (problem.gathered.guess is None or not drift)
+    if problem.is_quadratic or (is_in_turn and problem.size <= _WIDEST_IN_TURN):
         return search_in_turn(problem, start, drift)
     if problem.smoothing is not None:  # a piecewise loss needs a line search at most steps
         return Search("Newton in waves", newton_steps(problem, start), stall_limit=6)
