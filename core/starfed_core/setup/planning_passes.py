@@ -8,7 +8,7 @@ from starfed_core.base import limits
 from starfed_core.base.errors import InputError, listing
 from starfed_core.design.centring import centred_basis, far_from_zero
 from starfed_core.design.coding import order_in_r
-from starfed_core.design.first_replies import PooledProducts, design_moments
+from starfed_core.design.first_replies import PooledProducts, design_moments, in_basis, pooled_products
 from starfed_core.design.harmonise import common_kind, relative_spreads
 from starfed_core.design.meaning.references import notes_on_references
 from starfed_core.design.planning import (
@@ -25,7 +25,7 @@ from starfed_core.job.tables import ModelSettings
 from starfed_core.protocol.coordinates import by_coordinate, carried_over
 from starfed_core.protocol.documents import Plan
 from starfed_core.protocol.moments import Moments
-from starfed_core.protocol.operations.design_sums import DesignGram, WeightedMoments
+from starfed_core.protocol.operations.design_sums import DesignGram, WeightedMoments, WeightedSums
 from starfed_core.runtime.flow import Flow
 from starfed_core.setup.describing import FitSetup
 
@@ -68,8 +68,15 @@ def with_products_centred(setup: FitSetup, first: Restart, model: ModelSettings)
 
 def _scaled(setup: FitSetup, plan: Plan, moments: Moments) -> Flow[Plan]:
     if setup.job.model.standardize and setup.job.data.weights:
+        centred = scaled(plan, moments, standardize=False)
+        if (
+            (known := pooled_products(setup.sites, centred, setup.job.data))
+            and known.is_precise
+            and not known.is_tilted
+        ):
+            sums = WeightedSums(in_basis(plan, known.gram[0]), in_basis(plan, known.gram.diagonal()))
+            return centred.model_copy(update={"scale": weighted_scale(sums, plan)})
         if setup.sums.sites().all_can(WeightedMoments):
-            centred = scaled(plan, moments, standardize=False)
             sums = yield from setup.sums.sites_with_plan(centred).summed(WeightedMoments(), "setup")
             return centred.model_copy(update={"scale": weighted_scale(sums, plan)})
         setup.progress.note("standardize leaves out the weights, since a site runs an older version of Starfed")

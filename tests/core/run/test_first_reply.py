@@ -59,6 +59,7 @@ def test_ordinary_fits_take_few_visits_and_are_the_pooled_ones(tmp_path, loss, m
     ("formula", "data", "model"),
     [
         ("days ~ 0 + arm:factor(grade) + x:age + offset(age)", {"weights": "grade"}, {}),
+        ("days ~ arm * age", {"weights": "grade"}, {"l2": 1.0, "standardize": True}),
         ("days ~ site() * x + I(age^2)", {"holdout": 0.2}, {"inference": False}),
         ("days ~ .", {"exclude": ["entry", "exit"], "reference": {"arm": "placebo"}}, {"l1": 5.0, "l2": 0.1}),
     ],

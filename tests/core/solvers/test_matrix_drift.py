@@ -1,4 +1,4 @@
-"""With one in flight the default is incremental Newton, except that an agent keeps a matrix back until it drifts."""
+"""With one in flight the default sends fewer matrices than incremental Newton, which sends one in every reply."""
 
 from functools import cache
 from typing import NamedTuple
