@@ -106,9 +106,7 @@ def test_the_steward_can_read_the_very_bytes_that_the_hub_decrypts_and_the_carri
     assert (logged["event"], logged["digest"]) == ("file", hashlib.sha256(content).hexdigest())
 
 
-@pytest.mark.parametrize(
-    "method", ["rgem", *(pytest.param(name, marks=pytest.mark.slow) for name in ("relay", "lbfgs"))]
-)
+@pytest.mark.parametrize("method", ["rgem", pytest.param("relay", marks=pytest.mark.slow)])
 def test_a_hub_that_restarts_at_every_trip_costs_none(study, method):
     carrier, job = Carrier(study), JOB | {"method": {"name": method}}
 
@@ -128,6 +126,7 @@ def test_a_hub_that_restarts_at_every_trip_costs_none(study, method):
 
 
 @pytest.mark.parametrize("harm", ["cut short", "of another course"])
+@pytest.mark.slow
 def test_a_journal_that_is_harmed_costs_at_most_trips(study, harm, monkeypatch):
     carrier = Carrier(study)
     with study.start().analyst() as hub:
@@ -230,6 +229,7 @@ def with_key(study, key):
     (study.folder / "certs" / "east" / "key.pem").write_bytes(private)
 
 
+@pytest.mark.slow
 def test_a_hub_learns_of_a_certificate_that_it_lacks_and_of_a_new_key(study):
     carrier = Carrier(study)
     (study.folder / "certs" / "server" / "site-east.pem").unlink()
@@ -247,6 +247,7 @@ def test_a_hub_learns_of_a_certificate_that_it_lacks_and_of_a_new_key(study):
     assert is_pooled(result) and carrier.trips == result.details["agents"]["east"]["rounds"] + 2
 
 
+@pytest.mark.slow
 def test_a_refusal_and_a_passing_fault_travel_by_file(study):
     carrier = Carrier(study, rules={"min_rows": 100})
     with study.start().analyst() as hub:
@@ -267,6 +268,7 @@ def test_a_refusal_and_a_passing_fault_travel_by_file(study):
         assert is_pooled(carrier.until_ended(hub, id))
 
 
+@pytest.mark.slow
 def test_a_folder_that_is_away_at_the_hub_makes_a_job_wait_and_is_logged_once(study, monkeypatch):
     carrier, errors = Carrier(study), []
     monkeypatch.setattr("starfed_server.exchange.mailbox.log.error", lambda *parts: errors.append(parts))

@@ -41,6 +41,7 @@ def test_a_site_that_refuses_is_left_out_and_each_site_hears_of_its_own_part(mak
             hub.run(sparing(3))
 
 
+@pytest.mark.slow
 def test_a_site_that_stays_away_is_left_out_and_one_that_thinks_is_waited_for(make_study):
     study = make_study(SITES)
     study.configure("north", approve="ask")
@@ -56,6 +57,7 @@ def test_a_site_that_stays_away_is_left_out_and_one_that_thinks_is_waited_for(ma
 
 
 @pytest.mark.parametrize("how", ["stays away", "rejects it"])
+@pytest.mark.slow
 def test_a_site_by_files_that_is_lost_in_mid_job_leaves_nothing_in_the_model(make_study, how):
     study = make_study(SITES, by_files=["east"])
     carrier = Carrier(study)

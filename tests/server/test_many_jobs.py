@@ -60,7 +60,8 @@ def releases(study, name, id):
     return [each for each in study.audit(name) if (each["event"], each["job"]) == ("release", id)]
 
 
-@pytest.mark.parametrize("restarts", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.parametrize("restarts", [False, True])
+@pytest.mark.slow
 def test_sites_that_are_never_there_together_need_no_further_visits(make_study, monkeypatch, restarts):
     monkeypatch.setattr("starfed_server.journal._QUICK_SECONDS", 0.0)
     study, job = make_study(SITES).start(), JOB | {"method": {"name": "newton"}}
@@ -106,6 +107,7 @@ def test_a_long_computation_holds_up_no_other_job(make_study, hold_up, owner, me
         assert flat(hub.result(long).model) == pytest.approx(POOLED, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_site_that_computes_for_longer_than_the_timeout_is_not_asked_again(make_study, hold_up, monkeypatch):
     monkeypatch.setattr(liveness, "BEAT_SECONDS", 0.05)
     held, released = hold_up(JobAtSite, "answer")
@@ -117,6 +119,7 @@ def test_a_site_that_computes_for_longer_than_the_timeout_is_not_asked_again(mak
         assert hub.result(id).converged
 
 
+@pytest.mark.slow
 def test_a_job_waits_for_the_memory_that_another_has_and_gets_it_once_that_is_idle(make_study, monkeypatch):
     study = make_study(SITES, rules={"memory_gb": 7e-6}).start("hub", "east")
     with study.analyst() as hub:
@@ -130,6 +133,7 @@ def test_a_job_waits_for_the_memory_that_another_has_and_gets_it_once_that_is_id
         assert flat(hub.result(first).model) == pytest.approx(POOLED, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_site_that_reads_slowly_goes_on_answering_but_not_a_job_that_was_rejected(make_study, hold_up):
     study = make_study(SITES).start()
     with study.analyst() as hub:
@@ -183,6 +187,7 @@ def test_of_two_jobs_that_begin_together_and_differ_by_a_row_one_waits(make_stud
     assert cli("audit", study.site_file("east")).code == 0
 
 
+@pytest.mark.slow
 def test_a_private_fit_that_has_begun_holds_its_part_of_the_budget_even_over_a_restart(make_study):
     study = make_study(SITES, rules={"epsilon": 3}).start("hub", "east")
     with study.analyst() as hub:

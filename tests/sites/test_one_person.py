@@ -157,7 +157,7 @@ def test_a_count_of_zeros_confirms_no_guess(make_study, monkeypatch):
     terms = " + ".join(f"I(id*1000 + sbp - 7{each})" for each in GUESSES)
     study = make_study({"east": FRAME}).start()
     assert study.analyst().run(squared(f"income ~ {terms} + hiv:age")).converged
-    counts = [each.vectors["nonzero"] for each in sent if "nonzero" in each.vectors]
+    counts = [vector for each in sent for name, vector in each.vectors.items() if name.endswith("nonzero")]
     assert len(counts) == 2 and all(set(each[: len(GUESSES)]) == {200} for each in counts)
 
 
