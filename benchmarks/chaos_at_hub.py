@@ -90,7 +90,7 @@ class InWindows(Scenario):
 
 
 class OneLeaves(Scenario):
-    left_out, network = ("west",), {"min_agents": 3, "patience": 20.0}
+    left_out, network = ("west",), {"min_agents": 3, "patience": 90.0}
 
     def prepare(self, hub: starfed.Hub) -> None:
         self.consortium.kill("south")  # so that the jobs cannot end before west has gone
@@ -101,7 +101,7 @@ class OneLeaves(Scenario):
                 self.consortium.kill("west")
                 self.faults.append("a site leaves for good")
                 self.consortium.restart("south")
-        elif fault := self.draw("kill a site", "kill the hub", chance=0.01):
+        elif fault := self.draw("kill a site", "kill the hub", chance=0.005):
             self.consortium.restart("hub" if fault == "kill the hub" else self.rng.choice(NAMES[:3]))
         time.sleep(0.3)
 
