@@ -75,6 +75,19 @@ class Number(Slot):
         return math.fsum(values)
 
 
+class FewNumbers(Slot):
+    """A short vector that travels as numbers, each named by its place."""
+
+    def put(self, envelope: Payload, value: Vector, restrict: Restriction | None) -> None:
+        envelope.numbers.update({f"{self.wire_name}_{at}": each for at, each in enumerate(value.tolist())})
+
+    def take(self, envelope: Payload, size: int) -> Vector | None:
+        found = list[float]()
+        while (value := Number(f"{self.wire_name}_{len(found)}").take(envelope, size)) is not None:
+            found.append(value)
+        return np.array(found) if found else None
+
+
 class Flag(Slot):
     """True is a number that is present."""
 

@@ -15,7 +15,17 @@ from starfed_core.protocol.message import Group, Message
 from starfed_core.protocol.operation import AtPoint, Local, Query
 from starfed_core.protocol.operations.derivatives import packed_hessian
 from starfed_core.protocol.operations.reports import ExactLoss, ExtremeRows, InferenceSums, RowOracle, rows_of
-from starfed_core.protocol.slots import MAIN, Array, Flag, Length, Number, RoundableTriangle, Triangle, sized
+from starfed_core.protocol.slots import (
+    MAIN,
+    Array,
+    FewNumbers,
+    Flag,
+    Length,
+    Number,
+    RoundableTriangle,
+    Triangle,
+    sized,
+)
 
 _HUGE = 1e300
 _MOST_INTERCEPTS = 5
@@ -49,7 +59,8 @@ class Evaluate(AtPoint, Query[Evaluation]):
     origin: Annotated[Vector | None, Array("origin")] = None
     start: Annotated[Vector | None, Array("natural")] = None
     """With `origin`: the two points whose values the gap is measured against."""
-    null_intercepts: Annotated[Vector | None, Array("null_intercepts", length=Length.ANY)] = None
+    null_intercepts: Annotated[Vector | None, FewNumbers("null_intercept")] = None
+    """Not among the vectors, each of which the first release takes for a point."""
     most_error: Annotated[float | None, Number("most_error")] = None
     """Lets the Hessian be rounded. An older agent passes over it."""
 
