@@ -22,8 +22,9 @@ from starfed_core.protocol.catalogue import OPERATION_NAMES
 from starfed_core.protocol.documents import Setup
 from starfed_core.protocol.operations.first_reply import DescribeWithSums
 from starfed_core.protocol.versions import ProtocolVersion
+from starfed_core.runtime.shared_setup import SharedSetup
 from starfed_simulation.world import World
-from support import converged, flat, write_sites
+from support import converged, fit, flat, make_data, weights_of, write_sites
 from trial import TRIAL, job_over
 
 FAMILIES = {"logistic": sm.families.Binomial, "poisson": sm.families.Poisson, "squared": sm.families.Gaussian}
@@ -183,3 +184,21 @@ def test_sums_stay_at_a_site_with_too_few_rows_for_the_columns_that_they_span(tm
     request = replace(DescribeWithSums(1000).request(), setup=Setup.of(job.job).text())
     reply = Responder("west", site, Gate(site)).answer(request)
     assert reply.document and ("products" in reply.vectors, "by_label" in reply.vectors) == (sends, sends)
+
+
+def test_sites_that_forget_everything_between_visits_are_visited_no_more_often(monkeypatch):
+    """Each request then comes with the set-up, as it does by files."""
+    X, y = make_data(rows=900, features=17, raw=True)
+    steady, answer, attach = fit(X, y), Responder.answer, SharedSetup.attach
+
+    def attach_all(self, agent, request):
+        self._held.clear()
+        attach(self, agent, request)
+
+    monkeypatch.setattr(SharedSetup, "attach", attach_all)
+    monkeypatch.setattr(
+        Responder, "answer", lambda self, asked: answer(Responder(self.name, self.source, Gate(self.source)), asked)
+    )
+    forgetful = fit(X, y, method={"max_rounds": 30})
+    assert weights_of(forgetful) == pytest.approx(weights_of(steady), rel=1e-7)
+    assert forgetful.result.visits == steady.result.visits <= 5
