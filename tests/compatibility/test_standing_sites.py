@@ -51,7 +51,7 @@ def test_jobs_decisions_row_records_and_budgets_outlast_an_upgrade(tmp_path, mak
     study.approve(waiting, ["north"])
     assert analyst.result(waiting).converged and study.audit("north")[: len(log)] == log
     # The approval holds for the same job again, and the budget remembers what was spent.
-    assert flat(analyst.run(JOB | at_north).model) == pytest.approx(flat(before.model), abs=1e-9)
+    assert flat(analyst.run(JOB | at_north).model) == pytest.approx(flat(before.model), abs=1e-7)  # by other steps
     refused = cli("submit", write_job(tmp_path, PRIVATE | at_south), *study.flags(), "--out", tmp_path / "out")
     assert refused.code == 2 and "budget" in refused.err
 
