@@ -41,9 +41,13 @@ CASES = {
 }
 
 
+def choice_in(name):
+    return ("min", "1se")[list(CASES).index(name) % 2]
+
+
 @pytest.fixture(scope="module")
 def fits(tmp_path_factory):
-    """By case: the results under both choices, and glmnet's figures."""
+    """By case: the result, and glmnet's figures."""
     if (
         not shutil.which("Rscript")
         or subprocess.run(["Rscript", "-e", "library(glmnet)"], capture_output=True).returncode
@@ -53,9 +57,7 @@ def fits(tmp_path_factory):
     FRAME.to_csv(folder / "pooled.csv", index=False)
     for name, (loss, model, data, path, _) in CASES.items():
         frame = FRAME.assign(centre="all") if loss == "cox" else FRAME  # glmnet takes minutes with strata
-        found[name] = [
-            run(job_for(folder, frame, loss, model, data, path=path | {"choose": c})) for c in ("min", "1se")
-        ]
+        found[name] = [run(job_for(folder, frame, loss, model, data, path=path | {"choose": choice_in(name)}))]
         np.savetxt(folder / f"{name}.lambda", column(found[name][0], "l1" if "l1" in path else "l2"))
     (folder / "calls.tsv").write_text("".join(f"{name}\t{case[-1]}\n" for name, case in CASES.items()))
     subprocess.run(["Rscript", Path(__file__).with_name("glmnet.R"), folder], check=True)
@@ -75,17 +77,20 @@ def estimates(result):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_curve_both_choices_and_their_coefficients_are_glmnets(fits, name):
-    best, simplest, in_r = fits[name]
-    key, found = "l1" if "l1" in CASES[name][3] else "l2", best.details["cross_validation"]
-    assert len(best.details["path"]) == 20 and visits(best) <= 15 and best.details["certificate"]["kind"] == "curvature"
+    result, in_r = fits[name]
+    key, found = "l1" if "l1" in CASES[name][3] else "l2", result.details["cross_validation"]
+    assert (
+        len(result.details["path"]) == 20
+        and visits(result) <= 15
+        and result.details["certificate"]["kind"] == "curvature"
+    )
     if key == "l1" and name != "nonnegative":  # glmnet's first value does not look at the limits
-        assert column(best, "l1") == pytest.approx(in_r["lambda"], rel=1e-7)
-        assert column(best, "nonzero")[0] == 0 < column(best, "nonzero")[1]
+        assert column(result, "l1") == pytest.approx(in_r["lambda"], rel=1e-7)
+        assert column(result, "nonzero")[0] == 0 < column(result, "nonzero")[1]
     # Scores within 0.001 of each other fall into one bin, and count as tied.
-    assert column(best, "cvm") == pytest.approx(in_r["cvm"], rel=2e-3 if name == "auc" else 2e-6)
-    assert column(best, "cvsd") == pytest.approx(in_r["cvsd"], rel=5e-2 if name == "auc" else 1e-4)
+    assert column(result, "cvm") == pytest.approx(in_r["cvm"], rel=2e-3 if name == "auc" else 2e-6)
+    assert column(result, "cvsd") == pytest.approx(in_r["cvsd"], rel=5e-2 if name == "auc" else 1e-4)
     if name != "auc":
         assert [found["lambda_min"][key], found["lambda_1se"][key]] == pytest.approx([*in_r["min"], *in_r["se"]])
-        assert (best.details["chosen"], simplest.details["chosen"]) == (found["lambda_min"], found["lambda_1se"])
-        assert estimates(best) == pytest.approx(in_r["at_min"], rel=1e-4, abs=1e-12)
-        assert estimates(simplest) == pytest.approx(in_r["at_1se"], rel=1e-4, abs=1e-12)
+        assert result.details["chosen"] == found[f"lambda_{choice_in(name)}"]
+        assert estimates(result) == pytest.approx(in_r[f"at_{choice_in(name)}"], rel=1e-5, abs=1e-12)

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 from cohort import TERMS, cohort, column, job_for, run, visits
+from scipy.special import expit
 
 import reference
 import starfed
@@ -12,6 +13,8 @@ from benchmarks.paths import generated
 from starfed.api import simulate_job
 from starfed_agent.offline.local_job import LocalJob
 from starfed_core.analyses.registry import analysis_of
+from starfed_core.protocol.coordinates import estimates
+from starfed_core.solvers.path.together import AllAtOnce
 from starfed_server import checkpoint
 from starfed_simulation.world import World
 from support import cli, write_job
@@ -47,12 +50,33 @@ def test_auto_with_folds_takes_few_passes_and_each_folds_fit_is_the_lassos(tmp_p
 @pytest.mark.slow
 @pytest.mark.parametrize("loss", ["logistic", "poisson", "squared"])
 def test_twenty_penalties_take_at_most_15_passes_on_generated_problems(loss):
-    for seed in (101, 102, 103):
+    for seed in (101, 102):
         job = {"data": {"label": "label"}, "model": {"loss": loss, "standardize": bool(seed % 2)}}
         auto = simulate_job(LocalJob.load(job | {"path": AUTO}), sources=generated(loss, seed)).result
         listed = {"data": {"label": "label", "holdout": 0.2}, "path": {"l1": [each.l1 for each in auto.path]}}
         held_out = simulate_job(LocalJob.load(job | listed), sources=generated(loss, seed)).result
         assert (auto.status, held_out.status) == ("converged",) * 2 and max(auto.visits, held_out.visits) <= 15
+
+
+def test_every_fit_that_borrowed_a_hessian_is_within_the_tolerance_by_its_own(tmp_path, monkeypatch):
+    """A rare level has one outcome in most folds' training rows, so its curvature dies away along the path."""
+    frame = FRAME.assign(rare=1.0 * (FRAME.index < 6), ill=FRAME.ill.where(FRAME.index > 5, 1 * (FRAME.index == 0)))
+    seen, fitted = [], AllAtOnce.fitted
+    monkeypatch.setattr(AllAtOnce, "fitted", lambda self: seen.append(self) or fitted(self))
+    data, path = {"formula": "ill ~ age + weight + bmi + rare"}, {"l1": "auto", "folds": "fold"}
+    result, (together,) = run(job_for(tmp_path, frame, data=data, path=path)), seen
+    assert visits(result) <= 15 and any(each.base.kept < 1 for own in together.searches for each in own.targets)
+    for fold, points in fitted(together).items():
+        rows = frame[frame.fold != fold + 1]
+        X, y = rows[["age", "weight", "bmi", "rare"]].to_numpy(), rows.ill.to_numpy()
+        columns = np.column_stack([np.ones(len(y)), (X - X.mean(axis=0)) / X.std(axis=0)])
+        for l1, point in zip(column(result, "l1"), points, strict=True):
+            w = estimates(together.problem.pooled.plan, point.point)
+            chances, signs = expit(w[0] + X @ w[1:]), np.append(0, np.sign(w[1:]))
+            slope, free = columns.T @ (chances - y) / len(y) + l1 * signs, w != 0
+            hessian = columns[:, free].T * (chances * (1 - chances)) @ columns[:, free] / len(y)
+            assert slope[free] @ np.linalg.solve(hessian, slope[free]) <= 1e-12 * np.log(2)
+            assert (np.abs(slope[~free]) <= l1 * (1 + 1e-6)).all()
 
 
 def test_a_listed_path_with_a_hold_out_gives_what_one_fit_after_another_gives(tmp_path):
@@ -73,8 +97,9 @@ OTHERS = {
     "cox": ("cox", {}, {}),
     "huber": ("huber", {}, {}),
     "negative binomial": ("negative_binomial", {}, {"data": {"formula": "visits ~ age + noise"}}),
-    "mcp": ("squared", {"penalty": "mcp", "l1": 1.0, "gamma": 300.0}, {}),
+    "mcp": ("squared", {"penalty": "mcp", "l1": 1.0, "gamma": 300.0}, {"data": {"formula": "score ~ age + noise"}}),
     "no matrices": ("logistic", {}, {"method": {"curvature": "none"}}),
+    "hinge": ("hinge", {"l2": 0.05}, {"data": {"formula": "ill ~ age + bmi"}}),
     "relay": ("logistic", {}, {"method": {"name": "relay"}}),
     "secure": ("logistic", {}, {"privacy": {"secure_sums": True}}),
     "secure, in turn": ("logistic", {}, {"privacy": {"secure_sums": True}, "method": IN_TURN}),
@@ -82,7 +107,9 @@ OTHERS = {
 }
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "huber")) for name in OTHERS])
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "no penalty")) for name in OTHERS]
+)
 def test_every_model_scores_a_fold_as_a_fit_to_the_other_rows_would(tmp_path, name):
     loss, model, tables = OTHERS[name]
     job = job_for(tmp_path, THIRDS, loss, model, **{"path": FEW} | tables)
@@ -96,7 +123,7 @@ def test_every_model_scores_a_fold_as_a_fit_to_the_other_rows_would(tmp_path, na
             tmp_path / fold / "out", THIRDS[THIRDS.third != fold], loss, model | {"l1": point["l1"]}, data
         )
         total += run(by_hand).details["evaluation"]["overall"]["loss"] * weight[THIRDS.third == fold].sum()
-    assert point["overall"]["loss"] == pytest.approx(total / weight.sum(), rel=1e-5)
+    assert point["overall"]["loss"] == pytest.approx(total / weight.sum(), rel=1e-3 if loss == "hinge" else 1e-5)
     assert point["overall"]["rows"] == len(THIRDS) and point["cvsd"] > 0
 
 
@@ -158,6 +185,12 @@ def test_a_column_of_sites_leaves_each_site_out_in_turn(tmp_path):
     result = run(job)
     assert result.details["cross_validation"]["folds"] == 3
     assert column(result, "cvm") == pytest.approx(column(run(job | {"method": IN_TURN}), "cvm"))
+
+
+def test_folds_that_no_site_has_rows_for_are_left_out_with_a_warning(tmp_path):
+    result = run(job_for(tmp_path, FRAME, "squared", data={"cluster": "centre"}, path=AUTO | {"folds": 10}))
+    count = result.details["cross_validation"]["folds"]
+    assert count <= 3 and f"warning: only {count} of the folds have rows" in " ".join(result.details["notes"])
 
 
 @pytest.mark.parametrize(

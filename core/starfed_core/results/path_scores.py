@@ -17,16 +17,17 @@ from starfed_core.results.holdout import Scores
 from starfed_core.results.path import MEASURES
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.sites import Sites
+from starfed_core.solvers.path.together import MOST_WAITING
 
-_MOST_POINTS, _MOST_HISTOGRAMS, _MOST_WAITING = 2_000, 256, 256
-"""The first two are for one reply, and the last is how many replies the server may have to hold."""
+_MOST_POINTS, _MOST_HISTOGRAMS = 2_000, 256
+"""In one reply."""
 
 
 def score_points(
     sites: Sites, loss: Loss, points: Sequence[tuple[int, Vector]], with_histograms: bool
 ) -> Flow[list[HeldOutSums]]:
     """Each point with its fold. A sum's `withheld` counts the sites that keep their part."""
-    room = limits.MATRIX_BYTES // (min(len(sites), _MOST_WAITING) * 16 * SCORE_BINS)
+    room = limits.MATRIX_BYTES // (min(len(sites), MOST_WAITING) * 16 * SCORE_BINS)
     step, sums = min(room, _MOST_HISTOGRAMS) if with_histograms else _MOST_POINTS, list[PointScores]()
 
     def add(reply: PointScores) -> None:

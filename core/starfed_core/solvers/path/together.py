@@ -22,12 +22,16 @@ from starfed_core.solvers.problems.finite_sum import Problem
 _MOST_PASSES = 60
 _EASY_PASSES, _URGENT_SHARE = 3, 1e-2
 """After so many passes, a penalty is urgent if its gap is at least this share of the worst."""
+MOST_WAITING = 256
+"""Replies are added up as they come, so the server holds only those of the requests in flight."""
 _MATRIX_BYTES_IN_A_REPLY = 32 * 2**20
 
 
 def matrices_for_each_fit(size: int, sites: int, folds: int) -> int:
     """How many Hessians each fold's search may ask for in one pass."""
-    return min(_MATRIX_BYTES_IN_A_REPLY, limits.MATRIX_BYTES // sites) // (8 * packed_size(size) * (folds + 1))
+    return min(_MATRIX_BYTES_IN_A_REPLY, limits.MATRIX_BYTES // min(sites, MOST_WAITING)) // (
+        8 * packed_size(size) * (folds + 1)
+    )
 
 
 @dataclass
