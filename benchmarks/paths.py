@@ -48,6 +48,16 @@ def generated(loss: str, seed: int) -> dict[str, Source]:
     return {f"s{at}": table_source(f"s{at}", table.take(np.sort(part))) for at, part in enumerate(parts)}
 
 
+def crowded(seed: int) -> dict[str, Source]:
+    """Two to seven rows for each column, so that a line parts the classes, or nearly does."""
+    rng = np.random.default_rng(seed)
+    rows = int((width := int(rng.integers(20, 60))) * rng.uniform(2, 7))
+    columns = rng.standard_normal((rows, width)) + 0.5 * rng.standard_normal((rows, 1))
+    labels = rng.random(rows) < expit(columns[:, :10] @ rng.standard_normal(10) * rng.uniform(0.5, 1.5))
+    table, halves = array_table(columns, 1.0 * labels, None), np.array_split(np.arange(rows), 2)
+    return {f"s{at}": table_source(f"s{at}", table.take(half)) for at, half in enumerate(halves)}
+
+
 def paths(job: Job, l1: list[float]) -> Iterator[tuple[str, Job]]:
     """Beside `"auto"` with folds, whose values the lists take."""
     held_out = job | {"data": job["data"] | {"holdout": 0.2}}
@@ -91,8 +101,14 @@ def main() -> None:
         job = {"data": {"label": "label"}, "model": {"loss": loss, "standardize": standardize}}
         for kind, result in runs(job | method, generated(loss, seed), options.only_auto):
             passes[loss, kind].append(result.visits)
+    for seed in seeds:
+        job = {"data": {"label": "label"}, "model": {"standardize": True}}
+        for kind, result in runs(job | method, crowded(seed), only_auto=True):
+            passes["logistic with few rows", kind].append(result.visits)
     for (loss, kind), own in passes.items():
         print(f"{loss}, {kind}: a median of {np.median(own):g} passes, and at most {max(own)}, in {len(own)} runs")
+        if over := sum(each > 15 for each in own):
+            print(f"  {over} of them took more than 15")
 
 
 if __name__ == "__main__":

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from starfed_core.base import limits
 from starfed_core.base.arrays import Vector, packed_size
 from starfed_core.base.errors import Overflow
@@ -20,8 +18,8 @@ from starfed_core.solvers.path.trials import next_trials
 from starfed_core.solvers.problems.finite_sum import Problem
 
 _MOST_PASSES = 60
-_EASY_PASSES, _URGENT_SHARE = 3, 1e-2
-"""After so many passes, a penalty is urgent if its gap is at least this share of the worst."""
+_THRIFTY_PASSES = 4
+"""Most fits are nearly done after so many, and the rest can afford Hessians of their own."""
 MOST_WAITING = 256
 """Replies are added up as they come, so the server holds only those of the requests in flight."""
 _MATRIX_BYTES_IN_A_REPLY = 32 * 2**20
@@ -97,9 +95,9 @@ class AllAtOnce:
         whole, targets = self.searches[0], {search: list(search.targets) for search in self.searches}
         targets[whole] += [null] if null else []
         worst = max((each.gap for own in targets.values() for each in own if each.is_open), default=0.0)
-        urgent_gap = worst * _URGENT_SHARE if number >= _EASY_PASSES else np.inf
+        is_urgent = number >= _THRIFTY_PASSES
         trials = {
-            search: next_trials(search, own, self.most_matrices, urgent_gap, None if search is whole else whole)
+            search: next_trials(search, own, self.most_matrices, is_urgent, None if search is whole else whole)
             for search, own in targets.items()
         }
         if asked := [each for own in trials.values() for each in own]:
