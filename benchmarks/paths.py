@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
+from benchmarks.ordinary_fits import LOSSES
 from starfed.api import simulate_job
 from starfed_agent.data.table import array_table
 from starfed_agent.offline.local_job import LocalJob, table_source
@@ -37,11 +38,11 @@ def generated(loss: str, seed: int) -> dict[str, Source]:
     columns = np.where(kinds == "indicator", columns > rng.uniform(0, 2, width), columns)
     predictor = columns @ (rng.standard_normal(width) * (rng.random(width) < 0.5) + np.eye(width)[0])
     predictor = (predictor - predictor.mean()) / predictor.std()
-    labels = {
-        "logistic": rng.random(rows) < expit(rng.uniform(0.5, 4) * predictor - rng.uniform(0, 3)),
-        "poisson": rng.poisson(np.exp(np.minimum(rng.uniform(0.2, 1.2) * predictor + rng.uniform(-2, 4), 9))),
-        "squared": 1e3 + 50 * (predictor + rng.uniform(0.05, 2) * rng.standard_t(4, rows)),
-    }[loss].astype(float)
+    labels = (
+        rng.random(rows) < expit(rng.uniform(0.5, 4) * predictor - rng.uniform(0, 3)),
+        rng.poisson(np.exp(np.minimum(rng.uniform(0.2, 1.2) * predictor + rng.uniform(-2, 4), 9))),
+        1e3 + 50 * (predictor + rng.uniform(0.05, 2) * rng.standard_t(4, rows)),
+    )[LOSSES.index(loss)].astype(float)
     table = array_table((columns + rng.uniform(0, 5, width)) * 10 ** rng.uniform(-2, 3, width), labels, None)
     ends = (rows * (np.arange(1, sites) / sites) ** 2).astype(int) + 5
     parts = np.split(np.argsort(labels, kind="stable"), ends)
@@ -97,7 +98,7 @@ def main() -> None:
             )
     passes = defaultdict(list)
     seeds = range(options.first_seed, options.first_seed + options.seeds)
-    for loss, seed, standardize in itertools.product(("logistic", "poisson", "squared"), seeds, (True, False)):
+    for loss, seed, standardize in itertools.product(LOSSES, seeds, (True, False)):
         job = {"data": {"label": "label"}, "model": {"loss": loss, "standardize": standardize}}
         for kind, result in runs(job | method, generated(loss, seed), options.only_auto):
             passes[loss, kind].append(result.visits)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from cohort import DAILY, RELAY, TERMS, assert_as_pooled, cohort, dealt
+from wards import DAILY, RELAY, TERMS, assert_as_pooled, cohort, dealt
 
 import starfed
 from benchmarks.relay import trial

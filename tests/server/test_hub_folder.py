@@ -73,6 +73,7 @@ def test_results_are_kept_until_there_is_room_while_other_jobs_go_on(exact, no_r
         no_room_for.append(lambda path: id in path.parts and file in path.name)
         exact.start("east")
         assert hub.run(JOB).converged
+        wait_until(lambda: listed(hub, id)["state"] == "storing results")  # the two run at once
         waiting = listed(hub, id)
         assert waiting["state"] == "storing results" and "No space left" in waiting["detail"]
         exact.stop("east")

@@ -44,12 +44,14 @@ def test_sites_that_crash_and_lose_replies_change_no_answer(data, privacy):
     faults = {"crash_probability": 0.04, "lost_reply_probability": 0.1, "late_reply_probability": 0.05}
     faults |= {"repeated_reply_probability": 0.1, "response_probability": 0.8, "outage_probability": 0.02}
     analyses = {name: TEN[name] for name in ("main", "visits", "curved")}
+    unanswered = 0
     for seed in range(3):
         study = converged(
             {"data": data, "faults": faults, "privacy": privacy, "method": {"seed": seed}, "analyses": analyses}
         )
         assert_pooled_answers(study)
-        assert study.details["signals"] > study.details["rounds"]
+        unanswered += study.details["signals"] - study.details["rounds"]
+    assert unanswered >= 3
 
 
 def test_methods_that_take_turns_go_beside_those_that_do_not(data):

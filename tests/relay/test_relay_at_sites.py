@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cohort import DAILY, RELAY, TERMS, assert_as_pooled, cohort, dealt
+from wards import DAILY, RELAY, TERMS, assert_as_pooled, cohort, dealt
 
 import reference
 import starfed
