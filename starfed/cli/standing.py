@@ -27,7 +27,9 @@ def site(file: SiteToml, json_logs: JsonLogs = False) -> None:
     from starfed_core.base.errors import blamed_on
 
     start_logging(json_logs)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # asyncio turns SIGINT into a cancellation. An interrupt raised within one job's task would end in a traceback.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     own = SiteFile.load(file)
     with blamed_on(str(file)):
         standing = StandingSite(own)
