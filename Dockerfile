@@ -1,4 +1,4 @@
-FROM python:3.12-slim AS build
+FROM python:3.14-slim AS build
 WORKDIR /src
 COPY . .
 # pip and scikit-learn serve only the build, so they stay outside the environment that is copied.
@@ -15,7 +15,7 @@ RUN /opt/starfed/bin/starfed demo --out /tmp/run \
     && /opt/starfed/bin/starfed check /tmp/cluster/north/site.toml --job /tmp/cluster/analyst/job.toml \
     && /opt/starfed/bin/python -c 'import starfed.study, starfed_server.hub, starfed_agent.service.site'
 
-FROM python:3.12-slim
+FROM python:3.14-slim
 COPY --from=build /opt/starfed /opt/starfed
 ENV PATH=/opt/starfed/bin:$PATH
 # A new named volume takes the owner of the folder that it is first mounted on.

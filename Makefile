@@ -1,4 +1,5 @@
-PYTHON ?= python3
+# Starfed runs on later versions too, but a library of the tests has no build for them yet.
+PYTHON ?= $(shell python$$(cat .python-version) -V >/dev/null 2>&1 && echo python$$(cat .python-version) || echo python3)
 VENV ?= .venv
 BIN := $(VENV)/bin
 PROTO := proto/starfed_proto/v1
@@ -48,7 +49,7 @@ clean:
 	rm -rf $(VENV) starfed-demo
 
 $(BIN)/python:
-	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Starfed needs Python 3.11 or later")'
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 14) and "Starfed needs Python 3.14 or later")'
 	$(PYTHON) -m venv $(VENV)
 
 # One stamp for each extra.
