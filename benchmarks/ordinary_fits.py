@@ -20,7 +20,7 @@ class OrdinaryFit:
     is_weighted: bool = False
 
     @classmethod
-    def draw(cls, loss: str, seed: int) -> "OrdinaryFit":
+    def draw(cls, loss: str, seed: int) -> OrdinaryFit:
         rng = np.random.default_rng([seed, LOSSES.index(loss)])
         rows, width = int(10 ** rng.uniform(2.5, 3.7)), int(rng.integers(2, 9))
         X, kinds = (

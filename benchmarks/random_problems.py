@@ -20,7 +20,7 @@ class RandomProblem:
     intercept: bool
 
     @classmethod
-    def draw(cls, kind: str, rng: np.random.Generator) -> "RandomProblem":
+    def draw(cls, kind: str, rng: np.random.Generator) -> RandomProblem:
         rows, width = int(rng.integers(150, 250)), int(rng.integers(4, 9))
         X = rng.standard_normal((rows, width)) + rng.uniform(0, 1) * rng.standard_normal((rows, 1))
         signal = X @ rng.standard_normal(width)

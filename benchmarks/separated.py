@@ -16,7 +16,7 @@ _FORMULAS = {"cell": "g * h + u + v", "within a level": "g * u + v"}
 
 class Separable(OrdinaryFit):
     @classmethod
-    def of_kind(cls, kind: str, seed: int, spoilt: bool = False) -> "Separable":
+    def of_kind(cls, kind: str, seed: int, spoilt: bool = False) -> Separable:
         """`spoilt` gives a row or two the other outcome, which most often leaves a finite fit."""
         rng = np.random.default_rng([seed, KINDS.index(kind)])
         rows = int(10 ** rng.uniform(2, 3.3))

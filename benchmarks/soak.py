@@ -22,7 +22,7 @@ _JOB = (
 )
 
 
-async def watch(server: psutil.Process, address: Address, agents: "asyncio.Future[list[object]]") -> None:
+async def watch(server: psutil.Process, address: Address, agents: asyncio.Future[list[object]]) -> None:
     due = 1
     while not (await asyncio.wait([agents], timeout=3))[0]:
         status = await fetch_status(address, None)

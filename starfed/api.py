@@ -43,7 +43,7 @@ class Result:
 
     details: dict[str, Any]
     model: dict[str, Any] | None
-    analyses: "dict[str, Result]" = field(default_factory=dict)
+    analyses: dict[str, Result] = field(default_factory=dict)
     description: dict[str, Any] | None = None
 
     @property

@@ -92,7 +92,7 @@ def _has_bundles(folder: Path, hosts: list[str]) -> bool:
         authorities = {(bundle / "ca.pem").read_bytes() for bundle in bundles}
         hubs = x509.load_pem_x509_certificate((bundles[0] / "cert.pem").read_bytes())
         names = hubs.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-    except (OSError, ValueError, x509.ExtensionNotFound):
+    except OSError, ValueError, x509.ExtensionNotFound:
         return False
     is_whole = all((bundle / name).exists() for bundle in bundles for name in ("key.pem", "cert.pem"))
     will_last = hubs.not_valid_after_utc > datetime.now(UTC) + timedelta(days=1)

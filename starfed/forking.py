@@ -39,7 +39,7 @@ def in_new_process(function: str, job: str | PathLike[str] | Mapping[str, Any], 
         orders = json.dumps(
             [function, job if isinstance(job, Mapping) else os.fspath(job), out and os.fspath(out)], default=dict
         )
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise InputError("the job: it holds something that is no text, number, list or table") from None
     paths = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     command = [sys.executable, "-P", "-m", __name__]

@@ -90,7 +90,7 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], left: i
         print("  ".join(aligned).rstrip())
 
 
-def show_outputs(outputs: "Outputs", folder: Path) -> None:
+def show_outputs(outputs: Outputs, folder: Path) -> None:
     """Warnings come last, where the eye rests."""
     from starfed_core.display import summary
 
@@ -116,7 +116,7 @@ def show_outputs(outputs: "Outputs", folder: Path) -> None:
         log.warning("%s", warning)
 
 
-def _show_findings(outputs: "Outputs") -> None:
+def _show_findings(outputs: Outputs) -> None:
     from starfed_core.display import summary
     from starfed_core.display.description import description_tables
     from starfed_core.display.journal_style import as_printed, three_digits

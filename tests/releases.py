@@ -35,7 +35,7 @@ def install(commit, folder):
 def _build(commit, folder, python):
     try:
         archive = subprocess.run(["git", "-C", ROOT, "archive", commit], capture_output=True, check=True).stdout
-    except (OSError, subprocess.CalledProcessError):
+    except OSError, subprocess.CalledProcessError:
         pytest.skip(f"release {commit} cannot be installed: this is not a git clone with the full history")
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder / "source", filter="data")

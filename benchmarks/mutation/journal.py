@@ -27,7 +27,7 @@ class Journal:
     """By mutant, then by test."""
 
     @classmethod
-    def read(cls, path: Path, code: Iterable[Path]) -> "Journal":
+    def read(cls, path: Path, code: Iterable[Path]) -> Journal:
         digest = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(code))).hexdigest()
         stored = json.loads(path.read_text()) if path.exists() else {}
         return cls(**stored) if stored.get("digest") == digest else cls(digest)

@@ -6,12 +6,11 @@ import resource
 import signal
 import time
 from collections.abc import Callable, Iterable, Iterator
-from typing import Literal, TypeVar
+from typing import Literal
 
 import pytest
 
 Result = Literal["passed", "failed", "timed out"]
-Yielded = TypeVar("Yielded")
 
 _MOST_BYTES = 8 * 2**30
 
@@ -54,7 +53,7 @@ class Suite:
         return "timed out" if is_out_of_time else "failed", seconds
 
 
-def forked(work: Callable[[], Iterable[Yielded]]) -> Iterator[Yielded]:
+def forked[Yielded](work: Callable[[], Iterable[Yielded]]) -> Iterator[Yielded]:
     """What `work` yields in a copy of this process."""
     from starfed import forking  # only now is it imported from the copy of the tree
 

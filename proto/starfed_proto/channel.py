@@ -5,7 +5,7 @@ import json
 from collections.abc import Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import grpc
 
@@ -17,7 +17,6 @@ from starfed_proto.proxies import Proxy, routes_to
 from starfed_proto.v1 import federation_pb2 as wire
 
 KEEPALIVE_MS = 10_000
-Result = TypeVar("Result")
 
 
 def choose_security(
@@ -94,7 +93,7 @@ def _open(
     return flavour.secure_channel(target, credentials, options)
 
 
-def run_async(coroutine: Coroutine[Any, Any, Result]) -> Result:
+def run_async[Result](coroutine: Coroutine[Any, Any, Result]) -> Result:
     """`asyncio.run`, also where a loop is running already, as in a notebook."""
     try:
         asyncio.get_running_loop()

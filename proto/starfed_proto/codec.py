@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 from google.protobuf.message import DecodeError
@@ -24,8 +24,6 @@ _MOST_NAMES, _MOST_OPERATIONS = 64, 1024
 _DOUBLE = np.dtype("<f8")
 _NARROW: dict[int, np.dtype[Any]] = {4: np.dtype("<f4"), 2: np.dtype("<i2"), 1: np.dtype("i1")}
 """By width. A vector of one of these types travels as it is, and arrives as doubles."""
-Carried = TypeVar("Carried", Request, Reply)
-WirePart = TypeVar("WirePart", wire.Request, wire.Reply)
 
 
 @dataclass(frozen=True)
@@ -41,7 +39,7 @@ class Hello:
     names_runs: bool = False
 
     @classmethod
-    def of_this_release(cls, name: str, instance: str = "", is_standing: bool = True) -> "Hello":
+    def of_this_release(cls, name: str, instance: str = "", is_standing: bool = True) -> Hello:
         operations = tuple(sorted(OPERATION_NAMES))
         return cls(PROTOCOL, name, instance, operations, True, is_standing, VERSION, CURRENT, is_standing)
 
@@ -63,7 +61,7 @@ class Ping:
 
 
 @dataclass(frozen=True)
-class InRun(Generic[Carried]):
+class InRun[Carried: (Request, Reply)]:
     run: str
     message: Carried
 
@@ -153,7 +151,7 @@ def _take_reply(got: wire.Reply) -> Reply:
     return reply
 
 
-def _parts_of(bundle: Mapping[str, WirePart]) -> list[tuple[str, WirePart]]:
+def _parts_of[WirePart: (wire.Request, wire.Reply)](bundle: Mapping[str, WirePart]) -> list[tuple[str, WirePart]]:
     if len(bundle) > limits.ANALYSES or not all(map(is_analysis_name, bundle)):
         raise BadMessage("its bundle has too many analyses, or one with no usable name")
     numbers = 0

@@ -17,7 +17,7 @@ class Address:
     port: int
 
     @classmethod
-    def parse(cls, text: str, flag: str) -> "Address":
+    def parse(cls, text: str, flag: str) -> Address:
         host, _, port = text.rpartition(":")
         if not host or not (port.isascii() and port.isdigit()) or int(port) > 65535 or "/" in host:
             raise InputError(f"{flag} takes HOST:PORT, such as 127.0.0.1:7461, not {text!r}")
@@ -54,7 +54,7 @@ class Bundle:
     key: bytes
 
     @classmethod
-    def read(cls, folder: Path) -> "Bundle":
+    def read(cls, folder: Path) -> Bundle:
         try:
             return cls(folder, *(plain_pem((folder / name).read_bytes()) for name in _FILES))
         except OSError as error:

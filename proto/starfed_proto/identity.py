@@ -141,7 +141,7 @@ def check_bundle(bundle: Bundle, as_server: bool = False, at_any_date: bool = Fa
         check_dates(bundle)
     try:
         key = serialization.load_pem_private_key(bundle.key, None)
-    except (ValueError, TypeError, UnsupportedAlgorithm):
+    except ValueError, TypeError, UnsupportedAlgorithm:
         raise InputError(f"{bundle.folder / 'key.pem'} is not an unencrypted PEM key") from None
     if key.public_key() != certificate.public_key():
         raise InputError(f"the key in {bundle.folder} does not belong to its certificate")

@@ -11,7 +11,6 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 
@@ -28,9 +27,6 @@ class Damaged(Exception):
 
 _IS_WINDOWS = os.name == "nt"
 _PAUSES = (0.01, 0.05, 0.2, 0.5, 1.0, 2.0)
-_PRIVATE_SINCE = {(3, 11): 10, (3, 12): 4}
-"""The patch releases from which `os.mkdir` on Windows turns mode 0o700 into an access list."""
-Outcome = TypeVar("Outcome")
 
 
 def open_for_writing(path: Path, flags: int, mode: int) -> int:
@@ -38,7 +34,7 @@ def open_for_writing(path: Path, flags: int, mode: int) -> int:
     return os.open(path, os.O_WRONLY | os.O_CREAT | getattr(os, "O_BINARY", 0) | flags, mode)
 
 
-def _patiently(action: Callable[[], Outcome]) -> Outcome:
+def _patiently[Outcome](action: Callable[[], Outcome]) -> Outcome:
     """Windows refuses a file while a virus scanner or another program holds it, which mostly passes."""
     for pause in _PAUSES if _IS_WINDOWS else ():
         with contextlib.suppress(PermissionError):
@@ -91,8 +87,7 @@ def _put_in_place(draft: Path, path: Path, keep_old_as: Path | None) -> None:
 
 def make_key_folder(folder: Path) -> None:
     """On Windows a file's mode protects nothing, and a key is as private as the folder that it is made in."""
-    is_too_old = sys.version_info.micro < _PRIVATE_SINCE.get(sys.version_info[:2], 0)
-    if _IS_WINDOWS and (is_too_old or folder.exists()):
+    if _IS_WINDOWS and folder.exists():
         log.warning("other users may be able to read the key in %s; restrict that folder with icacls", folder)
     make_folder(folder, is_private=_IS_WINDOWS)
 
@@ -121,7 +116,7 @@ def _holding(path: Path, waits: bool) -> Iterator[None]:
     with contextlib.ExitStack() as held:
         try:
             _take_lock(path, waits, held)
-        except (BlockingIOError, TimeoutError):
+        except BlockingIOError, TimeoutError:
             raise InputError(f"the folder {path.parent} is in use by another Starfed process") from None
         except OSError as error:
             if error.errno != errno.ENOSYS:
@@ -166,15 +161,12 @@ def unseal(kind: str, newest: int, content: bytes, source: Path) -> str:
     return body.decode(errors="replace")
 
 
-Stored = TypeVar("Stored", bound=Document)
-
-
 def write_sealed(path: Path, kind: str, document: Document, mode: int = 0o666) -> None:
     """In format 1."""
     write_atomically(path, seal(kind, 1, document.text()), mode)
 
 
-def read_sealed(path: Path, kind: str, document: type[Stored]) -> Stored | None:
+def read_sealed[Stored: Document](path: Path, kind: str, document: type[Stored]) -> Stored | None:
     """None if there is no such file. Raises `Damaged`."""
     try:
         return document.parse(unseal(kind, 1, _patiently(path.read_bytes), path))

@@ -33,7 +33,7 @@ def portable(job: Job) -> dict[str, Any]:
 def job_from_text(text: str) -> Job:
     try:
         tables = json.loads(text)
-    except (ValueError, RecursionError):
+    except ValueError, RecursionError:
         tables = None
     if not isinstance(tables, dict):
         raise InputError("the job is not a set of tables")
@@ -57,7 +57,7 @@ class Proposal(Document):
     """Its tables, as JSON."""
 
     @classmethod
-    def of(cls, kind: Purpose, analyst: str, sites: list[str], job: Job, input: bytes = b"") -> "Proposal":
+    def of(cls, kind: Purpose, analyst: str, sites: list[str], job: Job, input: bytes = b"") -> Proposal:
         """`input` is the analyst's own file of labels or constraints. Its digest follows its name, where sites of
         every release take it into the proposal's."""
         tables = {name: table for name, table in portable(job).items() if name != "network"}
@@ -71,7 +71,7 @@ class Proposal(Document):
     def digest(self) -> str:
         return hashlib.sha256(json.dumps([self.kind, self.analyst, self.sites, self.job]).encode()).hexdigest()
 
-    def offered_as(self, number: int) -> "Offer":
+    def offered_as(self, number: int) -> Offer:
         return Offer(id=f"{number}-{self.digest[:12]}", proposal=self)
 
 

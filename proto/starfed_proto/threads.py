@@ -5,13 +5,12 @@ import contextlib
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any, TypeVar
+from typing import Any
 
-Result = TypeVar("Result")
 _PARTING_SECONDS = 2.0
 
 
-async def in_thread(
+async def in_thread[Result](
     work: Callable[..., Result], *arguments: Any, on_cancel: Callable[[], None] | None = None
 ) -> Result:
     """Unlike `asyncio.to_thread`, it has no pool to fill, and work that hangs does not keep the process from ending.

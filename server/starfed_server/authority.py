@@ -49,7 +49,7 @@ def _own_key(folder: Path) -> ec.EllipticCurvePrivateKey:
         write_atomically(path, ec.generate_private_key(ec.SECP256R1()).private_bytes(PEM, *private), mode=0o600)
     try:
         key = serialization.load_pem_private_key(_read(path), None)
-    except (ValueError, TypeError):
+    except ValueError, TypeError:
         key = None
     if not isinstance(key, ec.EllipticCurvePrivateKey):
         raise InputError(f"{path} is not a key that `starfed certs` made")
@@ -116,7 +116,7 @@ class Authority:
         folder = self._folder / check_agent_name(name)
         try:
             old = x509.load_pem_x509_certificate(plain_pem((folder / "cert.pem").read_bytes()))
-        except (OSError, ValueError):
+        except OSError, ValueError:
             return folder
         if is_analyst(old) != for_analyst or common_name(old.subject) != name:
             role = "analyst" if is_analyst(old) else "site"

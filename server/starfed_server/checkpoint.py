@@ -35,7 +35,7 @@ class _Stored(Document):
     best_point: str | None = None
     starts: dict[int, list[str]] | None = None
     ending: Ending | None = None
-    analyses: "dict[str, _Stored] | None" = None
+    analyses: dict[str, _Stored] | None = None
     files: str | None = None
     """Of an analysis that has ended well: a digest of those in its folder."""
 

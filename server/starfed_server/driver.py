@@ -132,7 +132,7 @@ class Server(JobHost):
         """By it a column site knows whether it still has its coefficients."""
         try:
             return read_outputs({name: (self.folder / name).read_bytes() for name in ("model.json", "result.json")}).fit
-        except (InputError, OSError):
+        except InputError, OSError:
             return ""
 
     async def _run(self) -> Outputs:

@@ -52,12 +52,12 @@ class Journal:
         self._is_given_up = self._has_warned = False
 
     @classmethod
-    def new(cls, folder: Path, identity: str, run: str, checkpoint: bytes) -> "Journal":
+    def new(cls, folder: Path, identity: str, run: str, checkpoint: bytes) -> Journal:
         remove(folder)
         return cls(folder, Beginning(version=VERSION, identity=identity, run=run, checkpoint=checkpoint.decode()))
 
     @classmethod
-    def stored(cls, folder: Path) -> "Journal | None":
+    def stored(cls, folder: Path) -> Journal | None:
         with contextlib.suppress(OSError, InputError, BadMessage):
             for text, length in _records(folder / _NAME):
                 return cls(folder, Beginning.parse(text), length)

@@ -112,7 +112,7 @@ def _write_estimates(path: Path, files: Mapping[str, bytes]) -> None:
 def _is_certified(model: bytes) -> bool:
     try:
         return bool(json.loads(model)["status"] in SUCCESSES)
-    except (ValueError, KeyError, TypeError):
+    except ValueError, KeyError, TypeError:
         return False
 
 

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.base.version import VERSION
@@ -12,7 +12,6 @@ from starfed_core.results.document import RESULT_FORMAT
 from starfed_core.results.model import MODEL_FORMAT
 
 _FORMATS = {"result.json": RESULT_FORMAT, "model.json": MODEL_FORMAT, "description.json": DESCRIPTION_FORMAT}
-Parsed = TypeVar("Parsed")
 
 
 class FromLaterVersion(InputError):
@@ -24,10 +23,10 @@ def damaged(path: str, is_there: bool) -> InputError:
     return InputError(f"the hub's {path} is {fault}; have it put back from a backup, or submit the job again")
 
 
-def read_document(files: Mapping[str, bytes], path: str, parse: Callable[[str], Parsed]) -> Parsed:
+def read_document[Parsed](files: Mapping[str, bytes], path: str, parse: Callable[[str], Parsed]) -> Parsed:
     try:
         return parse(files[path].decode())
-    except (KeyError, ValueError, BadMessage):
+    except KeyError, ValueError, BadMessage:
         if path in files and _is_later(files, path):
             raise FromLaterVersion(f"the hub's {path} cannot be read; it may run a later version of Starfed") from None
         raise damaged(path, path in files) from None
@@ -44,7 +43,7 @@ def _is_later(files: Mapping[str, bytes], path: str) -> bool:
 def _table(content: bytes) -> dict[str, Any]:
     try:
         return table if isinstance(table := json.loads(content), dict) else {}
-    except (ValueError, RecursionError):
+    except ValueError, RecursionError:
         return {}
 
 

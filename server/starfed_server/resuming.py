@@ -41,7 +41,7 @@ def _replayed(id: str, run: JobRun, folder: Path, journal: Journal) -> Execution
         state = (
             checkpoint.decode(beginning.checkpoint.encode(), folder / "journal")[0] if beginning.checkpoint else None
         )
-    except (Damaged, InputError):
+    except Damaged, InputError:
         return None
     resume(id, run, state)
     return execution if (execution := ExecutionAtHub(id, run, folder)).replay(journal) else None

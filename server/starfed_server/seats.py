@@ -16,7 +16,7 @@ _REQUESTS_KEPT = 3
 
 
 class Listener(Protocol):
-    def joined(self, seat: "Seat") -> None: ...
+    def joined(self, seat: Seat) -> None: ...
     def left(self, name: str) -> None: ...
     def replied(self, name: str, reply: Reply, data: bytes) -> None: ...
     def progressed(self, name: str) -> None: ...
@@ -37,7 +37,7 @@ class OpenRun:
 class Seat:
     """It lasts until the site's stream breaks, its consent ends or the run does. The next one starts from nothing."""
 
-    def __init__(self, run: OpenRun, contact: "Contact") -> None:
+    def __init__(self, run: OpenRun, contact: Contact) -> None:
         self.run, self.contact, self.site = run, contact, contact.hello.name
         self.requests: deque[bytes] = deque(maxlen=_REQUESTS_KEPT)
         self.is_awaited = False

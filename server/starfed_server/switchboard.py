@@ -158,7 +158,7 @@ class Switchboard:
             if self.links.get(name) is link:
                 self._greet(link)
             await self._deliver_while_alive(name, link, context)
-        except (grpc.aio.BaseError, asyncio.InvalidStateError):
+        except grpc.aio.BaseError, asyncio.InvalidStateError:
             pass  # the stream broke under a write
         finally:
             reader.cancel()
@@ -188,7 +188,7 @@ class Switchboard:
         try:
             data = await asyncio.wait_for(context.read(), _HELLO_SECONDS)
             hello = codec.decode_from_agent(data) if isinstance(data, bytes) else None
-        except (TimeoutError, BadMessage):
+        except TimeoutError, BadMessage:
             hello = None
         if not isinstance(hello, codec.Hello):
             raise InputError("the stream did not begin with a Hello")

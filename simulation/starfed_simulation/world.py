@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Generic, Self, TypeVar
+from typing import Self
 
 import numpy as np
 
@@ -25,7 +25,6 @@ _RESTART_SECONDS = 5.0
 _MOST_GRACE = 20_000
 
 Observer = Callable[["World[JobRun]"], None]
-Played = TypeVar("Played", bound=Run)
 
 
 @dataclass(slots=True)
@@ -42,7 +41,7 @@ class _Link:
         return self.replies >= self.habits.replies
 
 
-class World(Generic[Played]):
+class World[Played: Run]:
     """Messages are encoded and decoded as on the wire, so bytes and bits are the same as there."""
 
     def __init__(self, run: Played, sources: Mapping[str, Source], gate_for: Callable[[Source], Gate] = Gate) -> None:

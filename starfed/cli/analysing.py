@@ -113,7 +113,7 @@ def cancel(id: JobId, server: ServerAddress = DEFAULT_ADDRESS, tls: Tls = None, 
 
 
 @contextlib.contextmanager
-def _hub(server: str, tls: Path | None, insecure: bool) -> Iterator["AnalystLine"]:
+def _hub(server: str, tls: Path | None, insecure: bool) -> Iterator[AnalystLine]:
     from starfed_proto.analyst import AnalystLine
     from starfed_proto.channel import choose_security
     from starfed_proto.endpoint import Address
@@ -123,13 +123,13 @@ def _hub(server: str, tls: Path | None, insecure: bool) -> Iterator["AnalystLine
         yield line
 
 
-def _follow(line: "AnalystLine", id: str, out: Path | None, as_json: bool = False) -> None:
+def _follow(line: AnalystLine, id: str, out: Path | None, as_json: bool = False) -> None:
     from starfed.study import collect
     from starfed_core.design.description import StudyDescription
 
     began, awaited, advised = time.monotonic(), "", ""
 
-    def watch(state: "JobState") -> None:
+    def watch(state: JobState) -> None:
         nonlocal awaited, advised
         if (advice := (state.progress or {}).get("advice")) and not advised:
             log.info("note: %s", advised := advice)
@@ -153,7 +153,7 @@ def _follow(line: "AnalystLine", id: str, out: Path | None, as_json: bool = Fals
         raise typer.Exit(3)
 
 
-def _show_description(description: "StudyDescription", as_json: bool) -> None:
+def _show_description(description: StudyDescription, as_json: bool) -> None:
     from starfed_core.display.description import description_tables
 
     if as_json:

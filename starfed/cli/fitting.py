@@ -61,7 +61,7 @@ def simulate(job: JobFile, out: Out = DEFAULT_OUT) -> None:
     local, shown = LocalJob.load(job), time.monotonic()
     with live_line() as show, catch_signals() as signals:
 
-        def observe(world: "World[Any]") -> None:
+        def observe(world: World[Any]) -> None:
             nonlocal shown
             if signals:
                 world.scheduler.stop(Ending("incomplete", f"stopped by {signals[0]}"))

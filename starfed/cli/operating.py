@@ -72,7 +72,7 @@ def revoke(
 
 def _ports(
     listen: str, tls: Path | None, insecure: bool, metrics: str | None
-) -> "tuple[Address, Bundle | None, Address | None]":
+) -> tuple[Address, Bundle | None, Address | None]:
     from starfed_proto.channel import choose_security
     from starfed_proto.endpoint import Address
 

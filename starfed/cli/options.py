@@ -26,6 +26,6 @@ Insecure = Annotated[bool, Option("--insecure", help="Allow plain text off loopb
 JsonLogs = Annotated[bool, Option("--json-logs", help="Log one JSON object a line.")]
 
 
-def conclude(outputs: "Outputs", folder: Path) -> NoReturn:
+def conclude(outputs: Outputs, folder: Path) -> NoReturn:
     show_outputs(outputs, folder)
     raise typer.Exit(0 if outputs.result.status in SUCCESSES else 3)

@@ -107,7 +107,7 @@ def agent(
         raise typer.Exit(3)
 
 
-def _reading(**settings: Any) -> "Reading":
+def _reading(**settings: Any) -> Reading:
     from starfed_core.job.data_table import Reading
 
     return Reading.check({key: value for key, value in settings.items() if value is not None}, "the options")

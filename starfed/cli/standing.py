@@ -55,7 +55,7 @@ def answer(file: SiteToml, json_logs: JsonLogs = False) -> None:
         raise Exit(3)
 
 
-def _trip_lines(trip: "Trip", file: Path) -> Iterator[str]:
+def _trip_lines(trip: Trip, file: Path) -> Iterator[str]:
     for id, consent in trip.consents.by_job.items():
         if consent.state == "waiting":
             yield f"Job {id} waits for `starfed review {file}`. Decide, and answer again before the file is carried."
@@ -127,7 +127,7 @@ def review(
         print("No job waits for review.")
 
 
-def _case_lines(case: "Case", in_full: bool) -> list[str]:
+def _case_lines(case: Case, in_full: bool) -> list[str]:
     from starfed_agent.consent.review_text import brief_lines, detail_lines
 
     proposal, state = case.offer.proposal, f"ended as {case.ended}" if case.ended else case.state
@@ -139,7 +139,7 @@ def _case_lines(case: "Case", in_full: bool) -> list[str]:
     ]
 
 
-def _document(case: "Case") -> dict[str, Any]:
+def _document(case: Case) -> dict[str, Any]:
     from starfed_agent.consent.review import Review
 
     proposal, shown = case.offer.proposal, case.review or Review(notes=case.lines, warnings=case.warnings)

@@ -27,7 +27,7 @@ class PooledFit:
     design: Matrix
 
     @classmethod
-    def read(cls, path: Path) -> "PooledFit":
+    def read(cls, path: Path) -> PooledFit:
         names, deviance, *lines = path.read_text().replace("NA", "NaN").splitlines()
         numbers = np.array([line.split("\t") for line in lines], dtype=float)
         return cls(list(map(_plain, names.split("\t"))), float(deviance), numbers[0], numbers[1], numbers[2:])

@@ -1,10 +1,8 @@
 """What Python's documentation says of Windows, acted out: none of this has run there."""
 
-import collections
 import errno
 import os
 from pathlib import Path
-from types import SimpleNamespace
 from unittest import mock
 
 import pytest
@@ -13,7 +11,6 @@ from starfed_core.base.errors import InputError
 from starfed_core.protocol.documents import Document
 from starfed_proto import storage
 
-Version = collections.namedtuple("Version", "major minor micro")
 IN_USE = PermissionError(errno.EACCES, "Access is denied")
 
 
@@ -81,20 +78,9 @@ def test_files_are_opened_as_binary_and_a_folder_need_not_open(tmp_path, monkeyp
     assert opened == [binary] and (tmp_path / "a").read_bytes() == b"one\ntwo"
 
 
-@pytest.mark.parametrize(
-    ("version", "exists", "warns"),
-    [
-        ((3, 11, 9), False, True),
-        ((3, 11, 10), False, False),
-        ((3, 12, 3), False, True),
-        ((3, 12, 4), False, False),
-        ((3, 13, 0), False, False),
-        ((3, 13, 0), True, True),
-    ],
-)
-def test_a_keys_folder_is_made_private_or_the_user_is_warned(tmp_path, monkeypatch, version, exists, warns):
-    monkeypatch.setattr(storage, "sys", SimpleNamespace(version_info=Version(*version)))
+@pytest.mark.parametrize("exists", [False, True])
+def test_a_keys_folder_is_made_private_or_the_user_is_warned(tmp_path, exists):
     folder = tmp_path if exists else tmp_path / "certs" / "north"
     with mock.patch.object(storage.log, "warning") as warning:
         storage.make_key_folder(folder)
-    assert warning.called == warns and (exists or folder.stat().st_mode & 0o777 == 0o700)
+    assert warning.called == exists and (exists or folder.stat().st_mode & 0o777 == 0o700)

@@ -59,7 +59,7 @@ class AuditReport:
     rule_changes: list[Entry]
 
     @classmethod
-    def of(cls, log: AuditLog) -> "AuditReport":
+    def of(cls, log: AuditLog) -> AuditReport:
         report, by_id = cls(Chain(), [], []), dict[str, JobSummary]()
         for line in _checked_lines(log, report.chain):
             with contextlib.suppress(ValueError, TypeError, KeyError, AttributeError):  # the chain tells of such a line

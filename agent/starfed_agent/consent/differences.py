@@ -61,7 +61,7 @@ class Summing:
     def _of_fit(self) -> Release:
         return release_of(self.exposure)
 
-    def on(self, kept: Mask) -> "Summing":
+    def on(self, kept: Mask) -> Summing:
         """As if it summed only some of its rows, as it does those of some folds."""
         assert self.exposure.part is not None
         part, whole = self.exposure.part(kept), self.sets[0]

@@ -21,7 +21,7 @@ class Guesses:
     """Its distinct conditions on several columns, each of which the total over a secure sum may refuse."""
 
     @classmethod
-    def of(cls, prepared: Prepared, of_analyst: Iterable[Case]) -> "Guesses":
+    def of(cls, prepared: Prepared, of_analyst: Iterable[Case]) -> Guesses:
         """The same job again answers no new guess."""
         cases, found = list(of_analyst), prepared.assessments.values()
         seen = {prepared.offer.id, *(id for each in cases if each.is_approved for id in each.guesses_shown)}

@@ -44,7 +44,7 @@ class ColumnUse:
     @classmethod
     def read(
         cls, selection: Selection, read: Callable[[Wanted], Table], edition: int = CURRENT
-    ) -> tuple["ColumnUse", Table]:
+    ) -> tuple[ColumnUse, Table]:
         """The weights' text is a column's name if the file has that column, and otherwise an expression."""
         use = cls(selection, edition=edition)
         try:

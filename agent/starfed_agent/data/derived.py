@@ -55,7 +55,7 @@ class Evaluator:
     def rows(self) -> Rows:
         return self._rows
 
-    def with_column(self, name: str, column: AnyColumn) -> "Evaluator":
+    def with_column(self, name: str, column: AnyColumn) -> Evaluator:
         """On the same rows, were that column's values these."""
         table = replace(self._rows.table, columns=self._rows.table.columns | {self._rows.wanted.key(name): column})
         return Evaluator(replace(self._rows, table=table), self._site, self._constants)

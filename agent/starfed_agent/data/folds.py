@@ -40,7 +40,7 @@ class Draw:
     """The fold of the first bundle differs between sites, so that the larger folds do too."""
 
     @classmethod
-    def of(cls, secret: bytes, lines: Indices, keys: Keys, groups: Indices, least: int) -> "Draw":
+    def of(cls, secret: bytes, lines: Indices, keys: Keys, groups: Indices, least: int) -> Draw:
         """From the rows' content, not their order. A group's rows stay together, and a bundle has at least `least`."""
         seed = hmac.digest(secret, b"starfed folds" + np.sort(keys).astype("<u8").tobytes(), "sha256")
         sizes, of_groups = np.bincount(groups), np.zeros(groups.max(initial=-1) + 1, np.uint64)

@@ -23,11 +23,11 @@ class RowKeys:
     """A digest of the names of the columns that were hashed."""
     values: Keys
     lines: Indices
-    earlier: "RowKeys | None" = None
+    earlier: RowKeys | None = None
     """Over only the columns that the second release could read, to recognise the rows in its records."""
 
     @classmethod
-    def of(cls, table: Table) -> "RowKeys":
+    def of(cls, table: Table) -> RowKeys:
         doubted = {each.column for each in table.doubts if each.kind not in _READ_BY_THE_SECOND_RELEASE}
         known = {key: each for key, each in table.columns.items() if not (each.dates or each.name in doubted)}
         keys = cls._over(table)
@@ -38,7 +38,7 @@ class RowKeys:
         )
 
     @classmethod
-    def _over(cls, table: Table) -> "RowKeys":
+    def _over(cls, table: Table) -> RowKeys:
         keys = np.zeros(len(table), np.uint64)
         for name in sorted(table.columns):
             keys = mixed(keys + _bits(table.columns[name]))
@@ -53,7 +53,7 @@ class RowKeys:
     def version(self) -> str:
         return hashlib.sha256(self.columns.encode() + self.values.astype("<u8").tobytes()).hexdigest()[:24]
 
-    def with_lines(self, lines: Indices) -> "RowKeys":
+    def with_lines(self, lines: Indices) -> RowKeys:
         """With further rows, which are known only by their place in the file."""
         if not len(lines):
             return self
@@ -68,7 +68,7 @@ def _bits(column: AnyColumn) -> Keys:
     if isinstance(column, NumberColumn):
         return np.where(column.missing, np.inf, column.values + 0.0).view(np.uint64)
     digests = b"".join(hashlib.blake2b(level.encode(), digest_size=8).digest() for level in column.levels)
-    return np.frombuffer(digests + bytes(8), "<u8")[column.codes]
+    return np.asarray(np.frombuffer(digests + bytes(8), "<u8")[column.codes])
 
 
 def mixed(keys: Keys) -> Keys:

@@ -47,7 +47,7 @@ class Rows:
     def __len__(self) -> int:
         return len(self.lines)
 
-    def where(self, kept: Mask | Indices) -> "Rows":
+    def where(self, kept: Mask | Indices) -> Rows:
         if kept.dtype == bool and kept.all():
             return self
         return Rows(self.table, self.wanted, np.arange(len(self.table))[self.index][kept], self.letter_case)

@@ -37,7 +37,7 @@ class DateForm(Enum):
 class Labelling:
     """Value labels. A column is spelt either as its labels or as its codes, and answers to both."""
 
-    codes: "TextColumn"
+    codes: TextColumn
     labels: Mapping[str, str]
     """By code."""
     are_levels: bool
@@ -45,7 +45,7 @@ class Labelling:
     is_fixed: bool = False
     """For a private fit: nothing about it may depend on which codes the rows hold."""
 
-    def take(self, rows: Indices | slice) -> "Labelling":
+    def take(self, rows: Indices | slice) -> Labelling:
         return replace(self, codes=self.codes.take(rows))
 
     def other_spellings(self) -> list[str]:
@@ -76,16 +76,16 @@ class NumberColumn:
         """For comparing. Sums take `values`, which stored checksums were made from."""
         return shortest_decimals(self.values) if self.is_single else self.values
 
-    def take(self, rows: Indices | slice) -> "NumberColumn":
+    def take(self, rows: Indices | slice) -> NumberColumn:
         return replace(self, values=self.values[rows], labelling=self.labelling and self.labelling.take(rows))
 
-    def as_numbers(self) -> "NumberColumn":
+    def as_numbers(self) -> NumberColumn:
         return self
 
-    def as_quantity(self) -> "NumberColumn":
+    def as_quantity(self) -> NumberColumn:
         return self
 
-    def as_text(self) -> "TextColumn":
+    def as_text(self) -> TextColumn:
         distinct, codes = np.unique(self.as_meant, return_inverse=True)
         levels = [spell_number(value) for value in distinct[~np.isnan(distinct)].tolist()]
         return TextColumn(self.name, np.where(self.missing, -1, codes), levels, labelling=self.labelling)
@@ -93,7 +93,7 @@ class NumberColumn:
 
 def shortest_decimals(singles: Vector) -> Vector:
     distinct, codes = np.unique(singles.astype(np.float32), return_inverse=True)
-    return distinct.astype(str).astype(float)[codes]
+    return np.asarray(distinct.astype(str).astype(float)[codes])
 
 
 @dataclass(frozen=True)
@@ -111,10 +111,10 @@ class TextColumn:
     def missing(self) -> Mask:
         return self.codes < 0
 
-    def take(self, rows: Indices | slice) -> "TextColumn":
+    def take(self, rows: Indices | slice) -> TextColumn:
         return replace(self, codes=self.codes[rows], labelling=self.labelling and self.labelling.take(rows))
 
-    def as_text(self) -> "TextColumn":
+    def as_text(self) -> TextColumn:
         return self
 
     def as_numbers(self) -> NumberColumn:
@@ -129,7 +129,7 @@ class TextColumn:
         return NumberColumn(self.name, np.where(self.missing, np.nan, own.codes.as_numbers().values))
 
     def by_level(self, numbers: Iterable[float | None]) -> Vector:
-        return np.array([*numbers, None], dtype=float)[self.codes]
+        return np.asarray(np.array([*numbers, None], dtype=float)[self.codes])
 
     def counts(self) -> dict[str, int]:
         """Rows by level, for the levels that some row has."""
@@ -138,7 +138,7 @@ class TextColumn:
             found[level] += count
         return dict(+found)
 
-    def without_unused_levels(self) -> "TextColumn":
+    def without_unused_levels(self) -> TextColumn:
         used = self.counts()
         kept = TextColumn.of(self.name, self.codes, (level * (level in used) for level in self.levels))
         return replace(self, codes=kept.codes, levels=kept.levels)
@@ -156,7 +156,7 @@ class TextColumn:
         return spell_code(value) if self.as_written else value
 
     @classmethod
-    def of(cls, name: str, codes: Indices, spellings: Iterable[str]) -> "TextColumn":
+    def of(cls, name: str, codes: Indices, spellings: Iterable[str]) -> TextColumn:
         """`codes` are positions among spellings that may repeat, and of which an empty one is missing."""
         spellings = list(spellings)
         position = {level: at for at, level in enumerate(dict.fromkeys(filter(None, spellings)))}
@@ -209,7 +209,7 @@ class Table:
     unused: tuple[str, ...] = ()
     faults: tuple[tuple[str | None, InputError], ...] = ()
     """Only when a file is shown: each unusable column's name, or None for a row, with the cause."""
-    origin: "Table | None" = None
+    origin: Table | None = None
     """At a standing site: the reading of all columns, by which a row is known from job to job."""
     doubts: tuple[Doubt, ...] = ()
     date_format: str | None = None
@@ -217,7 +217,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.lines)
 
-    def take(self, rows: Indices) -> "Table":
+    def take(self, rows: Indices) -> Table:
         columns = {key: column.take(rows) for key, column in self.columns.items()}
         matrix = None if self.matrix is None else self.matrix[rows]
         return replace(self, columns=columns, lines=self.lines[rows], matrix=matrix)

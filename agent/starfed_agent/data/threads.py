@@ -3,22 +3,18 @@
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 _WORTH_A_THREAD = 50_000
 
 
-def map_columns(function: Callable[[Item], Result], columns: Iterable[Item], rows: int) -> list[Result]:
+def map_columns[Item, Result](function: Callable[[Item], Result], columns: Iterable[Item], rows: int) -> list[Result]:
     if rows < _WORTH_A_THREAD:
         return list(map(function, columns))
     with ThreadPoolExecutor(2) as threads:
         return list(threads.map(function, columns))
 
 
-def one_ahead(items: Iterator[Item]) -> Iterator[Item]:
+def one_ahead[Item](items: Iterator[Item]) -> Iterator[Item]:
     """The same items, with the next one being made while the caller works on this one."""
 
     def take() -> list[Item]:

@@ -28,10 +28,10 @@ class Numbers:
     labelling: Labelling | None = None
 
     @classmethod
-    def of_days(cls, days: Vector) -> "Numbers":
+    def of_days(cls, days: Vector) -> Numbers:
         return cls(days, np.isnan(days), is_date=True)
 
-    def compared(self, sign: str, other: "Numbers") -> "Numbers":
+    def compared(self, sign: str, other: Numbers) -> Numbers:
         is_undefined = np.isnan(self.values) | np.isnan(other.values)
         found = np.where(is_undefined, np.nan, ORDERINGS[sign](self.values, other.values))
         return Numbers(found, self.missing | other.missing, True)

@@ -67,5 +67,5 @@ def condition_counts(frame: ModelFrame, rows: Rows, values: list[ColumnValues]) 
                 # The counts of a whole condition leave anyway, and a column's few values are named.
                 is_telling = bare(node) != bare(root) and node not in plain
                 yield Condition(
-                    expression=node.text, holding=holds.sum(), failing=(~holds).sum(), is_telling=is_telling
+                    expression=node.text, holding=int(holds.sum()), failing=int((~holds).sum()), is_telling=is_telling
                 )

@@ -60,7 +60,7 @@ def _products(values: Vector, other: Summed) -> Iterator[tuple[Mask | slice, Vec
 def _stands_out(values: Vector, least: int) -> bool:
     """In a handful of rows, one or two always hold the spread."""
     return is_held_by_few(values, least, BEYOND_CHANCE) and (
-        len(values) >= _SIZEABLE_GROUP or np.sum(values == 0) >= least - 1
+        len(values) >= _SIZEABLE_GROUP or int(np.sum(values == 0)) >= least - 1
     )
 
 

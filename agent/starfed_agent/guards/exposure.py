@@ -45,11 +45,11 @@ class Exposure:
     """For each cell that is left out for having one outcome: its rows, among all that the job would have used."""
     folds: Folds | None = None
     """Of `rows`. The sums over each fold can be worked out from what leaves."""
-    part: "Callable[[Mask], Exposure] | None" = None
+    part: Callable[[Mask], Exposure] | None = None
     """With folds: as if only some of `rows` were in use."""
 
     @cached_property
-    def by_fold(self) -> "list[Exposure]":
+    def by_fold(self) -> list[Exposure]:
         return [self.part(each) for each in self.folds.members()] if self.folds and self.part else []
 
     @property

@@ -73,7 +73,7 @@ class Summed:
         return min(max(abs(self._place[0]) / self._place[1], 1.0), _MOST_SLACK)
 
     @cached_property
-    def squared(self) -> "Summed":
+    def squared(self) -> Summed:
         assert self.values is not None
         return Summed(self.name, ((self.values - self._place[0]) / self._place[1]) ** 2, self.cells)
 

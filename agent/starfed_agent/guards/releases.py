@@ -42,7 +42,7 @@ class Release:
     def width(self) -> int:
         return 1 + sum(each.width for each in self.columns)
 
-    def with_squares(self, but: Sequence[Summed] = ()) -> "Release":
+    def with_squares(self, but: Sequence[Summed] = ()) -> Release:
         """Variances leave too."""
         squares = [each.squared for each in self.columns if not each.is_two_valued and each not in but]
         return replace(self, columns=[*self.columns, *squares])

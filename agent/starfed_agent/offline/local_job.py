@@ -39,7 +39,7 @@ class LocalJob:
     """What the job's paths are relative to."""
 
     @classmethod
-    def load(cls, job: JobLike, folder: Path = Path()) -> "LocalJob":
+    def load(cls, job: JobLike, folder: Path = Path()) -> LocalJob:
         source, tables = "the job", job
         if not isinstance(tables, Mapping):
             source, folder, tables = str(tables), Path(tables).parent, read_toml(Path(tables))

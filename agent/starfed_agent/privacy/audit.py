@@ -111,7 +111,7 @@ class AuditedJob(DisclosureLog):
         self.kinds_in_all: set[Disclosure] = set()
         """Those of its analyses too."""
 
-    def for_analysis(self, name: str) -> "AuditedJob":
+    def for_analysis(self, name: str) -> AuditedJob:
         own = AuditedJob(self._audit, self._id, name)
         own.kinds_in_all = self.kinds_in_all
         return own

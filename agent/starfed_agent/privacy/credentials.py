@@ -48,7 +48,7 @@ class Credentials:
             public.verify(
                 base64.b64decode(signed.signature), statement + base64.b64decode(signed.key), *signature_scheme(public)
             )
-        except (ValueError, TypeError, AttributeError, InvalidSignature, UnsupportedAlgorithm):
+        except ValueError, TypeError, AttributeError, InvalidSignature, UnsupportedAlgorithm:
             return "it is not signed for this job and these sites"
         if cause := why_not_for_site(certificate, name):
             return f"its certificate {cause}"

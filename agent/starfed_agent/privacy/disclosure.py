@@ -33,7 +33,7 @@ class DisclosureLog:
         self.sent: Counter[Disclosure] = Counter()
         self._job, self._warned = "", set[str]()
 
-    def for_analysis(self, name: str) -> "DisclosureLog":
+    def for_analysis(self, name: str) -> DisclosureLog:
         if len(self._of_analyses) > limits.ANALYSES:  # it is another study by now
             self.close()
         return self._of_analyses.setdefault(name, DisclosureLog(name))

@@ -25,7 +25,7 @@ from starfed_core.protocol.disclosure import MATRICES, PER_ROW, Disclosure
 from starfed_core.protocol.documents import Description, Setup
 from starfed_core.protocol.envelope import Reply, Request, digest_of
 from starfed_core.protocol.message import Message
-from starfed_core.protocol.operation import Answer, Operation
+from starfed_core.protocol.operation import Operation
 from starfed_core.protocol.operations.counting import AddCounts
 from starfed_core.protocol.operations.describing import Describe, SiteDescription
 from starfed_core.protocol.operations.first_reply import FirstReply
@@ -143,7 +143,7 @@ class Gate:
             self._log.record(f"{request.operation}, again", set(), Reply(masked=again))
         return Reply(masked=again) if again else None
 
-    def _check_total(self, request: Request, masks: "Masks") -> None:
+    def _check_total(self, request: Request, masks: Masks) -> None:
         """Before any sum but that of the counts."""
         total, breach = self._total, self.row_rules.breach
         if total and not total.is_known and (sums := masks.add_up_counts(request.peers)) is not None:
@@ -183,7 +183,7 @@ class Gate:
         values = account.release(job, setup.privacy, request, operation.share, sums)
         return cast(type[Noisy], operation.reply)(values)
 
-    def seal(self, request: Request, operation: Operation[Answer], released: Answer) -> Reply:
+    def seal[Answer: Message](self, request: Request, operation: Operation[Answer], released: Answer) -> Reply:
         if isinstance(operation, ExchangeKeys) or not self._setup.privacy.secure_sums:
             released.put(reply := Reply())
         else:
@@ -192,7 +192,9 @@ class Gate:
             self._log.record(operation.wire_name, self._kinds_in(released), reply)
         return reply
 
-    def _masked(self, request: Request, operation: Operation[Answer], released: Answer) -> dict[str, bytes]:
+    def _masked[Answer: Message](
+        self, request: Request, operation: Operation[Answer], released: Answer
+    ) -> dict[str, bytes]:
         setup = self._setup
         assert self._masks is not None
         is_withheld = isinstance(released, HeldOutSums) and bool(released.withheld)
@@ -217,7 +219,7 @@ class Gate:
             raise InputError(f"{singles_out(column)}; leave it out ({self._policy.setting('rules.secure_sums')})")
         self.warn(singles_out(column))
 
-    def release(self, operation: Operation[Answer], reply: Answer) -> Answer:
+    def release[Answer: Message](self, operation: Operation[Answer], reply: Answer) -> Answer:
         policy = self._policy
         if not policy.release:
             reply = reply.without(Disclosure.COEFFICIENTS)

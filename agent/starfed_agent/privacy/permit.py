@@ -27,7 +27,7 @@ class Permit:
     """For an analysis that the site refuses, in a study that it takes."""
 
     @classmethod
-    def of(cls, analysis: Analysis, policy: Policy, has_test_data: bool, sites: list[str] | None = None) -> "Permit":
+    def of(cls, analysis: Analysis, policy: Policy, has_test_data: bool, sites: list[str] | None = None) -> Permit:
         manifest = analysis.manifest(has_test_data)
         allowed = manifest.disclosures - (set() if policy.matrices else MATRICES)
         allowed -= set() if policy.release else {Disclosure.COEFFICIENTS}

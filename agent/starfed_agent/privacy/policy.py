@@ -72,7 +72,7 @@ class Policy:
         matrices: bool = True,
         release: bool = False,
         header_line: int | None = None,
-    ) -> "Policy":
+    ) -> Policy:
         """The defaults of `starfed agent`. A site that sets `max_levels` itself has no other test of identifiers."""
         levels = (max_levels, 1.0) if max_levels else (MAX_LEVELS, 0.5)
         offered = tuple(columns) if columns else None

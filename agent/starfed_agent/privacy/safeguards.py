@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 class Safeguards:
     secret: bytes = b""
     """Keys the checksum of the data, so that the server cannot test guesses against it."""
-    credentials: "Credentials | None" = None
+    credentials: Credentials | None = None
     account: Account = field(default_factory=Account)
     job: str = ""
     """What the account charges; by default, the run that the server names."""

@@ -35,9 +35,7 @@ class Conventions:
     """Whether the first rows leave the mark open, in a kind of file that could have either."""
 
     @classmethod
-    def learn(
-        cls, reading: Reading, sample: list[list[str]], dot_by_default: bool | None, edition: int
-    ) -> "Conventions":
+    def learn(cls, reading: Reading, sample: list[list[str]], dot_by_default: bool | None, edition: int) -> Conventions:
         """With None, a dot marks decimals by default, but beyond doubt only if some cell of the sample shows it."""
         shown: Counter[str] = Counter()
         for cell in {cell.strip() for cells in sample for cell in cells}:

@@ -165,6 +165,6 @@ def _parse(
     for null_values in (None, missing[:_MOST_NULL_VALUES]):
         try:
             return pl.read_csv(block, has_header=False, separator=separator, schema=schema, null_values=null_values)
-        except (pl.exceptions.PolarsError, OSError):  # it takes a block that starts with `x^` for a compressed one
+        except pl.exceptions.PolarsError, OSError:  # it takes a block that starts with `x^` for a compressed one
             continue
     return None

@@ -14,7 +14,7 @@ def _can_separate(text: str) -> str:
 def _is_an_encoding(name: str) -> str:
     try:
         b"a\0\0\0".decode(name, "replace")
-    except (LookupError, ValueError):
+    except LookupError, ValueError:
         raise ValueError('should name an encoding, such as "cp1250"') from None
     return name
 

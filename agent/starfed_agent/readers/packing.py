@@ -13,8 +13,12 @@ from typing import IO, Any
 
 from starfed_core.base.errors import InputError, listing
 
-DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+DAMAGE: tuple[type[Exception], ...] = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 """What reading raises when a file is cut short or corrupt."""
+with contextlib.suppress(ImportError):  # a zip archive may use it, and Python may be built without it
+    from compression.zstd import ZstdError
+
+    DAMAGE += (ZstdError,)
 ZIP = b"PK\x03\x04"
 _BZIP2 = re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)")
 _MOST_LAYERS = 3
@@ -49,7 +53,7 @@ def _unpacked(file: IO[bytes], name: str) -> Any:
 def _only_member(file: IO[bytes], name: str) -> IO[bytes] | None:
     try:
         archive = zipfile.ZipFile(file)
-    except (zipfile.BadZipFile, ValueError, NotImplementedError):
+    except zipfile.BadZipFile, ValueError, NotImplementedError:
         raise InputError(f"{name} is not a readable xlsx workbook or zip archive; it may be cut short") from None
     names = archive.namelist()
     if "xl/workbook.bin" in names or {"mimetype", "content.xml"} <= set(names):

@@ -155,7 +155,7 @@ def _encoding(reading: Reading) -> dict[str, str]:
         return {}
     try:
         name = codecs.lookup(reading.encoding).name.removesuffix("-sig")
-    except (LookupError, ValueError):
+    except LookupError, ValueError:
         name = reading.encoding
     return {"encoding": _IN_ICONV.get(name) or name.replace("iso8859-", "iso-8859-").replace("euc_", "euc-")}
 
@@ -196,7 +196,7 @@ def _load(path: Path, format: str, reading: Reading, is_private: bool) -> tuple[
     try:
         try:
             return read()
-        except (pyreadstat.ReadstatError, UnicodeError):
+        except pyreadstat.ReadstatError, UnicodeError:
             if not is_private:
                 raise
         # One cell that does not fit the encoding must not stop a private fit.

@@ -97,9 +97,9 @@ def computed(columns: Collection[AnyColumn], odd_rows: set[int]) -> dict[int, bo
     for row, chances in zip(ends, np.array([_chances(values, ends) for values in numbers]).T, strict=True):
         chances = chances[~np.isnan(chances)]
         if row in odd_rows:
-            is_summary = chances.prod() < _BY_CHANCE_IF_ODD
+            is_summary = bool(chances.prod() < _BY_CHANCE_IF_ODD)
         else:
-            is_summary = len(chances) > 1 and chances.max() < _LOOSE and chances.prod() < _BY_CHANCE
+            is_summary = bool(len(chances) > 1 and chances.max() < _LOOSE and chances.prod() < _BY_CHANCE)
             is_summary = is_summary and not any(has_usual_level(column, row) for column in columns)
         if is_summary:
             is_total = all(abs(values[row]) == np.nanmax(np.abs(values)) for values in numbers)
@@ -147,7 +147,7 @@ def _chances(values: Vector, rows: list[int]) -> list[float]:
             continue
         apart = slice(row, None) if row else slice(1)
         total = whole - np.nansum(values[apart])
-        rounding, mean = _rounding(value), total / max(size - np.count_nonzero(present[apart]), 1)
+        rounding, mean = _rounding(value), total / max(int(size - np.count_nonzero(present[apart])), 1)
         is_sum, is_mean = abs(value - total) <= rounding, abs(value - mean) <= rounding
         chance = min(1.0, 2 * rounding / spread) if spread else 1.0
         is_far = is_sum and spread and abs(value - mean) > 4 * spread

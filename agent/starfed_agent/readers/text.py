@@ -144,6 +144,6 @@ def _keeps_lines(encoding: str) -> bool:
 def _known(encoding: str) -> str:
     try:
         "a".encode(encoding)  # only text encodings pass
-    except (LookupError, ValueError):
+    except LookupError, ValueError:
         raise InputError(f"data.encoding: unknown encoding {encoding!r}") from None
     return codecs.lookup(encoding).name.removesuffix("-sig")

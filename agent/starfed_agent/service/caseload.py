@@ -65,7 +65,7 @@ class Caseload:
 
     @classmethod
     @contextlib.contextmanager
-    def opened(cls, file: SiteFile) -> Iterator["Caseload"]:
+    def opened(cls, file: SiteFile) -> Iterator[Caseload]:
         make_folder(file.state, is_private=True)
         with own_folder(file.state):
             caseload = cls(file)

@@ -207,7 +207,7 @@ class Caller(ABC):
                 return None
             except BadMessage as error:
                 return Obstacle(f"it sends a message that cannot be used: {error}", is_lasting=True)
-            except (grpc.RpcError, asyncio.InvalidStateError):
+            except grpc.RpcError, asyncio.InvalidStateError:
                 if await call.code() in (grpc.StatusCode.PERMISSION_DENIED, grpc.StatusCode.UNIMPLEMENTED):
                     return Obstacle(f"it refuses this agent: {await call.details()}", is_lasting=True)
         return None

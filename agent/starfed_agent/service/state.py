@@ -48,7 +48,7 @@ def read_state(path: Path) -> tuple[str, str, State] | None:
         return stored.fingerprint, stored.setup, {"block": vector_from_text(stored.block)}
     except FileNotFoundError:
         return None
-    except (Damaged, BadMessage, ValueError, OSError):
+    except Damaged, BadMessage, ValueError, OSError:
         log.warning("%s is damaged; the block starts again from zero, which costs rounds and nothing else", path)
         return None
 

@@ -31,7 +31,7 @@ class Source(Holdings):
     def findings(self, site: SiteBeforePlan, request: CompareWithPooled | CountDoubts) -> Findings | DoubtCounts:
         return own_doubt_counts(site, request) if isinstance(request, CountDoubts) else own_findings(site, request)
 
-    def for_analysis(self) -> "Source":
+    def for_analysis(self) -> Source:
         """The same data, read once for all of a study's analyses, with room for one analysis's own rows."""
         return self
 

@@ -40,10 +40,10 @@ class DataSource(Source):
         self.columns = ColumnSource(self.name, self._load, self.policy)
         self._blocks = BlockSource(self.name, self._load_block, self.policy)
 
-    def for_analysis(self) -> "DataSource":
+    def for_analysis(self) -> DataSource:
         return self._over(self._load, self._load_test)
 
-    def _over(self, load: Loader, load_test: Loader | None) -> "DataSource":
+    def _over(self, load: Loader, load_test: Loader | None) -> DataSource:
         source = DataSource(self.name, self.policy, load, load_test, self._load_block)
         source.secret = self.secret
         return source

@@ -37,7 +37,7 @@ def private_rows(read: Read, setup: Setup) -> Rows:
     wanted = replace(use.wanted, required=(), optional=named + choosing, as_text=named + choosing, purpose="private")
     try:
         table = read(wanted)
-    except (LayoutRefused, Outage):
+    except LayoutRefused, Outage:
         raise
     except InputError as error:
         raise InputError(_UNREADABLE, error.in_full()) from None

@@ -51,7 +51,7 @@ from starfed_core.protocol.operations.outcomes import Grouping
 class RowSource(TableSource):
     _dealer: FoldDealer | None = None
 
-    def for_analysis(self) -> "RowSource":
+    def for_analysis(self) -> RowSource:
         return RowSource(self.name, self._load, self.policy, self._load_test)
 
     def _split(self, setup: Setup) -> tuple[Rows, ModelFrame, Rows]:

@@ -130,7 +130,7 @@ class SiteFile:
     """What its paths are relative to."""
 
     @classmethod
-    def load(cls, path: Path) -> "SiteFile":
+    def load(cls, path: Path) -> SiteFile:
         settings = SiteSettings.check(read_toml(path), str(path))
         check_names([settings.name], f"{path}: name")
         for key in ("tls", "exchange", "state", "data", "test_data"):

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -23,7 +23,6 @@ from starfed_core.protocol.doubts import DoubtKind
 
 _READINGS_KEPT, _OWN_READS_KEPT = 2, 4
 _FINE_TICK, _COARSE_TICK = 0.02, 2.0
-Kept = TypeVar("Kept")
 
 
 def stamp_of(path: Path) -> tuple[object, ...]:
@@ -95,7 +94,7 @@ class Snapshot:
         return _kept(self._wholes, key, read, _READINGS_KEPT)
 
 
-def _kept(cache: dict[str, Kept], key: str, make: Callable[[], Kept], most: int) -> Kept:
+def _kept[Kept](cache: dict[str, Kept], key: str, make: Callable[[], Kept], most: int) -> Kept:
     cache[key] = cache.pop(key) if key in cache else make()
     while len(cache) > most:
         del cache[next(iter(cache))]

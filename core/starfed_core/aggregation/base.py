@@ -13,8 +13,9 @@ from starfed_core.job.tables import Job, ModelSettings
 from starfed_core.maths.loss import Loss
 from starfed_core.protocol.documents import Plan, Purpose, Setup
 from starfed_core.protocol.ledger import Layout
+from starfed_core.protocol.message import Message
 from starfed_core.protocol.moments import Moments
-from starfed_core.protocol.operation import Answer, Kinds, Operation
+from starfed_core.protocol.operation import Kinds, Operation
 from starfed_core.protocol.operations.describing import Describe, SiteDescription
 from starfed_core.protocol.operations.profiling import Profile
 from starfed_core.runtime.flow import Flow, Phase, at_once
@@ -66,7 +67,7 @@ class Aggregation(ABC):
         self.share(plan)
         return self.sites(Layout(len(self.names), plan.size))
 
-    def total(self, operation: Operation[Answer], phase: Phase = "setup") -> Flow[Answer]:
+    def total[Answer: Message](self, operation: Operation[Answer], phase: Phase = "setup") -> Flow[Answer]:
         return self.sites().summed(operation, phase)
 
     def introduce(self) -> Flow[None]:

@@ -9,11 +9,12 @@ from starfed_core.protocol.documents import parse_setup
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.fixed_point import Limbs
 from starfed_core.protocol.ledger import Layout
-from starfed_core.protocol.operation import Answer, Operation
+from starfed_core.protocol.message import Message
+from starfed_core.protocol.operation import Operation
 from starfed_core.protocol.operations.counting import SIGNED, AddCounts, counted_columns
 from starfed_core.protocol.operations.keys import ExchangeKeys, Introduction, Peers, SignedKey
 from starfed_core.protocol.summable import SPOILT, Scaling
-from starfed_core.runtime.flow import Flow, Phase, Result, Sweep
+from starfed_core.runtime.flow import Flow, Phase, Sweep
 from starfed_core.runtime.shared_setup import SharedSetup
 from starfed_core.runtime.sites import Ask, Sites
 
@@ -66,7 +67,7 @@ class MaskedExchange:
         """The next keys are made under the set-up as it then is."""
         self._first_setup = ""
 
-    def total(self, operation: Operation[Answer], phase: Phase) -> Flow[Answer]:
+    def total[Answer: Message](self, operation: Operation[Answer], phase: Phase) -> Flow[Answer]:
         scaling = Scaling(operation, parse_setup(self._shared_setup.text).units)
         for _ in range(_MOST_EXCHANGES):
             if (sums := (yield from self._gather(operation, scaling, phase))) is None:
@@ -124,7 +125,7 @@ def _unpacked(reply: Reply, scaling: Scaling) -> dict[str, Limbs]:
 class PooledSites(Sites):
     exchange: MaskedExchange
 
-    def _gather(
+    def _gather[Answer: Message, Result](
         self, ask: Ask[Answer], read: Callable[[int, Answer], Result], phase: Phase, among: Sequence[int] | None = None
     ) -> Flow[list[Result]]:
         return [read(0, (yield from self.exchange.total(ask(0), phase)))]

@@ -9,7 +9,8 @@ from starfed_core.aggregation.secure import SecureSums
 from starfed_core.base.needs import Need
 from starfed_core.job.tables import Privacy
 from starfed_core.protocol.ledger import Layout
-from starfed_core.protocol.operation import Answer, Operation
+from starfed_core.protocol.message import Message
+from starfed_core.protocol.operation import Operation
 from starfed_core.protocol.operations.noisy import NoisyRelease
 from starfed_core.runtime.flow import Flow, Phase
 
@@ -21,7 +22,7 @@ class NoisySums(Aggregation):
     spent = 0.0
     """The share of that portion that has been asked for."""
 
-    def total(self, operation: Operation[Answer], phase: Phase = "setup") -> Flow[Answer]:
+    def total[Answer: Message](self, operation: Operation[Answer], phase: Phase = "setup") -> Flow[Answer]:
         release = cast(NoisyRelease, operation)
         self.spent += release.share
         asked = cast(Operation[Answer], replace(release, share=release.share * self.portion))

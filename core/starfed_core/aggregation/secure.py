@@ -19,8 +19,9 @@ from starfed_core.maths.loss import Loss
 from starfed_core.protocol.documents import ColumnValues, Description, Plan, Units
 from starfed_core.protocol.doubts import DoubtKind
 from starfed_core.protocol.ledger import Layout
+from starfed_core.protocol.message import Message
 from starfed_core.protocol.moments import Moments
-from starfed_core.protocol.operation import Answer, Operation
+from starfed_core.protocol.operation import Operation
 from starfed_core.protocol.operations.counting import AddCounts
 from starfed_core.protocol.operations.findings import CompareWithPooled, CountDoubts
 from starfed_core.protocol.operations.keys import FEWEST_SITES, ExchangeKeys
@@ -51,7 +52,7 @@ class SecureSums(Aggregation):
         one = Layout(1, layout.size if layout else 0)
         return PooledSites(one, [ALL_SITES], self.shared_setup, exchange=self._exchange)
 
-    def total(self, operation: Operation[Answer], phase: Phase = "setup") -> Flow[Answer]:
+    def total[Answer: Message](self, operation: Operation[Answer], phase: Phase = "setup") -> Flow[Answer]:
         return self._exchange.total(operation, phase)
 
     def introduce(self) -> Flow[None]:

@@ -53,7 +53,7 @@ class RunState:
     tuning: dict[str, float] = field(default_factory=dict)
     path: list[PathPoint] = field(default_factory=list)
     best_point: Vector | None = None
-    analyses: "dict[str, RunState]" = field(default_factory=dict)
+    analyses: dict[str, RunState] = field(default_factory=dict)
     outputs: Outputs | None = None
     """Of a study's analysis that has ended well."""
     starts: dict[int, list[Vector]] = field(default_factory=dict)
@@ -92,7 +92,7 @@ class Analysis(ABC):
         """Whether it can run only if some site has a file of held-out rows."""
         return False
 
-    def join_study(self, inputs: Mapping[str, "Analysis"], others: Collection["Analysis"]) -> None:
+    def join_study(self, inputs: Mapping[str, Analysis], others: Collection[Analysis]) -> None:
         """Raises `InputError` if it cannot rest on the analyses of its `of`."""
         if inputs:
             raise InputError("an analysis of this kind rests on no other, so it takes no `of`")

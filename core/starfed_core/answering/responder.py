@@ -11,8 +11,8 @@ from starfed_core.protocol.catalogue import OPERATION_NAMES, operation_for
 from starfed_core.protocol.documents import Setup, parse_setup
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.ledger import AgentLedger, State
+from starfed_core.protocol.message import Message
 from starfed_core.protocol.operation import (
-    Answer,
     BeforePlan,
     Holdings,
     Local,
@@ -37,13 +37,13 @@ class Gatekeeper(SiteRules, Protocol):
     def intercept(self, kind: type[Operation[Any]], request: Request) -> Reply | None:
         """The reply, if it takes no work: a masked one that is sent again, or word that keys are needed."""
 
-    def release(self, operation: Operation[Answer], reply: Answer) -> Answer:
+    def release[Answer: Message](self, operation: Operation[Answer], reply: Answer) -> Answer:
         """What is sent in place of this reply."""
 
     def add_noise(self, operation: NoisyRelease, sums: IntegerSums) -> Noisy:
         """Charged to the site's budget."""
 
-    def seal(self, request: Request, operation: Operation[Answer], released: Answer) -> Reply:
+    def seal[Answer: Message](self, request: Request, operation: Operation[Answer], released: Answer) -> Reply:
         """In its envelope; masked, under secure sums."""
 
     def conceal(self, fingerprint: str) -> str:
@@ -127,7 +127,7 @@ class Responder:
         self.local.ledger.propose(request.id, state, reply)
         return reply
 
-    def _released(self, request: Request, operation: Operation[Answer], answer: Answer) -> Reply:
+    def _released[Answer: Message](self, request: Request, operation: Operation[Answer], answer: Answer) -> Reply:
         """Every reply that holds anything is made here."""
         reply = self.gate.seal(request, operation, self.gate.release(operation, answer))
         if not reply.is_finite():

@@ -36,7 +36,7 @@ class SiteError(InputError):
         super().__init__(f"site {site!r}: {cause[:2000]}{remark}")
         self.site, self.cause, self.is_older = site, cause, is_older
 
-    def __reduce__(self) -> tuple[type["SiteError"], tuple[str, str, bool]]:
+    def __reduce__(self) -> tuple[type[SiteError], tuple[str, str, bool]]:
         return SiteError, (self.site, self.cause, self.is_older)  # a benchmark's workers pass errors back
 
 

@@ -23,7 +23,7 @@ class Translation:
     shift: Vector
 
     def __call__(self, x: Vector) -> Vector:
-        return self.matrix @ x + self.shift
+        return np.asarray(self.matrix @ x + self.shift)
 
 
 def translation(old: Plan, new: Plan) -> Translation | None:

@@ -47,7 +47,7 @@ class StudyDescription(Document):
     left_out: dict[str, str] | None = None
     """The sites that the job went on without, and why."""
 
-    def without_sites(self) -> "StudyDescription":
+    def without_sites(self) -> StudyDescription:
         columns = {name: ColumnFigures(pooled=column.pooled) for name, column in self.columns.items()}
         return StudyDescription(pooled=self.pooled, columns=columns)
 

@@ -112,7 +112,7 @@ def _with_rows(sites: Sequence[Site]) -> int:
 
 
 def _taken(values: Vector, places: Indices) -> Vector:
-    return np.append(values, 0.0)[places]
+    return np.asarray(np.append(values, 0.0)[places])
 
 
 def _placed(sites: Sequence[Site], design: Design, selection: Selection) -> Iterator[tuple[FirstReply, Indices]]:

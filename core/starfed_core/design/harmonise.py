@@ -37,12 +37,12 @@ class Site:
     """If it holds sums."""
 
     @classmethod
-    def bare(cls, name: str, description: Description) -> "Site":
+    def bare(cls, name: str, description: Description) -> Site:
         """With no figures."""
         return cls(name, description, np.zeros(0, dtype=int), Moments.empty(0, description.rows))
 
     @classmethod
-    def read(cls, name: str, reply: SiteDescription) -> "Site":
+    def read(cls, name: str, reply: SiteDescription) -> Site:
         description = reply.description
         if description.kind == "table" and description.width != len(description.columns):
             raise BadMessage("its description miscounts its columns")

@@ -89,7 +89,8 @@ def _others(pooled: Description, own: Description, columns: list[Column], keep_c
     rest = _less(label(pooled), label(own))
     figures = {"weight": rest.rows, "label_mean": float(rest.mean[0]), "label_squares": float(rest.squares[0])}
     return pooled.model_copy(
-        update=figures | {"rows": pooled.rows - own.rows, "columns": list(map(less, pooled.columns, columns))}
+        update=figures
+        | {"rows": pooled.rows - own.rows, "columns": list(map(less, pooled.columns, columns, strict=True))}
     )
 
 

@@ -197,7 +197,7 @@ def rank_at(hessian: Matrix) -> int:
 def cancelling_weights(gram: Matrix, is_short: bool, rng: np.random.Generator) -> Vector | None:
     """Split by columns, from the Gram matrix of the sites' bases. `is_short`: some site's own columns are collinear."""
     null = null_space(gram)
-    return null @ rng.standard_normal(null.shape[1]) if null.size or is_short else None
+    return null @ rng.standard_normal(len(null.T)) if null.size or is_short else None
 
 
 def note_collinear(progress: Progress, terms: list[str]) -> None:

@@ -19,7 +19,7 @@ class Axis:
     is_log: bool = False
 
     @classmethod
-    def over(cls, values: Sequence[float], start: float, end: float, is_log: bool = False) -> "Axis":
+    def over(cls, values: Sequence[float], start: float, end: float, is_log: bool = False) -> Axis:
         values = [math.log10(value) for value in values] if is_log else values
         low, high = min(values, default=0.0), max(values, default=1.0)
         margin = 0.03 * (high - low) or 0.5 * abs(high) or 0.5

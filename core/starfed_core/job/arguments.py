@@ -105,7 +105,7 @@ class Intervals:
     includes_end: bool
 
     @classmethod
-    def of(cls, call: Node) -> "Intervals":
+    def of(cls, call: Node) -> Intervals:
         breaks, is_right = sorted(numbers(call.arguments["breaks"])), flag(call, "right", True)
         if len(breaks) < 2 or len(set(breaks)) < len(breaks):
             raise InputError(
@@ -132,7 +132,7 @@ class Spline:
     is_natural: bool
 
     @classmethod
-    def of(cls, call: Node) -> "Spline":
+    def of(cls, call: Node) -> Spline:
         given = call.arguments
         if "df" in given or "Boundary.knots" not in given:
             raise InputError(

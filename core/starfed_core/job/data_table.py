@@ -5,7 +5,7 @@ import datetime
 import re
 from collections.abc import Mapping
 from pathlib import PurePath
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -17,7 +17,6 @@ from starfed_core.job.roles import Roles
 from starfed_core.job.settings import Count, Positive, Settings
 from starfed_core.job.spelling import level_key, positions_by_key
 
-Entry = TypeVar("Entry")
 MOST_FOLDS = 60
 FoldsKey = Annotated[int, Field(ge=2, le=MOST_FOLDS)] | Annotated[str, Field(min_length=1)]
 """How many folds each site draws, or the column that names each row's."""
@@ -74,7 +73,7 @@ class Reading(Settings):
         """Agents of every release take the codes as text."""
         return [str(code) if type(code) in (int, float) else code for code in codes] if type(codes) is list else codes
 
-    def overridden_by(self, other: "Reading") -> "Reading":
+    def overridden_by(self, other: Reading) -> Reading:
         """Of the keys that go by column, the other's entries go before these."""
         shared, own = {key: getattr(self, key) for key in Reading.model_fields}, other.model_dump(exclude_none=True)
         if self.recode and "recode" in own:
@@ -127,7 +126,7 @@ class Selection(Reading):
             return table
         return {name: list(map(spelt, each)) if type(each) is list else spelt(each) for name, each in table.items()}
 
-    def declared(self, table: Mapping[str, Entry], column: str) -> Entry | None:
+    def declared[Entry](self, table: Mapping[str, Entry], column: str) -> Entry | None:
         """A column's entry in `levels`, `reference` or `bounds`, however either is spelt."""
         own, entries = positions_by_key([[column], list(table)], self.letter_case == "keep")
         return list(table.values())[entries[key]] if (key := next(iter(own))) in entries else None

@@ -27,7 +27,7 @@ Constant = float | str | bool
 class Node:
     kind: str
     """`column`, `constant`, `missing`, `(`, an operator, or a function's name."""
-    parts: tuple["Node", ...] = ()
+    parts: tuple[Node, ...] = ()
     value: Constant = ""
     names: tuple[str, ...] = ()
     """Of a function's arguments, as written; empty where one is given by position."""
@@ -50,7 +50,7 @@ class Node:
         return kind + parts[0] if len(parts) == 1 else (kind if kind in "/^:" else f" {kind} ").join(parts)
 
     @cached_property
-    def arguments(self) -> dict[str, "Node"]:
+    def arguments(self) -> dict[str, Node]:
         """A function's, by the names of its parameters."""
         named = {name: part for name, part in zip(self.names, self.parts, strict=True) if name}
         free = (name for name in FUNCTIONS[self.kind].parameters if name not in named)

@@ -27,7 +27,7 @@ class LabelRule:
     value: str
 
     @classmethod
-    def parse(cls, text: str) -> "LabelRule":
+    def parse(cls, text: str) -> LabelRule:
         text = tidy(text)
         if not text:
             raise InputError('positive is empty; write a value or a rule such as "> 0"')

@@ -30,7 +30,7 @@ class Roles:
     folds: str | None = None
 
     @classmethod
-    def of(cls, formula: Formula, keys: Mapping[str, str | None]) -> "Roles":
+    def of(cls, formula: Formula, keys: Mapping[str, str | None]) -> Roles:
         """`keys` are those of [data] that name such columns."""
         for key, in_formula in (("trials", formula.trials), ("cluster", formula.cluster)):
             if keys[key] and in_formula:
@@ -75,7 +75,7 @@ class Roles:
             return None
         return None if node.kind == "column" and node.value == self.weights else node
 
-    def with_weights_derived(self) -> "Roles":
+    def with_weights_derived(self) -> Roles:
         node = parse_expression(self.weights or "", "data.weights")
         with blamed_on("data.weights"):
             check_expression(node)

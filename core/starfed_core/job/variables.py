@@ -68,7 +68,7 @@ class Derivation:
         return self.expression.text + f"[{self.index}]" * bool(self.index)
 
     @classmethod
-    def parse(cls, text: str) -> "Derivation":
+    def parse(cls, text: str) -> Derivation:
         head, _, index = text.rstrip("]").rpartition("[") if text.endswith("]") else (text, "", "0")
         check_expression(expression := parse_expression(head, "a derived column"))
         if not (1 <= int(index) <= basis_width(expression) if expression.kind in BASES else int(index) == 0):

@@ -110,7 +110,7 @@ class LocalModel:
         bound = bound_without_matrix(penalty, gradient, x, self.positive_diagonal, least_curvature)
         return replace(bound, gap=math.inf) if self.diagonal is None else bound
 
-    def on_set(self, chosen: Mask, hessian: Matrix) -> "LocalModel":
+    def on_set(self, chosen: Mask, hessian: Matrix) -> LocalModel:
         gradient, units = self.gradient[chosen], self.units[chosen]
         return LocalModel(self.penalty.on(chosen), self.point[chosen], gradient, hessian, hessian.diagonal(), units)
 

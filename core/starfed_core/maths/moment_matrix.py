@@ -20,13 +20,13 @@ class MomentMatrix:
     def diagonal(self) -> Vector:
         return self.variance + self.mean**2
 
-    def scaled(self, factor: float) -> "MomentMatrix":
+    def scaled(self, factor: float) -> MomentMatrix:
         return MomentMatrix(factor * self.variance, math.sqrt(factor) * self.mean, self.outputs)
 
-    def restricted(self, where: Indices | slice) -> "MomentMatrix":
+    def restricted(self, where: Indices | slice) -> MomentMatrix:
         return MomentMatrix(self.variance[where], self.mean[where], self.outputs)
 
-    def plus(self, diagonal: Vector) -> "MomentMatrix":
+    def plus(self, diagonal: Vector) -> MomentMatrix:
         return MomentMatrix(self.variance + diagonal, self.mean, self.outputs)
 
     def times(self, x: Matrix) -> Matrix:

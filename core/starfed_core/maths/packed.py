@@ -21,7 +21,7 @@ class PackedMatrix:
         self._values = packed[self._positions]
 
     @classmethod
-    def total(cls, parts: Sequence["PackedMatrix"], weights: Iterable[float] | None = None) -> "PackedMatrix":
+    def total(cls, parts: Sequence[PackedMatrix], weights: Iterable[float] | None = None) -> PackedMatrix:
         packed = np.zeros(packed_size(parts[0].size))
         for part, weight in zip(parts, itertools.repeat(1.0) if weights is None else weights, strict=False):
             part.add_to(packed, weight)

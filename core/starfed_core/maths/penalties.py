@@ -91,7 +91,7 @@ class Penalty:
     """Parameters other than intercepts go unpenalised."""
 
     @classmethod
-    def of(cls, model: ModelSettings, penalised: Mask, scale: Vector | float = 1.0) -> "Penalty":
+    def of(cls, model: ModelSettings, penalised: Mask, scale: Vector | float = 1.0) -> Penalty:
         """`scale` carries bounds on the data's own scale into the coordinates of the fit."""
         ones = penalised.astype(float)
         lower = 0.0 if model.constraint in ("nonnegative", "simplex") else model.lower
@@ -137,7 +137,7 @@ class Penalty:
         free = self.is_separable and not self.l2.any() and bool(self.folded or not self.has_l1)
         return free and bool(open_ended.all())
 
-    def on(self, chosen: Mask) -> "Penalty":
+    def on(self, chosen: Mask) -> Penalty:
         """A convex, separable penalty on some of its coordinates."""
         assert self.is_separable and not self.folded
         parts = (each[chosen] for each in (self.penalised, self.l1, self.l2, self.lower, self.upper))
@@ -160,7 +160,7 @@ class Penalty:
         """The convex part at `x + step` less that at x, without the cancellation of two sums."""
         return float(self.l1 @ (np.abs(x + step) - np.abs(x)) + self.l2 @ (step * (x + 0.5 * step)))
 
-    def majorant(self, x: Vector) -> tuple["Penalty", Vector]:
+    def majorant(self, x: Vector) -> tuple[Penalty, Vector]:
         """A convex penalty and a linear term that together lie above this one and touch it at x."""
         if not self.folded:
             return self, np.zeros(len(x))

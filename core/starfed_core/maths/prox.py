@@ -100,7 +100,7 @@ class DenseMetric(QuadraticMetric):
         self._factored: tuple[Any, ...] = (None, None, None, None)
 
     def times(self, x: Vector) -> Vector:
-        return self.matrix @ x
+        return np.asarray(self.matrix @ x)
 
     def solve(self, l2: Vector, right: Vector) -> Vector:
         return self._solve(l2, 1.0, None, right)

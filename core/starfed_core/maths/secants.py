@@ -28,7 +28,9 @@ class SecantMatrix:
         self._moves = self.changes = self.shrinking = np.zeros((0, len(self.prior.variance)))
 
     def times(self, x: Vector) -> Vector:
-        return self.scale * self.prior.times(x) - self.shrinking @ x @ self.shrinking + self.changes @ x @ self.changes
+        return np.asarray(
+            self.scale * self.prior.times(x) - self.shrinking @ x @ self.shrinking + self.changes @ x @ self.changes
+        )
 
     def learn(self, move: Vector, change: Vector) -> None:
         curvature, expected = float(move @ change), float(move @ self.prior.times(move))

@@ -32,12 +32,12 @@ class Observations:
     clusters: Indices | None = None
     spans: Spans | None = None
 
-    def take(self, rows: Any) -> "Observations":
+    def take(self, rows: Any) -> Observations:
         """With only what a sum over single rows needs."""
         offsets = None if self.offsets is None else self.offsets[rows]
         return Observations(self.matrix[rows], self.labels[rows], self.weights[rows], offsets)
 
-    def where(self, kept: Mask) -> "Observations":
+    def where(self, kept: Mask) -> Observations:
         """With all that any sum needs."""
         rows, own = np.flatnonzero(kept), self.spans
         trials = None if self.trials is None else self.trials[rows]
@@ -45,7 +45,7 @@ class Observations:
         spans = own and Spans(None if own.starts is None else own.starts[rows], own.stops[rows], own.strata[rows])
         return replace(self.take(rows), trials=trials, clusters=clusters, spans=spans)
 
-    def chunks(self, numbers_per_row: float) -> Iterator["Observations"]:
+    def chunks(self, numbers_per_row: float) -> Iterator[Observations]:
         """Pieces small enough that a weighted copy of one adds little to the agent's memory."""
         count, step = len(self.labels), max(int(_CHUNK_NUMBERS / max(numbers_per_row, 1)), 256)
         if count <= step:

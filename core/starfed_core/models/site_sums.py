@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 
@@ -22,7 +22,6 @@ from starfed_core.protocol.operations.reports import HeldOutSums, InferenceSums
 
 _FITTED_EXACTLY = 1e-5
 """A row whose slope and curvature are both smaller has a predictor some twelve units beyond where it would count."""
-OwnLoss = TypeVar("OwnLoss", bound=Loss)
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,7 @@ class SiteRows:
     folds: SiteFolds | None = None
     scores_a_fold: bool = False
 
-    def without(self, fold: int) -> "SiteRows":
+    def without(self, fold: int) -> SiteRows:
         if (folds := self.folds) is None:
             raise BadMessage("it asks about folds, and the job has none")
         is_in = folds.numbers() == fold
@@ -54,7 +53,7 @@ class SiteRows:
         return replace(self, data=folds.data.where(~is_in), held_out=held_out, scores_a_fold=True)
 
 
-class SiteSums(FoldedRows, Generic[OwnLoss]):
+class SiteSums[OwnLoss: Loss](FoldedRows):
     def __init__(self, site: SiteRows, loss: OwnLoss) -> None:
         self._site, self._data, self._plan, self._loss = site, site.data, site.plan, loss
         self._shares = site.data.weights / site.plan.total_weight
@@ -100,7 +99,7 @@ class SiteSums(FoldedRows, Generic[OwnLoss]):
         return moments.message()
 
 
-class ChunkedSums(SiteSums[OwnLoss]):
+class ChunkedSums[OwnLoss: Loss](SiteSums[OwnLoss]):
     """Where each row has a loss of its own. Matrices are summed over chunks of rows, so their copies stay small."""
 
     @abstractmethod

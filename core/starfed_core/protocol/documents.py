@@ -165,7 +165,7 @@ class Factor(Document):
         return 1 if self.levels is None else max(len(self.levels) - self.first, 0)
 
     @property
-    def pooled(self) -> "Factor":
+    def pooled(self) -> Factor:
         """As it would be in one table of all sites' columns."""
         return self.model_copy(update={"column": f"{self.site}.{self.column}", "site": None}) if self.site else self
 

@@ -51,7 +51,7 @@ class Request(Payload):
     """Not sent. The agent remembers something of this request, so `base` and `recovery` apply."""
     needs_setup: bool = False
     """Not sent. The agent answers from the set-up that comes with it, and not from one that it holds."""
-    bundle: "dict[str, Request] | None" = None
+    bundle: dict[str, Request] | None = None
     """Of a study: by analysis."""
     underway: Sequence[str] = ()
     size: int = 0
@@ -69,7 +69,7 @@ class Reply(Payload):
     needs_setup: bool = False
     masked: dict[str, bytes] = field(default_factory=dict)
     needs_keys: bool = False
-    bundle: "dict[str, Reply] | None" = None
+    bundle: dict[str, Reply] | None = None
     size: int = 0
 
 

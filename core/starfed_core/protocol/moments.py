@@ -30,11 +30,11 @@ class Moments:
     nonzero: Vector
 
     @classmethod
-    def empty(cls, width: int, rows: float = 0.0) -> "Moments":
+    def empty(cls, width: int, rows: float = 0.0) -> Moments:
         return cls(rows, np.zeros(width), np.zeros(width), np.zeros(width))
 
     @classmethod
-    def read(cls, sent: ColumnMoments | None, rows: float, width: int) -> "Moments":
+    def read(cls, sent: ColumnMoments | None, rows: float, width: int) -> Moments:
         if sent is None:
             raise BadMessage("it lacks the columns' moments")
         return cls(
@@ -42,7 +42,7 @@ class Moments:
         )
 
     @classmethod
-    def of_columns(cls, rows: int, columns: list[Vector]) -> "Moments":
+    def of_columns(cls, rows: int, columns: list[Vector]) -> Moments:
         moments = cls.empty(len(columns), rows)
         for index, values in enumerate(columns if rows else []):
             # Taken about the first value, a constant column has its exact mean and no variance at all.
@@ -54,12 +54,12 @@ class Moments:
         return moments
 
     @classmethod
-    def of_indicators(cls, rows: float, counts: Vector) -> "Moments":
+    def of_indicators(cls, rows: float, counts: Vector) -> Moments:
         share = counts / max(rows, 1)
         return cls(rows, share, counts * (1 - share), counts)
 
     @classmethod
-    def side_by_side(cls, rows: float, parts: list["Moments"]) -> "Moments":
+    def side_by_side(cls, rows: float, parts: list[Moments]) -> Moments:
         parts = [cls.empty(0), *parts]
         return cls(rows, *map(np.concatenate, zip(*((p.mean, p.squares, p.nonzero) for p in parts), strict=True)))
 
@@ -70,7 +70,7 @@ class Moments:
     def variance(self) -> Vector:
         return self.squares / max(self.rows, 1)
 
-    def with_zeros_hidden(self, is_full: Mask | bool) -> "Moments":
+    def with_zeros_hidden(self, is_full: Mask | bool) -> Moments:
         """A column can be made to be zero only where a guess at a row is right. So its count of nonzero values is kept
         only if it follows from the mean and the variance, as that of an indicator does."""
         with np.errstate(all="ignore"):
@@ -78,16 +78,16 @@ class Moments:
         instead = np.where(is_full, self.rows, np.maximum(np.ceil(implied), 1))
         return replace(self, nonzero=np.where(np.isclose(implied, self.nonzero, 1e-9), self.nonzero, instead))
 
-    def take(self, columns: Indices | slice) -> "Moments":
+    def take(self, columns: Indices | slice) -> Moments:
         return Moments(self.rows, self.mean[columns], self.squares[columns], self.nonzero[columns])
 
-    def spread(self, columns: Indices, width: int) -> "Moments":
+    def spread(self, columns: Indices, width: int) -> Moments:
         """These columns at the given positions among `width`, the others all zero."""
         wide = Moments.empty(width, self.rows)
         wide.mean[columns], wide.squares[columns], wide.nonzero[columns] = self.mean, self.squares, self.nonzero
         return wide
 
-    def __add__(self, other: "Moments") -> "Moments":
+    def __add__(self, other: Moments) -> Moments:
         rows = self.rows + other.rows
         share, apart = other.rows / (rows or 1), other.mean - self.mean
         squares = self.squares + other.squares + apart**2 * self.rows * share

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Any, ClassVar, Generic, Protocol, TypeVar, cast
+from typing import Annotated, Any, ClassVar, Protocol, cast
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage, InputError
@@ -18,9 +18,6 @@ from starfed_core.protocol.ledger import AgentLedger, State
 from starfed_core.protocol.message import Message
 from starfed_core.protocol.slots import MAIN, Array, Header, Number, Restriction
 
-Answer = TypeVar("Answer", bound=Message)
-Holding = TypeVar("Holding")
-
 
 @dataclass
 class Local:
@@ -28,10 +25,10 @@ class Local:
 
     setup: Setup
     plan: Plan
-    holding: "Sized"
+    holding: Sized
     ledger: AgentLedger
 
-    def holds(self, kind: type[Holding]) -> Holding:
+    def holds[Holding](self, kind: type[Holding]) -> Holding:
         if not isinstance(self.holding, kind):
             raise BadMessage("this agent's data is not of the kind that it needs")
         return self.holding
@@ -50,7 +47,7 @@ class Sized(Protocol):
 
 
 @dataclass(frozen=True)
-class Operation(Message, Generic[Answer]):
+class Operation[Answer: Message](Message):
     wire_name: ClassVar[str]
     selected_by: ClassVar[str | None] = None
     """Among operations of one wire name, the vector whose presence means this one."""
@@ -71,12 +68,12 @@ class Operation(Message, Generic[Answer]):
     def check(self, reply: Answer) -> None:
         """Raise `BadMessage` if a well-formed reply does not answer this request."""
 
-    def fallback(self) -> "Operation[Answer] | None":
+    def fallback(self) -> Operation[Answer] | None:
         """What to ask instead of an agent that is too old for this operation."""
         return None
 
 
-class Query(Operation[Answer], ABC):
+class Query[Answer: Message](Operation[Answer], ABC):
     """It changes nothing at the agent."""
 
     @abstractmethod
@@ -86,7 +83,7 @@ class Query(Operation[Answer], ABC):
 class SiteRules(Protocol):
     """What an operation may ask of the site's gate."""
 
-    def screen(self, reply: Answer) -> Answer:
+    def screen[Answer: Message](self, reply: Answer) -> Answer:
         """Less what the site's rules withhold."""
 
     def new_key(self) -> Any: ...
@@ -117,7 +114,7 @@ class Holdings(ABC):
     def prepare(self, setup: Setup, plan: Plan) -> Sized: ...
 
     @abstractmethod
-    def findings(self, site: "SiteBeforePlan", request: Any) -> Any:
+    def findings(self, site: SiteBeforePlan, request: Any) -> Any:
         """Under secure sums: the reply to a request for them, or for its doubts."""
 
     def refresh(self) -> bool:
@@ -156,7 +153,7 @@ class SiteBeforePlan:
         return self.gate.screen(self.source.profile(self.setup))
 
 
-class BeforePlan(Operation[Answer], ABC):
+class BeforePlan[Answer: Message](Operation[Answer], ABC):
     """It comes before there is a plan, so it is answered from the site's data as it stands."""
 
     @abstractmethod
@@ -164,7 +161,7 @@ class BeforePlan(Operation[Answer], ABC):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Update(Operation[Answer], ABC):
+class Update[Answer: Message](Operation[Answer], ABC):
     """The agent keeps a state, and its reply's main vector is its contribution, which travels as a difference."""
 
     base: Annotated[int, Header("base")]

@@ -18,7 +18,7 @@ class ProtocolVersion:
     operations: frozenset[str]
 
     @classmethod
-    def of_agent(cls, operations: Collection[str] = (), edition: int = 0) -> "ProtocolVersion":
+    def of_agent(cls, operations: Collection[str] = (), edition: int = 0) -> ProtocolVersion:
         """From its Hello. The second release lists its operations, and the first does not."""
         unstated = Edition.SECOND if operations else Edition.FIRST
         return cls(edition or unstated, frozenset(operations) or _FIRST_OPERATIONS)

@@ -92,7 +92,7 @@ class RunResult(Costs):
     @classmethod
     def of(
         cls, ending: Ending, method: str, names: list[str], counts: Counts, progress: Progress, job: dict[str, Any]
-    ) -> "RunResult":
+    ) -> RunResult:
         by_agent = zip(names, counts.agents, counts.outages, strict=True)
         return cls(
             **asdict(counts.total),

@@ -25,7 +25,7 @@ class Scores:
     concordance: float | None = None
 
     @classmethod
-    def of(cls, sums: HeldOutSums, loss: Loss) -> "Scores":
+    def of(cls, sums: HeldOutSums, loss: Loss) -> Scores:
         if sums.weight <= 0:
             return cls(0)
         pairs, below = sums.positives.sum() * sums.negatives.sum(), np.cumsum(sums.negatives) - 0.5 * sums.negatives

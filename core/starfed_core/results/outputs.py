@@ -14,7 +14,7 @@ class Outputs:
     model: FittedModel | None = None
     trace: list[TraceRow] = field(default_factory=list)
     description: StudyDescription | None = None
-    analyses: "dict[str, Outputs]" = field(default_factory=dict)
+    analyses: dict[str, Outputs] = field(default_factory=dict)
 
     @property
     def fit(self) -> str:

@@ -25,7 +25,7 @@ class SiteCoefficients(Document):
     @classmethod
     def of(
         cls, block: ReleasedBlock, site: str | None = None, id: str | None = None, reading: Reading | None = None
-    ) -> "SiteCoefficients":
+    ) -> SiteCoefficients:
         names = block.design.names() or list(map(str, range(len(block.values))))
 
         aliased = [name for at, name in enumerate(names) if at in block.aliased]

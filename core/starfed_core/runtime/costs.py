@@ -50,10 +50,10 @@ class Counts:
     """It has lost more sites than it can spare."""
 
     @classmethod
-    def new(cls, agents: int) -> "Counts":
+    def new(cls, agents: int) -> Counts:
         return cls([Tally() for _ in range(agents)], [[] for _ in range(agents)])
 
-    def among(self, agents: Sequence[int]) -> "Counts":
+    def among(self, agents: Sequence[int]) -> Counts:
         """A view of the same tallies, for a run on some of the agents."""
         return Counts([self.agents[at] for at in agents], [self.outages[at] for at in agents], self.total, self.phases)
 

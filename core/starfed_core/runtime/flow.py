@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Generator, Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeVar
+from typing import Literal
 
 from starfed_core.protocol.envelope import Reply, Request
 
@@ -45,11 +45,10 @@ class Sweep:
     reply ends it. So does a chosen agent for whom there is no request after all. It needs a stream."""
 
 
-Result = TypeVar("Result")
-Flow = Generator[Sweep, None, Result]
+type Flow[Result] = Generator[Sweep, None, Result]
 
 
-def at_once(result: Result) -> Flow[Result]:
+def at_once[Result](result: Result) -> Flow[Result]:
     """A flow that needs nothing of any site."""
     yield from ()
     return result

@@ -25,7 +25,7 @@ class Refusals(InputError):
         parts = [*map(str, quoted), f"it is also refused by {listing(rest, len(rest))}" * bool(rest), more]
         super().__init__("; ".join(filter(None, parts)))
 
-    def __reduce__(self) -> tuple[type["Refusals"], tuple[list[SiteError], str]]:
+    def __reduce__(self) -> tuple[type[Refusals], tuple[list[SiteError], str]]:
         return Refusals, (list(self.by_site.values()), self._more)
 
 
@@ -40,7 +40,7 @@ class SitesLost(Exception):
         self.reasons = reasons
 
     @classmethod
-    def by_refusal(cls, errors: Iterable[SiteError]) -> "SitesLost":
+    def by_refusal(cls, errors: Iterable[SiteError]) -> SitesLost:
         return cls({each.site: REFUSED + str(each).removeprefix(f"site {each.site!r}: ") for each in errors})
 
 

@@ -10,7 +10,7 @@ from starfed_core.runtime.shared_setup import SharedSetup, SiteVersions
 
 
 class _Versions(SiteVersions):
-    def __init__(self, owner: "Renumbering") -> None:
+    def __init__(self, owner: Renumbering) -> None:
         super().__init__()
         self._owner = owner
 

@@ -9,11 +9,12 @@ from starfed_core.base.errors import InputError
 from starfed_core.base.version import VERSION
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.protocol.ledger import Layout
-from starfed_core.protocol.operation import Answer, Operation
-from starfed_core.runtime.flow import Flow, Phase, Result, Sweep
+from starfed_core.protocol.message import Message
+from starfed_core.protocol.operation import Operation
+from starfed_core.runtime.flow import Flow, Phase, Sweep
 from starfed_core.runtime.shared_setup import SharedSetup
 
-Ask = Callable[[int], Operation[Answer]]
+type Ask[Answer: Message] = Callable[[int], Operation[Answer]]
 
 
 @dataclass(frozen=True)
@@ -33,16 +34,18 @@ class Sites:
         """Whether every agent has this operation itself, as of its last connection."""
         return all(kind.wire_name in each.operations for each in self.shared_setup.versions.by_agent.values())
 
-    def summed(self, operation: Operation[Answer], phase: Phase = "training") -> Flow[Answer]:
+    def summed[Answer: Message](self, operation: Operation[Answer], phase: Phase = "training") -> Flow[Answer]:
         """The sum of all sites' replies, in all coordinates."""
         replies = yield from self._gather(lambda _: operation, lambda _, reply: reply, phase)
         return type(replies[0]).add(replies, self.layout)
 
-    def each(self, operation: Operation[Answer] | Ask[Answer], phase: Phase = "training") -> Flow[list[Answer]]:
+    def each[Answer: Message](
+        self, operation: Operation[Answer] | Ask[Answer], phase: Phase = "training"
+    ) -> Flow[list[Answer]]:
         """Every site's reply, to one operation or to one made for each."""
         return self.each_read(operation, lambda _, reply: reply, phase)
 
-    def each_read(
+    def each_read[Answer: Message, Result](
         self,
         operation: Operation[Answer] | Ask[Answer],
         read: Callable[[int, Answer], Result],
@@ -54,17 +57,21 @@ class Sites:
         ask = (lambda _: operation) if isinstance(operation, Operation) else operation
         return self._gather(ask, read, phase, among)
 
-    def one_at_a_time(self, turns: Sequence[int], ask: Ask[Answer], accept: Callable[[int, Answer], None]) -> Sweep:
+    def one_at_a_time[Answer: Message](
+        self, turns: Sequence[int], ask: Ask[Answer], accept: Callable[[int, Answer], None]
+    ) -> Sweep:
         """Each request depends on the reply before it."""
         self._require_single_sites()
         return Sweep(turns, *self._typed(ask, accept), sequential=True)
 
-    def in_turn(self, turns: Sequence[int], ask: Ask[Answer], accept: Callable[[int, Answer], None]) -> Sweep:
+    def in_turn[Answer: Message](
+        self, turns: Sequence[int], ask: Ask[Answer], accept: Callable[[int, Answer], None]
+    ) -> Sweep:
         """`one_at_a_time`, where `ask` keeps to the site's own coordinates itself."""
         self._require_single_sites()
         return Sweep(turns, *self._typed(ask, accept, is_restricted=True), sequential=True)
 
-    def wave(
+    def wave[Answer: Message](
         self,
         turns: Sequence[int],
         ask: Ask[Answer],
@@ -77,7 +84,7 @@ class Sites:
         self._require_single_sites()
         return Sweep(turns, *self._typed(ask, accept), stream=stream, quorum=quorum, required=required)
 
-    def errand(
+    def errand[Answer: Message](
         self, agent: int, operation: Operation[Answer], accept: Callable[[int, Answer], None]
     ) -> tuple[Request, Callable[[int, Reply], None]]:
         """One request, and what takes its reply; for an open sweep, whose sites may each be asked something else."""
@@ -85,7 +92,7 @@ class Sites:
         ask, receive = self._typed(lambda _: operation, accept)
         return ask(agent), receive
 
-    def each_in_order(
+    def each_in_order[Answer: Message, Result](
         self,
         operation: Operation[Answer],
         read: Callable[[Answer], Result],
@@ -108,7 +115,7 @@ class Sites:
     def _require_single_sites(self) -> None:
         assert self.shows_single_sites, "the method declared that it needs only sums over all sites"
 
-    def _gather(
+    def _gather[Answer: Message, Result](
         self, ask: Ask[Answer], read: Callable[[int, Answer], Result], phase: Phase, among: Sequence[int] | None = None
     ) -> Flow[list[Result]]:
         agents = range(len(self)) if among is None else among
@@ -120,7 +127,7 @@ class Sites:
         yield Sweep(agents, *self._typed(ask, accept), phase)
         return [parts.pop(agent) for agent in agents]
 
-    def _typed(
+    def _typed[Answer: Message](
         self, ask: Ask[Answer], accept: Callable[[int, Answer], None], is_restricted: bool = False
     ) -> tuple[Callable[[int], Request], Callable[[int, Reply], None]]:
         asked: dict[int, Operation[Answer]] = {}
@@ -134,7 +141,7 @@ class Sites:
 
         return request, receive
 
-    def within_reach(self, agent: int, operation: Operation[Answer]) -> Operation[Answer]:
+    def within_reach[Answer: Message](self, agent: int, operation: Operation[Answer]) -> Operation[Answer]:
         """Decided for each signal, since an agent may come back as another version."""
         known = (version := self.shared_setup.versions.by_agent[agent]).operations
         while operation.wire_name not in known and (instead := operation.fallback()):

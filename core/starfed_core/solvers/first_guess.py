@@ -61,7 +61,7 @@ class WorkingLine(NamedTuple):
     label_mean: float
 
     @classmethod
-    def at(cls, x: Vector, sums: PooledProducts, plan: Plan, family: Family, gram: Matrix) -> "WorkingLine":
+    def at(cls, x: Vector, sums: PooledProducts, plan: Plan, family: Family, gram: Matrix) -> WorkingLine:
         first, mass = in_basis(plan, sums.gram[0]) @ x + sums.by_offset[0], float(sums.gram[0, 0])
         second = x @ (gram @ x + 2 * in_basis(plan, sums.by_offset)) + sums.offset_squares
         variance = _within_bounds(second / mass - (first / mass) ** 2)
@@ -70,7 +70,9 @@ class WorkingLine(NamedTuple):
     def gradient(self, x: Vector, sums: PooledProducts, plan: Plan, gram: Matrix) -> Vector:
         """Of the mean loss over the rows of these sums, were the line true."""
         totals, by_label, by_offset = (in_basis(plan, each) for each in (sums.gram[0], sums.by_label, sums.by_offset))
-        return self.slope * (gram @ x + by_offset - self.centre * totals) + self.label_mean * totals - by_label
+        return np.asarray(
+            self.slope * (gram @ x + by_offset - self.centre * totals) + self.label_mean * totals - by_label
+        )
 
 
 def null_guess(sums: PooledProducts | None, loss: Loss) -> float | None:

@@ -42,7 +42,7 @@ class Solution:
     collinear: Sequence[str]
     """The dropped terms, and those that they are sums of."""
 
-    def ended(self, ending: Ending) -> "Solution":
+    def ended(self, ending: Ending) -> Solution:
         return replace(self, verdict=replace(self.verdict, ending=ending))
 
 

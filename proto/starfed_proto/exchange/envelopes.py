@@ -7,7 +7,7 @@ Nothing is decrypted before its signature and its writer's certificate have been
 import base64
 import hashlib
 import json
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature, InvalidTag, UnsupportedAlgorithm
@@ -32,7 +32,6 @@ _SUITES = {
 _LEAST_RSA_BITS = 2048
 _DAMAGED = "it is damaged or cut short"
 Writer = Literal["hub", "site"]
-Opened = TypeVar("Opened", bound=Letter)
 
 
 class Unusable(Exception):
@@ -57,7 +56,7 @@ class Envelope(_Heading):
     signature: str = ""
 
     @classmethod
-    def sealed(cls, writer: Writer, letter: Letter, own: Bundle, reader: x509.Certificate | None) -> "Envelope":
+    def sealed(cls, writer: Writer, letter: Letter, own: Bundle, reader: x509.Certificate | None) -> Envelope:
         pem = own_certificate(own).public_bytes(serialization.Encoding.PEM).decode()
         made = cls(kind=MARK, format=FORMAT, writer=writer, site=letter.site, number=letter.number, certificate=pem)
         if reader:
@@ -69,7 +68,7 @@ class Envelope(_Heading):
         return made.model_copy(update={"signature": base64.b64encode(signature).decode()})
 
     @classmethod
-    def read(cls, content: bytes) -> "Envelope":
+    def read(cls, content: bytes) -> Envelope:
         """It is then as its certificate's holder wrote it. Whether to trust that holder is the caller's question."""
         try:
             text = plain_pem(content).decode()
@@ -81,7 +80,7 @@ class Envelope(_Heading):
             key.verify(signature, found._heading() + found.content.encode(), *signature_scheme(key))
         except InvalidSignature:
             raise Unusable("it was damaged or changed after it was signed") from None
-        except (BadMessage, ValueError, TypeError, AttributeError, UnsupportedAlgorithm, x509.InvalidVersion):
+        except BadMessage, ValueError, TypeError, AttributeError, UnsupportedAlgorithm, x509.InvalidVersion:
             raise Unusable(_DAMAGED) from None
         return found
 
@@ -92,10 +91,10 @@ class Envelope(_Heading):
     def is_for(self, own: Bundle) -> bool:
         return self.reader == _key_digest(own_certificate(own))
 
-    def open(self, own: Bundle, kind: type[Opened]) -> Opened:
+    def open[Opened: Letter](self, own: Bundle, kind: type[Opened]) -> Opened:
         try:
             letter = kind.parse(_decrypted(base64.b64decode(self.content), own, self._heading()).decode())
-        except (BadMessage, ValueError, InvalidTag, UnsupportedAlgorithm):
+        except BadMessage, ValueError, InvalidTag, UnsupportedAlgorithm:
             letter = None
         if letter is None or (letter.site, letter.number) != (self.site, self.number):
             raise Unusable("its content cannot be read")

@@ -33,7 +33,7 @@ class Question(Document):
     """As on the wire, in base64."""
 
     @classmethod
-    def of(cls, run: str, request: bytes) -> "Question":
+    def of(cls, run: str, request: bytes) -> Question:
         return cls(run=run, request=base64.b64encode(request).decode())
 
     @property
@@ -64,10 +64,10 @@ class Figures(Document):
     whole: bool = False
     overflow: bool = False
     needs_setup: bool = False
-    analyses: "dict[str, Figures]" = {}
+    analyses: dict[str, Figures] = {}
 
     @classmethod
-    def of(cls, reply: Reply) -> "Figures":
+    def of(cls, reply: Reply) -> Figures:
         plain: dict[str, Any] = {name: getattr(reply, name) for name in _AS_THEY_ARE}
         return cls(
             **plain,
@@ -106,7 +106,7 @@ class Release(Document):
     operations: list[str]
 
     @classmethod
-    def of(cls, hello: codec.Hello) -> "Release":
+    def of(cls, hello: codec.Hello) -> Release:
         return cls(version=hello.version, edition=hello.edition, operations=list(hello.operations))
 
     def hello(self, name: str) -> codec.Hello:

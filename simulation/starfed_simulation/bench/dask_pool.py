@@ -35,7 +35,7 @@ def dask_pool(address: str) -> Iterator[Pool]:
     def pool(tasks: dict[str, Task]) -> Iterator[tuple[str, Record]]:
         try:
             yield from cluster.run(tasks)
-        except (OSError, CancelledError, distributed.client.ClosedClientError):
+        except OSError, CancelledError, distributed.client.ClosedClientError:
             raise cluster.lost() from None
         except distributed.KilledWorker:
             raise InputError("--scheduler: a run keeps killing its worker, which may lack the memory for it") from None

@@ -161,7 +161,7 @@ def test_a_crash_at_any_write_never_lets_a_site_overspend(tmp_path, monkeypatch)
         job, request = f"job {rng.randrange(6)}", bytes([rng.randrange(6)])
         try:
             values = Account(tmp_path, Privacy(epsilon=1.5)).release(job, privacy, request, 0.25, SUMS)
-        except (Killed, InputError):
+        except Killed, InputError:
             continue
         left[values.tobytes()] = job
     spent = 0.25 * rho_of(1.0, 1e-6) * len(left)

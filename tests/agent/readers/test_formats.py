@@ -40,6 +40,15 @@ def test_a_packed_file(tmp_path, pack):
         read(tmp_path, pack(CSV.encode())[:-30])
 
 
+def test_a_zip_archive_packed_by_zstandard(tmp_path):
+    pytest.importorskip("compression.zstd")
+    with zipfile.ZipFile(content := io.BytesIO(), "w", zipfile.ZIP_ZSTANDARD) as archive:
+        archive.writestr("b.csv", CSV)
+    assert read(tmp_path, content.getvalue()) == VALUES
+    with pytest.raises(InputError, match="cut short"):
+        read(tmp_path, content.getvalue().replace(b"\x28\xb5\x2f\xfd", b"junk"))
+
+
 def test_agents_are_named_without_the_packing():
     paths = ["b.csv.bz2", "b.tsv.xz", "b.CSV.ZIP", "b.zip", "b.csv.gz", "b.2024.zip", "b.v2.csv"]
     assert list(map(agent_name, paths)) == ["b", "b", "b", "b", "b", "b.2024", "b.v2"]

@@ -17,7 +17,7 @@ class Family(Loss):
     """One row's loss as a function of its linear predictor, and the statistics that go with it."""
 
     @classmethod
-    def of(cls, model: ModelSettings) -> "Family":
+    def of(cls, model: ModelSettings) -> Family:
         return cls()
 
     @property

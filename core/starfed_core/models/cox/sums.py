@@ -34,7 +34,7 @@ class CoxRegression(SiteSums[Loss], SurvivalRows):
         return type(self)(site, self._loss, self._settings)
 
     def _predictor(self, x: Vector) -> Vector:
-        return self._columns @ x + (0.0 if self._data.offsets is None else self._data.offsets)
+        return np.asarray(self._columns @ x + (0.0 if self._data.offsets is None else self._data.offsets))
 
     def _at(self, x: Vector) -> PartialLikelihood:
         return PartialLikelihood(self._sets, self._predictor(x))

@@ -114,7 +114,7 @@ def _with_pairs(inverse: Matrix, pairs: Iterable[tuple[Vector, Vector]], gradien
     for move, change in pairs:
         keep = np.eye(len(move)) - np.outer(move, change) / (move @ change)
         inverse = keep @ inverse @ keep.T + np.outer(move, move) / (move @ change)
-    return inverse @ gradient
+    return np.asarray(inverse @ gradient)
 
 
 def _descend(problem: Problem, found: Totals, step: Vector, is_near: bool) -> Flow[Totals | None]:

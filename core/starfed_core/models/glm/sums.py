@@ -78,7 +78,7 @@ class Regression(ChunkedSums[Family], CrossedRows):
 
     def drift(self, old: Vector, new: Vector) -> float:
         before, after = self._curvatures(self._data, old), self._curvatures(self._data, new)
-        return float(np.sum(self._shares @ np.abs(after - before)) / max(np.sum(self._shares @ after), 1e-300))
+        return float(np.sum(self._shares @ np.abs(after - before))) / max(float(np.sum(self._shares @ after)), 1e-300)
 
     def lipschitz(self) -> float:
         data = self._data

@@ -24,7 +24,7 @@ class SiteDescription(Message):
     incomplete: Annotated[Vector | None, Array("incomplete", Disclosure.INCOMPLETE_ROWS, Length.ANY)] = None
     """Split by columns: 1 for each row that lacks a value here."""
 
-    def trimmed(self) -> "SiteDescription":
+    def trimmed(self) -> SiteDescription:
         """LIBSVM data, without the indices past its highest."""
         if self.description.kind != "sparse" or (moments := self.moments) is None:
             return self

@@ -31,7 +31,7 @@ class FoldedRows(RowOracle):
         """Of its rows, as a share of the plan's total."""
 
     @abstractmethod
-    def without_fold(self, fold: int) -> "FoldedRows":
+    def without_fold(self, fold: int) -> FoldedRows:
         """The sum over the other folds, whose held-out rows are that fold's."""
 
     @abstractmethod
@@ -66,7 +66,7 @@ class TrainingMoments(Message):
     """Of the design's columns, where the model standardises them."""
 
     @classmethod
-    def of(cls, local: Local, folds: int) -> "TrainingMoments":
+    def of(cls, local: Local, folds: int) -> TrainingMoments:
         if not 0 < folds <= MOST_FOLDS:
             raise BadMessage(f"it asks about {folds} folds")
         weights, sums = [], []
@@ -103,7 +103,7 @@ class PointScores(Message):
     unseen: Annotated[Vector | None, Array("unseen", Disclosure.HELD_OUT_SUMS, Length.ANY)] = None
 
     @classmethod
-    def of(cls, parts: Sequence[HeldOutSums], with_histograms: bool) -> "PointScores":
+    def of(cls, parts: Sequence[HeldOutSums], with_histograms: bool) -> PointScores:
         figures = np.array([getattr(each, name) or 0.0 for each in parts for name in _FIGURES], dtype=float)
         histograms = [own for each in parts for own in (each.positives, each.negatives)]
         unseen = next((each.unseen for each in parts if each.unseen is not None), None)

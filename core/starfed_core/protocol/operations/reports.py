@@ -33,7 +33,7 @@ class ExtremeRows(Message):
     """The first release does not say."""
 
     @classmethod
-    def of(cls, misfits: Mask, curvatures: Vector) -> "ExtremeRows":
+    def of(cls, misfits: Mask, curvatures: Vector) -> ExtremeRows:
         least = curvatures.min(initial=np.inf) / max(curvatures.max(initial=0), 1)
         return cls(float(misfits.any()), float(least < SATURATED), float(least < _NEARLY_SATURATED))
 
@@ -65,7 +65,7 @@ class NullSums(Message):
     @classmethod
     def of(
         cls, family: Family, predictor: Vector, labels: Vector, weights: Vector, has_offset: bool
-    ) -> "NullSums | None":
+    ) -> NullSums | None:
         if (halves := family.half_deviance(predictor, labels)) is None:
             return None
         if predictor.ndim > 1:
@@ -114,12 +114,12 @@ class HeldOutSums(Message):
     deviance: Annotated[float | None, Number("deviance", Disclosure.HELD_OUT_SUMS)] = None
     """Only of a fold."""
 
-    def emptied(self) -> "HeldOutSums":
+    def emptied(self) -> HeldOutSums:
         survival = None if self.events is None else 0.0
         return HeldOutSums(0, 0, 0, 0, 0, np.zeros(SCORE_BINS), np.zeros(SCORE_BINS), events=survival, pairs=survival)
 
     @classmethod
-    def of(cls, family: Family, predictor: Vector, labels: Vector, weights: Vector, least: int = 0) -> "HeldOutSums":
+    def of(cls, family: Family, predictor: Vector, labels: Vector, weights: Vector, least: int = 0) -> HeldOutSums:
         """`least` is the fewest rows that a bin of a histogram, or a loss, may show."""
         scores, no_histogram = family.scores, np.zeros(SCORE_BINS)
         ranks = "auc" in scores and not any(0 < np.count_nonzero(each) < least for each in (labels, 1 - labels))

@@ -126,7 +126,7 @@ class GradientDifference(AtPoint, Update[ValuedContribution]):
         value, gradient = self.oracle(local).value_and_gradient(self.point)
         return ValuedContribution(vector=gradient, value=value), {}
 
-    def fallback(self) -> "_WholeGradient":
+    def fallback(self) -> _WholeGradient:
         return _WholeGradient(self.point, self.smoothing)
 
 

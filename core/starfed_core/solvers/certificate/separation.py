@@ -96,7 +96,7 @@ def existence(rows: RowFacts, model: LocalModel | None, bound: Bound, may_certif
             return None  # rows on both sides are fitted almost exactly, and the minimum may lie between them
         weakest = weakest_directions(hessian[free][:, free], gram[free][:, free], _NEARLY_VANISHED * ceiling)
         rows.measurements.vanished = np.zeros(len(free))
-        rows.measurements.vanished[free] = weakest @ np.random.default_rng(0).uniform(1, 2, weakest.shape[1])
+        rows.measurements.vanished[free] = weakest @ np.random.default_rng(0).uniform(1, 2, len(weakest.T))
         return PARTLY_SEPARATED
     # No row moves by more than the root of all rows' squared moves, which `gram` gives up to its curvature.
     return EXISTS if ask is None and rows.count * step @ gram @ step < _CURVATURE_AT_ZERO * SAFE_MOVE**2 else None

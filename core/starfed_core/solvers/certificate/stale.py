@@ -102,7 +102,9 @@ def stale_bound(
         return None
     white, squares = whitener(hessian, 0.0), np.array([each.squared_distance(x) for each in sites])
     gradient = sum((each.at(x)[1] for each in sites), l2 * x)
-    slope = float(np.linalg.norm(gradient @ white)) + math.sqrt(math.fsum(map(squared_remainder, reaches, squares)))
+    slope = float(np.linalg.norm(gradient @ white)) + math.sqrt(
+        math.fsum(map(squared_remainder, reaches, squares, strict=True))
+    )
     least = float(_spectrum(white, hessians, np.exp(-reaches), l2)[0])
     most = float(_spectrum(white, hessians, np.exp(reaches), l2)[-1])
     leverage = growth * math.sqrt(_spectrum(white, grams, np.ones(len(grams)))[-1])

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Generic, Protocol, TypeVar
+from typing import Protocol
 
 from starfed_core.base.arrays import Vector
 from starfed_core.maths.gap_bounds import MOST_STANDARD_ERRORS, OBJECTIVE_ROUNDING, Bound, LocalModel, gap_scale
@@ -26,11 +26,8 @@ class Measured(Protocol):
     def objective(self) -> float: ...
 
 
-Found = TypeVar("Found", bound=Measured, covariant=True)
-
-
 @dataclass(frozen=True)
-class Verdict(Generic[Found]):
+class Verdict[Found: Measured]:
     totals: Found
     gap: float
     """Relative to `scale`."""
@@ -48,7 +45,7 @@ class Verdict(Generic[Found]):
 
 
 @dataclass(frozen=True)
-class Evidence(Generic[Found]):
+class Evidence[Found: Measured]:
     totals: Found
     references: tuple[float, float]
     """F at zero and at the natural start."""
@@ -64,7 +61,7 @@ class Evidence(Generic[Found]):
     """The gap one standard error from the minimum, where the fit has standard errors."""
 
 
-def judge(evidence: Evidence[Found], tolerance: float, progress: Progress) -> Flow[Verdict[Found]]:
+def judge[Found: Measured](evidence: Evidence[Found], tolerance: float, progress: Progress) -> Flow[Verdict[Found]]:
     totals, rows, bound = evidence.totals, evidence.rows, evidence.bound
     scale = gap_scale(totals.objective, *evidence.references, evidence.squared_error)
     # So far out that rounding swallows the Newton step, the bound is 0; but such a point is no better than the start.
@@ -81,23 +78,29 @@ def judge(evidence: Evidence[Found], tolerance: float, progress: Progress) -> Fl
     return Verdict(totals, gap, scale, bound.kind if evidence.is_convex else "stationarity", ending)
 
 
-def judge_duality_gap(totals: Found, gap: float, scale: float, tolerance: float) -> Verdict[Found]:  # type: ignore[misc]
+def judge_duality_gap[Found: Measured](totals: Found, gap: float, scale: float, tolerance: float) -> Verdict[Found]:
     return Verdict(totals, gap, scale, "duality gap", _within(gap, tolerance))
 
 
-def judge_stale(totals: Found, bound: float, scale: float, of_errors: float, tolerance: float) -> Verdict[Found]:  # type: ignore[misc]
+def judge_stale[Found: Measured](
+    totals: Found, bound: float, scale: float, of_errors: float, tolerance: float
+) -> Verdict[Found]:
     """From proven bounds on the gap, and on the share by which the standard errors are off."""
     gap = bound / scale
     return Verdict(totals, gap, scale, STALE, _within(gap, tolerance) if of_errors <= STALE_ERRORS else None)
 
 
-def judge_stationary(totals: Found, distance: float, weight: float, tolerance: float) -> Verdict[Found]:  # type: ignore[misc]
+def judge_stationary[Found: Measured](
+    totals: Found, distance: float, weight: float, tolerance: float
+) -> Verdict[Found]:
     """`distance` is the length of a Newton step in squared standard errors, and `weight` that of all rows."""
     gap, scale = distance / MOST_STANDARD_ERRORS**2, MOST_STANDARD_ERRORS**2 / weight
     return Verdict(totals, gap, scale, "stationarity", _within(gap, tolerance / _STATIONARY_MARGIN))
 
 
-def judge_with_shape(verdict: Verdict[Found], score: float, information: float, tolerance: float) -> Verdict[Found]:
+def judge_with_shape[Found: Measured](
+    verdict: Verdict[Found], score: float, information: float, tolerance: float
+) -> Verdict[Found]:
     """Certified coefficients stay so only if a further parameter is at its best too, by its slope and curvature."""
     is_near = information > 0 and abs(score) <= _LONGEST_SHAPE_STEP * information
     distance = score**2 / information if is_near else math.inf

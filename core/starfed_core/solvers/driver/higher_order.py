@@ -78,7 +78,7 @@ def _cubic_pull(problem: Problem, before: Expansion | None, here: Expansion) -> 
     def pull(step: Vector) -> Vector:
         share = float(image @ step / (image @ move))
         known = share * (bend @ step) + share**2 * along
-        return known + normal(step - share * move) if normal else known
+        return np.asarray(known + normal(step - share * move) if normal else known)
 
     return pull
 
@@ -117,7 +117,7 @@ def _along_falling_curvature(problem: Problem, before: Expansion, here: Expansio
     reference, present = (DenseMetric(each / np.outer(roots, roots), 1e-11).matrix for each in (old, new))
     try:
         ratios, directions = eigh(present, reference)
-    except (LinAlgError, ValueError):
+    except LinAlgError, ValueError:
         return None
     moved, steps = (directions.T @ (reference @ (roots * each)) for each in (move, step))
     falls = np.clip(np.nan_to_num(-np.log(ratios) * steps / moved), 1e-6, 1 - 1e-9)

@@ -2,22 +2,21 @@
 
 from collections.abc import Generator
 from dataclasses import dataclass, replace
-from typing import Generic
 
 from starfed_core.base.errors import Overflow
 from starfed_core.runtime.flow import Flow, Sweep
 from starfed_core.runtime.outcome import STALLED, StopRule
 from starfed_core.runtime.progress import Progress
 from starfed_core.solvers.certificate.stall import StallDetector
-from starfed_core.solvers.certificate.verdict import Found, Verdict
+from starfed_core.solvers.certificate.verdict import Measured, Verdict
 
-Steps = Generator[Sweep | Verdict[Found], None, None]
+type Steps[Found: Measured] = Generator[Sweep | Verdict[Found]]
 """A method at work. It yields sweeps to be served and, whenever it has one, a verdict. It ends only when it has
 nothing more to try: whether a verdict ends the run is not its concern."""
 
 
 @dataclass(frozen=True)
-class Search(Generic[Found]):
+class Search[Found: Measured]:
     variant: str
     """Which form of the method this is, in words for the user."""
     steps: Steps[Found]
@@ -25,7 +24,7 @@ class Search(Generic[Found]):
     """How many verdicts in a row may show no progress. It is higher for a method that checks often."""
 
 
-def drive(search: Search[Found], rule: StopRule, progress: Progress) -> Flow[Verdict[Found]]:
+def drive[Found: Measured](search: Search[Found], rule: StopRule, progress: Progress) -> Flow[Verdict[Found]]:
     """Run to the first verdict that has an ending: its own, a stall, or the rule's for an exhausted method."""
     detector, last, progress.variant = StallDetector(), None, search.variant
     event = next(search.steps, None)
@@ -50,7 +49,7 @@ def drive(search: Search[Found], rule: StopRule, progress: Progress) -> Flow[Ver
     return replace(last, ending=rule.when_exhausted)
 
 
-def _thrown(steps: Steps[Found], overflow: Overflow) -> Sweep | Verdict[Found] | None:
+def _thrown[Found: Measured](steps: Steps[Found], overflow: Overflow) -> Sweep | Verdict[Found] | None:
     try:
         return steps.throw(overflow)
     except StopIteration:

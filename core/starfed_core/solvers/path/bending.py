@@ -26,7 +26,7 @@ def mean_curvature_ahead(before: Matrix, now: Matrix, moved: Vector, step: Vecto
     ridge = np.diag(_RIDGE * (before.diagonal() + now.diagonal())[free])
     try:
         ratios, directions = eigh(before[among] + ridge, now[among] + ridge)
-    except (LinAlgError, ValueError):
+    except LinAlgError, ValueError:
         return None
     parts = directions.T @ now[free]
     with np.errstate(all="ignore"):

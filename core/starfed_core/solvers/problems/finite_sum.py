@@ -89,7 +89,7 @@ class Problem:
     """Asks the sites, once, whether some level's rows all have one outcome."""
     gathered: Gathered = field(default_factory=Gathered)
 
-    def smoothed(self, smoothing: float, tolerance: float) -> "Problem":
+    def smoothed(self, smoothing: float, tolerance: float) -> Problem:
         return replace(self, smoothing=smoothing, rule=replace(self.rule, tolerance=tolerance), gathered=Gathered())
 
     @property

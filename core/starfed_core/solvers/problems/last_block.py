@@ -51,7 +51,7 @@ class Predictions(LastBlock):
         for _ in range(200 if self.has_intercept else 0):
             predictor = shifted + self._intercept
             slope = self.family.slope(predictor, self.labels).sum()
-            step = -slope / max(self.family.curvature(predictor, self.labels).sum(), 1e-300)
+            step = float(-slope / max(self.family.curvature(predictor, self.labels).sum(), 1e-300))
             if self.family.is_quadratic or abs(step) < 1e-8:
                 self._intercept += step
                 break
@@ -109,14 +109,14 @@ class Remainder(LastBlock):
             raise InputError("the last block has no curvature: give it P in the constraint file, or set model.l2")
 
     def solution(self, image: Vector) -> Vector:
-        return self._inverse @ (self._target - image)
+        return np.asarray(self._inverse @ (self._target - image))
 
     def value(self, image: Vector) -> float:
         return self.cost.value(self.solution(image))
 
     def gradient(self, image: Vector) -> Vector:
         x = self.solution(image)
-        return -(self.cost.smooth_gradient(x) + self.cost.penalty.l2 * x) @ self._inverse
+        return np.asarray(-(self.cost.smooth_gradient(x) + self.cost.penalty.l2 * x) @ self._inverse)
 
     def weigh(self, change: Vector) -> Vector:
         return np.asarray((self._inverse @ change) @ self._inverse)

@@ -24,7 +24,7 @@ class Labels:
         arrays: list[Vector | None] = [self.values] if self.offsets is None else [self.values, self.offsets]
         return _digest(arrays, "".join(self.ids + self.classes))
 
-    def salted(self, kept: Mask, salt: str) -> "Labels":
+    def salted(self, kept: Mask, salt: str) -> Labels:
         ids = [digest_id(salt + each) for each in itertools.compress(self.ids, kept)]
         offsets = None if self.offsets is None else self.offsets[kept]
         return Labels(ids, self.values[kept], self.classes, offsets, salt=salt)

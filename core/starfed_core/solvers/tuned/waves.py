@@ -6,7 +6,7 @@ depend on the order in which they arrive. A late site's reply joins a later wave
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 from starfed_core.base.arrays import Vector
 from starfed_core.protocol.ledger import Ledger
@@ -17,16 +17,14 @@ from starfed_core.runtime.sites import Sites
 _LEAD = 16
 """So many waves may pass without a site. Training then pauses until it answers."""
 
-Carried = TypeVar("Carried", bound=Contribution)
 
-
-class Arrival(NamedTuple, Generic[Carried]):
+class Arrival[Carried: Contribution](NamedTuple):
     agent: int
     point: Vector
     reply: Carried
 
 
-class Waves(Generic[Carried]):
+class Waves[Carried: Contribution]:
     def __init__(
         self,
         sites: Sites,
