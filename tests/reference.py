@@ -8,9 +8,8 @@ from sklearn.linear_model import ElasticNet, LogisticRegression
 
 def logistic(X, y, l2=0.0, l1=0.0, intercept=True):
     """The intercept, then the coefficients."""
-    strength = len(y) * (l1 + l2)
     fitted = LogisticRegression(
-        C=1 / strength if strength else np.inf,
+        alpha=len(y) * (l1 + l2),
         l1_ratio=l1 / (l1 + l2) if l1 else 0,
         solver="saga" if l1 else "newton-cholesky",
         fit_intercept=intercept,

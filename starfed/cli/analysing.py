@@ -13,7 +13,6 @@ from typer import Argument, Option
 from starfed.cli.options import DEFAULT_ADDRESS, DEFAULT_OUT, Insecure, JobFile, Out, ServerAddress, Tls, conclude, log
 from starfed.terminal import live_line, print_table, progress_text
 from starfed_core.base.errors import InputError
-from starfed_server.outputs import read_outputs
 
 if TYPE_CHECKING:
     from starfed_core.design.description import StudyDescription
@@ -126,6 +125,7 @@ def _hub(server: str, tls: Path | None, insecure: bool) -> Iterator[AnalystLine]
 def _follow(line: AnalystLine, id: str, out: Path | None, as_json: bool = False) -> None:
     from starfed.study import collect
     from starfed_core.design.description import StudyDescription
+    from starfed_server.outputs import read_outputs
 
     began, awaited, advised = time.monotonic(), "", ""
 

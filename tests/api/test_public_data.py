@@ -40,8 +40,8 @@ def test_libsvm_sets_reach_scikit_learns_objective(case, l2, l1):
     job = public_case(case, model={"l2": l2, "l1": l1})
     X, y = load_svmlight_file(job["data"]["file"])
     X.indices, X.indptr, y = X.indices.astype("i4"), X.indptr.astype("i4"), (y == y.max()) * 1.0
-    solver = {"solver": "liblinear", "l1_ratio": 1, "tol": 1e-7} if l1 else {"solver": "newton-cg", "tol": 1e-11}
-    theirs = LogisticRegression(C=1 / len(y) / (l1 + l2), fit_intercept=False, random_state=0, **solver).fit(X, y)
+    solver = {"solver": "newton-cd", "l1_ratio": 1, "tol": 1e-9} if l1 else {"solver": "newton-cg", "tol": 1e-11}
+    theirs = LogisticRegression(alpha=len(y) * (l1 + l2), fit_intercept=False, random_state=0, **solver).fit(X, y)
     best, result = reference.logistic_objective(X, y, np.append(0, theirs.coef_), l2, l1), converged(job)
     assert reference.logistic_objective(X, y, flat(result.model), l2, l1) == pytest.approx(result.details["objective"])
     assert best - 1e-7 <= result.details["objective"] <= best + 1e-12
@@ -60,7 +60,7 @@ def test_multinomial_on_letter_matches_scikit_learn():
     model = converged(public_case("letter")).model
     found = pd.DataFrame(model["coefficients"]).T
     # Starting near the answer only saves time: the problem is strictly convex.
-    expected = LogisticRegression(C=0.5, solver="newton-cholesky", tol=1e-10, warm_start=True)
+    expected = LogisticRegression(alpha=2.0, solver="newton-cholesky", tol=1e-10, warm_start=True)
     expected.coef_, expected.intercept_ = found.values.round(3), pd.Series(model["intercept"]).values.round(3)
     expected.fit(frame.iloc[:, 1:], frame[0])
     assert found.values == pytest.approx(expected.coef_, abs=1e-5)

@@ -91,7 +91,7 @@ def test_poisson_copes_with_large_counts(method):
 def test_penalised_multinomial_matches_scikit_learn(curvature):
     X, y = make_data("multinomial")
     intercepts, coefficients = fit(X, y, {"loss": "multinomial", "l2": 0.01}, {"curvature": curvature}).model.weights()
-    expected = LogisticRegression(C=1 / (0.01 * len(y)), solver="newton-cg", tol=1e-12).fit(X, y)
+    expected = LogisticRegression(alpha=0.01 * len(y), solver="newton-cg", tol=1e-12).fit(X, y)
     assert pytest.approx(expected.coef_, abs=1e-5) == coefficients.T
     assert intercepts == pytest.approx(expected.intercept_, abs=1e-5)
 
