@@ -27,6 +27,7 @@ def outcome(load, wanted):
     return cells, [(each.name, type(each)) for each in table.columns.values()], sorted(table.unused)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("last", ["", "435,30,48,5,w0,2,3,4"])
 def test_every_choice_of_columns_is_read_alike(tmp_path, last):
     (path := tmp_path / "a.csv").write_text("\n".join([HEADER, *(f"{row},{len(row) % 7}.5" for row in ROWS), last]))

@@ -26,6 +26,7 @@ with multiprocessing.get_context("fork").Pool(2) as pool:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
 def test_a_pool_of_forked_workers_gives_the_same_answers(tmp_path):
     X, y = make_data()

@@ -32,6 +32,7 @@ def test_cnsim_matches_datashield():
     assert (linear.details["rows"], round(linear.model["inference"]["deviance"], 2)) == (7800, 8936.32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "l2", "l1"),
     [("a9a-20", 1e-4, 0), ("a9a-20", 0, 1e-3), ("text", 1e-5, 0), ("text", 0, 1e-3), ("mushrooms", 1e-4, 0)],
@@ -55,6 +56,7 @@ def test_poisson_on_bike_matches_statsmodels():
     assert sorted(model["standard_errors"].values()) == pytest.approx(sorted(expected.bse), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_multinomial_on_letter_matches_scikit_learn():
     frame = pd.read_csv(DATA / "letter" / "letter-recognition.data", header=None)
     model = converged(public_case("letter")).model

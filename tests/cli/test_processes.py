@@ -48,6 +48,7 @@ def test_run_over_the_four_heart_hospitals_matches_the_pooled_fit(tmp_path, proc
     assert pd.read_csv(tmp_path / "out" / "trace.csv").rounds.iloc[-1] == result["rounds"]
 
 
+@pytest.mark.slow
 @needs_data
 def test_rapdual_over_three_processes_matches_ridge_on_wine(tmp_path):
     wine = pd.read_csv(DATA / "wine" / "winequality-red.csv", sep=";").to_numpy()
@@ -77,6 +78,7 @@ def are_gone(children):
     return not any(child.is_running() and child.status() != psutil.STATUS_ZOMBIE for child in children)
 
 
+@pytest.mark.slow
 def test_ctrl_c_leaves_no_child_and_an_incomplete_result(tmp_path, processes):
     run, children = start_endless_run(tmp_path, processes)
     os.killpg(run.pid, signal.SIGINT)
@@ -95,6 +97,7 @@ def test_a_dead_child_is_restarted_and_none_outlives_a_killed_parent(tmp_path, p
     assert wait_until(lambda: are_gone(children))
 
 
+@pytest.mark.slow
 def test_bad_data_in_run_exits_2_and_leaves_no_child(tmp_path, processes):
     files = write_sites(tmp_path, frame_of(X, Y), 2)
     with (tmp_path / "b.csv").open("a") as file:
@@ -131,6 +134,7 @@ def test_a_server_resumes_after_sigterm_and_keeps_others_off_its_port_and_folder
     assert all(json.loads(line)["level"] for line in second.finish().splitlines())
 
 
+@pytest.mark.slow
 def test_coefficients_stay_with_their_agent_unless_released(tmp_path, processes):
     data = write_columns(tmp_path, X, Y, 2)
     write_job(tmp_path, {"data": data})
@@ -145,6 +149,7 @@ def test_coefficients_stay_with_their_agent_unless_released(tmp_path, processes)
     assert "--release" in cli("predict", tmp_path / "out", tmp_path / "a.csv").err
 
 
+@pytest.mark.slow
 def test_own_functions_join_a_server(tmp_path, processes):
     centres = {"a": np.array([1.0, 5.0]), "b": np.array([3.0, -1.0])}
     write_job(tmp_path, {"network": {"agents": list(centres)}, "model": {"l2": 2.0}})

@@ -9,6 +9,7 @@ from releases import RELEASES
 from support import cli
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "number",
     [pytest.param(at, id=name, marks=[pytest.mark.slow] * (name in FIRST_HABITS)) for at, name in enumerate(HABITS)],

@@ -75,6 +75,7 @@ JOBS_OF_THE_SECOND_RELEASE = [
 ]
 
 
+@pytest.mark.slow
 def test_every_flag_keeps_its_default_and_no_new_one_is_required(release, today):
     then, now = (json.loads(version.python(FLAGS)) for version in (release, today))
     assert len(then) >= 10
@@ -106,6 +107,7 @@ def assert_same_outputs(release, today, job, folder):
     assert now.startswith(then)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", JOBS, ids=lambda job: "-".join(key for table in job.values() for key in table)[:40])
 def test_a_job_gives_the_same_model_and_every_output_key(tmp_path, release, today, changes):
     assert_same_with(changes, release, today, tmp_path)

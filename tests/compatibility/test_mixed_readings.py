@@ -50,6 +50,7 @@ def test_it_runs_if_only_one_of_the_sites_has_that_spelling(tmp_path, first_rele
     assert "," not in predicted and len(predicted) == 151
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_server_old", [False, True])
 def test_a_labelled_code_that_only_the_newer_site_would_find(tmp_path, second_release, today, is_server_old):
     write(tmp_path, labelled, labelled)
@@ -57,6 +58,7 @@ def test_a_labelled_code_that_only_the_newer_site_would_find(tmp_path, second_re
     assert "'grade'" in stop(tmp_path, job, second_release if is_server_old else today, a=second_release, b=today)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "data", [{"formula": "Surv(dose, y == 1) ~ age"}, {"formula": "smoker ~ age", "where": "grade != 3"}]
 )
@@ -66,6 +68,7 @@ def test_an_older_site_with_labels_beside_a_newer_one_with_codes(tmp_path, secon
     assert served.code == 2 and "site 'a'" in served.err and "upgrade it there" in served.err
 
 
+@pytest.mark.slow
 def test_single_precision_stops_only_a_job_that_depends_on_it(tmp_path, second_release, today):
     frame = FRAME.assign(share=FRAME.grade / 10)
     write(tmp_path, *[lambda part, path: forms.parquet(part, path, share=pl.Float32)] * 2, frame, frame)
@@ -79,6 +82,7 @@ def test_single_precision_stops_only_a_job_that_depends_on_it(tmp_path, second_r
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_server_old", [False, True])
 @pytest.mark.parametrize("privacy", [{}, {"secure_sums": True}], ids=["plain", "secure"])
 def test_conditions_run_over_mixed_sites_to_the_same_model(tmp_path, second_release, today, is_server_old, privacy):

@@ -12,6 +12,7 @@ from support import converged, flat, frame_of, label, leaves, make_data, write_c
 X, Y = make_data()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [
@@ -74,6 +75,7 @@ def test_a_model_opens_whole_and_predicts_the_same(tmp_path, release, today, los
     assert dict(leaves(read_model(tmp_path / "model.json").document(), like=written)) == dict(leaves(written))
 
 
+@pytest.mark.slow
 def test_a_benchmarks_stored_runs_are_used(tmp_path, release, today):
     files = write_sites(tmp_path, frame_of(X, Y), 2)
     bench = write_job(tmp_path, {"cases": {"rows": {"data": {"files": files, "label": "y"}}}}, "bench.toml")

@@ -27,6 +27,7 @@ from starfed_core.solvers.registry import METHODS
 from support import ROOT, cli, converged, fit, flat, frame_of, make_data, weights_of, write_columns, write_sites
 
 
+@pytest.mark.slow
 def test_no_code_outside_the_models_compares_a_losss_name():
     sources = [path for path in ROOT.glob("*/starfed_*/**/*.py") if not {"families", "models"} & set(path.parts)]
     sources += [*ROOT.glob("starfed/**/*.py"), *ROOT.glob("benchmarks/*.py")]

@@ -84,6 +84,7 @@ def test_a_word_that_differs(tmp_path, formula, data):
     assert_warned(job, "site 'south', column 'status'", "of the rows there")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stray", ["dead.", "daed", "dea", "deaad", "de ad", "dead?"])
 def test_a_stray_spelling_is_named_only_without_rules(tmp_path, stray):
     frame = WORDED.assign(status=WORDED.status.mask(WORDED.index.isin([3, 130, 250]), stray))

@@ -27,6 +27,7 @@ VECTORS = arrays(float, st.integers(0, 12), elements=st.sampled_from([0.0, 0.0, 
 SAMPLE = codec.encode_reply(Reply(np.eye(9)[2], {"value": 1.0}, {"hessian": np.ones(3)}, id=7, document="{}"))
 
 
+@pytest.mark.slow
 @given(VECTORS, st.dictionaries(st.text(max_size=4), VECTORS, max_size=3))
 def test_vectors_survive_the_wire_and_take_the_smaller_form(vector, named):
     data = codec.encode_request(Request(vector, {"tau": 0.5}, named, "track", 3, 2))

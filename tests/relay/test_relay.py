@@ -104,6 +104,7 @@ def test_every_smooth_model(tmp_path, formula, model, kind, most_visits):
     assert_as_default(job_of(dealt(tmp_path, FRAME, 8)[0], formula, model), kind, most_visits)
 
 
+@pytest.mark.slow
 def test_a_study_takes_the_visits_of_its_longest_fit(tmp_path):
     files, _ = dealt(tmp_path, FRAME)
     analyses = {loss: {"data": {"formula": f"{LABELS[loss]} ~ {TERMS}"}, "model": {"loss": loss}} for loss in LABELS}

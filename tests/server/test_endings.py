@@ -78,6 +78,7 @@ def test_a_busy_metrics_port_sends_no_agent_away(here):
     assert {outputs.result.status, *(each.status for each in finishes)} == {"converged"}
 
 
+@pytest.mark.slow
 def test_one_sites_error_reaches_no_other_agent_and_a_late_one_hears_of_the_end(here, tmp_path):
     write_sites(tmp_path, frame_of(X, Y), 3)
     frame_of(X, Y)[:3].to_csv(tmp_path / "a.csv", index=False)

@@ -122,6 +122,7 @@ def test_a_file_is_read_once_for_all_jobs_and_again_when_it_changes(make_study, 
     assert sorted(reads) == ["east", "north", "north", "south"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["a gap in another column", "a row added", "a cell corrected", "a column added"])
 def test_a_job_on_nearly_the_rows_of_an_earlier_one_waits_even_after_a_restart(make_study, change):
     north = SITES["north"].assign(crp=[np.nan, *range(119)])
@@ -147,6 +148,7 @@ def test_a_job_on_nearly_the_rows_of_an_earlier_one_waits_even_after_a_restart(m
             assert hub.run(JOB).converged  # three rows apart from each earlier job
 
 
+@pytest.mark.slow
 def test_a_job_resumes_at_a_restarted_hub_and_starts_again_if_the_data_has_changed(make_study):
     study = make_study(SITES).start()
     job = {"data": {"formula": "y ~ smoker"}, "model": {"l2": 1e-3, "intercept": False}, "method": {"steps": "paper"}}
@@ -182,6 +184,7 @@ def test_by_columns_a_site_must_allow_row_values_and_keeps_its_coefficients(make
     assert list(json.loads(kept.read_text())["coefficients"].values()) == pytest.approx(expected[3:], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_standing_site_serves_a_one_job_server_after_review_and_stays(make_study, processes, tmp_path):
     study = make_study(SITES, approve="ask").start(*SITES)
     for formula in ("y ~ age", "y ~ age + dose"):

@@ -66,6 +66,7 @@ def test_a_checkpoint_that_cannot_be_written_ends_no_job(exact, no_room_for, job
         assert hub.run(job).converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("job", "file"), [(JOB, ""), (JOB, "result.json"), (JOB, ".job."), (STUDY, "")])
 def test_results_are_kept_until_there_is_room_while_other_jobs_go_on(exact, no_room_for, job, file):
     with exact.start("hub").analyst() as hub:
@@ -84,6 +85,7 @@ def test_results_are_kept_until_there_is_room_while_other_jobs_go_on(exact, no_r
         assert hub.result(id).converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("restarts", [False, True])
 def test_a_private_fit_outlasts_a_full_disk_on_a_budget_for_one(study, no_room_for, restarts):
     with study.start("hub").analyst() as hub:
@@ -153,6 +155,7 @@ HARMS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_from_a_release", [False, True])
 @pytest.mark.parametrize(
     ("job", "files"),

@@ -90,6 +90,7 @@ def test_agents_that_ignore_half_the_signals_give_the_same_answer(tmp_path, in_f
     assert outputs.result.signals > outputs.result.rounds
 
 
+@pytest.mark.slow
 def test_200_agents_connect_and_finish(tmp_path):
     many_X, many_y = make_data(rows=3000)
     outputs = over_grpc(job_of(network={"in_flight": "auto"}), sources(many_X, many_y, 200), tmp_path)
@@ -104,6 +105,7 @@ def test_a_message_over_4_mib_passes(tmp_path):
     assert weights_of(outputs) == pytest.approx(reference.least_squares(wide_X, wide_y, l2=1.0), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_quiet_stream_outlives_many_pings(tmp_path, monkeypatch):
     monkeypatch.setattr(channel, "KEEPALIVE_MS", 1000)
     sites = sources(X, Y)

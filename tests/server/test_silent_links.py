@@ -80,6 +80,7 @@ def test_a_site_redials_though_no_word_of_the_hub_reaches_it(study, relay, monke
     assert wait_until(lambda: any("is lost" in each and "nothing has come" in each for each in lost), 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cut", [{1}, {1, 2}], ids=["the stream alone", "both connections"])
 def test_a_proxy_that_forgets_its_open_tunnels_costs_only_a_new_one(study, relay, cut):
     with study.start("hub", "north").analyst() as hub:

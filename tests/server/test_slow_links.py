@@ -32,6 +32,7 @@ def through_relay(job, sites, folder, rate):
         return over_grpc(job, sites, folder, script=script), relay
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["up", "down"])
 def test_a_message_that_outlasts_the_timeout_and_the_pings_is_sent_once(tmp_path, monkeypatch, way):
     monkeypatch.setattr(channel, "KEEPALIVE_MS", 200)
@@ -78,6 +79,7 @@ def test_patience_ends_for_an_agent_that_keeps_reconnecting(tmp_path):
     assert 1 < len(visits) < 300
 
 
+@pytest.mark.slow
 def test_a_hub_ends_a_job_whose_site_keeps_reconnecting_and_runs_the_next(make_study, monkeypatch):
     def hang_up(self, id, asked):
         asked.line._call.cancel()

@@ -69,6 +69,7 @@ def lone_agent(server, patience, bundle=None):
     return Client("s000", sources(*make_data(), 1)["s000"], server, bundle, patience=patience)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("variable", "password"), [("https_proxy", "sesame"), ("HTTPS_PROXY", "sesame"), ("https_proxy", "sesame@/:#%")]
 )

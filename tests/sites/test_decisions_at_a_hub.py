@@ -76,6 +76,7 @@ def test_an_approval_holds_whatever_ran_while_the_job_waited(make_study, where):
         )
 
 
+@pytest.mark.slow
 def test_models_that_drop_different_rows_after_a_description_take_one_approval_in_all(make_study):
     gaps = {"hiv": [1], "days": [2, 3], "income": [4], "ward": [9, 10, 11, 12, 13]}
     study = make_study(
@@ -157,6 +158,7 @@ def test_a_review_starts_with_one_screen_and_cuts_nothing(make_study, tmp_path):
     assert '"levels":["0","1"]' in checked and f'"f":{(FRAME.sex == "f").sum()}' in checked
 
 
+@pytest.mark.slow
 def test_a_study_of_ten_analyses_takes_exactly_one_approval_at_each_of_three_sites(make_study):
     def gappy(at):
         own = persons(120 + 40 * at, at)

@@ -136,6 +136,7 @@ def test_no_two_jobs_show_a_row_between_them(make_study):
     assert stopped == dict.fromkeys(PAIRS, True)
 
 
+@pytest.mark.slow
 def test_strong_noise_excuses_the_rules_and_a_site_says_what_is_strong(make_study):
     study = make_study({"east": FRAME, "west": FRAME})
     study.configure("west", {"max_epsilon": 8}, approve="rules")

@@ -73,6 +73,7 @@ def test_a_site_that_stays_up_finishes_on_the_rows_that_it_began_with(half_way):
     assert slope_of(study.start("hub").analyst().result(id)) == pytest.approx(0.5, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("away", ["the file", "the audit log", "the account"])
 def test_a_passing_outage_is_waited_out(half_way, monkeypatch, caplog, away):
     study, id = half_way

@@ -42,6 +42,7 @@ def cox_by_statsmodels(frame):
     return PHReg(frame.days, design, frame.status == 2, strata=frame.site, ties="efron").fit(tol=1e-12).params
 
 
+@pytest.mark.slow
 def test_small_sites_join_one_cox_model_and_a_description(make_study):
     hub = pooled_study(make_study, frame := sites(), plain=["s4"]).analyst()
     result = hub.run({"analyses": {"main": {"data": COX["data"]}, "all": {"kind": "describe"}}} | SECURE)
@@ -63,6 +64,7 @@ def test_without_secure_sums_or_pinned_peers_a_site_keeps_its_own_rules(make_stu
     assert "site 's0': it has fewer than 10" in outcome(hub, hub.submit(COX))["detail"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("job", "says"),
     [
@@ -122,6 +124,7 @@ def test_a_small_site_that_restarts_adds_up_the_counts_again(make_study, monkeyp
     assert sum(each.get("operation") == "counts" for each in study.audit("s1")) == 2
 
 
+@pytest.mark.slow
 def test_a_refusal_by_the_total_counts_as_a_guess(make_study):
     hub = pooled_study(make_study, sites(flag=lambda f: 1 * (f.id % 4 == 0))).analyst()
     guesses = [squared("sbp ~ flag", where=f"flag == 0 | (id == 4 & sbp > {each})") for each in range(5)]
@@ -146,6 +149,7 @@ def test_guesses_that_run_side_by_side_are_held_too(make_study):
     assert "awaiting approval" in states, states  # each site counts in its own order, so more than three may be told
 
 
+@pytest.mark.slow
 @needs_data
 def test_all_18_institutions_of_the_lung_data_join_one_cox_model(make_study):
     lung = pd.read_csv(DATA / "survival" / "lung.csv").dropna(subset="inst")

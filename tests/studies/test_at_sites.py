@@ -94,6 +94,7 @@ def test_a_private_study_is_charged_its_epsilon_once(make_study):
         study.analyst().run(job | {"privacy": {"epsilon": 0.8}})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_changed", [False, True])
 def test_a_hub_that_dies_keeps_the_finished_analyses_unless_the_data_has_changed(make_study, monkeypatch, has_changed):
     monkeypatch.setattr(execution, "CHECKPOINT_SECONDS", 0.0)

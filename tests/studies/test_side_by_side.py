@@ -24,6 +24,7 @@ def coefficients(result):
     return pd.json_normalize(result.model["coefficients"]).iloc[0].to_dict()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("privacy", [{}, {"secure_sums": True}], ids=["plain", "secure"])
 def test_ten_fits_take_the_visits_of_the_slowest_and_equal_their_own_jobs_bit_for_bit(data, privacy):
     study = converged(job := {"data": data, "privacy": privacy, "analyses": TEN})
@@ -39,6 +40,7 @@ def test_ten_fits_take_the_visits_of_the_slowest_and_equal_their_own_jobs_bit_fo
         assert 0.8 * study.details[cost] < sum(each[cost] for each in parts) < study.details[cost]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("privacy", [{}, {"secure_sums": True}], ids=["plain", "secure"])
 def test_sites_that_crash_and_lose_replies_change_no_answer(data, privacy):
     faults = {"crash_probability": 0.04, "lost_reply_probability": 0.1, "late_reply_probability": 0.05}
@@ -188,6 +190,7 @@ def test_private_fits_share_the_studys_epsilon(data):
     assert abs(own.model["coefficients"]["age"] - pooled) < 3 * own.model["privacy"]["margins"]["age"]
 
 
+@pytest.mark.slow
 def test_run_gives_the_answers_of_simulate(tmp_path, data):
     job = {"data": data, "analyses": {name: TEN[name] for name in ("main", "visits")}}
     assert_pooled_answers(study := converged(job, tmp_path, starfed.run))

@@ -111,6 +111,7 @@ def test_secure_sums_are_joined_with_one_set_of_sites(tmp_path, rules):
     assert site.run(SECURE) == "accepted"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("apart", "state"), [(0, "accepted"), (1, "waiting"), (2, "waiting"), (3, "accepted")])
 @pytest.mark.parametrize("sign", [-1, 1])
 def test_rows_that_differ_from_an_earlier_jobs_by_a_few_wait(tmp_path, apart, sign, state):

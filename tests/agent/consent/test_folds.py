@@ -44,6 +44,7 @@ def drawn(folder, job, frame=FRAME, secret=b"own", policy=STANDING):
     return dict(zip(ids.tolist(), gate.exposure.folds.numbers.tolist(), strict=True))
 
 
+@pytest.mark.slow
 def test_nothing_but_the_sites_secret_and_the_content_of_its_data_decides_the_folds(tmp_path):
     first = drawn(tmp_path, path())
     assert list(np.bincount(list(first.values()))) == [60] * 5
@@ -118,6 +119,7 @@ def test_a_job_that_aims_a_small_group_at_the_folds_waits_for_a_person(tmp_path,
     assert case.state == "waiting" and any("so that one fold's sums show" in each for each in case.review.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "second"),
     [

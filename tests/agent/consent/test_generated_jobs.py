@@ -95,6 +95,7 @@ def check_seeds(folder, seeds):
     return outcomes
 
 
+@pytest.mark.slow
 def test_no_row_follows_from_jobs_that_run_unreviewed(tmp_path):
     outcomes = check_seeds(tmp_path, range(80))
     assert min(outcomes["telling"], outcomes["harmless and run"]) >= 15, outcomes

@@ -275,6 +275,7 @@ def test_what_a_private_fit_lacks_is_named(tmp_path, change, says):
         starfed.simulate(with_files(private() | change, write_sites(tmp_path, FRAME[:90])))
 
 
+@pytest.mark.slow
 def test_bench_plots_accuracy_against_epsilon(tmp_path):
     write_job(tmp_path, with_files(private(), write_sites(tmp_path, FRAME[:3000])))
     FRAME[-2000:].to_csv(tmp_path / "test.csv", index=False)

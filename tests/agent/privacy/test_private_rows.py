@@ -36,6 +36,7 @@ def sums_of(folder, rows, **keys):
     return local.sources()["a"].prepare(setup, plan).moments(np.zeros(plan.size))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("probe", PROBES, ids=lambda probe: "-".join(probe))
 @settings(max_examples=15)
 @given(st.lists(ROW, min_size=4, max_size=9), st.lists(CELLS, min_size=2, max_size=4))

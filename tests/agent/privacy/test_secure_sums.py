@@ -88,6 +88,7 @@ def counting_keys(encode, sizes):
     return counted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "loss", "more"),
     [
@@ -277,6 +278,7 @@ def test_pinned_peers_hold_against_a_server_that_has_the_authority(tmp_path):
     assert "not the one that this site has pinned" in server.ask("s000").refusal
 
 
+@pytest.mark.slow
 def test_at_a_hub_a_site_can_require_secure_sums_and_holds_to_its_roster(make_study):
     sites = three_sites(FRAME[:500]) | {"west": FRAME[500:]}
     sites = {name: frame.assign(hospital=name) for name, frame in sites.items()}
@@ -303,6 +305,7 @@ def test_at_a_hub_a_site_can_require_secure_sums_and_holds_to_its_roster(make_st
     assert "column 'hospital' is constant here" in cli("review", study.site_file("west"), "--all").out
 
 
+@pytest.mark.slow
 def test_run_gives_the_simulators_answer(tmp_path):
     job = {"data": {"files": write_sites(tmp_path, FRAME), "formula": "y ~ age"}} | SECURE
     assert converged(job, runner=starfed.run).model == converged(job).model

@@ -72,6 +72,7 @@ def test_a_jobs_columns_are_no_guess_at_the_first_row(tmp_path):
     assert outcome(tmp_path, BARE, guarded(), columns=first[2:3]) == outcome(tmp_path, BARE, guarded(), columns=["x"])
 
 
+@pytest.mark.slow
 def test_no_encoding_moves_a_line(tmp_path):
     content = CSV.replace("female", "f\\n\\u000a+AAo-%", 1).replace("1\n", "1~\n", 1)
     own, refused = outcome(tmp_path, content, guarded()), set()

@@ -52,6 +52,7 @@ def fitted(hub, job=JOB):
     return sorted(flat(hub.run(job).model))
 
 
+@pytest.mark.slow
 def test_the_fit_is_the_pooled_one_and_follows_the_table(study_on, database):
     formula = "y ~ age + dose + arm + sex + smoker + score"
     with study_on().start().analyst() as hub:
@@ -162,6 +163,7 @@ def test_a_locked_table_does_not_hold_the_site_for_ever(database, monkeypatch):
     assert "lock timeout" in error.value.private
 
 
+@pytest.mark.slow
 def test_a_fault_ends_that_job_alone_and_the_password_goes_nowhere(study_on, database, tmp_path, caplog):
     study, errors = study_on("select *, (case when age > 200 then sex end)::int as z from north"), []
 

@@ -107,6 +107,7 @@ def test_lanczos_finds_a_flat_direction_on_which_the_start_has_little_weight(sha
     assert 1e-5 / 6 <= found.curvature <= 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("size", [1e-6, 1e6])
 def test_lanczos_misses_no_direction_that_has_just_over_a_hundred_millionth_of_its_expected_weight(size, weighted):

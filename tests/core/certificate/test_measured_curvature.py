@@ -47,6 +47,7 @@ def test_a_direction_far_flatter_than_any_assumed_floor_is_not_passed_over(loss,
     assert outputs.result.status != "converged" or outputs.result.objective - best < 1e-3 * best
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rgem", "lbfgs"])
 def test_rounding_in_the_objective_does_not_keep_a_fit_from_its_certificate(name):
     """Coefficients of thousands cancel, so the last steps gain less than F's rounding. Which data that would mislead

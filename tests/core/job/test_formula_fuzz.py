@@ -5,6 +5,7 @@ import random
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import starfed
 from starfed_core.job.expression import parse_expression
@@ -77,6 +78,7 @@ def test_the_parser_raises_only_input_errors_and_reads_back_what_it_prints():
     assert 1000 < parsed < 5000
 
 
+@pytest.mark.slow
 def test_sites_fit_what_parses_or_say_why_not(tmp_path):
     numbers = np.random.default_rng(0).normal(2, 1, (60, 4)).round(1)
     frame = pd.DataFrame(numbers, columns=["a", "b", "c d", "y"]).assign(g=["x", "z", None] * 20)

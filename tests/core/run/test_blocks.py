@@ -15,6 +15,7 @@ from support import converged, solution, write_blocks
 LOSSY = {"response_probability": 0.5, "lost_reply_probability": 0.1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", ["auto", "paper"])
 @pytest.mark.parametrize("name", ["rapdual", "ssnm"])
 def test_quadratic_blocks_match_the_kkt_system(tmp_path, name, steps):
@@ -48,6 +49,7 @@ def last_block(dual, centre):
     return np.array([brentq(slope, -100, 100, args=each) for each in zip(dual, centre, strict=True)])
 
 
+@pytest.mark.slow
 def test_rapdual_stays_under_theorem_3_2s_bound_on_infeasibility(tmp_path):
     data, blocks, b = write_blocks(tmp_path, with_last=True, quadratic=False)
     np.savez(tmp_path / "last.npz", b=b, A=np.eye(4))

@@ -11,6 +11,7 @@ from support import cli, converged, flat, make_data, write_columns
 FLAKY = {"response_probability": 0.5, "lost_reply_probability": 0.1, "crash_probability": 0.02}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "method"),
     [

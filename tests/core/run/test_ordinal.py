@@ -55,6 +55,7 @@ def directly(l1=0.0, l2=0.0, X=X, y=Y):
     return joined(found.x)
 
 
+@pytest.mark.slow
 def test_each_form_of_formula_equals_polr(tmp_path):
     if not written.has_r():
         pytest.skip("Rscript with MASS and sandwich is not installed")
@@ -83,6 +84,7 @@ def test_the_files_and_predictions_agree_with_statsmodels(tmp_path):
     assert predicted.prediction.tolist() == [order[at] for at in pooled.predict(X).argmax(axis=1)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [{}, {"l2": 0.05}, {"l1": 0.1}, {"l1": 0.02, "l2": 0.02}], ids=label)
 @pytest.mark.parametrize(
     "tables",
@@ -125,6 +127,7 @@ def test_an_aliased_column_is_dropped_and_a_far_outlier_is_no_separation():
     assert parameters(fit(far, np.append(Y, 4), ORDINAL).model) == pytest.approx(directly(), abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("curvature", ["auto", "none"])
 def test_only_a_level_at_either_end_separates(tmp_path, curvature):
     def result(outcome, **model):

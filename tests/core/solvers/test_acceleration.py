@@ -76,6 +76,7 @@ def left_by_prox_svrg(problem, rounds):
     return min(unaccelerated.best(points, relative_gap(problem)) for points in runs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "name"),
     [
@@ -112,6 +113,7 @@ def test_rgem_rpdg_and_ssnm_beat_sag_and_saga(problem, method, rounds):
 LEAST_CURVATURE = np.linalg.eigvalsh(hessian(UNPENALISED))[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "method", "rounds"),
     [
@@ -160,6 +162,7 @@ def test_katyusha_beats_prox_svrg_for_the_worst_site(estimator):
 INNER = 1 / 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("full_batch", [False, True], ids=["sag and saga", "gradient descent"])
 def test_rapgrad_beats(full_batch):
     rounds, problem, scad = 6000, least_squares(1 / SCALES / 100, scale=100), Scad(0.1, 0.01)
@@ -175,6 +178,7 @@ def test_rapgrad_beats(full_batch):
     assert_clearly_less(gap(ours), min(unaccelerated.best(points, gap) for points in runs))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("full_batch", [False, True], ids=["block coordinate descent", "gradient descent"])
 def test_rapdual_beats(tmp_path, full_batch):
     """The problem is to minimise |b - A x|^2 / 2."""

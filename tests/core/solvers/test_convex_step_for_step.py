@@ -82,6 +82,7 @@ def test_katyusha_is_algorithm_2_under_the_mean(problem, estimator, faults):
     assert_follows(steps, katyusha(problem, draws_of(steps), estimator), at_least=5 * 2 * M)
 
 
+@pytest.mark.slow
 @each_network
 @pytest.mark.parametrize("estimator", [1, 2])
 @pytest.mark.parametrize("worst_site", [WorstSite(10.0), WorstSite(0.1)], ids=["L' is L", "L' is the sum"])

@@ -54,6 +54,7 @@ def test_bounds_over_grpc_give_the_bounded_least_squares_fit(tmp_path):
     assert weights_of(outputs)[1:] == pytest.approx(lsq_linear(X, y, (-0.3, 0.2), "bvls").x, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_wide", [False, True])
 def test_a_memory_far_smaller_than_the_blocks_is_enough(tmp_path, monkeypatch, is_wide):
     held, take = [], RememberedImages.take

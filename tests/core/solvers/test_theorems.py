@@ -48,6 +48,7 @@ def distance(x):
     return 0.5 * np.sum((x - BEST) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stochastic", [False, True])
 def test_rgem_stays_under_2_11_and_its_stochastic_form_under_2_19(stochastic):
     k, errors = 300, []
