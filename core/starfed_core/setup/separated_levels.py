@@ -1,11 +1,14 @@
 """Levels whose rows all have one outcome: naming them when a fit fails, or leaving them out before it begins."""
 
+from starfed_core.base.arrays import Matrix
 from starfed_core.base.errors import blamed_on, listing
 from starfed_core.design.harmonise import common_kind
-from starfed_core.design.meaning.one_outcome import OneOutcome, cells_with_one_outcome
+from starfed_core.design.level_spans import level_spans
+from starfed_core.design.meaning.one_outcome import OneOutcome, cells_with_one_outcome, lowest_values
 from starfed_core.design.planning import draft_plan
 from starfed_core.protocol.documents import Plan
-from starfed_core.protocol.operations.outcomes import OutcomesByCell
+from starfed_core.protocol.operations.design_sums import MovesARow
+from starfed_core.protocol.operations.outcomes import OutcomesByCell, number_variables
 from starfed_core.runtime.flow import Flow
 from starfed_core.setup.describing import FitSetup
 
@@ -42,6 +45,15 @@ def separated_levels(setup: FitSetup, plan: Plan) -> Flow[str | None]:
         f"along {listing((each.name for each in found), _MOST_NAMED)}. To fit the other terms without those rows, "
         'set model.separation = "drop"; or merge the level with another, or add a penalty (model.l2)'
     )
+
+
+def spans_to_ask_about(setup: FitSetup, plan: Plan) -> list[Matrix]:
+    """The levels that slopes of their own could separate."""
+    loss, has_interaction = setup.loss, any(len(term) > 1 for term in plan.design.terms)
+    if not (has_interaction and loss.has_classes and loss.can_separate and setup.sums.sites().all_can(MovesARow)):
+        return []
+    lowest = zip(number_variables(plan), lowest_values(setup.sites, plan), strict=True)
+    return level_spans(plan, [variable for variable, low in lowest if variable.is_plain and low == 0])
 
 
 def _ask(setup: FitSetup, plan: Plan) -> Flow[list[OneOutcome]]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import Ending, StopRule
 from starfed_core.setup.describing import FitSetup
 from starfed_core.setup.planning_passes import review_for, with_products_centred
-from starfed_core.setup.separated_levels import separated_levels
+from starfed_core.setup.separated_levels import separated_levels, spans_to_ask_about
 from starfed_core.solvers.certificate.by_rows import ILL_CONDITIONED
 from starfed_core.solvers.certificate.separation import PARTLY_SEPARATED
 from starfed_core.solvers.certificate.verdict import Verdict
@@ -90,7 +90,8 @@ class Minimiser:
             verdict = yield from _search_from(search, problem, start)
             self.setup.progress.point, again = verdict.point.copy, None
             is_ill = verdict.ending is ILL_CONDITIONED
-            if review and (is_ill or verdict.ending is PARTLY_SEPARATED) and not self._by_levels:
+            is_proven = self._by_levels or problem.gathered.measurements.is_separation_proven
+            if review and (is_ill or verdict.ending is PARTLY_SEPARATED) and not is_proven:
                 again = yield from review.after(problem.pooled, verdict.point, verdict.objective, is_ill)
             self._restart = again or Restart(problem.pooled, verdict.point)
             if again is None:
@@ -140,6 +141,7 @@ class Minimiser:
             typical_offset=float(sums.by_offset[0]) if sums else 0.0,
             null_guess=null_guess(sums, loss) if has_null_curve else None,
             has_separated_level=partial(self._has_separated_level, share) if levels_tell else None,
+            level_spans=cache(partial(spans_to_ask_about, setup, pooled.plan)) if levels_tell else list,
             gathered=gathered or Gathered(),
         )
         if start is None or len(start) != problem.size:

@@ -1,5 +1,7 @@
 """Separated data are named in few passes, and their finite twins never are. A linear programme is the judge."""
 
+from dataclasses import replace
+
 import pytest
 
 import starfed
@@ -17,6 +19,27 @@ def passes_if_named(folder, problem, **method):
 def test_each_kind_is_named_within_fifteen_passes_and_its_twin_is_fitted(tmp_path, kind):
     named, twin = (passes_if_named(tmp_path, Separable.of_kind(kind, 0, spoilt)) for spoilt in (False, True))
     assert 0 < named <= 15 and twin <= 15
+
+
+@pytest.mark.parametrize("formula", ["g + g:u + v", "rare * u + v", "common * u + v"])
+@pytest.mark.parametrize("seed", [1, 5])
+def test_a_level_that_its_own_slope_separates_is_named_however_it_is_coded(tmp_path, formula, seed):
+    for spoilt in (False, True):
+        problem = Separable.of_kind("within a level", seed, spoilt)
+        is_rare = problem.frame.g == problem.frame.g.value_counts().index[-1]
+        frame = problem.frame.assign(rare=1 * is_rare, common=1 * ~is_rare)
+        result = starfed.simulate(replace(problem, frame=frame, formula=f"y ~ {formula}").job(tmp_path / "rows.csv"))
+        assert (is_called_separated(result), result.converged) == (problem.is_separated, spoilt)
+        assert spoilt or result.details["visits"] <= 12
+
+
+def test_a_level_with_one_far_row_on_its_wrong_side_has_a_finite_fit(tmp_path):
+    problem = Separable.of_kind("within a level", 1)
+    frame = problem.frame.reset_index(drop=True)
+    farthest = frame[frame.g == frame.g.value_counts().index[-1]].u.idxmax()
+    frame.loc[farthest, "y"], frame["w"] = 0, 1 - (frame.index == farthest) * 0.99999
+    problem = replace(problem, frame=frame, is_weighted=True)
+    assert not problem.is_separated and starfed.simulate(problem.job(tmp_path / "rows.csv")).converged
 
 
 @pytest.mark.parametrize("kind", ["complete", "level", "zero counts"])
@@ -38,4 +61,4 @@ def test_without_matrices_a_separation_that_spoils_the_secants_is_still_named(tm
 @pytest.mark.parametrize("kind", KINDS)
 def test_no_finite_fit_is_called_separated_nor_the_reverse(tmp_path, kind, method):
     problems = [Separable.of_kind(kind, seed, spoilt) for seed in range(1, 6) for spoilt in (False, True)]
-    assert 0 < max(passes_if_named(tmp_path, each, **method) for each in problems) <= 24
+    assert 0 < max(passes_if_named(tmp_path, each, **method) for each in problems) <= 15

@@ -40,7 +40,7 @@ class OneOutcome:
 def cells_with_one_outcome(asked: Sites, job: Job, loss: Loss, sites: list[Site], plan: Plan) -> Flow[list[OneOutcome]]:
     """The sites hold the plan. A term that parts all rows by outcome is passed over: nothing would be
     left."""
-    lowest = _lowest_values(sites, plan)
+    lowest = lowest_values(sites, plan)
     if not (groupings := groupings_of(plan, lowest)):
         return []
     flags = (yield from asked.summed(OutcomesByCell(lowest), "setup")).flags
@@ -57,7 +57,7 @@ def cells_with_one_outcome(asked: Sites, job: Job, loss: Loss, sites: list[Site]
     return found
 
 
-def _lowest_values(sites: list[Site], plan: Plan) -> Vector:
+def lowest_values(sites: list[Site], plan: Plan) -> Vector:
     """Values of 0 and 1 are the only ones whose mean, variance and count of nonzero values agree in this way."""
     variables, keep_case = number_variables(plan), plan.design.keep_case
     columns, moments = unite_columns(sites, keep_case)

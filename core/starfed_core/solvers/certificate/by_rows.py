@@ -21,6 +21,7 @@ from starfed_core.solvers.certificate.lanczos import least_curvature
 from starfed_core.solvers.certificate.probe import ProbeSpace
 from starfed_core.solvers.certificate.separation import PARTLY_SEPARATED, SAFE_MOVE, VANISHED, RowFacts
 from starfed_core.solvers.certificate.verdict import Evidence, Verdict, judge, judge_duality_gap
+from starfed_core.solvers.certificate.within_levels import separates_a_level
 from starfed_core.solvers.problems.finite_sum import Problem
 from starfed_core.solvers.problems.totals import Totals, gather_totals
 
@@ -73,8 +74,7 @@ def judge_totals(problem: Problem, found: Totals, may_measure: bool = True) -> F
             return steering
         precise = yield from gather_totals(problem, found.point, phase="certificate", inference=True)
         return (yield from judge_totals(problem, precise, may_measure))
-    ask = problem.has_separated_level
-    if ask and rows and _is_suspect(problem, found, rows, is_ill) and (yield from ask()):
+    if rows and (yield from _has_separated_level(problem, found, rows, is_ill)):
         return Verdict(found, 1.0, scale_at(problem, found.objective), bound.kind, PARTLY_SEPARATED)
     if is_ill and not (rows and not rows.is_any_misfitted):
         # The papers' steps are left alone until they would end the run.
@@ -82,6 +82,13 @@ def judge_totals(problem: Problem, found: Totals, may_measure: bool = True) -> F
         if not problem.follows_paper or bound.gap <= max(problem.tolerance, VANISHED) * scale:
             return Verdict(found, 1.0, scale, bound.kind, ILL_CONDITIONED)
     return (yield from judge(evidence, problem.tolerance, problem.progress))
+
+
+def _has_separated_level(problem: Problem, found: Totals, rows: RowFacts, is_ill: bool) -> Flow[bool]:
+    ask, hessian = problem.has_separated_level, found.hessian if rows.is_any_misfitted else None
+    if hessian is not None and (yield from separates_a_level(problem, found.point, found.gradient, hessian)):
+        return True
+    return bool(ask and _is_suspect(problem, found, rows, is_ill) and (yield from ask()))
 
 
 def _is_suspect(problem: Problem, found: Totals, rows: RowFacts, is_ill: bool) -> bool:

@@ -87,6 +87,8 @@ class Problem:
     """With offsets: about where the null model's intercept lies."""
     has_separated_level: Callable[[], Flow[bool]] | None = None
     """Asks the sites, once, whether some level's rows all have one outcome."""
+    level_spans: Callable[[], list[Matrix]] = list
+    """Of the levels that have slopes of their own, where the sites can be asked whether those separate them."""
     gathered: Gathered = field(default_factory=Gathered)
 
     def smoothed(self, smoothing: float, tolerance: float) -> Problem:

@@ -16,6 +16,9 @@ class Measurements:
     """What the last probe found, against the design's Gram matrix."""
     moving_step: float = math.inf
     """The length of the last Newton step that was found to move some row."""
+    level_tries: int = 0
+    """How often the sites were asked whether a level's own slopes separate its rows."""
+    is_separation_proven: bool = False
     vanished: Vector | None = None
     """Under separation: a direction in which every coefficient that grows without end takes part."""
     least_curvature: float | None = None

@@ -20,6 +20,7 @@ from starfed_core.solvers.certificate.by_rows import (
     scale_at,
 )
 from starfed_core.solvers.certificate.verdict import Verdict
+from starfed_core.solvers.certificate.within_levels import fitted_level
 from starfed_core.solvers.driver.higher_order import Step, newton_move
 from starfed_core.solvers.driver.newton_step import newton_steps
 from starfed_core.solvers.driver.search import Search, Steps
@@ -128,7 +129,8 @@ class _CurvatureModels(SiteModels):
         self._skips_matrix = not error and certifies_without_matrix(problem, x, objective, gradient, gain)
         self._aim = 1.0 if error else self._aim  # once sites have been late, a spare pass is no longer cheap
         is_foreseen = self._step.foreseen < problem.tolerance * self._scale or may_show_separation(problem, objective)
-        return self._is_in_doubt or is_foreseen or gain * gap + error / self._scale < problem.tolerance * self._aim
+        is_suspect = self._is_in_doubt or fitted_level(problem, gradient, self._summed) is not None
+        return is_suspect or is_foreseen or gain * gap + error / self._scale < problem.tolerance * self._aim
 
     def evaluate(self, x: Vector) -> Flow[Totals]:
         return gather_totals(self.problem, x, phase="certificate", inference=True, diagonal_only=self._skips_matrix)
