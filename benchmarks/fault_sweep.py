@@ -72,8 +72,14 @@ def split_by_columns(problem: RandomProblem, agents: int) -> tuple[dict[str, Sou
     return sources, Labels(list(map(digest_id, ids.levels)), problem.labels, ["0", "1"] * problem.is_logistic)
 
 
+def method_and_kind(seed: int) -> tuple[str, str]:
+    """Each method meets every kind in turn, even if the two counts have a common factor."""
+    turn, at = divmod(seed, len(METHODS))
+    return list(METHODS)[at], KINDS[(at + turn) % len(KINDS)]
+
+
 def trial(seed: int) -> Outcome:
-    rng, name, kind = np.random.default_rng(seed), list(METHODS)[seed % len(METHODS)], KINDS[seed % len(KINDS)]
+    rng, (name, kind) = np.random.default_rng(seed), method_and_kind(seed)
     problem, agents = RandomProblem.draw(kind, rng), int(rng.integers(2, 5))
     tables = random_settings(rng, name, agents) | {"data": {"label": "label"}, "model": problem.model}
     if name == "rapdual":

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import reference
-from benchmarks.fault_sweep import Outcome, complaints, trial
+from benchmarks.fault_sweep import Outcome, complaints, method_and_kind, trial
 from starfed_core.answering.responder import Responder
 from starfed_core.runtime.scheduler import Scheduler
 from starfed_proto import codec
@@ -134,6 +134,11 @@ def test_a_late_reply_is_a_round_and_a_repeated_one_is_only_bytes(monkeypatch):
 @pytest.mark.parametrize("seed", range(35))
 def test_random_problems_and_faults_give_no_wrong_ending(seed):
     assert not [complaint for complaint in complaints([trial(seed)]) if not complaint.startswith("too few")]
+
+
+def test_the_sweep_gives_every_method_every_kind_of_problem():
+    methods, kinds = map(set, zip(*(pairs := {method_and_kind(seed) for seed in range(200)}), strict=True))
+    assert len(pairs) == len(methods) * len(kinds) > 50
 
 
 def test_the_sweep_fails_if_too_few_converge_or_one_does_so_wrongly():
