@@ -27,7 +27,7 @@ class Scripted:
     """Two coefficients, at sites that can say no more than their totals and products with the Hessian."""
 
     is_stream = follows_paper = False
-    has_separated_level = None
+    has_separated_level, level_spans = None, list
     smoothing, size, least_trusted, natural_start = None, 2, 0.0, np.zeros(2)
 
     def __init__(self, tolerance=1e-12, rows=ROWS, start=1e3, unit=0.25, **keys):
