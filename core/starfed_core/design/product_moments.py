@@ -28,7 +28,8 @@ def moments_if_independent(sites: list[Site], design: Design) -> Moments:
 
     def product(one: Matrix, other: Matrix) -> Matrix:
         variance = np.kron(one[1], other[1] + other[0] ** 2) + np.kron(one[0] ** 2, other[1])
-        return np.array([np.kron(one[0], other[0]), variance, np.kron(one[2], other[2])])
+        mean, nonzero = np.kron(one[0], other[0]), np.kron(one[2], other[2])
+        return np.array([mean, variance, nonzero])
 
     mean, variance, filled = np.hstack([reduce(product, map(of_factor, term)) for term in design.terms])
     return Moments(moments.rows, mean, variance * moments.rows, filled * moments.rows)

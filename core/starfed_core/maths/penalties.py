@@ -170,6 +170,8 @@ class Penalty:
     def shrink(self, pull: Vector, curvature: Vector, where: slice | np.ndarray = slice(None)) -> Vector:
         """Minimise `curvature x^2 / 2 - pull x` plus the separable parts, on the coordinates `where`."""
         if self.has_l1:
-            pull = np.sign(pull) * np.maximum(np.abs(pull) - self.l1[where], 0)
+            excess = np.abs(pull) - self.l1[where]  # nested in the next line, mypy takes minutes over it
+            size = np.maximum(excess, 0)
+            pull = np.sign(pull) * size
         x = pull / (curvature + self.l2[where])
         return np.clip(x, self.lower[where], self.upper[where]) if self.has_bounds else x

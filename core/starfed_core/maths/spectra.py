@@ -80,7 +80,8 @@ def whitener(gram: Matrix, tolerance: float = RANK_TOLERANCE) -> Matrix:
     """T with `T' gram T` the identity, and a column for each direction outside the null space."""
     values, vectors, root = scaled_spectrum(gram)
     kept = values >= tolerance * max(values[-1], 1.0)
-    return np.asarray(vectors[:, kept] / np.sqrt(values[kept]) / root[:, None])
+    whitening: Matrix = vectors[:, kept] / np.sqrt(values[kept])
+    return whitening / root[:, None]
 
 
 def collinear_coordinates(matrix: Matrix) -> Mask:
