@@ -6,6 +6,7 @@ import pytest
 
 import reference
 from processes import wait_until
+from starfed_agent.consent.records import JobRecords
 from study import patients, three_sites
 from support import cli, flat, write_job
 
@@ -48,6 +49,9 @@ def test_jobs_decisions_row_records_and_budgets_outlast_an_upgrade(tmp_path, mak
     study.start()
     assert analyst.result(ended).model == before.model
     assert cli("fetch", ended, *study.flags(), "--out", tmp_path / "fetched").code == 0
+    # The upgraded site reviews the job anew, in its own time, and what was shown before then cannot be approved.
+    wait_until(lambda: JobRecords(study.state("north")).case(waiting).review)
+    assert "has changed since it was shown" in cli("review", study.site_file("north"), "--approve", waiting).err
     study.approve(waiting, ["north"])
     assert analyst.result(waiting).converged and study.audit("north")[: len(log)] == log
     # The approval holds for the same job again, and the budget remembers what was spent.
