@@ -1,5 +1,6 @@
 """The fixed list of everything that a server can ask of an agent. All of it is defined under `operations/`."""
 
+from functools import cache
 from typing import Any
 
 from starfed_core.base.errors import BadMessage
@@ -60,7 +61,19 @@ OPERATION_NAMES = frozenset(operation.wire_name for operation in OPERATIONS)
 
 
 def operation_for(request: Request) -> type[Operation[Any]]:
-    for kind in OPERATIONS:
-        if kind.wire_name == request.operation and (kind.selected_by is None or kind.selected_by in request.vectors):
+    for kind in _named(request.operation):
+        if kind.selected_by is None or kind.selected_by in request.vectors:
             return kind
-    raise BadMessage(f"unknown operation {request.operation[:40]!r}; is the agent older than the server?")
+    raise _unknown(request.operation)
+
+
+@cache
+def _named(wire_name: str) -> Kinds:
+    """It raises for an unknown name, so those take no room in the cache."""
+    if kinds := tuple(kind for kind in OPERATIONS if kind.wire_name == wire_name):
+        return kinds
+    raise _unknown(wire_name)
+
+
+def _unknown(wire_name: str) -> BadMessage:
+    return BadMessage(f"unknown operation {wire_name[:40]!r}; is the agent older than the server?")
