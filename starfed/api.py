@@ -9,12 +9,13 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from starfed import forking
 from starfed_agent.offline.local_job import JobLike, LocalJob
 from starfed_agent.sources.base import Source
-from starfed_agent.sources.function import FunctionSource, LocalFunction, SampleStream
+from starfed_agent.sources.function import FunctionSource, LocalFunction, SampleStream, starting_at
 from starfed_core.base.errors import InputError, missing_extra
 from starfed_core.design.description import StudyDescription
 from starfed_core.display import summary
@@ -122,13 +123,20 @@ def run(job: JobLike, out: Folder | None = None) -> Result:
 
 
 def simulate(
-    job: JobLike, out: Folder | None = None, *, functions: Mapping[str, LocalFunction | SampleStream] | None = None
+    job: JobLike,
+    out: Folder | None = None,
+    *,
+    functions: Mapping[str, LocalFunction | SampleStream] | None = None,
+    start: ArrayLike | None = None,
 ) -> Result:
-    """Fit a job in this process, on a virtual clock. `functions`, by agent name, stand in for the job's data."""
-    if forking.is_unsafe and functions is None:
+    """Fit a job in this process, on a virtual clock. `functions`, by agent name, stand in for the job's data, and
+    `start` is where their run begins."""
+    if forking.is_unsafe and functions is None and start is None:
         return _result_in_new_process("simulate", job, out)
     sources = None if functions is None else {name: FunctionSource(name, each) for name, each in functions.items()}
-    return _result(simulate_job(LocalJob.load(job), None if out is None else Path(out), sources))
+    local = LocalJob.load(job)
+    local = replace(local, job=starting_at(local.job, start))
+    return _result(simulate_job(local, None if out is None else Path(out), sources))
 
 
 def describe(job: JobLike) -> dict[str, Any]:

@@ -1,15 +1,18 @@
 """A site whose function is written by its user."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.sources.base import Source
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError
+from starfed_core.job.tables import Job
 from starfed_core.maths.oracle import Oracle
 from starfed_core.protocol.documents import Description, Plan, Setup
 from starfed_core.protocol.operations.describing import SiteDescription
@@ -19,15 +22,16 @@ _PILOT_SAMPLES, _SAMPLES_AT_ONCE = 4096, 65536
 
 @dataclass(frozen=True)
 class LocalFunction:
-    """One site's smooth convex function. The objective is the sum of the sites' functions plus the job's penalty.
+    """One site's smooth function. The objective is the sum of the sites' functions plus the job's penalty.
 
     `value_and_gradient(x)` returns a number and a vector of length `size`. `lipschitz` bounds the gradient's
-    Lipschitz constant; `steps = "paper"` needs it.
+    Lipschitz constant; `steps = "paper"` needs it. With `convex=False` a run claims only a stationary point.
     """
 
     size: int
     value_and_gradient: Callable[[Vector], tuple[float, Any]]
     lipschitz: float | None = None
+    convex: bool = True
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,19 @@ class SampleStream:
     lipschitz: float | None = None
 
 
+def starting_at(job: Job, start: ArrayLike | None) -> Job:
+    """Unlike a list in a job's text, it may be of any length."""
+    if start is None:
+        return job
+    try:
+        point = np.asarray(start, dtype=float)
+    except TypeError, ValueError:
+        point = np.zeros(0)
+    if point.ndim != 1 or not len(point) or not np.isfinite(point).all():
+        raise InputError("start: it should be a vector of finite numbers")
+    return job.model_copy(update={"method": job.method.model_copy(update={"start_at": point.tolist()})})
+
+
 class FunctionSource(Source):
     def __init__(self, name: str, function: LocalFunction | SampleStream) -> None:
         super().__init__(name, Policy())
@@ -53,8 +70,10 @@ class FunctionSource(Source):
     def describe(self, setup: Setup) -> SiteDescription:
         if setup.privacy.epsilon:
             raise InputError("a private fit needs rows, and this site has a function")
-        kind = "stream" if isinstance(self._function, SampleStream) else "function"
-        return SiteDescription(Description.model_validate({"kind": kind, "width": self._function.size}))
+        own = self._function
+        kind = "stream" if isinstance(own, SampleStream) else "function" if own.convex else "nonconvex"
+        fields = {"kind": kind, "width": own.size, "lacks_lipschitz": own.lipschitz is None}
+        return SiteDescription(Description.model_validate(fields))
 
     def fingerprint(self, setup: Setup) -> str:
         return ""
@@ -72,6 +91,10 @@ class UserFunction(Oracle):
         if isinstance(self._function, SampleStream):
             return self._checked(self._function.sample(x.copy(), _PILOT_SAMPLES, np.random.default_rng(0)))
         return self._checked(self._function.value_and_gradient(x.copy()))
+
+    def value(self, x: Vector) -> float:
+        """Outside the function's domain, where a job with a start of its own may have its origin, it is infinite."""
+        return math.inf if math.isnan(value := super().value(x)) else value
 
     def sampled_gradient(self, x: Vector, count: int, rng: np.random.Generator) -> tuple[Vector, int]:
         if not isinstance(self._function, SampleStream):

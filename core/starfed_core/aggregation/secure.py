@@ -79,7 +79,8 @@ class SecureSums(Aggregation):
         if kind in ("function", "stream"):
             if len({site.description.width for site in sites}) > 1:
                 raise InputError("the sites' functions work on vectors of different lengths")
-            return [Site.bare(ALL_SITES, sites[0].description)]
+            least_known = max(sites, key=lambda site: site.description.kind == "nonconvex")
+            return [Site.bare(ALL_SITES, least_known.description)]
         check_label_codes(sites, data.label_name or "label", loss)
         agreed = Description(
             kind=sites[0].description.kind,

@@ -24,6 +24,8 @@ from starfed_core.solvers.registry import METHODS, solver_of
 
 _SUMS_ONLY = ("newton", "lbfgs", "gem", "pdg")
 """In order of preference. Only the first needs matrices."""
+_FOR_NONCONVEX = ("lbfgs", "rapgrad", "fedavg", "scaffold")
+"""In order of preference."""
 _PRIVATE_KEYS = {"curvature", "seed", "max_rounds"}
 Asked = Iterator[tuple[Need, object, str]]
 """Each need, whether the job has it, and what to say if it is not met."""
@@ -65,6 +67,21 @@ def match(job: Job, purpose: Purpose = "fit", sites: Collection[str] = ()) -> Ma
         raise InputError(f"data.sites names {min(strangers)!r}, which is not one of the agents")
     may_give_way = is_free and job.method.curvature == "auto" and able[0] == _SUMS_ONLY[0]
     return Match(job, model, solver, sums, cast(SumSolver, METHODS[able[1]]()) if may_give_way else None)
+
+
+def solver_for_nonconvex(found: Match, is_free: bool) -> SumSolver:
+    """Only the sites can tell that their functions are not convex. `is_free` if the job named no method."""
+    needs = [*_asked_of_method(found.job, found.model.loss), Need.NONCONVEX_FUNCTIONS]
+    able = [name for name in _FOR_NONCONVEX if METHODS[name].handles.issuperset(needs)]
+    able = [name for name in able if name in _SUMS_ONLY or not found.job.privacy.secure_sums]
+    if found.solver.name in able:
+        return cast(SumSolver, found.solver)
+    if not able:
+        raise InputError("no method that suits this job handles all of: " + ", ".join(need.value for need in needs))
+    if not is_free or found.solver.model_dump(exclude_defaults=True):
+        raise InputError(f"method {found.solver.name!r} cannot handle {needs[-1].value}; these can: {', '.join(able)}")
+    is_papers = found.job.method.steps == "paper" and "rapgrad" in able
+    return cast(SumSolver, METHODS["rapgrad" if is_papers else able[0]]())
 
 
 def _unmet(asked: Asked, offers: frozenset[Need]) -> Iterator[str]:

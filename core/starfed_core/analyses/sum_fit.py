@@ -8,12 +8,13 @@ import numpy as np
 
 from starfed_core.analyses.base import RunState
 from starfed_core.analyses.fit import Fit
+from starfed_core.analyses.matching import solver_for_nonconvex
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError, Overflow
 from starfed_core.design.curvature_choice import widest_first_reply
 from starfed_core.design.harmonise import Site, common_kind
 from starfed_core.design.meaning.sharing import labels_in_use
-from starfed_core.design.planning import PooledSummary
+from starfed_core.design.planning import PooledSummary, are_convex
 from starfed_core.design.rank import aliased_terms
 from starfed_core.design.site_warnings import unscored_rows
 from starfed_core.job.tables import ModelSettings
@@ -98,6 +99,12 @@ class SumFit(Fit):
             yield from leave_out_separated_levels(setup)
         if common_kind(setup.sites) == "stream" and not solver.draws_samples:
             raise InputError('a stream of samples needs stochastic = true, with name = "rgem" or "varag"')
+        if self.job.method.start_at and common_kind(setup.sites) not in ("function", "stream"):
+            raise InputError("a starting point goes with the sites' own functions; a fit to data finds its own")
+        if not are_convex(setup.sites):
+            solver, instead = solver_for_nonconvex(self.match, "name" not in self._as_written.get("method", {})), None
+            self.reported |= {"method": solver.name} if solver is not self.match.solver else {}
+            self.progress.note("the functions are not convex: a certificate shows a stationary point, and no minimum")
         needs_matrices = (solver.needs_matrices and not instead) or self.match.model.needs_matrices
         pooled = yield from self._summarise(needs_matrices, solver.works_on_own_columns)
         if instead and not pooled.matrices:

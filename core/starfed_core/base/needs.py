@@ -8,6 +8,7 @@ class Need(Enum):
     COLUMNS = "data split by columns"
     BLOCKS = "blocks under a linear constraint"
     NONCONVEX = "a nonconvex penalty"
+    NONCONVEX_FUNCTIONS = "functions that are not convex"
     WORST_SITE = "the worst-site objective"
     L1 = "an l1 penalty"
     BOX = "bounds on the coefficients"

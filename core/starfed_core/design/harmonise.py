@@ -56,12 +56,12 @@ class Site:
 
 
 def common_kind(sites: list[Site]) -> str:
-    first = sites[0]
-    for site in sites:
-        if site.description.kind != first.description.kind:
+    first, kinds = sites[0], [site.description.kind.replace("nonconvex", "function") for site in sites]
+    for site, kind in zip(sites, kinds, strict=True):
+        if kind != kinds[0]:
             holds = [f"{s.name!r} holds {_KINDS.get(s.description.kind, 'a function')}" for s in (first, site)]
             raise InputError("the sites' data differ in kind: " + " and ".join(holds))
-    return first.description.kind
+    return kinds[0]
 
 
 def agree_on_design(sites: list[Site], selection: Selection, intercept: bool) -> tuple[Design, Moments | None]:

@@ -51,6 +51,11 @@ class PooledSummary:
     """By column: what a loss of curvature is measured against, if not the curvature at zero."""
     gram: Matrix | None = None
     """By column and by the rows' shares of all weight, where set-up has learnt it."""
+    is_convex: bool = True
+    """As the authors of the sites' own functions declare."""
+    lacks_lipschitz: bool = False
+    start: Vector | None = None
+    """The job's own."""
 
     @property
     def is_wide(self) -> bool:
@@ -176,6 +181,23 @@ def summarise_functions(
             raise InputError(f"site {site.name!r} works on vectors of length {site.description.width}, not {size}")
     share = None if target is None else (target / len(sites)).tolist()
     plan = Plan(design=Design(indices=(0, size)), agents=len(sites), target=share)
-    matrices, ones = use_matrices(job, sites, size, needs_matrices), np.ones(size)
-    shares = np.full(len(sites), 1 / len(sites))
-    return PooledSummary(plan, Layout(len(sites), size), common_kind(sites), matrices, ones, ones, shares)
+    is_convex, start = are_convex(sites), job.method.start_at
+    if start and len(start) != size:
+        raise InputError(f"the starting point has {len(start):,} numbers, and the sites' functions take {size:,}")
+    matrices, ones = is_convex and use_matrices(job, sites, size, needs_matrices), np.ones(size)
+    return PooledSummary(
+        plan,
+        Layout(len(sites), size),
+        common_kind(sites),
+        matrices,
+        second_moments=ones,
+        density=ones,
+        shares=np.full(len(sites), 1 / len(sites)),
+        is_convex=is_convex,
+        lacks_lipschitz=any(site.description.lacks_lipschitz for site in sites),
+        start=np.array(start) if start else None,
+    )
+
+
+def are_convex(sites: list[Site]) -> bool:
+    return all(site.description.kind != "nonconvex" for site in sites)

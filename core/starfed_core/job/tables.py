@@ -79,6 +79,8 @@ class Method(Settings):
     max_rounds: Count = 10_000_000
     seed: Annotated[int, Field(ge=0)] = 0
     curvature: Literal["auto", "matrix", "none"] = "auto"
+    start_at: Annotated[list[float], Field(min_length=1)] | None = None
+    """For the sites' own functions."""
 
 
 class Network(Settings):

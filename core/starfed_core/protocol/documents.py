@@ -85,7 +85,8 @@ class Condition(Document):
 class Description(Document):
     """Travels with the vectors `mean`, `squares` and `nonzero`, one entry for each column."""
 
-    kind: Literal["table", "sparse", "function", "stream", "block"]
+    kind: Literal["table", "sparse", "function", "nonconvex", "stream", "block"]
+    """A nonconvex function is a kind of its own, so that an older server refuses it and certifies nothing."""
     fingerprint: str = ""
     rows: RowCount = 0
     dropped: RowCount = 0
@@ -128,6 +129,8 @@ class Description(Document):
     has_fractional_weights: bool = False
     folds: Annotated[list[str], Field(max_length=MOST_FOLDS)] = []
     """Where a column names them: those that this site has rows of."""
+    lacks_lipschitz: bool = False
+    """Of a function whose author gave no such constant."""
 
 
 class Factor(Document):

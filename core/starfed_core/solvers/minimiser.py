@@ -145,7 +145,7 @@ class Minimiser:
             gathered=gathered or Gathered(),
         )
         if start is None or len(start) != problem.size:
-            start = problem.origin if problem.follows_paper else problem.natural_start
+            start = problem.origin if problem.follows_paper and pooled.start is None else problem.natural_start
             if (guess := guess_from(sums, pooled.plan, loss, problem.penalty, pooled.gram)) is not None:
                 start = problem.gathered.guess = guess
         elif start is self._given and solver.takes_first_guess and not problem.follows_paper:

@@ -8,6 +8,7 @@ import numpy as np
 from starfed_core.base import limits
 from starfed_core.base.arrays import Vector, pack
 from starfed_core.base.errors import BadMessage
+from starfed_core.maths.concavity import curves_downward
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.rounded import RoundedMatrix
 from starfed_core.protocol.disclosure import Disclosure
@@ -29,6 +30,7 @@ from starfed_core.protocol.slots import (
 
 _HUGE = 1e300
 _MOST_INTERCEPTS = 5
+_MOST_PRODUCTS = 40
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,8 @@ class Evaluation(Message):
     set_hessian: Annotated[PackedMatrix | None, Triangle("set_hessian", Disclosure.CURVATURE_MATRIX, Length.ANY)] = None
     null_curve: Annotated[Vector | None, Array("null_curve", Disclosure.LIKELIHOOD_SUMS, Length.ANY)] = None
     """At each of the null model's intercepts in turn: its half deviance, slope and curvature."""
+    concave_sites: Annotated[float | None, Number("concave", Disclosure.CURVATURE_BOUND)] = None
+    """1 if the site's own function curves downward at this point."""
 
 
 @dataclass(frozen=True)
@@ -63,10 +67,13 @@ class Evaluate(AtPoint, Query[Evaluation]):
     """Not among the vectors, each of which the first release takes for a point."""
     most_error: Annotated[float | None, Number("most_error")] = None
     """Lets the Hessian be rounded. An older agent passes over it."""
+    tests_convexity: Annotated[bool, Flag("convexity")] = False
+    """Likewise. A site with rows has nothing to test."""
 
     def answer(self, local: Local) -> Evaluation:
         oracle, x = self.oracle(local), self.point
         value, gradient = oracle.value_and_gradient(x)
+        is_tested = self.tests_convexity and not isinstance(oracle, RowOracle)
         return Evaluation(
             gradient,
             value,
@@ -79,6 +86,7 @@ class Evaluate(AtPoint, Query[Evaluation]):
             exact_loss=oracle.exact_loss(x) if isinstance(oracle, RowOracle) else None,
             inference=rows_of(local).inference_sums(x) if self.with_inference else None,
             null_curve=None if self.null_intercepts is None else _null_curve(local, self.null_intercepts),
+            concave_sites=float(curves_downward(oracle, local.penalty, x, _MOST_PRODUCTS)) if is_tested else None,
         )
 
     def check(self, reply: Evaluation) -> None:

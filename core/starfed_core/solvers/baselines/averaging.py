@@ -18,7 +18,7 @@ from starfed_core.solvers.problems.finite_sum import Problem
 
 class FedAvg(StagedSolver):
     name = "fedavg"
-    handles = frozenset({Need.ROWS, Need.BOX, Need.SET})
+    handles = frozenset({Need.ROWS, Need.BOX, Need.SET, Need.NONCONVEX_FUNCTIONS})
     own_operations = (LocalSteps, ScaledLocalSteps)
     works_on_own_columns = False
     needs_strong_convexity = False
@@ -35,7 +35,7 @@ class FedAvg(StagedSolver):
 
 class Scaffold(FedAvg):
     name = "scaffold"
-    handles = frozenset({Need.ROWS})
+    handles = frozenset({Need.ROWS, Need.NONCONVEX_FUNCTIONS})
 
     def iteration(self, stage: Stage) -> Iteration:
         return ScaffoldIteration(stage, self)

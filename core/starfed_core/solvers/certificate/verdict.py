@@ -98,6 +98,11 @@ def judge_stationary[Found: Measured](
     return Verdict(totals, gap, scale, "stationarity", _within(gap, tolerance / _STATIONARY_MARGIN))
 
 
+def judge_slope[Found: Measured](totals: Found, slope: float, scale: float, tolerance: float) -> Verdict[Found]:
+    """From a squared relative gradient, which bounds no gap."""
+    return Verdict(totals, slope, scale, "stationarity", _within(slope, tolerance))
+
+
 def judge_with_shape[Found: Measured](
     verdict: Verdict[Found], score: float, information: float, tolerance: float
 ) -> Verdict[Found]:

@@ -1,8 +1,9 @@
 """Runs a paper's recurrence, with its theorem's constants or with constants measured stage by stage."""
 
+import contextlib
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -23,6 +24,10 @@ from starfed_core.solvers.driver.search import Search, Steps
 from starfed_core.solvers.driver.solver import PAPER_STEPS, SumSolver
 from starfed_core.solvers.problems.finite_sum import Problem
 from starfed_core.solvers.problems.totals import Totals, gather_totals
+
+MEASURED_STEPS = "steps from the measured curvature"
+_FIRST_SWEEPS, _MOST_SWEEPS = 16, 128
+"""Between two verdicts."""
 
 
 class StagedSolver(SumSolver):
@@ -52,6 +57,8 @@ class StagedSolver(SumSolver):
     def search(self, problem: Problem, start: Vector) -> Search[Totals]:
         if problem.follows_paper or self.uses_entropy:
             return Search(PAPER_STEPS, _with_theorem(self, problem, start))
+        if not self.tunes_itself and problem.pooled.lacks_lipschitz:
+            return Search(MEASURED_STEPS, with_measured_constants(problem, start, self.iteration))
         if not self.tunes_itself:
             return Search("scaled columns", _with_scaled_columns(self, problem, start))
         return Search("self-tuned stages", _self_tuned(self, problem, start), stall_limit=30)
@@ -87,6 +94,19 @@ def gather_constants(
     else:
         replies = [(yield from problem.sites.summed(operation, phase))]
     return np.array([reply.lipschitz for reply in replies]), np.array([reply.convexity or 0.0 for reply in replies])
+
+
+def measure_constants(problem: Problem, at: Totals) -> Flow[Vector]:
+    """Each site's top curvature at a point, for functions with no known bound. Where they are flat or concave there,
+    it is so large that a gradient step moves no further than the point's own size."""
+    lipschitz, _ = yield from gather_constants(problem, at.point, np.ones(problem.size))
+    least = np.abs(at.gradient).max() / max(np.abs(at.point).max(), 1.0)
+    return np.maximum(lipschitz, float(least) / problem.agents)
+
+
+def _has_gained(verdict: Verdict[Totals], best: Verdict[Totals]) -> bool:
+    is_closer = no_worse(verdict.objective, best.objective) and verdict.gap < best.gap
+    return bool(verdict.ending) or verdict.objective < best.objective or is_closer
 
 
 def _advance(iteration: Iteration, sweeps: float) -> Flow[Verdict[Totals]]:
@@ -138,9 +158,27 @@ def _with_scaled_columns(solver: StagedSolver, problem: Problem, start: Vector) 
     )
 
 
+def with_measured_constants(problem: Problem, start: Vector, begin: Callable[[Stage], Iteration]) -> Steps[Totals]:
+    """The curvature may be greater further on. A run that stops gaining goes back to its best point and measures
+    again; if it had gained nothing, the next takes half its steps."""
+    best, damping, metric = (yield from examine(problem, start)), 1.0, DiagonalMetric(np.ones(problem.size))
+    while True:
+        yield best
+        lipschitz = damping * (yield from measure_constants(problem, best.totals))
+        stage = Stage(problem, best.point, metric, problem.penalty, lipschitz, 0 * lipschitz, 0.0)
+        stage.anchor, stage.paper = best.totals, False
+        iteration, sweeps = begin(stage), _FIRST_SWEEPS
+        with contextlib.suppress(Overflow):
+            while _has_gained(verdict := (yield from _advance(iteration, sweeps)), best):
+                yield (best := verdict)
+                sweeps = min(2 * sweeps, _MOST_SWEEPS)
+        problem.progress.point = best.point.copy
+        damping *= 2 if best.totals is stage.anchor else 1
+
+
 def _without_restart(iteration: Iteration) -> Steps[Totals]:
     """Verdicts come at doubling intervals, or sooner where the last two point to the end."""
-    problem, done, interval, gap = iteration.problem, 0, 16, math.inf
+    problem, done, interval, gap = iteration.problem, 0, _FIRST_SWEEPS, math.inf
     while not (done and problem.is_stream):
         verdict = yield from _advance(iteration, interval)
         yield verdict

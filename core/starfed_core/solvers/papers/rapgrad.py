@@ -2,6 +2,7 @@
 Algorithms 1 and 2."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,31 +14,46 @@ from starfed_core.protocol.ledger import Ledger
 from starfed_core.protocol.operations.tracking import GradientContribution, Track
 from starfed_core.runtime.flow import Flow
 from starfed_core.solvers.certificate.by_rows import examine
-from starfed_core.solvers.driver.recurrence import Stage
+from starfed_core.solvers.driver.recurrence import Iteration, Stage
 from starfed_core.solvers.driver.search import Search, Steps
 from starfed_core.solvers.driver.solver import PAPER_STEPS, PROXIMAL, InnerSteps, SumSolver
-from starfed_core.solvers.driver.stages import gather_constants
+from starfed_core.solvers.driver.stages import MEASURED_STEPS, gather_constants, with_measured_constants
 from starfed_core.solvers.problems.finite_sum import Problem
 from starfed_core.solvers.problems.totals import Totals, gather_totals
 
 _TRIAL_FRACTIONS = (1.0, 0.1, 0.01)
 _TRIAL_PASSES = 100
+_INNER_FRACTION = 0.02
+_GUESSED_CONCAVITY = 0.002
+"""As a share of the top curvature."""
 
 
 class RapGrad(SumSolver):
     name = "rapgrad"
-    handles = PROXIMAL | {Need.NONCONVEX}
+    handles = PROXIMAL | {Need.NONCONVEX, Need.NONCONVEX_FUNCTIONS}
     works_on_own_columns = False
     full_batch: bool = False
     inner: InnerSteps = None
 
     def search(self, problem: Problem, start: Vector) -> Search[Totals]:
+        if not (problem.pooled.is_convex or problem.follows_paper):
+            return Search(MEASURED_STEPS, with_measured_constants(problem, start, self._on_nonconvex_functions))
         return Search(
             PAPER_STEPS if problem.follows_paper else "self-tuned stages", _proximal_points(problem, start, self)
         )
 
+    def _on_nonconvex_functions(self, stage: Stage) -> Iteration:
+        """Nobody knows how far they curve downward, so mu is a guess, which grows as the steps are shortened."""
+        penalty, agents = stage.penalty, stage.problem.agents
+        lipschitz = stage.lipschitz + (penalty.l2.max() + (penalty.folded.lipschitz if penalty.folded else 0)) / agents
+        mu = _GUESSED_CONCAVITY * float(lipschitz.sum())
+        # At a minimum the l2 penalty cancels the functions' concavity. Apart from them it would only damp the steps.
+        stage = replace(stage, lipschitz=lipschitz, mu=mu, penalty=replace(penalty, l2=0 * penalty.l2))
+        fraction = self.inner if isinstance(self.inner, float) else _INNER_FRACTION
+        return RapGradIteration(stage, mu, fraction, self.full_batch)
 
-class RapGradIteration:
+
+class RapGradIteration(Iteration):
     """Proximal points, each found by `inner` steps of RaGrad, with the constants of Theorem 2.2.
 
         z_i <- (x + alpha (x - x_before) + tau z_i) / (1 + tau)      at the agent
@@ -49,7 +65,8 @@ class RapGradIteration:
 
     def __init__(self, stage: Stage, concavity: float, fraction: float, full_batch: bool) -> None:
         assert stage.anchor is not None
-        self._stage, self._problem, self._concavity = stage, stage.problem, concavity
+        super().__init__(stage)
+        self._concavity = concavity
         problem, folded = stage.problem, stage.penalty.folded
         self._batch = full_batch
         self._blocks = m = 1 if self._batch else problem.agents
@@ -58,8 +75,10 @@ class RapGradIteration:
         self.tau, self.eta = 1 / (m * (1 - self.alpha)) - 1, self.alpha / (1 - self.alpha)
         reduction = 6 * (5 + 2 * ratio) * max(1.2, ratio**2)
         self.inner = math.ceil(fraction * math.ceil(-math.log(reduction) / math.log(self.alpha)))
-        self.x = self._centre = self._ahead = stage.start
-        added = 2 * concavity * self.x + (folded.gradient(self.x) if folded else 0)
+        self._centre = self._ahead = stage.start
+        # Any part of the l2 penalty that the stage's prox step leaves out is the agents' to add.
+        self._shift = 2 * concavity + float((problem.penalty.l2 - stage.penalty.l2).max())
+        added = self._shift * self.x + (folded.gradient(self.x) if folded else 0)
         self._ledger = Ledger(
             problem.layout, [part + added / problem.agents for part in stage.anchor.by_site.gradients]
         )
@@ -69,27 +88,30 @@ class RapGradIteration:
     def passes_per_centre(self) -> float:
         return self.inner / self._blocks
 
+    def sweep(self) -> Flow[None]:
+        return self.run(1)
+
     def run(self, passes: int) -> Flow[None]:
-        problem = self._problem
+        problem = self.problem
         problem.progress.point = lambda: self.x
         for _ in range(passes):
             if self._batch:
                 yield from problem.sites.each_read(self._ask, self._ledger.apply)
                 self._step(problem.layout.total(self._ledger.mirror))  # the same whatever order replies came in
             else:
-                yield problem.sites.one_at_a_time(self._stage.draw(problem.agents), self._ask, self._accept)
+                yield problem.sites.one_at_a_time(self.stage.draw(problem.agents), self._ask, self._accept)
 
     def _ask(self, agent: int) -> Track:
-        share, start = 1 / self._problem.agents, self._stage.first_point(self._ledger, agent)
-        shift, base = 2 * self._concavity * share, self._ledger.base[agent]
-        return Track(self._ahead, self._problem.smoothing, start, self.tau, shift, share, base=base)
+        share, start = 1 / self.problem.agents, self.stage.first_point(self._ledger, agent)
+        shift, base = self._shift * share, self._ledger.base[agent]
+        return Track(self._ahead, self.problem.smoothing, start, self.tau, shift, share, base=base)
 
     def _accept(self, agent: int, reply: GradientContribution) -> None:
         change = self._ledger.apply(agent, reply)
         self._step(self._ledger.aggregate + (self._blocks - 1) * change)
 
     def _step(self, estimate: Vector) -> None:
-        stage = self._stage
+        stage = self.stage
         centre = stage.metric.blend(self.x, self._centre, 1 / (1 + self.eta))
         gradient = estimate - 2 * self._concavity * self._centre
         x = stage.metric.step(stage.penalty, gradient, centre, stage.mu * (1 + self.eta))
@@ -110,15 +132,20 @@ def _measure(problem: Problem, anchor: Totals, damping: float) -> Flow[tuple[Sta
     lipschitz = damping * lipschitz + penalty_curvature / weights.min() / problem.agents
     # A convex problem has no concavity, and any positive mu is valid.
     mu = folded.concavity / weights.min() if folded else 0.02 * lipschitz.sum()
+    if not problem.pooled.is_convex:  # a Lipschitz constant bounds the curvature from below too
+        mu = problem.agents * lipschitz.max()
     stage = Stage(problem, anchor.point, DiagonalMetric(weights), problem.penalty, lipschitz, zeros, mu)
     stage.anchor, stage.paper = anchor, paper
     return stage, mu * weights.min()
 
 
 def _tuned(stage: Stage, concavity: float, full_batch: bool) -> Flow[RapGradIteration]:
-    """The paper's tuning: try each inner count from the same start, and go on with the smallest gradient."""
+    """The paper's tuning: try each inner count from the same start, and go on with the smallest gradient.
+    Counts that outlast a trial take the same steps in it, so only chance would choose; the least stands for them."""
     problem, trials = stage.problem, []
-    for fraction in _TRIAL_FRACTIONS:
+    whole = RapGradIteration(stage, concavity, 1.0, full_batch).passes_per_centre
+    outlasting = sum(fraction * whole >= _TRIAL_PASSES for fraction in _TRIAL_FRACTIONS)
+    for fraction in _TRIAL_FRACTIONS[max(outlasting - 1, 0) :]:
         trial = RapGradIteration(stage, concavity, fraction, full_batch)
         yield from trial.run(_TRIAL_PASSES)
         verdict = yield from examine(problem, trial.x)
@@ -134,7 +161,7 @@ def _tuned(stage: Stage, concavity: float, full_batch: bool) -> Flow[RapGradIter
 def _proximal_points(problem: Problem, start: Vector, options: RapGrad) -> Steps[Totals]:
     paper, full_batch, damping = problem.follows_paper, options.full_batch, 1.0
     anchor = yield from gather_totals(problem, start, curvature=not paper)
-    fraction = options.inner or (1.0 if paper else 0.02)
+    fraction = options.inner or (1.0 if paper else _INNER_FRACTION)
     while damping < 1e9:
         stage, concavity = yield from _measure(problem, anchor, damping)
         try:

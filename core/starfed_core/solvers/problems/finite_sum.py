@@ -24,6 +24,7 @@ from starfed_core.runtime.progress import Progress
 from starfed_core.runtime.sites import Sites
 from starfed_core.solvers.problems.measurements import Measurements
 from starfed_core.solvers.problems.objective import Objective, objective_of
+from starfed_core.solvers.problems.tangents import Tangents
 
 
 class Expansion(NamedTuple):
@@ -49,6 +50,7 @@ class Gathered:
     """A start that no site has seen yet, and that may be worse than the natural one."""
     at_hand: Any = None
     """The `Totals` at which a search was stopped for nothing. The next search begins with them."""
+    tangents: Tangents = field(default_factory=Tangents)
     _expansions: list[Expansion] = field(default_factory=list)
 
     def before(self, here: Expansion) -> Expansion | None:
@@ -167,7 +169,9 @@ class Problem:
 
     @cached_property
     def natural_start(self) -> Vector:
-        """The origin, with the intercept at the label's mean."""
+        """The origin, with the intercept at the label's mean; or the job's own start."""
+        if self.pooled.start is not None:
+            return project(self.penalty, self.pooled.start)
         x = self.origin.copy()
         x[is_intercept(self.pooled.plan)] = self.pooled.plan.start_intercept
         return x
