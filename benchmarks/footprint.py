@@ -27,9 +27,9 @@ from starfed_simulation.world import World
 Figures = dict[str, Any]
 
 
-def peak_megabytes() -> float:
-    """Of this process alone; `getrusage` would carry the parent's peak across the exec."""
-    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1000
+def peak_megabytes(process: int | str = "self") -> float:
+    """Of one process alone; `getrusage` would carry the parent's peak across the exec."""
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{process}/status").read_text())[0]) / 1000
 
 
 def polars_read(path: str) -> Figures:
