@@ -208,7 +208,9 @@ class Evaluator:
         first, second = as_levels(yes), as_levels(no)
         if self._is_private:  # each row keeps its own spelling, where another row's could stand in for it
             own = np.where(
-                test.values == 1, first.codes, np.where(second.missing, -1, len(first.levels) + second.codes)
+                test.values == 1,
+                first.codes,
+                np.where(second.missing, -1, len(first.levels) + second.codes.astype(int)),
             )
             is_open = test.missing | np.isnan(test.values)
             return TextColumn.of("", np.where(is_open, -1, own), first.levels + second.levels)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from starfed_agent.data.own_layout import OwnLayout
+from starfed_agent.data.short_numbers import ShortNumbers
 from starfed_core.base.arrays import Indices, Mask, Vector
 from starfed_core.base.errors import InputError
 from starfed_core.base.version import CURRENT
@@ -60,16 +61,20 @@ class Labelling:
 @dataclass(frozen=True)
 class NumberColumn:
     name: str
-    values: Vector
-    """NaN is missing."""
+    held: Vector | ShortNumbers
     is_single: bool = False
     """The file holds them in single precision, so 0.3 is a little more than 0.3."""
     labelling: Labelling | None = None
     dates: DateForm | None = None
 
     @property
+    def values(self) -> Vector:
+        """NaN is missing. Short numbers are spelt out anew each time."""
+        return self.held.floats() if isinstance(self.held, ShortNumbers) else self.held
+
+    @property
     def missing(self) -> Mask:
-        return np.isnan(self.values)
+        return self.held.missing if isinstance(self.held, ShortNumbers) else np.isnan(self.held)
 
     @property
     def as_meant(self) -> Vector:
@@ -77,7 +82,7 @@ class NumberColumn:
         return shortest_decimals(self.values) if self.is_single else self.values
 
     def take(self, rows: Indices | slice) -> NumberColumn:
-        return replace(self, values=self.values[rows], labelling=self.labelling and self.labelling.take(rows))
+        return replace(self, held=self.held[rows], labelling=self.labelling and self.labelling.take(rows))
 
     def as_numbers(self) -> NumberColumn:
         return self
@@ -100,7 +105,7 @@ def shortest_decimals(singles: Vector) -> Vector:
 class TextColumn:
     name: str
     codes: Indices
-    """Positions in `levels`; -1 is missing."""
+    """Positions in `levels`; -1 is missing. Their type may be too narrow for arithmetic."""
     levels: list[str]
     as_written: bool = False
     """Whether the levels are spelt by `spell_code`."""

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from starfed_agent.data.room import check_room
+from starfed_agent.data.short_numbers import shortened
 from starfed_agent.data.table import AnyColumn, DateForm, NumberColumn, TextColumn, cell_error
 from starfed_agent.readers.codes import ZERO_PADDED, are_graded_levels, twins
 from starfed_agent.readers.conventions import GROUPING_SPACES, IS_NUMBER, NUMBER, OTHER_MARK, Conventions
@@ -17,7 +19,8 @@ from starfed_agent.readers.mistaken_types import (
     are_packed_dates,
     date_form,
 )
-from starfed_core.base.arrays import Indices, Mask, Vector
+from starfed_agent.readers.pieces import NumberPieces, TextPieces, codes_among
+from starfed_core.base.arrays import Indices, Mask, Vector, narrowest
 from starfed_core.base.errors import InputError
 from starfed_core.base.version import CURRENT, Edition
 from starfed_core.job.spelling import spell_code, spell_level
@@ -51,8 +54,8 @@ class ColumnBuilder:
     def __init__(self, source: str, name: str, conventions: Conventions, treatment: Treatment, rows: int = 0) -> None:
         self._source, self._name, self._conventions, self._treatment = source, name, conventions, treatment
         self.as_text = treatment.as_text or treatment.codes == "text"
-        self._values, self._length = np.empty(0 if self.as_text else rows), 0
-        self._waiting: list[tuple[int, pl.Series]] = []
+        self._plain, self._waiting = NumberPieces(0 if self.as_text else rows), TextPieces(rows)
+        self._length = self._filled = 0
         self._has_numbers = self._is_single = False
         self.doubts: list[Doubt] = []
 
@@ -70,46 +73,60 @@ class ColumnBuilder:
         self._is_single = piece.dtype == pl.Float32 and self._treatment.edition > Edition.SECOND
         piece = piece.cast(pl.Float64 if piece.dtype.is_numeric() and not self.as_text else pl.String)
         if piece.dtype == pl.String:
-            piece = self._conventions.missing.blank_exact(piece.str.strip_chars())
-            numbers = None if self.plain_type is None else piece.cast(self.plain_type, strict=False)
-            if numbers is None or numbers.null_count() > piece.null_count() or self._padded(piece).any():
-                self._waiting.append((start, piece))
+            if (numbers := self._plain_numbers(piece)) is None:
+                self._waiting.add(start, piece)
+                check_room(self._name, len(self._waiting.counts))
                 return
-            piece = numbers.cast(pl.Float64)
+            piece = numbers
         self._has_numbers |= piece.null_count() < len(piece)
-        self._put(start, piece.to_numpy())
+        self._fill_to(start)
+        self._plain.add(piece.to_numpy())
+        self._filled = self._length
+
+    def _plain_numbers(self, piece: pl.Series) -> pl.Series | None:
+        if self.plain_type is None:
+            return None
+        cells = self._conventions.missing.blank_exact(piece.str.strip_chars())
+        numbers = cells.cast(self.plain_type, strict=False)
+        is_plain = numbers.null_count() == cells.null_count() and not self._padded(cells).any()
+        return numbers.cast(pl.Float64) if is_plain else None
+
+    def _fill_to(self, row: int) -> None:
+        """Keep the place of the pieces that wait."""
+        if row > self._filled:
+            self._plain.add(np.zeros(row - self._filled))
 
     def _padded(self, cells: pl.Series) -> pl.Series:
         """Numbers with leading zeros, which may be codes unless the job has said what they are."""
         return pl.Series([False]) if self._treatment.codes else cells.str.contains(ZERO_PADDED)
 
-    def _put(self, start: int, values: Vector) -> None:
-        if self._length > len(self._values):
-            grown = np.empty(2 * self._length)
-            grown[: len(self._values)] = self._values
-            self._values = grown
-        self._values[start : start + len(values)] = values
-
     def finish(self, lines: Indices) -> AnyColumn:
-        missing = self._conventions.missing
+        """It lets go of its pieces, so that no table is held twice."""
+        try:
+            return self._column(lines)
+        finally:
+            self._plain, self._waiting = NumberPieces(0), TextPieces(0)
+
+    def _column(self, lines: Indices) -> AnyColumn:
+        missing, numbers = self._conventions.missing, np.zeros(0)
         if self._waiting:
-            cells = pl.concat([piece for _, piece in self._waiting])
-            rows = np.concatenate([np.arange(start, start + len(piece)) for start, piece in self._waiting])
+            cells = missing.blank_exact(self._waiting.cells.str.strip_chars())
+            first_lines = lines[self._waiting.first_rows]
             if self.as_text:
-                return self._text(cells, rows, lines[rows])
+                return self._text(cells, first_lines)
             cells = missing.blank_respelt(cells, self._treatment.keep_case, are_levels=False)
-            if (numbers := self._numbers(cells, lines[rows])) is None:
-                return self._text(cells, rows, lines[rows])
-            self._check_padded(cells, numbers)
-            self._put(0, np.zeros(0))
-            self._values[rows] = numbers
-        values = self._values[: self._length]
+            if (found := self._numbers(cells, first_lines)) is None:
+                return self._text(cells, first_lines)
+            self._check_padded(cells, numbers := found)
+        self._fill_to(self._length)
+        self._waiting.spread(numbers, values := self._plain.floats())
         if len(missing.numbers):
             values[np.isin(values, missing.numbers)] = np.nan
         if np.isinf(values).any():
             raise self._error(lines[np.isinf(values).argmax()], "an infinite number; mend it or leave it empty")
         is_packed = self._treatment.edition > Edition.SECOND and not self._treatment.codes and are_packed_dates(values)
-        return NumberColumn(self._name, values, self._is_single, dates=DateForm.PACKED if is_packed else None)
+        held = shortened(values) or values
+        return NumberColumn(self._name, held, self._is_single, dates=DateForm.PACKED if is_packed else None)
 
     def _numbers(self, cells: pl.Series, lines: Indices) -> Vector | None:
         """The cells as numbers, or None if the column is one of words."""
@@ -123,7 +140,7 @@ class ColumnBuilder:
         is_number = fits["."] | fits[","]
         if not self._has_numbers and (present & ~is_number).any():
             numbers, words = cells.filter(is_number).unique(), cells.filter(present & ~is_number).unique()
-            is_few = 2 * is_number.sum() < present.sum() and len(numbers) < len(words)
+            is_few = 2 * self._rows_of(is_number) < self._rows_of(present) and len(numbers) < len(words)
             if is_few or are_graded_levels(pl.concat([numbers, words]).head(100).to_list()):
                 return None
         mark = self._choose_mark(cells, fits, lines)
@@ -155,9 +172,9 @@ class ColumnBuilder:
         conventions = self._conventions
         if conventions.mark and conventions.is_set:
             return conventions.mark
-        only = {mark: int((fits[mark] & ~fits[OTHER_MARK[mark]]).sum()) for mark in ".,"}
+        only = {mark: self._rows_of(fits[mark] & ~fits[OTHER_MARK[mark]]) for mark in ".,"}
         own = max(only, key=lambda mark: only[mark]) if any(only.values()) else None
-        if self._has_numbers and (self._values[: self._waiting[0][0]] % 1 > 0).any():
+        if self._has_numbers and (self._plain.floats()[: self._waiting.start] % 1 > 0).any():
             own = "."
         mark = own or conventions.mark or "."
         # `1,234` and `1.234` fit both marks. They are thousands only on the whole file's word.
@@ -173,15 +190,14 @@ class ColumnBuilder:
                 raise self._error(lines[unsure.argmax()], cause, cells[int(unsure.argmax())])
         return mark
 
-    def _text(self, cells: pl.Series, rows: Indices, lines: Indices) -> TextColumn:
+    def _text(self, cells: pl.Series, lines: Indices) -> TextColumn:
         as_written = self._treatment.codes == "text"
-        is_id = len(cells) > 20 and cells.n_unique() == len(cells)
+        is_id = 20 < cells.n_unique() == self._waiting.counts.sum()
         if not (as_written or is_id):
             cells = self._conventions.missing.blank_respelt(cells, self._treatment.keep_case, are_levels=True)
         distinct = cells.drop_nulls().unique().sort()
-        codes = np.full(self._length, -1, dtype=np.int32)
-        if len(distinct):
-            codes[rows] = cells.cast(pl.Enum(distinct)).to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
+        codes = np.full(self._length, -1, narrowest(len(distinct)))
+        self._waiting.spread(codes_among(cells, distinct), codes)
         levels = distinct.to_list()
         dates = None if self.as_text else self._date_form(cells, levels, lines)
         if not as_written:
@@ -216,7 +232,10 @@ class ColumnBuilder:
         forgotten = self._conventions.missing.forgotten(distinct.to_list())
         for kind, word in ((DoubtKind.ERROR_VALUE, next(iter(failed), None)), (DoubtKind.MISSING_WORD, forgotten)):
             if word:
-                self.doubts.append(kind.of(self._name, word, int(cells.eq(word).sum())))
+                self.doubts.append(kind.of(self._name, word, self._rows_of(cells.eq_missing(word).to_numpy())))
+
+    def _rows_of(self, cells: Mask) -> int:
+        return int(self._waiting.counts[cells].sum())
 
     def _error(self, line: int, cause: str, cell: object = None) -> InputError:
         return cell_error(self._source, line, self._name, cause, cell)

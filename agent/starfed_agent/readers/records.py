@@ -13,8 +13,9 @@ from starfed_agent.readers.cells import ColumnBuilder, StrayText, Treatment
 from starfed_agent.readers.conventions import Conventions
 from starfed_agent.readers.header import Header, Record, in_the_jobs_spelling, locate, name_faults
 from starfed_agent.readers.header_evidence import is_number
+from starfed_agent.readers.pieces import Growing
 from starfed_agent.readers.single_cells import SingleCells
-from starfed_core.base.arrays import Indices
+from starfed_core.base.arrays import Indices, narrowest
 from starfed_core.base.errors import InputError
 from starfed_core.base.version import Edition
 from starfed_core.protocol.doubts import DoubtKind
@@ -43,7 +44,7 @@ class TableBuilder:
             self.builders[position] = builder(source, name, conventions, treatment, rows)
         for position, error in name_faults(source, header, wanted, self._names).items():
             self.refuse(position, error)
-        self._lines: list[Indices] = [np.zeros(0, dtype=int)]
+        self._lines = Growing(rows, np.int32)
         self._widths: dict[int, int] = {}
         # Names from the job could spell out a patient's row, and so have it skipped.
         # So could a header whose names are values of their own columns, such as `smoker,died`.
@@ -63,7 +64,7 @@ class TableBuilder:
             del self.builders[position]
 
     def add_columns(self, lines: Indices, pieces: Iterable[pl.Series]) -> None:
-        self._lines.append(lines)
+        self._lines.add(lines.astype(narrowest(int(lines.max(initial=0)))))
         for builder, piece in zip(self.builders.values(), pieces, strict=True):
             builder.add(piece)
 
@@ -111,7 +112,7 @@ class TableBuilder:
         )
 
     def finish(self, facts: dict[str, str], guessed_encoding: bool = False) -> Table:
-        lines, columns = np.concatenate(self._lines), {}
+        lines, columns = self._lines.array, {}
         for at, builder in list(self.builders.items()):
             try:
                 columns[at] = builder.finish(lines)

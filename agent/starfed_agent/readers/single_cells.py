@@ -1,12 +1,12 @@
 """A column for a private fit. Each cell is read by itself and none is an error, so no row affects another."""
 
-import numpy as np
 import polars as pl
 
 from starfed_agent.data.table import TextColumn
 from starfed_agent.readers.cells import ColumnBuilder, Treatment
 from starfed_agent.readers.conventions import GROUPING_SPACES, IS_NUMBER, OTHER_MARK, Conventions
 from starfed_agent.readers.missing import MissingCodes
+from starfed_agent.readers.pieces import codes_among
 from starfed_core.base.arrays import Indices
 from starfed_core.job.spelling import spell_code, spell_level
 
@@ -28,9 +28,7 @@ class SingleCells(ColumnBuilder):
     def finish(self, lines: Indices) -> TextColumn:
         missing, as_written = MissingCodes(self._conventions.missing.given, self._mark), self._treatment.codes == "text"
         cells = missing.blank_respelt(missing.blank_exact(pl.concat(self._pieces)), self._treatment.keep_case, True)
-        distinct, codes = cells.drop_nulls().unique().sort(), np.full(len(cells), -1)
-        if len(distinct):
-            codes = cells.cast(pl.Enum(distinct)).to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
+        codes = codes_among(cells, distinct := cells.drop_nulls().unique().sort())
         return TextColumn(self._name, codes, list(map(spell_code if as_written else self._spelt, distinct)), as_written)
 
     def _spelt(self, cell: str) -> str:

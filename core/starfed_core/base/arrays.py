@@ -12,6 +12,11 @@ Indices = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 
 
+def narrowest(count: int) -> np.dtype[Any]:
+    """The least signed type for positions among so many, with room to add or subtract 1."""
+    return np.min_scalar_type(-count - 2)
+
+
 def packed_size(width: int) -> int:
     return width * (width + 1) // 2
 

@@ -1,0 +1,121 @@
+"""Holding a column's pieces in little memory until all have been read. What grows with the rows is one array."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import DTypeLike, NDArray
+
+from starfed_agent.data.short_numbers import ShortNumbers, shortened
+from starfed_core.base.arrays import Indices, Vector, narrowest
+
+_LONGEST_LIST = 2**14
+
+
+class Growing:
+    """An array that becomes as long, and of as wide a type, as its pieces need."""
+
+    def __init__(self, guessed_length: int, dtype: DTypeLike) -> None:
+        self._array, self._length = np.empty(guessed_length, dtype), 0
+
+    def add(self, piece: NDArray[Any]) -> slice:
+        held, place = self._array, slice(self._length, self._length + len(piece))
+        length = len(held) if place.stop <= len(held) else 2 * place.stop
+        if (dtype := np.result_type(held, piece)) != held.dtype or length > len(held):
+            self._array = np.empty(length, dtype)
+            self._array[: place.start] = held[: place.start]
+        self._array[place], self._length = piece, place.stop
+        return place
+
+    @property
+    def array(self) -> NDArray[Any]:
+        return self._array[: self._length]
+
+
+class NumberPieces:
+    """Short until one number is not."""
+
+    def __init__(self, guessed_rows: int) -> None:
+        self._guessed_rows, self._held = guessed_rows, Growing(guessed_rows, np.int16)
+        self._forms: list[tuple[slice, float, bool]] = []
+        self.are_short = True
+
+    def add(self, values: Vector) -> None:
+        if self.are_short and (short := shortened(values)):
+            self._forms.append((self._held.add(short.digits), short.unit, short.has_marks))
+            return
+        if self.are_short:
+            earlier, self._held, self.are_short = self.floats(), Growing(self._guessed_rows, float), False
+            self._held.add(earlier)
+        self._held.add(values)
+
+    def floats(self) -> Vector:
+        if not self.are_short:
+            return self._held.array
+        values = np.empty(len(digits := self._held.array))
+        for place, unit, has_marks in self._forms:
+            values[place] = ShortNumbers(digits[place], unit, has_marks).floats()
+        return values
+
+
+class TextPieces:
+    """The distinct cells, in the order in which they first appear. What is asked of `cells` so costs little, and the
+    first of them with some fault stands for the first such row. A long list is closed, and the next may repeat it."""
+
+    def __init__(self, guessed_rows: int) -> None:
+        self._codes = Growing(guessed_rows, np.int8)
+        self._first_rows, self._counts = Growing(0, int), Growing(0, int)
+        self._closed: list[pl.Series] = []
+        self._open = pl.Series(dtype=pl.String)
+        self._places: list[tuple[slice, slice, int]] = []
+        """Of each piece: among the column's rows and among the codes; and where its list begins among the cells."""
+
+    def __bool__(self) -> bool:
+        return bool(self._places)
+
+    def add(self, start: int, piece: pl.Series) -> None:
+        """An empty cell stands for a missing one."""
+        if len(self._open) > _LONGEST_LIST:
+            self._closed.append(self._open)
+            self._open = self._open.clear()
+        piece, earlier = piece.fill_null(""), sum(map(len, self._closed))
+        codes = codes_among(piece, self._open)
+        if len(unknown := np.flatnonzero(codes < 0)):
+            firsts = unknown[piece.gather(unknown).arg_unique().to_numpy()]
+            self._first_rows.add(start + firsts)
+            self._counts.add(np.zeros(len(firsts), int))
+            new = piece.gather(firsts)
+            if 8 * len(new) < len(piece):  # gathered cells keep all their piece's text alive
+                new = pl.Series(new.to_list(), dtype=pl.String)
+            self._open = pl.concat([self._open, new])
+            codes = codes_among(piece, self._open)
+        self.counts[earlier:] += np.bincount(codes, minlength=len(self._open))
+        self._places.append((slice(start, start + len(piece)), self._codes.add(codes), earlier))
+
+    @property
+    def start(self) -> int:
+        return int(self._places[0][0].start)
+
+    @property
+    def cells(self) -> pl.Series:
+        return pl.concat([*self._closed, self._open])
+
+    @property
+    def counts(self) -> Indices:
+        return self._counts.array
+
+    @property
+    def first_rows(self) -> Indices:
+        return self._first_rows.array
+
+    def spread(self, by_cell: NDArray[Any], by_row: NDArray[Any]) -> None:
+        for rows, among_codes, earlier in self._places:
+            by_row[rows] = by_cell[earlier:][self._codes.array[among_codes]]
+
+
+def codes_among(cells: pl.Series, distinct: pl.Series) -> Indices:
+    """With -1 for a cell that is missing, or none of them."""
+    if not len(distinct):
+        return np.full(len(cells), -1, np.int8)
+    codes = cells.cast(pl.Enum(distinct), strict=False).to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
+    return codes.astype(narrowest(len(distinct)))
