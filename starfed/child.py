@@ -29,7 +29,8 @@ def main() -> None:
     name = orders["name"]
     try:
         source = LocalJob.load(orders["job"], Path(orders["folder"])).source(name)
-        Client(name, source, Address.parse(orders["server"], "server")).serve()
+        server = Address.parse(orders["server"], "server")
+        Client(name, source, server, ignore_probability=orders["ignored_share"]).serve()
     except InputError as error:
         logging.getLogger("starfed").error("site %r: %s", name, error.in_full())
         sys.exit(2)

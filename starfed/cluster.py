@@ -24,8 +24,8 @@ _RESTARTS = 3
 
 
 class _Children:
-    def __init__(self, local: LocalJob) -> None:
-        self._local = local
+    def __init__(self, local: LocalJob, ignored_share: float) -> None:
+        self._local, self._ignored_share = local, ignored_share
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._restarts: Counter[str] = Counter()
 
@@ -34,6 +34,7 @@ class _Children:
         self._address = address
         job = self._local.job.written()
         orders = {"name": name, "server": str(address), "job": job, "folder": str(self._local.folder)}
+        told = json.dumps(orders | {"ignored_share": self._ignored_share})
         process = self._processes[name] = subprocess.Popen(
             [sys.executable, "-P", "-m", "starfed.child"],
             stdin=subprocess.PIPE,
@@ -41,7 +42,7 @@ class _Children:
             start_new_session=True,  # Ctrl-C is the parent's to handle
         )
         assert process.stdin is not None
-        process.stdin.write(json.dumps(orders).encode() + b"\n")
+        process.stdin.write(told.encode() + b"\n")
         process.stdin.flush()
 
     def revive(self) -> None:
@@ -69,8 +70,12 @@ def _reap(process: subprocess.Popen[bytes]) -> None:
 
 
 def run_cluster(
-    local: LocalJob, folder: Path, on_status: Callable[[dict[str, Any]], None] = lambda status: None
+    local: LocalJob,
+    folder: Path,
+    on_status: Callable[[dict[str, Any]], None] = lambda status: None,
+    ignored_share: float = 0.0,
 ) -> Outputs:
+    """The agents leave `ignored_share` of the requests unanswered, at random."""
     data = local.job.data
     if data.file:
         names, paths = list(local.shards()[1]), [local.path(data.file)]
@@ -79,7 +84,7 @@ def run_cluster(
     if len(names) > MOST_PROCESSES:
         raise InputError(f"{len(names):,} agents; `run` starts at most {MOST_PROCESSES} processes, so use `simulate`")
     stamps = [(str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
-    children = _Children(local)
+    children = _Children(local, ignored_share)
 
     def launch(address: Address) -> None:
         for name in names:
