@@ -1,18 +1,21 @@
 """A site's label: what set-up is told of it, and the groups of rows that it makes."""
 
+from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from starfed_agent.data.frame import ModelFrame
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import NumberColumn
-from starfed_core.base.arrays import Mask, Vector
+from starfed_core.base.arrays import Indices, Mask, Vector
 from starfed_core.base.errors import InputError
 from starfed_core.job.spelling import level_order
 from starfed_core.job.variables import Variable
 from starfed_core.maths.loss import LabelKind, Loss
-from starfed_core.models.cox.risk_sets import PartialLikelihood, RiskSets
+from starfed_core.models.cox.likelihood import PartialLikelihood
+from starfed_core.models.cox.risk_sets import RiskSets
 from starfed_core.models.observations import Spans
 from starfed_core.protocol.documents import Column, Plan
 
@@ -83,16 +86,38 @@ def _classes(frame: ModelFrame, rows: Rows, loss: Loss) -> dict[str, int]:
     return counts
 
 
+@dataclass(frozen=True)
+class _AtZero:
+    """What a site's rules need of the risk sets, for some of a frame's rows and with these events."""
+
+    lines: Indices
+    is_event: Mask
+    compared: Mask
+    residuals: Vector
+
+
+_latest: WeakKeyDictionary[ModelFrame, _AtZero] = WeakKeyDictionary()
+"""The rules are checked at every set-up, mostly on the same rows."""
+
+
+def _at_zero(frame: ModelFrame, rows: Rows, plan: Plan | None) -> _AtZero:
+    is_event, known = _event_rows(frame, rows, plan), _latest.get(frame)
+    if known and np.array_equal(known.lines, rows.lines) and np.array_equal(known.is_event, is_event):
+        return known
+    sets, compared = RiskSets(spans_of(frame, rows), is_event, np.broadcast_to(1.0, len(rows)), False), is_event.copy()
+    compared[sets.events] = sets.sizes() > 1
+    residuals = -PartialLikelihood(sets, np.broadcast_to(0.0, len(rows))).slopes()
+    found = _latest[frame] = _AtZero(rows.lines, is_event, compared, residuals)
+    return found
+
+
 def compared_events(frame: ModelFrame, rows: Rows, plan: Plan | None) -> Mask:
     """An event with no other row at risk adds nothing to any sum, and so hides no other."""
-    is_event = _event_rows(frame, rows, plan)
-    is_event[is_event.copy()] = RiskSets(spans_of(frame, rows), is_event, np.ones(len(rows)), False).sizes() > 1
-    return is_event
+    return _at_zero(frame, rows, plan).compared
 
 
 def martingale_residuals(frame: ModelFrame, rows: Rows, plan: Plan | None) -> Vector:
-    sets = RiskSets(spans_of(frame, rows), _event_rows(frame, rows, plan), np.ones(len(rows)), False)
-    return -PartialLikelihood(sets, np.zeros(len(rows))).slopes()
+    return _at_zero(frame, rows, plan).residuals
 
 
 def _event_rows(frame: ModelFrame, rows: Rows, plan: Plan | None) -> Mask:

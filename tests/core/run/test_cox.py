@@ -10,7 +10,9 @@ from scipy.special import logsumexp
 
 import starfed
 from against_r.written_models import patients
-from starfed_core.models.cox.risk_sets import PartialLikelihood, RiskSets
+from starfed_core.models.cox.concordance import concordance
+from starfed_core.models.cox.likelihood import PartialLikelihood
+from starfed_core.models.cox.risk_sets import RiskSets
 from starfed_core.models.observations import Spans
 from support import DATA, cli, converged, needs_data, write_job
 
@@ -64,6 +66,34 @@ def test_the_likelihood_and_its_derivatives_however_widely_the_hazards_differ(us
     assert here.score_residuals(columns).sum(axis=0) == pytest.approx(-here.slopes() @ columns)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_every_shape_of_risk_set_against_a_table_of_who_is_at_risk(seed):
+    rng = np.random.default_rng(seed)
+    count, grain = rng.choice([3, 40, 300]), rng.choice([4, 50, 10**6])
+    starts = rng.integers(grain, size=count) * (rng.random(count) < seed % 3 / 2) * 1.0
+    stops, strata = starts + 1 + rng.integers(grain, size=count), rng.integers(1 + seed % 4 * 3, size=count)
+    is_event, weights = rng.random(count) < 0.7, rng.uniform(0.5, 2, count)
+    predictor = rng.normal(0, 400 if seed % 2 else 3, count).round()
+    sets = RiskSets(Spans(starts if seed % 3 else None, stops, strata), is_event, weights, uses_efron=False)
+    own = sets.events[:, None]
+    is_at_risk = (strata == strata[own]) & (starts < stops[own]) & (stops[own] <= stops)
+    logs = np.where(is_at_risk, predictor + np.log(weights), -np.inf)
+    totals, at = logsumexp(logs, axis=1), PartialLikelihood(sets, predictor)
+    assert sorted(sets.events) == list(np.flatnonzero(is_event))
+    assert list(sets.sizes()) == list(is_at_risk.sum(axis=1))
+    assert at.loss == pytest.approx(weights[sets.events] @ (totals - predictor[sets.events]), rel=1e-12)
+    expected = weights[sets.events] @ np.exp(logs - totals[:, None])
+    assert at.expected == pytest.approx(expected, rel=1e-10, abs=1e-290)
+    pairs = weights[own] * weights * (is_at_risk & ~(is_event & (stops == stops[own])))
+    scores = (np.sign(predictor[own] - predictor) + 1) / 2
+    assert concordance(sets, predictor) == pytest.approx(((pairs * scores).sum(), pairs.sum()))
+
+
+def test_an_event_is_at_risk_at_its_own_time_however_soon_after_its_start():
+    spans = Spans(np.array([0, 5 - 1e-12]), np.array([2.0, 5.0]), np.zeros(2, int))
+    assert PartialLikelihood(RiskSets(spans, np.ones(2, bool), np.ones(2), True), np.array([1.0, 2.0])).loss == 0
+
+
 def test_concordance_counts_every_pair_that_can_be_compared():
     frame, good, every = FRAME[::4], 0.0, 0.0
     for first, other in itertools.permutations(frame.itertuples(), 2):
@@ -71,7 +101,7 @@ def test_concordance_counts_every_pair_that_can_be_compared():
         if first.died and first.site == other.site and other.entry < first.days and outlives:
             good += first.w * other.w * (np.sign(first.age - other.age) + 1) / 2
             every += first.w * other.w
-    assert risk_sets(frame).concordance(frame.age.to_numpy()) == pytest.approx((good, every))
+    assert concordance(risk_sets(frame), frame.age.to_numpy()) == pytest.approx((good, every))
 
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])

@@ -31,7 +31,7 @@ _WHOLE = 1e-6
 
 
 class PartialLoss(Loss):
-    """The loss is the negative log partial likelihood, which `RiskSets` computes. The label is the status."""
+    """The loss is the negative log partial likelihood, which `PartialLikelihood` computes. The label is the status."""
 
     name = FOR_SURVIVAL
     title = "the Cox model"

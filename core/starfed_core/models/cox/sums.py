@@ -1,7 +1,7 @@
 """A site's share of a Cox model's loss, and its derivatives. Risk sets never reach beyond the site."""
 
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +12,9 @@ from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.loss import Loss
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.spectra import Operator
-from starfed_core.models.cox.risk_sets import PartialLikelihood, RiskSets
+from starfed_core.models.cox.concordance import concordance
+from starfed_core.models.cox.likelihood import PartialLikelihood
+from starfed_core.models.cox.risk_sets import RiskSets
 from starfed_core.models.site_sums import SiteRows, SiteSums
 from starfed_core.protocol.operations.of_models import SurvivalRows, SurvivalSums, TimeTrend
 from starfed_core.protocol.operations.reports import SCORE_BINS, ExtremeRows, HeldOutSums, InferenceSums
@@ -28,7 +30,8 @@ class CoxRegression(SiteSums[Loss], SurvivalRows):
             raise BadMessage("a Cox model without times")
         self._settings, self._share, matrix = settings, 1 / site.plan.total_weight, site.data.matrix
         self._sets = RiskSets(spans, site.data.labels == 1, site.data.weights, settings.ties == "efron")
-        self._columns = _centred(matrix.toarray() if sparse.issparse(matrix) else matrix, spans.strata)
+        self._columns = _centred(matrix, spans.strata)
+        self._latest: tuple[Vector, PartialLikelihood] | None = None
 
     def _over(self, site: SiteRows) -> Self:
         return type(self)(site, self._loss, self._settings)
@@ -37,7 +40,11 @@ class CoxRegression(SiteSums[Loss], SurvivalRows):
         return np.asarray(self._columns @ x + (0.0 if self._data.offsets is None else self._data.offsets))
 
     def _at(self, x: Vector) -> PartialLikelihood:
-        return PartialLikelihood(self._sets, self._predictor(x))
+        """A visit asks several things at one point."""
+        if self._latest is None or not np.array_equal(x, self._latest[0]):
+            self._latest = None
+            self._latest = x.copy(), PartialLikelihood(self._sets, self._predictor(x))
+        return self._latest[1]
 
     def value(self, x: Vector) -> float:
         return self._share * self._at(x).loss
@@ -50,7 +57,7 @@ class CoxRegression(SiteSums[Loss], SurvivalRows):
         return self.hessian_on(x, np.ones(self.size, dtype=bool))
 
     def hessian_on(self, x: Vector, chosen: Mask) -> Matrix:
-        information = self._at(x).information(self._columns[:, chosen])
+        information = self._at(x).information(self._columns if chosen.all() else self._columns[:, chosen])
         np.fill_diagonal(information, np.maximum(information.diagonal(), 0))
         return self._share * information
 
@@ -71,7 +78,7 @@ class CoxRegression(SiteSums[Loss], SurvivalRows):
         if x is not None:
             return np.zeros((self.size, self.size))
         information = self.hessian(np.zeros(self.size))
-        squares = self._at(np.zeros(self.size)).expected @ self._columns**2
+        squares = np.array([self._at(np.zeros(self.size)).expected @ column**2 for column in self._columns.T])
         is_flat = information.diagonal() <= _FLAT * self._share * squares
         return np.asarray(information * np.outer(~is_flat, ~is_flat))
 
@@ -83,26 +90,27 @@ class CoxRegression(SiteSums[Loss], SurvivalRows):
         return ExtremeRows(1.0, 1.0, 1.0)
 
     def inference_sums(self, x: Vector) -> InferenceSums:
-        data = self._data if self._data.clusters is not None else replace(self._data, clusters=np.arange(self.rows))
-        squared = data.squared_scores(self._at(x).score_residuals(self._columns), np.ones(self.rows))
+        data, scores = self._data, self._at(x).score_residuals(self._columns)
+        squared = scores.T @ scores if data.clusters is None else data.squared_scores(scores, np.ones(self.rows))
         return InferenceSums(float(self.rows), 0.0, PackedMatrix(pack(squared)))
 
     def survival_sums(self, x: Vector, with_trend: bool) -> SurvivalSums:
-        sets, at = self._sets, self._at(x)
-        sums = SurvivalSums(len(sets.events), self._at(np.zeros(self.size)).loss, *sets.concordance(self._predictor(x)))
+        sets, self._latest = self._sets, None
+        pairs = concordance(sets, self._predictor(x))
+        sums = SurvivalSums(len(sets.events), self._at(np.zeros(self.size)).loss, *pairs)
         if not with_trend:
             return sums
         uses_log = self._settings.time_transform == "log"
         if uses_log and (sets.times <= 0).any():
             raise InputError('an event at a time of 0 or less has no logarithm; use model.time_transform = "identity"')
-        times = np.log(sets.times) if uses_log else sets.times
-        matrices = (PackedMatrix(pack(at.information(self._columns, each))) for each in (times, times**2))
+        times, at = np.log(sets.times) if uses_log else sets.times, self._at(x)
+        matrices = (PackedMatrix(pack(each)) for each in at.informations(self._columns, times, times**2))
         return replace(sums, trend=TimeTrend(-at.slopes(times) @ self._columns, *matrices))
 
     def held_out_sums(self, x: Vector) -> HeldOutSums:
         data = self._site.held_out()
         tested, no_histogram = self._over(replace(self._site, data=data)), np.zeros(SCORE_BINS)
-        concordant, pairs = tested._sets.concordance(tested._predictor(x))
+        concordant, pairs = concordance(tested._sets, tested._predictor(x))
         sums = HeldOutSums(
             tested.rows, float(data.weights.sum()), tested._at(x).loss, concordant, 0, no_histogram, no_histogram
         )
@@ -118,9 +126,15 @@ class CoxRegression(SiteSums[Loss], SurvivalRows):
         return replace(sums, deviance=2 * added, events=float(fold.weights @ (fold.labels == 1)))
 
 
-def _centred(columns: Matrix, strata: Indices) -> Matrix:
+def _centred(matrix: Any, strata: Indices) -> Matrix:
     """Within each stratum, and first on one of its rows, so that a column which is constant there is exactly 0."""
+    columns = matrix.toarray(order="F") if sparse.issparse(matrix) else np.array(matrix, order="F")
+    if len(columns) and not strata.any():
+        columns -= columns[0].copy()
+        columns -= columns.mean(axis=0)
+        return columns
     _, first, groups, sizes = np.unique(strata, return_index=True, return_inverse=True, return_counts=True)
-    shifted = columns - columns[first][groups]
-    members = sparse.csr_array((1 / sizes[groups], (groups, np.arange(len(groups)))), (len(sizes), len(groups)))
-    return np.asarray(shifted - (members @ shifted)[groups])
+    for column in columns.T:
+        column -= column[first][groups]
+        column -= (np.bincount(groups, column) / sizes)[groups]
+    return columns
