@@ -40,6 +40,7 @@ class Scripted:
             second_moments=4 * self.units,
             label_spread=1.0,
             bounds_each_row=True,
+            is_convex=True,
             reference_curvature=None,
         )
         self.gathered, self.progress, self.rng = Gathered((start, start)), Progress(), np.random.default_rng(0)

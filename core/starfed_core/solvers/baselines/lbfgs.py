@@ -31,7 +31,7 @@ _PASSES_BETWEEN_VERDICTS = 64
 
 class LimitedMemoryBfgs(SumSolver):
     name = "lbfgs"
-    handles = frozenset({Need.ROWS, Need.UNBOUNDED_CURVATURE})
+    handles = frozenset({Need.ROWS, Need.UNBOUNDED_CURVATURE, Need.NONCONVEX_FUNCTIONS})
     preconditioner: Literal["moments", "hessian"] = "moments"
 
     @property

@@ -20,6 +20,7 @@ from starfed_core.runtime.outcome import Ending
 from starfed_core.solvers.certificate.lanczos import least_curvature
 from starfed_core.solvers.certificate.probe import ProbeSpace
 from starfed_core.solvers.certificate.separation import PARTLY_SEPARATED, SAFE_MOVE, VANISHED, RowFacts
+from starfed_core.solvers.certificate.stationarity import NOT_CONVEX, judge_stationarity, relative_slope
 from starfed_core.solvers.certificate.verdict import Evidence, Verdict, judge, judge_duality_gap
 from starfed_core.solvers.certificate.within_levels import separates_a_level
 from starfed_core.solvers.problems.finite_sum import Problem
@@ -57,6 +58,10 @@ def judge_totals(problem: Problem, found: Totals, may_measure: bool = True) -> F
     """A method that knows it is not there yet can spare the passes that measuring the curvature takes."""
     penalty, references = problem.penalty, problem.gathered.references
     assert references is not None
+    if not problem.pooled.is_convex:
+        return (yield from judge_stationarity(problem, found))
+    if problem.gathered.tangents.shows_concavity:
+        return Verdict(found, 1.0, scale_at(problem, found.objective), "none", NOT_CONVEX)
     has_kink, floor = isinstance(problem.loss, Nonsmooth), ROUNDING_RIDGE
     model = LocalModel(penalty, found.point, found.gradient, found.hessian, found.diagonal, problem.units, has_kink)
     if model.needs_measuring and not problem.is_stream and found.working_set is None:
@@ -109,6 +114,8 @@ def may_show_separation(problem: Problem, objective: float) -> bool:
 
 def foresee_gap(problem: Problem, x: Vector, objective: float, gradient: Vector, decrement: float) -> float:
     """Roughly what a verdict at x would say, from a method's own figures. `decrement` is its estimate of the gap."""
+    if not problem.pooled.is_convex:
+        return relative_slope(problem, x, objective, gradient)
     if not problem.pooled.matrices or isinstance(problem.loss, Nonsmooth):
         model = LocalModel(problem.penalty, x, gradient, None, problem.units, problem.units)
         decrement = max(decrement, model.bound(problem.gathered.measurements.least_curvature or 1.0).gap)

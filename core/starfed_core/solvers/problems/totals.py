@@ -9,6 +9,7 @@ import numpy as np
 
 from starfed_core.base.arrays import Indices, Mask, Matrix, Vector
 from starfed_core.base.errors import BadMessage, Overflow
+from starfed_core.base.version import CURRENT
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.protocol.operations.derivatives import Gradient
 from starfed_core.protocol.operations.evaluating import Evaluate, EvaluateOnSet, Evaluation
@@ -94,6 +95,7 @@ def gather_totals(
             return cast(Totals, known)
     is_guess = x is gathered.guess
     inference |= is_guess and problem.is_quadratic
+    is_vouched_for = problem.pooled.kind == "function" and problem.pooled.is_convex
     operation = Evaluate(
         x,
         problem.smoothing,
@@ -105,6 +107,7 @@ def gather_totals(
         start=None if gathered.references else problem.natural_start,
         null_intercepts=intercepts_about(problem.null_guess) if inference and problem.wants_inference else None,
         most_error=most_error,
+        tests_convexity=is_vouched_for and (curvature or not gathered.references) and _may_ask_for_more(problem),
     )
     if problem.sites.shows_single_sites:
         replies, sums = yield from _each_and_summed(problem.sites, operation, phase)
@@ -123,11 +126,18 @@ def gather_totals(
     found = replace(found, is_rounded=True) if hessians and most_error is not None else found
     if not math.isfinite(found.objective):
         raise Overflow("the objective is not finite")
+    if is_vouched_for:
+        gathered.tangents.record(x, sums.value, sums.gradient, any(reply.concave_sites for reply in replies))
     is_worse = found.objective > gathered.references[1] + _HARDLY * abs(gathered.references[1])
     if is_guess and is_worse and not problem.is_quadratic:
         raise Overflow("the guess is worse than the natural start")
     gathered.guess = None
     return found
+
+
+def _may_ask_for_more(problem: Problem) -> bool:
+    """An older agent leaves out a part that it does not know, and the masks of a secure sum would then not cancel."""
+    return problem.sees_replies or problem.sites.shared_setup.versions.oldest_edition >= CURRENT
 
 
 def gather_on_set(problem: Problem, x: Vector, chosen: Mask, phase: Phase) -> Flow[Totals]:
