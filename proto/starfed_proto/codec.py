@@ -15,7 +15,7 @@ from starfed_core.job.analysis_tables import is_analysis_name
 from starfed_core.protocol.catalogue import OPERATION_NAMES
 from starfed_core.protocol.envelope import Payload, Reply, Request
 from starfed_core.protocol.versions import ProtocolVersion
-from starfed_proto import PROTOCOL
+from starfed_proto import PROTOCOL, short_messages
 from starfed_proto.parts import Part
 from starfed_proto.study import Consents, OfferedJobs
 from starfed_proto.v1 import federation_pb2 as wire
@@ -100,6 +100,12 @@ def encode_consents(consents: Consents) -> bytes:
 
 
 def encode_request(request: Request) -> bytes:
+    if request.vector is not None and not (request.vectors or request.setup or request.counter or request.bundle):
+        short = short_messages.REQUEST.write(
+            request.id, request.base, request.operation, request.vector, request.numbers
+        )
+        if short:
+            return short
     message = wire.ServerMessage()
     _put_request(out := message.request, request)
     if request.bundle:
@@ -111,6 +117,11 @@ def encode_request(request: Request) -> bytes:
 
 
 def encode_reply(reply: Reply) -> bytes:
+    is_unusual = reply.document or reply.refusal or reply.overflow or reply.needs_setup or reply.needs_keys
+    if reply.vector is not None and not (is_unusual or reply.vectors or reply.masked or reply.bundle):
+        short = short_messages.REPLY.write(reply.id, reply.whole, "", reply.vector, reply.numbers)
+        if short:
+            return short
     message = wire.AgentMessage()
     _put_reply(message.reply, reply)
     for name, part in reply.bundle.items() if reply.bundle else ():
@@ -163,6 +174,9 @@ def _parts_of[WirePart: (wire.Request, wire.Reply)](bundle: Mapping[str, WirePar
 
 
 def decode_from_server(data: bytes) -> Request | InRun[Request] | Finish | Ping | Part | OfferedJobs:
+    if short := short_messages.REQUEST.read(data):
+        id, base, operation, vector, numbers = short
+        return Request(vector, numbers, {}, operation, id, base)
     message = wire.ServerMessage()
     kind = _parse(message, data)
     if kind == "request":
@@ -179,6 +193,9 @@ def decode_from_server(data: bytes) -> Request | InRun[Request] | Finish | Ping 
 
 
 def decode_from_agent(data: bytes) -> Reply | InRun[Reply] | Hello | Ping | Part | Consents:
+    if short := short_messages.REPLY.read(data):
+        id, whole, _, vector, numbers = short
+        return Reply(vector, numbers, {}, id, bool(whole))
     message = wire.AgentMessage()
     kind = _parse(message, data)
     if kind == "reply":
