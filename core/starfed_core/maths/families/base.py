@@ -1,6 +1,7 @@
 """Losses that are a sum over rows of a function of each row's linear predictor."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +30,10 @@ class Family(Loss):
 
     @abstractmethod
     def slope(self, predictor: Vector, label: Vector) -> Vector: ...
+
+    def slope_at(self, label: Vector) -> Callable[[Vector], Vector]:
+        """`slope` for labels that stay the same, where what depends on them alone is worth keeping."""
+        return lambda predictor: self.slope(predictor, label)
 
     @abstractmethod
     def curvature(self, predictor: Vector, label: Vector) -> Vector: ...

@@ -1,6 +1,7 @@
 """Logistic regression."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.special import expit
@@ -41,6 +42,13 @@ class Logistic(Binomial):
         # expit(predictor) - label would round to 0 on well-fitted rows and hide a separation.
         sign = 1 - 2 * (nearer := np.rint(label))
         return np.asarray(sign * expit(sign * predictor) + (nearer - label))
+
+    def slope_at(self, label: Vector) -> Callable[[Vector], Vector]:
+        has_own_slope = type(self).slope is not Logistic.slope  # a subclass
+        if has_own_slope or not ((label == 0) | (label == 1)).all():
+            return super().slope_at(label)
+        sign = 1 - 2 * label
+        return lambda predictor: sign * expit(sign * predictor)
 
     def curvature(self, predictor: Vector, label: Vector) -> Vector:
         tail = np.exp(-np.abs(predictor))

@@ -1,6 +1,8 @@
 """A site's share of a regression's loss, and its derivatives."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,12 @@ class Regression(ChunkedSums[Family], CrossedRows):
             super().set_smoothing(smoothing)
         elif smoothing != self._loss.smoothing:
             self._loss = replace(self._loss, smoothing=smoothing)
+            self._slope = self._loss.slope_at(self._data.labels)
+
+    @cached_property
+    def _slope(self) -> Callable[[Vector], Vector]:
+        """Of each row, from its predictor."""
+        return self._loss.slope_at(self._data.labels)
 
     def _linear(self, data: Observations, x: Vector) -> Vector:
         return np.asarray(data.matrix @ x)
@@ -42,11 +50,11 @@ class Regression(ChunkedSums[Family], CrossedRows):
 
     def gradient(self, x: Vector) -> Vector:
         data = self._data
-        return self._pull_back(data, self._shares, self._loss.slope(self._predictor(data, x), data.labels))
+        return self._pull_back(data, self._shares, self._slope(self._predictor(data, x)))
 
     def value_and_gradient(self, x: Vector) -> tuple[float, Vector]:
         data, predictor = self._data, self._predictor(self._data, x)
-        gradient = self._pull_back(data, self._shares, self._loss.slope(predictor, data.labels))
+        gradient = self._pull_back(data, self._shares, self._slope(predictor))
         return float(self._shares @ self._loss.value(predictor, data.labels)), gradient
 
     def sampled_gradient(self, x: Vector, count: int, rng: np.random.Generator) -> tuple[Vector, int]:
