@@ -21,12 +21,14 @@ class Payload:
     def is_finite(self) -> bool:
         if self.vector is not None and not _is_finite(self.vector):
             return False
-        return all(map(math.isfinite, self.numbers.values())) and all(map(_is_finite, self.vectors.values()))
+        if self.numbers and not all(map(math.isfinite, self.numbers.values())):
+            return False
+        return not self.vectors or all(map(_is_finite, self.vectors.values()))
 
 
 def _is_finite(vector: Vector) -> bool:
     # The dot product is the quickest test, and only fails wrongly by overflowing.
-    return math.isfinite(np.vdot(vector, vector)) or bool(np.isfinite(vector).all())
+    return math.isfinite(vector.dot(vector)) or bool(np.isfinite(vector).all())
 
 
 @dataclass(slots=True)

@@ -23,6 +23,10 @@ class Layout:
     def __init__(self, agents: int, size: int, supports: Sequence[Indices] | None = None) -> None:
         self.agents, self.size, self._supports = agents, size, supports
 
+    @property
+    def has_supports(self) -> bool:
+        return self._supports is not None
+
     def where(self, agent: int) -> Indices | slice:
         return slice(None) if self._supports is None else self._supports[agent]
 
@@ -39,10 +43,16 @@ class Layout:
         x[self._supports[agent]] = local
         return x
 
+    def add_to(self, x: Vector, agent: int, local: Vector) -> None:
+        if self._supports is None:
+            x += local
+        else:
+            x[self._supports[agent]] += local
+
     def total(self, parts: Sequence[Vector]) -> Vector:
         result = np.zeros(self.size)
         for agent, part in enumerate(parts):
-            result[self.where(agent)] += part
+            self.add_to(result, agent, part)
         return result
 
 
@@ -63,7 +73,7 @@ class Ledger:
         self.mirror = list(contributions or (np.zeros(layout.local_size(agent)) for agent in range(layout.agents)))
         self.base = [0] * layout.agents
         self.aggregate = layout.total(self.mirror)
-        self._applied = 0
+        self._applied, self._pass = 0, max(layout.agents, 16)
 
     def recovery(self, agent: int) -> Vector | None:
         """The contribution that an agent which has lost its state should come back to, if it has made one."""
@@ -77,14 +87,14 @@ class Ledger:
         change, self.mirror[agent] = (sent - old, sent) if reply.whole else (sent, old + sent)
         self.base[agent] = reply.id
         self._applied += 1
-        if self._applied % max(self.layout.agents, 16):
-            self.aggregate[self.layout.where(agent)] += change
+        if self._applied % self._pass:
+            self.layout.add_to(self.aggregate, agent, change)
         else:
             self.aggregate = self.layout.total(self.mirror)  # sheds rounding drift
         return change
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class _Version:
     id: int
     state: State

@@ -1,8 +1,9 @@
 """Typed messages: frozen classes whose fields are annotated with their place on the wire."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, NamedTuple, Self, get_args, get_type_hints
 
 from starfed_core.base.errors import BadMessage
@@ -18,17 +19,33 @@ class _Field(NamedTuple):
     is_required: bool
 
 
-_FIELDS: dict[type, list[_Field]] = {}
+type _Reader = tuple[str, Callable[[Payload, int], Any], bool]
+
+
+class _Form:
+    """What the annotations of a class say, arranged so that a message costs nothing for the fields that it lacks."""
+
+    def __init__(self, kind: type) -> None:
+        hints, self.fields = get_type_hints(kind, include_extras=True), list[_Field]()
+        for each in dataclasses.fields(kind):
+            value_type, slot = get_args(hints[each.name])
+            self.fields.append(_Field(each.name, slot, type(None) not in get_args(value_type)))
+        self.blank = dict.fromkeys(each.name for each in self.fields)
+        self.writers = {name: slot.put for name, slot, _ in self.fields}
+        self.disclosing = [(name, slot) for name, slot, _ in self.fields if slot.may_disclose()]
+        self.always_read: list[_Reader] = []
+        self.read_if_named: dict[str, list[_Reader]] = {}
+        for name, slot, is_required in self.fields:
+            is_always_read = is_required or not slot.sign
+            readers = self.always_read if is_always_read else self.read_if_named.setdefault(slot.sign, [])
+            readers.append((name, slot.take, is_required))
+
+
+_form_of = cache(_Form)
 
 
 def slots_of(kind: type) -> list[_Field]:
-    if kind not in _FIELDS:
-        hints, found = get_type_hints(kind, include_extras=True), []
-        for each in dataclasses.fields(kind):
-            value_type, slot = get_args(hints[each.name])
-            found.append(_Field(each.name, slot, type(None) not in get_args(value_type)))
-        _FIELDS[kind] = found
-    return _FIELDS[kind]
+    return _form_of(kind).fields
 
 
 @dataclass(frozen=True)
@@ -36,19 +53,25 @@ class Message:
     """Each field is `Annotated[type, slot]`. One that may be None is optional, and None is not sent."""
 
     def put(self, envelope: Payload, restrict: Restriction | None = None) -> None:
-        for name, slot, _ in slots_of(type(self)):
-            if (value := getattr(self, name)) is not None:
-                slot.put(envelope, value, restrict)
+        writers = _form_of(type(self)).writers
+        for name, value in self.__dict__.items():
+            if value is not None and name in writers:
+                writers[name](envelope, value, restrict)
 
     @classmethod
     def take(cls, envelope: Payload, size: int) -> Self:
         """Checks what a peer sent. Parts that this release does not know are passed over."""
-        message = object.__new__(cls)  # a frozen class's own __init__ is slow, and this runs twice a round
-        values = vars(message)
-        for name, slot, is_required in slots_of(cls):
-            values[name] = slot.take(envelope, size)
-            if values[name] is None and is_required:
+        form = _form_of(cls)
+        values, readers = form.blank.copy(), form.always_read
+        for name in (*envelope.numbers, *envelope.vectors):
+            if name in form.read_if_named:
+                readers = readers + form.read_if_named[name]
+        for name, read, is_required in readers:
+            values[name] = value = read(envelope, size)
+            if value is None and is_required:
                 raise BadMessage(f"its {name.replace('_', ' ')} is missing")
+        message = object.__new__(cls)  # a frozen class's own __init__ is slow, and this runs twice a round
+        object.__setattr__(message, "__dict__", values)
         return message
 
     @classmethod
@@ -62,8 +85,11 @@ class Message:
 
     def disclosures(self) -> set[Disclosure]:
         """What this very message gives away, read from the fields that it holds."""
-        present = ((slot, getattr(self, name)) for name, slot, _ in slots_of(type(self)))
-        return {kind for slot, value in present if value is not None for kind in slot.disclosures(value)}
+        kinds: set[Disclosure] = set()
+        for name, slot in _form_of(type(self)).disclosing:
+            if (value := getattr(self, name)) is not None:
+                kinds |= slot.disclosures(value)
+        return kinds
 
     @classmethod
     def may_disclose(cls) -> set[Disclosure]:
@@ -81,6 +107,10 @@ class Group(Slot):
     def __init__(self, kind: type[Message]) -> None:
         super().__init__(kind.__name__)
         self.kind = kind
+
+    @property
+    def sign(self) -> str:
+        return slots_of(self.kind)[0].slot.sign
 
     def put(self, envelope: Payload, value: Message, restrict: Restriction | None) -> None:
         value.put(envelope, restrict)

@@ -54,9 +54,8 @@ class Operation[Answer: Message](Message):
     reply: ClassVar[type[Message]]
 
     def request(self, restrict: Restriction | None = None) -> Request:
-        request = Request(
-            operation=self.wire_name, keeps_state=isinstance(self, Update), needs_setup=isinstance(self, BeforePlan)
-        )
+        request = Request(None, {}, {}, self.wire_name)
+        request.keeps_state, request.needs_setup = isinstance(self, Update), isinstance(self, BeforePlan)
         self.put(request, restrict)
         return request
 
@@ -73,7 +72,8 @@ class Operation[Answer: Message](Message):
         return None
 
 
-class Query[Answer: Message](Operation[Answer], ABC):
+# The three kinds of operation are no `ABC`s, since `isinstance` is slow on those and every round asks it.
+class Query[Answer: Message](Operation[Answer]):
     """It changes nothing at the agent."""
 
     @abstractmethod
@@ -153,7 +153,7 @@ class SiteBeforePlan:
         return self.gate.screen(self.source.profile(self.setup))
 
 
-class BeforePlan[Answer: Message](Operation[Answer], ABC):
+class BeforePlan[Answer: Message](Operation[Answer]):
     """It comes before there is a plan, so it is answered from the site's data as it stands."""
 
     @abstractmethod
@@ -161,7 +161,7 @@ class BeforePlan[Answer: Message](Operation[Answer], ABC):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Update[Answer: Message](Operation[Answer], ABC):
+class Update[Answer: Message](Operation[Answer]):
     """The agent keeps a state, and its reply's main vector is its contribution, which travels as a difference."""
 
     base: Annotated[int, Header("base")]

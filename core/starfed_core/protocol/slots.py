@@ -44,6 +44,11 @@ class Slot(ABC):
     wire_name: str
     discloses: Disclosure | None = None
 
+    @property
+    def sign(self) -> str:
+        """The name of a number or a vector without which it is absent; empty if only `take` can tell."""
+        return ""
+
     @abstractmethod
     def put(self, envelope: Payload, value: Any, restrict: Restriction | None) -> None: ...
 
@@ -62,6 +67,10 @@ class Slot(ABC):
 
 
 class Number(Slot):
+    @property
+    def sign(self) -> str:
+        return self.wire_name
+
     def put(self, envelope: Payload, value: float, restrict: Restriction | None) -> None:
         envelope.numbers[self.wire_name] = value
 
@@ -107,6 +116,10 @@ MAIN = ""
 class Array(Slot):
     length: Length = Length.COORDINATES
 
+    @property
+    def sign(self) -> str:
+        return self.wire_name
+
     def put(self, envelope: Payload, value: Vector, restrict: Restriction | None) -> None:
         if restrict and self.length is Length.COORDINATES:
             value = restrict(value)
@@ -117,7 +130,7 @@ class Array(Slot):
 
     def take(self, envelope: Payload, size: int) -> Vector | None:
         value = envelope.vector if self.wire_name == MAIN else envelope.vectors.get(self.wire_name)
-        if value is None or self.length is Length.ANY:
+        if value is None or len(value) == size or self.length is Length.ANY:
             return value
         what = "the vector" if self.wire_name == MAIN else f"the vector {self.wire_name!r}"
         return sized(what, value, size)

@@ -53,11 +53,16 @@ class _Tracking(AtPoint):
     def moved(self, local: Local, own: Vector | None) -> tuple[GradientContribution, Vector]:
         tau = self.tau or 0.0
         point = self.point if own is None else (self.point + tau * own) / (1 + tau)
-        found = gradient_at(self.oracle(local), point, self.batch)
-        gradient = found.gradient if self.shift is None else found.gradient + self.shift * point
+        if self.batch is None:
+            gradient, samples = self.oracle(local).gradient(point), None
+        else:
+            sampled = gradient_at(self.oracle(local), point, self.batch)
+            gradient, samples = sampled.gradient, sampled.samples
+        if self.shift is not None:
+            gradient = gradient + self.shift * point
         if self.penalty_share is not None and local.penalty.folded:
             gradient = gradient + self.penalty_share * local.penalty.folded.gradient(point)
-        return GradientContribution(vector=gradient, samples=found.samples), point
+        return GradientContribution(vector=gradient, samples=samples), point
 
 
 @dataclass(frozen=True)
