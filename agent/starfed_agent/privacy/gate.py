@@ -41,7 +41,7 @@ from starfed_core.protocol.summable import Scaling
 if TYPE_CHECKING:
     from starfed_agent.privacy.masks import Masks
 
-_INTRODUCING = (ExchangeKeys, AddCounts)
+_INTRODUCING, _PROFILING = (ExchangeKeys, AddCounts), (ProfileColumns, SumProfile)
 
 
 class Guarded(Protocol):
@@ -126,7 +126,7 @@ class Gate:
         setup = self._setup
         if setup.privacy.epsilon and not issubclass(kind, NoisyRelease | Describe | ExchangeKeys):
             raise InputError("the server asks for an exact answer, which is no part of a private fit")
-        if issubclass(kind, ProfileColumns | SumProfile) != (setup.purpose == "describe") and kind not in _INTRODUCING:
+        if issubclass(kind, _PROFILING) != (setup.purpose == "describe") and kind not in _INTRODUCING:
             raise BadMessage("it does not go with its set-up")
         if kind is ExchangeKeys or not setup.privacy.secure_sums:
             return None
@@ -227,7 +227,8 @@ class Gate:
             reply = cast(Answer, without_rare_names(reply, self.exposure, self._setup.selection, policy.min_cell))
         if isinstance(reply, FirstReply):
             reply = cast(Answer, guarded_first_reply(reply, self._setup.selection, policy))
-        kinds = self._kinds_in(reply)
+        forbids_some = self._permit or not (policy.matrices and policy.row_values)
+        kinds = self._kinds_in(reply) if forbids_some else set()
         if kinds & MATRICES and not policy.matrices:
             setting = policy.setting("rules.curvature")
             raise InputError(f"the server asks for a curvature matrix, which this site forbids ({setting})")
@@ -240,11 +241,14 @@ class Gate:
         return reply
 
     def _kinds_in(self, reply: Message) -> set[Disclosure]:
-        is_blank = self._setup.privacy.epsilon and not isinstance(reply, Noisy)
-        kinds = reply.disclosures() - ({Disclosure.DESCRIPTION, Disclosure.NAMES} if is_blank else set())
-        plan, has_folds = self._setup.plan, bool(self._setup.selection.folds)
-        is_by_fold = isinstance(reply, PointSums | PointScores) or (plan and plan.without_fold is not None)
-        return kinds | ({Disclosure.FOLD_SUMS} if has_folds and is_by_fold else set())
+        setup, kinds = self._setup, reply.disclosures()
+        if setup.privacy.epsilon and not isinstance(reply, Noisy):  # its description is blank
+            kinds -= {Disclosure.DESCRIPTION, Disclosure.NAMES}
+        if setup.selection.folds and (
+            isinstance(reply, PointSums | PointScores) or (setup.plan and setup.plan.without_fold is not None)
+        ):
+            kinds.add(Disclosure.FOLD_SUMS)
+        return kinds
 
     def conceal(self, fingerprint: str) -> str:
         """An agent's plain checksum stays as it is, since stored checkpoints hold it."""
