@@ -23,6 +23,7 @@ from starfed_simulation.schedules import Habits, habits_of
 
 _RESTART_SECONDS = 5.0
 _MOST_GRACE = 20_000
+_WITHOUT_CHANCE = {"latency", "bandwidth"}
 
 Observer = Callable[["World[JobRun]"], None]
 
@@ -51,7 +52,8 @@ class World[Played: Run]:
         self.agents = [self._start_agent(agent) for agent in range(len(run.names))]
         habits = habits_of(self._faults, list(sources))
         self._links = [_Link(habits[name]) for name in run.names]
-        self._own_limits = run.job.network.model_fields_set
+        self._network, self._own_limits = run.job.network, run.job.network.model_fields_set
+        self._has_chance = bool(self._faults.model_dump(exclude_defaults=True).keys() - _WITHOUT_CHANCE)
         self._rng = np.random.default_rng([run.job.method.seed, 2**32])
         self._events: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
@@ -126,31 +128,39 @@ class World[Played: Run]:
         return probability > 0 and self._rng.random() < probability
 
     def _send(self, agent: int, request: Request) -> int:
-        faults, data = self._faults, codec.encode_request(request)
-        if self._happens(faults.crash_probability):
-            self._after(0.0, partial(self._go_down, agent, _RESTART_SECONDS, loses_state=True))
-        elif self._happens(faults.outage_probability):
-            self._after(0.0, partial(self._go_down, agent, self._rng.exponential(faults.outage_seconds), False))
-        elif not self._happens(1 - self._links[agent].habits.response_probability):
+        data = codec.encode_request(request)
+        if not (self._has_chance and self._goes_unheard(agent)):
             self._answer(agent, data)
         return len(data)
 
+    def _goes_unheard(self, agent: int) -> bool:
+        faults = self._faults
+        if self._happens(faults.crash_probability):
+            self._after(0.0, partial(self._go_down, agent, _RESTART_SECONDS, loses_state=True))
+            return True
+        if self._happens(faults.outage_probability):
+            self._after(0.0, partial(self._go_down, agent, self._rng.exponential(faults.outage_seconds), False))
+            return True
+        return self._happens(1 - self._links[agent].habits.response_probability)
+
     def _answer(self, agent: int, data: bytes) -> None:
-        faults, request = self._faults, codec.decode_from_server(data)
+        faults, link, request = self._faults, self._links[agent], codec.decode_from_server(data)
         assert isinstance(request, Request)
         answer = codec.encode_reply((self._of_study[agent] if request.bundle else self.agents[agent]).answer(request))
-        if self._happens(faults.lost_reply_probability):
+        if self._has_chance and self._happens(faults.lost_reply_probability):
             return
-        delay = self._round_trip(agent) + (len(data) + len(answer)) / (faults.bandwidth or math.inf)
-        network, link = self.run.job.network, self._links[agent]
+        delay = self._round_trip(agent) if self._has_chance else link.habits.latency
+        if faults.bandwidth:
+            delay += (len(data) + len(answer)) / faults.bandwidth
+        network = self._network
         if link.habits.latency >= network.timeout and "timeout" not in self._own_limits:
             # It is known to be slow, so the time allowed starts when its reply is due.
             most = network.patience - network.timeout if "patience" in self._own_limits else math.inf
             self.scheduler.note_progress(agent, self.now + min(delay, most))
-        if self._happens(faults.late_reply_probability):
+        if self._has_chance and self._happens(faults.late_reply_probability):
             delay += network.timeout * self._rng.uniform(1, 3)
         self._after(delay, partial(self._arrive, agent, answer, link.window, True))
-        if self._happens(faults.repeated_reply_probability):
+        if self._has_chance and self._happens(faults.repeated_reply_probability):
             self._after(delay * self._rng.uniform(1, 20), partial(self._arrive, agent, answer, link.window, False))
 
     def _round_trip(self, agent: int) -> float:

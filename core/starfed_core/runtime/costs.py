@@ -34,6 +34,12 @@ class TraceRow(NamedTuple):
     gap: float | None
 
 
+def _samples_in(reply: Reply) -> int:
+    parts = reply.bundle.values() if reply.bundle else (reply,)
+    samples = sum([part.numbers.get("samples", 0) for part in parts])
+    return int(samples) if 0 < samples < 2**63 else 0
+
+
 @dataclass
 class Counts:
     """Totals, by phase and by agent. Its size is bounded however long the run is."""
@@ -62,21 +68,22 @@ class Counts:
             self.phases[name] = Tally()
         return self.phases[name]
 
-    def tallies(self, agent: int, phase: str) -> tuple[Tally, Tally, Tally]:
-        return self.total, self.phase(phase), self.agents[agent]
-
     def count_signal(self, agent: int, phase: str, size: int) -> None:
-        for tally in self.tallies(agent, phase):
+        for tally in (self.total, self.phase(phase), self.agents[agent]):
             tally.signals += 1
             tally.bytes_down += size
 
     def count_round(self, agent: int, phase: str, reply: Reply, size: int) -> None:
-        parts = reply.bundle.values() if reply.bundle else (reply,)
-        samples = sum([part.numbers.get("samples", 0) for part in parts])
-        for tally in self.tallies(agent, phase):
+        samples = _samples_in(reply) if reply.numbers or reply.bundle else 0
+        for tally in (self.total, self.phase(phase), self.agents[agent]):
             tally.rounds += 1
             tally.bytes_up += size
-            tally.samples += int(samples) if 0 < samples < 2**63 else 0
+            if samples:
+                tally.samples += samples
+
+    def count_repeat(self, agent: int, phase: str, size: int) -> None:
+        for tally in (self.total, self.phase(phase), self.agents[agent]):
+            tally.bytes_up += size
 
     def record_outage(self, agent: int, start: float, end: float) -> None:
         spans = self.outages[agent]

@@ -58,13 +58,15 @@ class Exchanges:
         late_at = now + self.lateness.allowance(agent) if sweep.quorum and not self.agents[agent].misses else now
         self.outstanding[agent] = Outstanding(request, now, sweep, late_at)
 
-    def settle(self, agent: int, now: float) -> None:
+    def settle(self, agent: int, now: float) -> float:
+        """Returns the seconds that the reply took."""
         seconds, state = now - self.outstanding.pop(agent).sent, self.agents[agent]
         self._counts.agents[agent].seconds += seconds
         self.lateness.record(agent, seconds)
         state.waited, state.misses, state.bad_replies, state.has_answered = 0.0, 0, 0, True
         if state.allowance > self._timeout:
             state.allowance = max(self._timeout, state.allowance / 2, min(2 * seconds, state.allowance))
+        return seconds
 
     def miss(self, agent: int, now: float) -> bool:
         """Whether that has run out patience."""
@@ -86,9 +88,7 @@ class Exchanges:
         """A late reply is a round and a repeated one is only bytes. Neither is applied."""
         sender, phase, sent = self._overdue.get(reply.id, (None, "", 0.0))
         if sender != agent:
-            for tally in self._counts.tallies(agent, present_phase):
-                tally.bytes_up += size
-            return
+            return self._counts.count_repeat(agent, present_phase, size)
         del self._overdue[reply.id]
         self._counts.count_round(agent, phase, reply, size)
         state = self.agents[agent]

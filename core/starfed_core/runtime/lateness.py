@@ -28,7 +28,9 @@ class Lateness:
             self._factor = max(_LEAST_FACTOR, math.exp(min(_DEVIATIONS * deviation, 50)))
 
     def usual(self, agent: int) -> float:
-        return statistics.median_low(self._recent[agent] or [0.0])
+        """The low median."""
+        recent = sorted(self._recent[agent])
+        return recent[(len(recent) - 1) // 2] if recent else 0.0
 
     def allowance(self, agent: int) -> float:
         """An agent that is always slow is not late."""

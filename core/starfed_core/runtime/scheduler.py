@@ -176,8 +176,9 @@ class Scheduler:
             try:
                 if self._is_listening and not self._losses:
                     self._invite(now)
-                for agent in self._wanted(self._not_left_out(self._presence.overdue(now))):
-                    self._lose(agent, self._patience, now)
+                if self._away:
+                    for agent in self._wanted(self._not_left_out(self._presence.overdue(now))):
+                        self._lose(agent, self._patience, now)
                 if self._losses and not self.ending:
                     if self._waits_after(self._losses, now):
                         return
@@ -193,13 +194,17 @@ class Scheduler:
                 self._next_sweep(error)
 
     def wake_time(self) -> float:
-        times = [self._presence.next_due(self._counts.total.seconds), *map(self._exchanges.deadline, self._outstanding)]
+        now, times = self._counts.total.seconds, [self._slow_sites.wake_time]
+        for agent in self._outstanding:
+            times.append(self._exchanges.deadline(agent))
+        if self._away:
+            times.append(self._presence.next_due(now))
         if self._losses:
-            times += [self._losses.roll_call_ends] * (self._losses.roll_call_ends > self._counts.total.seconds)
+            times += [self._losses.roll_call_ends] * (self._losses.roll_call_ends > now)
         elif self._has_quorum():
             latest = max((request.late_at for request in self._outstanding.values()), default=0.0)
-            times += [latest] * (latest > self._counts.total.seconds)
-        return min(self._slow_sites.wake_time, *times)
+            times += [latest] * (latest > now)
+        return min(times)
 
     def stop(self, ending: Ending) -> None:
         if self.ending is None:
@@ -269,9 +274,9 @@ class Scheduler:
             sweep.on_sent(agent, request)
 
     def _settle(self, agent: int, now: float) -> None:
-        self._exchanges.settle(agent, now)
+        seconds = self._exchanges.settle(agent, now)
         self._is_listening = False
-        self._slow_sites.note_reply(agent, self._run.progress, now)
+        self._slow_sites.note_reply(agent, seconds, self._run.progress, now)
         if self._losses:
             self._losses.unheard.discard(agent)
         if self._run.shared_setup.fingerprints:
@@ -279,10 +284,11 @@ class Scheduler:
         self._discharge(agent)
 
     def _discharge(self, agent: int) -> None:
-        if agent in self._owed:
-            self._owed[agent] -= 1
-            if not self._owed[agent]:
-                del self._owed[agent]
+        turns = self._owed.get(agent)
+        if turns == 1:
+            del self._owed[agent]
+        elif turns:
+            self._owed[agent] = turns - 1
 
     def _miss(self, agent: int, now: float) -> None:
         self._has_news = True
@@ -351,6 +357,7 @@ class Scheduler:
                 self._queue.append(agent)
 
     def _keep_time(self, now: float) -> None:
-        if self._sweep:
-            self._counts.phase(self._sweep.phase).seconds += now - self._counts.total.seconds
-        self._counts.total.seconds = now
+        total = self._counts.total
+        if self._sweep and now != total.seconds:
+            self._counts.phase(self._sweep.phase).seconds += now - total.seconds
+        total.seconds = now

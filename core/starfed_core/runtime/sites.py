@@ -131,10 +131,11 @@ class Sites:
         self, ask: Ask[Answer], accept: Callable[[int, Answer], None], is_restricted: bool = False
     ) -> tuple[Callable[[int], Request], Callable[[int, Reply], None]]:
         asked: dict[int, Operation[Answer]] = {}
+        needs_restricting = self.layout.has_supports and not is_restricted
 
         def request(agent: int) -> Request:
-            asked[agent] = self.within_reach(agent, ask(agent))
-            return asked[agent].request(None if is_restricted else partial(self.layout.restrict, agent))
+            asked[agent] = operation = self.within_reach(agent, ask(agent))
+            return operation.request(partial(self.layout.restrict, agent) if needs_restricting else None)
 
         def receive(agent: int, envelope: Reply) -> None:
             accept(agent, asked.pop(agent).read(envelope, self.layout.local_size(agent)))

@@ -18,21 +18,22 @@ _NOTICEABLE_WAIT, _SLOWER = 2.0, 5.0
 class SlowSites:
     def __init__(self, lateness: Lateness, agents: int, announces: bool) -> None:
         self._lateness, self._agents, self._announces = lateness, agents, announces
-        self._has_waited, self._last_reply = False, math.inf
+        self._has_waited = self._has_long_replies = False
+        self.wake_time = math.inf
         self.announced = ""
         """The advice, once it is of use to someone who watches the run."""
-
-    @property
-    def wake_time(self) -> float:
-        return self._last_reply + LONG_WAIT if self._announces and not self.announced else math.inf
 
     def note_return(self, seconds_away: float) -> None:
         """Of a site that the run needs."""
         self._has_waited |= seconds_away >= LONG_WAIT
 
-    def note_reply(self, agent: int, progress: Progress, now: float) -> None:
-        self._last_reply, lateness = now, self._lateness
-        if not self._has_waited and (usual := lateness.usual(agent)) >= _NOTICEABLE_WAIT:
+    def note_reply(self, agent: int, seconds: float, progress: Progress, now: float) -> None:
+        lateness = self._lateness
+        if self._announces and not self.announced:
+            self.wake_time = now + LONG_WAIT
+        if seconds >= _NOTICEABLE_WAIT:
+            self._has_long_replies = True
+        if self._has_long_replies and not self._has_waited and (usual := lateness.usual(agent)) >= _NOTICEABLE_WAIT:
             middle = statistics.median_low(filter(None, map(lateness.usual, range(self._agents))))
             self._has_waited = usual >= min(_SLOWER * middle, LONG_WAIT)
         if self._has_waited and (advice := progress.advice_on_slow_sites()):
@@ -42,10 +43,10 @@ class SlowSites:
     def note_time(self, progress: Progress, now: float) -> None:
         """The site may never come back, and the advice would then be of no use in the result."""
         if now >= self.wake_time:
-            self._last_reply = math.inf
+            self.wake_time = math.inf
             self._announce(progress.advice_on_slow_sites())
 
     def _announce(self, advice: str) -> None:
         if self._announces and advice and not self.announced:
-            self.announced = advice
+            self.announced, self.wake_time = advice, math.inf
             log.info("note: %s", advice)
