@@ -78,7 +78,8 @@ class RapDualIteration:
     def steps(self) -> Steps[BlockTotals]:
         progress = self._problem.progress
         yield from check_blocks(self._problem, None, "training")
-        self.lagging = self._centre = self.ledger.aggregate.copy()
+        self._catch_up()
+        self._centre = self.lagging
         progress.point, progress.infeasibility = lambda: self.ledger.aggregate, self.infeasibility
         yield from self._with_theorem() if self._problem.follows_paper else self._self_tuned()
 
@@ -104,7 +105,7 @@ class RapDualIteration:
             condition = tuning.setdefault("condition", 4.0)
             self._set_constants(curvature / condition, condition)
             self._eta += curvature / condition
-            self.lagging = self.ledger.aggregate.copy()
+            self._catch_up()
             yield from self._run(math.ceil(3 / (self._blocks * (1 - self._alpha))))
             verdict = yield from examine_blocks(self._problem)
             if not no_worse(verdict.objective, last.objective):
@@ -161,8 +162,16 @@ class RapDualIteration:
             self._centre, self._outer, change = self.lagging, self._outer + 1, 0 * change
         self._dual_step(self._blocks * self._alpha * change)
 
+    def _catch_up(self) -> None:
+        self.lagging = self._followed = self.ledger.aggregate.copy()
+        self._lag: Vector = np.zeros(len(self.lagging))
+
     def _dual_step(self, extrapolation: Vector | float) -> None:
-        self.lagging = (self._tau * self.lagging + self.ledger.aggregate + extrapolation) / (1 + self._tau)
+        """It carries g - u. Rounding would stop g itself about tau units in the last place short of u, and with
+        a thousand blocks that is too far for the certificate."""
+        before, self._followed = self._followed, self.ledger.aggregate.copy()
+        self._lag = (self._tau * (self._lag - (self._followed - before)) + extrapolation) / (1 + self._tau)
+        self.lagging = self._followed + self._lag
         self._dual = self._last.gradient(self.lagging)
         if self._mu:
             self._dual = self._dual + 2 * self._mu * self._last.weigh(self.lagging - self._centre)
