@@ -101,7 +101,7 @@ def show_outputs(outputs: Outputs, folder: Path) -> None:
             _show_findings(each)
             print(*(printable(f"Note: {note}") for note in each.result.remarks), "", sep="\n")
     if outputs.analyses:
-        print_table(*summary.analyses_table(outputs.analyses), left=2)
+        print_table(*summary.analyses_table(outputs.analyses), left=3)
     sys.stdout.flush()
     result = outputs.result
     for note in result.remarks:

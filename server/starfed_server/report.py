@@ -10,6 +10,7 @@ from starfed_core.display.charts import Point, line_chart, outage_chart
 from starfed_core.display.description import description_tables
 from starfed_core.display.forest import Estimate, forest_plot, size_plot
 from starfed_core.display.journal_style import as_printed, three_digits
+from starfed_core.display.method_names import algorithm_of
 from starfed_core.display.page import element, html_table, page
 from starfed_core.display.path import path_html
 from starfed_core.results.document import Costs, RunResult
@@ -113,7 +114,7 @@ def _foremost(terms: list[Estimate], merit: Callable[[Estimate], float]) -> list
 
 def _convergence(result: RunResult, trace: list[TraceRow]) -> Iterator[str]:
     yield element(
-        "h2", "Convergence of the slowest fit" if result.analyses else f"Convergence of {result.method_in_full}"
+        "h2", "Convergence of the slowest fit" if result.analyses else f"Convergence of {algorithm_of(result)}"
     )
     unit, length = _time_unit(result)
     known = [(row, max(row.gap, 1e-20)) for row in trace if row.gap is not None]

@@ -9,6 +9,7 @@ from starfed_core.base.durations import duration
 from starfed_core.base.errors import listing
 from starfed_core.display.estimates import estimates_by_class
 from starfed_core.display.journal_style import three_digits
+from starfed_core.display.method_names import algorithm_and_key, algorithm_of
 from starfed_core.job.label_rule import LabelRule
 from starfed_core.job.spelling import as_number
 from starfed_core.models.registry import model_behind
@@ -162,8 +163,8 @@ def comparison_line(found: Comparison) -> str:
 
 def analyses_table(analyses: Mapping[str, Outputs]) -> Grid:
     results = {name: each.result for name, each in analyses.items()}
-    return ["analysis", "status", "rows", "visits"], [
-        [name, own.status, own.rows, own.visits] for name, own in results.items()
+    return ["analysis", "status", "method", "rows", "visits"], [
+        [name, own.status, algorithm_of(own), own.rows, own.visits] for name, own in results.items()
     ]
 
 
@@ -189,7 +190,7 @@ def visits_line(result: RunResult) -> str:
 
 def headline(result: RunResult) -> str:
     time = duration(result.seconds) + " of virtual time" * (result.clock == "virtual")
-    costs = f"{result.method_in_full}, {result.rounds:,} rounds, {result.signals:,} signals, {time}"
+    costs = f"{algorithm_and_key(result)}, {result.rounds:,} rounds, {result.signals:,} signals, {time}"
     costs += "; secure sums" * bool(result.privacy and result.privacy.secure_sums)
     costs += "; " if result.analyses is None else f"; {len(result.analyses)} analyses in "
     costs += f"at most {result.visits:,} visit{'s' * (result.visits != 1)} to a site"

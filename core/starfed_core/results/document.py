@@ -108,10 +108,6 @@ class RunResult(Costs):
         )
 
     @property
-    def method_in_full(self) -> str:
-        return f"{self.method} ({self.variant})" if self.variant else self.method
-
-    @property
     def visits(self) -> int:
         """To the site that answered most often."""
         return max((each.rounds for each in self.agents.values()), default=0)
