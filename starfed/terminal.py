@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("starfed")
 
 _TERMS_SHOWN = 60
-_LOG_SECONDS = 5.0
+_FIRST_LOG_SECONDS, _LOG_SECONDS = 1.0, 5.0
 _LONGEST_LINE = 20_000
 
 
@@ -58,12 +58,13 @@ def live_line() -> Iterator[Callable[[str], None]]:
         with Console(stderr=True).status("starting") as spinner:
             yield lambda text: spinner.update(Text(printable(text)))
         return
-    logged = -math.inf
+    began, due = time.monotonic(), -math.inf
 
     def show(text: str) -> None:
-        nonlocal logged
-        if time.monotonic() > logged + _LOG_SECONDS:
-            logged = time.monotonic()
+        nonlocal due
+        if (now := time.monotonic()) > due:
+            # More often at first, so that a run of a few seconds is seen to move too.
+            due = now + min(_FIRST_LOG_SECONDS + (now - began) / 4, _LOG_SECONDS)
             log.info("%s", text)
 
     yield show
