@@ -21,6 +21,6 @@ ENV PATH=/opt/starfed/bin:$PATH
 # A new named volume takes the owner of the folder that it is first mounted on.
 RUN useradd --uid 10001 --no-create-home starfed \
     && install -d -o starfed -m 700 /site /jobs /cluster /cluster/server /cluster/analyst \
-        /cluster/north /cluster/east /cluster/south /cluster/west
+        /cluster/north /cluster/east /cluster/south /cluster/west /cluster/shape /cluster/texture
 USER 10001
 ENTRYPOINT ["starfed"]

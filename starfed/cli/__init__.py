@@ -9,13 +9,13 @@ import sys
 import typer
 
 from starfed import __version__
-from starfed.cli import analysing, fitting, operating, site, standing
+from starfed.cli import analysing, demo, fitting, operating, site, standing
 from starfed.terminal import start_logging
 from starfed_core.base.errors import InputError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True, rich_markup_mode=None)
 for command in (
-    fitting.demo,
+    demo.demo,
     fitting.run,
     fitting.simulate,
     fitting.bench,

@@ -16,19 +16,28 @@ from sklearn.datasets import load_breast_cancer
 import reference
 from namespaces import hosts
 from processes import wait_until
-from support import ROOT, cli, flat, frame_of, make_data, write_job, write_sites
+from starfed.demo.data import FEATURES
+from starfed.demo.fits import RAPDUAL, RGEM
+from starfed.demo.folders import prepare_local
+from support import ROOT, cli, converged, flat, frame_of, make_data, write_job, write_sites
 
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
 SERVICES = COMPOSE["services"]
 AGENTS = [name for name, service in SERVICES.items() if service["command"][0] == "agent"]
+SERVERS = [name for name, service in SERVICES.items() if service["command"][0] == "server"]
 STANDING = yaml.safe_load((ROOT / "docker-compose.hub.yml").read_text())["services"]
 SITES = [name for name, service in STANDING.items() if service["command"][0] == "site"]
 
 
+def option(service, flag):
+    command = SERVICES[service]["command"]
+    return command[command.index(flag) + 1]
+
+
 def test_each_agent_mounts_only_its_own_volume_and_nothing_long_lived_is_root():
-    assert len(AGENTS) >= 4 and sum("--flaky" in SERVICES[name]["command"] for name in AGENTS) == 1
-    assert all(SERVICES[name]["volumes"] == [f"{name}:/site:ro"] for name in AGENTS)
-    assert all("user" not in SERVICES[name] for name in [*AGENTS, "server"])
+    assert len(AGENTS) >= 4 and "--flaky" in SERVICES["west"]["command"]
+    assert all(SERVICES[name]["volumes"] == [f"{option(name, '--name')}:/site:ro"] for name in AGENTS)
+    assert [name for name, each in SERVICES.items() if "user" in each] == ["results"]
     dockerfile = (ROOT / "Dockerfile").read_text()
     assert "\nUSER 10001\n" in dockerfile and 'ENTRYPOINT ["starfed"]' in dockerfile
     assert all(mount.split(":")[1] in dockerfile.split() for mount in SERVICES["prepare"]["volumes"])
@@ -36,7 +45,7 @@ def test_each_agent_mounts_only_its_own_volume_and_nothing_long_lived_is_root():
 
 def test_no_late_agent_and_no_proxy_can_hang_the_compose_file():
     assert all("--patience" in SERVICES[name]["command"] for name in AGENTS)
-    assert "--linger" in SERVICES["server"]["command"]
+    assert all("--linger" in SERVICES[name]["command"] for name in SERVERS)
     for services, host in ((SERVICES, "server"), (STANDING, "hub")):
         assert all(each["environment"] == {"no_proxy": host, "NO_PROXY": host} for each in services.values())
 
@@ -74,7 +83,7 @@ def mounted(service, folder):
     root = Path(tempfile.mkdtemp(dir=folder))
     for mount in service["volumes"]:
         source, target = mount.split(":")[:2]
-        (folder / source).mkdir(exist_ok=True)
+        (folder / source).mkdir(parents=True, exist_ok=True)
         (root / target[1:]).parent.mkdir(parents=True, exist_ok=True)
         (root / target[1:]).symlink_to(folder / source)
     command = [root / word[1:] if word.startswith("/") else word for word in service["command"]]
@@ -83,23 +92,73 @@ def mounted(service, folder):
 
 def pooled_demo():
     X, benign = load_breast_cancer(return_X_y=True)
-    return pytest.approx(reference.logistic(X[:, [0, 1, 4, 6, 8]], 1 - benign), abs=1e-4)
+    return pytest.approx(reference.logistic(X[:, [0, 1, 8]] * [1, 1, 100], 1 - benign), abs=1e-4)
+
+
+def check_table(text, results):
+    """The last three lines, against the files of the three fits."""
+    names = ["Newton's method in waves", "RGEM with the paper's steps", "RapDual with the paper's steps"]
+    first = json.loads((results / "model.json").read_text())
+    for line, name, fit in zip(text.splitlines()[-3:], names, ("", "rgem", "rapdual"), strict=True):
+        result, model = (json.loads((results / fit / file).read_text()) for file in ("result.json", "model.json"))
+        costs = [result["rounds"], result["signals"], result["visits"], result["bytes_up"] + result["bytes_down"]]
+        apart = [model["coefficients"][term] - first["coefficients"][term] for term in FEATURES]
+        difference = np.abs([*apart, model["intercept"] - first["intercept"]]).max()
+        shown = [name, "columns" if fit == "rapdual" else "rows", *(f"{cost:,}" for cost in costs)]
+        assert re.split("  +", line) == shown + [f"{difference:.1e}"] * bool(fit)
+        assert fit != "rgem" or result["signals"] > result["rounds"]
+
+
+def test_the_demos_odds_ratios_can_be_read(tmp_path):
+    prepare_local(tmp_path)
+    odds_ratios = np.exp(list(converged(tmp_path / "job.toml").model["coefficients"].values()))
+    assert len(odds_ratios) == len(FEATURES) and all(1.2 < ratio < 4 for ratio in odds_ratios)
+
+
+def test_the_demos_options_keep_to_their_own_jobs(tmp_path):
+    assert cli("demo", "--cluster-for", "server", "--out", tmp_path).code == 0
+    assert {path.name for path in tmp_path.iterdir()} == {"server", "north", "east", "south", "west"}
+    for arguments, says in [
+        (["--papers"], "goes with --cluster-for"),
+        (["--papers", "--standing", "--cluster-for", "hub"], "does not go with --standing"),
+        (["--table", tmp_path], "holds no result"),
+    ]:
+        finished = cli("demo", "--out", tmp_path, *arguments)
+        assert finished.code == 2 and says in finished.err
 
 
 @pytest.mark.slow
 def test_the_compose_services_train_and_exit_cleanly_each_on_its_own_host(tmp_path, processes):
     started = {}
     order = graphlib.TopologicalSorter({name: service.get("depends_on", {}) for name, service in SERVICES.items()})
-    with hosts(tmp_path, SERVICES) as network:
+    host_of = {name: option(name, "--name") for name in AGENTS}
+    with hosts(tmp_path, {"server", *host_of.values()}) as network:
         for name in order.static_order():
             for other, dependency in SERVICES[name].get("depends_on", {}).items():
                 if dependency["condition"] == "service_completed_successfully":
                     started[other].finish()
-            started[name] = processes.start(*network.inside(name), *mounted(SERVICES[name], tmp_path))
+            command = mounted(SERVICES[name], tmp_path)
+            started[name] = processes.start(*network.inside(host_of.get(name, "server")), *command)
         for process in started.values():
             process.finish()
+    for fit in ("", "rgem", "rapdual"):
+        model = json.loads((tmp_path / "results" / fit / "model.json").read_text())
+        assert np.array([model["intercept"], *map(model["coefficients"].get, FEATURES)]) == pooled_demo()
+    check_table(started["table"].log, tmp_path / "results")
+    assert re.search(r"training: round [1-9]", started["rgem"].log)
+    assert len(list(tmp_path.glob("*/tls/key.pem"))) == len({*host_of.values()}) + 1
+    assert not list(tmp_path.glob("**/authority"))
+
+
+@pytest.mark.slow
+def test_the_demo_ends_with_its_table(tmp_path, monkeypatch):
+    for fit in (RGEM, RAPDUAL):  # the compose test takes the same jobs all the way
+        monkeypatch.setitem(fit.method, "tolerance", 1e-2)
+    finished = cli("demo", "--out", tmp_path)
+    assert finished.code == 0, finished.err
+    check_table(finished.out, tmp_path / "results")
     assert flat(json.loads((tmp_path / "results" / "model.json").read_text())) == pooled_demo()
-    assert len(list(tmp_path.glob("*/tls/key.pem"))) == len(AGENTS) + 1 and not list(tmp_path.glob("**/authority"))
+    assert finished.out.endswith(cli("demo", "--table", tmp_path / "results").out)
 
 
 @pytest.mark.slow
