@@ -6,6 +6,11 @@ import logging
 import os
 import sys
 
+# Agents often share a machine's cores, and BLAS threads would also change a result's last bits. NumPy reads this
+# as it loads, which the imports below make it do.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+
 import typer
 
 from starfed import __version__
@@ -52,9 +57,6 @@ def _about(version: bool = typer.Option(False, "--version", help="Print the vers
 
 
 def main() -> None:
-    # Agents often share a machine's cores, and BLAS threads would also change a result's last bits.
-    os.environ.setdefault("OMP_NUM_THREADS", "1")
-    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     start_logging()
