@@ -21,7 +21,7 @@ from starfed_core.job.spelling import name_key
 from starfed_core.protocol.documents import Document
 from starfed_proto.storage import Damaged, make_folder, read_sealed, write_sealed
 
-_MOST_SETS = 500
+_MOST_SETS, _KEYS_IN_A_FILE = 500, 2**17
 ANY_COLUMN = "*"
 """Among the columns of a job that gives them names of its own."""
 
@@ -59,6 +59,12 @@ class RowSet:
 class _Version(Document):
     columns: str
     keys: str
+    rows: int | None = None
+    """If further files hold more of the keys."""
+
+    @cached_property
+    def values(self) -> Keys:
+        return np.frombuffer(base64.b64decode(self.keys), "<u8")
 
 
 class _Entry(Document):
@@ -125,9 +131,8 @@ class History:
             known = self._entries.get(own.name)
             if known and own.columns <= set(known.columns) and own.gaps in ("", *known.gaps):
                 continue
-            if not (path := self._folder / f"{own.keys.version}.keys").exists():
-                text = base64.b64encode(own.keys.values.astype("<u8").tobytes()).decode()
-                write_sealed(path, "rows", _Version(columns=own.keys.columns, keys=text), 0o600)
+            if not self._file_of(own.keys.version, 0).exists():
+                self._record_keys(own.keys)
             entry = _Entry(
                 job=known.job if known else job,
                 version=own.keys.version,
@@ -162,14 +167,31 @@ class History:
             else update
         )
 
+    def _file_of(self, version: str, first_row: int) -> Path:
+        return self._folder / (f"{version}-{first_row}.keys" if first_row else f"{version}.keys")
+
+    def _record_keys(self, keys: RowKeys) -> None:
+        """In pieces, so that their text stays small. The first is written last, and stands for all."""
+        rows = len(keys.values) if len(keys.values) > _KEYS_IN_A_FILE else None
+        for start in reversed(range(0, rows or 1, _KEYS_IN_A_FILE)):
+            text = base64.b64encode(keys.values[start : start + _KEYS_IN_A_FILE].astype("<u8").tobytes()).decode()
+            piece = _Version(columns=keys.columns, keys=text, rows=rows)
+            write_sealed(self._file_of(keys.version, start), "rows", piece, 0o600)
+
     def _version(self, name: str) -> RowKeys | None:
         try:
-            stored = read_sealed(self._folder / f"{name}.keys", "rows", _Version)
+            if (first := read_sealed(self._file_of(name, 0), "rows", _Version)) is None:
+                return None
+            filled = len(first.values)
+            keys = np.pad(first.values, (0, (first.rows or filled) - filled))
+            while filled < len(keys):
+                if (piece := read_sealed(path := self._file_of(name, filled), "rows", _Version)) is None:
+                    raise Damaged(f"{path} is missing")
+                keys[filled : filled + len(piece.values)] = piece.values
+                filled += len(piece.values)
         except Damaged as error:
             raise InputError("its record of earlier jobs is damaged", str(error)) from None
-        if stored is None:
-            return None
-        return RowKeys(stored.columns, np.frombuffer(base64.b64decode(stored.keys), "<u8"), np.zeros(0, int))
+        return RowKeys(first.columns, keys, np.zeros(0, int))
 
 
 def overlap(own: RowSet, entry: _Entry | RowSet) -> bool:

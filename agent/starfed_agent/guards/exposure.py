@@ -68,10 +68,10 @@ class Exposure:
     @cached_property
     def version(self) -> str:
         """Of the columns that were read, whatever the order of their rows. It stays at the site."""
-        keys = [
-            np.sort(RowKeys.of(table).values).tobytes() for table in {id(each): each for each in self.tables}.values()
-        ]
-        return hashlib.sha256(b"".join(keys)).hexdigest()[:24]
+        digest = hashlib.sha256()
+        for table in {id(each): each for each in self.tables}.values():
+            digest.update(np.sort(RowKeys.of(table).values).data)
+        return digest.hexdigest()[:24]
 
     def least_width(self) -> int:
         """Of the design. Other sites' levels can only add to it."""

@@ -151,7 +151,7 @@ class RowSource(TableSource):
             excluded=frame.excluded,
             unselected=frame.unselected,
             has_words=frame.rows_with_words(),
-            rows_key=zlib.crc32(rows.lines.astype("<i8").tobytes() + self.name.encode()),
+            rows_key=zlib.crc32(self.name.encode(), zlib.crc32(rows.lines.astype("<i8").data)),
             clusters=len(np.unique(frame.groups(rows, [cluster]))) if (cluster := frame.use.roles.cluster) else 0,
             held_out=len(held_out),
             weight=float(weights.sum()),
