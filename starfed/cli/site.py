@@ -114,6 +114,7 @@ def _reading(**settings: Any) -> Reading:
 
 
 def check(
+    context: typer.Context,
     file: Annotated[Path, Argument(metavar="FILE", help="This site's data, or its site file (.toml).")],
     job: Annotated[Path | None, Option("--job", metavar="JOB", help="The job, to see exactly what it gets.")] = None,
     name: Annotated[str | None, Option(help="This site's name in the job; by default the file's stem.")] = None,
@@ -140,6 +141,7 @@ def check(
         if policy != Policy.of_site() or name:
             raise InputError(f"{file} holds the site's name and rules, so it goes with no option but --job")
         own = SiteFile.load(file)
+        context.with_resource(own.capacity.kept())
         snapshots = [store.current() for store in own.stores]
         source, load, account = own.source(snapshots), snapshots[0].load, Account(own.state, own.settings.rules.budget)
     else:

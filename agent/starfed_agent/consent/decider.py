@@ -13,6 +13,7 @@ from starfed_agent.consent.preparing import Prepared
 from starfed_agent.consent.records import Case, JobRecords
 from starfed_agent.consent.review import Review
 from starfed_agent.consent.roster import check_roster, keep_roster
+from starfed_agent.data.room import TooLarge
 from starfed_agent.privacy.budget import CHANGED_IN_PRIVATE_FIT
 from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.readers.postgres import Misconfigured
@@ -67,7 +68,7 @@ class ConsentDecider:
         try:
             case = self._decided(prepared := self._prepared(offer, known), known)
         except InputError as error:
-            if isinstance(error, Outage) and (not isinstance(error, Misconfigured) or _is_at_stake(known)):
+            if isinstance(error, Outage) and (not isinstance(error, Misconfigured | TooLarge) or _is_at_stake(known)):
                 self._private_fits.pop(offer.id, None)
                 raise
             log.error("job %s is refused: %s", offer.id, error.in_full())

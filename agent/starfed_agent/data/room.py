@@ -1,11 +1,14 @@
 """A site's limit on its memory, for the code that holds what cannot go to disk: Python's and Polars's own objects."""
 
+from pathlib import Path
+
 from starfed_core.base.errors import Outage
 
 LEAST_KEPT = 400 * 10**6
 """The interpreter and its libraries leave too little of a smaller limit."""
 _BYTES_FOR_A_TEXT = 1000
 """Several copies of it, and room for the other columns'."""
+_GROWTH_OF_A_FILE = 20
 
 limits: list[int] = []
 """In bytes. The latest is in force, for the whole process."""
@@ -23,6 +26,15 @@ def check_room(column: str, distinct: int) -> None:
     """For a column that holds so many different texts."""
     if (limit := room()) and distinct * _BYTES_FOR_A_TEXT > limit:
         raise TooLarge(
-            "a column of its data has more different texts than its memory can hold",
+            "a column of its data would be held as more texts than its memory can take",
             f"{column!r} has over {limit // _BYTES_FOR_A_TEXT:,}; leave it out of rules.columns, or raise memory",
+        )
+
+
+def check_whole(path: Path, kind: str) -> None:
+    """For a file that cannot be read in pieces."""
+    if (limit := room()) and path.stat().st_size * _GROWTH_OF_A_FILE > limit:
+        raise TooLarge(
+            "its data is of a kind that is read whole, and too large for its memory",
+            f"{path.name} is {kind} of over {limit // _GROWTH_OF_A_FILE // 10**6} MB; export it as CSV or Parquet",
         )

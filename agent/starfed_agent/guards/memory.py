@@ -6,6 +6,7 @@ import os
 import sys
 from pathlib import Path
 
+from starfed_agent.data.room import room
 from starfed_agent.guards.exposure import Exposure
 from starfed_core.base.errors import InputError
 
@@ -15,10 +16,10 @@ _SPARSE_ENTRY, _NUMBER = 12, 8
 
 
 def check_memory(what: str, needed: float, allowed: float | None) -> None:
-    if needed > (room := min(allowed or math.inf, _memory_of_process())):
+    if needed > (left := min(allowed or math.inf, _memory_of_process())):
         raise InputError(
             f"{what} would need about {needed / GIGABYTE:.2g} GB of memory here, and the site has "
-            f"{room / GIGABYTE:.2g} GB for it; use fewer terms or levels"
+            f"{left / GIGABYTE:.2g} GB for it; use fewer terms or levels"
         )
 
 
@@ -30,7 +31,7 @@ def bytes_needed(exposure: Exposure, width: int, dense_copies: int) -> float:
 
 def _memory_of_process() -> float:
     """The least of the machine's memory, its container's, and what the process's own limit leaves."""
-    if sys.platform == "win32":
+    if sys.platform == "win32" or room():  # under a limit of its own, a site's arrays go to disk
         return math.inf
     import resource
 

@@ -150,6 +150,8 @@ def _sent_column(rows: Rows, name: str, policy: Policy) -> Iterator[str]:
 def check_site_file(site: SiteFile, load: Loader, job: Job | None) -> None:
     """What would stop `starfed site`, or every job that names a column."""
     site.bundle()
+    if site.capacity.cluster:
+        site.capacity.cluster.check()
     if offered := site.settings.rules.columns:
         reading = job.data.reading_at(site.settings.name) if job else Reading()
         table = load(site.policy.reading(reading), Wanted(optional=tuple(offered), others=True, purpose="show"))

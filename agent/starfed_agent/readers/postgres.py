@@ -3,13 +3,15 @@
 import contextlib
 import os
 import re
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import polars as pl
 
 from starfed_core.base.errors import InputError, Outage, listing, missing_extra
 
-_ROWS_AT_ONCE, _CONNECT_SECONDS, _LOCK_SECONDS = 20_000, 20, 60
+_ROWS_AT_ONCE, _CELLS_AT_ONCE, _CONNECT_SECONDS, _LOCK_SECONDS = 20_000, 200_000, 20, 60
 _NUMBERS = {"int2", "int4", "int8", "numeric", "float4", "float8"}
 _REFUSED_LOGIN = re.compile("authentication failed|no password supplied|pg_hba.conf|does not exist")
 """libpq gives a failed connection no code. In another language, the job waits."""
@@ -21,8 +23,24 @@ class Misconfigured(Outage):
     """The database answers, and objects. That will hardly pass by itself, so a new job is told and does not wait."""
 
 
+@dataclass(frozen=True)
+class Result:
+    names: list[str]
+    batches: Iterator[pl.DataFrame]
+    """All as text. The first is empty."""
+    numbers: list[str]
+    """The columns that the database holds as numbers."""
+
+
 def run_query(url: str, query: str) -> pl.DataFrame:
     """Numbers as numbers and all else as text, in an order that does not depend on the plan that the database chose."""
+    with result_of(url, query) as result:
+        frame = pl.concat(result.batches)
+    return frame.cast({name: number_type(frame[name]) for name in result.numbers}).sort(pl.all())
+
+
+@contextlib.contextmanager
+def result_of(url: str, query: str) -> Iterator[Result]:
     try:
         import psycopg
     except ImportError:
@@ -37,7 +55,7 @@ def run_query(url: str, query: str) -> pl.DataFrame:
             _prepare(connection)
             # A cursor takes a single query and no other statement.
             with connection.cursor("starfed") as cursor:
-                return _fetch(cursor.execute(query))
+                yield _result(cursor.execute(query))
     except (psycopg.Error, UnicodeError) as error:
         kind = Outage if isinstance(error, psycopg.OperationalError) else Misconfigured
         raise kind("its query fails", _told(error)) from None
@@ -75,28 +93,26 @@ def _prepare(connection: Any) -> None:
     )
 
 
-def _fetch(cursor: Any) -> pl.DataFrame:
+def _result(cursor: Any) -> Result:
     if not (names := [column.name for column in cursor.description or ()]):
         raise InputError("its query gives no columns")
     if repeated := sorted({name for name in names if names.count(name) > 1}):
         raise InputError("its query gives two columns one name", f"rename {listing(repeated)} with `as`")
     kinds = {cursor.adapters.types[name].oid: name for name in (*_NUMBERS, "bool")}
-    schema = dict.fromkeys(names, pl.String)
-    pieces = [pl.DataFrame(schema=schema)]
-    while rows := cursor.fetchmany(_ROWS_AT_ONCE):
-        pieces.append(pl.DataFrame(dict(zip(names, zip(*rows, strict=True), strict=True)), schema))
-    columns = zip(pl.concat(pieces).get_columns(), cursor.description, strict=True)
-    frame = pl.DataFrame([_typed(cells, kinds.get(column.type_code)) for cells, column in columns])
-    return frame.sort(pl.all())
+    schema, own = dict.fromkeys(names, pl.String), {each.name: kinds.get(each.type_code) for each in cursor.description}
+    truths = [pl.nth(at).replace({"t": "true", "f": "false"}) for at, name in enumerate(names) if own[name] == "bool"]
+
+    def batches() -> Iterator[pl.DataFrame]:
+        yield pl.DataFrame(schema=schema)
+        while rows := cursor.fetchmany(min(_ROWS_AT_ONCE, _CELLS_AT_ONCE // len(names))):
+            yield pl.DataFrame(dict(zip(names, zip(*rows, strict=True), strict=True)), schema).with_columns(truths)
+
+    return Result(names, batches(), [name for name in names if own[name] in _NUMBERS])
 
 
-def _typed(cells: pl.Series, kind: str | None) -> pl.Series:
+def number_type(cells: pl.Series) -> pl.DataType:
     """As text, 1.250 would be over a thousand to a job that sets a decimal comma for other sites' files."""
-    if kind == "bool":
-        return cells.replace({"t": "true", "f": "false"})
-    if kind not in _NUMBERS:
-        return cells
-    if cells.str.contains(r"^-?\d+$").all():
-        whole = cells.cast(pl.Int64, strict=False)
-        return whole if whole.null_count() == cells.null_count() else cells  # an id keeps all its digits
-    return cells.cast(pl.Float64)
+    if not cells.str.contains(r"^-?\d+$").all():
+        return pl.Float64()
+    is_short = cells.cast(pl.Int64, strict=False).null_count() == cells.null_count()
+    return pl.Int64() if is_short else pl.String()  # an id keeps all its digits

@@ -15,6 +15,7 @@ from starfed_agent.consent.decider import ConsentDecider
 from starfed_agent.consent.preparing import Prepared
 from starfed_agent.consent.records import Case, Decisions, JobRecords
 from starfed_agent.consent.rule_changes import record_rules
+from starfed_agent.large.scratch import with_true_causes
 from starfed_agent.privacy.audit import AuditedJob
 from starfed_agent.privacy.credentials import Credentials
 from starfed_agent.privacy.safeguards import Safeguards
@@ -67,7 +68,7 @@ class Caseload:
     @contextlib.contextmanager
     def opened(cls, file: SiteFile) -> Iterator[Caseload]:
         make_folder(file.state, is_private=True)
-        with own_folder(file.state):
+        with own_folder(file.state), file.capacity.kept():
             caseload = cls(file)
             record_rules(file, caseload.records.audit)
             yield caseload
@@ -159,7 +160,8 @@ class Caseload:
     def _judging(self, offer: Offer) -> Iterator[None]:
         try:
             self._decisions[offer.id] = self.records.decisions(offer)
-            yield
+            with with_true_causes():
+                yield
         except InputError as error:
             self.delay(offer.id, error)
         except Exception as error:  # whatever one job does, the site stays up

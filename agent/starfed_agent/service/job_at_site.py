@@ -4,6 +4,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import numpy as np
+
+from starfed_agent.large.scratch import with_true_causes
 from starfed_agent.privacy.disclosure import DisclosureLog
 from starfed_agent.privacy.gate import Gate
 from starfed_agent.privacy.permit import NOT_AGREED, Permit
@@ -43,9 +46,11 @@ class JobAtSite:
         self.single.waits_out_outages = self.is_enduring
         self._study = StudyResponder(source, self._begin)
 
+    @np.errstate(all="ignore")
     def answer(self, request: Request) -> Reply:
         try:
-            return (self._study if request.bundle else self.single).answer(request)
+            with with_true_causes():
+                return (self._study if request.bundle else self.single).answer(request)
         except Exception as error:
             if not self.is_enduring or isinstance(error, Outage):
                 raise

@@ -27,9 +27,16 @@ from starfed_core.results.site_coefficients import SiteCoefficients
 
 class DataSource(Source):
     def __init__(
-        self, name: str, policy: Policy, load: Loader, load_test: Loader | None, block: Callable[[], dict[str, Matrix]]
+        self,
+        name: str,
+        policy: Policy,
+        load: Loader,
+        load_test: Loader | None,
+        block: Callable[[], dict[str, Matrix]],
+        in_chunks: Callable[[Sized], Sized] = lambda holding: holding,
     ) -> None:
         super().__init__(name, policy)
+        self._in_chunks = in_chunks
         self._load, self._load_test, self._load_block = load, load_test, block
         self.has_test_data = load_test is not None
         self._prepared: Source | None = None
@@ -44,7 +51,7 @@ class DataSource(Source):
         return self._over(self._load, self._load_test)
 
     def _over(self, load: Loader, load_test: Loader | None) -> DataSource:
-        source = DataSource(self.name, self.policy, load, load_test, self._load_block)
+        source = DataSource(self.name, self.policy, load, load_test, self._load_block, self._in_chunks)
         source.secret = self.secret
         return source
 
@@ -79,7 +86,7 @@ class DataSource(Source):
 
     def prepare(self, setup: Setup, plan: Plan) -> Sized:
         self._prepared = self._source(setup)
-        return self._prepared.prepare(setup, plan)
+        return self._in_chunks(self._prepared.prepare(setup, plan))
 
     @property
     def own_solution(self) -> SiteCoefficients | None:

@@ -11,6 +11,8 @@ from pydantic import Field, field_validator, model_validator
 
 from starfed_agent.data.own_layout import OwnLayout
 from starfed_agent.guards.memory import GIGABYTE
+from starfed_agent.large.capacity import Capacity, bytes_in, check_scheduler
+from starfed_agent.large.scratch import Scratch
 from starfed_agent.privacy.policy import MAX_EPSILON, MIN_LEVEL_ROWS, MIN_ROWS, Policy
 from starfed_agent.readers.layout_keys import Encoding, Separator
 from starfed_agent.readers.npz import read_block
@@ -99,7 +101,24 @@ class SiteSettings(Settings):
     sheet: str | None = None
     columns: Annotated[list[str], Field(min_length=1)] | None = None
     approve: Literal["ask", "rules"] = "ask"
+    memory: str | None = None
+    scratch: Annotated[str, Field(min_length=1)] | None = None
+    dask: str | None = None
     rules: Rules = Rules()
+
+    @field_validator("memory", mode="before")
+    @classmethod
+    def _is_size(cls, memory: object) -> object:
+        bytes_in(memory)
+        return memory
+
+    @model_validator(mode="after")
+    def _check_machine(self) -> Self:
+        if self.scratch and not self.memory:
+            raise ValueError('scratch goes with memory, such as memory = "1GB"')
+        if self.dask is not None:
+            check_scheduler(self.dask, self.insecure)
+        return self
 
     @field_validator("data", "test_data", mode="before")
     @classmethod
@@ -133,7 +152,7 @@ class SiteFile:
     def load(cls, path: Path) -> SiteFile:
         settings = SiteSettings.check(read_toml(path), str(path))
         check_names([settings.name], f"{path}: name")
-        for key in ("tls", "exchange", "state", "data", "test_data"):
+        for key in ("tls", "exchange", "state", "scratch", "data", "test_data"):
             if isinstance(written := getattr(settings, key), str) and not written.isprintable():
                 raise InputError(f"{path}: {key} holds a control character; write a Windows path with /")
         return cls(settings, path.parent)
@@ -141,6 +160,12 @@ class SiteFile:
     @property
     def state(self) -> Path:
         return self.folder / (self.settings.state or re.sub(r"[^\w.@+-]", "_", self.settings.name) + "-state")
+
+    @cached_property
+    def capacity(self) -> Capacity:
+        own = self.settings
+        scratch = Scratch(self.folder / own.scratch if own.scratch else self.state)
+        return Capacity(bytes_in(own.memory) if own.memory else None, scratch, own.dask)
 
     @property
     def tls(self) -> Path | None:
@@ -195,7 +220,7 @@ class SiteFile:
     def stores(self) -> list[Store]:
         """The data, and the held-out data if there is any."""
         return [
-            QueryStore(each.url, each.query, self.policy)
+            QueryStore(each.url, each.query, self.policy, self.capacity.scratch)
             if isinstance(each, DatabaseQuery)
             else FileStore(self.folder / each, self.policy)
             for each in (self.settings.data, self.settings.test_data)
@@ -210,4 +235,4 @@ class SiteFile:
             return read_block(self.folder / self.settings.data)
 
         load_test = snapshots[1].load if snapshots[1:] else None
-        return DataSource(self.settings.name, self.policy, snapshots[0].load, load_test, block)
+        return DataSource(self.settings.name, self.policy, snapshots[0].load, load_test, block, self.capacity.in_chunks)

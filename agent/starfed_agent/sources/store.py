@@ -1,5 +1,6 @@
 """A standing site's data. It is read once for all jobs, and again only when it has changed."""
 
+import contextlib
 import threading
 import time
 from collections.abc import Callable
@@ -10,10 +11,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from starfed_agent.data import room
 from starfed_agent.data.row_keys import RowKeys
 from starfed_agent.data.table import NumberColumn, Table, Wanted
+from starfed_agent.large.scratch import Scratch
 from starfed_agent.privacy.policy import Policy
-from starfed_agent.readers import Unreadable, read_table, require_file, summaries
+from starfed_agent.readers import Unreadable, kinds, read_table, require_file, summaries
+from starfed_agent.readers.packing import DAMAGE, ZIP, open_bytes
 from starfed_agent.sources.table import Loader
 from starfed_core.base.errors import InputError, Outage
 from starfed_core.base.version import CURRENT
@@ -163,6 +167,7 @@ class FileStore:
     def _read(self, stamp: tuple[object, ...], reading: Reading, wanted: Wanted) -> Table:
         require_present(self.path)
         try:
+            _check_can_be_read(self.path)
             return read_table(self.path, reading, wanted)
         except Unreadable as error:
             raise Outage("its data file cannot be read", str(error)) from None
@@ -171,21 +176,35 @@ class FileStore:
                 raise Outage("its data file is being written")
 
 
+def _check_can_be_read(path: Path) -> None:
+    """Within the site's memory. The reader reports any fault of the file."""
+    with contextlib.suppress(*DAMAGE):
+        if room.limits and path.is_file():
+            with open_bytes(path) as file:
+                start = file.read(kinds.START_BYTES)
+            if kind := "xlsx" if start.startswith(ZIP) else kinds.statistical_format(start):
+                room.check_whole(path, f"a file in the format {kind}")
+
+
 class QueryStore:
     """A database cannot say whether it has changed, so the query runs for each job."""
 
-    def __init__(self, url: str, query: str, policy: Policy) -> None:
-        self._url, self._query, self._policy = url, query, policy
+    def __init__(self, url: str, query: str, policy: Policy, scratch: Scratch) -> None:
+        self._url, self._query, self._policy, self._scratch = url, query, policy, scratch
         self._last: tuple[Any, Snapshot] | None = None
 
     def current(self) -> Snapshot:
-        from starfed_agent.readers.parquet import read_frame
-        from starfed_agent.readers.postgres import run_query
+        from starfed_agent.large.query import sorted_on_disk
+        from starfed_agent.readers.parquet import read_parts
+        from starfed_agent.readers.postgres import result_of, run_query
 
-        frame = run_query(self._url, self._query)
-        if self._last is None or not self._last[0].equals(frame):
-            read = partial(read_frame, "the query", frame, format="PostgreSQL")
-            self._last = frame, Snapshot(read, self._policy)
+        if room.limits:
+            parts, content = sorted_on_disk(result_of(self._url, self._query), self._scratch, room.limits[-1])
+        else:
+            parts = [content := run_query(self._url, self._query)]
+        if self._last is None or not self._last[0].equals(content):
+            read = partial(read_parts, "the query", parts, format="PostgreSQL")
+            self._last = content, Snapshot(read, self._policy)
         return self._last[1]
 
     def has_changed(self) -> bool:

@@ -1,0 +1,1 @@
+"""A site with more data than memory, or than one machine can sum. The rules know nothing of it."""
