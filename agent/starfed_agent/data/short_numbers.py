@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from starfed_core.base.arrays import Indices, Mask, Vector
+from starfed_core.base.arrays import Indices, Mask, Vector, narrowest
 
 _MISSING, _MINUS_ZERO = -32768, -32767
 _LARGEST = 32766
@@ -27,6 +27,15 @@ class ShortNumbers:
     @property
     def missing(self) -> Mask:
         return np.asarray(self.digits == _MISSING)
+
+    def distinct(self) -> tuple[Vector, Indices]:
+        """The numbers that occur, and each row's position among them. It needs no sorting."""
+        keys, occurs = self.digits.view(np.uint16), np.zeros(2**16, bool)
+        occurs[keys] = True
+        found = np.flatnonzero(occurs)
+        positions = np.zeros(2**16, narrowest(len(found)))
+        positions[found] = np.arange(len(found))
+        return replace(self, digits=found.astype(np.int16)).floats(), positions[keys]
 
     def floats(self) -> Vector:
         values: Vector = self.digits.astype(float) if self.unit == 1 else self.digits / self.unit

@@ -10,8 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from starfed_agent.data.own_layout import OwnLayout
+from starfed_agent.data.room import check_room
 from starfed_agent.data.short_numbers import ShortNumbers
-from starfed_core.base.arrays import Indices, Mask, Vector
+from starfed_core.base.arrays import Indices, Mask, Vector, narrowest
 from starfed_core.base.errors import InputError
 from starfed_core.base.version import CURRENT
 from starfed_core.job.spelling import as_number, level_key, name_key, r_twins, spell_code, spell_number
@@ -91,9 +92,15 @@ class NumberColumn:
         return self
 
     def as_text(self) -> TextColumn:
+        if isinstance(self.held, ShortNumbers):
+            few, positions = self.held.distinct()
+            text = NumberColumn(self.name, few, self.is_single).as_text()
+            return replace(text.take(positions), labelling=self.labelling)
         distinct, codes = np.unique(self.as_meant, return_inverse=True)
+        check_room(self.name, len(distinct))
         levels = [spell_number(value) for value in distinct[~np.isnan(distinct)].tolist()]
-        return TextColumn(self.name, np.where(self.missing, -1, codes), levels, labelling=self.labelling)
+        codes = np.where(self.missing, -1, codes).astype(narrowest(len(distinct)))
+        return TextColumn(self.name, codes, levels, labelling=self.labelling)
 
 
 def shortest_decimals(singles: Vector) -> Vector:

@@ -83,6 +83,12 @@ class ColumnBuilder:
         self._plain.add(piece.to_numpy())
         self._filled = self._length
 
+    def foresee(self, piece: pl.Series) -> bool:
+        """Before any is added: if this piece of text would wait, so do all, as they would in one piece."""
+        if self._plain_numbers(piece.cast(pl.String)) is None:
+            self._waiting.add(0, pl.Series(dtype=pl.String))
+        return bool(self._waiting)
+
     def _plain_numbers(self, piece: pl.Series) -> pl.Series | None:
         if self.plain_type is None:
             return None

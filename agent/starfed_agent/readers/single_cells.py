@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from starfed_agent.data.room import check_room
 from starfed_agent.data.table import TextColumn
 from starfed_agent.readers.cells import ColumnBuilder, Treatment
 from starfed_agent.readers.conventions import GROUPING_SPACES, IS_NUMBER, OTHER_MARK, Conventions
@@ -24,6 +25,7 @@ class SingleCells(ColumnBuilder):
         self._pieces.append(
             cells.str.replace(".", self._mark or ".", literal=True) if piece.dtype.is_numeric() else cells
         )
+        check_room(self._name, sum(map(len, self._pieces)))
 
     def finish(self, lines: Indices) -> TextColumn:
         missing, as_written = MissingCodes(self._conventions.missing.given, self._mark), self._treatment.codes == "text"
