@@ -14,17 +14,19 @@ from starfed_core.base.errors import InputError
 from starfed_proto.endpoint import Address
 
 
-def _exit_with_parent() -> None:
-    os.read(sys.stdin.fileno(), 1)
+def _exit_with_parent(from_parent: int) -> None:
+    os.read(from_parent, 1)
     os._exit(3)
 
 
-def main() -> None:
-    line = sys.stdin.readline()
+def main(from_parent: int = 0) -> None:
+    """The orders come through this pipe, which the parent holds open for as long as it lives."""
+    with os.fdopen(from_parent, "rb", closefd=False) as pipe:
+        line = pipe.readline()
     if not line:
         return
     orders = json.loads(line)
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    threading.Thread(target=_exit_with_parent, args=(from_parent,), daemon=True).start()
     start_logging(level=logging.WARNING)
     name = orders["name"]
     try:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from starfed_agent.readers.missing import USUAL
+from starfed_agent.readers.missing_words import USUAL
 from starfed_agent.readers.mistaken_types import is_date
 from starfed_core.job.spelling import as_number
 

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 import polars as pl
 
+from starfed_agent.readers.missing_words import USUAL
 from starfed_core.base.version import CURRENT, Edition
 from starfed_core.job.spelling import as_number, tidy
 
-USUAL = ["", "?", ".", "NA", "na", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NULL", "null", "\\N"]
 _PERHAPS_THOUSANDS = r"[.,][0-9]{3}$"
 _ABBREVIATION = re.compile(r"(?!(?:NA|NO|YES|MALE|TRUE)$)[A-Z]{2,4}")
 
