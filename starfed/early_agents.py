@@ -55,9 +55,11 @@ class Forked:
 def _be_agent(orders: int) -> NoReturn:
     status = 1
     try:
+        os.setsid()  # Ctrl-C is the parent's to handle
+        import polars  # noqa: F401 (while the server starts)
+
         from starfed import child
 
-        os.setsid()  # Ctrl-C is the parent's to handle
         child.main(orders)
         status = 0
     except SystemExit as ending:

@@ -14,6 +14,7 @@ from starfed_agent.data.table import Table, Wanted
 from starfed_agent.guards.exposure import Exposure
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.sources.store import Snapshot
+from starfed_core.base.arrays import Indices
 from starfed_core.base.errors import passing_over_faults
 from starfed_core.job.data_table import Reading, Selection
 from starfed_core.job.spelling import name_key
@@ -64,6 +65,10 @@ def _lacks_only_gaps(rows: Rows, frame: ModelFrame) -> bool:
     return np.array_equal(chosen.lines[chosen.complete(list(frame.use.roles.sources(frame.names)))], rows.lines)
 
 
+def _lines_beyond(table: Table, whole: Table) -> Indices:
+    return table.lines[:0] if np.array_equal(table.lines, whole.lines) else np.setdiff1d(table.lines, whole.lines, True)
+
+
 def _keys_of(table: Table, reading: Reading, policy: Policy, snapshot: Snapshot) -> tuple[RowKeys, tuple[RowKeys, ...]]:
     """From the site's own reading of all its columns. The job's layout serves only where that fails."""
     as_asked = snapshot.keys_of(table)
@@ -72,9 +77,7 @@ def _keys_of(table: Table, reading: Reading, policy: Policy, snapshot: Snapshot)
     for each in (own, own.model_copy(update=reading.model_dump(include=_LAYOUT) | by_position)):
         with passing_over_faults():
             whole = snapshot.load(policy.reading(each), policy.offered(Wanted(others=True, purpose="show")))
-            if whole.columns and len(unknown := np.setdiff1d(table.lines, whole.lines, True)) <= max(
-                1, len(table) // 100
-            ):
+            if whole.columns and len(unknown := _lines_beyond(table, whole)) <= max(1, len(table) // 100):
                 keys = snapshot.keys_of(whole).with_lines(unknown)
                 known = (as_asked, as_asked.earlier) if np.array_equal(as_asked.lines, keys.lines) else ()
                 return keys, tuple(filter(None, known))

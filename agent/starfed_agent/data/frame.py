@@ -52,7 +52,7 @@ class ModelFrame:
         for name in self.names:
             if (levels := selection.declared(selection.levels, name)) is not None:
                 self.usable.require(
-                    self.usable.codes(name, levels) >= 0, name, "a value that data.levels does not list"
+                    self.usable.narrow_codes(name, levels) >= 0, name, "a value that data.levels does not list"
                 )
         present = {*table.columns, *map(use.wanted.key, table.unused)}
         self.excluded = [name for name in selection.exclude if use.wanted.key(name) in present]
@@ -130,12 +130,12 @@ class ModelFrame:
 
     def groups(self, rows: Rows, names: Iterable[str]) -> Indices:
         """Rows that agree in all these columns get the same number, from 0."""
-        groups = np.zeros(len(rows), dtype=int)
+        groups: Indices = np.zeros(len(rows), dtype=np.int8)
         for name in names:
             text = rows.column(name).as_text()
             keys = [level_key(level, rows.wanted.keep_case or self.case_matters_in(name)) for level in text.levels]
             own = np.unique(keys, return_inverse=True)[1][text.codes] if len(rows) else groups
-            groups = np.unique(groups * len(keys) + own, return_inverse=True)[1]
+            groups = np.unique(groups.astype(int) * len(keys) + own, return_inverse=True)[1]
         return groups
 
     def case_matters_in(self, name: str) -> bool:
@@ -160,7 +160,7 @@ class ModelFrame:
         assert self.label is not None
         if rule := self.use.selection.positive:
             return rows.rule_holds(self.label, LabelRule.parse(rule)).astype(float)
-        return rows.codes(self.label, classes).astype(float) if classes else rows.numbers(Variable(self.label))
+        return rows.narrow_codes(self.label, classes).astype(float) if classes else rows.numbers(Variable(self.label))
 
     def fingerprint(self) -> str:
         """Of the values in use, so that saving the file again changes nothing and editing a cell does."""

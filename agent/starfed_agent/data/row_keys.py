@@ -1,6 +1,7 @@
 """Recognising a row again after its file has been sorted, added to or saved anew."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from starfed_agent.data.table import AnyColumn, NumberColumn, Table
-from starfed_core.base.arrays import Indices, Mask
+from starfed_core.base.arrays import Indices, Mask, row_chunks
 from starfed_core.protocol.doubts import DoubtKind
 
 Keys = NDArray[np.uint64]
@@ -41,17 +42,20 @@ class RowKeys:
     def _over(cls, table: Table) -> RowKeys:
         keys = np.zeros(len(table), np.uint64)
         for name in sorted(table.columns):
-            keys = mixed(keys + _bits(table.columns[name]))
+            bits_of = _bits(table.columns[name])
+            for rows in row_chunks(len(keys), 32):
+                keys[rows] = mixed(keys[rows] + bits_of(rows))
         if table.matrix is not None:
             entries = mixed(mixed(table.matrix.indices.astype(np.uint64)) + table.matrix.data.view(np.uint64))
             keys = keys + np.diff(np.append(np.uint64(0), entries.cumsum())[table.matrix.indptr])
-        order = np.argsort(keys, kind="stable")
-        keys[order] += (np.arange(len(keys)) - keys[order].searchsorted(keys[order])).astype(np.uint64)  # equal rows
+        _tell_equal_rows_apart(keys)
         return cls(hashlib.sha256(repr(sorted(table.columns)).encode()).hexdigest()[:24], keys, table.lines)
 
     @cached_property
     def version(self) -> str:
-        return hashlib.sha256(self.columns.encode() + self.values.astype("<u8").tobytes()).hexdigest()[:24]
+        digest = hashlib.sha256(self.columns.encode())
+        digest.update(np.ascontiguousarray(self.values, "<u8").data)
+        return digest.hexdigest()[:24]
 
     def with_lines(self, lines: Indices) -> RowKeys:
         """With further rows, which are known only by their place in the file."""
@@ -61,14 +65,30 @@ class RowKeys:
         return RowKeys(self.columns, np.append(self.values, mixed(lines.astype(np.uint64)))[order], joined[order])
 
     def members(self, lines: Indices) -> Mask:
-        return np.isin(self.lines, lines)
+        found = np.zeros(int(max(self.lines.max(initial=0), lines.max(initial=0))) + 1, bool)
+        found[lines] = True
+        return found[self.lines]
 
 
-def _bits(column: AnyColumn) -> Keys:
+def _bits(column: AnyColumn) -> Callable[[slice], Keys]:
     if isinstance(column, NumberColumn):
-        return np.where(column.missing, np.inf, column.values + 0.0).view(np.uint64)
+        return lambda rows: np.where((own := column.take(rows)).missing, np.inf, own.values + 0.0).view(np.uint64)
     digests = b"".join(hashlib.blake2b(level.encode(), digest_size=8).digest() for level in column.levels)
-    return np.asarray(np.frombuffer(digests + bytes(8), "<u8")[column.codes])
+    by_level = np.frombuffer(digests + bytes(8), "<u8")
+    return lambda rows: by_level[column.codes[rows]]
+
+
+def _tell_equal_rows_apart(keys: Keys) -> None:
+    """Each key grows by the number of equal ones before it."""
+    ordered = np.sort(keys)
+    repeated = ordered[1:][ordered[1:] == ordered[:-1]]
+    if not len(repeated):
+        return
+    del ordered
+    chunks = (keys[rows] for rows in row_chunks(len(keys), 32))
+    is_repeated = np.concatenate([repeated.take(repeated.searchsorted(own), mode="clip") == own for own in chunks])
+    order = np.flatnonzero(is_repeated)[np.argsort(keys[is_repeated], kind="stable")]
+    keys[order] += (np.arange(len(order)) - keys[order].searchsorted(keys[order])).astype(np.uint64)
 
 
 def mixed(keys: Keys) -> Keys:

@@ -8,6 +8,7 @@ import numpy as np
 
 from starfed_agent.data.dates import Dates
 from starfed_agent.data.quantities import dates_in, numbers_in
+from starfed_agent.data.short_numbers import ShortNumbers
 from starfed_agent.data.table import (
     AbsentColumn,
     AnyColumn,
@@ -19,7 +20,7 @@ from starfed_agent.data.table import (
     cell_error,
 )
 from starfed_core.base import limits
-from starfed_core.base.arrays import Indices, Mask, Vector
+from starfed_core.base.arrays import Indices, Mask, Vector, counted
 from starfed_core.base.errors import InputError
 from starfed_core.base.version import Edition
 from starfed_core.job.label_rule import LabelRule
@@ -50,7 +51,12 @@ class Rows:
     def where(self, kept: Mask | Indices) -> Rows:
         if kept.dtype == bool and kept.all():
             return self
-        return Rows(self.table, self.wanted, np.arange(len(self.table))[self.index][kept], self.letter_case)
+        return Rows(
+            self.table,
+            self.wanted,
+            np.arange(len(self.table), dtype=self.table.lines.dtype)[self.index][kept],
+            self.letter_case,
+        )
 
     def _whole(self, name: str) -> AnyColumn:
         if self.wanted.key(name) not in self.table.columns:
@@ -70,6 +76,9 @@ class Rows:
         return is_declared or (
             isinstance(column, TextColumn) and column.dates not in (DateForm.WRITTEN, DateForm.CONVERTED)
         )
+
+    def has_short_numbers(self, name: str) -> bool:
+        return isinstance(column := self._whole(name), NumberColumn) and isinstance(column.held, ShortNumbers)
 
     def has_levels(self, variable: Variable) -> bool:
         return variable.transform == AS_FACTOR or (variable.is_plain and self.is_text(variable.column))
@@ -120,7 +129,7 @@ class Rows:
     def level_counts(self, name: str, warns: bool = True) -> dict[str, int]:
         """Rows by level, with spellings of one level joined under the most frequent."""
         column = self.column(name).as_text()
-        counts = np.bincount(column.codes, minlength=len(column.levels))
+        counts = counted(column.codes, len(column.levels))
         if np.count_nonzero(counts) > limits.LEVELS:
             raise InputError(
                 f"{self.table.source}, column {column.name!r}: more than the limit of {limits.LEVELS:,} levels; "
@@ -142,6 +151,10 @@ class Rows:
 
     def codes(self, name: str, levels: list[str]) -> Indices:
         """Each row's position among `levels`, or -1."""
+        return self.narrow_codes(name, levels).astype(int)
+
+    def narrow_codes(self, name: str, levels: list[str]) -> Indices:
+        """In as few bytes as hold them, so not for arithmetic."""
         column, keep_case = self.column(name).as_text(), self.wanted.keep_case
         position = {level_key(level, keep_case): at for at, level in enumerate(levels)}
 
@@ -156,7 +169,7 @@ class Rows:
         if rule.sign in ("==", "!="):
             column = self._whole(name)
             level = column.spell(rule.value) if isinstance(column, TextColumn) else rule.value
-            return np.asarray(rule.compare(self.codes(name, [level]), 0))
+            return np.asarray(rule.compare(self.narrow_codes(name, [level]), 0))
         own = self.column(name)
         values = own.as_meant if isinstance(own, NumberColumn) else self.numbers(Variable(name))
         return np.asarray(rule.compare(values, threshold))

@@ -20,8 +20,8 @@ _NEGATIVE_CODES = [-1.0, -7.0, -8.0, -77.0, -99.9, -999.9, *(-code for code in _
 def _number_columns(frame: ModelFrame, names: Sequence[str]) -> Iterator[tuple[str, Vector]]:
     for name in dict.fromkeys(names):
         column, is_text = frame.everything.column(name), frame.everything.is_text(name)
-        if isinstance(column, NumberColumn) and not is_text and (~column.missing).sum() >= _FEWEST_ROWS:
-            yield column.name, column.values[~column.missing]
+        if isinstance(column, NumberColumn) and not is_text and len(values := column.present) >= _FEWEST_ROWS:
+            yield column.name, values
 
 
 def row_counters(frame: ModelFrame) -> list[str]:

@@ -78,6 +78,10 @@ class NumberColumn:
         return self.held.missing if isinstance(self.held, ShortNumbers) else np.isnan(self.held)
 
     @property
+    def present(self) -> Vector:
+        return self.values[~missing] if (missing := self.missing).any() else self.values
+
+    @property
     def as_meant(self) -> Vector:
         """For comparing. Sums take `values`, which stored checksums were made from."""
         return shortest_decimals(self.values) if self.is_single else self.values
@@ -156,12 +160,12 @@ class TextColumn:
         return replace(self, codes=kept.codes, levels=kept.levels)
 
     def find(self, position_of: Callable[[str], int]) -> Indices:
-        """For each row, where its level is or else its other spelling; or -1."""
-        found = np.array([*map(position_of, self.levels), -1])[self.codes]
+        """For each row, where its level is or else its other spelling; or -1. As narrow as the codes."""
+        found = _narrowed([*map(position_of, self.levels), -1])[self.codes]
         if self.labelling is None:
             return found
         others = [position_of(each) if each else -1 for each in self.labelling.other_spellings()]
-        return np.where((found < 0) & ~self.missing, np.array([*others, -1])[self.labelling.codes.codes], found)
+        return np.where((found < 0) & ~self.missing, _narrowed([*others, -1])[self.labelling.codes.codes], found)
 
     def spell(self, value: str) -> str:
         """The level that a job means by this value."""
@@ -173,6 +177,10 @@ class TextColumn:
         spellings = list(spellings)
         position = {level: at for at, level in enumerate(dict.fromkeys(filter(None, spellings)))}
         return cls(name, np.array([*(position.get(each, -1) for each in spellings), -1])[codes], list(position))
+
+
+def _narrowed(positions: list[int]) -> Indices:
+    return np.array(positions, narrowest(max(positions) + 1))
 
 
 AnyColumn = NumberColumn | TextColumn

@@ -36,7 +36,7 @@ def constant_columns(exposure: Exposure) -> Iterator[str]:
 def columns_held_by_few(exposure: Exposure, least: int) -> set[str]:
     own = (column.take(exposure.rows.index) for column in exposure.rows.table.columns.values())
     numbers = (column for column in own if isinstance(column, NumberColumn))
-    return {column.name for column in numbers if is_held_by_few(column.values[~column.missing], least)}
+    return {column.name for column in numbers if is_held_by_few(column.present, least)}
 
 
 def small_cells(exposure: Exposure, least: int) -> Iterator[str]:
@@ -98,5 +98,7 @@ def _has_small_cell(rows: Rows, term: Product, least: int) -> bool:
         else:
             product = product * values
             continue
-        cells = np.unique(cells * (codes.max() + 1) + codes, return_inverse=True)[1]
+        cells = cells * (int(codes.max()) + 1) + codes
+        if cells.max() > len(cells):
+            cells = np.unique(cells, return_inverse=True)[1]
     return _has_small(cells, least) or _has_small(cells[product != 0], least) or is_held_by_few(product, least)

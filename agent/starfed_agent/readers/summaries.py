@@ -11,7 +11,7 @@ import numpy as np
 from starfed_agent.data.table import AnyColumn, NumberColumn, TextColumn
 from starfed_agent.readers.header import Record
 from starfed_agent.readers.header_evidence import is_number
-from starfed_core.base.arrays import Vector
+from starfed_core.base.arrays import Vector, row_chunks
 
 _WORDS = (
     r"(grand |sub-?|column |overall )?(totals?|sums?|means?|averages?|avg|medians?)|overall|std\.? ?dev\.?"
@@ -62,7 +62,7 @@ def is_no_level(line: int, at: int, first: Sequence[Record], last: Sequence[Reco
 @np.errstate(all="ignore")
 def holds_statistics(columns: Collection[AnyColumn], row: int) -> bool:
     """Whether every number of the row is one statistic of the other rows, apart from more such rows above it."""
-    numbers = [values for values in _varying(columns) if not np.isnan(values[row])]
+    numbers = [values for column in _varying(columns) if not np.isnan((values := column.values)[row])]
     parts = (
         [slice(end) for end in range(row, max(row - ROWS_AT_AN_END, _FEWEST_ADDED), -1)] if row else [slice(1, None)]
     )
@@ -73,9 +73,9 @@ def holds_statistics(columns: Collection[AnyColumn], row: int) -> bool:
     )
 
 
-def _varying(columns: Collection[AnyColumn]) -> list[Vector]:
-    every = (column.values for column in columns if isinstance(column, NumberColumn))
-    return list(itertools.islice(filter(_varies, every), _COLUMNS_COMPARED))
+def _varying(columns: Collection[AnyColumn]) -> list[NumberColumn]:
+    every = (column for column in columns if isinstance(column, NumberColumn) and _varies(column.values))
+    return list(itertools.islice(every, _COLUMNS_COMPARED))
 
 
 def stands_out(cells: list[str], others: Sequence[list[str]]) -> bool:
@@ -88,13 +88,13 @@ def stands_out(cells: list[str], others: Sequence[list[str]]) -> bool:
 def computed(columns: Collection[AnyColumn], odd_rows: set[int]) -> dict[int, bool]:
     """Rows that hold the sums of those above, anywhere, or the sums or means of the others, at either end; with whether
     that is beyond chance."""
-    if not (numbers := _varying(columns)) or (count := len(numbers[0])) <= _FEWEST_ADDED:
+    if not (numbers := _varying(columns)) or (count := len(numbers[0].missing)) <= _FEWEST_ADDED:
         return {}
-    sums = Counter(row for values in numbers for row in _sums_of_those_above(values))
+    sums = Counter(row for column in numbers for row in _sums_of_those_above(column.values))
     least = max(len(numbers) // 2, min(len(numbers), 2))
     found = {row: agreeing > 1 or row in odd_rows for row, agreeing in sums.items() if agreeing >= least}
     ends = [0, *range(max(count - ROWS_AT_AN_END, _FEWEST_ADDED), count)]
-    for row, chances in zip(ends, np.array([_chances(values, ends) for values in numbers]).T, strict=True):
+    for row, chances in zip(ends, np.array([_chances(each.values, ends) for each in numbers]).T, strict=True):
         chances = chances[~np.isnan(chances)]
         if row in odd_rows:
             is_summary = bool(chances.prod() < _BY_CHANCE_IF_ODD)
@@ -102,7 +102,7 @@ def computed(columns: Collection[AnyColumn], odd_rows: set[int]) -> dict[int, bo
             is_summary = bool(len(chances) > 1 and chances.max() < _LOOSE and chances.prod() < _BY_CHANCE)
             is_summary = is_summary and not any(has_usual_level(column, row) for column in columns)
         if is_summary:
-            is_total = all(abs(values[row]) == np.nanmax(np.abs(values)) for values in numbers)
+            is_total = all(abs(each.values[row]) == np.nanmax(np.abs(each.values)) for each in numbers)
             found[row] = found.get(row) or is_total or bool(chances.prod() < _BY_CHANCE)
     return found
 
@@ -123,14 +123,23 @@ def _rounding(value: float) -> float:
     return max(0.5 * 10.0**-decimals, 1e-7 * abs(value)) * (1 + 1e-6)
 
 
+def _near_their_sums(values: Vector) -> Iterator[tuple[int, float]]:
+    """Rows that are about the sum of those above, with that sum."""
+    total = 0.0
+    for rows in row_chunks(len(values), 32):
+        own = np.where(np.isnan(values[rows]), 0.0, values[rows])
+        running = np.cumsum(np.append(total, own))
+        above, total = running[1:] - own, running[-1]
+        for at in np.flatnonzero((np.abs(own - above) <= 0.51 + 1e-6 * np.abs(own)) & (own != 0)).tolist():
+            if rows.start + at >= _FEWEST_ADDED:
+                yield rows.start + at, above[at]
+
+
 def _sums_of_those_above(values: Vector) -> Iterator[int]:
-    values = np.where(np.isnan(values), 0.0, values)
-    above = np.cumsum(values) - values
-    near = np.flatnonzero(np.abs(values - above) <= 0.51 + 1e-6 * np.abs(values))
-    for row in near[(near >= _FEWEST_ADDED) & (values[near] != 0)][:100].tolist():
-        value, earlier = float(values[row]), values[max(row - 1000, 0) : row]
+    for row, above in itertools.islice(_near_their_sums(values), 100):
+        value, earlier = float(values[row]), np.nan_to_num(values[max(row - 1000, 0) : row])
         is_large = np.count_nonzero(earlier) >= _FEWEST_ADDED and abs(value) > 2 * np.abs(earlier).max()
-        if is_large and abs(value - above[row]) <= _rounding(value):
+        if is_large and abs(value - above) <= _rounding(value):
             yield row
 
 

@@ -1,9 +1,11 @@
 """A text file of any encoding and line end, as blocks of whole UTF-8 lines."""
 
 import codecs
+import io
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
 from starfed_agent.data.own_layout import OwnLayout
 from starfed_agent.readers.packing import open_bytes
@@ -60,7 +62,7 @@ class TextFile:
         rest, size, saw_utf8, offset = b"", _FIRST_BLOCK, False, 0
         with open_bytes(self.path) as file:
             while True:
-                raw = file.read(size) + file.readline(size)  # ending at a line end mostly spares two copies
+                raw = _read_to_a_line_end(file, size)
                 try:
                     is_plain = self.encoding == "utf-8" and raw.isascii() and not decoder.getstate()[0]
                     data = raw if is_plain else self._as_utf8(decoder.decode(raw, final=not raw))
@@ -97,6 +99,17 @@ class TextFile:
         with open_bytes(self.path) as file:
             line = 1 + sum(file.read(min(_BLOCK, offset - at)).count(b"\n") for at in range(0, offset, _BLOCK))
         return InputError(f'{self.name}, line {line}: not valid {self.encoding}; set data.encoding, such as "cp1250"')
+
+
+def _read_to_a_line_end(file: IO[bytes], size: int) -> bytes:
+    """That mostly spares two copies of a block. In a plain file the end is looked for first, which spares a third."""
+    if not isinstance(file, io.BufferedReader):
+        return file.read(size) + file.readline(size)
+    start = file.tell()
+    file.seek(start + size)
+    size += len(file.readline(size))
+    file.seek(start)
+    return file.read(size)
 
 
 def _whole_lines(data: bytes, is_last: bool) -> tuple[bytes, bytes]:

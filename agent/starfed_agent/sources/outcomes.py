@@ -63,8 +63,10 @@ def has_proportions(frame: ModelFrame, rows: Rows, loss: Loss) -> bool:
 def _are_shares(frame: ModelFrame, rows: Rows) -> bool:
     column = rows.column(frame.label or "")
     is_number = isinstance(column, NumberColumn) and not frame.use.selection.positive
-    values = np.unique(column.values) if isinstance(column, NumberColumn) and is_number else np.zeros(0)
-    return bool(len(values) > 2 and values[0] >= 0 and values[-1] <= 1)
+    if not (isinstance(column, NumberColumn) and is_number and len(values := column.values)):
+        return False
+    least, most = values.min(), values.max()
+    return bool(least >= 0 and most <= 1 and ((values > least) & (values < most)).any())
 
 
 def _classes(frame: ModelFrame, rows: Rows, loss: Loss) -> dict[str, int]:
@@ -130,7 +132,7 @@ def _event_rows(frame: ModelFrame, rows: Rows, plan: Plan | None) -> Mask:
         return np.asarray((codes == np.nanmax(codes, initial=0)) & (codes > 0))
     own = dict.fromkeys(sorted(rows.level_counts(name, warns=False), key=level_order), 1)
     classes = selection.declared(selection.levels, name) or [each for each in own if each.lower() not in ("0", "false")]
-    return np.asarray(rows.codes(name, classes[-1:]) >= 0)
+    return np.asarray(rows.narrow_codes(name, classes[-1:]) >= 0)
 
 
 def spans_of(frame: ModelFrame, rows: Rows) -> Spans:

@@ -17,6 +17,12 @@ def narrowest(count: int) -> np.dtype[Any]:
     return np.min_scalar_type(-count - 2)
 
 
+def counted(codes: Indices, count: int) -> Indices:
+    """`np.bincount`, which would first widen them all."""
+    parts = (np.bincount(codes[rows], minlength=count) for rows in row_chunks(len(codes), 8))
+    return sum(parts, np.zeros(count, int))
+
+
 def dense_ranks(values: NDArray[Any]) -> Indices:
     """From 0 and without gaps; equal values share one. It takes a third of the memory of `np.unique`."""
     order = np.argsort(values)

@@ -18,8 +18,10 @@ def is_held_by_few(values: Vector, least: int, share: float = 0.0) -> bool:
     if least < 2 or len(values) < 2:
         return False
     with np.errstate(all="ignore"):
-        apart = np.abs(values - np.median(values[:: max(len(values) // 1000, 1)]))
-        if not 0 < (farthest := apart.max()) < math.inf or (squares := (apart / farthest) ** 2).sum() > least:
+        apart = values - np.median(values[:: max(len(values) // 1000, 1)])
+        if not 0 < (farthest := np.abs(apart, out=apart).max()) < math.inf:
+            return False
+        if (squares := np.square(np.divide(apart, farthest, out=apart), out=apart)).sum() > least:
             return False
     of_few = np.sort(squares)[-(least - 1) :].sum() / squares.sum()
     return bool((ONE_ROW * squares.sum() <= 1 or of_few >= FEW_ROWS) and of_few >= share)
