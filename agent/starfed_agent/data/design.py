@@ -1,17 +1,26 @@
 """Building a site's design matrix by the agreed plan."""
 
+import itertools
 import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from starfed_agent.data.rows import Rows
+from starfed_agent.data.short_numbers import ShortNumbers, shortened
 from starfed_agent.data.threads import map_columns
-from starfed_core.base.arrays import Indices, Mask, Vector, row_chunks
+from starfed_core.base.arrays import Indices, Mask, Matrix, Vector, narrowest, row_chunks
+from starfed_core.base.lazy_matrix import LazyMatrix
 from starfed_core.protocol.coordinates import mixing
 from starfed_core.protocol.documents import Design, Factor, Plan
 from starfed_core.protocol.moments import column_sums, entry_pieces
+
+MANY_ROWS = 2**17
+"""From here on, a design that is mostly of factors and short numbers is built anew for each sum."""
 
 
 def known_levels(rows: Rows, design: Design) -> Mask:
@@ -20,13 +29,14 @@ def known_levels(rows: Rows, design: Design) -> Mask:
     for term in design.terms:
         for factor in term:
             if factor.levels is not None:
-                known &= rows.codes(factor.column, factor.levels) >= 0
+                known &= rows.narrow_codes(factor.column, factor.levels) >= 0
     return known
 
 
-def design_matrix(rows: Rows, plan: Plan) -> Any:
+def design_matrix(rows: Rows, plan: Plan, may_be_lazy: bool = False) -> Any:
     """Dense if the columns mostly are, else sparse. An unknown level counts as the reference."""
-    matrix = _centred_and_scaled(rows, plan, np.longdouble if plan.basis and plan.basis.replaced else np.float64)
+    precision = np.longdouble if plan.basis and plan.basis.replaced else np.float64
+    matrix = _centred_and_scaled(rows, plan, precision, may_be_lazy and not plan.basis)
     return _in_basis(matrix, mixing(plan)) if plan.basis else matrix
 
 
@@ -42,54 +52,112 @@ def _in_basis(matrix: Any, weights: Any) -> Any:
     return changed
 
 
-def _centred_and_scaled(rows: Rows, plan: Plan, precision: type[np.floating[Any]]) -> Any:
+def _centred_and_scaled(rows: Rows, plan: Plan, precision: DTypeLike, may_be_lazy: bool) -> Any:
     """A mean that a far outlier sets would round the other rows' values, which a basis then magnifies."""
-    design, lead = plan.design, int(plan.intercept)
+    design, lead, count = plan.design, int(plan.intercept), len(rows)
     center = np.array(plan.center) if plan.center else np.zeros(design.width)
     scale = np.array(plan.scale) if plan.scale else np.ones(design.width)
     if design.indices:
         return _from_libsvm(rows, plan, center, scale)
-    count, shape = len(rows), (len(rows), lead + design.width)
-    is_dense = design.width <= 2 * len(design.terms) + 8
-    values = np.zeros(shape, precision, "F") if is_dense else np.zeros((count, lead + len(design.terms)), precision)
-    columns = np.zeros((0, 0) if is_dense else values.shape, dtype=np.int32)
+    spans = [slice(*pair) for pair in itertools.pairwise(np.cumsum([0, *design.term_widths]).tolist())]
+    numbered, shape = range(len(spans)), (count, lead + design.width)
+
+    def term(number: int) -> _Term:
+        return _Term(*_term_entries(rows, design.terms[number]), center[spans[number]], scale[spans[number]])
+
+    if design.width > 2 * len(design.terms) + 8:
+        return _sparse(term, spans, shape, precision)
+    if may_be_lazy and count >= MANY_ROWS and _is_far_smaller_by_terms(rows, design):
+        return _lazy([term(number).shortened() for number in numbered], spans, shape)
+    values = np.empty(shape, precision, "F")
     values[:, :lead] = 1.0
-    starts = np.cumsum([0, *design.term_widths])
+    map_columns(lambda number: term(number).fill(values[:, lead:][:, spans[number]], slice(None)), numbered, count)
+    return values
+
+
+@dataclass(frozen=True)
+class _Term:
+    """Each row has one entry in a term."""
+
+    within: Indices | None
+    """The entry's column within the term: -1 for none, and None for numbers alone."""
+    values: Vector | ShortNumbers | None
+    """None for factors alone."""
+    center: Vector
+    scale: Vector
+
+    def shortened(self) -> _Term:
+        short = shortened(self.values) if isinstance(self.values, np.ndarray) else None
+        return replace(self, values=short) if short else self
+
+    def numbers(self, rows: Indices | slice) -> Vector | float:
+        if self.values is None:
+            return 1.0
+        return own.floats() if isinstance(own := self.values[rows], ShortNumbers) else own
+
+    def fill(self, columns: Matrix, rows: Indices | slice) -> None:
+        numbers = self.numbers(rows)
+        if self.within is None:
+            column = np.subtract(numbers, self.center[0], out=columns[:, 0], dtype=columns.dtype)
+            if self.scale[0] != 1:
+                column /= self.scale[0]
+            return
+        within = self.within[rows]
+        for at, column in enumerate(columns.T):
+            np.multiply(within == at, numbers / self.scale[at], out=column)
+
+
+def _is_far_smaller_by_terms(rows: Rows, design: Design) -> bool:
+    def is_short(term: list[Factor]) -> bool:
+        numbers = [factor.variable for factor in term if factor.levels is None]
+        return len(numbers) < 2 and all(each.is_plain and rows.has_short_numbers(each.column) for each in numbers)
+
+    return 2 * sum(not is_short(term) for term in design.terms) < design.width
+
+
+def _lazy(terms: list[_Term], spans: list[slice], shape: tuple[int, int]) -> LazyMatrix:
+    lead = shape[1] - sum(span.stop - span.start for span in spans)
+
+    def build(rows: Indices | slice) -> Matrix:
+        values = np.empty((len(range(shape[0])[rows] if isinstance(rows, slice) else rows), shape[1]), order="F")
+        values[:, :lead] = 1.0
+        for term, span in zip(terms, spans, strict=True):
+            term.fill(values[:, lead:][:, span], rows)
+        return values
+
+    return LazyMatrix(shape, build)
+
+
+def _sparse(term: Callable[[int], _Term], spans: list[slice], shape: tuple[int, int], precision: DTypeLike) -> Any:
+    count, lead = shape[0], shape[1] - spans[-1].stop
+    values = np.zeros((count, lead + len(spans)), precision)
+    columns = np.zeros(values.shape, dtype=np.int32)
+    values[:, :lead] = 1.0
 
     def fill(number: int) -> None:
-        (within, value), start, slot = _term_entries(rows, design.terms[number]), starts[number], lead + number
-        if within is None:
-            column = values[:, lead + start if is_dense else slot]
-            np.subtract(value, center[start], out=column, dtype=precision)
-            if plan.scale:
-                column /= scale[start]
-            if not is_dense:
-                columns[:, slot] = lead + start
+        own, start, slot = term(number), lead + spans[number].start, lead + number
+        if own.within is None:
+            own.fill(values[:, slot : slot + 1], slice(None))
+            columns[:, slot] = start
             return
-        present = np.flatnonzero(within >= 0)
-        at = start + within[present]
-        values[present, lead + at if is_dense else slot] = value[present] / scale[at]
-        if not is_dense:
-            columns[present, slot] = lead + at
+        within = own.within[present := np.flatnonzero(own.within >= 0)].astype(int)
+        values[present, slot], columns[present, slot] = own.numbers(present) / own.scale[within], start + within
 
-    map_columns(fill, range(len(design.terms)), count)
-    if is_dense:
-        return values
+    map_columns(fill, range(len(spans)), count)
     matrix = sparse.csr_array((values.ravel(), columns.ravel(), np.arange(count + 1) * values.shape[1]), shape)
     matrix.eliminate_zeros()
     return matrix
 
 
-def _term_entries(rows: Rows, term: list[Factor]) -> tuple[Indices | None, Vector]:
-    """Each row's one entry in a term: its column within the term (-1 for none; None for numbers alone) and value."""
-    within, values = None, []
+def _term_entries(rows: Rows, term: list[Factor]) -> tuple[Indices | None, Vector | None]:
+    within, values, kind = None, [], narrowest(math.prod(factor.width + 1 for factor in term))
     for factor in term:
         if factor.levels is None:
             values.append(rows.numbers(factor.variable))
             continue
-        own = rows.codes(factor.column, factor.levels) - factor.first
+        own = np.maximum(rows.narrow_codes(factor.column, factor.levels).astype(kind) - factor.first, -1)
         within = own if within is None else np.where((within >= 0) & (own >= 0), within * factor.width + own, -1)
-    return within, math.prod(values[1:], start=values[0]) if values else np.ones(len(rows))
+    return within, math.prod(values[1:], start=values[0]) if values else None
 
 
 def _from_libsvm(rows: Rows, plan: Plan, center: Vector, scale: Vector) -> Any:

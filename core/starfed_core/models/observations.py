@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from starfed_core.base.arrays import Indices, Mask, Matrix, Vector
+from starfed_core.base.lazy_matrix import LazyMatrix
 
 _CHUNK_NUMBERS = 2**19
 
@@ -48,7 +49,7 @@ class Observations:
     def chunks(self, numbers_per_row: float) -> Iterator[Observations]:
         """Pieces small enough that a weighted copy of one adds little to the agent's memory."""
         count, step = len(self.labels), max(int(_CHUNK_NUMBERS / max(numbers_per_row, 1)), 256)
-        if count <= step:
+        if count <= step and not isinstance(self.matrix, LazyMatrix):
             return iter([self])
         return (self.take(slice(start, start + step)) for start in range(0, count, step))
 
@@ -66,6 +67,8 @@ class Observations:
 
 
 def scaled_gram(matrix: Any, row_factors: Vector) -> Matrix:
+    if isinstance(matrix, LazyMatrix):
+        return np.asarray(sum(scaled_gram(piece, row_factors[rows]) for rows, piece in matrix.pieces()))
     if not sparse.issparse(matrix):
         scaled = matrix * row_factors[:, None]
         return np.asarray(scaled.T @ scaled)

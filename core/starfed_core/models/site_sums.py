@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -56,10 +56,13 @@ class SiteRows:
 class SiteSums[OwnLoss: Loss](FoldedRows):
     def __init__(self, site: SiteRows, loss: OwnLoss) -> None:
         self._site, self._data, self._plan, self._loss = site, site.data, site.plan, loss
-        self._shares = site.data.weights / site.plan.total_weight
         self.rows, self._width = site.data.matrix.shape
         self.size = self._width * site.plan.outputs + site.plan.further
         self._entries_per_row = site.data.matrix.size / max(self.rows, 1)
+
+    @cached_property
+    def _shares(self) -> Vector:
+        return self._data.weights / self._plan.total_weight
 
     def _over(self, site: SiteRows) -> Self:
         """The same model, on other rows."""

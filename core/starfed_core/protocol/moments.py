@@ -1,7 +1,9 @@
 """Column statistics that add up across sites."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Annotated, Any
 
 import numpy as np
@@ -9,6 +11,7 @@ from scipy import sparse
 
 from starfed_core.base.arrays import Indices, Mask, Vector
 from starfed_core.base.errors import BadMessage
+from starfed_core.base.lazy_matrix import LazyMatrix
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.message import Message
 from starfed_core.protocol.slots import Array, Length, sized
@@ -96,6 +99,8 @@ class Moments:
 
 def matrix_moments(matrix: Any) -> Moments:
     rows, width = matrix.shape
+    if isinstance(matrix, LazyMatrix):
+        return reduce(operator.add, (matrix_moments(piece) for _, piece in matrix.pieces()))
     if not sparse.issparse(matrix):
         return Moments.of_columns(rows, list(matrix.T))
     nonzero = column_sums(matrix, width, lambda values, columns: None)
