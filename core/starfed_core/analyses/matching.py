@@ -20,7 +20,7 @@ from starfed_core.protocol.documents import Purpose
 from starfed_core.protocol.operations.keys import check_site_count
 from starfed_core.solvers.driver.solver import BlockSolver, Solver, SumSolver
 from starfed_core.solvers.problems.objective import objective_of
-from starfed_core.solvers.registry import METHODS, solver_of
+from starfed_core.solvers.registry import METHODS, all_methods, solver_of
 
 _SUMS_ONLY = ("newton", "lbfgs", "gem", "pdg")
 """In order of preference. Only the first needs matrices."""
@@ -74,12 +74,12 @@ def solver_for_nonconvex(found: Match, is_free: bool) -> SumSolver:
     needs = [*_asked_of_method(found.job, found.model.loss), Need.NONCONVEX_FUNCTIONS]
     able = [name for name in _FOR_NONCONVEX if METHODS[name].handles.issuperset(needs)]
     able = [name for name in able if name in _SUMS_ONLY or not found.job.privacy.secure_sums]
-    if found.solver.name in able:
+    if found.solver.handles.issuperset(needs):
         return cast(SumSolver, found.solver)
     if not able:
         raise InputError("no method that suits this job handles all of: " + ", ".join(need.value for need in needs))
     if not is_free or found.solver.model_dump(exclude_defaults=True):
-        raise InputError(f"method {found.solver.name!r} cannot handle {needs[-1].value}; these can: {', '.join(able)}")
+        raise InputError(f"method {found.solver.title!r} cannot handle {needs[-1].value}; these can: {', '.join(able)}")
     is_papers = found.job.method.steps == "paper" and "rapgrad" in able
     return cast(SumSolver, METHODS["rapgrad" if is_papers else able[0]]())
 
@@ -107,7 +107,9 @@ def _asked_of_method(job: Job, loss: Loss) -> list[Need]:
 
 def _able_methods(job: Job, needs: list[Need], is_free: bool) -> list[str]:
     """In order of preference, and with the job's own among them."""
-    name, able = job.method.name, [name for name, solver in METHODS.items() if solver.handles.issuperset(needs)]
+    name = job.method.name
+    kinds = METHODS | {name: all_methods()[name]}
+    able = [each for each, solver in kinds.items() if solver.handles.issuperset(needs)]
     if not able:
         raise InputError("no method handles all of: " + ", ".join(need.value for need in needs))
     if job.privacy.secure_sums and not job.privacy.epsilon:
@@ -122,9 +124,9 @@ def _able_methods(job: Job, needs: list[Need], is_free: bool) -> list[str]:
         if is_free:
             able = ["gem"] if job.method.steps == "paper" else able[job.method.curvature == "none" :]
     if Need.BLOCKS in needs:
-        able.sort(key=lambda each: not issubclass(METHODS[each], BlockSolver))
+        able.sort(key=lambda each: not issubclass(kinds[each], BlockSolver))
     if not is_free and name not in able:
-        lacking = next(need for need in needs if need not in METHODS[name].handles)
+        lacking = next(need for need in needs if need not in kinds[name].handles)
         raise InputError(f"method {name!r} cannot handle {lacking.value}; these can: {', '.join(able)}")
     return able
 

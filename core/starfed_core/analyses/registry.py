@@ -19,7 +19,9 @@ from starfed_core.job.data_table import check_names
 from starfed_core.job.tables import Job
 from starfed_core.models.registry import model_of
 from starfed_core.solvers.driver.solver import BlockSolver
-from starfed_core.solvers.registry import METHODS, job_with_method_keys
+from starfed_core.solvers.own.finding import own_names
+from starfed_core.solvers.own.spelling import with_own_methods_spelt_out
+from starfed_core.solvers.registry import METHODS, all_methods, job_with_method_keys
 from starfed_core.solvers.relay.method import Relay
 
 KINDS: dict[str, type[Analysis]] = {
@@ -31,11 +33,12 @@ KINDS: dict[str, type[Analysis]] = {
 
 def read_job(tables: Mapping[str, Any], source: str) -> Job:
     """A job whose every key and name is known. Whether they go together is for `match`."""
-    job = job_with_method_keys().check(tables, source)
+    job = job_with_method_keys().check(with_own_methods_spelt_out(tables, all_methods()), source)
     with blamed_on(source):
         model_of(job.model)
-        if (name := job.method.name) not in METHODS:
-            raise InputError(f"method.name: unknown method {name!r}{suggestion(name, METHODS)} ({', '.join(METHODS)})")
+        if (name := job.method.name) not in all_methods():
+            known = [*METHODS, *own_names()]
+            raise InputError(f"method.name: unknown method {name!r}{suggestion(name, known)} ({', '.join(known)})")
     return job
 
 

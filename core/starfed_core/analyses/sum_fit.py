@@ -103,12 +103,12 @@ class SumFit(Fit):
             raise InputError("a starting point goes with the sites' own functions; a fit to data finds its own")
         if not are_convex(setup.sites):
             solver, instead = solver_for_nonconvex(self.match, "name" not in self._as_written.get("method", {})), None
-            self.reported |= {"method": solver.name} if solver is not self.match.solver else {}
             self.progress.note("the functions are not convex: a certificate shows a stationary point, and no minimum")
         needs_matrices = (solver.needs_matrices and not instead) or self.match.model.needs_matrices
         pooled = yield from self._summarise(needs_matrices, solver.works_on_own_columns)
         if instead and not pooled.matrices:
-            solver, self.reported["method"] = instead, instead.name
+            solver = instead
+        self.reported["method"] = solver.title
         self.minimiser = Minimiser(setup, solver, self.rule, self.rng, pooled)
 
     def _summarise(self, needs_matrices: bool, may_compact: bool) -> Flow[PooledSummary]:

@@ -12,6 +12,7 @@ from starfed_core.solvers.baselines.lbfgs import LimitedMemoryBfgs
 from starfed_core.solvers.baselines.newton import Newton
 from starfed_core.solvers.baselines.saga import Saga
 from starfed_core.solvers.driver.solver import Solver
+from starfed_core.solvers.own.method import Own
 from starfed_core.solvers.papers.gem import Gem
 from starfed_core.solvers.papers.katyusha import Katyusha
 from starfed_core.solvers.papers.pdg import Pdg
@@ -33,6 +34,11 @@ METHODS: dict[str, type[Solver]] = {
 """In order of preference."""
 
 
+def all_methods() -> dict[str, type[Solver]]:
+    """With the one that stands for any of a user's own."""
+    return METHODS | {Own.name: Own}
+
+
 _DIGEST_ORDER = (
     *("start", "extrapolation", "sampling", "geometry", "stochastic", "horizon", "batch", "late_batch", "full_batch"),
     *("inner", "estimator", "strong_convexity", "error_bound", "step", "local_steps", "incremental"),
@@ -42,7 +48,7 @@ _DIGEST_ORDER = (
 
 @cache
 def job_with_method_keys() -> type[Job]:
-    own = {key: spec for solver in METHODS.values() for key, spec in solver.model_fields.items()}
+    own = {key: spec for solver in all_methods().values() for key, spec in solver.model_fields.items()}
     keys: dict[str, Any] = {key: (own[key].annotation, own[key]) for key in (*_DIGEST_ORDER, *sorted(own))}
     table = create_model("Method", __base__=Method, **keys)
     return create_model("Job", __base__=Job, method=(table, table()))
@@ -51,11 +57,11 @@ def job_with_method_keys() -> type[Job]:
 def solver_of(job: Job) -> Solver:
     """The job's method, with its options."""
     kind, options = (
-        METHODS[job.method.name],
+        all_methods()[job.method.name],
         job.method.model_dump(exclude_defaults=True, exclude=set(Method.model_fields)),
     )
     for key in options:
         if key not in kind.model_fields:
-            readers = ", ".join(name for name, other in METHODS.items() if key in other.model_fields)
+            readers = ", ".join(name for name, other in all_methods().items() if key in other.model_fields)
             raise InputError(f"method.{key} means nothing to {kind.name!r}; it belongs to {readers}")
     return kind(**options)

@@ -22,6 +22,8 @@ def run_of(job: Job, names: Sequence[str], server_data: ServerData = None, purpo
         else:
             run = analysis_of(for_describing(job) if job.analyses else job, names, server_data, purpose)
         analyses = run.analyses.values() if isinstance(run, Study) else [run]
+        for each in analyses:
+            each.match.solver.check_at_server()
         run.progress.advice_on_slow_sites = advice_on_slow_sites(analyses)
         return run
 

@@ -33,6 +33,14 @@ class Solver(Settings):
     own_operations: ClassVar[Kinds] = ()
     """Beyond those that any method of its kind may ask for."""
 
+    @property
+    def title(self) -> str:
+        """The result's `method`."""
+        return self.name
+
+    def check_at_server(self) -> None:
+        """Raises `InputError` if it cannot run on this machine. Sites, which read the job too, do not call this."""
+
     def refusals(self, job: Job, loss: Loss) -> Iterator[str]:
         """Why these options do not go with this job, if they do not."""
         return iter(())

@@ -128,7 +128,7 @@ def _with_theorem(solver: StagedSolver, problem: Problem, start: Vector) -> Step
     # Without restarts the rate is sublinear, so "auto" takes the perturbed stages even where it need not.
     if mu or not (solver.needs_strong_convexity or (solver.uses_entropy and not problem.follows_paper)):
         stage = Stage(problem, start, metric, penalty, lipschitz, convexities, mu, data_mu=data_mu)
-        yield from _without_restart(solver.iteration(stage))
+        yield from without_restart(solver.iteration(stage))
         return
     problem.progress.note(
         "a linear rate needs every coefficient strongly penalised, which an intercept or l2 = 0 rules out; the method "
@@ -153,7 +153,7 @@ def _with_scaled_columns(solver: StagedSolver, problem: Problem, start: Vector) 
     scaled = weights if problem.pooled.has_rows else None
     lipschitz, zeros = yield from gather_constants(problem, problem.natural_start, scaled, everywhere=True)
     metric = DiagonalMetric(np.ones(problem.size) if scaled is None else weights)
-    yield from _without_restart(
+    yield from without_restart(
         solver.iteration(Stage(problem, start, metric, problem.penalty, lipschitz, 0 * zeros, 0.0))
     )
 
@@ -176,10 +176,10 @@ def with_measured_constants(problem: Problem, start: Vector, begin: Callable[[St
         damping *= 2 if best.totals is stage.anchor else 1
 
 
-def _without_restart(iteration: Iteration) -> Steps[Totals]:
+def without_restart(iteration: Iteration, has_ended: Callable[[], bool] = bool) -> Steps[Totals]:
     """Verdicts come at doubling intervals, or sooner where the last two point to the end."""
     problem, done, interval, gap = iteration.problem, 0, _FIRST_SWEEPS, math.inf
-    while not (done and problem.is_stream):
+    while not (done and (problem.is_stream or has_ended())):
         verdict = yield from _advance(iteration, interval)
         yield verdict
         done, needed = done + interval, math.inf

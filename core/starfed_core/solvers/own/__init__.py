@@ -1,0 +1,1 @@
+"""Methods that users write: how one is found, what it may ask of the sites, and how it is run."""
