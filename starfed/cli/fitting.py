@@ -84,7 +84,7 @@ def bench(
     from starfed_simulation.bench.runner import run_benchmark
 
     with live_line() as show:
-        header, rows = run_benchmark(bench, out, workers, scheduler, show)
+        header, rows = run_benchmark(bench, out, workers, scheduler, show).summary
     print_table(header, rows, left=3)
     log.info("times are virtual; results are in %s", out)
 

@@ -36,7 +36,7 @@ def test_the_table_has_the_visits_and_hours_that_the_job_itself_takes(bench, tmp
     benchmark, _, entries = read_benchmark(bench)
     results = [(entry, count_visits(entry.trial)) for entry in entries]
     write_visits(tmp_path, results)
-    table = {tuple(row[1:3]): row[3:7] for row in write_visit_results(tmp_path, benchmark, results)[1]}
+    table = {tuple(row[1:3]): row[3:7] for row in write_visit_results(tmp_path, benchmark, results).summary[1]}
     visits = fit(X, Y, method={"name": "newton"}).result.visits
     assert len(table) == 4 and table["slow", "newton"] == ["converged", str(visits), str(visits), str(2 * visits)]
     assert table["slow", "cut"] == ["incomplete", ">2", ">2", ">4"] and table["leaves", "newton"][0] == "partial"

@@ -22,6 +22,7 @@ from starfed_core.job.settings import Count, Positive, Settings
 from starfed_core.job.variables import Variable
 from starfed_core.maths.families import family_of
 from starfed_proto.storage import write_atomically
+from starfed_simulation.bench.tables import Written
 from starfed_simulation.world import World
 
 Record = dict[str, Any]
@@ -100,7 +101,7 @@ def privacy_tasks(
 
 def write_privacy_results(
     folder: Path, benchmark: PrivacyBenchmark, records: dict[tuple[str, float | None, int], Record]
-) -> tuple[list[str], list[list[object]]]:
+) -> Written:
     found: dict[tuple[str, str, float | None], list[float]] = {}
     for (case, epsilon, _), record in records.items():
         score = "accuracy" if "accuracy" in record else "rmse"
@@ -122,4 +123,4 @@ def write_privacy_results(
         folder / "report.html",
         page(benchmark.title, [element("h1", benchmark.title), *charts, html_table(header, rows)]).encode(),
     )
-    return header, rows
+    return Written((header, rows), (header, rows))

@@ -13,6 +13,7 @@ from starfed_core.display.charts import Point, line_chart
 from starfed_core.display.page import csv_text, element, html_table, page
 from starfed_proto.storage import write_atomically
 from starfed_simulation.bench.spec import Benchmark, Entry
+from starfed_simulation.bench.tables import Written
 from starfed_simulation.bench.trial import COSTS
 
 Record = dict[str, Any]
@@ -23,12 +24,11 @@ _MEASURES = {
     "gradient": "squared gradient norm",
     "distance": "relative squared distance",
     "infeasibility": "squared infeasibility",
+    "objective": "value of the objective",
 }
 
 
-def write_results(
-    folder: Path, benchmark: Benchmark, results: list[tuple[Entry, Record]]
-) -> tuple[list[str], list[list[object]]]:
+def write_results(folder: Path, benchmark: Benchmark, results: list[tuple[Entry, Record]]) -> Written:
     header = [
         "case",
         "faults",
@@ -65,7 +65,7 @@ def write_results(
     )
     parts = [element("h1", benchmark.title), element("p", note), html_table(*table), *_plots(folder, benchmark, groups)]
     write_atomically(folder / "report.html", page(benchmark.title, parts).encode())
-    return table
+    return Written(table, (header, rows))
 
 
 def _last(record: Record) -> float | None:

@@ -1,6 +1,7 @@
 """Spreads a benchmark's trials over workers, and keeps each result so that a second call resumes."""
 
 import contextlib
+import itertools
 import json
 import multiprocessing
 import os
@@ -15,7 +16,8 @@ from starfed_proto.storage import make_folder, own_folder, write_atomically
 from starfed_simulation.bench.dask_pool import Pool, Record, Task, dask_pool
 from starfed_simulation.bench.privacy import PrivacyBenchmark, privacy_tasks, score_fit, write_privacy_results
 from starfed_simulation.bench.results import write_results
-from starfed_simulation.bench.spec import read_benchmark
+from starfed_simulation.bench.spec import Tables, Trial, read_benchmark
+from starfed_simulation.bench.tables import Written
 from starfed_simulation.bench.trial import run_trial, solve_reference
 from starfed_simulation.bench.visits import count_visits, write_visit_results, write_visits
 
@@ -23,9 +25,15 @@ RECORD_FORMAT = 1
 
 
 def run_benchmark(
-    path: Path, folder: Path, workers: int | None, scheduler: str | None, show: Callable[[str], None]
-) -> tuple[list[str], list[list[object]]]:
-    if "epsilons" in (tables := read_toml(path)):
+    path: Path,
+    folder: Path,
+    workers: int | None,
+    scheduler: str | None,
+    show: Callable[[str], None],
+    tables: Tables | None = None,
+) -> Written:
+    """`tables` stand for the file's own. With no workers, every trial runs in this process."""
+    if "epsilons" in (tables := read_toml(path) if tables is None else tables):
         trials = privacy_tasks(path, private := PrivacyBenchmark.check(tables, str(path)))
         with own_folder(folder), dask_pool(scheduler) if scheduler else _local_pool(workers) as pool:
             make_folder(folder / "runs")
@@ -33,7 +41,7 @@ def run_benchmark(
                 {key: (score_fit, arguments) for key, arguments in trials.values()}, folder, pool, show, "runs"
             )
             return write_privacy_results(folder, private, {trial: done[key] for trial, (key, _) in trials.items()})
-    benchmark, cases, entries = read_benchmark(path)
+    benchmark, cases, entries = read_benchmark(path, tables)
     with own_folder(folder), dask_pool(scheduler) if scheduler else _local_pool(workers) as pool:
         make_folder(folder / "runs")
         needed = cases.values() if benchmark.measure == "gap" else ()
@@ -51,9 +59,13 @@ def run_benchmark(
 def _complete(
     tasks: dict[str, Task], folder: Path, pool: Pool, show: Callable[[str], None], what: str
 ) -> dict[str, Record]:
-    done = {key: record for key in tasks if (record := _stored(folder / "runs" / f"{key}.json"))}
+    trials = {key: first for key, (_, (first, *_)) in tasks.items() if isinstance(first, Trial)}
+    stable = (key for key in tasks if not (key in trials and trials[key].runs_users_code))
+    done = {key: record for key in stable if (record := _stored(folder / "runs" / f"{key}.json"))}
+    here = {key: tasks[key] for key, trial in trials.items() if trial.needs_this_process}
+    elsewhere = {key: task for key, task in tasks.items() if key not in done and key not in here}
     show(f"{len(done)} of {len(tasks)} {what} done")
-    for key, record in pool({key: task for key, task in tasks.items() if key not in done}):
+    for key, record in itertools.chain(pool(elsewhere), _in_this_process(here)):
         done[key] = record | {"format": RECORD_FORMAT}
         write_atomically(folder / "runs" / f"{key}.json", json.dumps(done[key]).encode())
         show(f"{len(done)} of {len(tasks)} {what} done")
@@ -65,6 +77,10 @@ def _stored(path: Path) -> Record | None:
         record = dict(json.loads(path.read_bytes()))
         return record if record["format"] == RECORD_FORMAT else None
     return None
+
+
+def _in_this_process(tasks: dict[str, Task]) -> Iterator[tuple[str, Record]]:
+    return ((key, function(*arguments)) for key, (function, arguments) in tasks.items())
 
 
 def _start_worker() -> None:
@@ -80,6 +96,9 @@ def _start_worker() -> None:
 
 @contextlib.contextmanager
 def _local_pool(workers: int | None) -> Iterator[Pool]:
+    if workers == 0:
+        yield _in_this_process
+        return
     others = set(multiprocessing.active_children())
     executor = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker)
 

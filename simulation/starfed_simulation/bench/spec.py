@@ -14,14 +14,16 @@ from pydantic import Field
 from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.readers.toml import read_toml
 from starfed_core.analyses.registry import read_job
-from starfed_core.base.errors import InputError, suggestion
+from starfed_core.base.errors import InputError, blamed_on, suggestion
 from starfed_core.job.settings import Count, Positive, Settings
 from starfed_core.job.tables import Job
+from starfed_core.solvers.registry import METHODS, solver_of
 from starfed_simulation.bench.dealing import Deal, dealt
+from starfed_simulation.bench.handed import handed
 from starfed_simulation.bench.instances import Instance, check_instance, make_instance
 
 Tables = dict[str, Any]
-Measure = Literal["gap", "gradient", "distance", "infeasibility", "certificate"]
+Measure = Literal["gap", "gradient", "distance", "infeasibility", "objective", "certificate"]
 _ONE_IN_FLIGHT: Tables = {"network": {"in_flight": 1}}
 """Unless a benchmark says otherwise, so that its rounds are those of the methods' own recurrences."""
 _STEP_GRID = [0.3, 1.0, 3.0, 10.0]
@@ -66,14 +68,32 @@ class Trial:
     certify: bool = False
     count: str = "all"
     deal: Tables | None = None
+    functions: str | None = None
+    """The name of a case whose functions were handed over in Python."""
 
     @property
     def key(self) -> str:
-        """Without a deal it is the key that the first release stored the trial under."""
-        parts = {name: value for name, value in asdict(self).items() if name != "deal" or value}
+        """Without the last two fields it is the key that the first release stored the trial under."""
+        parts = {name: value for name, value in asdict(self).items() if name not in ("deal", "functions") or value}
         return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:20]
 
+    @property
+    def runs_users_code(self) -> bool:
+        """That may have changed since the last call, so no stored result stands for it."""
+        return self.functions is not None or self._method not in METHODS
+
+    @property
+    def needs_this_process(self) -> bool:
+        return self.functions is not None or self._method in handed().methods
+
+    @property
+    def _method(self) -> str:
+        method = self.tables.get("method", {})
+        return str(method.get("use", method.get("name", "rgem")))
+
     def load(self) -> tuple[Job, Instance]:
+        if self.functions is not None:
+            return handed().load(self.functions, read_job(_merged(_ONE_IN_FLIGHT, self.tables), "the benchmark"))
         if self.instance is None:
             tables, folder = _merged(_ONE_IN_FLIGHT, self.tables), Path(self.folder)
             if self.deal:  # the method need only suit the job once it is dealt
@@ -110,9 +130,9 @@ def _merged(*layers: Tables) -> Tables:
     return {name: {key: v for layer in layers for key, v in layer.get(name, {}).items()} for name in names}
 
 
-def read_benchmark(path: Path) -> tuple[Benchmark, dict[str, Trial], list[Entry]]:
-    """The benchmark, each case by itself, and every trial."""
-    benchmark = Benchmark.check(read_toml(path), str(path))
+def read_benchmark(path: Path, tables: Tables | None = None) -> tuple[Benchmark, dict[str, Trial], list[Entry]]:
+    """The benchmark, each case by itself, and every trial. `tables` stand for the file's own."""
+    benchmark = Benchmark.check(_with_handed(read_toml(path) if tables is None else tables), str(path))
     seeds = range(benchmark.seeds) if isinstance(benchmark.seeds, int) else benchmark.seeds
     bare, entries = {}, []
     for case_name, case in benchmark.cases.items():
@@ -128,14 +148,26 @@ def read_benchmark(path: Path) -> tuple[Benchmark, dict[str, Trial], list[Entry]
             for variant, method, passes in _variants(method_name, benchmark.methods[method_name], where):
                 for seed in seeds:
                     layers = [_with_network("faults", faults), _with_network("method", method | {"seed": seed})]
-                    tables = _merged(base.tables, *layers)
-                    if read_job(tables, where).network.min_agents and benchmark.measure != "certificate":
+                    job = read_job(tables := _merged(base.tables, *layers), where)
+                    if job.method.name not in METHODS:
+                        with blamed_on(where):
+                            solver_of(job).check_at_server()
+                    if job.network.min_agents and benchmark.measure != "certificate":
                         raise InputError(f'{where}: min_agents changes the answer, so it needs measure = "certificate"')
                     scoring = benchmark.model_dump(include={"measure", "target", "certify", "count"})
                     most = passes or case.max_passes or benchmark.max_passes
                     trial = replace(base, tables=tables, **scoring, max_passes=most)
                     entries.append(Entry(case_name, faults_name, method_name, variant, seed, trial))
     return benchmark, bare, entries
+
+
+def _with_handed(tables: Tables) -> Tables:
+    """Whatever was handed over is a case or a method, with or without a table of its own."""
+    for key, names in (("cases", handed().functions), ("methods", handed().methods)):
+        if names and isinstance(written := tables.get(key, {}), dict):
+            in_use = {each.get("name") for each in written.values() if isinstance(each, dict)}
+            tables = tables | {key: written | {name: {} for name in names if name not in (*written, *in_use)}}
+    return tables
 
 
 def _with_network(name: str, table: Tables) -> Tables:
@@ -165,6 +197,10 @@ def _bare_trial(path: Path, name: str, case: Case) -> Trial:
         read_job(tables, case.job)
     tables = _merged({key: tables.get(key, {}) for key in ("data", "model")}, {"data": case.data, "model": case.model})
     deal = case.deal.model_dump(exclude_defaults=True) if case.deal else None
+    if name in handed().functions:
+        if case.job or case.instance or case.deal:
+            raise InputError(f"{where}: it has functions, and so takes no job, instance or deal")
+        return Trial(tables, None, "", [], functions=name)
     if case.instance is not None:
         check_instance(case.instance, where)
         return Trial(tables, case.instance, "", [], deal=deal)

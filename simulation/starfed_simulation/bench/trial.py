@@ -20,6 +20,7 @@ from starfed_core.protocol.documents import Plan, parse_setup
 from starfed_core.protocol.operations.blocks.holding import block_origin
 from starfed_core.runtime.costs import Tally
 from starfed_core.runtime.outcome import Ending
+from starfed_simulation.bench.handed import handed
 from starfed_simulation.bench.instances import Instance
 from starfed_simulation.bench.spec import Trial
 from starfed_simulation.world import World
@@ -61,7 +62,7 @@ class Referee:
             return math.fsum(block.cost.value(x) for block, x in blocks) + copy.copy(fit.last).value(image)
         assert isinstance(fit, SumFit) and fit.problem is not None
         problem = fit.problem
-        x = problem.origin if at_origin else self._point()
+        x = (problem.origin if problem.pooled.start is None else problem.natural_start) if at_origin else self._point()
         parts = [(oracle, problem.layout.restrict(agent, x)) for agent, oracle in enumerate(self._holdings)]
         values = [o.exact_loss(own).value if isinstance(problem.loss, Nonsmooth) else o.value(own) for o, own in parts]
         return problem.combine(np.array(values))[0] + problem.penalty.value(x)
@@ -70,6 +71,8 @@ class Referee:
         fit, solution = self._fit, self._instance.solution
         if measure == "gap":
             return (self.objective() - reference["best"]) / (reference["origin"] - reference["best"] or 1.0)
+        if measure == "objective":
+            return self.objective()
         if measure == "distance" and solution is not None:
             return float(np.sum((self._point() - solution) ** 2) / (solution @ solution))
         if measure == "infeasibility" and fit.progress.infeasibility:
@@ -87,9 +90,15 @@ def _world(job: Job, instance: Instance) -> World[Analysis]:
 
 
 def solve_reference(trial: Trial) -> dict[str, Any]:
-    """F at zero and at its least, from the default method at a tolerance near rounding."""
+    """F at zero, or at the case's own start, and at its least, from the default method at a tolerance near rounding."""
     job, instance = trial.load()
+    if trial.functions is not None and not all(each.convex for each in handed().functions[trial.functions].values()):
+        raise InputError(
+            f"case {trial.functions!r} is not convex, so it has no least objective to measure gaps against; "
+            'set measure to "objective", "gradient" or "certificate"'
+        )
     tight = Method(tolerance=1e-9 if isinstance(model_of(job.model).loss, Nonsmooth) else 1e-13)
+    tight = tight.model_copy(update={"start_at": job.method.start_at})
     with threadpool_limits(1):
         world = _world(job.model_copy(update={"method": tight}), instance)
         if (ending := world.play()).status != "converged":

@@ -14,6 +14,7 @@ from starfed_core.runtime.outcome import SUCCESSES
 from starfed_core.study.study import run_of
 from starfed_proto.storage import write_atomically
 from starfed_simulation.bench.spec import Benchmark, Entry, Trial
+from starfed_simulation.bench.tables import Written
 from starfed_simulation.schedules import habits_of
 from starfed_simulation.world import World
 
@@ -71,9 +72,7 @@ def _place(entry: Entry) -> list[object]:
     return [getattr(entry, name) for name in _PLACE]
 
 
-def write_visit_results(
-    folder: Path, benchmark: Benchmark, results: list[tuple[Entry, Record]]
-) -> tuple[list[str], list[list[object]]]:
+def write_visit_results(folder: Path, benchmark: Benchmark, results: list[tuple[Entry, Record]]) -> Written:
     fields = ["status", *_FIGURES, "rounds", "signals", "form", "reason"]
     lines = [[*_place(entry), *map(record.get, fields)] for entry, record in results]
     write_atomically(folder / "results.csv", csv_text([*_PLACE, *fields], lines).encode())
@@ -89,7 +88,7 @@ def write_visit_results(
     parts = [element("h1", benchmark.title), element("p", _NOTE), html_table(header, rows)]
     parts += [element("p", refusal) for refusal in refusals]
     write_atomically(folder / "report.html", page(benchmark.title, parts).encode())
-    return header, rows
+    return Written((header, rows), ([*_PLACE, *fields], lines))
 
 
 def _cell(records: list[Record], key: str) -> str:
