@@ -7,47 +7,24 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from starfed.cli.options import DEFAULT_OUT, JobFile, Out, conclude, log
+from starfed.early_agents import load_and_fork
 from starfed.terminal import live_line, print_table, progress_text
 from starfed_core.base.durations import duration
-from starfed_core.base.errors import InputError, printable
+from starfed_core.base.errors import printable
 
 if TYPE_CHECKING:
     from starfed_simulation.world import World
 
 
-def demo(
-    out: Out = Path("starfed-demo"),
-    cluster_for: Annotated[
-        str | None, Option(metavar="HOST", help="Only write a folder for a server on HOST and one for each agent.")
-    ] = None,
-    standing: Annotated[
-        bool, Option("--standing", help="With --cluster-for: for a hub, sites that stay up, and an analyst.")
-    ] = False,
-) -> None:
-    """Train on real data through four agent processes."""
-    from starfed.demo import prepare_cluster, prepare_local, prepare_study
-
-    if cluster_for:
-        (prepare_study if standing else prepare_cluster)(out, cluster_for)
-        log.info("the demo's data, job and certificates are in %s", out)
-        return
-    if standing:
-        raise InputError("--standing goes with --cluster-for")
-    job = prepare_local(out)
-    log.info("four sites hold the Wisconsin breast cancer data; the job is %s", job)
-    run(job, out / "results")
-
-
 def run(job: JobFile, out: Out = DEFAULT_OUT) -> None:
     """Fit a job with a server and an agent process for each site, over gRPC on loopback."""
-    from starfed.cluster import run_cluster
-    from starfed_agent.offline.local_job import LocalJob
+    local, forked = load_and_fork(job)
+    from starfed.cluster import run_cluster  # gRPC must not be loaded before the fork
 
-    local = LocalJob.load(job)
     if local.job.faults.model_dump(exclude_defaults=True):
         log.info("[faults] applies to simulate and bench, not to run")
     with live_line() as show:
-        outputs = run_cluster(local, out, lambda status: show(progress_text(status)))
+        outputs = run_cluster(local, out, lambda status: show(progress_text(status)), forked=forked)
     conclude(outputs, out)
 
 
