@@ -26,7 +26,9 @@ class Link(Contact):
         self._notices: dict[str, bytes] = {}
         """Only the newest of each kind."""
         self._due: dict[Seat, None] = {}
-        self._is_closing, self._has_mail = False, asyncio.Event()
+        self._is_closing, self._has_ended, self._loop = False, asyncio.Event(), asyncio.get_running_loop()
+        self._context: Context | None = None
+        self._writer: asyncio.Task[None] | None = None
         self._receipts_due = 0
 
     def may_be_asked(self, job: str) -> bool:
@@ -35,7 +37,7 @@ class Link(Contact):
 
     def post(self, seat: Seat) -> None:
         self._due[seat] = None
-        self._has_mail.set()
+        self._start_writing(at_once=True)  # the whole run may be waiting for this request
 
     def show_jobs(self) -> None:
         if self.hello.standing:
@@ -62,20 +64,39 @@ class Link(Contact):
     def tell(self, kind: str, notice: bytes) -> None:
         """It goes before any request."""
         self._notices[kind] = notice
-        self._has_mail.set()
+        self._start_writing()
 
     def close(self) -> None:
         self._is_closing = True
-        self._has_mail.set()
+        self._start_writing()
 
     async def deliver(self, context: Context) -> None:
-        while self._notices or not self._is_closing:
-            await self._has_mail.wait()
-            self._has_mail.clear()
+        """Until the link is closed and its notices have gone. Raises what a write raises."""
+        self._context = context
+        self._start_writing()
+        assert self._writer is not None
+        try:
+            await self._has_ended.wait()
+            await self._writer
+        finally:
+            self._has_ended.set()
+            self._writer.cancel()
+
+    def _start_writing(self, at_once: bool = False) -> None:
+        if self._context and not self._has_ended.is_set() and (self._writer is None or self._writer.done()):
+            self._writer = asyncio.Task(self._write_all(self._context), loop=self._loop, eager_start=at_once)
+
+    async def _write_all(self, context: Context) -> None:
+        may_go_on = False
+        try:
             while message := self._next_message():
                 for number, piece in enumerate(in_parts(message, self.hello.takes_parts)):
                     self._receipts_due += number > 0
                     await context.write(piece)
+            may_go_on = not self._is_closing
+        finally:
+            if not may_go_on:
+                self._has_ended.set()
 
     def _next_message(self) -> bytes | None:
         if self._notices:
@@ -87,7 +108,9 @@ class Link(Contact):
         while self._due:
             del self._due[seat := next(iter(self._due))]
             if seat.requests:
-                self._due[seat], request = None, seat.requests.popleft()
+                request = seat.requests.popleft()
+                if seat.requests:
+                    self._due[seat] = None
                 return codec.in_run(request, seat.run.name) if self.hello.names_runs else request
         return None
 
@@ -103,7 +126,7 @@ class OneJobLink(Link):
 
     def post(self, seat: Seat) -> None:
         self.review_turn()
-        self._has_mail.set()
+        self._start_writing()
 
     def show_jobs(self) -> None:
         turn = {"running": self._holder.run.job, "turn": self._holder.run.name} if self._holder else {}
@@ -111,7 +134,7 @@ class OneJobLink(Link):
 
     def take_consents(self, consents: Consents) -> None:
         self.consents = consents
-        self._has_mail.set()
+        self._start_writing()
 
     def seat_for(self, run: str) -> Seat | None:
         """Its replies name no run, so they count only once it has repeated the turn's name."""
