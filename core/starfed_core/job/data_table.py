@@ -128,6 +128,8 @@ class Selection(Reading):
 
     def declared[Entry](self, table: Mapping[str, Entry], column: str) -> Entry | None:
         """A column's entry in `levels`, `reference` or `bounds`, however either is spelt."""
+        if not table:
+            return None
         own, entries = positions_by_key([[column], list(table)], self.letter_case == "keep")
         return list(table.values())[entries[key]] if (key := next(iter(own))) in entries else None
 

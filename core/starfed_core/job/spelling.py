@@ -51,7 +51,7 @@ def positions_by_key(sites: list[list[str]], keep_case: bool = False) -> list[di
     """Where each site has each of its columns, under the first site's keys."""
     keyed = []
     for names in sites:
-        twins = r_twins(names, sites[0], keep_case)
+        twins = {} if names == sites[0] else r_twins(names, sites[0], keep_case)
         keys = (name_key(name, keep_case) for name in names)
         keyed.append({twins.get(key, key): at for at, key in enumerate(keys)})
     return keyed
