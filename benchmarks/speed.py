@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import json
+import random
 import statistics
 import subprocess
 import sys
@@ -21,7 +22,9 @@ from starfed_agent.offline.local_job import LocalJob
 from starfed_core.study.study import JobRun
 from starfed_simulation.world import World
 
-ROUNDS, REPEATS, MESSAGE = 4000, 5, bytes(1024)
+ROUNDS, REPEATS, AGENTS = 4000, 5, 4
+MESSAGE = bytes(100)
+"""About as long as a request or a reply with 10 features."""
 A9A = Path(__file__).parent.parent / "configs" / "cases" / "a9a-20.toml"
 
 
@@ -32,36 +35,41 @@ async def echo(address: str) -> None:
             await call.write(data)
 
 
-async def bare_stream() -> float:
-    """Round trips a second between two processes."""
-    rate: asyncio.Future[float] = asyncio.get_running_loop().create_future()
+async def bare_stream(peers: int) -> float:
+    """Round trips a second, one at a time, each with a process that is drawn from so many."""
+    streams, is_over = asyncio.Queue[Any](), asyncio.Event()
 
     async def join(requests: Any, context: Any) -> None:
-        start = time.perf_counter()
-        for _ in range(ROUNDS):
-            await context.write(MESSAGE)
-            await context.read()
-        rate.set_result(ROUNDS / (time.perf_counter() - start))
+        streams.put_nowait(context)
+        await is_over.wait()
 
     server = grpc.aio.server()
     methods: dict[str, Any] = {"Join": grpc.stream_stream_rpc_method_handler(join)}
     server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler("bare.Echo", methods)])
     address = f"127.0.0.1:{server.add_insecure_port('127.0.0.1:0')}"
     await server.start()
-    child = await asyncio.create_subprocess_exec(sys.executable, "-m", "benchmarks.speed", "--echo", address)
-    await rate
-    await child.wait()
+    command = [sys.executable, "-m", "benchmarks.speed", "--echo", address]
+    children = [await asyncio.create_subprocess_exec(*command) for _ in range(peers)]
+    turns = random.Random(0).choices([await streams.get() for _ in children], k=ROUNDS)
+    start = time.perf_counter()
+    for stream in turns:
+        await stream.write(MESSAGE)
+        await stream.read()
+    rate = ROUNDS / (time.perf_counter() - start)
+    is_over.set()
+    for child in children:
+        await child.wait()
     await server.stop(None)
-    return rate.result()
+    return rate
 
 
 def starfed_stream(folder: Path) -> float:
-    """Rounds a second in the training phase of `starfed run`: RGEM's theorem steps, 4 agents, 10 features."""
+    """Rounds a second in the training phase of `starfed run`: RGEM's theorem steps on 10 features."""
     rng = np.random.default_rng(0)
     table = np.column_stack([rng.integers(2, size=400), rng.standard_normal((400, 10))])
     np.savetxt(folder / "rows.csv", table, delimiter=",", header=",".join("yabcdefghij"), comments="")
     (folder / "job.toml").write_text(
-        '[data]\nfile = "rows.csv"\nsplit = 4\nlabel = "y"\n[model]\nl2 = 1e-9\nintercept = false\n'
+        f'[data]\nfile = "rows.csv"\nsplit = {AGENTS}\nlabel = "y"\n[model]\nl2 = 1e-9\nintercept = false\n'
         f'[method]\nsteps = "paper"\nmax_rounds = {ROUNDS}\n'
     )
     command = [sys.executable, "-m", "starfed", "run", str(folder / "job.toml"), "--out", str(folder)]
@@ -73,19 +81,20 @@ def starfed_stream(folder: Path) -> float:
 def bare_loop(local: LocalJob) -> float:
     """Seconds a round."""
     table, shards = local.shards()
-    signs = np.where(table.columns["label"].values > 0, 1.0, -1.0)  # type: ignore[union-attr]
-    sites = [(table.matrix[rows], table.matrix[rows].T, signs[rows]) for rows in shards.values()]
+    signs = np.where(table.columns["label"].values > 0, -1.0, 1.0)  # type: ignore[union-attr]
+    parts = [(table.matrix[rows], signs[rows]) for rows in shards.values()]
+    sites = [(matrix, matrix.T, sign, sign / len(sign)) for matrix, sign in parts]
     m, n, mu, alpha = len(sites), table.matrix.shape[1], 1e-4, 0.9995
     tau, eta = 1 / (m * (1 - alpha)) - 1, mu * alpha / (1 - alpha)
     x, g, change, mean = np.zeros((4, n))
     points, stored, weight, start = np.zeros((m, n)), np.zeros((m, n)), 0.0, time.perf_counter()
-    for i in np.random.default_rng(0).integers(m, size=ROUNDS):
+    for i in np.random.default_rng(0).integers(m, size=ROUNDS).tolist():
         x = (eta * x - g - alpha * change) / (mu + eta)
         weight = alpha * weight + 1
         mean = mean + (x - mean) / weight
-        matrix, transposed, sign = sites[i]
+        matrix, transposed, sign, share = sites[i]
         points[i] = (x + tau * points[i]) / (1 + tau)
-        gradient = transposed @ (-sign * expit(-sign * (matrix @ points[i]))) / len(sign)
+        gradient = transposed @ (share * expit(sign * (matrix @ points[i])))
         change, stored[i] = gradient - stored[i], gradient
         g = g + change / m
     return (time.perf_counter() - start) / ROUNDS
@@ -105,9 +114,9 @@ def simulated_round(local: LocalJob, steps: str) -> float:
     return spent / float(outputs.result.phases["training"].rounds)
 
 
-def alternate(first: Callable[[], float], second: Callable[[], float]) -> tuple[float, float]:
-    pairs = [(first(), second()) for _ in range(REPEATS)]
-    return statistics.median(a for a, _ in pairs), statistics.median(b for _, b in pairs)
+def alternate(*measures: Callable[[], float]) -> list[float]:
+    repeats = [[measure() for measure in measures] for _ in range(REPEATS)]
+    return [statistics.median(each) for each in zip(*repeats, strict=True)]
 
 
 def main() -> None:
@@ -116,8 +125,14 @@ def main() -> None:
     if address := parser.parse_args().echo:
         return asyncio.run(echo(address))
     with tempfile.TemporaryDirectory() as folder:
-        bare, ours = alternate(lambda: asyncio.run(bare_stream()), lambda: starfed_stream(Path(folder)))
-    print(f"round trips a second: bare gRPC {bare:,.0f}, starfed run {ours:,.0f} ({ours / bare:.0%})")
+        one, several, ours = alternate(
+            lambda: asyncio.run(bare_stream(1)),
+            lambda: asyncio.run(bare_stream(AGENTS)),
+            lambda: starfed_stream(Path(folder)),
+        )
+    print(f"round trips a second: starfed run with {AGENTS} agents {ours:,.0f}")
+    print(f"  bare gRPC with one peer {one:,.0f} (Starfed has {ours / one:.0%})")
+    print(f"  bare gRPC with {AGENTS} peers {several:,.0f} (Starfed has {ours / several:.0%})")
     local = LocalJob.load(A9A)
     if not (local.folder / (local.job.data.file or "")).exists():
         return print("a9a is not in data/, so the simulator was not measured")
