@@ -3,8 +3,6 @@
 import logging
 from typing import Any, Protocol
 
-import numpy as np
-
 from starfed_core.base.errors import DATA_CHANGED, BadMessage, InputError, Outage, Overflow
 from starfed_core.base.version import CURRENT
 from starfed_core.protocol.catalogue import OPERATION_NAMES, operation_for
@@ -73,8 +71,8 @@ class Responder:
         """The state to begin from under a new set-up; an agent that stores its state overrides this."""
         return {}
 
-    @np.errstate(all="ignore")
     def answer(self, request: Request) -> Reply:
+        """Overflow is handled as a value, so callers should turn NumPy's floating-point warnings off."""
         try:
             reply = self._compute(request)
         except Overflow:
