@@ -46,4 +46,4 @@ benchmark = {
 }
 out = sys.argv[1] if len(sys.argv) > 1 else "out/torch-module"
 for run in starfed.bench(benchmark, out, functions={"network": functions}, start={"network": start}):
-    print("{method:9}{status:11}after {rounds} rounds".format(**run))
+    print("{method:9}{status:11}rounds: {rounds}".format(**run))

@@ -158,22 +158,27 @@ def _with_scaled_columns(solver: StagedSolver, problem: Problem, start: Vector) 
     )
 
 
-def with_measured_constants(problem: Problem, start: Vector, begin: Callable[[Stage], Iteration]) -> Steps[Totals]:
+def with_measured_constants(
+    problem: Problem, start: Vector, begin: Callable[[Stage], Iteration], renews: bool = False
+) -> Steps[Totals]:
     """The curvature may be greater further on. A run that stops gaining goes back to its best point and measures
-    again; if it had gained nothing, the next takes half its steps."""
+    again; if it had gained nothing, the next takes half its steps. One that `renews` begins anew at every verdict."""
     best, damping, metric = (yield from examine(problem, start)), 1.0, DiagonalMetric(np.ones(problem.size))
+    sweeps = _FIRST_SWEEPS
     while True:
         yield best
         lipschitz = damping * (yield from measure_constants(problem, best.totals))
         stage = Stage(problem, best.point, metric, problem.penalty, lipschitz, 0 * lipschitz, 0.0)
         stage.anchor, stage.paper = best.totals, False
-        iteration, sweeps = begin(stage), _FIRST_SWEEPS
+        iteration, sweeps = begin(stage), sweeps if renews else _FIRST_SWEEPS
         with contextlib.suppress(Overflow):
             while _has_gained(verdict := (yield from _advance(iteration, sweeps)), best):
-                yield (best := verdict)
-                sweeps = min(2 * sweeps, _MOST_SWEEPS)
+                best, sweeps = verdict, min(2 * sweeps, _MOST_SWEEPS)
+                if renews:
+                    break
+                yield best
         problem.progress.point = best.point.copy
-        damping *= 2 if best.totals is stage.anchor else 1
+        damping = 2 * damping if best.totals is stage.anchor else max(damping / 1.2, 1.0)
 
 
 def without_restart(iteration: Iteration, has_ended: Callable[[], bool] = bool) -> Steps[Totals]:

@@ -37,7 +37,8 @@ class RapGrad(SumSolver):
 
     def search(self, problem: Problem, start: Vector) -> Search[Totals]:
         if not (problem.pooled.is_convex or problem.follows_paper):
-            return Search(MEASURED_STEPS, with_measured_constants(problem, start, self._on_nonconvex_functions))
+            steps = with_measured_constants(problem, start, self._on_nonconvex_functions, renews=True)
+            return Search(MEASURED_STEPS, steps)
         return Search(
             PAPER_STEPS if problem.follows_paper else "self-tuned stages", _proximal_points(problem, start, self)
         )
@@ -46,7 +47,13 @@ class RapGrad(SumSolver):
         """Nobody knows how far they curve downward, so mu is a guess, which grows as the steps are shortened."""
         penalty, agents = stage.penalty, stage.problem.agents
         lipschitz = stage.lipschitz + (penalty.l2.max() + (penalty.folded.lipschitz if penalty.folded else 0)) / agents
-        mu = _GUESSED_CONCAVITY * float(lipschitz.sum())
+        assert stage.anchor is not None
+        top = float(lipschitz.sum())
+        move = stage.metric.step(penalty, stage.anchor.gradient, stage.start, top) - stage.start
+        slope = top * float(np.linalg.norm(move))
+        # A proximal point lies up to about slope / mu away, and the curvature was measured only here.
+        reach = 2 * max(float(np.abs(stage.start).max()), 1.0)
+        mu = max(_GUESSED_CONCAVITY * top, slope / reach)
         # At a minimum the l2 penalty cancels the functions' concavity. Apart from them it would only damp the steps.
         stage = replace(stage, lipschitz=lipschitz, mu=mu, penalty=replace(penalty, l2=0 * penalty.l2))
         fraction = self.inner if isinstance(self.inner, float) else _INNER_FRACTION
