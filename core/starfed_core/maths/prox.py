@@ -16,9 +16,17 @@ ROUNDING_RIDGE = 1e-13
 """Relative to the diagonal: a smaller eigenvalue of a summed Hessian is rounding."""
 
 
+type Step = Callable[[Vector, Vector], Vector]
+"""From a gradient and a centre to the next point."""
+
+
 class Metric(ABC):
     @abstractmethod
     def step(self, penalty: Penalty, gradient: Vector, centre: Vector, eta: float) -> Vector: ...
+
+    def steps_with(self, penalty: Penalty, eta: float) -> Step:
+        """`step`, for many steps of one length."""
+        return lambda gradient, centre: self.step(penalty, gradient, centre, eta)
 
     def blend(self, first: Vector, second: Vector, share: float) -> Vector:
         """The centre that stands for two distance terms, the second with this share of their weight."""
@@ -87,6 +95,13 @@ class DiagonalMetric(QuadraticMetric):
     def _separable_step(self, penalty: Penalty, gradient: Vector, centre: Vector, eta: float) -> Vector:
         curvature = eta * self.weights
         return penalty.shrink(curvature * centre - gradient, curvature)
+
+    def steps_with(self, penalty: Penalty, eta: float) -> Step:
+        if penalty.has_l1 or penalty.is_constrained:
+            return super().steps_with(penalty, eta)
+        curvature = eta * self.weights
+        with_penalty = curvature + penalty.l2
+        return lambda gradient, centre: (curvature * centre - gradient) / with_penalty
 
 
 class DenseMetric(QuadraticMetric):

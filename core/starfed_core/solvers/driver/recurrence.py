@@ -8,7 +8,7 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector
 from starfed_core.maths.penalties import Penalty
-from starfed_core.maths.prox import Metric
+from starfed_core.maths.prox import Metric, Step
 from starfed_core.protocol.ledger import Ledger
 from starfed_core.protocol.operations.derivatives import Batch
 from starfed_core.protocol.operations.tracking import Track
@@ -49,6 +49,12 @@ class Stage:
         if self.perturbation:
             centre = self.metric.blend(centre, self.start, self.perturbation / (eta + self.perturbation))
         return self.metric.step(self.penalty, gradient, centre, eta + self.perturbation + self.data_mu)
+
+    def prox_with(self, eta: float) -> Step:
+        """`prox`, for many steps of one length."""
+        if self.perturbation:
+            return lambda gradient, centre: self.prox(gradient, centre, eta)
+        return self.metric.steps_with(self.penalty, eta + self.data_mu)
 
     def exact(self) -> Flow[Totals]:
         """Every agent's gradient at the start."""

@@ -84,6 +84,7 @@ class RgemIteration(Iteration):
         self.tau = 1 / (m * (1 - self.alpha)) - 1
         self.eta = stage.mu * self.alpha / (1 - self.alpha)
         self.rate = m * (1 - self.alpha)
+        self._prox, self._extrapolation = stage.prox_with(self.eta), m * self.alpha
         self.ledger: Ledger | None = None
         self._sum, self._weight, self._steps = 0 * stage.start, 0.0, 0
         accuracy = 1e-6 if self.problem.is_stream else self.problem.tolerance
@@ -101,7 +102,7 @@ class RgemIteration(Iteration):
         if self.ledger is None:
             parts = (yield from self.stage.exact()).by_site.gradients if self._exact_start else None
             self.ledger = Ledger(problem.layout, parts)
-            self._next = self.stage.prox(self.ledger.aggregate, self.x, self.eta)
+            self._next = self._prox(self.ledger.aggregate, self.x)
         turns = problem.agents
         if self.noisy:
             self._seed = int(problem.rng.integers(2**40))
@@ -130,5 +131,5 @@ class RgemIteration(Iteration):
         self.x, self._steps = self._next, self._steps + 1
         # Scaled by alpha^t, since the weights alpha^-t themselves would overflow.
         self._sum, self._weight = self.alpha * self._sum + self.x, self.alpha * self._weight + 1
-        extrapolated = self.ledger.aggregate + (self.problem.agents * self.alpha) * change
-        self._next = self.stage.prox(extrapolated, self.x, self.eta)
+        extrapolated = self.ledger.aggregate + self._extrapolation * change
+        self._next = self._prox(extrapolated, self.x)
