@@ -168,7 +168,8 @@ class Scheduler:
         if self.ending:
             return
         self._keep_time(now)
-        self._slow_sites.note_time(self._run.progress, now)
+        if now >= self._slow_sites.wake_time:
+            self._slow_sites.note_long_wait(self._run.progress)
         for agent in list(self._outstanding):
             if now >= self._exchanges.deadline(agent):
                 self._miss(agent, now)

@@ -40,11 +40,10 @@ class SlowSites:
             progress.note(advice)
             self._announce(advice)
 
-    def note_time(self, progress: Progress, now: float) -> None:
-        """The site may never come back, and the advice would then be of no use in the result."""
-        if now >= self.wake_time:
-            self.wake_time = math.inf
-            self._announce(progress.advice_on_slow_sites())
+    def note_long_wait(self, progress: Progress) -> None:
+        """At `wake_time`. The site may never come back, and the advice would then be of no use in the result."""
+        self.wake_time = math.inf
+        self._announce(progress.advice_on_slow_sites())
 
     def _announce(self, advice: str) -> None:
         if self._announces and advice and not self.announced:
