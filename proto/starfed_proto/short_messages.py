@@ -1,4 +1,4 @@
-"""The commonest requests and replies, written and read without protobuf's objects, which cost three times as much.
+"""The commonest requests and replies, written and read without protobuf's objects, which are slow to make.
 
 A short message has an id, one dense vector of doubles and a few named numbers. Its bytes are protobuf's own. Whatever
 is not exactly of this form gives None, and the codec then takes the general way.
@@ -7,9 +7,9 @@ is not exactly of this form gives None, and the codec then takes the general way
 import re
 import struct
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
-from google.protobuf.descriptor import FieldDescriptor
 
 from starfed_core.base.arrays import Vector
 from starfed_proto.v1 import federation_pb2 as wire
@@ -40,14 +40,14 @@ def _opening(tag: bytes, start: bytes, more: int = 0) -> bytes:
     return tag + _varint(len(start) + more) + start
 
 
-def _tag(field: FieldDescriptor) -> bytes:
+def _tag(field: Any) -> bytes:
     return _varint(field.number << 3 | 2)
 
 
 class ShortForm:
-    def __init__(self, kind: FieldDescriptor) -> None:
-        """`kind`: the field of the outer message that holds a request, or a reply."""
-        fields = kind.message_type.fields_by_name  # type: ignore[union-attr]
+    def __init__(self, kind: Any) -> None:
+        """`kind` describes the field of the outer message that holds a request, or a reply."""
+        fields = kind.message_type.fields_by_name
         self._outer, self._vector, self._numbers = _tag(kind), _tag(fields["vector"]), _tag(fields["numbers"])
         operation = rb"(?:%s.%s)?" % (_OPERATION, _NAME) * ("operation" in fields)
         shape = operation + _VARINT.join([re.escape(self._vector), _VECTOR_SIZE, _VECTOR_VALUES, b""])
@@ -64,8 +64,8 @@ class ShortForm:
         values = vector.tobytes()
         if 3 * values.count(_IN_ANY_ZERO) > size and 3 * np.count_nonzero(vector) < 2 * size:
             return None  # indices and values are shorter
-        body = _ID + _varint(id) + _SECOND + _varint(second) if second else _ID + _varint(id)
-        body += self._shape(operation, size) + values
+        ids = _varint(id) + _SECOND + _varint(second) if second else _varint(id)
+        body = b"".join((_ID, ids, self._shape(operation, size), values))
         if numbers:
             for name, label in self._labels(*numbers):
                 body += label + _NUMBER.pack(numbers[name])
@@ -77,7 +77,8 @@ class ShortForm:
             return None
         length, id, second, shape = head.groups(b"")
         operation, size = self._shape_in(shape)
-        start, end, numbers = head.end(), len(data), {}
+        start, end = head.end(), len(data)
+        numbers: dict[str, float] = {}
         at = start + 8 * size
         if not size or at > end or _number_in(length) != end - head.end(1):
             return None

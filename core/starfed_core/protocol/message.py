@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any, NamedTuple, Self, get_args, get_type_hints
 
 from starfed_core.base.errors import BadMessage
@@ -41,11 +40,16 @@ class _Form:
             readers.append((name, slot.take, is_required))
 
 
-_form_of = cache(_Form)
+class _Forms(dict[type, _Form]):
+    def __missing__(self, kind: type) -> _Form:
+        return self.setdefault(kind, _Form(kind))
+
+
+_FORMS = _Forms()
 
 
 def slots_of(kind: type) -> list[_Field]:
-    return _form_of(kind).fields
+    return _FORMS[kind].fields
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,7 @@ class Message:
     """Each field is `Annotated[type, slot]`. One that may be None is optional, and None is not sent."""
 
     def put(self, envelope: Payload, restrict: Restriction | None = None) -> None:
-        writers = _form_of(type(self)).writers
+        writers = _FORMS[type(self)].writers
         for name, value in self.__dict__.items():
             if value is not None and name in writers:
                 writers[name](envelope, value, restrict)
@@ -61,7 +65,7 @@ class Message:
     @classmethod
     def take(cls, envelope: Payload, size: int) -> Self:
         """Checks what a peer sent. Parts that this release does not know are passed over."""
-        form = _form_of(cls)
+        form = _FORMS[cls]
         values, readers = form.blank.copy(), form.always_read
         for name in (*envelope.numbers, *envelope.vectors):
             if name in form.read_if_named:
@@ -86,7 +90,7 @@ class Message:
     def disclosures(self) -> set[Disclosure]:
         """What this very message gives away, read from the fields that it holds."""
         kinds: set[Disclosure] = set()
-        for name, slot in _form_of(type(self)).disclosing:
+        for name, slot in _FORMS[type(self)].disclosing:
             if (value := getattr(self, name)) is not None:
                 kinds |= slot.disclosures(value)
         return kinds
