@@ -51,9 +51,11 @@ class DisclosureLog:
             log.warning("%s%s", self._place, text)
 
     def record(self, operation: str, kinds: set[Disclosure], reply: Reply) -> None:
-        for kind in sorted(kinds - self.sent.keys(), key=lambda kind: kind.value):
-            log.info("%ssent %s", self._place, kind.value)
-        self.sent.update(kinds)
+        if new := kinds.difference(self.sent):
+            for text in sorted(kind.value for kind in new):
+                log.info("%ssent %s", self._place, text)
+        for kind in kinds:
+            self.sent[kind] += 1
 
     def close(self) -> None:
         for kind, count in self.sent.items():
