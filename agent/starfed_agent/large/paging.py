@@ -46,7 +46,7 @@ class _Pager:
         self.smallest, self._scratch = max(limit // _SHARE_OF_SMALLEST, _SMALLEST), scratch
         self._limit = max(limit, room.LEAST_KEPT)
         self._most_private = (limit + _IDLE) // 2 if limit > _IDLE else 0
-        self._most_resident = self._limit - (self._limit - _IDLE) // 3
+        self._most_resident = self._limit - (self._limit - _IDLE) * 2 // 5
         self._least_paged_out = (self._limit - _IDLE) // 10
         self._has_warned = False
         self._at_rest = 0
@@ -63,7 +63,7 @@ class _Pager:
 
     @contextlib.contextmanager
     def file_for(self, size: int) -> Iterator[int | None]:
-        if self._trimmed()[0] + _FITS * size <= self._most_private:
+        if self._trimmed(size)[0] + _FITS * size <= self._most_private:
             yield None
             return
         with self._scratch.file() as file:
@@ -87,10 +87,11 @@ class _Pager:
                 self._has_warned = True
                 log.warning("the site holds %d MB that cannot go to disk, beyond its `memory`", private // 10**6)
 
-    def _trimmed(self) -> tuple[int, int]:
-        """The bytes in memory that are in no file, and those that are."""
+    def _trimmed(self, coming: int = 0) -> tuple[int, int]:
+        """The bytes in memory that are in no file, and those that are. An array that is coming may be filled by a call
+        that keeps the watcher waiting, so it counts already."""
         resident, in_files = (mmap.PAGESIZE * int(each) for each in os.pread(self._sizes, 200, 0).split()[1:3])
-        if resident > self._most_resident and in_files > self._at_rest + self._least_paged_out:
+        if resident + coming > self._most_resident and in_files > self._at_rest + self._least_paged_out:
             for start, end in _MAPPED_FILE.findall(Path("/proc/self/maps").read_bytes()):
                 libc.madvise(int(start, 16), int(end, 16) - int(start, 16), _PAGE_OUT)
             if resident - in_files > self._most_private:
