@@ -27,10 +27,10 @@ _ARMS = np.array(["high", "low", "placebo"])
 
 
 def piece(number: int, columns: int) -> pl.DataFrame:
-    """Two factors, a label, an age that 1% lack, and measurements."""
+    """Two factors, a label, an age that 1% lack, and measurements with all their digits, as R and pandas write them."""
     rng, rows = np.random.default_rng(number), _CELLS_IN_A_PIECE // columns
     age, arm, is_male = rng.integers(30, 85, rows), rng.integers(3, size=rows), rng.random(rows) < 0.5
-    measured = rng.standard_normal((columns - 4, rows)).round(6)
+    measured = rng.standard_normal((columns - 4, rows))
     risk = 0.04 * (age - 58) + 0.5 * (arm == 0) - 0.3 * is_male + 0.1 * measured.sum(axis=0)
     known = {"age": np.where(rng.random(rows) < 0.01, np.nan, age), "y": 1 * (rng.logistic(size=rows) < risk)}
     factors = {"arm": _ARMS[arm], "sex": np.where(is_male, "m", "f")}
