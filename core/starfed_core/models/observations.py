@@ -11,7 +11,7 @@ from scipy import sparse
 from starfed_core.base.arrays import Indices, Mask, Matrix, Vector
 from starfed_core.base.lazy_matrix import LazyMatrix
 
-_CHUNK_NUMBERS = 2**19
+_CHUNK_NUMBERS = 2**18
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,9 @@ class Spans:
     starts: Vector | None
     stops: Vector
     strata: Indices
+
+    def take(self, rows: Indices) -> Spans:
+        return Spans(None if self.starts is None else self.starts[rows], self.stops[rows], self.strata[rows])
 
 
 @dataclass
@@ -43,8 +46,7 @@ class Observations:
         rows, own = np.flatnonzero(kept), self.spans
         trials = None if self.trials is None else self.trials[rows]
         clusters = None if self.clusters is None else self.clusters[rows]
-        spans = own and Spans(None if own.starts is None else own.starts[rows], own.stops[rows], own.strata[rows])
-        return replace(self.take(rows), trials=trials, clusters=clusters, spans=spans)
+        return replace(self.take(rows), trials=trials, clusters=clusters, spans=own and own.take(rows))
 
     def chunks(self, numbers_per_row: float) -> Iterator[Observations]:
         """Pieces small enough that a weighted copy of one adds little to the agent's memory."""

@@ -69,7 +69,7 @@ class Chains:
         self.begins_chain = np.concatenate([each.begins_chain for each in layers])
         moments = np.concatenate([each.moments for each in layers])
         links = np.concatenate([each.last_links + start for each, start in zip(layers, starts, strict=False)])
-        self.last_links = sparse.csr_array((np.ones(len(links), bool), (moments, links)), (count, starts[-1]))
+        self.last_links = sparse.csr_array((np.ones(len(links)), (moments, links)), (count, starts[-1]))
         """By moment: where its risk set ends in each chain."""
 
 
@@ -78,7 +78,7 @@ class Hazards:
 
     def __init__(self, chains: Chains, weights: Vector, predictor: Vector) -> None:
         self._chains, ends = chains, chains.last_links
-        own = predictor[chains.rows]
+        own = predictor.take(chains.rows)
         highest = _running_maxima(own, chains.begins_chain)
         self._risks = np.exp(np.subtract(own, highest, out=own), out=own)
         self._risks *= weights[chains.rows]
@@ -87,11 +87,14 @@ class Hazards:
         shrinking = np.subtract(highest[:-1], highest[1:], out=self._system[1, :-1])
         shrinking[chains.begins_chain[1:]] = -np.inf
         np.negative(np.exp(shrinking, out=shrinking), out=shrinking)
-        scales = highest[ends.indices]
-        self.highest: Vector = np.maximum.reduceat(scales, ends.indptr[:-1])
+        scales = highest.take(ends.indices)
+        self.highest: Vector = scales
         """By moment: the greatest predictor at risk. The sums are relative to its hazard."""
-        scales -= np.repeat(self.highest, np.diff(ends.indptr))
-        self._to_moments = sparse.csr_array((np.exp(scales, out=scales), ends.indices, ends.indptr), ends.shape)
+        self._to_moments = ends
+        if ends.nnz > ends.shape[0]:  # some risk set has parts of several chains
+            self.highest = np.maximum.reduceat(scales, ends.indptr[:-1])
+            scales -= np.repeat(self.highest, np.diff(ends.indptr))
+            self._to_moments = sparse.csr_array((np.exp(scales, out=scales), ends.indices, ends.indptr), ends.shape)
 
     def at_risk(self, by_row: Vector | None = None) -> Vector:
         """By moment: the sum over its risk set, each row times its weight and hazard. By default each is 1."""

@@ -28,16 +28,21 @@ class CoxRegression(SiteSums[Loss], SurvivalRows):
         super().__init__(site, loss)
         if (spans := site.data.spans) is None:
             raise BadMessage("a Cox model without times")
-        self._settings, self._share, matrix = settings, 1 / site.plan.total_weight, site.data.matrix
-        self._sets = RiskSets(spans, site.data.labels == 1, site.data.weights, settings.ties == "efron")
-        self._columns = _centred(matrix, spans.strata)
+        self._settings, self._share, data = settings, 1 / site.plan.total_weight, site.data
+        # In the order of time, every sum over risk sets reads memory in sequence.
+        order = np.argsort(spans.stops)[::-1]
+        spans, weights = spans.take(order), data.weights if (data.weights == 1).all() else data.weights[order]
+        self._sets = RiskSets(spans, (data.labels == 1)[order], weights, settings.ties == "efron")
+        self._offsets = None if data.offsets is None else data.offsets[order]
+        self._clusters = None if data.clusters is None else data.clusters[order]
+        self._columns = _centred(_dense_in_order(data.matrix, order), spans.strata)
         self._latest: tuple[Vector, PartialLikelihood] | None = None
 
     def _over(self, site: SiteRows) -> Self:
         return type(self)(site, self._loss, self._settings)
 
     def _predictor(self, x: Vector) -> Vector:
-        return np.asarray(self._columns @ x + (0.0 if self._data.offsets is None else self._data.offsets))
+        return np.asarray(self._columns @ x + (0.0 if self._offsets is None else self._offsets))
 
     def _at(self, x: Vector) -> PartialLikelihood:
         """A visit asks several things at one point."""
@@ -90,7 +95,7 @@ class CoxRegression(SiteSums[Loss], SurvivalRows):
         return ExtremeRows(1.0, 1.0, 1.0)
 
     def inference_sums(self, x: Vector) -> InferenceSums:
-        data, scores = self._data, self._at(x).score_residuals(self._columns)
+        data, scores = replace(self._data, clusters=self._clusters), self._at(x).score_residuals(self._columns)
         squared = scores.T @ scores if data.clusters is None else data.squared_scores(scores, np.ones(self.rows))
         return InferenceSums(float(self.rows), 0.0, PackedMatrix(pack(squared)))
 
@@ -126,9 +131,17 @@ class CoxRegression(SiteSums[Loss], SurvivalRows):
         return replace(sums, deviance=2 * added, events=float(fold.weights @ (fold.labels == 1)))
 
 
-def _centred(matrix: Any, strata: Indices) -> Matrix:
-    """Within each stratum, and first on one of its rows, so that a column which is constant there is exactly 0."""
-    columns = matrix.toarray(order="F") if sparse.issparse(matrix) else np.array(matrix, order="F")
+def _dense_in_order(matrix: Any, order: Indices) -> Matrix:
+    if not isinstance(matrix, np.ndarray):
+        return np.asarray(rows.toarray(order="F") if sparse.issparse(rows := matrix[order]) else rows)
+    columns = np.empty(matrix.shape, order="F")
+    for own, column in zip(matrix.T, columns.T, strict=True):
+        column[:] = own[order]
+    return columns
+
+
+def _centred(columns: Matrix, strata: Indices) -> Matrix:
+    """In place. Within each stratum, and first on one of its rows, so that what is constant there is exactly 0."""
     if len(columns) and not strata.any():
         columns -= columns[0].copy()
         columns -= columns.mean(axis=0)
