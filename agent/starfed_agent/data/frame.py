@@ -14,7 +14,7 @@ from starfed_agent.data.ids import are_ids_by_case
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import LABEL, DateForm, NumberColumn, Table, TextColumn
 from starfed_agent.data.threads import map_columns
-from starfed_core.base.arrays import Indices, Vector
+from starfed_core.base.arrays import MANY_ROWS, Indices, Vector
 from starfed_core.base.errors import InputError
 from starfed_core.base.version import Edition
 from starfed_core.design.pooled_constants import Constants, own_constants
@@ -125,7 +125,9 @@ class ModelFrame:
 
     def weights(self, rows: Rows) -> Vector:
         """Times the trials, if the label counts successes."""
-        names = filter(None, [self.use.roles.weights, self.use.roles.trials])
+        names = list(filter(None, [self.use.roles.weights, self.use.roles.trials]))
+        if not names and len(rows) >= MANY_ROWS:
+            return np.broadcast_to(1.0, len(rows))
         return math.prod((rows.numbers(Variable(name)) for name in names), start=np.ones(len(rows)))
 
     def groups(self, rows: Rows, names: Iterable[str]) -> Indices:

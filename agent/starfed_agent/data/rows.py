@@ -68,7 +68,8 @@ class Rows:
         return self._whole(name).name
 
     def column(self, name: str) -> AnyColumn:
-        return self._whole(name).take(self.index)
+        whole = self._whole(name)
+        return whole if isinstance(self.index, slice) and self.index == slice(None) else whole.take(self.index)
 
     def is_text(self, name: str) -> bool:
         is_declared = self.wanted.key(name) in map(self.wanted.key, self.wanted.as_text)
@@ -77,8 +78,12 @@ class Rows:
             isinstance(column, TextColumn) and column.dates not in (DateForm.WRITTEN, DateForm.CONVERTED)
         )
 
-    def has_short_numbers(self, name: str) -> bool:
-        return isinstance(column := self._whole(name), NumberColumn) and isinstance(column.held, ShortNumbers)
+    def short_numbers(self, variable: Variable) -> ShortNumbers | None:
+        """Its `numbers`, if the table holds them so."""
+        column = self._whole(variable.column)
+        if variable.is_plain and isinstance(column, NumberColumn) and isinstance(column.held, ShortNumbers):
+            return column.held[self.index]
+        return None
 
     def has_levels(self, variable: Variable) -> bool:
         return variable.transform == AS_FACTOR or (variable.is_plain and self.is_text(variable.column))

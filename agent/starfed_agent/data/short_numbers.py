@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from starfed_core.base.arrays import Indices, Mask, Vector, narrowest
+from starfed_core.base.arrays import Indices, Mask, Vector, narrowest, row_chunks
 
 _MISSING, _MINUS_ZERO = -32768, -32767
 _LARGEST = 32766
@@ -46,12 +46,18 @@ class ShortNumbers:
 
 def shortened(values: Vector) -> ShortNumbers | None:
     """None if some number has too many digits."""
-    for unit in _UNITS:
-        if _digits(values[:_TRIED_FIRST], unit) is not None and (digits := _digits(values, unit)) is not None:
-            is_missing, is_minus_zero = np.isnan(values), (values == 0) & np.signbit(values)
-            digits[is_missing], digits[is_minus_zero] = _MISSING, _MINUS_ZERO
-            return ShortNumbers(digits, unit, bool(is_missing.any() or is_minus_zero.any()))
-    return None
+    fitting = (_in_unit(values, unit) for unit in _UNITS if _digits(values[:_TRIED_FIRST], unit) is not None)
+    return next(filter(None, fitting), None)
+
+
+def _in_unit(values: Vector, unit: float) -> ShortNumbers | None:
+    digits = np.empty(len(values), np.int16)
+    for rows in row_chunks(len(values), 32):
+        if (own := _digits(numbers := values[rows], unit)) is None:
+            return None
+        own[np.isnan(numbers)], own[(numbers == 0) & np.signbit(numbers)] = _MISSING, _MINUS_ZERO
+        digits[rows] = own
+    return ShortNumbers(digits, unit, bool(digits.min(initial=0) <= _MINUS_ZERO))
 
 
 @np.errstate(all="ignore")

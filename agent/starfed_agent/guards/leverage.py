@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from starfed_core.base.arrays import Indices, Matrix, Vector
+from starfed_agent.data.short_numbers import ShortNumbers, shortened
+from starfed_core.base.arrays import Indices, Matrix, Vector, narrowest
 from starfed_core.maths.spread import FEW_ROWS, ONE_ROW
 
 EXACTLY = 1 - 1e-8
 _ROUNDING = 1e-14
 """A combination that is this much shorter than its columns is lost in the rounding of their sums."""
-_MOST_SLACK = 100.0
+_MOST_SLACK, _FEW_CELLS = 100.0, 8
 _CHUNK_NUMBERS, _SAMPLE = 2**18, 5000
 _MOST_PRODUCTS, _WIDEST = 4e10, 1500
 """Rows times the squared width, and the width, that take some seconds."""
@@ -28,11 +29,30 @@ class Summed:
     """The columns of one term: for each cell, the values of its rows. By default there is one cell, and all are 1."""
 
     name: str
-    values: Vector | None = None
+    held: Vector | ShortNumbers | None = None
     cells: Indices | None = None
     """-1 for a row that is in none."""
     matrix: Any = None
     """Sparse, in place of both."""
+    squared_about: tuple[float, float] | None = None
+    """With a centre and a unit, the values are the squares of those held."""
+
+    @classmethod
+    def compactly(cls, name: str, values: Vector | None = None, cells: Indices | None = None) -> Summed:
+        narrow = None if cells is None else cells.astype(narrowest(int(cells.max(initial=0)) + 2))
+        return cls(name, None if values is None else shortened(values) or values, narrow)
+
+    @property
+    def values(self) -> Vector | None:
+        return None if self.held is None else self._values_at(slice(None))
+
+    def _values_at(self, rows: Indices | slice) -> Vector:
+        assert self.held is not None
+        values = own.floats() if isinstance(own := self.held[rows], ShortNumbers) else own
+        if self.squared_about is None:
+            return values
+        apart = values - self.squared_about[0]
+        return np.square(np.divide(apart, self.squared_about[1], out=apart), out=apart)
 
     @cached_property
     def width(self) -> int:
@@ -43,10 +63,10 @@ class Summed:
     @cached_property
     def _place(self) -> tuple[float, float]:
         """A centre and a unit. The rows' count is summed too, so a single column can be centred."""
-        if self.values is None or not len(self.values):
+        if (values := self.values) is None or not len(values):
             return 0.0, 1.0
-        center = float(np.median(self.values[:: max(len(self.values) // 1000, 1)])) if self.cells is None else 0.0
-        return center, max(float(self.values.max()) - center, center - float(self.values.min())) or 1.0
+        center = float(np.median(values[:: max(len(values) // 1000, 1)])) if self.cells is None else 0.0
+        return center, max(float(values.max()) - center, center - float(values.min())) or 1.0
 
     @cached_property
     def is_two_valued(self) -> bool:
@@ -59,13 +79,13 @@ class Summed:
     @property
     def groups(self) -> Indices | None:
         """Levels and classes, a number's two values, and where a number that is mostly zero is not."""
-        if self.values is None:
+        if (values := self.values) is None:
             return self.cells
         if self.cells is not None:
-            return np.where(self.values != 0, self.cells, self.width)
+            return np.where(values != 0, self.cells, self.width)
         if self.is_two_valued:
-            return np.asarray(self.values == self.values.max(initial=-np.inf), dtype=int)
-        return (self.values != 0).astype(int) if np.mean(self.values == 0) > 0.5 else None
+            return np.asarray(values == values.max(initial=-np.inf), dtype=np.int8)
+        return (values != 0).astype(np.int8) if np.mean(values == 0) > 0.5 else None
 
     @property
     def slack(self) -> float:
@@ -74,13 +94,22 @@ class Summed:
 
     @cached_property
     def squared(self) -> Summed:
-        assert self.values is not None
-        return Summed(self.name, ((self.values - self._place[0]) / self._place[1]) ** 2, self.cells)
+        held = self.values if self.squared_about else self.held
+        return Summed(self.name, held, self.cells, squared_about=self._place)
+
+    def fill_run(self, out: Matrix, rows: slice) -> None:
+        """As `fill`, and several times as fast, for rows that follow each other."""
+        if self.matrix is not None or self.width > _FEW_CELLS:
+            self.fill(out, np.arange(rows.start, rows.stop))
+            return
+        values = 1.0 if self.held is None else (self._values_at(rows) - self._place[0]) / self._place[1]
+        for cell, column in enumerate(out.T):
+            column[:] = values if self.cells is None else (self.cells[rows] == cell) * values
 
     def fill(self, out: Matrix, rows: Indices) -> None:
         """`rows` are positions, with -1 for a row that these sums leave out."""
-        if self.cells is None and self.values is not None:
-            np.multiply((self.values[rows] - self._place[0]) / self._place[1], rows >= 0, out=out[:, 0])
+        if self.cells is None and self.held is not None:
+            np.multiply((self._values_at(rows) - self._place[0]) / self._place[1], rows >= 0, out=out[:, 0])
             return
         at = np.flatnonzero(rows >= 0)
         if self.matrix is not None:
@@ -88,7 +117,7 @@ class Summed:
             return
         if self.cells is not None:
             at = at[self.cells[rows[at]] >= 0]
-        values = 1.0 if self.values is None else (self.values[rows[at]] - self._place[0]) / self._place[1]
+        values = 1.0 if self.held is None else (self._values_at(rows[at]) - self._place[0]) / self._place[1]
         out[at, 0 if self.cells is None else self.cells[rows[at]]] = values
 
 
@@ -164,6 +193,12 @@ def _chunks(parts: Sequence[Placed], roots: Vector | None) -> Iterator[Matrix]:
         span = slice(start, start + step)
         chunk, at = np.zeros((len(parts[0][1][span]), width), order="F"), 0
         for columns, rows in parts:
+            own = rows[span]
+            run = slice(int(own[0]), int(own[-1]) + 1) if own[0] >= 0 and (np.diff(own) == 1).all() else None
             for each in columns:
-                each.fill(chunk[:, at : (at := at + each.width)], rows[span])
+                out = chunk[:, at : (at := at + each.width)]
+                if run:
+                    each.fill_run(out, run)
+                else:
+                    each.fill(out, own)
         yield chunk if roots is None else chunk * roots[span, None]

@@ -33,8 +33,8 @@ class Release:
 
     def placed(self, lines: Indices | None = None) -> Placed:
         """Among its own lines, or these."""
-        if lines is None:
-            return [_ROWS, *self.columns], np.arange(len(self.lines))
+        if lines is None or lines is self.lines:
+            return [_ROWS, *self.columns], np.arange(len(self.lines), dtype=self.lines.dtype)
         at = np.minimum(self.lines.searchsorted(lines), len(self.lines) - 1)
         return [_ROWS, *self.columns], np.where(self.lines[at] == lines, at, -1)
 
@@ -68,7 +68,10 @@ def release_of(exposure: Exposure, with_held_out: bool = False) -> Release:
     kept = columns[: int(np.searchsorted(np.cumsum([each.width for each, _ in columns]), room, "right"))]
     combined = [each for each, combines in kept if combines]
     return Release(
-        np.concatenate([each.lines for each in parts]), [each for each, _ in kept], combined, is_whole=kept == columns
+        np.concatenate([each.lines for each in parts]) if parts[1:] else rows.lines,
+        [each for each, _ in kept],
+        combined,
+        is_whole=kept == columns,
     )
 
 
@@ -83,7 +86,11 @@ def file_columns(exposure: Exposure) -> list[Summed]:
     rows, frame = exposure.rows, exposure.frame
     table = rows.table if rows.table.origin is None else rows.table.origin
     found = (table.columns.get(rows.wanted.key(name)) for name in (frame.sources if frame else ()))
-    return [Summed(each.name, _finite(each.values[rows.index])) for each in found if isinstance(each, NumberColumn)]
+    return [
+        Summed.compactly(each.name, _finite(each.take(rows.index).values))
+        for each in found
+        if isinstance(each, NumberColumn)
+    ]
 
 
 def singled_out_rows(exposure: Exposure, least: int) -> Iterator[str]:
@@ -116,12 +123,12 @@ def _label(exposure: Exposure, parts: Sequence[Rows]) -> Summed:
     assert frame is not None
     name = frame.label or ""
     if exposure.residuals is not None:
-        return Summed(name, np.append(exposure.residuals, np.zeros(sum(map(len, parts[1:])))))
+        return Summed(name, np.pad(exposure.residuals, (0, len(parts[1]))) if parts[1:] else exposure.residuals)
     if frame.use.selection.positive:
-        return Summed(name, cells=np.concatenate([frame.labels(each, []) for each in parts]).astype(int))
+        return Summed.compactly(name, cells=np.concatenate([frame.labels(each, []) for each in parts]).astype(int))
     if exposure.has_classes:
-        return Summed(name, cells=_codes(name, parts))
-    return Summed(name, np.concatenate([each.numbers(Variable(name)) for each in parts]))
+        return Summed.compactly(name, cells=_codes(name, parts))
+    return Summed.compactly(name, np.concatenate([each.numbers(Variable(name)) for each in parts]))
 
 
 def _codes(name: str, parts: Sequence[Rows]) -> Indices:
@@ -133,6 +140,8 @@ def _codes(name: str, parts: Sequence[Rows]) -> Indices:
 
 @np.errstate(all="ignore")
 def _term(term: Product, parts: Sequence[Rows]) -> Summed:
+    if not (term[1:] or parts[1:] or parts[0].has_levels(term[0])) and (short := parts[0].short_numbers(term[0])):
+        return Summed(term_name(term), short)
     cells: Indices | None = None
     values: Vector | None = None
     for variable in term:
@@ -148,8 +157,8 @@ def _term(term: Product, parts: Sequence[Rows]) -> Summed:
             joint = np.where((cells >= 0) & (codes >= 0), cells * (codes.max(initial=0) + 1) + codes, -1)
             known = np.unique(joint[: len(parts[0])])
             cells = np.where(np.isin(joint, known), known.searchsorted(joint), -1)
-    return Summed(term_name(term), values, cells)
+    return Summed.compactly(term_name(term), values, cells)
 
 
 def _finite(values: Vector) -> Vector:
-    return np.nan_to_num(values, nan=0.0, posinf=0.0, neginf=0.0)
+    return values if np.isfinite(values).all() else np.nan_to_num(values, nan=0.0, posinf=0.0, neginf=0.0)

@@ -11,6 +11,9 @@ Matrix = NDArray[np.float64]
 Indices = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 
+MANY_ROWS = 2**17
+"""From here on, a copy of a column is worth avoiding."""
+
 
 def narrowest(count: int) -> np.dtype[Any]:
     """The least signed type for positions among so many, with room to add or subtract 1."""
