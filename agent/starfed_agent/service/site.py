@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import grpc
 
+from starfed_agent.data.heap import give_back_freed_columns
 from starfed_agent.service.caseload import Caseload
 from starfed_agent.service.dialling import Caller, Line
 from starfed_agent.service.job_at_site import JobAtSite
@@ -71,6 +72,7 @@ class StandingSite(Caller):
         self._jobs: dict[str, _Job] = {}
 
     def serve(self) -> None:
+        give_back_freed_columns()
         run_async(self.serve_async())
 
     async def serve_async(self) -> None:
