@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,13 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from starfed_agent.data.rows import Rows
-from starfed_agent.data.short_numbers import ShortNumbers, shortened
+from starfed_agent.data.short_numbers import ShortNumbers
 from starfed_agent.data.threads import map_columns
-from starfed_core.base.arrays import Indices, Mask, Matrix, Vector, narrowest, row_chunks
+from starfed_core.base.arrays import MANY_ROWS, Indices, Mask, Matrix, Vector, narrowest, row_chunks
 from starfed_core.base.lazy_matrix import LazyMatrix
 from starfed_core.protocol.coordinates import mixing
 from starfed_core.protocol.documents import Design, Factor, Plan
 from starfed_core.protocol.moments import column_sums, entry_pieces
-
-MANY_ROWS = 2**17
-"""From here on, a design that is mostly of factors and short numbers is built anew for each sum."""
 
 
 def known_levels(rows: Rows, design: Design) -> Mask:
@@ -34,7 +31,8 @@ def known_levels(rows: Rows, design: Design) -> Mask:
 
 
 def design_matrix(rows: Rows, plan: Plan, may_be_lazy: bool = False) -> Any:
-    """Dense if the columns mostly are, else sparse. An unknown level counts as the reference."""
+    """Dense if the columns mostly are, else sparse. An unknown level counts as the reference. If it may be lazy, a
+    large design that is mostly of factors and short numbers is built anew for each sum."""
     precision = np.longdouble if plan.basis and plan.basis.replaced else np.float64
     matrix = _centred_and_scaled(rows, plan, precision, may_be_lazy and not plan.basis)
     return _in_basis(matrix, mixing(plan)) if plan.basis else matrix
@@ -68,7 +66,7 @@ def _centred_and_scaled(rows: Rows, plan: Plan, precision: DTypeLike, may_be_laz
     if design.width > 2 * len(design.terms) + 8:
         return _sparse(term, spans, shape, precision)
     if may_be_lazy and count >= MANY_ROWS and _is_far_smaller_by_terms(rows, design):
-        return _lazy([term(number).shortened() for number in numbered], spans, shape)
+        return _lazy(list(map(term, numbered)), spans, shape)
     values = np.empty(shape, precision, "F")
     values[:, :lead] = 1.0
     map_columns(lambda number: term(number).fill(values[:, lead:][:, spans[number]], slice(None)), numbered, count)
@@ -85,10 +83,6 @@ class _Term:
     """None for factors alone."""
     center: Vector
     scale: Vector
-
-    def shortened(self) -> _Term:
-        short = shortened(self.values) if isinstance(self.values, np.ndarray) else None
-        return replace(self, values=short) if short else self
 
     def numbers(self, rows: Indices | slice) -> Vector | float:
         if self.values is None:
@@ -110,7 +104,7 @@ class _Term:
 def _is_far_smaller_by_terms(rows: Rows, design: Design) -> bool:
     def is_short(term: list[Factor]) -> bool:
         numbers = [factor.variable for factor in term if factor.levels is None]
-        return len(numbers) < 2 and all(each.is_plain and rows.has_short_numbers(each.column) for each in numbers)
+        return len(numbers) < 2 and all(map(rows.short_numbers, numbers))
 
     return 2 * sum(not is_short(term) for term in design.terms) < design.width
 
@@ -149,14 +143,17 @@ def _sparse(term: Callable[[int], _Term], spans: list[slice], shape: tuple[int, 
     return matrix
 
 
-def _term_entries(rows: Rows, term: list[Factor]) -> tuple[Indices | None, Vector | None]:
-    within, values, kind = None, [], narrowest(math.prod(factor.width + 1 for factor in term))
+def _term_entries(rows: Rows, term: list[Factor]) -> tuple[Indices | None, Vector | ShortNumbers | None]:
+    within, numbers, kind = None, [], narrowest(math.prod(factor.width + 1 for factor in term))
     for factor in term:
         if factor.levels is None:
-            values.append(rows.numbers(factor.variable))
+            numbers.append(factor.variable)
             continue
         own = np.maximum(rows.narrow_codes(factor.column, factor.levels).astype(kind) - factor.first, -1)
         within = own if within is None else np.where((within >= 0) & (own >= 0), within * factor.width + own, -1)
+    if len(numbers) == 1 and (short := rows.short_numbers(numbers[0])):
+        return within, short
+    values = list(map(rows.numbers, numbers))
     return within, math.prod(values[1:], start=values[0]) if values else None
 
 

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Protocol
 import numpy as np
 
 from starfed_core.base.arrays import Matrix, Vector
+from starfed_core.base.lazy_matrix import LazyMatrix
 from starfed_core.maths.loss import Loss
 from starfed_core.maths.spectra import Operator
 from starfed_core.models.observations import Observations
@@ -82,6 +83,19 @@ def in_chunks[Holding](holding: Holding, workers: Workers) -> Holding | ChunkedS
     kind = type(model.__name__, (_InChunks, model), {"_model": model, "_workers": workers})
     chunked: ChunkedSums[Any] = kind(holding._site, holding._loss)
     return chunked
+
+
+class _InTurn:
+    chunk_bytes = 2**21
+
+    def holding(self, chunks: Chunks) -> Answers:
+        return lambda question: (question.of(chunks[number]) for number in range(len(chunks)))
+
+
+def in_chunks_if_lazy[Holding](holding: Holding) -> Holding | ChunkedSums[Any]:
+    """Even with no limit on memory: each chunk of the design is then built once for a sum, and no column is copied."""
+    is_lazy = isinstance(holding, ChunkedSums) and isinstance(holding._data.matrix, LazyMatrix)
+    return in_chunks(holding, _InTurn()) if is_lazy and not isinstance(holding, _InChunks) else holding
 
 
 def _added(one: Any, other: Any) -> Any:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from starfed_agent.guards.exposure import Exposure
+from starfed_agent.large.sums import in_chunks_if_lazy
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.readers import require_file
 from starfed_agent.readers.npz import read_block
@@ -86,7 +87,7 @@ class DataSource(Source):
 
     def prepare(self, setup: Setup, plan: Plan) -> Sized:
         self._prepared = self._source(setup)
-        return self._in_chunks(self._prepared.prepare(setup, plan))
+        return in_chunks_if_lazy(self._in_chunks(self._prepared.prepare(setup, plan)))
 
     @property
     def own_solution(self) -> SiteCoefficients | None:

@@ -240,7 +240,7 @@ def _observations(frame: ModelFrame, rows: Rows, plan: Plan) -> Observations:
     roles = frame.use.roles
     labels = frame.proportions(rows) if plan.has_proportions else frame.labels(rows, plan.classes) - plan.label_center
     return Observations(
-        design_matrix(rows, plan),
+        design_matrix(rows, plan, may_be_lazy=not roles.cluster),
         labels,
         frame.weights(rows),
         frame.offsets(rows),

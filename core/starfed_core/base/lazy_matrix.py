@@ -42,9 +42,6 @@ class LazyMatrix:
             product[rows] = piece @ other
         return product
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Matrix:
-        return self.build(slice(None))
-
 
 @dataclass(frozen=True)
 class _Transposed:

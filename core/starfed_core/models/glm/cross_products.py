@@ -23,7 +23,8 @@ def cross_products(data: Observations, family: Family, most_error: float | None)
         return None
     moments, width = matrix_moments(data.matrix), data.matrix.shape[1]
     centres = np.where(moments.mean**2 > _FAR * moments.variance, moments.mean, 0.0) * (np.arange(width) > 0)
-    label_mean = float(data.labels[0] + np.average(data.labels - data.labels[0], weights=data.weights))
+    beyond_first = sum(((each.labels - data.labels[0]) * each.weights).sum() for each in data.chunks(width))
+    label_mean = float(data.labels[0] + beyond_first / data.weights.sum())
     products, sums, offset_squares = np.zeros((width, width)), np.zeros((width, 3)), None
     for chunk in data.chunks(data.matrix.size / len(data.labels) + np.count_nonzero(centres)):
         columns, weights, offsets = _centred(chunk.matrix, centres), chunk.weights, 0 * chunk.weights
