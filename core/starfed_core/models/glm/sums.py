@@ -85,8 +85,12 @@ class Regression(ChunkedSums[Family], CrossedRows):
         return diagonal / self._plan.total_weight
 
     def drift(self, old: Vector, new: Vector) -> float:
-        before, after = self._curvatures(self._data, old), self._curvatures(self._data, new)
-        return float(np.sum(self._shares @ np.abs(after - before))) / max(float(np.sum(self._shares @ after)), 1e-300)
+        change = whole = 0.0
+        for chunk in self._data.chunks(self._entries_per_row):
+            before, after = self._curvatures(chunk, old), self._curvatures(chunk, new)
+            shares = chunk.weights / self._plan.total_weight
+            change, whole = change + np.sum(shares @ np.abs(after - before)), whole + np.sum(shares @ after)
+        return float(change) / max(float(whole), 1e-300)
 
     def lipschitz(self) -> float:
         data = self._data
@@ -125,8 +129,12 @@ class Regression(ChunkedSums[Family], CrossedRows):
     def extreme_rows(self, x: Vector) -> ExtremeRows | None:
         if not self._loss.can_separate:
             return None
-        misfits = self._loss.misfits(self._linear(self._data, x), self._data.labels)
-        return ExtremeRows.of(misfits, self._curvatures(self._data, x))
+        misfits, ends = [], []
+        for chunk in self._data.chunks(self._entries_per_row):
+            misfits.append(self._loss.misfits(self._linear(chunk, x), chunk.labels).any())
+            curvatures = self._curvatures(chunk, x)
+            ends += [curvatures.min(), curvatures.max()] if curvatures.size else []
+        return ExtremeRows.of(np.array(misfits), np.array(ends))
 
     def inference_sums(self, x: Vector) -> InferenceSums:
         data, family, predictor = self._data, self._loss, self._predictor(self._data, x)
