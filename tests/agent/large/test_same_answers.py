@@ -1,7 +1,10 @@
 """A site with `memory` gives the answers and the refusals of one without."""
 
 import json
+import os
+import threading
 from collections import Counter
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +12,7 @@ import statsmodels.formula.api as smf
 from twin_sites import SMALL, TERMS, Site, assert_close, files_mapped_from, trial
 
 from starfed_agent.consent import history
+from starfed_agent.large.cores import Cores
 from starfed_agent.large.sums import Question
 from support import flat
 
@@ -132,3 +136,10 @@ def test_under_secure_sums_at_a_hub_the_fit_is_the_pooled_one(make_study, chunks
     pooled = smf.logit(f"y ~ {TERMS}", FRAME).fit(disp=0, tol=1e-12)
     assert sorted(flat(result.model)) == pytest.approx(sorted(pooled.params), abs=1e-6)
     assert 0 < max(chunks) < 2000 and "release" in {line["event"] for line in study.audit("east")}
+
+
+def test_chunks_are_summed_side_by_side_and_come_back_in_order(monkeypatch):
+    monkeypatch.setattr(os, "process_cpu_count", lambda: 3)
+    together = threading.Barrier(3, timeout=60)
+    question = SimpleNamespace(of=lambda chunk: (together.wait(), chunk)[1])
+    assert list(Cores(10**9).holding("abcdef")(question)) == list("abcdef")
