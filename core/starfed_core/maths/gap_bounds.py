@@ -80,6 +80,8 @@ class LocalModel:
     """A typical diagonal."""
     needs_duality_gap: bool = False
     """Curvature says nothing about a loss with a kink, so only the l2 penalty counts."""
+    coupling: Vector | None = None
+    """The Hessian's row for the intercept, where that is the only coefficient without a penalty."""
 
     @property
     def positive_diagonal(self) -> Vector:
@@ -108,7 +110,19 @@ class LocalModel:
         if penalty.strong_convexity and (self.diagonal is None or self.needs_duality_gap):
             return bound_without_matrix(penalty, gradient, x, _NO_DIAGONAL * self.positive_diagonal, 0.0)
         bound = bound_without_matrix(penalty, gradient, x, self.positive_diagonal, least_curvature)
+        if self.coupling is not None and bound.kind == PROVEN:
+            return replace(bound, gap=min(bound.gap, self._gap_with_coupling(self.coupling)))
         return replace(bound, gap=math.inf) if self.diagonal is None else bound
+
+    def _gap_with_coupling(self, coupling: Vector) -> float:
+        """The intercept takes its Newton step, and the l2 penalty answers for the slopes that this leaves."""
+        inside = self.penalty.penalised
+        slope, curvature = self.gradient[~inside].item(), coupling[~inside].item()
+        if not curvature > 0:
+            return math.inf
+        gradient = self.gradient - inside * coupling * (slope / curvature)
+        metric = DiagonalMetric(np.where(inside, _FINITE_STEP * self.positive_diagonal, curvature))
+        return 2 * metric.decrease(self.penalty, gradient, self.point)[0]
 
     def on_set(self, chosen: Mask, hessian: Matrix) -> LocalModel:
         gradient, units = self.gradient[chosen], self.units[chosen]

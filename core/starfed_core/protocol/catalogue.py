@@ -19,6 +19,7 @@ from starfed_core.protocol.operations.design_sums import DesignGram, MovesARow, 
 from starfed_core.protocol.operations.evaluating import Evaluate, EvaluateOnSet
 from starfed_core.protocol.operations.findings import CompareWithPooled, CountDoubts
 from starfed_core.protocol.operations.first_reply import DescribeWithSums
+from starfed_core.protocol.operations.floors import EvaluateWithFloor
 from starfed_core.protocol.operations.folds import ScorePoints, SumFolds
 from starfed_core.protocol.operations.keys import ExchangeKeys
 from starfed_core.protocol.operations.local_steps import LocalSteps, ScaledLocalSteps
@@ -44,7 +45,7 @@ ON_A_SUM: Kinds = (Evaluate, EvaluateOnSet, Gradient, Value, ValuesAlongLine, Li
 """What any method may ask about a sum of the sites' functions."""
 TRACKING: Kinds = (Track, PreviewTrack, GradientWithCurvature, GradientDifference, ImplicitGradient)
 """The same, where it may see single sites' replies."""
-ON_ROWS: Kinds = (WeightedMoments, DesignGram, MovesARow)
+ON_ROWS: Kinds = (WeightedMoments, DesignGram, MovesARow, EvaluateWithFloor)
 ON_A_BLOCK: Kinds = (BlockStep, BlockCheck, BlockNorm, BlockProjection, ProposeDirection)
 ON_A_SPAN: Kinds = (FindColumns, SpanBasis, PlaceBlock, BlockErrors)
 NOISY: Kinds = (NoisyGradient, NoisyMatrix, NoisyMoments)

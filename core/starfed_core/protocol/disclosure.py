@@ -26,7 +26,7 @@ class Disclosure(Enum):
     CURVATURE_MATRIX = "a curvature matrix"
     CURVATURE_DIAGONAL = "the curvature's diagonal"
     CURVATURE_PRODUCT = "its curvature times a vector"
-    CURVATURE_BOUND = "its largest curvature"
+    CURVATURE_BOUND = "bounds on its curvature, overall and for each coefficient"
     SQUARED_GRADIENTS = "a matrix of squared gradients, for robust standard errors"
     LIKELIHOOD_SUMS = "sums of its labels and weights, for the deviance"
     HELD_OUT_SUMS = "sums and score histograms over held-out rows"

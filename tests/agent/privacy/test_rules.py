@@ -46,7 +46,8 @@ SHOWN_AS = {
     "log_weights|saturated|log_factorials|beyond_saturated|of_saturated": "sums of its labels and weights",
     "null_loss|label_sums|null_curve": "sums of its labels and weights",
     "weight|loss|correct|squared_error|positives|negatives|unseen|withheld": "over held-out rows",
-    "lipschitz|convexity": "its largest curvature",
+    "lipschitz|convexity|least": "bounds on its curvature",
+    "product": "its curvature times a vector",
     "change|control|totals|label_mean|by_label": "a gradient",
 }
 """By name on the wire, written apart from the operations' own declarations."""

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from starfed_core.job.data_table import Selection
 from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.families import family_of
 from starfed_core.maths.penalties import Penalty
+from starfed_core.protocol.documents import Setup
 from starfed_core.protocol.operations.reports import ExtremeRows
 from starfed_core.runtime.flow import at_once
 from starfed_core.runtime.outcome import CERTIFIED
@@ -28,6 +30,7 @@ class Scripted:
 
     is_stream = follows_paper = False
     has_separated_level, level_spans = None, list
+    shared_setup = SimpleNamespace(text=Setup(selection=Selection(label="y"), model=ModelSettings()).text())
     smoothing, size, least_trusted, natural_start = None, 2, 0.0, np.zeros(2)
 
     def __init__(self, tolerance=1e-12, rows=ROWS, start=1e3, unit=0.25, **keys):
@@ -41,6 +44,7 @@ class Scripted:
             label_spread=1.0,
             bounds_each_row=True,
             is_convex=True,
+            has_rows=False,
             reference_curvature=None,
         )
         self.gathered, self.progress, self.rng = Gathered((start, start)), Progress(), np.random.default_rng(0)

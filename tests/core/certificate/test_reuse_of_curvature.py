@@ -26,7 +26,7 @@ class Scripted:
     smoothing, tolerance, units, least_trusted = None, TOLERANCE, np.ones(2), 0.0
     has_separated_level = None
     settings = ModelSettings(constraint="nonnegative")
-    pooled = SimpleNamespace(rows=[60, 40], second_moments=np.full(2, 4.0), is_convex=True)
+    pooled = SimpleNamespace(rows=[60, 40], second_moments=np.full(2, 4.0), is_convex=True, has_rows=False)
 
     def __init__(self, has_tails):
         self.loss, self.sites = SimpleNamespace(can_separate=has_tails), self

@@ -67,9 +67,9 @@ class _QuasiNewton:
         search = Lbfgs(start, found.objective, found.gradient + l2 * start, precondition, memory)
         forecast = Forecast(problem)
         while True:
-            is_near = forecast.is_next_worth_judging(
-                search.x, search.value, search.gradient - l2 * search.x, search.decrement()
-            )
+            gradient = search.gradient - l2 * search.x
+            is_near = forecast.is_next_worth_judging(search.x, search.value, gradient, search.decrement())
+            yield from forecast.try_shortcut(search.x, search.value, gradient)
             if not (yield from self._step(search, forecast, is_near or self._passes >= self._next_verdict)):
                 yield (yield from examine(problem, search.x))
 
@@ -83,9 +83,7 @@ class _QuasiNewton:
             while True:
                 self._passes += 1
                 try:
-                    found = yield from gather_totals(
-                        problem, point, is_judged, "certificate" if is_judged else "training"
-                    )
+                    found = yield from forecast.gather(point) if is_judged else gather_totals(problem, point, False)
                 except Overflow:
                     point = trials.send((math.inf, np.full(len(point), math.nan)))
                     continue

@@ -9,14 +9,23 @@ from scipy.linalg import block_diag
 
 from starfed_core.base.arrays import Mask, Matrix, Vector
 from starfed_core.maths.families.base import Nonsmooth
-from starfed_core.maths.gap_bounds import LocalModel, gap_scale, is_exact_fit, penalty_suffices
+from starfed_core.maths.gap_bounds import Bound, LocalModel, gap_scale, is_exact_fit, penalty_suffices
 from starfed_core.maths.prox import ROUNDING_RIDGE
 from starfed_core.maths.spectra import is_clearly_definite
+from starfed_core.protocol.documents import parse_setup
 from starfed_core.protocol.operations.derivatives import HessianVector
 from starfed_core.protocol.operations.design_sums import MovesARow, ReachReply
-from starfed_core.protocol.operations.reports import ExtremeRows
+from starfed_core.protocol.operations.reports import SATURATED, ExtremeRows
 from starfed_core.runtime.flow import Flow, at_once
 from starfed_core.runtime.outcome import Ending
+from starfed_core.solvers.certificate.floors import (
+    bound_from_floor,
+    least_relative_to,
+    may_have_floor,
+    take_floor,
+    uses_coupling,
+    wait_for_floor,
+)
 from starfed_core.solvers.certificate.lanczos import least_curvature
 from starfed_core.solvers.certificate.probe import ProbeSpace
 from starfed_core.solvers.certificate.separation import PARTLY_SEPARATED, SAFE_MOVE, VANISHED, RowFacts
@@ -33,6 +42,8 @@ _DIAGONAL_GROWTH = 100
 _NEAR = 1e-2
 """Of the gap's scale. A measured curvature is used again after a move whose own gap is less."""
 _FEW_ROWS_LOSS = 10.0
+_LIGHTEST_ROW = 1e-4
+"""Of the mean weight or exposure. A light row moves far for little gap, and no site says how light its rows are."""
 _OUTLIER_MOVE = 1e3
 """Times the root of the tolerance, so 0.001 by default: how far a row that is almost saturated may still move."""
 
@@ -51,7 +62,14 @@ def _squared_error(problem: Problem, objective: float) -> float:
 
 
 def examine(problem: Problem, x: Vector) -> Flow[Verdict[Totals]]:
-    return (yield from judge_totals(problem, (yield from gather_totals(problem, x, phase="certificate"))))
+    return (yield from judge_totals(problem, (yield from gather_evidence(problem, x))))
+
+
+def gather_evidence(problem: Problem, x: Vector, is_near: bool = False) -> Flow[Totals]:
+    """A floor costs each site a Hessian's work, so the first waits until the run may end."""
+    if (is_near or problem.gathered.measurements.floor is not None) and may_have_floor(problem):
+        return gather_totals(problem, x, phase="certificate", beside="floor")
+    return gather_totals(problem, x, phase="certificate", beside="coupling" if uses_coupling(problem) else None)
 
 
 def judge_totals(problem: Problem, found: Totals, may_measure: bool = True) -> Flow[Verdict[Totals]]:
@@ -62,13 +80,16 @@ def judge_totals(problem: Problem, found: Totals, may_measure: bool = True) -> F
         return (yield from judge_stationarity(problem, found))
     if problem.gathered.tangents.shows_concavity:
         return Verdict(found, 1.0, scale_at(problem, found.objective), "none", NOT_CONVEX)
-    has_kink, floor = isinstance(problem.loss, Nonsmooth), ROUNDING_RIDGE
+    has_kink = isinstance(problem.loss, Nonsmooth)
     model = LocalModel(penalty, found.point, found.gradient, found.hessian, found.diagonal, problem.units, has_kink)
-    if model.needs_measuring and not problem.is_stream and found.working_set is None:
-        floor = yield from _least_curvature(problem, model, scale_at(problem, found.objective), may_measure)
-    rows = _row_facts(problem, found) if problem.can_separate else None
-    working = found.working_set
-    bound = model.bound_from_set(working.chosen, working.hessian) if working else model.bound(floor)
+    model, floor = replace(model, coupling=found.coupling), None
+    if working := found.working_set:
+        bound = model.bound_from_set(working.chosen, working.hessian)
+    elif model.needs_measuring and not problem.is_stream:
+        bound, floor = yield from _bound_without_matrix(problem, model, found, may_measure)
+    else:
+        bound = model.bound()
+    rows = _row_facts(problem, found, floor) if problem.can_separate else None
     evidence = Evidence(found, references, bound, model, rows, not penalty.folded, not problem.is_stream)
     evidence = replace(evidence, squared_error=_squared_error(problem, found.objective))
     least = problem.least_trusted
@@ -118,6 +139,8 @@ def foresee_gap(problem: Problem, x: Vector, objective: float, gradient: Vector,
         return relative_slope(problem, x, objective, gradient)
     if not problem.pooled.matrices or isinstance(problem.loss, Nonsmooth):
         model = LocalModel(problem.penalty, x, gradient, None, problem.units, problem.units)
+        if uses_coupling(problem):
+            model = replace(model, coupling=problem.moment_matrix.times(1.0 * ~problem.penalty.penalised))
         decrement = max(decrement, model.bound(problem.gathered.measurements.least_curvature or 1.0).gap)
     return decrement / scale_at(problem, objective)
 
@@ -127,6 +150,23 @@ def certifies_without_matrix(problem: Problem, x: Vector, objective: float, grad
     model = LocalModel(problem.penalty, x, gradient, None, problem.units, problem.units)
     is_enough = gain * model.bound().gap < problem.tolerance * scale_at(problem, objective)
     return is_enough and penalty_suffices(problem.penalty, _DIAGONAL_GROWTH * problem.units)
+
+
+def _bound_without_matrix(
+    problem: Problem, model: LocalModel, found: Totals, may_measure: bool
+) -> Flow[tuple[Bound, Matrix | None]]:
+    """With the floor that it rests on, if any."""
+    scale, floor = scale_at(problem, found.objective), found.floor
+    goal, assuming_nothing = problem.tolerance * scale, model.bound()
+    is_near = model.bound(1.0).gap <= goal
+    if floor is None and may_measure and is_near and assuming_nothing.gap > goal and may_have_floor(problem):
+        floor = (yield from gather_evidence(problem, found.point, is_near=True)).floor
+    if (floor := take_floor(problem, floor)) is None:
+        return model.bound((yield from _least_curvature(problem, model, scale, may_measure))), None
+    bound = bound_from_floor(model, floor)
+    if is_near and bound.gap > goal:
+        wait_for_floor(problem)
+    return bound, floor
 
 
 def _least_curvature(problem: Problem, model: LocalModel, scale: float, may_measure: bool) -> Flow[float]:
@@ -172,15 +212,18 @@ def _is_near(problem: Problem, move: Vector, diagonal: Vector, scale: float) -> 
     return problem.is_quadratic or bool(move**2 @ diagonal <= _NEAR * scale)
 
 
-def _row_facts(problem: Problem, found: Totals) -> RowFacts:
+def _row_facts(problem: Problem, found: Totals, floor: Matrix | None) -> RowFacts:
     # Sites that do not say are taken to have every kind of row.
     extremes, pooled = found.extreme_rows or ExtremeRows(1.0, 1.0), problem.pooled
     loss = problem.loss
     assert loss is not None
-    typical, least = loss.typical_curvature(pooled.label_spread), extremes.least_curvature
+    lightest = 1.0 if found.hessian is not None else _lightest_row(problem)
+    typical, least = loss.typical_curvature(pooled.label_spread), lightest * extremes.least_curvature
     if (known := problem.gathered.measurements).is_definite and known.least_curvature and found.diagonal is not None:
         # A Gram matrix is at most its size times its diagonal.
         least = max(least, typical * known.least_curvature * (found.diagonal / problem.units).min() / problem.size)
+    kept = 0.0 if floor is None or not pooled.bounds_each_row else least_relative_to(floor, problem.units)
+    least = max(least, typical * kept / problem.size)
     # A far outlier can hold most of a coefficient's curvature and none of the gap, and set its standard error.
     outlier_move = math.inf if extremes.nearly_saturated == 0 else _OUTLIER_MOVE * math.sqrt(problem.tolerance)
     return RowFacts(
@@ -197,7 +240,14 @@ def _row_facts(problem: Problem, found: Totals) -> RowFacts:
         pooled.reference_curvature is not None or loss.ignores_shifts,
         loss.tail_step,
         pooled.reference_curvature is not None or problem.gathered.gram is not None,
+        kept > VANISHED or extremes.least_curvature >= SATURATED,
+        lightest,
     )
+
+
+def _lightest_row(problem: Problem) -> float:
+    roles = parse_setup(problem.sites.shared_setup.text).selection.roles
+    return _LIGHTEST_ROW if roles.weights or roles.trials or roles.offset else 1.0
 
 
 def _moves_a_row(problem: Problem, x: Vector, step: Vector, most_move: float) -> Flow[ReachReply]:

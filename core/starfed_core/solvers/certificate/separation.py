@@ -70,6 +70,10 @@ class RowFacts:
     tail_step: float = 1.0
     is_gram_known: bool = False
     """`gram` costs no pass."""
+    keeps_curvature: bool = False
+    """It is known that none has vanished."""
+    lightest_row: float = 1.0
+    """Its share of the mean weight. A probe measures curvature against a Gram matrix that has the weights in it."""
 
 
 def existence(rows: RowFacts, model: LocalModel | None, bound: Bound, may_certify: bool) -> Flow[Ending | None]:
@@ -118,7 +122,7 @@ def _without_matrix(rows: RowFacts, gap: float) -> Flow[Ending | None]:
 
     if bounds_the_step(rows.least_curvature):
         return EXISTS
-    if rows.least_curvature >= SATURATED:
+    if rows.least_curvature >= SATURATED or rows.keeps_curvature:
         return None  # a little more training settles it, or else saturates some row
     known = rows.measurements
     known.doubts += 1
@@ -128,5 +132,5 @@ def _without_matrix(rows: RowFacts, gap: float) -> Flow[Ending | None]:
     if relative == 0:
         known.vanished = space.vanished
         return PARTLY_SEPARATED
-    known.probed_curvature = (relative or 0.0) * rows.typical_curvature
+    known.probed_curvature = (relative or 0.0) * rows.typical_curvature * rows.lightest_row
     return EXISTS if bounds_the_step(known.probed_curvature) else None

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from starfed_core.base.arrays import Mask, Vector
+from starfed_core.base.arrays import Mask, Matrix, Vector
 
 
 @dataclass
@@ -27,6 +27,14 @@ class Measurements:
     point: Vector | None = None
     coordinates: Mask | None = None
     """Where, and over which coordinates, that was measured."""
+    floor: Matrix | None = None
+    """The last one under the Hessian. It only foretells, since a verdict takes that of its own point."""
+    steps_for_floor: int = 0
+    fruitless_floors: int = 0
+    has_left_floors: bool = False
+
+    def leave_floors(self) -> None:
+        self.floor, self.has_left_floors = None, True
 
     def forget_curvature(self) -> None:
         self.point, self.is_definite = None, False

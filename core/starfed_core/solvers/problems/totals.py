@@ -3,16 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import cast
+from typing import Literal, cast
 
 import numpy as np
 
 from starfed_core.base.arrays import Indices, Mask, Matrix, Vector
 from starfed_core.base.errors import BadMessage, Overflow
 from starfed_core.base.version import CURRENT
+from starfed_core.maths.curvature_floor import floor_matrix
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.protocol.operations.derivatives import Gradient
 from starfed_core.protocol.operations.evaluating import Evaluate, EvaluateOnSet, Evaluation
+from starfed_core.protocol.operations.floors import EvaluateWithFloor, EvaluationWithFloor
 from starfed_core.protocol.operations.reports import ExactLoss, ExtremeRows, InferenceSums
 from starfed_core.runtime.flow import Flow, Phase
 from starfed_core.runtime.sites import Sites
@@ -66,6 +68,10 @@ class Totals:
     working_set: WorkingSet | None = None
     is_rounded: bool = field(default=False, kw_only=True)
     """The Hessian only steers."""
+    coupling: Vector | None = field(default=None, kw_only=True)
+    """The Hessian's row for the one intercept."""
+    floor: Matrix | None = field(default=None, kw_only=True)
+    """It lies below the Hessian."""
 
     @property
     def by_site(self) -> BySite:
@@ -85,9 +91,10 @@ def gather_totals(
     inference: bool = False,
     diagonal_only: bool = False,
     most_error: float | None = None,
+    beside: Literal["coupling", "floor"] | None = None,
 ) -> Flow[Totals]:
     """Value and gradient at x. `curvature` adds the Hessian where the problem uses matrices, else its diagonal.
-    `most_error` lets the sites round it."""
+    `most_error` lets the sites round it, and `beside` names what else to gather with a diagonal."""
     gathered, matrices = problem.gathered, problem.pooled.matrices and not diagonal_only
     if (known := gathered.at_hand) is not None:
         gathered.at_hand = None
@@ -109,8 +116,12 @@ def gather_totals(
         most_error=most_error,
         tests_convexity=is_vouched_for and (curvature or not gathered.references) and _may_ask_for_more(problem),
     )
-    if problem.sites.shows_single_sites:
-        replies, sums = yield from _each_and_summed(problem.sites, operation, phase)
+    if beside:
+        direction = np.zeros(problem.size)
+        direction[np.flatnonzero(~problem.penalty.penalised)[:1]] = 1  # the intercept, or the first of several
+        operation = EvaluateWithFloor(**vars(operation), direction=direction, by_coefficient=beside == "floor")
+    if problem.sites.shows_single_sites or beside:  # no method sees the floors, and secure sums give only their total
+        replies, sums = yield from _each_and_summed(replace(problem.sites, shows_single_sites=True), operation, phase)
     else:
         replies = [sums := (yield from problem.sites.summed(operation, phase))]
     if sums.inference and sums.null_curve is not None:
@@ -124,6 +135,8 @@ def gather_totals(
         gathered.constant_hessians = hessians
     found = _combined(problem, x, replies, sums, hessians)
     found = replace(found, is_rounded=True) if hessians and most_error is not None else found
+    if isinstance(operation, EvaluateWithFloor):
+        found = _with_floor(problem, found, operation, replies)
     if not math.isfinite(found.objective):
         raise Overflow("the objective is not finite")
     if is_vouched_for:
@@ -133,6 +146,19 @@ def gather_totals(
         raise Overflow("the guess is worse than the natural start")
     gathered.guess = None
     return found
+
+
+def _with_floor(problem: Problem, found: Totals, asked: EvaluateWithFloor, replies: list[Evaluation]) -> Totals:
+    floors = [reply for reply in replies if isinstance(reply, EvaluationWithFloor)]
+    if len(floors) < len(replies):  # an agent has come back as an older version
+        return found
+    layout = problem.layout
+    if not asked.by_coefficient:
+        return replace(found, coupling=layout.total([each.product for each in floors]))
+    products = [layout.expand(at, each.product) for at, each in enumerate(floors)]
+    diagonals = [layout.expand(at, cast(Vector, each.diagonal)) for at, each in enumerate(floors)]
+    least = layout.total([cast(Vector, each.least) for each in floors])
+    return replace(found, floor=floor_matrix(asked.direction, products, diagonals, least))
 
 
 def _may_ask_for_more(problem: Problem) -> bool:

@@ -95,8 +95,11 @@ class SecantModels(SiteModels):
     ) -> bool:
         return self._forecast.is_next_worth_judging(x, objective, gradient, decrement + error)
 
+    def try_shortcut(self, x: Vector, objective: float, gradient: Vector) -> Steps[Totals]:
+        return self._forecast.try_shortcut(x, objective, gradient)
+
     def evaluate(self, x: Vector) -> Flow[Totals]:
-        return gather_totals(self.problem, x, phase="certificate")
+        return self._forecast.gather(x)
 
     def judge(self, found: Totals) -> Flow[Verdict[Totals]]:
         return self._forecast.judge(found)

@@ -29,6 +29,8 @@ from starfed_core.solvers.problems.totals import Totals
 
 # One compromise for sparse text, one-hot and dense problems, with l1 and with l2.
 _BALANCE, _L2_CREDIT, _WINDOW_GROWTH = 2.0, 3.0, 0.25
+_CHECK_AT = 0.5
+"""Of the tolerance. The motion, as a share of its largest, is about the gap that a verdict would show."""
 
 
 class ImplicitStream:
@@ -124,7 +126,7 @@ def _implicit_streams(problem: Problem, start: Vector) -> Steps[Totals]:
                 motion = yield from stream.sweep()
                 passes, largest = passes + 1, max(largest, motion)
                 problem.progress.gap = motion / (largest or 1)
-                if motion <= (enough or 1e-2 * problem.tolerance * largest):
+                if motion <= (enough or _CHECK_AT * problem.tolerance * largest):
                     break
             verdict = yield from examine(problem, stream.point())
         if verdict:
@@ -132,7 +134,7 @@ def _implicit_streams(problem: Problem, start: Vector) -> Steps[Totals]:
         if passes >= next_check:
             next_check += passes if problem.progress.is_improving else 64
         if verdict and (best is None or verdict.objective <= best.objective + best.scale):
-            enough = 0.1 * motion * problem.tolerance / max(verdict.gap, problem.tolerance)
+            enough = _CHECK_AT * motion * problem.tolerance / max(verdict.gap, problem.tolerance)
             best = verdict if best is None or verdict.objective <= best.objective else best
             continue
         damping *= 2

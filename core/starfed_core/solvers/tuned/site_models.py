@@ -108,6 +108,10 @@ class SiteModels(ABC):
         fall, step = self.metric().decrease(self.problem.penalty, gradient, x)
         return step, 2 * fall
 
+    def try_shortcut(self, x: Vector, objective: float, gradient: Vector) -> Steps[Totals]:
+        """A verdict at some other point than the next, from exact figures at x."""
+        yield from ()
+
     def should_wait(self, passes: int) -> bool:
         """Whether going on without late sites would only cost visits."""
         return False
@@ -151,6 +155,8 @@ def search_in_waves(models: SiteModels, x: Vector) -> Steps[Totals]:
             raise Overflow("a step is not finite")
         problem.progress.point = trial.copy
         is_near = models.is_next_worth_judging(x, objective, gradient, decrement, errors.sum())
+        if not errors.any():
+            yield from models.try_shortcut(x, objective, gradient)
         is_judged = is_near or passes % _PASSES_BETWEEN_VERDICTS == 0 or length < 1e-12
         try:
             if is_judged:  # a verdict's exact gradients serve as this step's too
