@@ -8,6 +8,7 @@ import threading
 from pathlib import Path
 
 from starfed.terminal import start_logging
+from starfed_agent.data.heap import reuse_freed_blocks
 from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.service.client import Client
 from starfed_core.base.errors import InputError
@@ -28,6 +29,7 @@ def main(from_parent: int = 0) -> None:
     orders = json.loads(line)
     threading.Thread(target=_exit_with_parent, args=(from_parent,), daemon=True).start()
     start_logging(level=logging.WARNING)
+    reuse_freed_blocks()
     name = orders["name"]
     try:
         source = LocalJob.load(orders["job"], Path(orders["folder"])).source(name)

@@ -16,11 +16,9 @@ from sklearn.linear_model import LogisticRegression
 
 rows = pl.read_csv("site*.csv")
 labels, columns = rows["y"].to_numpy(), rows.drop("y").to_numpy()
-fit = LogisticRegression(solver="newton-cholesky", C=float("inf"), tol={tolerance}).fit(columns, labels)
+fit = LogisticRegression(solver="newton-cholesky", alpha=0).fit(columns, labels)
 print([*fit.intercept_.tolist(), *fit.coef_[0].tolist()])
 """
-_TOLERANCES = (1e-4, 1e-8)
-"""Its default, and one at which it is as near to the optimum as Starfed is."""
 
 
 def write_job(folder: Path, rows: int) -> None:
@@ -31,12 +29,9 @@ def write_job(folder: Path, rows: int) -> None:
 
 def compare(folder: Path, rows: int, repeats: int) -> None:
     write_job(folder, rows)
-    pooled = {f"tol={each:g}": [sys.executable, "-c", _POOLED.format(tolerance=each)] for each in _TOLERANCES}
-    best = best_in_turns(pooled | {"starfed": STARFED_RUN}, folder, repeats)
+    best = best_in_turns({"pooled": [sys.executable, "-c", _POOLED], "starfed": STARFED_RUN}, folder, repeats)
     model = json.loads((folder / "out" / "model.json").read_text())
-    ours = np.array([model["intercept"], *(model["coefficients"][f"x{at}"] for at in range(49))])
-    print(f"{rows:,} rows by 50: starfed run {best['starfed']}")
-    for name in pooled:
-        apart = np.abs(json.loads(best[name].output) - ours).max()
-        print(f"  scikit-learn at {name}: {best[name]}; Starfed takes {best['starfed'].against(best[name])}", end="")
-        print(f"; coefficients differ by {apart:.0e}")
+    ours, theirs = best["starfed"], best["pooled"]
+    found = np.array([model["intercept"], *(model["coefficients"][f"x{at}"] for at in range(49))])
+    print(f"{rows:,} rows by 50: starfed run {ours}; scikit-learn {theirs}; Starfed takes {ours.against(theirs)}")
+    print(f"  the coefficients differ by at most {np.abs(json.loads(theirs.output) - found).max():.0e}")

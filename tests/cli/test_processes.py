@@ -90,6 +90,8 @@ def test_ctrl_c_leaves_no_child_and_an_incomplete_result(tmp_path, processes):
 @pytest.mark.slow
 def test_a_dead_child_is_restarted_and_none_outlives_a_killed_parent(tmp_path, processes):
     run, children = start_endless_run(tmp_path, processes)
+    if sys.platform == "linux" and os.environ.get("OMP_NUM_THREADS", "1") == "1":
+        assert all("run" in child.cmdline() for child in children), "some import started a thread, so none was forked"
     children[0].kill()
     run.wait_for("starting it again")
     children = wait_until(lambda: (now := psutil.Process(run.pid).children())[1:] and now)
