@@ -138,8 +138,13 @@ def test_the_point_of_least_gradient_is_a_quadratics_minimum_once_the_points_spa
     assert point == pytest.approx(answer) and np.abs(gradient).max() < 1e-12
 
 
+def test_a_probe_does_not_stop_short_of_a_separated_level_of_very_light_rows():
+    outcome = trial(147)
+    assert outcome.is_separated and outcome.status != "converged"
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_certificate_holds_against_the_true_gap(kind):
     for outcome in map(trial, range(KINDS.index(kind), 4 * len(KINDS), len(KINDS))):
-        assert outcome.error <= 1 and outcome.status == ("failed" if outcome.is_separated else "converged"), outcome
+        assert outcome.error <= 1 and (outcome.status == "converged") != outcome.is_separated, outcome

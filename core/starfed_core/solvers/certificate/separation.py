@@ -128,7 +128,9 @@ def _without_matrix(rows: RowFacts, gap: float) -> Flow[Ending | None]:
     known.doubts += 1
     if known.doubts.bit_count() > 1 and not bounds_the_step(known.probed_curvature):
         return None  # a probe is dear, so they come at doubling intervals unless one is likely to settle it
-    relative = yield from least_relative_curvature(space := rows.probe())
+    space = rows.probe()
+    space.accuracy *= rows.lightest_row**2  # light rows have so much less of the residual
+    relative = yield from least_relative_curvature(space)
     if relative == 0:
         known.vanished = space.vanished
         return PARTLY_SEPARATED
