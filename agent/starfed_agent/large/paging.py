@@ -8,14 +8,14 @@ import contextlib
 import logging
 import mmap
 import os
-import re
 import threading
+import time
 import weakref
 from collections.abc import Iterator
-from pathlib import Path
 
 from starfed_agent.data import room
-from starfed_agent.large.allocator import libc, placed_by, whole_pages
+from starfed_agent.large.allocator import blocks, placed_by
+from starfed_agent.large.file_blocks import libc
 from starfed_agent.large.scratch import Scratch
 
 log = logging.getLogger("starfed")
@@ -25,10 +25,10 @@ _IDLE = 150 * 10**6
 _SMALLEST, _SHARE_OF_SMALLEST = 2**14, 4096
 _FITS = 8
 """An array stays in memory if it would fit so many times, so that short-lived small ones still find room."""
-_PAGE_OUT, _POPULATE = 21, 23
-"""Advice that changes no content. That matters, since an address may have been freed and used again meanwhile."""
+_POPULATE = 23
 _BUSY_SECONDS, _IDLE_SECONDS = 0.002, 0.05
-_MAPPED_FILE = re.compile(rb"^(\w+)-(\w+) rw-s .*\(deleted\)$", re.MULTILINE)
+_SOON, _NOW_AND_THEN = 0.1, 1.0
+"""In seconds: how often the files of freed arrays are let go."""
 
 
 @contextlib.contextmanager
@@ -48,7 +48,7 @@ class _Pager:
         self._most_private = (limit + _IDLE) // 2 if limit > _IDLE else 0
         self._most_resident = self._limit - (self._limit - _IDLE) * 2 // 5
         self._least_paged_out = (self._limit - _IDLE) // 10
-        self._has_warned = False
+        self._has_warned, self._tidied_at = False, 0.0
         self._at_rest = 0
         """What stayed of files after the last paging out, such as the libraries' code."""
         self._sizes = os.open("/proc/self/statm", os.O_RDONLY)
@@ -60,19 +60,21 @@ class _Pager:
     def close(self) -> None:
         self._is_closed.set()
         self._watcher.join()
+        blocks.forget_freed()
 
     @contextlib.contextmanager
     def file_for(self, size: int) -> Iterator[int | None]:
         if self._trimmed(size)[0] + _FITS * size <= self._most_private:
             yield None
             return
+        self._tidy(_SOON)
         with self._scratch.file() as file:
             os.posix_fallocate(file.fileno(), 0, size)  # a full disk must show now, where a write would be fatal
             yield file.fileno()
 
     def kept(self, address: int, size: int) -> None:
         """It counts from now on, though it may be filled much later."""
-        libc.madvise(*whole_pages(address, size), _POPULATE)
+        libc.madvise(address - address % mmap.PAGESIZE, size, _POPULATE)
 
     def failed(self, error: BaseException) -> None:
         self._scratch.note(error)
@@ -83,17 +85,22 @@ class _Pager:
         while not self._is_closed.wait(pause):
             private, in_files = self._trimmed()
             pause, before = _BUSY_SECONDS if in_files != before else min(1.1 * pause, _IDLE_SECONDS), in_files
+            self._tidy(_NOW_AND_THEN)
             if private > self._limit and not self._has_warned:
                 self._has_warned = True
                 log.warning("the site holds %d MB that cannot go to disk, beyond its `memory`", private // 10**6)
+
+    def _tidy(self, seconds: float) -> None:
+        if time.monotonic() > self._tidied_at + seconds:
+            blocks.forget_freed()
+            self._tidied_at = time.monotonic()
 
     def _trimmed(self, coming: int = 0) -> tuple[int, int]:
         """The bytes in memory that are in no file, and those that are. An array that is coming may be filled by a call
         that keeps the watcher waiting, so it counts already."""
         resident, in_files = (mmap.PAGESIZE * int(each) for each in os.pread(self._sizes, 200, 0).split()[1:3])
         if resident + coming > self._most_resident and in_files > self._at_rest + self._least_paged_out:
-            for start, end in _MAPPED_FILE.findall(Path("/proc/self/maps").read_bytes()):
-                libc.madvise(int(start, 16), int(end, 16) - int(start, 16), _PAGE_OUT)
+            blocks.drop_pages()
             if resident - in_files > self._most_private:
                 libc.malloc_trim(0)
             self._at_rest = mmap.PAGESIZE * int(os.pread(self._sizes, 200, 0).split()[2])

@@ -11,6 +11,7 @@ from twin_sites import SMALL, Site, files_mapped_from, trial
 
 from processes import wait_until
 from starfed import InputError
+from starfed_agent.large.allocator import blocks
 from starfed_agent.large.capacity import bytes_in
 from starfed_agent.offline.local_job import LocalJob
 from support import cli, toml_text
@@ -65,9 +66,12 @@ def test_an_array_is_in_a_file_with_no_name_for_as_long_as_it_lives(tmp_path):
         with pytest.raises(ValueError, match="broadcast"):  # it frees both while the exception is under way
             np.ones(5000) + np.ones(6000)
     plain = np.ones(10_000)
-    assert not zeros.any() and counted.tolist() == list(range(30_000)) and plain.all()
-    assert len(files_mapped_from(tmp_path)) == 2 and not list((tmp_path / "rows").iterdir())
+    blocks.drop_pages()
+    assert len(set(files_mapped_from(tmp_path))) == 2 and not list((tmp_path / "rows").iterdir())
+    counted.resize(40_000, refcheck=False)
+    assert not zeros.any() and counted[:30_000].tolist() == list(range(30_000)) and plain.all()
     del zeros, counted
+    blocks.forget_freed()
     assert not files_mapped_from(tmp_path)
 
 
