@@ -1,6 +1,6 @@
 """Separate hosts: the compose files' own commands, and a bad network."""
 
-import graphlib
+import itertools
 import json
 import re
 import sys
@@ -41,6 +41,16 @@ def test_each_agent_mounts_only_its_own_volume_and_nothing_long_lived_is_root():
     dockerfile = (ROOT / "Dockerfile").read_text()
     assert "\nUSER 10001\n" in dockerfile and 'ENTRYPOINT ["starfed"]' in dockerfile
     assert all(mount.split(":")[1] in dockerfile.split() for mount in SERVICES["prepare"]["volumes"])
+
+
+def test_the_servers_take_turns_under_one_name_and_the_table_comes_last():
+    steps = ["prepare", "results", *SERVERS, "table"]
+    for before, after in itertools.pairwise(steps):
+        assert SERVICES[after]["depends_on"] == {before: {"condition": "service_completed_successfully"}}
+    assert all(SERVICES[name]["networks"]["default"]["aliases"] == ["server"] for name in SERVERS[1:])
+    for name in AGENTS:
+        (server,) = SERVICES[name]["depends_on"]
+        assert option(name, "--server") == option(server, "--listen").replace("0.0.0.0", "server")
 
 
 def test_no_late_agent_and_no_proxy_can_hang_the_compose_file():
@@ -95,6 +105,13 @@ def pooled_demo():
     return pytest.approx(reference.logistic(X[:, [0, 1, 8]] * [1, 1, 100], 1 - benign), abs=1e-4)
 
 
+@pytest.fixture
+def short_fits(monkeypatch):
+    """Real agents go only part of the way, and the simulator takes the same jobs to their end."""
+    for fit in (RGEM, RAPDUAL):
+        monkeypatch.setitem(fit.method, "tolerance", 0.1)
+
+
 def check_table(text, results):
     """The last three lines, against the files of the three fits."""
     names = ["Newton's method in waves", "RGEM with the paper's steps", "RapDual with the paper's steps"]
@@ -128,32 +145,35 @@ def test_the_demos_options_keep_to_their_own_jobs(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_fits")
 def test_the_compose_services_train_and_exit_cleanly_each_on_its_own_host(tmp_path, processes):
-    started = {}
-    order = graphlib.TopologicalSorter({name: service.get("depends_on", {}) for name, service in SERVICES.items()})
-    host_of = {name: option(name, "--name") for name in AGENTS}
-    with hosts(tmp_path, {"server", *host_of.values()}) as network:
-        for name in order.static_order():
-            for other, dependency in SERVICES[name].get("depends_on", {}).items():
-                if dependency["condition"] == "service_completed_successfully":
-                    started[other].finish()
-            command = mounted(SERVICES[name], tmp_path)
-            started[name] = processes.start(*network.inside(host_of.get(name, "server")), *command)
-        for process in started.values():
+    """The three fits run side by side here, to save time. Their ports differ."""
+    assert cli(*mounted(SERVICES["prepare"], tmp_path)[3:]).code == 0
+    processes.start(*mounted(SERVICES["results"], tmp_path)).finish()
+    host_of = dict.fromkeys(SERVERS, "server") | {name: option(name, "--name") for name in AGENTS}
+    with hosts(tmp_path, {*host_of.values()}) as network:
+        started = [
+            processes.start(*network.inside(host), *mounted(SERVICES[name], tmp_path)) for name, host in host_of.items()
+        ]
+        for process in started:
             process.finish()
-    for fit in ("", "rgem", "rapdual"):
-        model = json.loads((tmp_path / "results" / fit / "model.json").read_text())
-        assert np.array([model["intercept"], *map(model["coefficients"].get, FEATURES)]) == pooled_demo()
-    check_table(started["table"].log, tmp_path / "results")
-    assert re.search(r"training: round [1-9]", started["rgem"].log)
-    assert len(list(tmp_path.glob("*/tls/key.pem"))) == len({*host_of.values()}) + 1
+    assert flat(json.loads((tmp_path / "results" / "model.json").read_text())) == pooled_demo()
+    check_table(cli(*mounted(SERVICES["table"], tmp_path)[3:]).out, tmp_path / "results")
+    assert len(list(tmp_path.glob("*/tls/key.pem"))) == len({*host_of.values()})
     assert not list(tmp_path.glob("**/authority"))
 
 
 @pytest.mark.slow
-def test_the_demo_ends_with_its_table(tmp_path, monkeypatch):
-    for fit in (RGEM, RAPDUAL):  # the compose test takes the same jobs all the way
-        monkeypatch.setitem(fit.method, "tolerance", 1e-2)
+@pytest.mark.parametrize("fit", [RGEM, RAPDUAL], ids=["rgem", "rapdual"])
+def test_the_papers_jobs_reach_the_pooled_answer(tmp_path, fit):
+    prepare_local(tmp_path)
+    model = converged(tmp_path / fit.job_file).model
+    assert np.array([model["intercept"], *map(model["coefficients"].get, FEATURES)]) == pooled_demo()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("short_fits")
+def test_the_demo_ends_with_its_table(tmp_path):
     finished = cli("demo", "--out", tmp_path)
     assert finished.code == 0, finished.err
     check_table(finished.out, tmp_path / "results")
