@@ -32,9 +32,13 @@ class PartialLikelihood:
         """By row: its part in each event that it was at risk of, times that event's figure, summed."""
         sets = self._sets
         hazards = sets.mean_weights * by_event / self._totals
-        whole = self._rows.exposed_to(sets.by_moment(hazards))
-        if self._tied_risks is not None and sets.fractions is not None:
-            whole[sets.events] -= self._tied_risks * sets.by_event(sets.by_moment(sets.fractions * hazards))
+        by_moment = sets.by_moment(hazards)
+        if self._tied_risks is None or sets.fractions is None:
+            return self._rows.exposed_to(by_moment)
+        of_ties = sets.by_moment(np.multiply(hazards, sets.fractions, out=hazards))
+        del hazards
+        whole = self._rows.exposed_to(by_moment)
+        np.subtract.at(whole, sets.events, self._tied_risks * sets.by_event(of_ties))
         return whole
 
     def _mean(self, column: Vector) -> Vector:
@@ -79,11 +83,15 @@ class PartialLikelihood:
 
     def score_residuals(self, columns: Matrix) -> Matrix:
         """Each row's part of the score, times its weight."""
-        sets, parts = self._sets, np.empty(columns.shape, order="F")
+        sets, parts = self._sets, np.zeros(columns.shape, order="F")
         for column, part in zip(columns.T, parts.T, strict=True):
+            if not column.any():  # such as the constant's, whose zeros then take no memory
+                continue
             mean = self._mean(column)
-            part[:] = self._exposed_to(mean) - self.expected * column
-            part[sets.events] += sets.weights[sets.events] * (column[sets.events] - sets.mean_over_ties(mean))
+            np.subtract(self._exposed_to(mean), np.multiply(self.expected, column, out=part), out=part)
+            own = np.subtract(column[sets.events], sets.mean_over_ties(mean), out=mean)
+            own *= sets.weights[sets.events]
+            np.add.at(part, sets.events, own)
         return parts
 
 
