@@ -1,0 +1,1 @@
+"""NVIDIA FLARE. Only `launch` is imported without it."""

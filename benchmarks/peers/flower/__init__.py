@@ -1,0 +1,1 @@
+"""Flower. Only `launch` is imported without it."""
