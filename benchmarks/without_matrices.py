@@ -51,7 +51,7 @@ class Regression:
         sites = rows // width if kind == "small sites" else int(rng.integers(2, 6))
         order = np.argsort(y if rng.random() < 0.5 else X[:, 0], kind="stable")
         sizes = 2 + rng.multinomial(rows - 2 * sites, rng.dirichlet(np.ones(sites)))
-        shards = np.split(order, np.cumsum(sizes)[:-1])
+        shards: list[Indices] = [*np.split(order, np.cumsum(sizes)[:-1])]
         if rng.random() < 0.3:
             for shard in shards:  # a property of the site
                 X[shard, 1] = rng.standard_normal()

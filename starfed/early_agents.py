@@ -9,7 +9,7 @@ import sys
 import traceback
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, BinaryIO, NoReturn
 
 from starfed_core.base.errors import InputError
 
@@ -31,7 +31,7 @@ class Forked:
                 os.close(end)  # or the parent's death would go unseen
             _be_agent(from_parent)
         os.close(from_parent)
-        self.stdin = os.fdopen(to_child, "wb")
+        self.stdin: BinaryIO = os.fdopen(to_child, "wb")
 
     def poll(self) -> int | None:
         return self._reap(os.WNOHANG)

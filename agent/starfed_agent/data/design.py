@@ -149,7 +149,8 @@ def _term_entries(rows: Rows, term: list[Factor]) -> tuple[Indices | None, Vecto
         if factor.levels is None:
             numbers.append(factor.variable)
             continue
-        own = np.maximum(rows.narrow_codes(factor.column, factor.levels).astype(kind) - factor.first, -1)
+        shifted = rows.narrow_codes(factor.column, factor.levels).astype(kind) - factor.first
+        own = np.maximum(shifted, -1)
         within = own if within is None else np.where((within >= 0) & (own >= 0), within * factor.width + own, -1)
     if len(numbers) == 1 and (short := rows.short_numbers(numbers[0])):
         return within, short

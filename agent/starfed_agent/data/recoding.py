@@ -63,9 +63,8 @@ def _mapped(column: AnyColumn, change: Mapping[str, str | float], keep_case: boo
         return recoded_labels(text, by_key, keep_case)
     olds, renamed = {key: at for at, key in enumerate(by_key)}, [*text.levels, *by_key.values()]
     changed = text.find(lambda level: olds.get(level_key(level, keep_case), -1))
-    mapped = TextColumn.of(
-        text.name, np.where(changed >= 0, len(text.levels) + changed.astype(int), text.codes), renamed
-    )
+    moved = len(text.levels) + changed.astype(np.int64)
+    mapped = TextColumn.of(text.name, np.where(changed >= 0, moved, text.codes), renamed)
     mapped = mapped.without_unused_levels()
     labelling = text.labelling and replace(text.labelling, codes=mapped)
     return replace(mapped, as_written=text.as_written, labelling=labelling, dates=text.dates)

@@ -78,7 +78,8 @@ class FileBlocks:
         """Their files go with the mappings."""
         with self._lock:
             for start, block in list(self._blocks.items()):
-                if _file_at(start) != block.file_name and self._blocks.pop(start, None):
+                if _file_at(start) != block.file_name:
+                    del self._blocks[start]
                     libc.munmap(start + _PAGE, block.size)
 
     def drop_pages(self) -> None:

@@ -110,7 +110,9 @@ class TextPieces:
 
     def spread(self, by_cell: NDArray[Any], by_row: NDArray[Any]) -> None:
         for rows, among_codes, earlier in self._places:
-            by_row[rows] = by_cell[earlier:][self._codes.array[among_codes]]
+            codes = self._codes.array[among_codes]
+            cells = by_cell[earlier:][codes]
+            by_row[rows] = cells
 
 
 def codes_among(cells: pl.Series, distinct: pl.Series) -> Indices:

@@ -176,7 +176,9 @@ class PrivateDescent:
         sums, squares = np.split((yield from self._ask(NoisyMoments(point, share))), 2)
         size = 2 * problem.noise(math.sqrt(2) * problem.longest_row, share)
         sums[0] = squares[0] = count = max((sums[0] + squares[0]) / 2, size)
-        return np.outer(sums, sums) / count + np.diag(np.maximum(squares - sums**2 / count, 0)), size
+        centred = squares - sums**2 / count
+        spread = np.maximum(centred, 0)
+        return np.outer(sums, sums) / count + np.diag(spread), size
 
     def _whole(self, x: Vector) -> Vector:
         return x if self._problem.has_intercept else np.append(0.0, x)

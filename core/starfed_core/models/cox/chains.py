@@ -80,7 +80,8 @@ class Hazards:
         self._chains, ends = chains, chains.last_links
         own = predictor.take(chains.rows)
         highest = _running_maxima(own, chains.begins_chain)
-        self._risks = np.exp(np.subtract(own, highest, out=own), out=own)
+        own -= highest
+        self._risks = np.exp(own, out=own)
         self._risks *= weights[chains.rows]
         # A running total that shrinks as it goes is the solution of a system with two diagonals, the first of ones.
         self._system = np.zeros((2, len(own)), order="F")

@@ -41,7 +41,8 @@ def _count(groups: Indices, ranks: Indices, as_first: Vector, as_second: Vector)
     if not len(ranks):
         return 0.0, 0.0
     bits, rising = int(ranks.max()).bit_length(), 0.0
-    keys: Indices = groups.astype(np.int32 if int(groups.max()) + 1 << bits < 2**31 else np.int64) << bits | ranks
+    keys: Indices = groups.astype(np.int32) if int(groups.max()) + 1 << bits < 2**31 else groups.astype(np.int64)
+    keys = keys << bits | ranks
     every = _pairs(groups, as_first, as_second)
     for bit in reversed(range(bits)):
         # Two ranks first differ in one bit. Ranks that agree above it lie together, in their first order.

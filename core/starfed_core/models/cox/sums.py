@@ -135,8 +135,8 @@ def _dense_in_order(matrix: Any, order: Indices) -> Matrix:
     if not isinstance(matrix, np.ndarray):
         return np.asarray(rows.toarray(order="F") if sparse.issparse(rows := matrix[order]) else rows)
     columns = np.empty(matrix.shape, order="F")
-    for own, column in zip(matrix.T, columns.T, strict=True):
-        column[:] = own[order]
+    for at in range(matrix.shape[1]):
+        columns[:, at] = matrix[order, at]
     return columns
 
 

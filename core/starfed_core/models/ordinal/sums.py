@@ -36,7 +36,9 @@ class OrdinalSums(ChunkedSums[Loss]):
 
     def _thresholds(self, x: Vector) -> Vector:
         """All NaN unless they are in order, which a method takes for a step too long."""
-        found = for_equal_classes(self._classes) + np.append(0.0, x[self._width :])
+        own = x[self._width :]
+        shifts = np.append(0.0, own)
+        found = for_equal_classes(self._classes) + shifts
         return found if (np.diff(found) > 0).all() else np.full(len(found), np.nan)
 
     def _has_forms(self, data: Observations) -> Mask:

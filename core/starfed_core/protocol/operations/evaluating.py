@@ -1,7 +1,7 @@
 """A site's exact value and gradient at one point, with whatever else a certificate needs."""
 
 from dataclasses import dataclass, replace
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import numpy as np
 
@@ -55,7 +55,7 @@ class Evaluation(Message):
 @dataclass(frozen=True)
 class Evaluate(AtPoint, Query[Evaluation]):
     wire_name = "survey"
-    reply = Evaluation
+    reply: ClassVar[type[Evaluation]] = Evaluation
     with_hessian: Annotated[bool, Flag("hessian")] = False
     with_diagonal: Annotated[bool, Flag("diagonal")] = False
     with_inference: Annotated[bool, Flag("inference")] = False

@@ -24,7 +24,7 @@ class Coordinates:
     def for_sites(self, x: ArrayLike) -> Vector:
         if inspect.isgenerator(x):
             raise TypeError("a question to the sites needs `yield from`")
-        point = np.asarray(x, dtype=float)
+        point: Vector = np.asarray(x, dtype=float)
         if point.shape != self.scales.shape:
             raise ValueError(f"a point has shape {point.shape}, not {self.scales.shape}")
         if not np.isfinite(point).all():
