@@ -56,7 +56,7 @@ def test_rounding_in_the_objective_does_not_keep_a_fit_from_its_certificate(name
         X, y = make_data("logistic", seed=seed)
         hidden = X.copy()
         hidden[:, 1] = X[:, 0] + 1e-5 * X[:, 1]
-        method = {"name": name, "curvature": "none", "tolerance": 1e-3, "max_rounds": 900}
+        method = {"name": name, "curvature": "none", "tolerance": 1e-8, "max_rounds": 900}
         result = fit(hidden, y, {"loss": "logistic"}, method).result
         assert result.status == "converged", seed
         assert result.objective == pytest.approx(-Logit(y, add_constant(X)).fit(disp=0).llf / len(y), abs=1e-8)
