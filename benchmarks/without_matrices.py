@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,27 +21,64 @@ KINDS = ("raw scales", "nearly collinear", "rare levels", "separated", "outliers
 _MOST_PASSES = 400
 
 
+class PlainLoss(NamedTuple):
+    """Written apart from Starfed's own, which it checks."""
+
+    name: str
+    draw: Callable[[Vector, np.random.Generator], Vector]
+    by_row: Callable[[Vector, Vector], tuple[Vector, Vector, Vector]]
+    """From predictors and labels: the loss and its two derivatives."""
+    escapes: Callable[[Vector], Vector] | None = None
+    """The sense in which each row's predictor gains without end, or 0."""
+
+
+def _noisy(signal: Vector, rng: np.random.Generator) -> Vector:
+    return signal + rng.logistic(size=len(signal))
+
+
+def _counts(signal: Vector, rng: np.random.Generator) -> Vector:
+    mean = np.exp(np.minimum(signal, 6))
+    return 1.0 * rng.poisson(mean)
+
+
+def _logistic(predictor: Vector, y: Vector) -> tuple[Vector, Vector, Vector]:
+    chance = expit(predictor)
+    return np.logaddexp(0, predictor) - y * predictor, chance - y, chance * expit(-predictor)
+
+
+def _poisson(predictor: Vector, y: Vector) -> tuple[Vector, Vector, Vector]:
+    mean = np.exp(np.minimum(predictor, 300))
+    return mean - y * predictor, mean - y, mean
+
+
+LOSSES = (
+    PlainLoss("logistic", lambda signal, rng: 1.0 * (_noisy(signal, rng) > 0), _logistic, lambda y: 2 * y - 1),
+    PlainLoss("poisson", _counts, _poisson, lambda y: -1.0 * (y == 0)),
+    PlainLoss("squared", _noisy, lambda predictor, y: ((predictor - y) ** 2 / 2, predictor - y, np.ones(len(y)))),
+)
+
+
 @dataclass(frozen=True)
 class Regression:
     features: Matrix
     labels: Vector
     weights: Vector
     shards: list[Indices]
-    loss: str
+    loss: PlainLoss
     l2: float
 
     @classmethod
     def draw(cls, kind: str, rng: np.random.Generator) -> Regression:
         """Every kind has raw scales and uneven sites, which are sorted by a column or by the label."""
         rows, width = int(rng.integers(120, 400)), int(rng.integers(3, 13))
-        loss = str(rng.choice(["logistic", "poisson", "squared"][: 2 if kind == "separated" else 3]))
+        loss = LOSSES[rng.choice(2 if kind == "separated" else 3)]
         X = rng.standard_normal((rows, width)) + rng.uniform(0, 1.5) * rng.standard_normal((rows, 1))
         rare = np.arange(rows) < rng.integers(1, 8)
         if kind in ("rare levels", "separated", "weights"):
             X[:, -1] = rare ^ (rng.random() < 0.5)
         signal = X @ rng.standard_normal(width)
         signal = rng.uniform(0.3, 1.5) * (signal - signal.mean()) / signal.std() + rng.normal(0, 1)
-        y = _draw_labels(loss, signal, rng)
+        y = loss.draw(signal, rng)
         weights = 10 ** rng.uniform(-3, 0, rows) if kind == "weights" else np.ones(rows)
         if kind == "nearly collinear":  # the label still depends on their difference
             X[:, -1] = X[:, 0] + 10 ** rng.uniform(-5.5, -1) * X[:, -1]
@@ -65,10 +103,10 @@ class Regression:
 
     def is_separated(self) -> bool:
         """Whether some direction makes a row's fit better and none worse, by a linear program."""
-        if self.loss == "squared" or self.l2:
+        if self.loss.escapes is None or self.l2:
             return False
         basis = np.linalg.qr(self._design)[0]
-        signs = 2 * self.labels - 1 if self.loss == "logistic" else -1.0 * (self.labels == 0)
+        signs = self.loss.escapes(self.labels)
         gains, fixed = signs[:, None] * basis, basis[signs == 0]
         best = linprog(-gains.sum(axis=0), -gains, np.zeros(len(gains)), fixed, np.zeros(len(fixed)), (-1, 1))
         return bool(best.success and best.fun < -1e-4)
@@ -78,7 +116,7 @@ class Regression:
         best, ridge = estimates, np.diag(np.sqrt(self.l2) * (np.arange(len(estimates)) > 0))
         shares = self.weights / self.weights.sum()
         for _ in range(60):
-            _, slopes, curvatures = self._by_row(self._design @ best)
+            _, slopes, curvatures = self.loss.by_row(self._design @ best, self.labels)
             root = np.linalg.qr(np.vstack([np.sqrt(shares * curvatures)[:, None] * self._design, ridge]), mode="r")
             gradient = self._design.T @ (shares * slopes) + ridge**2 @ best
             step = np.linalg.solve(root, np.linalg.solve(root.T, gradient))
@@ -90,26 +128,8 @@ class Regression:
         return (self._objective(estimates) - least) / (self._objective(0 * best) - least)
 
     def _objective(self, estimates: Vector) -> float:
-        loss = np.average(self._by_row(self._design @ estimates)[0], weights=self.weights)
+        loss = np.average(self.loss.by_row(self._design @ estimates, self.labels)[0], weights=self.weights)
         return float(loss + self.l2 / 2 * estimates[1:] @ estimates[1:])
-
-    def _by_row(self, predictor: Vector) -> tuple[Vector, Vector, Vector]:
-        """The loss and its two derivatives."""
-        y = self.labels
-        if self.loss == "squared":
-            return (predictor - y) ** 2 / 2, predictor - y, np.ones(len(y))
-        if self.loss == "poisson":
-            mean = np.exp(np.minimum(predictor, 300))
-            return mean - y * predictor, mean - y, mean
-        chance = expit(predictor)
-        return np.logaddexp(0, predictor) - y * predictor, chance - y, chance * expit(-predictor)
-
-
-def _draw_labels(loss: str, signal: Vector, rng: np.random.Generator) -> Vector:
-    if loss == "poisson":
-        return 1.0 * rng.poisson(np.exp(np.minimum(signal, 6)))
-    noisy = signal + rng.logistic(size=len(signal))
-    return noisy if loss == "squared" else 1.0 * (noisy > 0)
 
 
 class Outcome(NamedTuple):
@@ -130,7 +150,7 @@ def trial(seed: int) -> Outcome:
     method = {"name": str(rng.choice(["rgem", "lbfgs"])), "curvature": "none", "tolerance": tolerance}
     tables = {
         "data": {"label": "label"} | ({"weights": "weight"} if np.ptp(problem.weights) else {"exclude": ["weight"]}),
-        "model": {"loss": problem.loss, "l2": problem.l2},
+        "model": {"loss": problem.loss.name, "l2": problem.l2},
         "method": method | {"max_rounds": _MOST_PASSES * sites},
     }
     run = analysis_of(read_job(tables, "the sweep"), list(sources))
