@@ -23,7 +23,10 @@ PRIVATE = {
 
 def start(processes, study, version, *names):
     commands = (study.hub_command() if name == "hub" else ["site", study.site_file(name)] for name in names)
-    return [processes.start(*version.command, *command) for command in commands]
+    started = [processes.start(*version.command, *command) for command in commands]
+    if "hub" in names:
+        started[names.index("hub")].wait_for("listening")
+    return started
 
 
 def stop(started):
