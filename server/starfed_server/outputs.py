@@ -8,10 +8,11 @@ from typing import Any
 
 from starfed_core.base.errors import InputError
 from starfed_core.design.description import StudyDescription
-from starfed_core.display.estimates import Estimate, estimates_in
+from starfed_core.display.estimates import estimates_in
 from starfed_core.display.page import csv_text
 from starfed_core.job.analysis_tables import is_analysis_name
 from starfed_core.results.document import result_reader
+from starfed_core.results.findings import Estimate
 from starfed_core.results.model import FittedModel
 from starfed_core.results.outputs import Outputs
 from starfed_core.runtime.costs import TraceRow

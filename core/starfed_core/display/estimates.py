@@ -1,25 +1,14 @@
 """The tidy table of estimates.csv, whose columns are the same for every kind of result."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 from starfed_core.job.formula import parse_formula
 from starfed_core.models.registry import model_behind
+from starfed_core.results.findings import Estimate
 from starfed_core.results.model import FittedModel, Inference
 from starfed_core.results.outputs import Outputs
 from starfed_core.runtime.outcome import SUCCESSES
-
-
-class Estimate(NamedTuple):
-    statistic: str
-    term: str
-    group: str
-    estimate: float | None
-    std_error: float | None = None
-    """The one that the interval and the test rest on."""
-    conf_low: float | None = None
-    conf_high: float | None = None
-    p_value: float | None = None
 
 
 def estimates_by_class(model: FittedModel) -> dict[str, dict[str, float]]:
@@ -35,6 +24,8 @@ def estimates_by_class(model: FittedModel) -> dict[str, dict[str, float]]:
 def estimates_in(outputs: Outputs) -> Iterator[Estimate]:
     if outputs.model:
         yield from estimates_of(outputs.model)
+    if outputs.result.findings:
+        yield from outputs.result.findings.estimates
     if found := outputs.result.comparison:
         for statistic, test in (("likelihood_ratio", found.likelihood_ratio), ("f", found.f_test)):
             yield from [Estimate(statistic, "", "", test.statistic, p_value=test.p_value)] if test else ()

@@ -10,6 +10,7 @@ from pydantic import TypeAdapter
 from starfed_core.base.version import VERSION
 from starfed_core.protocol.documents import Document
 from starfed_core.results.comparison import Comparison
+from starfed_core.results.findings import Findings
 from starfed_core.results.holdout import HeldOutScores
 from starfed_core.results.path import Choice, CrossValidation, PathPoint
 from starfed_core.runtime.costs import Counts
@@ -81,6 +82,7 @@ class RunResult(Costs):
     evaluation: HeldOutScores | None = None
     privacy: PrivacyReport | None = None
     comparison: Comparison | None = None
+    findings: Findings | None = None
     analyses: Mapping[str, Status] | None = None
     left_out: Mapping[str, str] | None = None
     """The sites that the job went on without, and why."""
