@@ -2,22 +2,23 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import ClassVar
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 from starfed_core.analyses.matching import Match
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError
-from starfed_core.job.analysis_tables import OWN_TABLES
+from starfed_core.job.analysis_tables import OWN_TABLES, AnalysisKeys
 from starfed_core.job.tables import Job
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.documents import Purpose, Setup
 from starfed_core.protocol.operation import Kinds
 from starfed_core.results.document import RunResult
+from starfed_core.results.findings import Findings
 from starfed_core.results.outputs import Outputs
 from starfed_core.results.path import PathPoint
 from starfed_core.runtime.costs import Counts
-from starfed_core.runtime.flow import Flow
+from starfed_core.runtime.flow import Flow, at_once
 from starfed_core.runtime.outcome import Ending, StopRule
 from starfed_core.runtime.progress import Progress
 from starfed_core.solvers.problems.server_data import Constraint, Labels
@@ -64,6 +65,9 @@ class Analysis(ABC):
     purpose: ClassVar[Purpose] = "fit"
     tables: ClassVar[tuple[str, ...]] = OWN_TABLES
     """Those of a job that it reads."""
+    Keys: ClassVar[type[AnalysisKeys]] = AnalysisKeys
+    keys: AnalysisKeys
+    """In a study: its own, of that class. They are set before `join_study`."""
 
     def __init__(self, job: Job, found: Match, names: Sequence[str], server_data: ServerData = None) -> None:
         self._as_written, self.job, self.match, self.server_data = job.written(), found.job, found, server_data
@@ -72,14 +76,29 @@ class Analysis(ABC):
         self.counts, self.progress = Counts.new(len(names)), Progress()
         self.sums = found.aggregation(found.job, self.names, self.purpose)
         self.shared_setup = self.sums.shared_setup
+        self.rests_on: list[str] = []
         self.inputs: dict[str, Outputs] = {}
-        """In a study: what the analyses of its `of` have found. It runs only once they have all ended well."""
+        """In a study: what the analyses that it rests on have found. It runs only once they have all ended well."""
         self.is_over = False
         """Set where the stored run has converged: all that is left is to see that the data is still the same."""
+
+    @classmethod
+    def own_job(cls, keys: AnalysisKeys, tables: dict[str, Any], inputs: Mapping[str, Analysis]) -> dict[str, Any]:
+        """The job that it stands for in a study, which says which rows and columns a site reads and judges."""
+        return tables
+
+    @property
+    def written(self) -> dict[str, Any]:
+        """Its job's tables, with the keys that were set."""
+        return self._as_written
 
     @abstractmethod
     def manifest(self, has_test_data: bool) -> Manifest:
         """At a site that has a file of held-out rows, or has none."""
+
+    def prepare(self) -> Flow[None]:
+        """In a study: what it can ask before `run`, on the visits of the analyses that it rests on."""
+        return at_once(None)
 
     @abstractmethod
     def run(self) -> Flow[Ending]: ...
@@ -110,3 +129,6 @@ class Analysis(ABC):
 
     def _result(self, ending: Ending, method: str) -> RunResult:
         return RunResult.of(ending, method, self.names, self.counts, self.progress, self._as_written)
+
+    def _with_findings(self, ending: Ending, findings: Findings | None, rows: int | None = None) -> Outputs:
+        return Outputs(replace(self._result(ending, self.keys.kind), findings=findings, rows=rows))

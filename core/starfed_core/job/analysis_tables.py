@@ -29,7 +29,7 @@ def is_analysis_name(name: str) -> bool:
 
 
 class AnalysisKeys(Settings):
-    """Those beside its tables."""
+    """Those beside its tables. A kind that has more extends this."""
 
     kind: str = "fit"
     of: str | list[str] = []
@@ -40,6 +40,7 @@ class AnalysisKeys(Settings):
 
 
 def keys_by_analysis(job: Job) -> dict[str, AnalysisKeys]:
+    """Those that every kind has."""
     if len(job.analyses) > limits.ANALYSES:
         raise InputError(f"[analyses] has {len(job.analyses):,} analyses; the limit for a study is {limits.ANALYSES}")
     if job.data.partition != "rows":
@@ -51,12 +52,19 @@ def keys_by_analysis(job: Job) -> dict[str, AnalysisKeys]:
             raise InputError(f"[analyses]: {name[:80]!r} cannot name an analysis's folder; that name {rule}")
         if twins := [other for other in found if name_key(other) == name_key(name)]:
             raise InputError(f"[analyses]: {twins[0]!r} and {name!r} are too alike to name two folders")
-        own = {key: value for key, value in table.items() if key not in OWN_TABLES}
-        for key in own:
-            _check_place(name, key)
-        found[name] = AnalysisKeys.check(own, f"analyses.{name}")
-    _check_inputs({name: keys.inputs for name, keys in found.items()})
+        common = {key: value for key, value in table.items() if key in AnalysisKeys.model_fields}
+        found[name] = AnalysisKeys.check(common, f"analyses.{name}")
     return found
+
+
+def keys_and_tables(
+    name: str, table: Mapping[str, Any], kind: type[AnalysisKeys]
+) -> tuple[AnalysisKeys, dict[str, Any]]:
+    tables = {key: value for key, value in table.items() if key in OWN_TABLES and key not in kind.model_fields}
+    own = {key: value for key, value in table.items() if key not in tables}
+    for key in own.keys() - kind.model_fields.keys():
+        _check_place(name, key)
+    return kind.check(own, f"analyses.{name}"), tables
 
 
 def _check_place(name: str, key: str) -> None:
@@ -67,14 +75,15 @@ def _check_place(name: str, key: str) -> None:
             raise InputError(f"analyses.{name}: unknown key {key!r}; write {table}.{key}")
 
 
-def _check_inputs(inputs: Mapping[str, list[str]]) -> None:
+def inputs_first(inputs: Mapping[str, list[str]]) -> list[str]:
+    """The analyses, each after those that it rests on."""
     for name, own in inputs.items():
         for other in (each for each in own if each not in inputs):
             raise InputError(
                 f"analyses.{name}: of names {other[:80]!r}, which is no analysis{suggestion(other, inputs)}"
             )
     try:
-        TopologicalSorter(inputs).prepare()
+        return list(TopologicalSorter(inputs).static_order())
     except CycleError as error:
         raise InputError("[analyses]: `of` goes in a circle, " + " of ".join(reversed(error.args[1]))) from None
 

@@ -12,7 +12,7 @@ from typing import get_args
 
 from starfed_core.base.errors import DATA_CHANGED, BadMessage, InputError, Overflow, SiteError
 from starfed_core.protocol.envelope import Reply, Request, is_full
-from starfed_core.runtime.flow import Attendance, Phase, Sweep
+from starfed_core.runtime.flow import Attendance, Flow, Phase, Sweep
 from starfed_core.runtime.losses import refusal_of
 from starfed_core.runtime.outcome import OUT_OF_ROUNDS, Ending, after_bad_replies
 from starfed_core.runtime.scheduler import BAD_REPLIES_TOLERATED, Run
@@ -20,12 +20,15 @@ from starfed_core.runtime.scheduler import BAD_REPLIES_TOLERATED, Run
 log = logging.getLogger("starfed")
 _PHASES: tuple[Phase, ...] = get_args(Phase)
 
+WAIT = Sweep((), lambda agent: None, lambda agent, reply: None, "evaluation")
+"""Yielded by a run that cannot go on before another has ended. Sites keep its set-up meanwhile."""
+
 
 class Underway:
     """One run among several. Whatever goes wrong in it ends it alone, unless a site's data has changed."""
 
-    def __init__(self, run: Run) -> None:
-        self.run, self._flow = run, run.run()
+    def __init__(self, run: Run, flow: Flow[Ending]) -> None:
+        self.run, self._flow = run, flow
         self.ending: Ending | None = None
         self.owed: Counter[int] = Counter()
         self._overflow: Overflow | None = None
@@ -50,6 +53,12 @@ class Underway:
                     self._end(finished.value)
                 except Overflow as unhandled:
                     self._end(Ending("failed", str(unhandled)))
+            if self.is_waiting:
+                return
+
+    @property
+    def is_waiting(self) -> bool:
+        return not self.ending and self.sweep is WAIT
 
     def choose(self, attendance: Attendance) -> Sequence[int]:
         self._only = None

@@ -1,4 +1,4 @@
-"""The run of a study. An analysis begins once those of its `of` have ended well."""
+"""The run of a study. An analysis prepares at once, and runs when those that it rests on have ended well."""
 
 import hashlib
 import json
@@ -7,10 +7,9 @@ import sys
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 
-from starfed_core.analyses.base import RunState
+from starfed_core.analyses.base import Analysis, RunState
 from starfed_core.base.errors import InputError
 from starfed_core.base.version import VERSION, Edition
-from starfed_core.job.analysis_tables import keys_by_analysis
 from starfed_core.job.tables import Job
 from starfed_core.maths.concentrated import epsilon_of
 from starfed_core.results.document import PrivacyReport, RunResult
@@ -21,17 +20,16 @@ from starfed_core.runtime.losses import SitesLost
 from starfed_core.runtime.outcome import CERTIFIED, SUCCESSES, Ending, StopRule
 from starfed_core.runtime.progress import WARNING, Progress
 from starfed_core.runtime.shared_setup import SharedSetup
-from starfed_core.runtime.side_by_side import Underway, shared_sweep
+from starfed_core.runtime.side_by_side import WAIT, Underway, shared_sweep
 from starfed_core.study.planning import analyses_of
 
 
 class Study:
     def __init__(self, job: Job, names: Sequence[str]) -> None:
         self.job, self.names, self.analyses = job, sorted(names), analyses_of(job, names)
-        self._inputs = {name: keys.inputs for name, keys in keys_by_analysis(job).items()}
         self.rule = StopRule(job.method.tolerance, sys.maxsize)  # each analysis has its own limit
         self.counts, self.progress, self.shared_setup = Counts.new(len(names)), Progress(), SharedSetup()
-        parts = [[name, type(each).__name__, each.identity, self._inputs[name]] for name, each in self.analyses.items()]
+        parts = [[name, each.identity, each.keys.model_dump_json()] for name, each in self.analyses.items()]
         self.identity, self.is_over = hashlib.sha256(json.dumps(sorted(parts)).encode()).hexdigest(), False
         self._ended: dict[str, Outputs] = {}
         self.can_spare: Callable[[Collection[str]], bool] = lambda sites: False
@@ -45,13 +43,17 @@ class Study:
 
     def run(self) -> Flow[Ending]:
         # Those that a resumed study keeps only check that the sites still hold the same data.
-        underway = {name: Underway(each) for name, each in self.analyses.items() if each.is_over}
+        underway = {
+            name: Underway(each, self._in_its_turn(each))
+            for name, each in self.analyses.items()
+            if each.is_over or name not in self._ended
+        }
         sweep = None
         while underway := self._advanced(underway):
             gaps = (each.run.progress.gap for each in underway.values())
             self.progress.gap, began = max(filter(None, gaps), default=None), self.counts.total.seconds
             yield (sweep := shared_sweep(underway, self._check_site, sweep))
-            for each in underway.values():
+            for each in (each for each in underway.values() if not each.is_waiting):
                 if each.ending and each.refusals and self.can_spare(each.refusals):
                     raise SitesLost.by_refusal(each.refusals.values())
                 each.run.counts.total.seconds += self.counts.total.seconds - began
@@ -60,24 +62,25 @@ class Study:
                 self.shared_setup.fingerprints = [""] * len(self.names)  # so the scheduler knows who is at work
         return self._ending()
 
+    def _in_its_turn(self, analysis: Analysis) -> Flow[Ending]:
+        yield from analysis.prepare()
+        while not self._ended.keys() >= set(analysis.rests_on):
+            yield WAIT
+        analysis.inputs = {each: self._ended[each] for each in analysis.rests_on}
+        if lacking := _unsuccessful(analysis.inputs):
+            return Ending("incomplete", f"it rests on {lacking}")
+        return (yield from analysis.run())
+
     def _advanced(self, underway: dict[str, Underway]) -> dict[str, Underway]:
-        """Those that are owed some turn, once all that can end or begin without a site have done so."""
+        """Those that are left, once all that can end or begin without a site have done so."""
         while True:
             for name, each in underway.items():
                 each.advance()
                 if each.ending and name not in self._ended:
                     self._ended[name] = self.analyses[name].outputs(each.ending)
-            underway = {name: each for name, each in underway.items() if not each.ending}
-            waiting = [name for name in self.analyses if name not in self._ended and name not in underway]
-            if not (ready := [name for name in waiting if self._ended.keys() >= set(self._inputs[name])]):
-                return underway
-            for name in ready:
-                analysis = self.analyses[name]
-                analysis.inputs = {each: self._ended[each] for each in self._inputs[name]}
-                if lacking := _unsuccessful(analysis.inputs):
-                    self._ended[name] = analysis.outputs(Ending("incomplete", f"it rests on {lacking}"))
-                else:
-                    underway[name] = Underway(analysis)
+            if len(left := {name: each for name, each in underway.items() if not each.ending}) == len(underway):
+                return left
+            underway = left
 
     def _check_site(self, agent: int) -> None:
         if self.shared_setup.versions.by_agent[agent].edition < Edition.THIRD:
