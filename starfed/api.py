@@ -19,7 +19,9 @@ from starfed_agent.sources.function import FunctionSource, LocalFunction, Sample
 from starfed_core.base.errors import InputError, missing_extra
 from starfed_core.design.description import StudyDescription
 from starfed_core.display import summary
+from starfed_core.display.estimates import estimates_in
 from starfed_core.display.page import element
+from starfed_core.display.report.sections import notebook_html
 from starfed_core.job.tables import Faults
 from starfed_core.results import comparison
 from starfed_core.results.comparison import Comparison
@@ -29,7 +31,6 @@ from starfed_core.results.outputs import Outputs
 from starfed_core.study.study import run_of
 from starfed_proto.storage import own_folder
 from starfed_server.outputs import files_of, write_files
-from starfed_server.report import outcome_html, tables_html
 from starfed_simulation.world import Observer, World
 
 Folder = str | PathLike[str]
@@ -61,11 +62,16 @@ class Result:
         return dict(self.details.get("left_out", {}))
 
     def table(self) -> Any:
-        """The coefficients as a pandas data frame, indexed by term, with any errors, tests, intervals and ratios."""
+        """The coefficients as a pandas data frame, indexed by term, with any errors, tests, intervals and ratios.
+
+        For an analysis that is no fit, such as margins, it holds the `estimates`.
+        """
         try:
             import pandas
         except ImportError:
             raise missing_extra("pandas", "a result's table") from None
+        if "findings" in self.details:
+            return pandas.DataFrame(self.estimates())
         model = self._fitted("this run")
         header, rows = summary.coefficient_table(model)
         table = pandas.DataFrame(rows, columns=header).set_index("term")
@@ -74,6 +80,16 @@ class Result:
             titles = ["term", name, *(f"{name} {end}" for end in ends)]
             table = table.join(pandas.DataFrame(ratios[1], columns=titles).set_index("term"))
         return table
+
+    def estimates(self) -> list[dict[str, Any]]:
+        """The rows of estimates.csv, for any kind of analysis. A study's have the `analysis` too."""
+        own = [row._asdict() for row in estimates_in(self._outputs())] if "rounds" in self.details else []
+        return own + [{"analysis": name} | row for name, each in self.analyses.items() for row in each.estimates()]
+
+    def _outputs(self) -> Outputs:
+        described = StudyDescription.model_validate(self.description) if self.description else None
+        model = FittedModel.model_validate(self.model) if self.model else None
+        return Outputs(result_reader().validate_python(self.details), model, [], described)
 
     def _fitted(self, name: str) -> FittedModel:
         if self.analyses:
@@ -86,12 +102,7 @@ class Result:
         """For notebooks."""
         if "rounds" not in self.details:
             return f"<div>{element('p', self.status + ': ' + self.details['reason'])}</div>"
-        result = result_reader().validate_python(self.details)
-        described = StudyDescription.model_validate(self.description) if self.description else None
-        parts = [
-            *outcome_html(result),
-            *tables_html(Outputs(result, self._fitted("") if self.model else None, [], described)),
-        ]
+        parts = [notebook_html(self._outputs())]
         parts += [element("h3", name) + each._repr_html_() for name, each in self.analyses.items()]
         return "<div>" + "".join(parts) + "</div>"
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("starfed")
 
-_TERMS_SHOWN = 60
+_TERMS_SHOWN, _ROWS_SHOWN = 60, 200
 _FIRST_LOG_SECONDS, _LOG_SECONDS = 1.0, 5.0
 _LONGEST_LINE = 20_000
 
@@ -130,6 +130,11 @@ def _show_findings(outputs: Outputs) -> None:
     if result.comparison:
         print(printable(summary.comparison_line(result.comparison)))
         print_table(*as_printed(*summary.comparison_table(result.comparison)))
+    for at, each in enumerate(result.findings.tables if result.findings else ()):
+        print("\n" * bool(at) + printable(each.title))
+        print_table(each.header, each.rows[:_ROWS_SHOWN])
+        cut = [f"(the first {_ROWS_SHOWN} of {len(each.rows):,} rows)"] * (len(each.rows) > _ROWS_SHOWN)
+        print(*(printable(line) + "\n" for line in [*cut, *each.notes]), sep="", end="")
     if model and model.status in SUCCESSES:
         table = summary.coefficient_table(model)
         print_table(*as_printed(*summary.largest(table, _TERMS_SHOWN)))

@@ -10,6 +10,7 @@ from starfed_core.base.errors import InputError
 from starfed_core.design.description import StudyDescription
 from starfed_core.display.estimates import estimates_in
 from starfed_core.display.page import csv_text
+from starfed_core.display.report.sections import render_report
 from starfed_core.job.analysis_tables import is_analysis_name
 from starfed_core.results.document import result_reader
 from starfed_core.results.findings import Estimate
@@ -18,13 +19,14 @@ from starfed_core.results.outputs import Outputs
 from starfed_core.runtime.costs import TraceRow
 from starfed_core.runtime.outcome import SUCCESSES
 from starfed_proto.storage import make_folder, move, write_atomically
-from starfed_server.report import render_report
+from starfed_server.exhibits import write_exhibits
 from starfed_server.result_documents import read_document
 
 log = logging.getLogger("starfed")
 
 FILES = ("description.json", "model.json", "trace.csv", "report.html", "result.json")
-"""Those that a hub sends. estimates.csv follows from them, so it is written wherever they are."""
+"""Those that a hub sends. estimates.csv and a study's tables and figures follow from them, so those are written
+wherever they are."""
 
 
 def files_of(outputs: Outputs) -> dict[str, bytes]:
@@ -86,6 +88,8 @@ def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
     """result.json comes last, so whoever sees it finds the rest."""
     for name, own in (analyses := by_analysis(files)).items():
         write_analysis(folder / name, own)
+    if "result.json" in files:
+        write_exhibits(folder, _study_in(files), files.get("trace.csv", b""))
     model, previous = folder / "model.json", folder / "model.previous.json"
     if "result.json" in files and model.exists():
         # An earlier run's model must not pass for this one's, and a certified one is not lost to one that is not.
@@ -98,6 +102,13 @@ def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
         _write_estimates(folder / "estimates.csv", files)
     for name in filter(files.__contains__, FILES):
         write_atomically(folder / name, files[name])
+
+
+def _study_in(files: Mapping[str, bytes]) -> Outputs | None:
+    try:
+        return read_outputs(files) if by_analysis(files) else None
+    except InputError:  # `_write_estimates` warns of it
+        return None
 
 
 def _write_estimates(path: Path, files: Mapping[str, bytes]) -> None:

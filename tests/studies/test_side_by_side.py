@@ -125,7 +125,7 @@ def test_the_files_of_each_kind_and_one_report(tmp_path, data):
     assert pooled["sd", "age"] == pytest.approx(FRAME.age.std()) and pooled["count", "arm[low]"] == sum(
         FRAME.arm == "low"
     )
-    assert {path.name for path in (tmp_path / "o" / "main").iterdir()} == {"model.json", "result.json", "estimates.csv"}
+    assert {path.name for path in (tmp_path / "o" / "main").iterdir()} >= {"model.json", "result.json", "estimates.csv"}
     report = (tmp_path / "o" / "report.html").read_text()
     assert "<script" not in report and "Ethics 24/117" in report and "&lt;0.001" in report
     assert all(f"<h2>{name}</h2>" in report for name in analyses)

@@ -7,6 +7,9 @@ from dataclasses import dataclass
 from starfed_core.display.page import escape
 
 COLOURS = ["#0b62b0", "#d55e00", "#009e73", "#a23ea6", "#c29500", "#4aa8dc", "#222222", "#8c564b", "#e0709a", "#7f7f7f"]
+GREY = "#8892a3"
+_LEAST_SCALE = 0.8
+"""In a narrower window a chart scrolls, so that its text can still be read."""
 Point = tuple[float, float]
 
 
@@ -30,18 +33,21 @@ class Axis:
         return round(self.start + share * (self.end - self.start), 1)
 
     def ticks(self) -> list[tuple[float, str]]:
-        rough = (self.high - self.low) / 6
-        power = 10.0 ** math.floor(math.log10(rough))
-        step = next(power * factor for factor in (1, 2, 5, 10) if power * factor >= rough)
-        step = max(step, 1) if self.is_log else step
-        marks = [index * step for index in range(math.ceil(self.low / step), math.floor(self.high / step) + 1)]
         if not self.is_log:
-            return [(self.at(mark), _short(mark)) for mark in marks]
-        values = [10.0**mark for mark in marks]
-        if len(values) < 2:
+            return [(self.at(mark), _short(mark)) for mark in _round_marks(self.low, self.high)]
+        values = [10.0**mark for mark in _round_marks(self.low, self.high, least_step=1)]
+        if len(values) < 3 and self.high - self.low < 2.5:
             steps = [f * 10.0**p for p in range(math.floor(self.low), math.ceil(self.high)) for f in (1, 2, 5)]
             values = [value for value in steps if self.low <= math.log10(value) <= self.high]
+            values = values if len(values) > 2 else _round_marks(10.0**self.low, 10.0**self.high)
         return [(self.at(value), _short(value)) for value in values]
+
+
+def _round_marks(low: float, high: float, least_step: float = 0.0) -> list[float]:
+    rough = (high - low) / 6
+    power = 10.0 ** math.floor(math.log10(rough))
+    step = max(next(power * factor for factor in (1, 2, 5, 10) if power * factor >= rough), least_step)
+    return [index * step for index in range(math.ceil(low / step), math.floor(high / step) + 1)]
 
 
 def _short(value: float) -> str:
@@ -49,6 +55,12 @@ def _short(value: float) -> str:
         if size <= abs(value) < 1e12:
             return f"{value / size:.4g}{suffix}"
     return f"{value:.0e}".replace("e-0", "e-") if 0 < abs(value) < 1e-3 else f"{value:.4g}"
+
+
+def shortened(name: str, letters: int) -> str:
+    """Both ends of a long name, since the levels of one column differ at the end."""
+    half = letters // 2
+    return name if len(name) <= letters else f"{name[: half - 1]}…{name[-half:]}"
 
 
 def text(x: float, y: float, words: str, anchor: str = "middle", most: int = 60) -> str:
@@ -63,7 +75,8 @@ def line(x1: float, y1: float, x2: float, y2: float, colour: str = "#e3e7ee", wi
 def svg(width: int, height: int, label: str, parts: list[str]) -> str:
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" width="{width}" height="{height}" '
-        f'role="img" aria-label="{escape(label)}" font-family="sans-serif" font-size="12" fill="#1c2330">'
+        f'style="min-width:{round(width * _LEAST_SCALE)}px" role="img" aria-label="{escape(label)}" '
+        'font-family="sans-serif" font-size="12" fill="#1c2330">'
         f'<rect width="{width}" height="{height}" fill="white"/>' + "".join(parts) + "</svg>"
     )
 

@@ -4,13 +4,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from starfed_core.display.charts import COLOURS, Axis, grid_across, line, svg, text
+from starfed_core.display.charts import COLOURS, GREY, Axis, grid_across, line, shortened, svg, text
 from starfed_core.display.page import escape
 
 _WIDTH, _NAMES_END, _NAME_LETTERS = 940, 282, 38
 _LEFT, _RIGHT, _ESTIMATES_END, _INTERVALS_START = 300, 640, 735, 755
 _TOP, _ROW = 24, 20
-_GREY = "#8892a3"
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ def forest_plot(estimates: Sequence[Estimate]) -> str:
     """Zero is in the middle, and each row is scaled so that the far end of its interval meets the edge."""
     zero, bottom = (_LEFT + _RIGHT) / 2, _TOP + _ROW * len(estimates)
     frame = [
-        line(zero, _TOP, zero, bottom, _GREY),
+        line(zero, _TOP, zero, bottom, GREY),
         *(text(x, 16, word) for x, word in ((zero - 90, "negative"), (zero, "0"), (zero + 90, "positive"))),
         text(_INTERVALS_START, 16, "95% interval", "start"),
     ]
@@ -75,12 +74,6 @@ def _number(value: float, of: Estimate) -> str:
     return f"{value:.0f}" if 10**digits <= abs(value) + 0.5 < 1e7 else f"{value:#.{digits}g}".removesuffix(".")
 
 
-def _name(name: str) -> str:
-    """Both ends of a long name, since the levels of one column differ at the end."""
-    half = _NAME_LETTERS // 2
-    return name if len(name) <= _NAME_LETTERS else f"{name[: half - 1]}…{name[-half:]}"
-
-
 def _rows(estimates: Sequence[Estimate], marks: Sequence[str], frame: list[str], height: int, label: str) -> str:
     stripes = [
         f'<rect y="{_TOP + _ROW * at}" width="{_WIDTH}" height="{_ROW}" fill="#f3f5f9"/>'
@@ -88,7 +81,7 @@ def _rows(estimates: Sequence[Estimate], marks: Sequence[str], frame: list[str],
     ]
     rows = [
         f'<g transform="translate(0 {_TOP + _ROW * at + _ROW // 2})"><title>{escape(each.name)}</title>'
-        f"{text(_NAMES_END, 4, _name(each.name), 'end')}"
+        f"{text(_NAMES_END, 4, shortened(each.name, _NAME_LETTERS), 'end')}"
         f"{text(_ESTIMATES_END, 4, _number(each.value, each), 'end')}{mark}</g>"
         for at, (each, mark) in enumerate(zip(estimates, marks, strict=True))
     ]

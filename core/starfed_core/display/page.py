@@ -13,11 +13,24 @@ body { font: 15px/1.45 system-ui, sans-serif; color: #1c2330; max-width: 1120px;
 h1 { font-size: 1.6em } h2 { font-size: 1.2em; margin-top: 1.8em; border-bottom: 1px solid #d8dde6 }
 table { border-collapse: collapse; margin: .8em 0; font-variant-numeric: tabular-nums }
 th, td { padding: .2em .8em; text-align: right; border-bottom: 1px solid #e8ebf0 }
-th:first-child, td:first-child { text-align: left; overflow-wrap: anywhere }
-svg { max-width: 100%; height: auto } p { overflow-wrap: anywhere }
-.converged { color: #14703a } .incomplete, .partial { color: #9a5b00 } .failed { color: #b3261e }
+td { white-space: nowrap } th { vertical-align: bottom; border-bottom-color: #8892a3 }
+th:first-child, td:first-child { text-align: left; white-space: pre-wrap; overflow-wrap: break-word; max-width: 26em }
+svg { max-width: 100%; height: auto } p, h1, h2, figcaption { overflow-wrap: anywhere }
+figure { margin: 1.2em 0 } figure.svg { display: inline-block; vertical-align: top; max-width: 100%; margin: .6em 0 }
+figure.svg .note { width: 0; min-width: 100% } figure table { margin: .3em 0 } .scrolls { overflow-x: auto }
+figcaption { font-weight: 600 } figcaption a { font-size: .8em; font-weight: 400; margin: 0 .5em }
+a { color: #0b62b0 } nav a { display: inline-block; margin: .2em .9em .2em 0 }
+.note, section .status { font-size: .88em; margin: .25em 0 } .note { color: #4a5568 }
+.converged, .complete { color: #14703a } .incomplete, .partial { color: #9a5b00 } .failed, .refused { color: #b3261e }
 .warning { background: #fff6e0; border-left: 4px solid #9a5b00; padding: .4em .8em; margin: .4em 0 }
-.text th, .text td { text-align: left; overflow-wrap: anywhere } .text td:first-child { white-space: nowrap }
+.text th, .text td { text-align: left; white-space: normal }
+.text td:last-child { overflow-wrap: anywhere; min-width: 9em }
+@media (max-width: 600px) { body { margin: 1em auto; padding: 0 .7em } th, td { padding: .2em .45em } }
+@media print {
+  body { font-size: 9pt; max-width: none; margin: 0; padding: 0 } nav, figcaption a { display: none }
+  .scrolls { overflow: visible } svg { min-width: 0 !important } figure.svg { zoom: .8 } th, td { padding: .15em .5em }
+  td { white-space: normal } figure, tr { break-inside: avoid } h2, figcaption, .status { break-after: avoid }
+}
 """
 
 
@@ -46,10 +59,10 @@ def spell(value: object) -> str:
 
 
 def html_table(header: Sequence[str], rows: Iterable[Sequence[object]], style: str = "") -> str:
-    lines = ["".join(element("th", name) for name in header)]
-    lines += ["".join(element("td", spell(cell)) for cell in row) for row in rows]
+    top = "".join(element("th", name) for name in header)
+    body = "\n".join("<tr>" + "".join(element("td", spell(cell)) for cell in row) + "</tr>" for row in rows)
     opening = f'<table class="{style}">' if style else "<table>"
-    return opening + "\n".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+    return f'<div class="scrolls">{opening}<thead><tr>{top}</tr></thead>\n{body}</table></div>'
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 
 from starfed_core.display.charts import COLOURS, Axis, grid_across, line, svg, text
-from starfed_core.display.page import element, html_table
 from starfed_core.display.summary import Grid, scores_table
 from starfed_core.results.document import RunResult
 from starfed_core.results.path import Choice, CrossValidation, PathPoint
@@ -48,12 +47,9 @@ def choice_lines(result: RunResult) -> Iterator[str]:
             yield f"{rule}: {penalties(choice)}" + "; this is the model" * (choice == chosen)
 
 
-def path_html(result: RunResult) -> Iterator[str]:
-    if (found := result.cross_validation) and (chart := _curve(result.path or (), found)):
-        caption = "Each bar reaches one standard error to either side of the folds' mean."
-        yield from (chart, element("p", caption))
-    yield html_table(*path_table(result))
-    yield from (element("p", each) for each in choice_lines(result))
+def path_curve(result: RunResult) -> str:
+    """Empty without cross-validation."""
+    return _curve(result.path or (), found) if (found := result.cross_validation) else ""
 
 
 def _curve(path: Sequence[PathPoint], found: CrossValidation) -> str:

@@ -72,10 +72,13 @@ def coding_lines(model: FittedModel) -> Iterator[str]:
         yield f"The classes of {label} are modelled " + (f"against {model.classes[0]!r}." if is_baseline else "alike.")
     elif model.classes:
         yield f"The class modelled is {label} = {model.classes[1]!r}, against {model.classes[0]!r}."
-    factors = (factor for term in model.design.terms for factor in term)
-    references = {each.pooled.variable.name: each.levels[0] for each in factors if each.levels and each.first}
-    if references:
+    if references := reference_levels(model):
         yield "Reference levels: " + ", ".join(f"{name} = {level!r}" for name, level in references.items()) + "."
+
+
+def reference_levels(model: FittedModel) -> dict[str, str]:
+    factors = (factor for term in model.design.terms for factor in term)
+    return {each.pooled.variable.name: each.levels[0] for each in factors if each.levels and each.first}
 
 
 def fit_lines(model: FittedModel) -> Iterator[str]:

@@ -1,0 +1,1 @@
+"""report.html, and the files of a study's tables and figures."""
