@@ -42,6 +42,11 @@ class Family(Loss):
     def mean(self, predictor: Vector) -> Vector:
         """The inverse of the link."""
 
+    def mean_slope(self, predictor: Vector) -> Vector:
+        """The derivative of `mean`; by default from a central difference, to about ten digits."""
+        step = 1e-5 * np.maximum(np.abs(predictor), 1)
+        return (self.mean(predictor + step) - self.mean(predictor - step)) / (2 * step)
+
     @abstractmethod
     def link(self, mean: float) -> float: ...
 

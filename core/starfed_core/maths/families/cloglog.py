@@ -46,6 +46,10 @@ class ComplementaryLogLog(Binomial):
     def mean(self, predictor: Vector) -> Vector:
         return np.asarray(-np.expm1(-_hazard(predictor)))
 
+    def mean_slope(self, predictor: Vector) -> Vector:
+        hazard = _hazard(predictor)
+        return hazard * np.exp(-hazard)
+
     def link(self, mean: float) -> float:
         return math.log(-math.log1p(-mean))
 

@@ -22,6 +22,9 @@ class LogLink(Family):
     def mean(self, predictor: Vector) -> Vector:
         return np.exp(predictor)
 
+    def mean_slope(self, predictor: Vector) -> Vector:
+        return np.exp(predictor)
+
     def link(self, mean: float) -> float:
         return math.log(mean)
 

@@ -41,5 +41,8 @@ class Probit(Binomial):
     def mean(self, predictor: Vector) -> Vector:
         return np.asarray(ndtr(predictor))
 
+    def mean_slope(self, predictor: Vector) -> Vector:
+        return np.exp(-(predictor**2) / 2) / math.sqrt(2 * math.pi)
+
     def link(self, mean: float) -> float:
         return float(ndtri(mean))

@@ -1,5 +1,7 @@
 """What losses of the residual, predictor less label, have in common."""
 
+import numpy as np
+
 from starfed_core.base.arrays import Vector
 from starfed_core.maths.families.base import Family
 from starfed_core.maths.loss import LabelKind, LabelSummary, Start
@@ -22,6 +24,9 @@ class ResidualLoss(Family):
 
     def mean(self, predictor: Vector) -> Vector:
         return predictor
+
+    def mean_slope(self, predictor: Vector) -> Vector:
+        return np.ones(predictor.shape)
 
     def link(self, mean: float) -> float:
         return mean

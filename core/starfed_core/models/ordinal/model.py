@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from starfed_core.base.arrays import Mask, Matrix
+from starfed_core.base.arrays import Mask, Matrix, Vector
 from starfed_core.base.errors import InputError
 from starfed_core.design.harmonise import labels_of
 from starfed_core.design.planning import asks_for_intercept
@@ -18,8 +18,9 @@ from starfed_core.job.spelling import as_number, level_key
 from starfed_core.job.tables import Job
 from starfed_core.maths.loss import FitStatistics, LabelKind, LabelSummary, Likelihood, Loss, Start
 from starfed_core.models.base import Fields, Model, with_figures
+from starfed_core.models.means import Means, WithMeans
 from starfed_core.models.ordinal.sums import OrdinalSums
-from starfed_core.models.ordinal.thresholds import BLOCK, WithThresholds, class_chances
+from starfed_core.models.ordinal.thresholds import BLOCK, WithThresholds, chances_by_threshold, class_chances
 from starfed_core.models.site_sums import SiteRows
 from starfed_core.protocol.documents import Plan
 from starfed_core.protocol.operations.reports import RowOracle
@@ -64,7 +65,7 @@ class OrdinalLoss(Loss):
         return np.isin(np.arange(outcomes), [0, outcomes - 1])
 
 
-class Ordinal(Model):
+class Ordinal(Model, WithMeans):
     loss = OrdinalLoss()
     shows_intercept = False
 
@@ -91,6 +92,10 @@ class Ordinal(Model):
         if solution.setup.job.data.roles.offset:  # the classes' weights then do not give the null model
             return with_figures(fields, null_deviance=None, null_degrees_of_freedom=None)
         return fields
+
+    def means(self, predictor: Matrix, further: Vector) -> Means:
+        slopes = chances_by_threshold(further, predictor[:, 0])
+        return Means(class_chances(further, predictor[:, 0]), -slopes.sum(axis=2, keepdims=True), slopes)
 
     def predictions(self, stored: FittedModel, predictor: Matrix) -> dict[str, NDArray[Any]]:
         thresholds = np.array(list((stored.parameters or {}).get(BLOCK, {}).values()))

@@ -8,6 +8,7 @@ import itertools
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import expit, logit
 
 from starfed_core.base.arrays import Mask, Matrix, Vector
@@ -25,6 +26,14 @@ def class_chances(thresholds: Vector, predictor: Vector) -> Matrix:
     ends = np.concatenate([[-np.inf], thresholds, [np.inf]])
     beyond = ends - predictor[:, None]
     return np.asarray(expit(beyond[:, 1:]) * expit(-beyond[:, :-1]) * -np.expm1(-np.diff(ends)))
+
+
+def chances_by_threshold(thresholds: Vector, predictor: Vector) -> NDArray[np.float64]:
+    """The derivatives of `class_chances`, by row, class and threshold."""
+    beyond, count = thresholds - predictor[:, None], len(thresholds)
+    densities = expit(beyond) * expit(-beyond)
+    signs = np.eye(count + 1, count) - np.eye(count + 1, count, -1)
+    return np.asarray(densities[:, None, :] * signs)
 
 
 class WithThresholds(Parameters):
