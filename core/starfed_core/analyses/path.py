@@ -21,6 +21,7 @@ from starfed_core.design.planning import PooledSummary
 from starfed_core.design.site_warnings import lost_rows
 from starfed_core.job.tables import Job, ModelSettings
 from starfed_core.maths.families.base import Piecewise
+from starfed_core.maths.families.bounded import Bounded
 from starfed_core.models.glm.negative_binomial import FreeTheta
 from starfed_core.protocol.coordinates import penalised, penalty_for
 from starfed_core.protocol.operation import Kinds
@@ -112,7 +113,7 @@ class PathFit(SumFit):
         fields = type(job.method).model_fields
         chooses = any(value != fields[key].default for key, value in written.items() if key not in _OF_ANY_METHOD)
         is_plain = job.model.penalty == "l1" and job.model.objective == "mean" and not isinstance(model, FreeTheta)
-        is_smooth = not isinstance(model.loss, Piecewise) and job.model.constraint not in ("ball", "simplex")
+        is_smooth = not isinstance(model.loss, Piecewise | Bounded) and job.model.constraint not in ("ball", "simplex")
         return is_plain and is_smooth and self.uses_matrices and not chooses
 
     def _summarise(self, needs_matrices: bool, may_compact: bool) -> Flow[PooledSummary]:

@@ -89,7 +89,8 @@ def fit_lines(model: FittedModel) -> Iterator[str]:
             "It is no standard error, and leaves out sampling error."
         )
     if model.link:
-        yield f"The link is {model.link}."
+        difference = own.loss.difference if (own := model_behind(model)) else None
+        yield f"The link is {model.link}" + (f", so each term's estimate is a {difference}." if difference else ".")
     if model.firth:
         yield "The estimates have Firth's correction."
     if fit.clusters:

@@ -96,6 +96,8 @@ class Loss(ABC):
     """The first is the default."""
     ratio: ClassVar[str | None] = None
     """What the exponential of a coefficient is."""
+    difference: ClassVar[str | None] = None
+    """What a coefficient itself is, where that has a name."""
     tail_step: ClassVar[float] = 1.0
     """Under separation, Newton's steps keep moving some predictor by at least about this much."""
     starts_from_products: ClassVar[bool] = False

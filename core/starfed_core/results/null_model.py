@@ -6,6 +6,7 @@ from typing import Any
 from scipy.special import xlogy
 
 from starfed_core.maths.families.base import Family
+from starfed_core.maths.families.bounded import Bounded
 from starfed_core.maths.loss import LabelKind, Loss
 from starfed_core.protocol.operations.of_models import NullModel
 from starfed_core.protocol.operations.reports import InferenceSums, NullSums
@@ -53,8 +54,10 @@ def null_figures(problem: Problem, loss: Loss, sums: InferenceSums) -> Flow[dict
         return problem.sites.summed(NullModel(intercept), "certificate")
 
     start = plan.start_intercept if plan.intercept else None
+    # With an offset or no intercept, nothing keeps the null model's chances in range.
+    is_known = not isinstance(loss, Bounded) or (plan.intercept and sums.null.slope is None)
     return {
-        "null_deviance": (yield from null_deviance(loss, start, sums.null, weight, sums_at)),
+        "null_deviance": (yield from null_deviance(loss, start, sums.null, weight, sums_at)) if is_known else None,
         "null_degrees_of_freedom": round(sums.rows) - plan.intercept * plan.outputs - plan.further,
         "label_totals": [weight, *(sums.null.label_sums + weight * plan.label_center).tolist()],
     }

@@ -18,6 +18,7 @@ from starfed_core.protocol.operations.design_sums import MovesARow, ReachReply
 from starfed_core.protocol.operations.reports import SATURATED, ExtremeRows
 from starfed_core.runtime.flow import Flow, at_once
 from starfed_core.runtime.outcome import Ending
+from starfed_core.solvers.certificate.boundary import instead_of_certificate
 from starfed_core.solvers.certificate.floors import (
     bound_from_floor,
     least_relative_to,
@@ -91,7 +92,8 @@ def judge_totals(problem: Problem, found: Totals, may_measure: bool = True) -> F
         bound = model.bound()
     rows = _row_facts(problem, found, floor) if problem.can_separate else None
     evidence = Evidence(found, references, bound, model, rows, not penalty.folded, not problem.is_stream)
-    evidence = replace(evidence, squared_error=_squared_error(problem, found.objective))
+    instead = instead_of_certificate(problem, found.extreme_rows)
+    evidence = replace(evidence, squared_error=_squared_error(problem, found.objective), instead=instead)
     least = problem.least_trusted
     is_ill = bool(least) and found.hessian is not None and not is_clearly_definite(found.hessian, least)
     if found.is_rounded and not (rows and not rows.is_any_misfitted):

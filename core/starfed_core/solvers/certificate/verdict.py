@@ -59,6 +59,8 @@ class Evidence[Found: Measured]:
     """False for a stream, whose gradients are estimates."""
     squared_error: float = math.inf
     """The gap one standard error from the minimum, where the fit has standard errors."""
+    instead: Ending | None = None
+    """Takes a certificate's place, where the loss is not the model's own at this point."""
 
 
 def judge[Found: Measured](evidence: Evidence[Found], tolerance: float, progress: Progress) -> Flow[Verdict[Found]]:
@@ -75,6 +77,8 @@ def judge[Found: Measured](evidence: Evidence[Found], tolerance: float, progress
         ending = _within(gap, tolerance) if ending is EXISTS else ending
     elif evidence.is_exact:
         ending = _within(gap, tolerance)
+    if ending is CERTIFIED and evidence.instead:
+        ending = evidence.instead
     return Verdict(totals, gap, scale, bound.kind if evidence.is_convex else "stationarity", ending)
 
 

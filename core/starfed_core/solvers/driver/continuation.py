@@ -4,8 +4,10 @@ from dataclasses import replace
 
 from starfed_core.base.arrays import Vector
 from starfed_core.maths.families.base import Nonsmooth, Piecewise
+from starfed_core.maths.families.bounded import ZONES, Bounded
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED
+from starfed_core.solvers.certificate.boundary import NEEDS_NARROWER_ZONE
 from starfed_core.solvers.certificate.by_rows import judge_unsmoothed
 from starfed_core.solvers.certificate.verdict import Verdict
 from starfed_core.solvers.driver.search import drive
@@ -21,6 +23,8 @@ def solve_sum(solver: SumSolver, problem: Problem, start: Vector) -> Flow[Verdic
         return _toward_kink(solver, problem, start)
     if isinstance(problem.loss, Piecewise):
         return _toward_zone(solver, problem, start, problem.loss.smoothing)
+    if isinstance(problem.loss, Bounded):
+        return _toward_boundary(solver, problem, start)
     return _solve(solver, problem, start)
 
 
@@ -35,6 +39,15 @@ def _toward_zone(solver: SumSolver, problem: Problem, start: Vector, zone: float
         start = (yield from _solve(solver, problem.smoothed(smoothing, 1e-3), start)).point
         smoothing /= _NARROWING
     return (yield from _solve(solver, problem.smoothed(zone, problem.tolerance), start))
+
+
+def _toward_boundary(solver: SumSolver, problem: Problem, start: Vector) -> Flow[Verdict[Totals]]:
+    """Beside a narrow zone, Newton's steps only double a row's distance from the boundary."""
+    verdict = yield from _solve(solver, replace(problem, smoothing=ZONES[0]), start)
+    for zone in ZONES[1:]:
+        if verdict.ending is NEEDS_NARROWER_ZONE:
+            verdict = yield from _solve(solver, problem.smoothed(zone, problem.tolerance), verdict.point)
+    return verdict
 
 
 def _toward_kink(solver: SumSolver, problem: Problem, start: Vector) -> Flow[Verdict[Totals]]:
