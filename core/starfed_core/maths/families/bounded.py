@@ -17,7 +17,7 @@ from starfed_core.maths.families.binomial import Binomial
 from starfed_core.maths.loss import LabelSummary, Start
 
 ZONES = (2.0**-5, 2.0**-10, 2.0**-15, 2.0**-20, 2.0**-25)
-"""Values of `smoothing`, in the order in which a fit tries them. A chance within the last of 0 or 1 is taken for that."""
+"""Values of `smoothing`, in the order of a fit. A chance that is within the last of 0 or 1 lies on the boundary."""
 
 
 class _Curve(NamedTuple):
