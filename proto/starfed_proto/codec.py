@@ -184,6 +184,8 @@ def decode_from_server(data: bytes) -> Request | InRun[Request] | Finish | Ping 
         if not request.operation and got.bundle:
             request.bundle = {name: _take_request(part) for name, part in _parts_of(got.bundle)}
             request.underway = list(got.underway)
+        if not (message.run or request.vectors):
+            short_messages.REQUEST.expect(got.id, got.base, got.operation, got.vector.size, request.numbers)
         return InRun(message.run, request) if message.run else request
     if kind == "part":
         return Part(message.part.data, message.part.last)
@@ -204,6 +206,8 @@ def decode_from_agent(data: bytes) -> Reply | InRun[Reply] | Hello | Ping | Part
             reply.bundle = {
                 name: replace(_take_reply(part), size=part.ByteSize()) for name, part in _parts_of(got.bundle)
             }
+        if not (message.run or reply.vectors):
+            short_messages.REPLY.expect(reply.id, reply.whole, "", message.reply.vector.size, reply.numbers)
         return InRun(message.run, reply) if message.run else reply
     if kind == "part":
         return Part(message.part.data, message.part.last)

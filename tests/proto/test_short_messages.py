@@ -48,8 +48,12 @@ def test_they_are_written_and_read_as_protobuf_does(kind):
     (encode, decode, form), rng = WAYS[kind], np.random.default_rng(0)
     messages = [drawn(kind, rng) for _ in range(400)]
     written = [encode(message) for message in messages]
-    read = [reading(decode, data) for data in written]
-    assert sum(form.read(data) is not None for data in written) > 40
+    read, short = [], 0
+    for data in written:
+        decode(data)  # the first of its form takes the general way
+        read.append(reading(decode, data))
+        short += form.read(data) is not None
+    assert short > 40
     with by_protobuf():
         for message, data, found in zip(messages, written, read, strict=True):
             assert found == reading(decode, data) == reading(decode, general := encode(message))
@@ -62,13 +66,13 @@ def test_damaged_ones_are_read_or_refused_as_protobuf_does(kind):
     encode, decode, form = WAYS[kind]
     own = {"operation": "track", "base": 7} if kind is Request else {"whole": True}
     data = encode(kind(np.array([1.5]), {"a": 2.0, "b": 0.0}, id=300, **own))
-    assert form.read(data)
+    assert decode(data) and form.read(data)
     damaged = [data + data, codec.in_run(data, "run")]
     for at, byte in enumerate(data):
         others = {0, 0x08, 0x10, 0x1A, 0x22, 0x2A, 0x61, 0xFF, byte ^ 0x80, (byte + 1) % 256, (byte - 1) % 256}
         damaged += [data[:at], data[:1] + bytes([max(at - 2, 0)]) + data[2:at]]
         damaged += [data[:at] + bytes([other]) + data[at + 1 :] for other in others]
-    read = [reading(decode, each) for each in damaged]
+    read = [decode(data) and reading(decode, each) for each in damaged]
     with by_protobuf():
         assert read == [reading(decode, each) for each in damaged]
 
