@@ -31,15 +31,14 @@ Observer = Callable[["World[JobRun]"], None]
 @dataclass(slots=True)
 class _Link:
     habits: Habits
-    replies: int = 0
+    replies_left: float
+    """With none, it has left for good."""
+    is_slow: bool
+    """Known to be, so the time allowed starts when its reply is due."""
     is_down: bool = False
     is_in_window: bool = True
     window: int = 0
     """A reply is lost with the window in which it was asked for."""
-
-    @property
-    def has_left(self) -> bool:
-        return self.replies >= self.habits.replies
 
 
 class World[Played: Run]:
@@ -50,9 +49,11 @@ class World[Played: Run]:
         self._sources = [sources[name] for name in run.names]
         self._of_study: dict[int, StudyResponder] = {}
         self.agents = [self._start_agent(agent) for agent in range(len(run.names))]
-        habits = habits_of(self._faults, list(sources))
-        self._links = [_Link(habits[name]) for name in run.names]
         self._network, self._own_limits = run.job.network, run.job.network.model_fields_set
+        habits = habits_of(self._faults, list(sources))
+        slow = math.inf if "timeout" in self._own_limits else self._network.timeout
+        self._links = [_Link(own, own.replies, own.latency >= slow) for own in map(habits.__getitem__, run.names)]
+        self._bandwidth = self._faults.bandwidth
         self._has_chance = bool(self._faults.model_dump(exclude_defaults=True).keys() - _WITHOUT_CHANCE)
         self._rng = np.random.default_rng([run.job.method.seed, 2**32])
         self._events: list[tuple[float, int, Callable[[], None]]] = []
@@ -72,8 +73,8 @@ class World[Played: Run]:
 
     def _report_link(self, agent: int) -> None:
         link = self._links[agent]
-        if link.has_left or link.is_down or not link.is_in_window:
-            is_expected = not (link.has_left or link.is_in_window or "patience" in self._own_limits)
+        if (has_left := link.replies_left <= 0) or link.is_down or not link.is_in_window:
+            is_expected = not (has_left or link.is_in_window or "patience" in self._own_limits)
             self.scheduler.disconnect(agent, self.now, is_expected)
         else:
             self.scheduler.connect(agent, self.agents[agent].version, self.now)
@@ -90,7 +91,7 @@ class World[Played: Run]:
         if opens <= self.now:
             return open_it()
         self._report_link(agent)
-        if not link.has_left:
+        if link.replies_left > 0:
             self._after(opens - self.now, open_it)
 
     def _grace(self, habits: Habits) -> int:
@@ -150,11 +151,10 @@ class World[Played: Run]:
         if self._has_chance and self._happens(faults.lost_reply_probability):
             return
         delay = self._round_trip(agent) if self._has_chance else link.habits.latency
-        if faults.bandwidth:
-            delay += (len(data) + len(answer)) / faults.bandwidth
+        if self._bandwidth:
+            delay += (len(data) + len(answer)) / self._bandwidth
         network = self._network
-        if link.habits.latency >= network.timeout and "timeout" not in self._own_limits:
-            # It is known to be slow, so the time allowed starts when its reply is due.
+        if link.is_slow:
             most = network.patience - network.timeout if "patience" in self._own_limits else math.inf
             self.scheduler.note_progress(agent, self.now + min(delay, most))
         if self._has_chance and self._happens(faults.late_reply_probability):
@@ -174,11 +174,11 @@ class World[Played: Run]:
 
     def _arrive(self, agent: int, data: bytes, window: int, is_new: bool) -> None:
         link = self._links[agent]
-        if link.has_left or window != link.window:
+        if link.replies_left <= 0 or window != link.window:
             return
         self._deliver(agent, data)
-        link.replies += is_new
-        if link.has_left:
+        link.replies_left -= is_new
+        if link.replies_left <= 0:
             self._report_link(agent)
 
     def _deliver(self, agent: int, data: bytes) -> None:

@@ -113,17 +113,18 @@ class Responder:
             self._admit(self._shared_setup[0])
         if intercepted := self.gate.intercept(kind, request):
             return intercepted
-        operation = kind.take(request, self.local.holding.size)
+        local = self.local
+        operation = kind.take(request, local.holding.size)
+        if isinstance(operation, Update):
+            contribution, state = operation.advance(local, local.ledger.recall(request.base))
+            reply = self._released(request, operation, contribution)
+            local.ledger.propose(request.id, state, reply)
+            return reply
         if isinstance(operation, Query):
-            return self._released(request, operation, self.gate.screen(operation.answer(self.local)))
-        if isinstance(operation, NoisyRelease):
-            sums = operation.sums(self.local.holds(ClippedRows))
-            return self._released(request, operation, self.gate.add_noise(operation, sums))
-        assert isinstance(operation, Update)
-        contribution, state = operation.advance(self.local, self.local.ledger.recall(request.base))
-        reply = self._released(request, operation, contribution)
-        self.local.ledger.propose(request.id, state, reply)
-        return reply
+            return self._released(request, operation, self.gate.screen(operation.answer(local)))
+        assert isinstance(operation, NoisyRelease)
+        sums = operation.sums(local.holds(ClippedRows))
+        return self._released(request, operation, self.gate.add_noise(operation, sums))
 
     def _released[Answer: Message](self, request: Request, operation: Operation[Answer], answer: Answer) -> Reply:
         """Every reply that holds anything is made here."""

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Any, ClassVar, Protocol, cast
+from typing import Annotated, Any, ClassVar, Protocol
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage, InputError
@@ -34,6 +34,10 @@ class Local:
         return self.holding
 
     @cached_property
+    def oracle(self) -> Oracle:
+        return self.holds(Oracle)
+
+    @cached_property
     def penalty(self) -> Penalty:
         return penalty_for(self.setup.model, self.plan)
 
@@ -52,15 +56,17 @@ class Operation[Answer: Message](Message):
     selected_by: ClassVar[str | None] = None
     """Among operations of one wire name, the vector whose presence means this one."""
     reply: ClassVar[type[Message]]
+    keeps_state: ClassVar[bool] = False
+    needs_setup: ClassVar[bool] = False
 
     def request(self, restrict: Restriction | None = None) -> Request:
         request = Request(None, {}, {}, self.wire_name)
-        request.keeps_state, request.needs_setup = isinstance(self, Update), isinstance(self, BeforePlan)
+        request.keeps_state, request.needs_setup = self.keeps_state, self.needs_setup
         self.put(request, restrict)
         return request
 
     def read(self, envelope: Reply, size: int) -> Answer:
-        reply = cast(Answer, self.reply.take(envelope, size))
+        reply: Answer = self.reply.take(envelope, size)  # type: ignore[assignment]
         self.check(reply)
         return reply
 
@@ -156,6 +162,8 @@ class SiteBeforePlan:
 class BeforePlan[Answer: Message](Operation[Answer]):
     """It comes before there is a plan, so it is answered from the site's data as it stands."""
 
+    needs_setup = True
+
     @abstractmethod
     def answer(self, site: SiteBeforePlan) -> Answer: ...
 
@@ -164,6 +172,7 @@ class BeforePlan[Answer: Message](Operation[Answer]):
 class Update[Answer: Message](Operation[Answer]):
     """The agent keeps a state, and its reply's main vector is its contribution, which travels as a difference."""
 
+    keeps_state = True
     base: Annotated[int, Header("base")]
     """The agent's last reply that the server applied; 0 begins anew."""
 
@@ -189,7 +198,7 @@ class AtPoint:
     """The size of the loss's quadratic zone, where it has one."""
 
     def oracle(self, local: Local) -> Oracle:
-        oracle = local.holds(Oracle)
+        oracle = local.oracle
         if self.smoothing is not None:
             oracle.set_smoothing(self.smoothing)
         return oracle

@@ -35,8 +35,8 @@ class Outstanding:
     sent: float
     sweep: Sweep
     late_at: float
-    moved_at: float = 0.0
-    """When a part of the request or of a reply last got through."""
+    moved_at: float
+    """When it was sent, or a part of it or of a reply last got through."""
 
 
 class Exchanges:
@@ -48,15 +48,14 @@ class Exchanges:
         self._overdue: dict[int, tuple[int, str, float]] = {}
 
     def deadline(self, agent: int) -> float:
-        asked = self.outstanding[agent]
-        return max(asked.sent, asked.moved_at) + self.agents[agent].allowance
+        return self.outstanding[agent].moved_at + self.agents[agent].allowance
 
     def pace(self, agent: int) -> float:
         return math.inf if self.agents[agent].misses else self.lateness.usual(agent)
 
     def open(self, agent: int, request: Request, sweep: Sweep, now: float) -> None:
         late_at = now + self.lateness.allowance(agent) if sweep.quorum and not self.agents[agent].misses else now
-        self.outstanding[agent] = Outstanding(request, now, sweep, late_at)
+        self.outstanding[agent] = Outstanding(request, now, sweep, late_at, now)
 
     def settle(self, agent: int, now: float) -> float:
         """Returns the seconds that the reply took."""

@@ -114,8 +114,8 @@ class Scheduler:
 
     def note_progress(self, agent: int, now: float) -> None:
         """A long message is on its way, so the time allowed for a reply starts again."""
-        if agent in self._outstanding:
-            self._outstanding[agent].moved_at = now
+        if asked := self._outstanding.get(agent):
+            asked.moved_at = max(asked.sent, now)
 
     def leave_out(self, agent: int, why: SiteError | float, now: float) -> None:
         """For its refusal, or for the patience that its absence has run out; but not if it is absent and unneeded."""
@@ -167,10 +167,11 @@ class Scheduler:
     def advance(self, now: float) -> None:
         if self.ending:
             return
-        self._keep_time(now)
+        if now != self._counts.total.seconds:
+            self._keep_time(now)
         if now >= self._slow_sites.wake_time:
             self._slow_sites.note_long_wait(self._run.progress)
-        for agent in list(self._outstanding):
+        for agent in list(self._outstanding) if self._outstanding else ():
             if now >= self._exchanges.deadline(agent):
                 self._miss(agent, now)
         while not self.ending:
@@ -195,17 +196,19 @@ class Scheduler:
                 self._next_sweep(error)
 
     def wake_time(self) -> float:
-        now, times = self._counts.total.seconds, [self._slow_sites.wake_time]
+        now, soonest = self._counts.total.seconds, self._slow_sites.wake_time
         for agent in self._outstanding:
-            times.append(self._exchanges.deadline(agent))
+            if (deadline := self._exchanges.deadline(agent)) < soonest:
+                soonest = deadline
         if self._away:
-            times.append(self._presence.next_due(now))
+            soonest = min(soonest, self._presence.next_due(now))
         if self._losses:
-            times += [self._losses.roll_call_ends] * (self._losses.roll_call_ends > now)
+            wait_ends = self._losses.roll_call_ends
         elif self._has_quorum():
-            latest = max((request.late_at for request in self._outstanding.values()), default=0.0)
-            times += [latest] * (latest > now)
-        return min(times)
+            wait_ends = max((request.late_at for request in self._outstanding.values()), default=0.0)
+        else:
+            return soonest
+        return wait_ends if now < wait_ends < soonest else soonest
 
     def stop(self, ending: Ending) -> None:
         if self.ending is None:
@@ -230,7 +233,8 @@ class Scheduler:
         budget = self._run.rule.max_rounds - self._counts.total.rounds
         if budget <= 0:
             self.stop(OUT_OF_ROUNDS)
-        return min(1 if sweep.sequential else self._max_in_flight, budget)
+            return 0
+        return 1 if sweep.sequential else min(self._max_in_flight, budget)
 
     def _invite(self, now: float) -> None:
         sweep = self._sweep
