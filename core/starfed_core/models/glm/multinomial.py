@@ -19,7 +19,9 @@ class MultinomialRegression(Regression):
         return len(self._plan.classes) - self._plan.outputs
 
     def _linear(self, data: Observations, x: Vector) -> Matrix:
-        return np.asarray(data.matrix @ np.pad(x.reshape(self._width, -1), ((0, 0), (self._fixed, 0))))
+        by_class = np.zeros((self._width, len(self._plan.classes)))  # np.pad would outweigh a small site's product
+        by_class[:, self._fixed :] = x.reshape(self._width, -1)
+        return np.asarray(data.matrix @ by_class)
 
     def _pull_back(self, data: Observations, shares: Vector, by_row: Matrix) -> Vector:
         return np.asarray((data.transposed @ (shares[:, None] * by_row[:, self._fixed :])).ravel())
