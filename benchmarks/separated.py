@@ -6,7 +6,7 @@ from scipy.optimize import linprog
 from scipy.special import expit
 
 from benchmarks.ordinary_fits import OrdinaryFit
-from starfed_core.base.arrays import Mask
+from starfed_core.base.arrays import Mask, Vector
 from starfed_core.maths.families import FAMILIES
 from starfed_core.maths.loss import LabelKind
 
@@ -23,7 +23,8 @@ class Separable(OrdinaryFit):
         u, v = rng.standard_normal((2, rows)) + rng.uniform(0, 1) * rng.standard_normal(rows)
         g, h = rng.choice(rng.permutation(list("abc")), rows, p=[0.55, 0.3, 0.15]), rng.choice(list("pq"), rows)
         is_rare, risk = g == pd.Series(g).value_counts().index[-1], 0.7 * u - 0.5 * v + 0.5 * (g == "b") - 0.3
-        y = rng.poisson(np.exp(risk)) if kind == "zero counts" else 1 * (rng.random(rows) < expit(risk))
+        rate = np.exp(risk)
+        y = rng.poisson(rate) if kind == "zero counts" else 1 * (rng.random(rows) < expit(risk))
         u = np.round(2 * u) if kind == "ties" else u
         forced: dict[str, tuple[Mask, Mask | int]] = {
             "complete": (np.ones(rows, bool), risk > 0),
@@ -35,7 +36,10 @@ class Separable(OrdinaryFit):
         }
         y = np.where(*forced[kind], y)
         chosen = np.flatnonzero(forced[kind][0])
-        flipped = chosen[np.argsort(np.abs(risk if kind == "complete" else u)[chosen])[rng.integers(2, 12) :][:1]]
+        margins: Vector = risk[chosen] if kind == "complete" else u[chosen]
+        order = np.abs(margins).argsort()
+        picked = order[rng.integers(2, 12) :][:1]
+        flipped = chosen[picked]
         y[flipped] = 1 - y[flipped] if spoilt else y[flipped]
         u, v = ((each + rng.choice([0, 5, 50])) * 2.0 ** rng.integers(-10, 10) for each in (u, v))
         frame = pd.DataFrame({"y": y, "u": u, "v": v, "g": g, "h": h}).sort_values(str(rng.choice(list("yug"))))

@@ -145,7 +145,8 @@ class TextColumn:
         return NumberColumn(self.name, np.where(self.missing, np.nan, own.codes.as_numbers().values))
 
     def by_level(self, numbers: Iterable[float | None]) -> Vector:
-        return np.asarray(np.array([*numbers, None], dtype=float)[self.codes])
+        values: Vector = np.array([*numbers, None], dtype=float)
+        return values[self.codes]
 
     def counts(self) -> dict[str, int]:
         """Rows by level, for the levels that some row has."""

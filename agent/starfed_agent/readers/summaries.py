@@ -3,8 +3,9 @@
 import itertools
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -66,10 +67,16 @@ def holds_statistics(columns: Collection[AnyColumn], row: int) -> bool:
     parts = (
         [slice(end) for end in range(row, max(row - ROWS_AT_AN_END, _FEWEST_ADDED), -1)] if row else [slice(1, None)]
     )
+
+    def is_held(statistic: Callable[[Vector], Any], values: Vector, part: slice) -> bool:
+        others, own = values[part], values[row]
+        is_present = ~np.isnan(others)
+        found = statistic(others[is_present])
+        return bool(abs(found - own) <= _rounding(own))
+
+    statistics: list[Callable[[Vector], Any]] = [np.sum, np.mean, np.median, np.std, partial(np.std, ddof=1)]
     return len(numbers) > 1 and any(
-        all(abs(statistic(each[part][~np.isnan(each[part])]) - each[row]) <= _rounding(each[row]) for each in numbers)
-        for part in parts
-        for statistic in (np.sum, np.mean, np.median, np.std, partial(np.std, ddof=1))
+        all(is_held(statistic, each, part) for each in numbers) for part in parts for statistic in statistics
     )
 
 

@@ -155,7 +155,9 @@ def summarise_rows(
         supports = [np.concatenate([lead, site.support - first + plan.intercept]) for site in sites]
     # A hazard does not change when a column is shifted, so sites centre their own.
     center = moments.mean if loss.ignores_shifts else np.array(plan.center or 0.0)
-    second = (moments.variance + (moments.mean - center) ** 2) / np.square(plan.scale or 1.0)
+    shift, squared_scale = moments.mean - center, np.square(plan.scale or 1.0)
+    unscaled = moments.variance + shift**2
+    second = unscaled / squared_scale
     return PooledSummary(
         plan,
         Layout(len(sites), plan.size, supports),

@@ -27,9 +27,9 @@ def moments_if_independent(sites: list[Site], design: Design) -> Moments:
         return np.array([own.mean, own.variance, own.nonzero / moments.rows])
 
     def product(one: Matrix, other: Matrix) -> Matrix:
-        variance = np.kron(one[1], other[1] + other[0] ** 2) + np.kron(one[0] ** 2, other[1])
-        mean, nonzero = np.kron(one[0], other[0]), np.kron(one[2], other[2])
-        return np.array([mean, variance, nonzero])
+        (mean, variance, nonzero), (other_mean, other_variance, other_nonzero) = one, other
+        joint = np.kron(variance, other_variance + other_mean**2) + np.kron(mean**2, other_variance)
+        return np.array([np.kron(mean, other_mean), joint, np.kron(nonzero, other_nonzero)])
 
     mean, variance, filled = np.hstack([reduce(product, map(of_factor, term)) for term in design.terms])
     return Moments(moments.rows, mean, variance * moments.rows, filled * moments.rows)

@@ -84,7 +84,9 @@ class DesignReview:
     def _has_rounded_constant(self) -> bool:
         """Centring turns a column that is constant but for rounding into noise that looks well conditioned."""
         plan = self.first.plan
-        second = by_column(plan, self.first.second_moments)[int(plan.intercept) :, 0] * np.square(plan.scale or 1.0)
+        scaled = by_column(plan, self.first.second_moments)[int(plan.intercept) :, 0]
+        squared_scale = np.square(plan.scale or 1.0)
+        second = scaled * squared_scale
         return bool((second < _ROUNDED_CONSTANT * np.square(plan.center or 0.0)).any())
 
     @property
@@ -112,8 +114,11 @@ class DesignReview:
         known = self.products
         gram = known.gram_in(plan) if known and not known.is_tilted else (yield from self._gram(plan))
         shift = np.zeros(len(gram))
-        shift[int(plan.intercept) :] = np.array(plan.center or 0.0) / np.array(plan.scale or 1.0)
-        lengths = np.sqrt(np.maximum(gram.diagonal() + 2 * shift * gram[0] + shift**2 * gram[0, 0], 0))
+        center, scale = np.array(plan.center or 0.0), np.array(plan.scale or 1.0)
+        shift[int(plan.intercept) :] = center / scale
+        sums, weight = gram[0], gram[0, 0]
+        squares = gram.diagonal() + 2 * shift * sums + shift**2 * weight
+        lengths = np.sqrt(np.maximum(squares, 0))
         spreads = np.concatenate([np.ones(int(plan.intercept)), self.spreads])
         tolerances = np.clip(_NEARLY_EXPLAINED * spreads, Loss.alias_tolerance, self.loss.alias_tolerance)
         columns = Orthogonaliser(np.sqrt(gram.diagonal()), tolerances * lengths, self.order)

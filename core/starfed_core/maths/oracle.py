@@ -34,9 +34,9 @@ class Oracle(ABC):
             if not moved.any():
                 return direction
             length = 1e-5 / np.abs(direction[moved] / (1 + np.abs(x[moved]))).max()
-            return np.asarray(
-                (self.gradient(x + length * direction) - self.gradient(x - length * direction)) / (2 * length)
-            )
+            step = length * direction
+            change = self.gradient(x + step) - self.gradient(x - step)
+            return np.asarray(change / (2 * length))
 
         return product
 

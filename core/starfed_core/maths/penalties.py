@@ -41,7 +41,8 @@ class Folded:
     def _size_and_slope(self, x: Vector) -> tuple[Vector, Vector]:
         size = np.sqrt(x * x + self.smoothing)
         falling = (self.gamma * self.threshold - size) * self._taper[1]
-        return size, self.weight * np.maximum(np.minimum(falling, self.threshold), 0)
+        slope = np.maximum(np.minimum(falling, self.threshold), 0)
+        return size, self.weight * slope
 
     def value(self, x: Vector) -> float:
         """Of the differentiable rest."""
@@ -146,7 +147,8 @@ class Penalty:
     def slack_at_zero(self, gradient: Vector) -> Vector:
         """How far the loss's gradient may change before a coordinate at 0 would leave it; negative if it would now."""
         rising, falling = self.l1 + gradient, self.l1 - gradient
-        return np.minimum(np.where(self.upper > 0, rising, np.inf), np.where(self.lower < 0, falling, np.inf))
+        above, below = np.where(self.upper > 0, rising, np.inf), np.where(self.lower < 0, falling, np.inf)
+        return np.minimum(above, below)
 
     def free_coordinates(self, x: Vector) -> Mask:
         """Those that no bound or kink holds."""
@@ -170,8 +172,13 @@ class Penalty:
     def shrink(self, pull: Vector, curvature: Vector, where: slice | np.ndarray = slice(None)) -> Vector:
         """Minimise `curvature x^2 / 2 - pull x` plus the separable parts, on the coordinates `where`."""
         if self.has_l1:
-            excess = np.abs(pull) - self.l1[where]  # nested in the next line, mypy takes minutes over it
+            l1 = self.l1[where]
+            excess = np.abs(pull) - l1
             size = np.maximum(excess, 0)
             pull = np.sign(pull) * size
-        x = pull / (curvature + self.l2[where])
-        return np.clip(x, self.lower[where], self.upper[where]) if self.has_bounds else x
+        l2 = self.l2[where]
+        x = pull / (curvature + l2)
+        if not self.has_bounds:
+            return x
+        lower, upper = self.lower[where], self.upper[where]
+        return np.clip(x, lower, upper)

@@ -71,7 +71,9 @@ def to_data_scale(plan: Plan, x: Matrix) -> Matrix:
     if plan.scale is not None:
         rows[int(plan.intercept) :] /= np.array(plan.scale)[:, None]
     if plan.center is not None:
-        rows[0] -= np.array(plan.center) @ rows[1:]
+        center, slopes = np.array(plan.center), rows[1:]
+        shift = center @ slopes
+        rows[0] -= shift
     return np.concatenate([rows.reshape(-1, *x.shape[1:]), x[len(x) - plan.further :]])
 
 
@@ -86,7 +88,9 @@ def carried_over(x: Vector, old: Plan, new: Plan) -> Vector | None:
         rows[0] += np.array(new.center) @ rows[1:]
     if new.scale is not None:
         rows[int(new.intercept) :] *= np.array(new.scale)[:, None]
-    rows = np.linalg.solve(mixing(new).toarray()[kept], rows[kept]) if new.basis else rows
+    if new.basis:
+        own = rows[kept]
+        rows = np.linalg.solve(mixing(new).toarray()[kept], own)
     return np.append(rows, x[len(x) - old.further :])
 
 

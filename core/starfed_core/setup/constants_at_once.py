@@ -40,4 +40,6 @@ def _about(own: Vector, centre: float, scale: float) -> Vector:
     """A site's sums of powers about another centre, by the binomial theorem."""
     shift, stretch, sums = (own[0] - centre) / scale, (own[1] or 1.0) / scale, own[2:]
     power, lower = np.indices((len(sums), len(sums)))
-    return np.asarray((comb(power, lower) * shift ** np.maximum(power - lower, 0) * stretch**lower) @ sums)
+    rest = np.maximum(power - lower, 0)
+    shifts, stretches = shift**rest, stretch**lower
+    return np.asarray((comb(power, lower) * shifts * stretches) @ sums)

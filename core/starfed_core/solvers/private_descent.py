@@ -119,7 +119,8 @@ class PrivateDescent:
         widest = max(3 * self._usual_coefficient, 2 * float(np.abs(x).max()))
         covariance, undetermined = _uncertainty(least, noise, left, widest)
         # Where the noise is small, what the steps have left undone counts too.
-        return PrivateAnswer(x, covariance + np.outer(x - mean, x - mean), undetermined, rows)
+        undone = x - mean
+        return PrivateAnswer(x, covariance + np.outer(undone, undone), undetermined, rows)
 
     @property
     def _usual_coefficient(self) -> float:

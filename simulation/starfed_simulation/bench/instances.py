@@ -126,7 +126,8 @@ def breast_cancer(features: int = 10, raw: bool = False) -> Instance:
     matrix, labels, _ = load_breast_cancer("the breast_cancer instance")
     if raw:
         return _from_rows(matrix[:, :features], 1.0 * labels, None, {})
-    matrix = ((matrix - matrix.mean(axis=0)) / matrix.std(axis=0))[:, :features]
+    means, spreads = matrix.mean(axis=0), matrix.std(axis=0)
+    matrix = ((matrix - means) / spreads)[:, :features]
     return _from_rows(sparse.csr_array(matrix), 2.0 * labels - 1, None, {"intercept": False})
 
 

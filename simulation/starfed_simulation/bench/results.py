@@ -135,7 +135,8 @@ def _typical_curve(records: list[Record], at: int, benchmark: Benchmark) -> list
     if not curves:
         return []
     end = (min if benchmark.measure == "distance" else statistics.median)([curve[-1, at] for curve in curves])
-    grid = np.unique(np.concatenate([curve[:, at] for curve in curves] + [[end]]))
+    costs = [curve[:, at] for curve in curves]
+    grid = np.unique(np.append(np.concatenate(costs), end))
     grid = grid[grid <= end]
     grid = grid[np.unique(np.linspace(0, len(grid) - 1, 250).astype(int))]
     scores = [curve[np.maximum(np.searchsorted(curve[:, at], grid, "right") - 1, 0), -1] for curve in curves]

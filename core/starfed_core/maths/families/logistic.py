@@ -36,7 +36,10 @@ class Logistic(Binomial):
     def value(self, predictor: Vector, label: Vector) -> Vector:
         nearer = np.rint(label)
         against = (1 - 2 * nearer) * predictor
-        return np.asarray(np.maximum(against, 0) + np.log1p(np.exp(-np.abs(against))) + (nearer - label) * predictor)
+        losses: Vector = np.exp(-np.abs(against))
+        losses = np.log1p(losses)
+        losses += np.maximum(against, 0)
+        return losses + (nearer - label) * predictor
 
     def slope(self, predictor: Vector, label: Vector) -> Vector:
         # expit(predictor) - label would round to 0 on well-fitted rows and hide a separation.

@@ -46,8 +46,10 @@ class OrdinalSums(ChunkedSums[Loss]):
         return np.array([upper, lower, upper & lower])
 
     def _forms(self, data: Observations, thresholds: Vector, predictor: Vector) -> Matrix:
-        padded, own = np.pad(thresholds, 1), data.labels.astype(int)
-        return np.array([padded[own + 1] - predictor, padded[own] - predictor, padded[own + 1] - padded[own]])
+        padded, own = np.concatenate([[0.0], thresholds, [0.0]]), data.labels.astype(int)
+        upper, lower = padded[own + 1], padded[own]
+        forms = [upper - predictor, lower - predictor, upper - lower]
+        return np.array(forms)
 
     def _predictor(self, data: Observations, x: Vector) -> Vector:
         return np.asarray(data.matrix @ x[: self._width] + (0.0 if data.offsets is None else data.offsets))
@@ -152,4 +154,6 @@ def _slopes(forms: Matrix) -> Matrix:
 
 def _curvatures(forms: Matrix) -> Matrix:
     tails = np.exp(-np.abs(forms))
-    return np.asarray(tails / np.array([1 + tails[0], 1 + tails[1], np.expm1(-forms[2])]) ** 2)
+    roots = [1 + tails[0], 1 + tails[1], np.expm1(-forms[2])]
+    squares = np.array(roots) ** 2
+    return np.asarray(tails / squares)

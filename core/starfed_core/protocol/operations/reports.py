@@ -138,7 +138,8 @@ class HeldOutSums(Message):
 
 def _agreement(family: Family, predictor: Vector, labels: Vector) -> Vector:
     """For proportions, the share of the trials that are in the predicted class."""
-    return np.asarray(np.maximum(1 - np.abs(family.classify(predictor) - labels), 0))
+    misses = np.abs(family.classify(predictor) - labels)
+    return np.asarray(np.maximum(1 - misses, 0))
 
 
 def score_histogram(predictor: Vector, weights: Vector, least: int = 0) -> Vector:

@@ -78,7 +78,8 @@ def _cubic_pull(problem: Problem, before: Expansion | None, here: Expansion) -> 
     def pull(step: Vector) -> Vector:
         share = float(image @ step / (image @ move))
         known = share * (bend @ step) + share**2 * along
-        return np.asarray(known + normal(step - share * move) if normal else known)
+        across = step - share * move
+        return np.asarray(known + normal(across) if normal else known)
 
     return pull
 
@@ -121,6 +122,8 @@ def _along_falling_curvature(problem: Problem, before: Expansion, here: Expansio
         return None
     moved, steps = (directions.T @ (reference @ (roots * each)) for each in (move, step))
     falls = np.clip(np.nan_to_num(-np.log(ratios) * steps / moved), 1e-6, 1 - 1e-9)
-    factors = np.minimum(-np.log1p(-falls) / falls, np.maximum(_LONGEST * np.abs(moved / steps), 1))
+    logs, reach = -np.log1p(-falls), np.abs(moved / steps)
+    wanted, longest = logs / falls, np.maximum(_LONGEST * reach, 1)
+    factors = np.minimum(wanted, longest)
     factors = np.where(ratios < _FALLEN, np.nan_to_num(factors, nan=1.0), 1.0)
     return np.asarray(step + directions @ ((factors - 1) * steps) / roots)

@@ -150,7 +150,8 @@ class Problem:
         than the columns' scales do, so all columns get the same: the curvature to be expected along a gradient."""
         pooled, penalised = self.pooled, self.penalty.penalised
         means = pooled.means * np.ones(self.size)
-        variance = np.maximum(pooled.second_moments - means**2, 1e-8 * pooled.second_moments)
+        central, least = pooled.second_moments - means**2, 1e-8 * pooled.second_moments
+        variance = np.maximum(central, least)
         if pooled.is_wide and penalised.any():
             spreads = variance[penalised & (means != 0) if means[penalised].any() else penalised]
             variance[penalised] = spreads @ spreads / spreads.sum() + spreads.sum() / pooled.plan.outputs / sum(

@@ -76,7 +76,8 @@ class ImplicitStream:
         stepped = self._stepped(where)
         change = self._ledger.apply(agent, reply)
         self._x[where] = stepped - self._extrapolation[where] * change
-        self._pushed += float(change @ (change / self._unit[where]))
+        unit = self._unit[where]
+        self._pushed += float(change @ (change / unit))
 
     def sweep(self) -> Flow[float]:
         """One pass. Returns how far the iterate and the gradients moved, in the objective's units."""
