@@ -2,7 +2,6 @@
 many fits. Only a process with one thread can safely be forked, so this comes before Polars and gRPC start theirs."""
 
 import contextlib
-import gc
 import os
 import signal
 import sys
@@ -11,6 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO, NoReturn
 
+from starfed.loading import loading
 from starfed_core.base.errors import InputError
 
 if TYPE_CHECKING:
@@ -72,13 +72,9 @@ def _be_agent(orders: int) -> NoReturn:
 
 def load_and_fork(job: Path) -> tuple[LocalJob, list[Forked]]:
     """With no agents where it cannot be done; they are then started as new interpreters."""
-    gc.disable()  # imports leave no garbage, and looking for it takes a quarter of their time
-    try:
+    with loading():
         import starfed.child  # noqa: F401
         from starfed_agent.offline.local_job import LocalJob
-    finally:
-        gc.freeze()
-        gc.enable()
     local, forked = LocalJob.load(job), list[Forked]()
     with contextlib.suppress(OSError, InputError):  # these come again, where they are explained
         if sys.platform == "linux" and _has_one_thread() and (count := _agents_of(local)) <= MOST_PROCESSES:

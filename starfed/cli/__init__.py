@@ -1,6 +1,8 @@
 """The command line. Each command imports what it needs when it runs, so that an agent starts quickly."""
 
+import atexit
 import contextlib
+import gc
 import io
 import logging
 import os
@@ -17,6 +19,8 @@ from starfed import __version__
 from starfed.cli import analysing, demo, fitting, operating, site, standing
 from starfed.terminal import start_logging
 from starfed_core.base.errors import InputError
+
+atexit.register(gc.freeze)  # or the interpreter searches every loaded library for garbage as it ends
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True, rich_markup_mode=None)
 for command in (

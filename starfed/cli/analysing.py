@@ -11,6 +11,7 @@ import typer
 from typer import Argument, Option
 
 from starfed.cli.options import DEFAULT_ADDRESS, DEFAULT_OUT, Insecure, JobFile, Out, ServerAddress, Tls, conclude, log
+from starfed.loading import loading
 from starfed.terminal import live_line, print_table, progress_text
 from starfed_core.base.errors import InputError
 
@@ -33,8 +34,9 @@ def submit(
     detach: Detach = False,
 ) -> None:
     """Fit a job at a hub's sites, and wait for the results."""
-    from starfed.study import send
-    from starfed_agent.offline.local_job import LocalJob
+    with loading():
+        from starfed.study import send
+        from starfed_agent.offline.local_job import LocalJob
 
     local = LocalJob.load(job)
     if local.job.data.files or local.job.data.file:
@@ -57,7 +59,8 @@ def describe(
     as_json: AsJson = False,
 ) -> None:
     """Show counts, missing values, means and levels, by site and pooled."""
-    from starfed_agent.offline.local_job import LocalJob
+    with loading():
+        from starfed_agent.offline.local_job import LocalJob
 
     local = LocalJob.load(job)
     if server:

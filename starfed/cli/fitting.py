@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from starfed.cli.options import DEFAULT_OUT, JobFile, Out, conclude, log
 from starfed.early_agents import load_and_fork
+from starfed.loading import loading
 from starfed.terminal import live_line, print_table, progress_text
 from starfed_core.base.durations import duration
 from starfed_core.base.errors import printable
@@ -30,10 +31,11 @@ def run(job: JobFile, out: Out = DEFAULT_OUT) -> None:
 
 def simulate(job: JobFile, out: Out = DEFAULT_OUT) -> None:
     """Fit a job in one process, on a virtual clock, with the job's faults."""
-    from starfed.api import simulate_job
-    from starfed_agent.offline.local_job import LocalJob
-    from starfed_core.runtime.outcome import Ending
-    from starfed_server.signals import catch_signals
+    with loading():
+        from starfed.api import simulate_job
+        from starfed_agent.offline.local_job import LocalJob
+        from starfed_core.runtime.outcome import Ending
+        from starfed_server.signals import catch_signals
 
     local, shown = LocalJob.load(job), time.monotonic()
     with live_line() as show, catch_signals() as signals:
@@ -58,7 +60,8 @@ def bench(
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run on instead.")] = None,
 ) -> None:
     """Compare methods by data sets, faults and seeds. Run it again to resume."""
-    from starfed_simulation.bench.runner import run_benchmark
+    with loading():
+        from starfed_simulation.bench.runner import run_benchmark
 
     with live_line() as show:
         header, rows = run_benchmark(bench, out, workers, scheduler, show).summary
@@ -71,8 +74,9 @@ def compare(
     second: Annotated[Path, Argument(metavar="MODEL", help="Another, with more or fewer terms.")],
 ) -> None:
     """Test whether the larger of two fits to the same rows is better, by their likelihood ratio."""
-    from starfed.api import compare_fits
-    from starfed_core.display.summary import comparison_line, comparison_table
+    with loading():
+        from starfed.api import compare_fits
+        from starfed_core.display.summary import comparison_line, comparison_table
 
     found = compare_fits(first, second)
     print(printable(comparison_line(found)))

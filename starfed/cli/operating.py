@@ -18,6 +18,7 @@ from starfed.cli.options import (
     conclude,
     log,
 )
+from starfed.loading import loading
 from starfed.terminal import live_line, print_table, progress_text, start_logging
 from starfed_core.base.errors import InputError, listing, printable
 from starfed_core.base.version import UNSTATED_VERSION
@@ -42,9 +43,10 @@ def hub(
     ] = None,
 ) -> None:
     """Stay up, and run the jobs that analysts submit."""
-    from starfed_agent.offline.local_job import read_server_file
-    from starfed_server.exchange.setting_up import folders_by_site
-    from starfed_server.hub import HubServer
+    with loading():
+        from starfed_agent.offline.local_job import read_server_file
+        from starfed_server.exchange.setting_up import folders_by_site
+        from starfed_server.hub import HubServer
 
     start_logging(json_logs)
     folders, ports = folders_by_site(exchange or (), site, bool(tls)), _ports(listen, tls, insecure, metrics)
@@ -93,8 +95,9 @@ def server(
     json_logs: JsonLogs = False,
 ) -> None:
     """Run one job with agents that join from elsewhere. Resumes from the folder if it can."""
-    from starfed_agent.offline.local_job import LocalJob
-    from starfed_server.driver import Server
+    with loading():
+        from starfed_agent.offline.local_job import LocalJob
+        from starfed_server.driver import Server
 
     start_logging(json_logs)
     local = LocalJob.load(job)

@@ -14,8 +14,9 @@ import typer
 from typer import Argument, Option
 
 from starfed.cli.options import Insecure, JsonLogs, ServerAddress, Tls, log
+from starfed.loading import loading
 from starfed.terminal import start_logging
-from starfed_agent.privacy.policy import MAX_LEVELS, MIN_LEVEL_ROWS, MIN_ROWS, Policy
+from starfed_agent.privacy.defaults import MAX_LEVELS, MIN_LEVEL_ROWS, MIN_ROWS
 from starfed_core.base.errors import InputError, blamed_on, printable
 from starfed_core.runtime.outcome import SUCCESSES
 
@@ -66,13 +67,15 @@ def agent(
     json_logs: JsonLogs = False,
 ) -> None:
     """Hold a site's data and answer a server, for one job."""
-    from starfed_agent.offline.local_job import LocalJob
-    from starfed_agent.service.client import Client
-    from starfed_agent.service.state import keep_coefficients
-    from starfed_agent.sources.file import FileSource
-    from starfed_agent.sources.site_file import plain_fingerprint
-    from starfed_proto.channel import choose_security
-    from starfed_proto.endpoint import Address
+    with loading():
+        from starfed_agent.offline.local_job import LocalJob
+        from starfed_agent.privacy.policy import Policy
+        from starfed_agent.service.client import Client
+        from starfed_agent.service.state import keep_coefficients
+        from starfed_agent.sources.file import FileSource
+        from starfed_agent.sources.site_file import plain_fingerprint
+        from starfed_proto.channel import choose_security
+        from starfed_proto.endpoint import Address
 
     start_logging(json_logs)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -127,13 +130,15 @@ def check(
     header_line: HeaderLine = None,
 ) -> None:
     """Show, offline, how a file will be read and what would be sent."""
-    from starfed_agent.offline.check import check_at_site, check_file, check_site_file
-    from starfed_agent.offline.local_job import LocalJob
-    from starfed_agent.privacy.budget import Account
-    from starfed_agent.sources.file import FileSource
-    from starfed_agent.sources.site_file import SiteFile
-    from starfed_agent.sources.table import file_loader
-    from starfed_core.job.data_table import agent_name
+    with loading():
+        from starfed_agent.offline.check import check_at_site, check_file, check_site_file
+        from starfed_agent.offline.local_job import LocalJob
+        from starfed_agent.privacy.budget import Account
+        from starfed_agent.privacy.policy import Policy
+        from starfed_agent.sources.file import FileSource
+        from starfed_agent.sources.site_file import SiteFile
+        from starfed_agent.sources.table import file_loader
+        from starfed_core.job.data_table import agent_name
 
     policy = Policy.of_site(min_rows, min_level_rows, max_levels, column, not no_curvature, release, header_line)
     load: Callable[..., Any]
@@ -180,11 +185,12 @@ def predict(
     job: Annotated[Path | None, Option("--job", metavar="JOB", help="Take the reading keys of this job.")] = None,
 ) -> None:
     """Write CSV with a row for each row of the file; one that lacks a value is left blank."""
-    from starfed_agent.offline.local_job import LocalJob
-    from starfed_agent.offline.predict import read_model
-    from starfed_agent.offline.predict_in_parts import predict_files
-    from starfed_core.display.page import csv_text
-    from starfed_core.job.data_table import agent_name
+    with loading():
+        from starfed_agent.offline.local_job import LocalJob
+        from starfed_agent.offline.predict import read_model
+        from starfed_agent.offline.predict_in_parts import predict_files
+        from starfed_core.display.page import csv_text
+        from starfed_core.job.data_table import agent_name
 
     reading = _reading(
         **{

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Exit, Option
 
 from starfed.cli.options import JsonLogs, log
+from starfed.loading import loading
 from starfed.terminal import start_logging
 from starfed_core.base.errors import InputError, listing, printable
 
@@ -22,9 +23,10 @@ AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 
 def site(file: SiteToml, json_logs: JsonLogs = False) -> None:
     """Stay connected to a hub, and answer the jobs that this site's rules and people allow."""
-    from starfed_agent.service.site import StandingSite
-    from starfed_agent.sources.site_file import SiteFile
-    from starfed_core.base.errors import blamed_on
+    with loading():
+        from starfed_agent.service.site import StandingSite
+        from starfed_agent.sources.site_file import SiteFile
+        from starfed_core.base.errors import blamed_on
 
     start_logging(json_logs)
     # asyncio turns SIGINT into a cancellation. An interrupt raised within one job's task would end in a traceback.
@@ -41,9 +43,10 @@ def site(file: SiteToml, json_logs: JsonLogs = False) -> None:
 
 def answer(file: SiteToml, json_logs: JsonLogs = False) -> None:
     """At a site that exchanges files with its hub: answer what waits, and end."""
-    from starfed_agent.service.by_files import SiteByFiles
-    from starfed_agent.sources.site_file import SiteFile
-    from starfed_core.base.errors import blamed_on
+    with loading():
+        from starfed_agent.service.by_files import SiteByFiles
+        from starfed_agent.sources.site_file import SiteFile
+        from starfed_core.base.errors import blamed_on
 
     start_logging(json_logs)
     own = SiteFile.load(file)
@@ -90,8 +93,9 @@ def review(
     as_json: AsJson = False,
 ) -> None:
     """Show the jobs that wait at this site, and what each would get."""
-    from starfed_agent.consent.records import JobRecords
-    from starfed_agent.sources.site_file import SiteFile
+    with loading():
+        from starfed_agent.consent.records import JobRecords
+        from starfed_agent.sources.site_file import SiteFile
 
     records = JobRecords(SiteFile.load(file).state)
     if sum(each is not None for each in (id, approve, reject)) > 1:
@@ -150,9 +154,10 @@ def _document(case: Case) -> dict[str, Any]:
 
 def audit(file: SiteToml, as_json: AsJson = False) -> None:
     """Check that this site's audit log is as it was written, and summarise it by analyst and study."""
-    from starfed_agent.consent.audit_report import AuditReport
-    from starfed_agent.privacy.audit import AuditLog
-    from starfed_agent.sources.site_file import SiteFile
+    with loading():
+        from starfed_agent.consent.audit_report import AuditReport
+        from starfed_agent.privacy.audit import AuditLog
+        from starfed_agent.sources.site_file import SiteFile
 
     report = AuditReport.of(own := AuditLog(SiteFile.load(file).state))
     print(*([json.dumps(report.document(), indent=1)] if as_json else map(printable, report.lines())), sep="\n")

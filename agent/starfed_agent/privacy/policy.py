@@ -10,13 +10,13 @@ from functools import lru_cache
 from starfed_agent.data.own_layout import OwnLayout
 from starfed_agent.data.table import AbsentColumn, Wanted
 from starfed_agent.guards.small_groups import SmallGroup, TooFewRows
+from starfed_agent.privacy.defaults import MAX_LEVELS, MIN_LEVEL_ROWS, MIN_ROWS
 from starfed_core.base.errors import InputError, listing
 from starfed_core.job.data_table import Reading
 from starfed_core.job.spelling import name_key
 from starfed_core.job.tables import Privacy
 from starfed_core.models.row_minimums import RowMinimums
 
-MIN_ROWS, MIN_LEVEL_ROWS, MAX_LEVELS = 10, 3, 100
 MAX_EPSILON, MAX_DELTA = 3.0, 1e-5
 _FLAGS = {
     "rules.min_rows": "--min-rows",

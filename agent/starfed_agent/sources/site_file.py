@@ -13,7 +13,8 @@ from starfed_agent.data.own_layout import OwnLayout
 from starfed_agent.guards.memory import GIGABYTE
 from starfed_agent.large.capacity import Capacity, bytes_in, check_scheduler
 from starfed_agent.large.scratch import Scratch
-from starfed_agent.privacy.policy import MAX_EPSILON, MIN_LEVEL_ROWS, MIN_ROWS, Policy
+from starfed_agent.privacy.defaults import MIN_LEVEL_ROWS, MIN_ROWS
+from starfed_agent.privacy.policy import MAX_EPSILON, Policy
 from starfed_agent.readers.layout_keys import Encoding, Separator
 from starfed_agent.readers.npz import read_block
 from starfed_agent.readers.toml import read_toml
