@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import json
 import os
+import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
@@ -158,12 +159,20 @@ class Quitter(Client):
         await super().answer(line, responder, request)
 
 
+async def interrupt_in_training(here, job):
+    """By a signal, since a short patience would also run out on agents that are only slow to join."""
+    server = here.server(job)
+    await asyncio.wait([here.agent("a", Quitter)])
+    signal.raise_signal(signal.SIGTERM)
+    assert (await server).result.status == "incomplete"
+
+
 def test_a_file_put_back_while_its_agent_waited_lets_the_run_resume(here, tmp_path):
-    whole, job = (tmp_path / "a.csv").read_text(), ROWS | {"network": {"patience": 1}}
+    whole, job = (tmp_path / "a.csv").read_text(), ROWS
 
     async def script():
-        other, _ = here.agent("b"), here.agent("a", Quitter)
-        assert (await here.server(job)).result.status == "incomplete"
+        other = here.agent("b")
+        await interrupt_in_training(here, job)
         (tmp_path / "a.csv").write_text("".join(whole.splitlines(keepends=True)[:50]))
         agent = here.agent("a")
         with pytest.raises(InputError, match="its data has changed"):
@@ -175,12 +184,12 @@ def test_a_file_put_back_while_its_agent_waited_lets_the_run_resume(here, tmp_pa
 
 
 def test_a_column_site_whose_file_was_saved_again_keeps_its_coefficients(here, tmp_path):
-    job = {"data": write_columns(tmp_path, X, Y, 2), "network": {"patience": 1}}
+    job = {"data": write_columns(tmp_path, X, Y, 2)}
     source = FileSource("b", tmp_path / "b.csv", Policy.of_site())
 
     async def script():
-        other, _ = asyncio.create_task(Client("b", source, here.address).serve_async()), here.agent("a", Quitter)
-        assert (await here.server(job)).result.status == "incomplete"
+        other = asyncio.create_task(Client("b", source, here.address).serve_async())
+        await interrupt_in_training(here, job)
         os.utime(tmp_path / "b.csv", (1, 1))
         return (await asyncio.gather(here.server(job), here.agent("a"), other))[-1]
 
