@@ -1,14 +1,15 @@
-import gc
 import os
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+os.environ.setdefault("POLARS_MAX_THREADS", "1")  # on small files, handing work to threads takes longer than the work
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from processes import Processes
 from releases import RELEASES, Version, install
+from starfed.loading import loading
 from study import Study
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)
@@ -22,9 +23,11 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
 
 
-def pytest_collection_finish():
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
     """Otherwise every full collection of garbage walks all the imported libraries."""
-    gc.freeze()
+    with loading():
+        return (yield)
 
 
 @pytest.fixture
