@@ -2,13 +2,18 @@
 
 import asyncio
 import contextlib
+import io
 import json
+import os
 import socket
 import subprocess
 import sys
 import time
+from unittest import mock
 
 import psutil
+
+from forks import forked
 
 
 def free_address():
@@ -25,11 +30,22 @@ def wait_until(condition, seconds=90):
     return found
 
 
-class Process(subprocess.Popen):
-    def __init__(self, command, log, **options):
+def anew(command, **options):
+    """As a user would start it. The tests' own interpreters give Polars one thread."""
+    environment = {name: value for name, value in os.environ.items() if name != "POLARS_MAX_THREADS"}
+    return subprocess.Popen(list(map(str, command)), **{"env": environment} | options)
+
+
+class Process:
+    """A `Popen` with a log."""
+
+    def __init__(self, begin, command, log, **options):
         self.log_path = log
         with log.open("w") as file:
-            super().__init__(list(map(str, command)), stdout=file, stderr=file, **options)
+            self._process = begin(command, stdout=file, stderr=file, **options)
+
+    def __getattr__(self, name):
+        return getattr(self._process, name)
 
     @property
     def log(self):
@@ -50,11 +66,20 @@ class Processes:
         self.folder, self._started = folder, []
 
     def start(self, *command, **options):
-        self._started.append(Process(command, self.folder / f"process{len(self._started)}.log", **options))
+        return self._begin(anew, command, **options)
+
+    def fork(self, *command):
+        """A Python with Starfed, sooner than by `start`."""
+        return self._begin(forked, command)
+
+    def _begin(self, begin, command, **options):
+        self._started.append(Process(begin, command, self.folder / f"process{len(self._started)}.log", **options))
         return self._started[-1]
 
     def starfed(self, *arguments, prefix=(), **options):
-        return self.start(*prefix, sys.executable, "-m", "starfed", *arguments, **options)
+        """`run` always starts anew, since it forks its agents by what it finds loaded."""
+        command = [*prefix, sys.executable, "-m", "starfed", *arguments]
+        return self.start(*command, **options) if prefix or options or arguments[0] == "run" else self.fork(*command)
 
     def agent(self, address, name, *more, **options):
         data = self.folder / f"{name}.csv"
@@ -74,6 +99,22 @@ class Processes:
                 for each in [process, *children]:
                     each.kill()
             process.wait()
+
+
+def run_script(script, *arguments):
+    """What a module of benchmarks/ prints. It runs in this process, and the commands that it starts are forked."""
+
+    class Forking(subprocess.Popen):
+        def __new__(cls, command, *more, **options):
+            return forked(command, **options) if command[1:3] == ["-m", "starfed"] else super().__new__(cls)
+
+    with (
+        mock.patch.object(sys, "argv", [script.__name__, *map(str, arguments)]),
+        mock.patch.object(subprocess, "Popen", Forking),
+        contextlib.redirect_stdout(io.StringIO()) as printed,
+    ):
+        script.main()
+    return printed.getvalue()
 
 
 def over_grpc(job, sources, folder, server_data=None, script=None, bundle=None, **client_options):

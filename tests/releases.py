@@ -2,16 +2,19 @@
 
 import io
 import json
+import os
 import subprocess
 import sys
 import sysconfig
 import tarfile
+import tempfile
 import venv
 from pathlib import Path
 
 import pytest
 from filelock import FileLock
 
+from forks import forked
 from processes import free_address
 from support import ROOT, Finished, write_job
 
@@ -50,7 +53,7 @@ def _build(commit, folder, python):
 
 
 class Version:
-    """One installed Starfed. Its processes take command after command, since starting one costs a second."""
+    """One installed Starfed. Its processes take command after command, since the first is the slowest."""
 
     def __init__(self, python=sys.executable, source=ROOT, commit="today"):
         self._python, self.source, self.commit, self._idle, self._started = python, source, commit, [], []
@@ -61,13 +64,15 @@ class Version:
         return [self._python, "-I", "-m", "starfed"]
 
     def python(self, code):
-        return subprocess.run([self._python, "-I", "-c", code], stdout=subprocess.PIPE, text=True, check=True).stdout
+        with tempfile.TemporaryFile("w+") as printed:
+            assert forked([self._python, "-c", code], stdout=printed).wait() == 0
+            printed.seek(0)
+            return printed.read()
 
     def start(self, *arguments):
         """Returns a function that waits for the command's end."""
         if not self._idle:
-            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-            self._started.append(subprocess.Popen([self._python, "-I", _COMMAND_LOOP], **pipes))
+            self._started.append(self._new_loop())
             self._idle.append(self._started[-1])
         process = self._idle.pop()
         print(json.dumps(list(map(str, arguments))), file=process.stdin, flush=True)
@@ -80,13 +85,22 @@ class Version:
         wait.abandon = process.kill
         return wait
 
+    def _new_loop(self):
+        (commands, to_loop), (from_loop, endings) = os.pipe(), os.pipe()
+        with os.fdopen(commands) as stdin, os.fdopen(endings, "w") as stdout:
+            process = forked([self._python, _COMMAND_LOOP], stdin, stdout)
+        process.stdin, process.stdout = os.fdopen(to_loop, "w"), os.fdopen(from_loop)
+        return process
+
     def run(self, *arguments):
         return self.start(*arguments)()
 
     def close(self):
         for process in self._started:
             process.kill()
-            process.communicate()
+            process.wait()
+            process.stdin.close()
+            process.stdout.close()
 
 
 def federate(folder, job, server, agents, *agent_flags, awaits_agents=True):

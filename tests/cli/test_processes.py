@@ -14,10 +14,10 @@ import statsmodels.api as sm
 
 import reference
 import starfed
-from processes import free_address, wait_until
+from benchmarks import chaos
+from processes import free_address, run_script, wait_until
 from support import (
     DATA,
-    ROOT,
     cli,
     converged,
     flat,
@@ -172,6 +172,6 @@ def test_own_functions_join_a_server(tmp_path, processes):
 
 
 @pytest.mark.slow
-def test_seeded_chaos_ends_certified_at_the_fault_free_answer(processes):
-    log = processes.start(sys.executable, "-m", "benchmarks.chaos", "--faults", 4, "--seed", 1, cwd=ROOT).finish()
+def test_seeded_chaos_ends_certified_at_the_fault_free_answer():
+    log = run_script(chaos, "--faults", 4, "--seed", 1)
     assert "rgem: certified" in log and "rapdual: certified" in log

@@ -23,7 +23,7 @@ PRIVATE = {
 
 def start(processes, study, version, *names):
     commands = (study.hub_command() if name == "hub" else ["site", study.site_file(name)] for name in names)
-    started = [processes.start(*version.command, *command) for command in commands]
+    started = [processes.fork(*version.command, *command) for command in commands]
     if "hub" in names:
         started[names.index("hub")].wait_for("listening")
     return started

@@ -5,7 +5,6 @@ import hashlib
 import json
 import re
 import shutil
-import sys
 
 import pytest
 import statsmodels.formula.api as smf
@@ -13,14 +12,15 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, hpke, serialization
 from cryptography.hazmat.primitives.asymmetric import ed25519, rsa
 
+import benchmarks.trips
 from hubs import JOB, listed, state_of
-from processes import wait_until
+from processes import run_script, wait_until
 from starfed import InputError
 from starfed_proto.endpoint import Bundle
 from starfed_proto.exchange.envelopes import Envelope
 from starfed_proto.exchange.letters import ToHub
 from study import patients
-from support import ROOT, cli, flat, make_data, write_columns
+from support import cli, flat, make_data, write_columns
 from trips import Carrier
 
 FRAME = patients(400)
@@ -315,7 +315,7 @@ def test_what_cannot_work_by_files_is_refused_at_once(study, tmp_path):
 
 
 @pytest.mark.slow
-def test_real_processes_keep_to_six_trips_and_to_three_with_the_relay(processes):
-    log = processes.start(sys.executable, "-m", "benchmarks.trips", "--problems", 1, "--seconds-a-trip", 0.2, cwd=ROOT)
-    default, relay = map(float, re.findall(r"a median of (\S+) trips", log.finish()))
+def test_real_processes_keep_to_six_trips_and_to_three_with_the_relay():
+    log = run_script(benchmarks.trips, "--problems", 1, "--seconds-a-trip", 0.2)
+    default, relay = map(float, re.findall(r"a median of (\S+) trips", log))
     assert default <= 6 and relay <= 3

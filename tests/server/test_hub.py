@@ -2,21 +2,21 @@
 
 import json
 import shutil
-import sys
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
+import benchmarks.study
 import starfed
 from hubs import ENDLESS, JOB, state_of
-from processes import wait_until
+from processes import run_script, wait_until
 from starfed import InputError
 from starfed_agent.sources import store
 from starfed_proto import codec
 from study import patients, three_sites
-from support import ROOT, cli, converged, flat, make_data, write_columns, write_job
+from support import cli, converged, flat, make_data, write_columns, write_job
 
 FRAME = patients()
 SITES = three_sites(FRAME)
@@ -223,6 +223,6 @@ def test_describe_gives_each_sites_figures_and_the_pooled_ones_less_small_counts
 
 
 @pytest.mark.slow
-def test_twenty_jobs_end_at_their_pooled_answers_while_real_processes_are_killed(processes):
-    log = processes.start(sys.executable, "-m", "benchmarks.study", "--kills", 4, "--untimed", cwd=ROOT).finish()
+def test_twenty_jobs_end_at_their_pooled_answers_while_real_processes_are_killed():
+    log = run_script(benchmarks.study, "--kills", 4, "--untimed")
     assert "20 jobs, 5 rightly refused, 4 kills" in log

@@ -226,7 +226,7 @@ def test_status_says_when_each_site_was_last_heard(make_study):
 def test_a_released_site_takes_the_jobs_in_turn_and_one_that_waits_lets_go(make_study, processes, second_release):
     study = make_study(SITES | {"west": patients(100, seed=2), "south": patients(100, seed=3)}).start("hub")
     for name in ("east", "north", "south"):
-        processes.start(*second_release.command, "site", study.site_file(name))
+        processes.fork(*second_release.command, "site", study.site_file(name))
     secure = JOB | at("east", "north", "south") | {"privacy": {"secure_sums": True}}
     with study.analyst() as hub:
         waiting, *ids = map(hub.submit, [JOB, JOB | at(*SITES), JOB | at(*SITES), secure, secure])

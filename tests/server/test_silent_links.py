@@ -115,7 +115,7 @@ def test_an_end_that_computes_with_its_event_loop_blocked_keeps_its_link(study, 
     pauses, work = [3 * SILENCE], getattr(owner, method)
     monkeypatch.setattr(owner, method, lambda *given: (time.sleep(pauses.pop() if pauses else 0), work(*given))[1])
     command = study.hub_command() if busy == "site" else ["site", study.site_file("north")]
-    other = processes.start(sys.executable, "-c", HASTY, *command)
+    other = processes.fork(sys.executable, "-c", HASTY, *command)
     with study.start("north" if busy == "site" else "hub").analyst() as hub:
         beating(relay)
         assert hub.run(JOB | at("north")).converged
@@ -124,7 +124,7 @@ def test_an_end_that_computes_with_its_event_loop_blocked_keeps_its_link(study, 
 
 @pytest.mark.slow
 def test_a_site_that_is_paused_in_mid_job_holds_up_no_other_job(study, relay, processes):
-    site = processes.start(sys.executable, "-c", HASTY, "site", study.site_file("north"))
+    site = processes.fork(sys.executable, "-c", HASTY, "site", study.site_file("north"))
     with study.start("hub", "east").analyst() as hub:
         id = hub.submit(ENDLESS)
         wait_until(lambda: state_of(hub, id) == "running")
