@@ -19,7 +19,6 @@ from starfed_agent.privacy.policy import MAX_DELTA, Policy
 from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.sources.base import Source
 from starfed_core.base.errors import InputError, Outage, listing
-from starfed_core.job.analysis_tables import keys_by_analysis
 from starfed_core.job.data_table import Selection
 from starfed_core.job.tables import Job
 from starfed_core.protocol.disclosure import MATRICES, Disclosure
@@ -63,12 +62,12 @@ def assess(
             Permit.of(analysis, source.policy, source.has_test_data, sites),
             sum(each.memory for each in found.values()),
         )
-        own_kind = keys_by_analysis(job)[name].kind if name else kind
+        own_kind, keys = (analysis.keys.kind, analysis.keys_in_review()) if name else (kind, {})
         found[name] = _assess_one(
             source.for_analysis() if name else source,
             permit,
             safeguards,
-            AnalysisReview(name=name, kind=own_kind),
+            AnalysisReview(name=name, kind=own_kind, settings=keys),
             taken,
         )
     return found
@@ -124,9 +123,9 @@ def _assess_one(
     source: Source, permit: Permit, safeguards: Safeguards, review: AnalysisReview, memory_taken: float
 ) -> Assessment:
     if not permit.manifest.operations:
-        return Assessment(source, permit, review)
+        return Assessment(source, permit, review.model_copy(update={"settings": {}}))
     gate, has_read = Gate(source, permit=permit, safeguards=safeguards), False
-    review = review.model_copy(update={"settings": _settings(permit)})
+    review = review.model_copy(update={"settings": review.settings | _settings(permit)})
     try:
         gate.admit_job(permit.setup)
         has_read = True

@@ -48,7 +48,7 @@ def _closing_lines(review: Review) -> Iterator[str]:
 
 def _analysis_lines(analyses: list[AnalysisReview]) -> Iterator[str]:
     """A setting that all fits share stands once."""
-    asking, fits = [each for each in analyses if each.kind in _TASKS], [each for each in analyses if each.kind == "fit"]
+    asking, fits = [each for each in analyses if _asks(each)], [each for each in analyses if each.kind == "fit"]
     of_all = _shared(asking)
     of_fits = {key: value for key, value in _shared(fits).items() if key not in of_all}
     yield f"The study has {len(analyses)} analyses:"
@@ -61,16 +61,20 @@ def _analysis_lines(analyses: list[AnalysisReview]) -> Iterator[str]:
         yield f"  Analysis {each.name!r}: {about}" + f"; {own}" * bool(own)
 
 
+def _asks(analysis: AnalysisReview) -> bool:
+    return analysis.kind in _TASKS or bool(analysis.settings or analysis.sends or analysis.refusal)
+
+
 def _shared(analyses: list[AnalysisReview]) -> dict[str, Any]:
     first, *others = [each.settings for each in analyses] or [{}]
     return {key: value for key, value in first.items() if others and all(each.get(key) == value for each in others)}
 
 
 def _details_of(analysis: AnalysisReview) -> Iterator[str]:
-    if analysis.kind not in _TASKS:
+    if not _asks(analysis):
         yield "It asks nothing of this site."
         return
-    yield f"The job is to {_TASKS[analysis.kind]}:"
+    yield f"The job is to {_TASKS[analysis.kind]}:" if analysis.kind in _TASKS else f"Its kind is {analysis.kind}:"
     yield from (f"  {line}" for line in _setting_lines(analysis.settings))
     yield from [f"It would use the columns {listing(analysis.columns, len(analysis.columns))}"] * bool(analysis.columns)
     yield from (_rows_in_words(rows) for rows in [analysis.rows] if rows)

@@ -92,6 +92,10 @@ class Analysis(ABC):
         """Its job's tables, with the keys that were set."""
         return self._as_written
 
+    def keys_in_review(self) -> dict[str, Any]:
+        """In a study: those of its own that were set, as a site shows them."""
+        return self.keys.model_dump(mode="json", exclude_defaults=True, exclude={"kind"})
+
     @abstractmethod
     def manifest(self, has_test_data: bool) -> Manifest:
         """At a site that has a file of held-out rows, or has none."""
