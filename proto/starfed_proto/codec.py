@@ -109,6 +109,7 @@ def encode_request(request: Request) -> bytes:
     message = wire.ServerMessage()
     _put_request(out := message.request, request)
     if request.bundle:
+        out.fingerprint = request.fingerprint
         out.underway.extend(request.underway)
         for name, part in request.bundle.items():
             _put_request(out.bundle[name], part)

@@ -59,6 +59,8 @@ class Guarded(Protocol):
     def exposure(self, setup: Setup) -> Exposure | None:
         """None where the site holds no rows."""
 
+    def data_version(self, setup: Setup) -> str: ...
+
 
 class Gate:
     def __init__(
@@ -255,6 +257,10 @@ class Gate:
         if not (self._policy.is_standing or self._setup.privacy.secure_sums):
             return fingerprint
         return hmac.new(self._safeguards.secret, fingerprint.encode(), "sha256").hexdigest()[:16]
+
+    def data_version(self) -> str:
+        """A private fit sends none, since it would be an exact answer; its account holds it to one version."""
+        return "" if self._setup.privacy.epsilon else self.conceal(self._source.data_version(self._setup))
 
     def release_error(self, error: InputError) -> str:
         text = self.as_told(error)

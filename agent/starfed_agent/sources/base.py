@@ -35,5 +35,9 @@ class Source(Holdings):
         """The same data, read once for all of a study's analyses, with room for one analysis's own rows."""
         return self
 
+    def data_version(self, setup: Setup) -> str:
+        """A checksum of all that any analysis of this set-up's study could read."""
+        return ""
+
     def reading(self, setup: Setup) -> Reading:
         return setup.selection.reading_at(self.name)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from starfed_agent.data.table import Table, Wanted
 from starfed_agent.guards.exposure import Exposure
 from starfed_agent.large.sums import in_chunks_if_lazy
 from starfed_agent.privacy.policy import Policy
@@ -16,6 +17,8 @@ from starfed_agent.sources.rows import RowSource
 from starfed_agent.sources.store import Snapshot, stamp_of
 from starfed_agent.sources.table import Loader, file_loader
 from starfed_core.base.arrays import Matrix, Vector
+from starfed_core.base.errors import DATA_CHANGED, InputError
+from starfed_core.job.data_table import Reading
 from starfed_core.job.expression import Node
 from starfed_core.protocol.documents import Plan, Setup
 from starfed_core.protocol.operation import Sized
@@ -85,6 +88,9 @@ class DataSource(Source):
     def fingerprint(self, setup: Setup) -> str:
         return self._source(setup).fingerprint(setup)
 
+    def data_version(self, setup: Setup) -> str:
+        return self.rows.data_version(setup)
+
     def prepare(self, setup: Setup, plan: Plan) -> Sized:
         self._prepared = self._source(setup)
         return in_chunks_if_lazy(self._in_chunks(self._prepared.prepare(setup, plan)))
@@ -123,7 +129,7 @@ class FileSource(DataSource):
     def for_analysis(self) -> DataSource:
         if not self._snapshots:
             self.refresh()
-            self._snapshots = [Snapshot(file_loader(path), self.policy) for path in self._paths]
+            self._snapshots = [Snapshot(_while_unchanged(path), self.policy) for path in self._paths]
         load, *load_test = (each.load for each in self._snapshots)
         return self._over(load, next(iter(load_test), None))
 
@@ -134,3 +140,17 @@ class FileSource(DataSource):
             self._stamps, self._snapshots = stamps, []
             self._forget()
         return has_changed
+
+
+def _while_unchanged(path: Path) -> Loader:
+    """An analysis that needs a reading of its own must not get newer rows than the others have."""
+    stamp, read = stamp_of(path), file_loader(path)
+
+    def load(reading: Reading, wanted: Wanted) -> Table:
+        try:
+            return read(reading, wanted)
+        finally:
+            if stamp_of(path) != stamp:
+                raise InputError(DATA_CHANGED)
+
+    return load

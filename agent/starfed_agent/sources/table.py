@@ -1,6 +1,8 @@
 """What the sites that hold a table share: reading it once for a job, and describing its columns."""
 
+import hashlib
 import logging
+import secrets
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -12,6 +14,7 @@ from starfed_agent.data.column_use import ColumnUse
 from starfed_agent.data.derived import Evaluator
 from starfed_agent.data.frame import ModelFrame
 from starfed_agent.data.recoding import for_recoding, recoded
+from starfed_agent.data.row_keys import RowKeys
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Table, Wanted
 from starfed_agent.data.threads import map_columns
@@ -20,6 +23,7 @@ from starfed_agent.privacy.policy import Policy
 from starfed_agent.readers import read_table
 from starfed_agent.sources.base import Source
 from starfed_agent.sources.profiles import profile_of, wanted_for_profile
+from starfed_core.base.errors import passing_over_faults
 from starfed_core.base.version import CURRENT
 from starfed_core.design.pooled_constants import Constants
 from starfed_core.job.data_table import Reading, Selection
@@ -86,6 +90,15 @@ class TableSource(Source):
         self.own_frame(setup)
         assert self._cached is not None
         return self._cached[2]
+
+    def data_version(self, setup: Setup) -> str:
+        """It differs between readings in any case, or else two of them would show whether some cell holds a value."""
+        reading, keep_case = self.policy.reading(self.reading(setup)), setup.selection.letter_case == "keep"
+        every = self.policy.offered(Wanted(others=True, keep_case=keep_case, purpose="show"))
+        with passing_over_faults():
+            parts = [RowKeys.of(load(reading, every)).version for load in (self._load, self._load_test) if load]
+            return hashlib.sha256(" ".join([reading.model_dump_json(), *parts]).encode()).hexdigest()[:16]
+        return secrets.token_hex(8)  # data that cannot be read as a whole is never taken for the same
 
     def _with_shared_labels(self, own: ModelFrame, setup: Setup) -> ModelFrame:
         if not setup.value_labels or setup.selection.partition != "rows":

@@ -47,6 +47,9 @@ class Gatekeeper(SiteRules, Protocol):
     def conceal(self, fingerprint: str) -> str:
         """The checksum of the data, as the server knows it."""
 
+    def data_version(self) -> str:
+        """The same, of all the data that a study could use. It is asked for only after a release."""
+
     def release_error(self, error: InputError) -> str:
         """What is sent of an error."""
 

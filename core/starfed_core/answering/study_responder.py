@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from starfed_core.answering.responder import Responder
+from starfed_core.base.errors import DATA_CHANGED
 from starfed_core.protocol.catalogue import OPERATIONS
 from starfed_core.protocol.envelope import Reply, Request, is_full
 from starfed_core.protocol.operation import BeforePlan, Holdings
@@ -12,11 +13,11 @@ class StudyResponder:
     def __init__(self, source: Holdings, begin: Callable[[str], Responder]) -> None:
         self._source, self._begin = source, begin
         self._responders: dict[str, Responder] = {}
+        self._data_version = ""
 
     def answer(self, request: Request) -> Reply:
         asked, bundle = request.bundle or {}, dict[str, Reply]()
-        # New data is taken up only while every analysis is being set up, and then by all of them.
-        is_new = all(map(_comes_before_plan, asked.values())) and self._source.refresh()
+        is_new = self._takes_up_new_data(request)
         self._responders = {
             name: each for name, each in self._responders.items() if name in request.underway and not is_new
         }
@@ -27,7 +28,23 @@ class StudyResponder:
             bundle[name] = self._responders[name].answer(part)
             if is_full(bundle):
                 break
-        return Reply(id=request.id, bundle=bundle)
+        return Reply(id=request.id, document=self._version_behind(bundle), bundle=bundle)
+
+    def _takes_up_new_data(self, request: Request) -> bool:
+        """Only as a study begins, or where the server names other data than that in memory; and then for all."""
+        if request.fingerprint and request.fingerprint == self._data_version:
+            return False
+        self._data_version, parts = "", (request.bundle or {}).values()
+        return bool(request.fingerprint or all(map(_comes_before_plan, parts))) and self._source.refresh()
+
+    def _version_behind(self, bundle: dict[str, Reply]) -> str:
+        """A site that has admitted no analysis says nothing of its data."""
+        answered = [name for name, reply in bundle.items() if not (reply.refusal or reply.needs_setup)]
+        if any(reply.refusal == DATA_CHANGED for reply in bundle.values()):
+            self._data_version = ""  # so that it looks again, once the old data has been put back
+        elif answered and not self._data_version:
+            self._data_version = self._responders[answered[0]].gate.data_version()
+        return self._data_version
 
 
 def _comes_before_plan(request: Request) -> bool:

@@ -10,6 +10,7 @@ from dataclasses import replace
 from starfed_core.analyses.base import Analysis, RunState
 from starfed_core.base.errors import InputError
 from starfed_core.base.version import VERSION, Edition
+from starfed_core.job.analysis_tables import inputs_first
 from starfed_core.job.tables import Job
 from starfed_core.maths.concentrated import epsilon_of
 from starfed_core.results.document import PrivacyReport, RunResult
@@ -19,8 +20,8 @@ from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.losses import SitesLost
 from starfed_core.runtime.outcome import CERTIFIED, SUCCESSES, Ending, StopRule
 from starfed_core.runtime.progress import WARNING, Progress
-from starfed_core.runtime.shared_setup import SharedSetup
 from starfed_core.runtime.side_by_side import WAIT, Underway, shared_sweep
+from starfed_core.study.data_versions import OneVersion
 from starfed_core.study.planning import analyses_of
 
 
@@ -28,7 +29,7 @@ class Study:
     def __init__(self, job: Job, names: Sequence[str]) -> None:
         self.job, self.names, self.analyses = job, sorted(names), analyses_of(job, names)
         self.rule = StopRule(job.method.tolerance, sys.maxsize)  # each analysis has its own limit
-        self.counts, self.progress, self.shared_setup = Counts.new(len(names)), Progress(), SharedSetup()
+        self.counts, self.progress, self.shared_setup = Counts.new(len(names)), Progress(), OneVersion()
         parts = [[name, each.identity, each.keys.model_dump_json()] for name, each in self.analyses.items()]
         self.identity, self.is_over = hashlib.sha256(json.dumps(sorted(parts)).encode()).hexdigest(), False
         self._ended: dict[str, Outputs] = {}
@@ -127,15 +128,17 @@ class Study:
                 states[name] = replace(states[name], point=None, outputs=outputs)
             elif outputs.result.status != "incomplete":  # its cause may have been mended, so it begins again
                 states[name] = RunState(states[name].identity, states[name].counts)
-        known = [state.fingerprints for state in states.values() if state.fingerprints]
-        has_begun = known or any(state.outputs for state in states.values())
-        fingerprints = [" ".join(each[at] for each in known) for at in range(len(self.names))] if has_begun else []
-        return RunState(self.identity, self.counts, fingerprints, analyses=states)
+        has_begun = any(state.fingerprints or state.outputs for state in states.values())
+        versions = [self.shared_setup.data_versions.get(at, "") for at in range(len(self.names))]
+        return RunState(self.identity, self.counts, versions if has_begun else [], analyses=states)
 
     def resume(self, state: RunState) -> None:
         self.counts = state.counts
-        for name, analysis in self.analyses.items():
-            if (own := state.analyses.get(name)) is None or own.identity != analysis.identity:
+        self.shared_setup.data_versions = {at: each for at, each in enumerate(state.fingerprints) if each}
+        for name in inputs_first({name: each.rests_on for name, each in self.analyses.items()}):
+            analysis, own = self.analyses[name], state.analyses.get(name)
+            # One whose input runs again does so too, since that may not end just where it did.
+            if own is None or own.identity != analysis.identity or not self._ended.keys() >= set(analysis.rests_on):
                 continue
             analysis.resume(own)
             if own.outputs:
