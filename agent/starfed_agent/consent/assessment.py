@@ -73,6 +73,15 @@ def assess(
     return found
 
 
+def assess_again(reviewed: Assessment, selection: Selection, safeguards: Safeguards) -> Assessment:
+    """With the coefficients for `fitted()` that this selection holds."""
+    manifest = replace(
+        reviewed.permit.manifest, setup=reviewed.permit.setup.model_copy(update={"selection": selection})
+    )
+    permit = replace(reviewed.permit, manifest=manifest)
+    return _assess_one(reviewed.source.for_analysis(), permit, safeguards, reviewed.review, 0.0)
+
+
 def refusal_of_all(assessments: Mapping[str, Assessment]) -> Refusal | None:
     """If the site refuses every analysis that would ask it."""
     asking = {name: each.refusal for name, each in assessments.items() if each.permit.manifest.operations}
@@ -133,6 +142,8 @@ def _assess_one(
         if memory := gate.row_rules.memory:
             check_memory("with the analyses before it, the fit", memory_taken + memory, source.policy.memory)
         found = {"sends": list(kinds_sent(permit, source.policy)), "figures": list(_figures(gate, source, permit))}
+        if review.name and not permit.job.privacy.epsilon:
+            found["sends"].append("a keyed checksum of all the data that it offers, so that a study has one version")
     except Outage:
         raise
     except InputError as error:
@@ -197,6 +208,9 @@ def _rows_and_columns(exposure: Exposure | None) -> dict[str, object]:
 def _figures(gate: Gate, source: Source, permit: Permit) -> Iterator[str]:
     if permit.job.privacy.epsilon:
         return
+    if permit.setup.selection.fitted:
+        yield "Its figures depend on fitted(), so they are not known yet, and it may use fewer rows."
+        return
     if permit.setup.purpose == "describe":
         yield "These are the figures that it would send:"
         yield from (f"  {each.text()}" for each in gate.screen(source.profile(permit.setup)).profile.columns)
@@ -210,6 +224,12 @@ def _notes(assessment: Assessment, policy: Policy) -> Iterator[str]:
     job = assessment.permit.job
     if job.privacy.secure_sums:
         yield "All but its key and the names of columns and levels would be masked, and added to the other sites' sums."
+    for name, fit in job.data.fitted.items():
+        columns = listing(fit.columns, len(fit.columns)) or "no column"
+        yield (
+            f"fitted({name}) is each row's prediction by the analysis {name!r}, from {columns}. It stays here, and "
+            "the site refuses coefficients with which a sum would show a few rows."
+        )
     if assessment.leans_on_total:
         yield "Its own rows are too few for its rules, so the total over all sites must meet them (rules.pooled)."
     if job.privacy.epsilon and policy.is_excused_by(job.privacy):

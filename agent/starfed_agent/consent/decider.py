@@ -9,16 +9,19 @@ from starfed_agent.consent.assessment import in_analyses
 from starfed_agent.consent.concerns import Concern
 from starfed_agent.consent.guesses import Guesses
 from starfed_agent.consent.history import History
+from starfed_agent.consent.predictions import check_may_try, judge, judged_before
 from starfed_agent.consent.preparing import Prepared
-from starfed_agent.consent.records import Case, JobRecords
+from starfed_agent.consent.records import Case, JobRecords, Predictors
 from starfed_agent.consent.review import Review
 from starfed_agent.consent.roster import check_roster, keep_roster
 from starfed_agent.data.room import TooLarge
 from starfed_agent.privacy.budget import CHANGED_IN_PRIVATE_FIT
+from starfed_agent.privacy.refusals import as_told
 from starfed_agent.privacy.safeguards import Safeguards
 from starfed_agent.readers.postgres import Misconfigured
 from starfed_agent.sources.site_file import SiteFile
 from starfed_core.base.errors import InputError, Outage
+from starfed_core.job.data_table import Selection
 from starfed_proto.study import Offer, job_from_text
 
 log = logging.getLogger("starfed")
@@ -88,6 +91,37 @@ class ConsentDecider:
         if prepared.job.privacy.epsilon:
             self._private_fits[id] = prepared
         return run_name(id, case.runs)
+
+    def admit_predictors(self, prepared: Prepared, analysis: str, selection: Selection) -> None:
+        """Raises `InputError` if the site refuses these coefficients for `fitted()`. They are on disk before any sum
+        is made with them."""
+        id, proposal = prepared.offer.id, prepared.offer.proposal
+        asked = Predictors(
+            analysis=analysis, data_version=prepared.review.data_version, by_fit=selection.predictors_sent
+        )
+        if known := judged_before(asked, [each for each in self._cases.values() if each.offer.proposal == proposal]):
+            if known.refusal:
+                raise InputError(known.refusal)
+            return
+        check_may_try(asked, self._cases[id])
+        try:
+            sets = judge(asked, prepared, self._history, self._recorded_cases, self._safeguards)
+        except Outage:
+            raise
+        except InputError as error:
+            self._keep(id, asked.model_copy(update={"refusal": as_told(error, self._site.policy, selection)}))
+            raise
+        self._history.record(id, sets)
+        self._keep(id, asked)
+        self.jobs_recorded += 1
+
+    def _keep(self, id: str, predictors: Predictors) -> None:
+        self._records.audit.add("fitted", id, **predictors.model_dump(exclude_defaults=True))
+        self._filed(self._cases[id].model_copy(update={"predictors": [*self._cases[id].predictors, predictors]}))
+
+    @property
+    def _recorded_cases(self) -> list[Case]:
+        return [each for each in self._cases.values() if each.recorded or each.ran_in_second_release]
 
     def count_refusal(self, id: str) -> set[str]:
         """For a small group that only showed once the job had begun. Returns the jobs to consider again, or else an
@@ -195,8 +229,7 @@ class ConsentDecider:
         concerns, own = list(prepared.own_concerns), (prepared.offer.proposal, prepared.review.data_version)
         # Once it is recorded, all later jobs are compared with it, and the same sums again show nothing new.
         if not any((each.offer.proposal, each.recorded) == own for each in of_analyst):
-            earlier = [each for each in self._cases.values() if each.recorded or each.ran_in_second_release]
-            concerns += prepared.concerns_beside(self._history, earlier)
+            concerns += prepared.concerns_beside(self._history, self._recorded_cases)
         accepted = {name for each in of_analyst if each.is_approved for name in each.scope}
         old = [each for each in concerns if each.is_lasting and accepted.issuperset(each.names)]
         return [each for each in concerns if each not in old], old

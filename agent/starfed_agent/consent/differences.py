@@ -87,7 +87,7 @@ def _is_id(rows: Rows, name: str) -> bool:
 
 def could_differ_in_values(one: Selection, other: Selection, site: str) -> bool:
     """Two jobs that take the file's columns as they stand can differ only in their rows."""
-    has_expressions = any(each.roles.derived or each.roles.weight_expression for each in (one, other))
+    has_expressions = any(each.roles.derived or each.roles.weight_expression or each.fitted for each in (one, other))
     return has_expressions or one.reading_at(site) != other.reading_at(site)
 
 

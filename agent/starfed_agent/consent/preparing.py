@@ -37,11 +37,10 @@ class Prepared:
 
     @cached_property
     def summings(self) -> dict[str, Summing]:
-        found = {
-            name: self._summing(each.permit.setup, each.exposure, each.leans_on_total)
-            for name, each in self.taken.items()
-        }
-        return {name: each for name, each in found.items() if each}
+        return {name: found for name, each in self.taken.items() if (found := self.summing_of(each))}
+
+    def summing_of(self, assessment: Assessment) -> Summing | None:
+        return self._summing(assessment.permit.setup, assessment.exposure, assessment.leans_on_total)
 
     @cached_property
     def own_concerns(self) -> list[Concern]:
@@ -49,16 +48,24 @@ class Prepared:
 
     def concerns_beside(self, history: History, earlier: list[Case]) -> list[Concern]:
         site, least = self._site.settings.name, self._site.policy.min_cell
-        if self._compared[0] != (known := [(case.offer.id, case.recorded) for case in earlier]) and least > 1:
+        known = [(case.offer.id, case.recorded, len(case.predictors)) for case in earlier]
+        if self._compared[0] != known and least > 1:
             self._compared = known, concerns_beside(self.summings, history, self._analyses_of(earlier), site, least)
         return self._compared[1]
+
+    def concerns_of_one(self, name: str, assessment: Assessment, history: History, cases: list[Case]) -> list[Concern]:
+        """Of one analysis of a job that has begun, and so is among `cases`."""
+        site, least = self._site.settings.name, self._site.policy.min_cell
+        if least < 2 or (summing := self.summing_of(assessment)) is None:
+            return []
+        return concerns_beside({name: summing}, history, self._analyses_of(cases), site, least)
 
     def _analyses_of(self, cases: Iterable[Case]) -> Iterator[tuple[str, Summing]]:
         """Their columns are worked out again, so that the site need keep no second copy of its data."""
         own, seen = [each.setup.selection for each in self.summings.values()], set[str]()
         for case in cases:
             refused = {each.name for each in case.review.analyses if each.refusal} if case.review else set()
-            for name, setup in _setups_of(case.offer.proposal.job, case.offer.proposal.kind).items():
+            for name, setup in _setups_in(case):
                 if name in refused or (key := repr((setup.selection, setup.purpose, setup.seed))) in seen:
                     continue
                 seen.add(key)
@@ -72,6 +79,14 @@ class Prepared:
             return None
         sets = row_sets(exposure, setup.selection, self._site.settings.name, self._site.policy, self.snapshots)
         return Summing(setup, exposure, list(sets), leans_on_total)
+
+
+def _setups_in(case: Case) -> Iterator[tuple[str, Setup]]:
+    """By analysis: as it was reviewed, and with all the coefficients for `fitted()` that it has run with."""
+    yield from (setups := _setups_of(case.offer.proposal.job, case.offer.proposal.kind)).items()
+    for each in case.predictors:
+        if not each.refusal and (setup := setups.get(each.analysis)):
+            yield each.analysis, setup.model_copy(update={"selection": setup.selection.with_predictors(each.by_fit)})
 
 
 @lru_cache(maxsize=1000)

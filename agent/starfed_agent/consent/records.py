@@ -17,6 +17,15 @@ log = logging.getLogger("starfed")
 _SHORTEST_DIGEST = 6
 
 
+class Predictors(Document):
+    """The coefficients that the server sent for one analysis's `fitted()`."""
+
+    analysis: str
+    data_version: str
+    by_fit: dict[str, str]
+    refusal: str = ""
+
+
 class Case(Document):
     offer: Offer
     state: Literal["accepted", "waiting", "refused"]
@@ -40,6 +49,8 @@ class Case(Document):
     """Earlier jobs with this id, from a hub that has lost count, on other data."""
     ended: str = ""
     """How, or `withdrawn`."""
+    predictors: list[Predictors] = []
+    """With these the site can work out again what it summed, to compare later jobs with."""
 
     @property
     def ran_in_second_release(self) -> bool:

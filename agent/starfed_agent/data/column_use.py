@@ -17,7 +17,8 @@ class ColumnUse:
     def __init__(self, selection: Selection, derives_weights: bool = False, edition: int = CURRENT) -> None:
         formula = self.formula = parse_formula(selection.formula) if selection.formula else None
         self.selection, by_rows = selection, selection.partition == "rows"
-        self.roles = selection.roles.with_weights_derived() if derives_weights else selection.roles
+        roles = selection.roles
+        self.roles = roles.with_weights_derived() if derives_weights or roles.has_fitted_weights else roles
         self.listed = formula.variables if formula else None
         if selection.features is not None:
             self.listed = [Variable(name) for name in selection.features]
@@ -49,7 +50,7 @@ class ColumnUse:
         use = cls(selection, edition=edition)
         try:
             table = read(use.wanted)
-            if selection.weights and use.roles.weights and table.matrix is None:
+            if selection.weights and use.roles.weights and not use.roles.has_fitted_weights and table.matrix is None:
                 Rows(table, use.wanted, slice(0)).column(selection.weights)
             return use, table
         except AbsentColumn as absent:
@@ -76,7 +77,7 @@ class ColumnUse:
         key = self.wanted.key
         # As in R, a column that the weights are worked out from can be a feature too.
         special = [name for name in self.special if name != self.roles.weights or name not in self.roles.derived]
-        taken = set(map(key, self.roles.sources(special) + self.wanted.excluded))
+        taken = set(map(key, self.selection.without_fits().roles.sources(special) + self.wanted.excluded))
         others = [each.name for name, each in table.columns.items() if name not in taken]
         if self.formula:
             return list(with_dot(self.selection.formula or "", others).terms)

@@ -66,7 +66,8 @@ def _changes(evaluator: Evaluator, expression: Node, work_out: WorkOut) -> Itera
         neighbours[present] = np.roll(present, 1)
         sources = (np.full(len(rows), present[order.argmin()]), np.full(len(rows), present[order.argmax()]), neighbours)
         with passing_over_faults():  # with other values, a branch may hold text where numbers are needed
-            low, high, shuffled = (work_out(evaluator.with_column(name, column.take(each))) for each in sources)
+            changed = (evaluator.with_column(name, column.take(each), moves_fitted=True) for each in sources)
+            low, high, shuffled = map(work_out, changed)
             yield rows.spelling(name), _change(low, high), _change(work_out(evaluator), shuffled)
 
 

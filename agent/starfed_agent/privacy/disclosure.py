@@ -21,6 +21,7 @@ def settings_in(setup: Setup) -> dict[str, object]:
             f"{table}.{key}": value
             for key, value in (keys | settings.model_dump(mode="json", exclude_defaults=True)).items()
         }
+    found.pop("data.fitted", None)  # those fits are analyses of the same study, with keys of their own
     return found
 
 

@@ -76,6 +76,7 @@ class Gate:
         self._masks: Masks | None = None
         self._selection: Selection | None = None
         self._total: PooledCounts | None = None
+        self._predictors: dict[str, str] = {}
         self.row_rules = RowRules(
             self._policy, bool(MATRICES.intersection(permit.disclosures)) if permit else self._policy.matrices
         )
@@ -84,6 +85,10 @@ class Gate:
 
     def admit(self, setup: Setup) -> None:
         self.admit_job(setup)
+        if (predictors := setup.selection.predictors_sent) != self._predictors:
+            if predictors:
+                self._safeguards.admit_predictors(self._safeguards.analysis, setup.selection)
+            self._predictors = predictors
         if self._policy.allows_everything:
             return
         if setup.selection.partition != "blocks" and (exposure := self._source.exposure(setup)):
@@ -128,6 +133,8 @@ class Gate:
         setup = self._setup
         if setup.privacy.epsilon and not issubclass(kind, NoisyRelease | Describe | ExchangeKeys):
             raise InputError("the server asks for an exact answer, which is no part of a private fit")
+        if setup.selection.fitted and setup.selection.fitted.keys() != self._predictors.keys():
+            raise BadMessage("its set-up lacks the coefficients for fitted()")
         if issubclass(kind, _PROFILING) != (setup.purpose == "describe") and kind not in _INTRODUCING:
             raise BadMessage("it does not go with its set-up")
         if kind is ExchangeKeys or not setup.privacy.secure_sums:
@@ -281,7 +288,7 @@ class Gate:
         setup, safeguards = self._setup, self._safeguards
         text = (
             setup.run + setup.privacy.model_dump_json()
-            if safeguards.is_shared
+            if safeguards.analysis
             else setup.model_copy(update={"plan": None}).text()
         )
         return safeguards.job or digest_of(Request(), text).hex()

@@ -41,7 +41,8 @@ class Permit:
         if self.refusal or not self.manifest.operations:
             raise InputError(self.refusal or NOT_AGREED)
         own, asked = (
-            each.selection.model_dump() | {"seed": each.seed, "kind": each.purpose} for each in (self.setup, setup)
+            each.selection.with_predictors({}).model_dump() | {"seed": each.seed, "kind": each.purpose}
+            for each in (self.setup, setup)
         )
         differing = [key for key in own if own[key] != asked[key]]
         models = (self.job.model, *self.job.models([setup.model.l1]))  # under "auto", the server finds l1

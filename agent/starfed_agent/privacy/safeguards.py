@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from starfed_agent.privacy.budget import Account
+from starfed_core.job.data_table import Selection
 
 if TYPE_CHECKING:
     from starfed_agent.privacy.credentials import Credentials
@@ -20,5 +21,7 @@ class Safeguards:
     """What the account charges; by default, the run that the server names."""
     on_small_group: Callable[[], None] = lambda: None
     """Called before the server is told of one, in a job that has begun."""
-    is_shared: bool = False
-    """Among a study's analyses, which are charged as one run."""
+    admit_predictors: Callable[[str, Selection], None] = lambda analysis, selection: None
+    """Raises `InputError` if the site refuses the coefficients for `fitted()` that this analysis has been sent."""
+    analysis: str = ""
+    """In a study, whose analyses share the rest and are charged as one run."""

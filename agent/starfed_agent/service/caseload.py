@@ -25,6 +25,7 @@ from starfed_agent.service.shared_memory import NoRoom, SharedMemory
 from starfed_agent.service.state import keep_coefficients
 from starfed_agent.sources.site_file import SiteFile
 from starfed_core.base.errors import InputError, Outage
+from starfed_core.job.data_table import Selection
 from starfed_proto.endpoint import Bundle
 from starfed_proto.storage import make_folder, own_folder, write_atomically
 from starfed_proto.study import Consent, Consents, Ended, Offer, job_from_text
@@ -182,6 +183,8 @@ class Caseload:
             job=charged_as,
             on_small_group=partial(self._count_refusal, offer.id),
         )
+        if any(each.permit.setup.selection.fitted for each in prepared.assessments.values()):
+            safeguards = replace(safeguards, admit_predictors=partial(self._admit_predictors, prepared))
         audited, folder = AuditedJob(self.records.audit, offer.id), self.records.folder(offer.id)
         permits = {name: each.permit for name, each in prepared.assessments.items()}
         sources = {name: each.source for name, each in prepared.assessments.items()}
@@ -189,6 +192,10 @@ class Caseload:
         self._memory.hold(offer.id, memory)
         job.on_close = partial(self._memory.let_go, offer.id)
         return job
+
+    def _admit_predictors(self, prepared: Prepared, analysis: str, selection: Selection) -> None:
+        with self._lock:
+            self._decider.admit_predictors(prepared, analysis, selection)
 
     def _count_refusal(self, id: str) -> None:
         with self._lock:

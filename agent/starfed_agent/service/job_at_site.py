@@ -72,7 +72,7 @@ class JobAtSite:
 
     def _begin(self, name: str) -> Responder:
         source = self.sources.get(name) or self.source.for_analysis()
-        gate = Gate(source, self.log.for_analysis(name), self._permit(name), replace(self.safeguards, is_shared=True))
+        gate = Gate(source, self.log.for_analysis(name), self._permit(name), replace(self.safeguards, analysis=name))
         responder = Responder(self.name, source, gate)
         responder.waits_out_outages = self.is_enduring
         return responder

@@ -13,6 +13,7 @@ import numpy as np
 from starfed_agent.data.column_use import ColumnUse
 from starfed_agent.data.derived import Evaluator
 from starfed_agent.data.frame import ModelFrame
+from starfed_agent.data.predictions import read_with_predictions
 from starfed_agent.data.recoding import for_recoding, recoded
 from starfed_agent.data.row_keys import RowKeys
 from starfed_agent.data.rows import Rows
@@ -111,6 +112,9 @@ class TableSource(Source):
         return ModelFrame(table, use, self.name, setup.constants)
 
     def _table(self, load: Loader, setup: Setup, wanted: Wanted) -> Table:
+        return read_with_predictions(partial(self._file_columns, load, setup), wanted, setup.selection, self.name)
+
+    def _file_columns(self, load: Loader, setup: Setup, wanted: Wanted) -> Table:
         self.policy.check_columns(list(wanted.required), wanted.keep_case)
         reading, wanted = self.policy.reading(self.reading(setup)), self.policy.offered(wanted)
         table = recoded(load(reading, for_recoding(wanted, reading)), reading, wanted)

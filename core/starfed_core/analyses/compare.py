@@ -25,6 +25,8 @@ class Comparing(Analysis):
             is_likelihood = Need.MODEL_ERRORS in each.match.model.loss.offers and not settings.firth
             if not (isinstance(each, SumFit) and each.infers and is_likelihood) or has_penalty:
                 raise InputError(f"{name!r} has no likelihood to compare; that needs an exact fit with no penalty")
+            if each.job.data.roles.has_fitted_weights:
+                raise InputError(f"{name!r} has weights from fitted(), which give no likelihood; use its Wald tests")
         if len({(each.job.model.loss, each.job.data.label_name) for each in inputs.values()}) > 1:
             raise InputError(f"{listing(inputs)} differ in their loss or label, so neither lies within the other")
 

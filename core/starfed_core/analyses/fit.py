@@ -12,6 +12,7 @@ from starfed_core.analyses.base import Analysis, Manifest, RunState, ServerData
 from starfed_core.analyses.matching import Match
 from starfed_core.base.version import CURRENT
 from starfed_core.design.harmonise import Site
+from starfed_core.design.rows_in_use import effective_rows
 from starfed_core.design.site_warnings import columns_named
 from starfed_core.job.data_table import Selection
 from starfed_core.job.tables import Job
@@ -119,6 +120,7 @@ class Fit(Analysis):
             agents[site.name] = replace(report, rows=own.rows, rows_dropped=own.dropped, rows_held_out=own.held_out)
         fields: dict[str, Any] = {"objective": self.progress.objective, "rows": rows, "rows_dropped": dropped}
         fields |= {"privacy": PrivacyReport(True) if job.privacy.secure_sums else None, "steps": job.method.steps}
+        fields["effective_rows"] = effective_rows(self.setup.sites)
         fields |= self.reported | ({} if ending.status == "converged" else {"certificate": None})
         return Outputs(replace(result, agents=agents, **fields), self._stored_model(ending), self.counts.trace)
 

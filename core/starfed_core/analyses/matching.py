@@ -186,6 +186,8 @@ def _keys_of_other_models(job: Job, loss: Loss) -> Iterator[str]:
 def _contradictions(job: Job, purpose: Purpose, loss: Loss) -> Iterator[str]:
     model, data, is_private = job.model, job.data, job.privacy.epsilon
     are_unpenalised = [each.is_unpenalised and not is_private for each in job.models()]
+    for name in (each for each in data.roles.fits if each not in data.fitted):
+        yield f"fitted() names {name[:80]!r}, which must be another fit of the same study, under [analyses]"
     if purpose == "describe" and data.partition == "blocks":
         yield "blocks have no columns to describe"
     if model.errors != "auto" and not any(are_unpenalised):

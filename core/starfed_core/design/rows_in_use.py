@@ -13,6 +13,9 @@ def notes_on_rows(sites: list[Site], selection: Selection, is_pooled: bool) -> I
         yield f"the dropped rows at {where} are so few that they are not counted"
     if selection.where:
         yield f"data.where leaves out {sum(site.description.unselected for site in sites):,} rows"
+    if effective := effective_rows(sites):
+        rows = sum(site.description.rows for site in sites)
+        yield f"under the weights, the {rows:,} rows have an effective sample size of {effective:,.1f}"
     yield from (f"warning: {each}" for each in absent_words(sites, selection))
     empty = [site for site in sites if site.description.kind in ("table", "sparse") and not site.description.rows]
     if passed_over := [site.name for site in empty if site.description.unselected and not site.description.dropped]:
@@ -21,6 +24,12 @@ def notes_on_rows(sites: list[Site], selection: Selection, is_pooled: bool) -> I
         columns = dict.fromkeys(name for site in gappy for name in site.description.empty_columns)
         cause = f"; {listing(columns)} is empty" if columns else ""
         yield f"no usable row at {listing(site.name for site in gappy)}: every row there lacks a value{cause}"
+
+
+def effective_rows(sites: list[Site]) -> float | None:
+    """Kish's, where the sites give the squares of their weights."""
+    squares = sum(site.description.squared_weights for site in sites)
+    return sum(site.description.weight for site in sites) ** 2 / squares if squares else None
 
 
 def absent_words(sites: list[Site], selection: Selection) -> Iterator[str]:

@@ -11,11 +11,13 @@ from pydantic import Field, field_validator, model_validator
 
 from starfed_core.base import limits
 from starfed_core.base.errors import InputError
+from starfed_core.job.expression import Node, column
 from starfed_core.job.formula import Formula, parse_formula
 from starfed_core.job.label_rule import LabelRule
 from starfed_core.job.roles import Roles
 from starfed_core.job.settings import Count, Positive, Settings
 from starfed_core.job.spelling import level_key, positions_by_key
+from starfed_core.job.variables import Variable
 
 MOST_FOLDS = 60
 FoldsKey = Annotated[int, Field(ge=2, le=MOST_FOLDS)] | Annotated[str, Field(min_length=1)]
@@ -88,6 +90,23 @@ def _merged_recodes(shared: dict[str, Any], own: dict[str, Any]) -> dict[str, An
     return shared | own | {name: shared[name] | own[name] for name in both}
 
 
+class FittedInput(Settings):
+    """A fit of the same study, as far as `fitted()` needs it."""
+
+    data: Selection
+    loss: str
+    link: str | None = None
+    columns: list[str] = []
+    """The file's own, from which it predicts."""
+    names_the_site: bool = False
+    predictor: str = ""
+    """A `Predictor` as JSON. Only a set-up has it, once that fit has ended."""
+
+    @property
+    def behind(self) -> tuple[Node, ...]:
+        return (*map(column, self.columns), *[Node("site")] * self.names_the_site)
+
+
 class Selection(Reading):
     """Which columns play which part. Agents receive this; it names no file."""
 
@@ -115,6 +134,8 @@ class Selection(Reading):
     level_order: Literal["labels", "codes"] = "labels"
     folds: FoldsKey | None = None
     """Of the analysis that cross-validates. A job does not write it here."""
+    fitted: dict[str, FittedInput] = {}
+    """The fits that `fitted()` names, and those that they rest on. A study finds them, and no job writes them."""
 
     @field_validator("levels", "reference", mode="before")
     @classmethod
@@ -148,7 +169,33 @@ class Selection(Reading):
         formula = parse_formula(self.formula) if self.formula else Formula(self.label or "", ())
         keys = {key: getattr(self, key) for key in ("weights", "offset", "trials", "cluster", "where")}
         keys["folds"] = self.folds if isinstance(self.folds, str) else None
-        return Roles.of(formula if self.partition == "rows" else Formula("", ()), keys)
+        roles = Roles.of(formula if self.partition == "rows" else Formula("", ()), keys)
+        behind = {name: each.behind for name, each in self.fitted.items()}
+        return roles.with_columns_behind(behind) if behind else roles
+
+    @property
+    def variables_of_predictor(self) -> list[Variable] | None:
+        """Those of the terms, and the offset. None if only the sites' files can tell."""
+        formula = parse_formula(self.formula) if self.formula else None
+        if formula.has_dot if formula else self.features is None:
+            return None
+        listed = formula.variables if formula else [Variable(name) for name in self.features or ()]
+        return [*listed, *filter(None, [self.roles.offset])]
+
+    def without_fits(self) -> Self:
+        """Its expressions then name only the columns that are written in them."""
+        return self.model_copy(update={"fitted": {}}) if self.fitted else self
+
+    def with_predictors(self, texts: Mapping[str, str]) -> Self:
+        """By fit. With none, it is as a site reviews it."""
+        fitted = {
+            name: each.model_copy(update={"predictor": texts.get(name, "")}) for name, each in self.fitted.items()
+        }
+        return self.model_copy(update={"fitted": fitted}) if fitted else self
+
+    @property
+    def predictors_sent(self) -> dict[str, str]:
+        return {name: each.predictor for name, each in self.fitted.items() if each.predictor}
 
     @property
     def is_recoded(self) -> bool:
@@ -213,6 +260,8 @@ class Data(Selection):
 
     @model_validator(mode="after")
     def _check_sources(self) -> Self:
+        if "fitted" in self.model_fields_set:
+            raise ValueError("unknown key 'data.fitted'; write fitted(NAME) in an expression")
         if self.file and self.files:
             raise ValueError("give files or file, not both")
         if self.file and (self.split is None) == (self.split_by is None):

@@ -13,6 +13,8 @@ from starfed_core.job.spelling import spell_number
 from starfed_core.job.tokens import Token, Tokens
 
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+FITTED = "fitted"
+"""The kind of a node whose value names another analysis."""
 _SPELLINGS = {"**": "^", "&&": "&", "and": "&", "||": "|", "or": "|", "in": "%in%", "not": "!"}
 _BINDING = {"|": 1, "&": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6}
 _BINDING |= {"%in%": 7, "%%": 7, "%/%": 7, ":": 8, "^": 10}
@@ -39,6 +41,8 @@ class Node:
         if kind == "column":
             is_plain = _PLAIN_NAME.fullmatch(str(self.value)) and self.value not in (*_CONSTANTS, *_SPELLINGS, "NA")
             return str(self.value) if is_plain else f"`{self.value}`"
+        if kind == FITTED:
+            return f"{FITTED}({column(str(self.value)).text})"
         if kind in ("constant", "missing"):
             return "NA" if kind == "missing" else _spelt(self.value)
         if kind == "(" or kind not in (*_BINDING, "!"):
@@ -158,7 +162,12 @@ class ExpressionParser:
             raise self._tokens.error(f"{at.text[:60]}() is not supported; {nearest}", at)
         self._tokens.next()
         names, parts = self._arguments(")")
-        return self._checked(Node(at.text, parts, names=names), at)
+        node = self._checked(Node(at.text, parts, names=names), at)
+        if node.kind != FITTED:
+            return node
+        if parts[0].kind not in ("column", "constant") or not isinstance(parts[0].value, str):
+            raise self._tokens.error("fitted() takes the name of an analysis, as in fitted(ps) or fitted(`ps-2`)", at)
+        return Node(FITTED, value=parts[0].value)
 
     def _checked(self, node: Node, at: Token) -> Node:
         self._parts += 1

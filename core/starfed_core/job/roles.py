@@ -1,16 +1,20 @@
 """The part that each column plays in a job, and the columns that must be derived for that."""
 
 import functools
+import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 from starfed_core.base.errors import InputError, blamed_on
 from starfed_core.job.arguments import check_expression, columns_of, needs_moments, row_nodes
 from starfed_core.job.expression import COMPARISONS, Node, column, parse_expression
+from starfed_core.job.fitted import Behind, fits_named, with_columns_behind
 from starfed_core.job.formula import Formula
 from starfed_core.job.functions import BASES
 from starfed_core.job.spelling import as_number
 from starfed_core.job.variables import Derivation, Variable, Variables
+
+_CALLS_FITTED = re.compile(r"(?<![\w.`])fitted\s*\(")
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,7 @@ class Roles:
     derived: Mapping[str, Derivation] = field(default_factory=dict)
     """The features' too."""
     folds: str | None = None
+    behind: Behind = field(default_factory=dict)
 
     @classmethod
     def of(cls, formula: Formula, keys: Mapping[str, str | None]) -> Roles:
@@ -73,15 +78,34 @@ class Roles:
             check_expression(node)
         except InputError:
             return None
-        return None if node.kind == "column" and node.value == self.weights else node
+        return None if node.kind == "column" and node.value == self.weights else with_columns_behind(node, self.behind)
 
     def with_weights_derived(self) -> Roles:
-        node = parse_expression(self.weights or "", "data.weights")
+        node = with_columns_behind(parse_expression(self.weights or "", "data.weights"), self.behind)
         with blamed_on("data.weights"):
             check_expression(node)
             if node.kind in BASES or any(map(needs_moments, row_nodes(node))):
                 raise InputError("scale(), poly() and splines cannot give weights")
         return replace(self, weights=node.text, derived={**self.derived, node.text: Derivation(node)})
+
+    def with_columns_behind(self, behind: Behind) -> Roles:
+        derived = {
+            name: replace(each, expression=with_columns_behind(each.expression, behind))
+            for name, each in self.derived.items()
+        }
+        where = self.where and with_columns_behind(self.where, behind)
+        return replace(self, derived=derived, where=where, behind=behind)
+
+    @property
+    def has_fitted_weights(self) -> bool:
+        """Such a text is never a column's name, so a fault in it is known before any site is asked."""
+        text = self.weights or ""
+        return bool(_CALLS_FITTED.search(text) and fits_named([parse_expression(text, "data.weights")]))
+
+    @property
+    def fits(self) -> list[str]:
+        """The analyses that its expressions name in `fitted()`."""
+        return fits_named((self.with_weights_derived() if self.has_fitted_weights else self).expressions)
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -105,6 +105,8 @@ class Description(Document):
     """Which of the job's `exclude` this site has."""
     held_out: RowCount = 0
     weight: float = 0.0
+    squared_weights: Annotated[float, Field(ge=0)] = 0.0
+    """Their sum, only where the weights are from `fitted()`."""
     columns: list[Column] = []
     width: Width = 0
     label: Column | None = None

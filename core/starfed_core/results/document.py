@@ -73,6 +73,8 @@ class RunResult(Costs):
     rows: int | None = None
     """None, like the next, where there is no one set of rows."""
     rows_dropped: int | None = None
+    effective_rows: float | None = None
+    """Kish's effective sample size, of a fit with weights from `fitted()`."""
     phases: Mapping[str, Costs]
     agents: Mapping[str, AgentReport]
     notes: tuple[str, ...]

@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 
 from starfed_core.analyses.base import Analysis, RunState
+from starfed_core.analyses.fitted import take_coefficients
 from starfed_core.base.errors import InputError
 from starfed_core.base.version import VERSION, Edition
 from starfed_core.job.analysis_tables import inputs_first
@@ -64,13 +65,20 @@ class Study:
         return self._ending()
 
     def _in_its_turn(self, analysis: Analysis) -> Flow[Ending]:
+        if fits := analysis.job.data.fitted:  # until they have ended, a site cannot tell its rows or its columns
+            if lacking := _unsuccessful((yield from self._once_ended(fits))):
+                return Ending("incomplete", f"it rests on {lacking}")
+            take_coefficients(analysis, self._ended)
         yield from analysis.prepare()
-        while not self._ended.keys() >= set(analysis.rests_on):
-            yield WAIT
-        analysis.inputs = {each: self._ended[each] for each in analysis.rests_on}
+        analysis.inputs = yield from self._once_ended(analysis.keys.inputs)
         if lacking := _unsuccessful(analysis.inputs):
             return Ending("incomplete", f"it rests on {lacking}")
         return (yield from analysis.run())
+
+    def _once_ended(self, names: Collection[str]) -> Flow[dict[str, Outputs]]:
+        while not self._ended.keys() >= set(names):
+            yield WAIT
+        return {each: self._ended[each] for each in names}
 
     def _advanced(self, underway: dict[str, Underway]) -> dict[str, Underway]:
         """Those that are left, once all that can end or begin without a site have done so."""

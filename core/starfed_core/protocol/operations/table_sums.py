@@ -89,7 +89,7 @@ class TableSums(Message):
     columns: Annotated[list[Fraction], Exact("columns", Disclosure.MOMENTS)]
     """Of those that hold numbers."""
     label: Annotated[list[Fraction], Exact("label", Disclosure.MOMENTS)]
-    """The weight, the exposure, and the label's two sums."""
+    """The weight, the exposure, and the label's two sums; with weights from `fitted()`, also their squares."""
 
 
 def _number_columns(agreed: Description) -> Indices:
@@ -116,6 +116,7 @@ class SumTable(BeforePlan[TableSums]):
             Fraction(own.weight),
             Fraction(own.exposure),
             *power_sums(own.weight, own.label_mean, own.label_squares),
+            *[Fraction(own.squared_weights)] * site.setup.selection.roles.has_fitted_weights,
         ]
         return TableSums(np.array(counts + own.has_words, dtype=float), numbers.nonzero, sums_of(numbers), label)
 
@@ -124,7 +125,7 @@ def pooled_description(sums: TableSums, agreed: Description, words: int) -> tupl
     """As one site that held all rows would describe them, and how many sites have rows."""
     counts, numbered = iter(sums.counts.astype(int).tolist()), _number_columns(agreed)
     levelled = sum(len(each.levels or ()) for each in (agreed.label, *agreed.columns) if each)
-    if (len(sums.counts), len(sums.nonzero), len(sums.label)) != (
+    if (len(sums.counts), len(sums.nonzero), len(sums.label[:4])) != (
         len(_COUNTS) + 1 + levelled + words,
         len(numbered),
         4,
@@ -139,7 +140,7 @@ def pooled_description(sums: TableSums, agreed: Description, words: int) -> tupl
         return Column(name=column.name, levels={level: count for level, count in pairs if count})
 
     (weight, exposure), label = sums.label[:2], counted(agreed.label) if agreed.label else None
-    label_mean, label_squares = mean_and_squares(weight, *sums.label[2:])
+    label_mean, label_squares = mean_and_squares(weight, *sums.label[2:4])
     found: dict[str, object] = {
         "label": label,
         "columns": list(map(counted, agreed.columns)),
@@ -148,6 +149,7 @@ def pooled_description(sums: TableSums, agreed: Description, words: int) -> tupl
     }
     found |= {
         "weight": float(weight),
+        "squared_weights": float(sum(sums.label[4:])),
         "exposure": float(exposure),
         "label_mean": label_mean,
         "label_squares": label_squares,
