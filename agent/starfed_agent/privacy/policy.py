@@ -95,9 +95,8 @@ class Policy:
         return bool(privacy.epsilon and privacy.epsilon <= self.max_epsilon and privacy.delta <= MAX_DELTA)
 
     def row_minimums(self) -> RowMinimums:
-        return RowMinimums(
-            self.min_rows, self.min_rows if self.is_standing else 0, self.min_cell, secrets.token_bytes(16)
-        )
+        subset = self.min_rows if self.is_standing else 0
+        return RowMinimums(self.min_rows, subset, self.min_cell, secrets.token_bytes(16), self.min_level_rows)
 
     def setting(self, key: str) -> str:
         """What its user calls a key of the site's file."""

@@ -14,6 +14,8 @@ class RowMinimums:
     subset: int = 0
     cell: int = 0
     secret: bytes = field(default=b"", repr=False)
+    group: int = 0
+    """Of rows whose predictions are shown as one. Unlike `cell`, it holds at an agent too."""
 
     def draw_batch(self, rows: int, count: int, rng: np.random.Generator) -> Indices | None:
         """None for all rows. The rows left out count too, since the whole sum less the batch's is theirs."""

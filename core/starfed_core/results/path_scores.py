@@ -10,9 +10,10 @@ from starfed_core.base import limits
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import InputError
 from starfed_core.maths.loss import Loss
+from starfed_core.maths.scores.bins import SCORE_BINS
 from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.operations.folds import PointScores, ScorePoints
-from starfed_core.protocol.operations.reports import SCORE_BINS, HeldOutSums
+from starfed_core.protocol.operations.reports import HeldOutSums
 from starfed_core.results.holdout import Scores
 from starfed_core.results.path import MEASURES
 from starfed_core.runtime.flow import Flow

@@ -11,10 +11,11 @@ from starfed_core.base import limits
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.base.errors import BadMessage
 from starfed_core.job.data_table import MOST_FOLDS
+from starfed_core.maths.scores.bins import SCORE_BINS
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.message import Message
 from starfed_core.protocol.operation import Local, Query
-from starfed_core.protocol.operations.reports import SCORE_BINS, HeldOutSums, RowOracle
+from starfed_core.protocol.operations.reports import HeldOutSums, RowOracle
 from starfed_core.protocol.slots import MAIN, Array, Flag, Length, Number, sized
 
 NO_FOLD = -1

@@ -1,0 +1,22 @@
+"""The area under the ROC curve, from the weight of each class at each score. The scores are in rising order."""
+
+import numpy as np
+
+from starfed_core.base.arrays import Vector
+
+
+def concordant_weight(negatives: Vector, positives: Vector) -> float:
+    """Of the pairs in which the positive row has the higher score, with ties as halves."""
+    return float(positives @ (np.cumsum(negatives) - negatives / 2))
+
+
+def auc_variance(negatives: Vector, positives: Vector) -> float | None:
+    """By DeLong, DeLong and Clarke-Pearson (1988), where a weight counts as so many rows."""
+    totals = float(negatives.sum()), float(positives.sum())
+    if min(totals) <= 1:
+        return None
+    below = (np.cumsum(negatives) - negatives / 2) / totals[0]
+    above = 1 - (np.cumsum(positives) - positives / 2) / totals[1]
+    area = float(positives @ below) / totals[1]
+    squares = float(negatives @ (above - area) ** 2), float(positives @ (below - area) ** 2)
+    return sum(each / (total * (total - 1)) for each, total in zip(squares, totals, strict=True))
