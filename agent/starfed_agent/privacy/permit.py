@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from starfed_agent.privacy.policy import Policy
 from starfed_core.analyses.base import Analysis, Manifest
 from starfed_core.base.errors import InputError
@@ -52,6 +54,9 @@ class Permit:
             differing.append("[privacy]")
         if setup.roster and self.sites and sorted(setup.roster) != sorted(self.sites):
             differing.append("the list of sites")
+        fixed = self.manifest.fixed
+        if fixed and (setup.plan not in (None, fixed.plan) or setup.constants != self.setup.constants):
+            differing.append("the stored model")
         if differing:
             raise InputError(f"the server runs another job than the one this site agreed to: {differing[0]} differs")
 
@@ -61,5 +66,8 @@ class Permit:
             beyond.append("a sum over a batch of rows")
         if type(operation) not in self.manifest.operations:
             beyond.append(f"the operation {operation.wire_name!r}")
+        fixed = self.manifest.fixed
+        if fixed and not np.array_equal(getattr(operation, "points", fixed.point), fixed.point):
+            beyond.append("the scores of other coefficients")
         if beyond:
             raise InputError(f"the server asks for {beyond[0]}, which is no part of the job that this site agreed to")

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from starfed_core.analyses.matching import Match
 from starfed_core.base.arrays import Vector
@@ -11,7 +11,7 @@ from starfed_core.base.errors import InputError
 from starfed_core.job.analysis_tables import OWN_TABLES, AnalysisKeys
 from starfed_core.job.tables import Job
 from starfed_core.protocol.disclosure import Disclosure
-from starfed_core.protocol.documents import Purpose, Setup
+from starfed_core.protocol.documents import Plan, Purpose, Setup
 from starfed_core.protocol.operation import Kinds
 from starfed_core.results.document import RunResult
 from starfed_core.results.findings import Findings
@@ -27,6 +27,11 @@ ServerData = Labels | Constraint | None
 """The server's own part of a problem that is split by columns or blocks."""
 
 
+class FixedModel(NamedTuple):
+    plan: Plan
+    point: Vector
+
+
 @dataclass(frozen=True)
 class Manifest:
     """All that an analysis may get from a site. The permit, the review and the audit log rest on it."""
@@ -37,6 +42,8 @@ class Manifest:
     never_asked: frozenset[Disclosure] = frozenset()
     """Optional parts of those operations' replies."""
     has_batches: bool = False
+    fixed: FixedModel | None = None
+    """Where the job holds the model itself, no other may be asked about."""
 
     @property
     def disclosures(self) -> set[Disclosure]:
