@@ -40,14 +40,19 @@ def name_separation(ending: Ending, problem: Problem, first: PooledSummary, x: V
 def _with_terms(ending: Ending, problem: Problem, first: PooledSummary, x: Vector) -> Ending:
     if (direction := x if ending is SEPARATED else problem.gathered.measurements.vanished) is None:
         return ending
+    return with_names(ending, terms_along(direction, problem, first, is_iterate=ending is SEPARATED))
+
+
+def terms_along(direction: Vector, problem: Problem, first: PooledSummary, is_iterate: bool = False) -> list[str]:
+    """Those that take part in a direction of the problem's coordinates."""
     plan, lead = first.plan, int(first.plan.intercept)
     weights = by_column(plan, to_data_scale(problem.pooled.plan, direction))
     spreads = np.sqrt(by_column(plan, first.second_moments)[lead:, 0]) * np.array(plan.scale or 1.0)
     sizes = np.abs(weights[lead:]).max(axis=1) * spreads
-    share = _OF_ITERATE if ending is SEPARATED else _OF_NULL_DIRECTION if first.matrices else _OF_PROBE
+    share = _OF_ITERATE if is_iterate else _OF_NULL_DIRECTION if first.matrices else _OF_PROBE
     involved = sizes > share * sizes.max(initial=0)
-    levels = None if ending is SEPARATED else _levels_of_one_factor(plan, weights, involved, share)
-    return with_names(ending, levels or list(itertools.compress(plan.design.names(), involved)))
+    levels = None if is_iterate else _levels_of_one_factor(plan, weights, involved, share)
+    return levels or list(itertools.compress(plan.design.names(), involved))
 
 
 def _levels_of_one_factor(plan: Plan, weights: Matrix, involved: Mask, share: float) -> list[str] | None:

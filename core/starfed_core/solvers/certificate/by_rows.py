@@ -219,7 +219,7 @@ def _row_facts(problem: Problem, found: Totals, floor: Matrix | None) -> RowFact
     extremes, pooled = found.extreme_rows or ExtremeRows(1.0, 1.0), problem.pooled
     loss = problem.loss
     assert loss is not None
-    lightest = 1.0 if found.hessian is not None else _lightest_row(problem)
+    lightest = 1.0 if found.hessian is not None else lightest_row(problem)
     typical, least = loss.typical_curvature(pooled.label_spread), lightest * extremes.least_curvature
     if (known := problem.gathered.measurements).is_definite and known.least_curvature and found.diagonal is not None:
         # A Gram matrix is at most its size times its diagonal.
@@ -247,7 +247,7 @@ def _row_facts(problem: Problem, found: Totals, floor: Matrix | None) -> RowFact
     )
 
 
-def _lightest_row(problem: Problem) -> float:
+def lightest_row(problem: Problem) -> float:
     roles = parse_setup(problem.sites.shared_setup.text).selection.roles
     return _LIGHTEST_ROW if roles.weights or roles.trials or roles.offset else 1.0
 
