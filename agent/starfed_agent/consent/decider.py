@@ -9,12 +9,13 @@ from starfed_agent.consent.assessment import in_analyses
 from starfed_agent.consent.concerns import Concern
 from starfed_agent.consent.guesses import Guesses
 from starfed_agent.consent.history import History
-from starfed_agent.consent.predictions import check_may_try, judge, judged_before
+from starfed_agent.consent.predictions import check_may_try, judge
 from starfed_agent.consent.preparing import Prepared
 from starfed_agent.consent.records import Case, JobRecords, Predictors
 from starfed_agent.consent.review import Review
 from starfed_agent.consent.roster import check_roster, keep_roster
 from starfed_agent.data.room import TooLarge
+from starfed_agent.guards.small_groups import SmallGroup
 from starfed_agent.privacy.budget import CHANGED_IN_PRIVATE_FIT
 from starfed_agent.privacy.refusals import as_told
 from starfed_agent.privacy.safeguards import Safeguards
@@ -99,10 +100,8 @@ class ConsentDecider:
         asked = Predictors(
             analysis=analysis, data_version=prepared.review.data_version, by_fit=selection.predictors_sent
         )
-        if known := judged_before(asked, [each for each in self._cases.values() if each.offer.proposal == proposal]):
-            if known.refusal:
-                raise InputError(known.refusal)
-            return
+        if any(each.offer.proposal == proposal and asked in each.predictors for each in self._cases.values()):
+            return  # the same sums again show nothing new
         check_may_try(asked, self._cases[id])
         try:
             sets = judge(asked, prepared, self._history, self._recorded_cases, self._safeguards)
@@ -110,7 +109,7 @@ class ConsentDecider:
             raise
         except InputError as error:
             self._keep(id, asked.model_copy(update={"refusal": as_told(error, self._site.policy, selection)}))
-            raise
+            raise SmallGroup(str(error), error.private) from None  # whatever its cause, it answers a guess
         self._history.record(id, sets)
         self._keep(id, asked)
         self.jobs_recorded += 1

@@ -13,6 +13,7 @@ from starfed_agent.guards.exposure import Exposure, level_codes, term_name
 from starfed_agent.guards.leverage import Placed, Summed, singled_out, widest_for
 from starfed_core.base.arrays import Indices, Vector
 from starfed_core.job.arguments import columns_of
+from starfed_core.job.fitted import fits_named
 from starfed_core.job.variables import Product, Variable
 
 _ROWS = Summed("")
@@ -114,8 +115,10 @@ def _scored(release: Release) -> Placed:
 
 
 def _combines(frame: ModelFrame, term: Product) -> bool:
+    """The coefficients behind `fitted()` can aim it as a second column would."""
     roles = frame.use.roles
-    return any(each.column in roles.derived for each in term) and len(roles.sources(v.column for v in term)) > 1
+    made = [roles.derived[each.column].expression for each in term if each.column in roles.derived]
+    return bool(made) and (len(roles.sources(each.column for each in term)) > 1 or bool(fits_named(made)))
 
 
 def _label(exposure: Exposure, parts: Sequence[Rows]) -> Summed:
