@@ -23,7 +23,7 @@ class Binomial(FixedDispersion):
     scores = ("accuracy", "rmse", "auc")
     can_separate = starts_from_products = True
     options = ("link", "dispersion", "firth")
-    links = ("logit", "probit", "cloglog")
+    links = ("logit", "probit", "cloglog", "log", "identity")
 
     def start(self, labels: LabelSummary, may_center: bool) -> Start:
         return Start()

@@ -11,6 +11,7 @@ from starfed_core.base.needs import Need
 from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.families.base import Family
 from starfed_core.maths.families.binomial import Binomial
+from starfed_core.maths.families.bounded import LinearBinomial, LogBinomial
 from starfed_core.maths.families.cloglog import ComplementaryLogLog
 from starfed_core.maths.families.probit import Probit
 
@@ -24,6 +25,7 @@ class Logistic(Binomial):
     @classmethod
     def of(cls, model: ModelSettings) -> Family:
         others: dict[str | None, type[Binomial]] = {"probit": Probit, "cloglog": ComplementaryLogLog}
+        others |= {"log": LogBinomial, "identity": LinearBinomial}
         return others.get(model.link, cls)(model.dispersion == "estimated")
 
     @property
@@ -59,6 +61,9 @@ class Logistic(Binomial):
 
     def mean(self, predictor: Vector) -> Vector:
         return np.asarray(expit(predictor))
+
+    def mean_slope(self, predictor: Vector) -> Vector:
+        return self.curvature(predictor, predictor)
 
     def link(self, mean: float) -> float:
         return math.log(mean / (1 - mean))

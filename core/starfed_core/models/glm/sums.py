@@ -9,6 +9,7 @@ import numpy as np
 
 from starfed_core.base.arrays import Matrix, Vector, pack
 from starfed_core.maths.families.base import Family, Nonsmooth, Piecewise
+from starfed_core.maths.families.bounded import Bounded
 from starfed_core.maths.loss import LabelKind
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.spectra import Operator, top_eigenvalue
@@ -24,7 +25,7 @@ _LEAST_CHANCE = 1e-5
 
 class Regression(ChunkedSums[Family], CrossedRows):
     def set_smoothing(self, smoothing: float) -> None:
-        if not isinstance(self._loss, Piecewise):
+        if not isinstance(self._loss, Piecewise | Bounded):
             super().set_smoothing(smoothing)
         elif smoothing != self._loss.smoothing:
             self._loss = replace(self._loss, smoothing=smoothing)
@@ -127,14 +128,19 @@ class Regression(ChunkedSums[Family], CrossedRows):
         return ExactLoss(float(self._shares @ value), float(self._shares @ slack))
 
     def extreme_rows(self, x: Vector) -> ExtremeRows | None:
-        if not self._loss.can_separate:
+        if not (self._loss.can_separate or isinstance(self._loss, Bounded)):
             return None
         misfits, ends = [], []
         for chunk in self._data.chunks(self._entries_per_row):
             misfits.append(self._loss.misfits(self._linear(chunk, x), chunk.labels).any())
             curvatures = self._curvatures(chunk, x)
             ends += [curvatures.min(), curvatures.max()] if curvatures.size else []
-        return ExtremeRows.of(np.array(misfits), np.array(ends))
+        found = ExtremeRows.of(np.array(misfits), np.array(ends))
+        if not isinstance(family := self._loss, Bounded):
+            return found
+        predictor = self._predictor(self._data, x)
+        outside, smoothed = family.out_of_range(predictor), family.smoothed(predictor, self._data.labels)
+        return replace(found, out_of_range=float(outside.any()), smoothed=float(smoothed.any()))
 
     def inference_sums(self, x: Vector) -> InferenceSums:
         data, family, predictor = self._data, self._loss, self._predictor(self._data, x)
@@ -170,7 +176,7 @@ class Regression(ChunkedSums[Family], CrossedRows):
     def _fold_sums(self, x: Vector) -> HeldOutSums:
         sums, data, family = super()._fold_sums(x), self._site.held_out(), self._loss
         predictor = self._predictor(data, x)
-        if family.label_kind is LabelKind.TWO_CLASSES and family.can_separate:
+        if family.label_kind is LabelKind.TWO_CLASSES and not isinstance(family, Nonsmooth):
             predictor = np.clip(predictor, family.link(_LEAST_CHANCE), family.link(1 - _LEAST_CHANCE))
         if (halves := family.half_deviance(predictor, data.labels)) is None:
             return sums

@@ -31,6 +31,9 @@ class ExtremeRows(Message):
     saturated: Annotated[float, Number("saturated_rows", Disclosure.EXTREME_ROWS)]
     nearly_saturated: Annotated[float | None, Number("nearly_saturated_rows", Disclosure.EXTREME_ROWS)] = None
     """The first release does not say."""
+    out_of_range: Annotated[float | None, Number("rows_out_of_range", Disclosure.EXTREME_ROWS)] = None
+    smoothed: Annotated[float | None, Number("smoothed_rows", Disclosure.EXTREME_ROWS)] = None
+    """These two only under a link that can leave the range of a chance."""
 
     @classmethod
     def of(cls, misfits: Mask, curvatures: Vector) -> ExtremeRows:
@@ -185,7 +188,7 @@ class RowOracle(Oracle):
 
     @abstractmethod
     def extreme_rows(self, x: Vector) -> ExtremeRows | None:
-        """None unless the family can separate."""
+        """None unless the family can separate, or has a boundary."""
 
     @abstractmethod
     def inference_sums(self, x: Vector) -> InferenceSums: ...
