@@ -14,6 +14,7 @@ import numpy as np
 
 from starfed_core.base.arrays import Indices, Matrix, Vector
 from starfed_core.base.errors import InputError, listing
+from starfed_core.design.aliases import Aliases, aliases_of
 from starfed_core.design.first_replies import PooledProducts
 from starfed_core.design.planning import PooledSummary
 from starfed_core.maths.loss import Loss
@@ -65,6 +66,7 @@ class DesignReview:
     """Of the first replies, if they are precise and every site's."""
     collinear: list[str] = field(default_factory=list)
     """The dropped terms, and those that they are sums of."""
+    aliases: Aliases = field(default_factory=dict)
     _has_rank: bool = False
     _may_look_again: bool = True
     _looked_again_at: list[float] = field(default_factory=list)
@@ -126,6 +128,7 @@ class DesignReview:
         if not plan.columns:
             raise InputError("every feature is 0 in every row, so there is nothing to fit")
         self.collinear = list(itertools.compress(term_names(plan), columns.involved))
+        self.aliases = aliases_of(self.first.plan, columns)
         return self.first if plan.basis is None else self._summary(plan, gram, bounds_each_row=not self.is_weighted)
 
     def _without_fitted_rows(self, old: Plan, x: Vector) -> Flow[Restart | None]:

@@ -20,7 +20,7 @@ _ROUNDING = 1e-14
 class Orthogonaliser:
     def __init__(self, lengths: Vector, floors: Vector, order: Indices) -> None:
         """`lengths` are the columns' own. One is dropped if what is left of it is no longer than its floor."""
-        self._lengths, self._floors = lengths, floors
+        self.lengths, self._floors = lengths, floors
         self.order = order
         """Of the columns that are still kept."""
         self.mixing = np.eye(len(lengths))
@@ -43,7 +43,7 @@ class Orthogonaliser:
         for at, column in enumerate(self.order.tolist()):
             above = triangle[: len(sound), at]
             left = max(float(gram[at, at] - above @ above), 0.0)
-            floor = max(self._floors[column], _ROUNDING * float(np.abs(mixing[:, at]) @ self._lengths))
+            floor = max(self._floors[column], _ROUNDING * float(np.abs(mixing[:, at]) @ self.lengths))
             # A column in doubt may yet be kept, or take another's place, so no later one is dropped before then.
             is_aliased = not lengths[at] or (not is_in_doubt and lengths[at] * math.sqrt(max(left, _RELIABLE)) <= floor)
             if left < WORTH_REPLACING and lengths[at]:
@@ -53,7 +53,7 @@ class Orthogonaliser:
                 has_changed |= not is_aliased
             if is_aliased:
                 dropped.append(column)
-                self.involved |= np.abs(self.mixing[:, column]) * self._lengths > INVOLVED * self._lengths[column]
+                self.involved |= np.abs(self.mixing[:, column]) * self.lengths > INVOLVED * self.lengths[column]
             elif left >= _RELIABLE:
                 triangle[len(sound), at:] = (gram[at, at:] - above @ triangle[: len(sound), at:]) / math.sqrt(left)
                 sound.append(at)

@@ -71,8 +71,8 @@ class Model(ABC):
         return None
 
     def prefers_robust_errors(self, setup: FitSetup) -> bool:
-        """Where the job does not choose. As in R, it does with clusters."""
-        return any(site.description.clusters for site in setup.sites)
+        """Where the job does not choose. As in R, it does with clusters; and weights from a fit count no rows."""
+        return setup.job.data.roles.has_fitted_weights or any(site.description.clusters for site in setup.sites)
 
     def _inferred(self, solution: Solution) -> Flow[Inferred | None]:
         setup, problem, found = solution.setup, solution.problem, solution.verdict.totals
@@ -96,7 +96,8 @@ class Model(ABC):
         inferred = infer(self.parameters(plan), problem.loss, found, clusters, is_robust)
         collinear = list(dict.fromkeys([*solution.collinear, *(inferred.summary.collinear or [])]))
         keys = [each.rows_key for each in own if each.rows]
-        more = {"collinear": collinear or inferred.summary.collinear, "rows_key": sum(keys) if all(keys) else None}
+        more: Fields = {"collinear": collinear or inferred.summary.collinear, "aliases": solution.aliases or None}
+        more |= {"rows_key": sum(keys) if all(keys) else None}
         if found.inference and not self.settings.firth:
             more |= yield from null_figures(problem, problem.loss, found.inference)
         return replace(inferred, summary=inferred.summary.model_copy(update=more))

@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.design.rank import collinear_terms, rank_at
 from starfed_core.maths.loss import FitStatistics, Likelihood, Loss
+from starfed_core.maths.spectra import RANK_TOLERANCE, is_clearly_definite, scaled_spectrum
 from starfed_core.protocol.coordinates import from_columns, kept_columns
 from starfed_core.results.model import ByTerm, Covariance, Inference
 from starfed_core.results.parameters import Parameters
@@ -17,8 +18,10 @@ from starfed_core.solvers.problems.totals import Totals
 
 WITHOUT_MATRICES = "without curvature matrices there are no standard errors, and collinear columns go unnoticed"
 _CONFIDENCE = 0.95
-_WIDEST_STORED = 500
+WIDEST_STORED = 500
 """Coefficients, for the covariance matrices in model.json."""
+_KEEPS_ITS_DIGITS = 1e-6
+"""The least share of its diagonal that a covariance keeps in any direction, if it is stored without a root."""
 
 
 @dataclass(frozen=True)
@@ -53,9 +56,19 @@ def infer(parameters: Parameters, loss: Loss, found: Totals, clusters: int | Non
     by_term, summary = with_tests(summary, fit, parameters.table, values, *errors)
     labels = [f"{label}: " for label in plan.classes[1:]] if by_class else [""]
     names = [label + term for term in parameters.names() for label in labels]
-    if len(names) > _WIDEST_STORED:
+    if len(names) > WIDEST_STORED:
         return Inferred(summary, by_term)
-    return Inferred(summary, by_term, Covariance(terms=names, matrix=own.tolist(), robust=robust.tolist()))
+    root = None
+    if np.isfinite(both[is_robust]).all() and not is_clearly_definite(robust if is_robust else own, _KEEPS_ITS_DIGITS):
+        root = parameters.linear(covariance_root(both[is_robust]))[kept].tolist()
+    return Inferred(summary, by_term, Covariance(terms=names, matrix=own.tolist(), robust=robust.tolist(), root=root))
+
+
+def covariance_root(covariance: Matrix) -> Matrix:
+    """Times its transpose, the covariance. Its columns are 0 for the directions that have no variance."""
+    values, vectors, scales = scaled_spectrum(covariance)
+    lengths = np.sqrt(np.where(values > RANK_TOLERANCE * values[-1], values, 0.0))
+    return np.asarray(scales[:, None] * vectors * lengths)
 
 
 def summarise_fit(loss: Loss, sums: Likelihood) -> tuple[FitStatistics, Inference]:

@@ -47,6 +47,9 @@ class Covariance(Document):
     terms: list[str]
     matrix: list[list[float]]
     robust: list[list[float]]
+    root: list[list[float]] | None = None
+    """Times its transpose, the one that the tests rest on. It is there if that is so nearly singular that the variance
+    of a sum of terms would cancel, as with a calendar year and its square."""
 
 
 class Inference(Document):
@@ -59,6 +62,8 @@ class Inference(Document):
     deviance: float | None = None
     aic: float | None = None
     collinear: list[str] | None = None
+    aliases: dict[str, dict[str, float]] | None = None
+    """For each aliased term: the weights with which its column is a sum of the fitted ones."""
     statistic: Literal["t", "z"] | None = None
     confidence: float | None = None
     dispersion: float | None = None
@@ -158,7 +163,7 @@ class FittedModel(Document):
     def document(self) -> dict[str, Any]:
         tables = self.model_dump(mode="json", exclude_none=True)
         reads_anew = self.reads_dates or self.reading.date_format or (self.derived and self.value_labels)
-        is_third = self.left_out or self.parameters or reads_anew
+        is_third = self.left_out or self.parameters or reads_anew or self.link in ("log", "identity")
         format = 3 if is_third else 2 if self.link or self.derived or self.privacy else self.format
         return tables | {"format": format, "design": self.design.model_dump(mode="json", exclude_none=True)}
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import Overflow
+from starfed_core.design.aliases import Aliases
 from starfed_core.design.first_replies import PooledProducts, pooled_products
 from starfed_core.design.planning import PooledSummary
 from starfed_core.design.rank import Restart
@@ -41,6 +42,7 @@ class Solution:
     verdict: Verdict[Totals]
     collinear: Sequence[str]
     """The dropped terms, and those that they are sums of."""
+    aliases: Aliases
 
     def ended(self, ending: Ending) -> Solution:
         return replace(self, verdict=replace(self.verdict, ending=ending))
@@ -95,7 +97,8 @@ class Minimiser:
                 again = yield from review.after(problem.pooled, verdict.point, verdict.objective, is_ill)
             self._restart = again or Restart(problem.pooled, verdict.point)
             if again is None:
-                return Solution(self.setup, problem, verdict, review.collinear if review else ())
+                collinear, aliases = (review.collinear, review.aliases) if review else ([], {})
+                return Solution(self.setup, problem, verdict, collinear, aliases)
             is_unchanged = again.pooled is problem.pooled and again.start is verdict.point
             goes_on = replace(problem.gathered, at_hand=verdict.totals) if is_unchanged else None
 
