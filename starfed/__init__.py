@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from starfed.benchmarking import bench
     from starfed.estimators import StarfedClassifier as StarfedClassifier
     from starfed.estimators import StarfedRegressor as StarfedRegressor
+    from starfed.predicting import predict
     from starfed.study import Hub
     from starfed_agent.sources.function import LocalFunction, SampleStream
     from starfed_core.base.errors import InputError
@@ -27,6 +28,7 @@ __all__ = [
     "bench",
     "compare",
     "describe",
+    "predict",
     "run",
     "serve_agent",
     "simulate",
@@ -35,6 +37,7 @@ __all__ = [
 # Imported on first use, so that the command line can set thread counts before NumPy loads.
 _HOMES = {
     "starfed.api": ("Result", "compare", "describe", "run", "serve_agent", "simulate"),
+    "starfed.predicting": ("predict",),
     "starfed.benchmarking": ("bench",),
     "starfed_core.solvers.own.federation": ("Federation",),
     "starfed.study": ("Hub",),

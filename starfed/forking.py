@@ -52,12 +52,16 @@ def in_new_process(function: str, job: str | PathLike[str] | Mapping[str, Any], 
 
 
 def _main() -> None:
-    from starfed import api
+    from starfed import api, predicting
 
     function, job, out = json.load(sys.stdin)
     answer: dict[str, Any]
     try:
-        answer = {"result": api.describe(job) if function == "describe" else asdict(getattr(api, function)(job, out))}
+        if function == "predict":
+            answer = {"result": predicting.predict_as_ordered(job, out)}
+        else:
+            found = api.describe(job) if function == "describe" else asdict(getattr(api, function)(job, out))
+            answer = {"result": found}
     except InputError as error:
         answer = {"error": [str(error), error.private]}
     json.dump(answer, sys.stdout)

@@ -33,6 +33,11 @@ HeaderLine = Annotated[int | None, Option(min=1, help="The line that holds the c
 Setting = Annotated[str | None, Option(help="As in a job's [data] table.")]
 
 
+class Interval(StrEnum):
+    confidence = "confidence"
+    prediction = "prediction"
+
+
 class Unseen(StrEnum):
     blank = "blank"
     reference = "reference"
@@ -169,6 +174,9 @@ def predict(
     ],
     unseen: Annotated[Unseen, Option(help="What a level that the model has not seen gives.")] = Unseen.blank,
     site: Annotated[str | None, Option(help="Whose rows these are; by default the file's stem.")] = None,
+    se_fit: Annotated[bool, Option("--se-fit", help="Add standard errors and confidence intervals.")] = False,
+    interval: Annotated[Interval | None, Option(help="The same, or intervals for a new row's label.")] = None,
+    level: Annotated[float | None, Option(help="Of the intervals. [default: 0.95]")] = None,
     encoding: Setting = None,
     separator: Setting = None,
     decimal: Setting = None,
@@ -187,7 +195,7 @@ def predict(
     """Write CSV with a row for each row of the file; one that lacks a value is left blank."""
     with loading():
         from starfed_agent.offline.local_job import LocalJob
-        from starfed_agent.offline.predict import read_model
+        from starfed_agent.offline.predict import intervals_asked, read_model
         from starfed_agent.offline.predict_in_parts import predict_files
         from starfed_core.display.page import csv_text
         from starfed_core.job.data_table import agent_name
@@ -210,11 +218,11 @@ def predict(
     )
     if job:
         reading = LocalJob.load(job).job.data.reading_at(site or agent_name(file[0].name)).overridden_by(reading)
-    stored = read_model(model)
+    stored, intervals = read_model(model), intervals_asked(se_fit, interval.value if interval else None, level)
     if letter_case and stored.design:
         design = stored.design.model_copy(update={"keep_case": letter_case is LetterCase.keep})
         stored = stored.model_copy(update={"design": design})
-    table = predict_files(stored, file, reading, unseen.value, site)
+    table = predict_files(stored, file, reading, unseen.value, site, intervals)
     sys.stdout.write(csv_text(list(table), zip(*table.values(), strict=True)))
 
 

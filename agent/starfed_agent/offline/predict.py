@@ -6,16 +6,18 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from starfed_agent.data.cells_left_out import in_cell
 from starfed_agent.data.design import design_matrix, known_levels
 from starfed_agent.data.rows import Rows
 from starfed_agent.offline.new_rows import pooled_design, rows_for_model
 from starfed_agent.readers import require_file
-from starfed_core.base.arrays import Matrix, Vector
+from starfed_core.base.arrays import Mask, Matrix, Vector
 from starfed_core.base.errors import BadMessage, InputError, listing
 from starfed_core.job.data_table import Reading
 from starfed_core.job.variables import Derivation
+from starfed_core.models.prediction_errors import Intervals, PredictionErrors
 from starfed_core.models.registry import all_losses, model_behind
 from starfed_core.protocol.documents import Design, Factor, Plan
 from starfed_core.results.model import MODEL_FORMAT, FittedModel
@@ -67,11 +69,28 @@ def check_predicts(model: FittedModel) -> None:
         log.warning("this model is partial: it was fitted without the rows of %s", listing(model.without_sites))
 
 
-def predict(model: FittedModel, path: Path, overrides: Reading, unseen: Unseen, site: str | None = None) -> Columns:
+def intervals_asked(
+    se_fit: bool, kind: Literal["confidence", "prediction"] | None, level: float | None
+) -> Intervals | None:
+    """Any of the three asks for standard errors and intervals."""
+    if not se_fit and kind is None and level is None:
+        return None
+    return Intervals(kind or Intervals.kind, Intervals.level if level is None else level)
+
+
+def predict(
+    model: FittedModel,
+    path: Path,
+    overrides: Reading,
+    unseen: Unseen,
+    site: str | None = None,
+    intervals: Intervals | None = None,
+) -> Columns:
     """From one file with all the columns."""
     check_predicts(model)
     if model.withheld:
         raise InputError(f"the model lacks the coefficients that {listing(model.withheld)} kept (see --release)")
+    errors = PredictionErrors(model, intervals) if intervals else None
     design, rows = pooled_design(model), rows_for_model(model, path, overrides, site=site)
     intercepts, coefficients = model.weights()
     is_left_out = np.any([np.zeros(len(rows), bool), *(in_cell(rows, cell) for cell in model.left_out or ())], axis=0)
@@ -83,7 +102,21 @@ def predict(model: FittedModel, path: Path, overrides: Reading, unseen: Unseen, 
     predictor[~is_left_out] = linear_part(
         rows.where(~is_left_out), design, coefficients, unseen, model.offset, intercepts
     )
-    return predictions(model, predictor)
+    columns = predictions(model, predictor)
+    return columns | _error_columns(errors, rows, design, predictor) if errors else columns
+
+
+def _error_columns(errors: PredictionErrors, rows: Rows, design: Design, predictor: Matrix) -> Columns:
+    usable = ~np.isnan(predictor[:, 0])
+    found, are_estimable = errors.of(design_matrix(rows.where(usable), Plan(design=design)), predictor[usable])
+    if not are_estimable.all():
+        log.warning(
+            "%d rows' predictions depend on which collinear terms were dropped, and have no standard error",
+            (~are_estimable).sum(),
+        )
+    blank = np.array(None)
+    shown = {name: np.where(are_estimable & ~np.isnan(own), own, blank) for name, own in found.items()}
+    return {name: _with_blanks(own, usable) for name, own in shown.items()}
 
 
 def linear_part(
@@ -116,10 +149,16 @@ def linear_part(
 
 @np.errstate(over="ignore")
 def predictions(model: FittedModel, predictor: Matrix) -> Columns:
-    own, usable, columns = model_behind(model), ~np.isnan(predictor[:, 0]), {}
+    own, usable = model_behind(model), ~np.isnan(predictor[:, 0])
     assert own is not None
-    for name, values in own.predictions(model, predictor[usable]).items():
-        spread = np.full(len(usable), None, dtype=object)
-        spread[usable] = values.tolist()
-        columns[name] = spread.tolist()
-    return columns
+    columns = own.predictions(model, predictor[usable])
+    chances = columns.get("probability", np.zeros(0))
+    if outside := np.count_nonzero((chances < 0) | (chances > 1)):
+        log.warning("%d rows have a probability outside 0 to 1, which the %s link allows", outside, model.link)
+    return {name: _with_blanks(values, usable) for name, values in columns.items()}
+
+
+def _with_blanks(values: NDArray[Any], usable: Mask) -> list[Any]:
+    spread = np.full(len(usable), None, dtype=object)
+    spread[usable] = values.tolist()
+    return list(spread.tolist())

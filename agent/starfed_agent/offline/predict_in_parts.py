@@ -22,6 +22,7 @@ from starfed_core.base.errors import InputError, listing, without_controls
 from starfed_core.base.version import Edition
 from starfed_core.job.data_table import Reading, agent_name
 from starfed_core.job.variables import Variable
+from starfed_core.models.prediction_errors import Intervals
 from starfed_core.protocol.documents import Design, Factor
 from starfed_core.results.model import ColumnSplit, FittedModel
 from starfed_core.results.site_coefficients import SiteCoefficients
@@ -39,13 +40,16 @@ def predict_files(
     overrides: Reading,
     unseen: Unseen,
     site: str | None = None,
+    intervals: Intervals | None = None,
 ) -> Columns:
+    if intervals and not (isinstance(model, FittedModel) and model.split is None):
+        raise InputError("a fit by columns stores no covariance, so its predictions have no standard errors")
     if isinstance(model, FittedModel) and model.split and (paths[1:] or model.withheld or _holds_part(paths[0])):
         return _joined(model, model.split, paths, overrides, unseen)
     if paths[1:]:
         raise InputError("only the model.json of a fit by columns takes several files; give one at a time")
     if isinstance(model, FittedModel):
-        return predict(model, paths[0], overrides, unseen, site)
+        return predict(model, paths[0], overrides, unseen, site, intervals)
     return _own_part(model, paths[0], overrides, unseen)
 
 
