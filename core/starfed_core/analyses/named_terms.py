@@ -27,37 +27,49 @@ def check_variable(job: Job, variable: str) -> None:
         raise _unknown("variable", variable, sources or columns)
 
 
-def check_term(job: Job, loss: Loss, term: str) -> None:
-    """Raises `InputError` if no coefficient of this job's model can have that name, whatever levels the sites have."""
+def check_term(job: Job, loss: Loss, term: str, is_whole_allowed: bool = False, may_be_threshold: bool = True) -> None:
+    """Raises `InputError` if no coefficient of this job's model can have that name, whatever levels the sites have.
+
+    `is_whole_allowed`: it may also be a whole spline or polynomial.
+    """
     if (terms := _written_terms(job)) is None:
         return
     key = _key(term)
-    if loss.label_kind is LabelKind.MANY_CLASSES and not loss.is_by_class and "|" in key:  # a threshold
+    if may_be_threshold and loss.label_kind is LabelKind.MANY_CLASSES and not loss.is_by_class and "|" in key:
         return
     after_class = [key[found.end() :] for found in re.finditer(":", key)] if loss.is_by_class else []
     products = [{_key(each.name) for each in own} for own in terms]
+    if is_whole_allowed:
+        bases = {name: each.expression.text for name, each in job.data.roles.derived.items() if each.index}
+        products += [{_key(bases.get(each.column, each.name)) for each in own} for own in terms]
     for text in (key, *after_class):
         if text in _INTERCEPTS or any(_is_product(text, names) for names in products):
             return
     raise _unknown("term", term, [":".join(each.name for each in own) for own in terms])
 
 
-def find_term(term: str, names: Sequence[str], labels: Sequence[str] = ()) -> int:
-    """Its place among a fit's coefficients. Case, spaces and the order of a product count only where they decide.
+def find_terms(term: str, names: Sequence[str], labels: Sequence[str]) -> list[int]:
+    """The place of a coefficient among a fit's, or else of all that have this label: their term of the formula.
 
-    `labels` are the formula's terms that those belong to, by which a factor of two levels can go too.
+    Case, spaces and the order of a product count only where they decide.
     """
-    if term in names:
-        return names.index(term)
+    for known in (names, labels):
+        if term in known:
+            return [at for at, name in enumerate(known) if name == term]
     wanted = _parts(term)
     for known in (names, labels):
-        found = [at for at, name in enumerate(known) if _parts(name) == wanted]
-        if len(found) == 1:
-            return found[0]
-        if found:
-            own = listing((names[at] for at in found), _MOST_LISTED)
-            raise InputError(f"the term {term[:200]!r} stands for several coefficients; name one of {own}")
+        if len(found := {name for name in known if _parts(name) == wanted}) == 1:
+            return [at for at, name in enumerate(known) if name in found]
     raise _unknown("term", term, names)
+
+
+def find_term(term: str, names: Sequence[str], labels: Sequence[str] = ()) -> int:
+    """A factor of two levels can go by its label too."""
+    first, *others = found = find_terms(term, names, labels)
+    if others:
+        own = listing((names[at] for at in found), _MOST_LISTED)
+        raise InputError(f"the term {term[:200]!r} stands for several coefficients; name one of {own}")
+    return first
 
 
 def _written_terms(job: Job) -> Sequence[Product] | None:

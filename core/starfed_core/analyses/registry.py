@@ -7,6 +7,7 @@ from starfed_core.analyses.base import Analysis, ServerData
 from starfed_core.analyses.columns.block_fit import BlockFit, DualFit
 from starfed_core.analyses.columns.column_fit import ColumnFit
 from starfed_core.analyses.compare import Comparing
+from starfed_core.analyses.contrasts import Contrasts
 from starfed_core.analyses.describe import Describing
 from starfed_core.analyses.fit import Fit
 from starfed_core.analyses.matching import Match, match
@@ -28,6 +29,7 @@ KINDS: dict[str, type[Analysis]] = {
     "fit": Fit,
     "describe": Describing,
     "compare": Comparing,
+    "contrasts": Contrasts,
 }
 
 
