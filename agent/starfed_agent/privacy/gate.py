@@ -10,6 +10,7 @@ from starfed_agent.guards.exposure import Exposure
 from starfed_agent.guards.small_groups import SmallGroup
 from starfed_agent.privacy.disclosure import DisclosureLog
 from starfed_agent.privacy.job_rules import check_header, check_plan, check_privacy, check_request, singles_out
+from starfed_agent.privacy.own_estimates import guarded_estimate
 from starfed_agent.privacy.permit import Permit
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.privacy.pooling import PooledCounts, pools, without_rare_names
@@ -33,6 +34,7 @@ from starfed_core.protocol.operations.folds import PointScores
 from starfed_core.protocol.operations.keys import CountLimits, ExchangeKeys, Introduced, SignedKey
 from starfed_core.protocol.operations.many_points import PointSums
 from starfed_core.protocol.operations.noisy import IntegerSums, Noisy, NoisyRelease
+from starfed_core.protocol.operations.own_estimate import OwnEstimate
 from starfed_core.protocol.operations.profile_sums import SumProfile
 from starfed_core.protocol.operations.profiling import ProfileColumns, SiteProfile
 from starfed_core.protocol.operations.reports import HeldOutSums
@@ -304,6 +306,8 @@ class Gate:
             }
             moments = guarded_moments(reply.moments, description, policy)
             return replace(reply, description=description.model_copy(update=concealed), moments=moments)
+        if isinstance(reply, OwnEstimate):
+            return guarded_estimate(reply, policy)
         if isinstance(reply, SiteProfile) and exposure:
             guarded = guarded_profile(reply.profile, policy, exposure)
             return SiteProfile(self._total.judge_profile(reply.profile, guarded) if self._total else guarded)

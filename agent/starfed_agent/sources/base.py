@@ -4,6 +4,7 @@ from abc import abstractmethod
 
 from starfed_agent.guards.exposure import Exposure
 from starfed_agent.privacy.policy import Policy
+from starfed_agent.sources.own_estimate import estimate_from
 from starfed_core.design.meaning.masked_doubts import own_doubt_counts
 from starfed_core.design.own_comparison import own_findings
 from starfed_core.job.data_table import Reading
@@ -11,6 +12,7 @@ from starfed_core.protocol.documents import Setup
 from starfed_core.protocol.operation import Holdings, SiteBeforePlan
 from starfed_core.protocol.operations.describing import SiteDescription
 from starfed_core.protocol.operations.findings import CompareWithPooled, CountDoubts, DoubtCounts, Findings
+from starfed_core.protocol.operations.own_estimate import EstimateAlone, OwnEstimate
 
 
 class Source(Holdings):
@@ -30,6 +32,9 @@ class Source(Holdings):
 
     def findings(self, site: SiteBeforePlan, request: CompareWithPooled | CountDoubts) -> Findings | DoubtCounts:
         return own_doubt_counts(site, request) if isinstance(request, CountDoubts) else own_findings(site, request)
+
+    def own_estimate(self, setup: Setup, request: EstimateAlone) -> OwnEstimate:
+        return estimate_from(self, setup, request)
 
     def for_analysis(self) -> Source:
         """The same data, read once for all of a study's analyses, with room for one analysis's own rows."""

@@ -86,6 +86,8 @@ class Analysis(ABC):
         self.rests_on: list[str] = []
         self.inputs: dict[str, Outputs] = {}
         """In a study: what the analyses that it rests on have found. It runs only once they have all ended well."""
+        self.left_out: Mapping[str, str] = {}
+        """The sites that its study goes on without, and why."""
         self.is_over = False
         """Set where the stored run has converged: all that is left is to see that the data is still the same."""
 

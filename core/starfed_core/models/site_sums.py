@@ -72,6 +72,10 @@ class SiteSums[OwnLoss: Loss](FoldedRows):
     def weight(self) -> float:
         return float(self._shares.sum())
 
+    def rows_that_count(self, x: Vector) -> int:
+        """All but those that are fitted exactly at this point, where a row can be."""
+        return int(self.rows)
+
     def without_fold(self, fold: int) -> Self:
         return self._over(self._site.without(fold))
 
@@ -116,6 +120,10 @@ class ChunkedSums[OwnLoss: Loss](SiteSums[OwnLoss]):
     @abstractmethod
     def _pull_of_rows(self, data: Observations, x: Vector) -> tuple[Vector, Vector]:
         """The size of each row's slope and of its curvature; of several, the largest."""
+
+    def rows_that_count(self, x: Vector) -> int:
+        pulls = (np.maximum(*self._pull_of_rows(chunk, x)) for chunk in self._data.chunks(self._entries_per_row))
+        return sum(int(np.count_nonzero(each >= _FITTED_EXACTLY)) for each in pulls)
 
     def hessian(self, x: Vector) -> Matrix:
         return self._summed(lambda chunk: self._chunk_hessian(chunk, x)) / self._plan.total_weight

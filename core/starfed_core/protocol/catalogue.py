@@ -28,6 +28,7 @@ from starfed_core.protocol.operations.matching import MatchIds
 from starfed_core.protocol.operations.noisy import NoisyGradient, NoisyMatrix, NoisyMoments
 from starfed_core.protocol.operations.of_models import FirthTerms, NullModel, ScoreShapes, SumSurvival
 from starfed_core.protocol.operations.outcomes import OutcomesByCell
+from starfed_core.protocol.operations.own_estimate import EstimateAlone
 from starfed_core.protocol.operations.profile_sums import SumProfile
 from starfed_core.protocol.operations.profiling import ProfileColumns
 from starfed_core.protocol.operations.relaying import SolveWithOthers, SumOwnPowers
@@ -55,6 +56,7 @@ OPERATIONS: Kinds = (
     *(ExchangeKeys, AddCounts, SumProfile, SumTable, CompareWithPooled, CountDoubts, SumDesign),
     *(LocalSteps, ScaledLocalSteps, NullModel, FirthTerms, ScoreShapes, SumSurvival, ScoreHeldOut),
     *(DualSolution, HeldOutPart, SolveWithOthers, SumOwnPowers),
+    EstimateAlone,
     *(EvaluatePoints, SumFolds, ScorePoints),
     *(ON_A_SUM + TRACKING + ON_ROWS + NOISY + ON_A_BLOCK + ON_A_SPAN),
 )

@@ -32,6 +32,9 @@ class Disclosure(Enum):
     HELD_OUT_SUMS = "sums and score histograms over held-out rows"
     FOLD_SUMS = "each of its sums also without each fold of its rows"
     LOCAL_MODEL = "a locally trained model"
+    OWN_ESTIMATE = (
+        "one coefficient of the model fitted to its rows alone, with its standard error, or why there is none"
+    )
     RELAYED = "its gradient and curvature matrix for the server to pass on, so that the other sites see them too"
     ROW_VALUES = "its block's contribution to every row"
     SPAN = "a basis of the span of its columns"

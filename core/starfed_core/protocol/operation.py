@@ -136,6 +136,9 @@ class Holdings(ABC):
     def outcomes_by_cell(self, setup: Setup, groupings: Any) -> Vector:
         raise BadMessage("this agent's data has no levels")
 
+    def own_estimate(self, setup: Setup, request: Any) -> Any:
+        raise BadMessage("this agent's data has no rows")
+
     def check_read_alike(self, setup: Setup, oldest_edition: int) -> None:
         """Raises `InputError` if a site of that edition would read this one's rows in another way."""
         return

@@ -98,6 +98,8 @@ class Remaining:
     def _watch_study(self) -> None:
         if isinstance(self._inner, Study):
             self._inner.can_spare = lambda lost: not self.obstacle(lost)
+            for analysis in self._inner.analyses.values():
+                analysis.left_out = self.counts.left_out
 
     def outputs(self, ending: Ending) -> Outputs:
         outputs = self._inner.outputs(replace(ending, status=ending.of_the_rest or ending.status))

@@ -1,0 +1,1 @@
+"""`heterogeneity`: each site's own estimate of one term, and how far they agree."""
