@@ -5,12 +5,14 @@ import io
 import json
 import sys
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
+import typer.main
 from scipy.special import expit
 
 import starfed
@@ -157,6 +159,9 @@ class Finished:
     code: int
     out: str
     err: str
+
+
+typer.main.get_command = cache(typer.main.get_command)  # or each call would build all the commands again
 
 
 def cli(*arguments):
