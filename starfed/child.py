@@ -7,12 +7,15 @@ import sys
 import threading
 from pathlib import Path
 
-from starfed.terminal import start_logging
-from starfed_agent.data.heap import reuse_freed_blocks
-from starfed_agent.offline.local_job import LocalJob
-from starfed_agent.service.client import Client
-from starfed_core.base.errors import InputError
-from starfed_proto.endpoint import Address
+from starfed.loading import loading
+
+with loading():
+    from starfed.terminal import start_logging
+    from starfed_agent.data.heap import reuse_freed_blocks
+    from starfed_agent.offline.local_job import LocalJob
+    from starfed_agent.service.client import Client
+    from starfed_core.base.errors import InputError
+    from starfed_proto.endpoint import Address
 
 
 def _exit_with_parent(from_parent: int) -> None:
