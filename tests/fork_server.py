@@ -80,6 +80,7 @@ def run(arguments, folder, environment):
     match arguments[arguments[0] == "-I" :]:
         case ["-m", module, *rest]:
             sys.argv[1:] = rest
+            sys.modules.pop(module, None)
             runpy.run_module(module, run_name="__main__", alter_sys=True)
         case ["-c", code, *rest]:
             sys.argv[1:] = rest

@@ -14,16 +14,25 @@ from pathlib import Path
 
 
 def forked(command, stdin=None, stdout=None, stderr=None, cwd=None):
-    """As `Popen`, for a Python's command line. It always has `-I`, and the streams are open files."""
+    """As `Popen`, for a Python's command line, which always has `-I`. `stderr` cannot be a `PIPE`."""
     python, *arguments = map(str, command)
     if sys.platform != "linux":
         return subprocess.Popen([python, "-I", *arguments], stdin=stdin, stdout=stdout, stderr=stderr, cwd=cwd)
     order = {"arguments": arguments, "folder": str(cwd or Path.cwd()), "environment": dict(os.environ)}
-    streams = [each.fileno() if each else number for number, each in enumerate((stdin, stdout, stderr))]
-    news, to_here = os.pipe()
-    socket.send_fds(_line_to_server(python), [json.dumps(order).encode()], [*streams, to_here])
-    os.close(to_here)
-    return _Forked(command, news)
+    with contextlib.ExitStack() as far_ends:
+
+        def pipe(mode):
+            """This process's end, and the other's."""
+            reading, writing = map(os.fdopen, os.pipe(), ("rb", "wb"), strict=True)
+            near, far = (reading, writing) if mode == "read" else (writing, reading)
+            return near, far_ends.enter_context(far)
+
+        to_it, stdin = pipe("write") if stdin == subprocess.PIPE else (None, stdin)
+        from_it, stdout = pipe("read") if stdout == subprocess.PIPE else (None, stdout)
+        news, to_here = pipe("read")
+        ends = [each.fileno() if each else number for number, each in enumerate((stdin, stdout, stderr, to_here))]
+        socket.send_fds(_line_to_server(python), [json.dumps(order).encode()], ends)
+    return _Forked(command, news.detach(), to_it, from_it)
 
 
 @cache
@@ -39,8 +48,8 @@ def _line_to_server(python):
 
 
 class _Forked:
-    def __init__(self, command, news):
-        self._command, self._news = command, os.fdopen(news, "rb", buffering=0)
+    def __init__(self, command, news, stdin, stdout):
+        self._command, self._news, self.stdin, self.stdout = command, news, stdin, stdout
         self.pid, self.returncode = int(self._news.readline()), None
 
     def wait(self, timeout=None):

@@ -2,7 +2,6 @@
 
 import io
 import json
-import os
 import subprocess
 import sys
 import sysconfig
@@ -72,10 +71,11 @@ class Version:
     def start(self, *arguments):
         """Returns a function that waits for the command's end."""
         if not self._idle:
-            self._started.append(self._new_loop())
+            self._started.append(forked([self._python, _COMMAND_LOOP], subprocess.PIPE, subprocess.PIPE))
             self._idle.append(self._started[-1])
         process = self._idle.pop()
-        print(json.dumps(list(map(str, arguments))), file=process.stdin, flush=True)
+        process.stdin.write(json.dumps(list(map(str, arguments))).encode() + b"\n")
+        process.stdin.flush()
 
         def wait():
             finished = Finished(*json.loads(process.stdout.readline()))
@@ -84,13 +84,6 @@ class Version:
 
         wait.abandon = process.kill
         return wait
-
-    def _new_loop(self):
-        (commands, to_loop), (from_loop, endings) = os.pipe(), os.pipe()
-        with os.fdopen(commands) as stdin, os.fdopen(endings, "w") as stdout:
-            process = forked([self._python, _COMMAND_LOOP], stdin, stdout)
-        process.stdin, process.stdout = os.fdopen(to_loop, "w"), os.fdopen(from_loop)
-        return process
 
     def run(self, *arguments):
         return self.start(*arguments)()

@@ -84,10 +84,10 @@ def test_a_benchmark_resumes(bench, tmp_path):
 def test_a_benchmark_gives_the_same_results_on_dask(bench, tmp_path, processes):
     address = free_address()
     dask = [sys.executable, "-m", "distributed.cli.dask_scheduler", "--host", "127.0.0.1", "--no-dashboard"]
-    processes.start(*dask, "--port", address.split(":")[1], "--dashboard-address", "127.0.0.1:0")
+    processes.fork(*dask, "--port", address.split(":")[1], "--dashboard-address", "127.0.0.1:0")
     worker = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--host", "127.0.0.1", "--no-nanny"]
     for _ in range(2):
-        processes.start(*worker, "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--nthreads", "1")
+        processes.fork(*worker, "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--nthreads", "1")
     finished = cli("bench", bench, "--out", tmp_path / "local")
     assert finished.code == 0
     assert cli("bench", bench, "--out", tmp_path / "dask", "--scheduler", address).out == finished.out
@@ -127,7 +127,7 @@ def test_a_case_that_is_dealt_anew_is_still_the_pooled_problem(tmp_path, deal, m
 @pytest.mark.slow
 def test_a_cluster_that_cannot_do_the_work_says_why(bench, tmp_path, processes):
     address, local = free_address(), ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    scheduler = processes.start(
+    scheduler = processes.fork(
         sys.executable, "-m", "distributed.cli.dask_scheduler", *local, "--port", address.split(":")[1]
     )
     command = ["bench", bench, "--out", tmp_path / "out", "--scheduler", address]
@@ -136,7 +136,7 @@ def test_a_cluster_that_cannot_do_the_work_says_why(bench, tmp_path, processes):
         "import starfed, runpy; starfed.__version__ = '0.1.0'; "
         "runpy.run_module('distributed.cli.dask_worker', run_name='__main__')"
     )
-    worker = processes.start(sys.executable, "-c", older, address, *local, "--no-nanny", "--nthreads", "1")
+    worker = processes.fork(sys.executable, "-c", older, address, *local, "--no-nanny", "--nthreads", "1")
     assert "has Starfed 0.1.0; install" in waiting.finish(2)
     worker.terminate()
     worker.wait()
