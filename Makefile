@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PROTO := proto/starfed_proto/v1
 PROTOC := $(BIN)/python -m grpc_tools.protoc -Iproto $(PROTO)/federation.proto
 
-.PHONY: demo test test-slow against-r corpus lint proto clean
+.PHONY: install demo test test-slow test-all sweeps against-r corpus lint proto clean
 
 demo: $(VENV)/.demo
 	$(BIN)/starfed demo
@@ -15,10 +15,17 @@ demo: $(VENV)/.demo
 PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -q -n 3 --dist worksteal
 
 test: $(VENV)/.test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not sweep"
 
 test-slow: $(VENV)/.test
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not sweep"
+
+# Both of those in one run, so that the tests are collected and the releases are installed once.
+test-all: $(VENV)/.test
+	$(PYTEST) -m "not sweep"
+
+sweeps: $(VENV)/.test
+	$(PYTEST) -m sweep
 
 # Needs Debian's r-base-core, r-cran-survival, r-cran-mass, r-cran-sandwich and r-cran-brglm2.
 against-r: $(VENV)/.test
@@ -29,6 +36,10 @@ against-r: $(VENV)/.test
 
 corpus: $(VENV)/.test
 	PYTHONPATH=tests $(BIN)/python -m corpus
+
+# The extra `dev` holds the extra `test`.
+install: $(VENV)/.dev
+	touch $(VENV)/.test
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,4 +1,8 @@
 import os
+import subprocess
+import sys
+from collections import defaultdict
+from unittest import mock
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
@@ -7,6 +11,7 @@ os.environ.setdefault("POLARS_MAX_THREADS", "1")  # on small files, handing work
 import pytest
 from hypothesis import HealthCheck, settings
 
+from forks import forked
 from processes import Processes
 from releases import RELEASES, Version, install
 from starfed.loading import loading
@@ -21,6 +26,21 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "first_release" in getattr(item, "fixturenames", ()):
             item.add_marker(pytest.mark.slow)
+    mark_the_rest(items)
+    items.sort(key=lambda item: not item.get_closest_marker("early"))
+
+
+def mark_the_rest(items):
+    """Of each test that has `one_in`. A grid is thinned along its diagonals, so each of its rows and columns stays."""
+    places = defaultdict(dict)
+    for item in items:
+        if marker := item.get_closest_marker("one_in"):
+            diagonal = 0
+            for name, value in item.callspec.params.items():
+                seen = places[item.function, name]
+                diagonal += seen.setdefault(id(value), len(seen))
+            if diagonal % marker.args[0]:
+                item.add_marker(marker.kwargs["rest"])
 
 
 @pytest.hookimpl(wrapper=True)
@@ -28,6 +48,14 @@ def pytest_collection():
     """Otherwise every full collection of garbage walks all the imported libraries."""
     with loading():
         return (yield)
+
+
+@pytest.fixture(autouse=True)
+def forked_agents():
+    """For `run` within the tests' process, which has threads and would start an interpreter for each agent."""
+    command = [sys.executable, "-m", "starfed.child"]
+    with mock.patch("starfed.cluster._new_interpreter", lambda: forked(command, subprocess.PIPE)):
+        yield
 
 
 @pytest.fixture

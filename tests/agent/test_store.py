@@ -29,10 +29,11 @@ def outcome(load, wanted):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("last", ["", "435,30,48,5,w0,2,3,4"])
-def test_every_choice_of_columns_is_read_alike(tmp_path, last):
+@pytest.mark.parametrize("choices", [20, pytest.param(60, marks=pytest.mark.sweep)])
+def test_every_choice_of_columns_is_read_alike(tmp_path, last, choices):
     (path := tmp_path / "a.csv").write_text("\n".join([HEADER, *(f"{row},{len(row) % 7}.5" for row in ROWS), last]))
     snapshot, rng, names = FileStore(path, Policy()).current(), np.random.default_rng(0), HEADER.split(",")
-    for _ in range(60):
+    for _ in range(choices):
         chosen = [str(name) for name in rng.permutation([*names[:-1], "crp.level", "absent"])]
         as_text, others = tuple(chosen[: rng.integers(2)]), bool(rng.integers(2))
         wanted = Wanted(tuple(chosen[:2]), others=others, excluded=("broken", chosen[3]), as_text=as_text)

@@ -34,6 +34,11 @@ X, Y = make_data()
 ENDLESS = {"model": {"l2": 1e-12, "intercept": False}, "method": {"steps": "paper"}}
 
 
+@pytest.fixture
+def forked_agents():
+    """Here `run` starts its agents by itself."""
+
+
 @needs_data
 def test_run_over_the_four_heart_hospitals_matches_the_pooled_fit(tmp_path, processes):
     job = public_case("heart", model={"l2": 0.0, "standardize": False})
@@ -57,6 +62,7 @@ def test_rapdual_over_three_processes_matches_ridge_on_wine(tmp_path):
     assert found == pytest.approx(reference.least_squares(wine[:, :-1], wine[:, -1], l2=1e-3), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_run_equals_simulate_on_shards_of_one_file(tmp_path):
     frame_of(X, Y).assign(site=["--x", "a/b"] * 120).to_csv(tmp_path / "all.csv", index=False)
     job = {"data": {"file": str(tmp_path / "all.csv"), "split_by": "site", "label": "y"}}
@@ -172,6 +178,7 @@ def test_own_functions_join_a_server(tmp_path, processes):
 
 
 @pytest.mark.slow
+@pytest.mark.early
 def test_seeded_chaos_ends_certified_at_the_fault_free_answer():
     log = run_script(chaos, "--faults", 4, "--seed", 1)
     assert "rgem: certified" in log and "rapdual: certified" in log

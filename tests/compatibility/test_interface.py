@@ -113,6 +113,7 @@ def test_a_job_gives_the_same_model_and_every_output_key(tmp_path, release, toda
     assert_same_with(changes, release, today, tmp_path)
 
 
+@pytest.mark.one_in(4, rest="slow")
 @pytest.mark.parametrize("changes", JOBS_OF_THE_SECOND_RELEASE, ids=range(len(JOBS_OF_THE_SECOND_RELEASE)))
 def test_so_does_one_with_the_second_releases_keys(tmp_path, second_release, today, changes):
     assert_same_with(changes, second_release, today, tmp_path)

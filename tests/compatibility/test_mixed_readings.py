@@ -100,6 +100,7 @@ def test_conditions_run_over_mixed_sites_to_the_same_model(tmp_path, second_rele
     assert flat(stored(tmp_path / "out", "model.json")) == pytest.approx(flat(alone.model), abs=1e-7)
 
 
+@pytest.mark.one_in(4, rest="slow")
 @pytest.mark.parametrize(
     "job",
     [

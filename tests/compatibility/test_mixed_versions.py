@@ -46,6 +46,7 @@ def fit_mixed(request, release, today, tmp_path):
     return fit
 
 
+@pytest.mark.one_in(2, rest="sweep")
 @pytest.mark.parametrize("method", ROW_METHODS, ids=label)
 def test_every_method_by_rows(tmp_path, fit_mixed, method):
     write_sites(tmp_path, frame_of(X, Y), 2)
@@ -53,6 +54,7 @@ def test_every_method_by_rows(tmp_path, fit_mixed, method):
     assert flat(model) == pytest.approx(reference.logistic(X, Y, **RIDGE), abs=1e-4)
 
 
+@pytest.mark.one_in(2, rest="sweep")
 @pytest.mark.parametrize(
     "model",
     [
@@ -73,6 +75,7 @@ def test_every_family_with_interactions_inference_and_held_out_rows(tmp_path, fi
     assert dict(leaves(scores)) == pytest.approx(dict(leaves(alone.details["evaluation"], like=scores)), abs=1e-4)
 
 
+@pytest.mark.one_in(2, rest="sweep")
 @pytest.mark.parametrize(
     ("model", "method"),
     [
@@ -91,6 +94,7 @@ def test_rapdual_by_columns(tmp_path, fit_mixed, model, method):
     assert flat(found) == pytest.approx(solve(features, labels, model.get("l2", 0), model.get("l1", 0)), abs=1e-5)
 
 
+@pytest.mark.one_in(2, rest="sweep")
 @pytest.mark.parametrize("name", ["rapdual", "ssnm"])
 def test_blocks_under_a_constraint(tmp_path, fit_mixed, name):
     data, blocks, b = write_blocks(tmp_path, with_last=name == "rapdual")

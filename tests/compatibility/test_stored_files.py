@@ -36,6 +36,7 @@ def test_a_checkpoint_resumes(tmp_path, release, today, method):
     assert (tmp_path / "out" / "trace.csv").read_text().splitlines()[:3] == trace[:3]
 
 
+@pytest.mark.slow
 def test_a_checkpoint_in_the_middle_of_a_path_resumes_and_a_finished_run_is_left_alone(tmp_path, release, today):
     job = {"data": {"files": write_sites(tmp_path, frame_of(X, Y), 2), "label": "y", "holdout": 0.2}}
     job["path"] = {"l1": [0.1, 0.01, 0.001]}

@@ -46,11 +46,12 @@ def test_one_slow_site_is_visited_three_times(tmp_path, pick, by):
 
 
 @pytest.mark.slow
-def test_a_thousand_agents_of_which_a_tenth_can_be_reached():
-    X, y = make_data(rows=20_000, features=6, raw=True)
+@pytest.mark.parametrize("agents", [200, pytest.param(1000, marks=pytest.mark.sweep)])
+def test_many_agents_of_which_a_tenth_can_be_reached(agents):
+    X, y = make_data(rows=20 * agents, features=6, raw=True)
     X, y = X[order := np.argsort(X[:, 0])], y[order]
     faults = {"online_seconds": 3600, "every_seconds": 36000, "windows": "random"}
-    outputs, pooled = fit(X, y, method=RELAY, sites=1000, faults=faults), sm.Logit(y, sm.add_constant(X)).fit(disp=0)
+    outputs, pooled = fit(X, y, method=RELAY, sites=agents, faults=faults), sm.Logit(y, sm.add_constant(X)).fit(disp=0)
     assert outputs.result.seconds <= 200 * 3600 and outputs.result.certificate.kind == "stale replies"
     assert np.abs((weights_of(outputs) - pooled.params) / pooled.bse).max() < 1e-4
 

@@ -144,7 +144,7 @@ def check(seed):
     return whole.loss
 
 
-@pytest.mark.parametrize("seeds", [range(200), pytest.param(range(200, 2000), marks=pytest.mark.slow)], ids=len)
+@pytest.mark.parametrize("seeds", [range(200), pytest.param(range(200, 2000), marks=pytest.mark.sweep)], ids=len)
 def test_the_bounds_hold_and_none_is_given_without_a_minimum(seeds):
     kinds = Counter(map(check, seeds))
     print(kinds)

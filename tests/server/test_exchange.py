@@ -106,6 +106,7 @@ def test_the_steward_can_read_the_very_bytes_that_the_hub_decrypts_and_the_carri
     assert (logged["event"], logged["digest"]) == ("file", hashlib.sha256(content).hexdigest())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["rgem", pytest.param("relay", marks=pytest.mark.slow)])
 def test_a_hub_that_restarts_at_every_trip_costs_none(study, method):
     carrier, job = Carrier(study), JOB | {"method": {"name": method}}

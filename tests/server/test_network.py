@@ -62,6 +62,7 @@ CASES = [
 ]
 
 
+@pytest.mark.one_in(4, rest="slow")
 @pytest.mark.parametrize(("model", "method"), CASES, ids=str)
 def test_grpc_and_the_simulator_give_identical_iterates_and_counts(tmp_path, monkeypatch, model, method):
     by_columns = method.get("name") == "rapdual"

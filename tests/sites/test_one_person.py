@@ -88,6 +88,7 @@ ALONE = {
 }
 
 
+@pytest.mark.slow
 def test_one_job_shows_no_row_however_it_is_spelt(make_study):
     """Each at a site of its own, so that none is stopped on account of another."""
     names = {name: f"s{at}" for at, name in enumerate(ALONE)}
@@ -126,6 +127,7 @@ PAIRS = {
 }
 
 
+@pytest.mark.slow
 def test_no_two_jobs_show_a_row_between_them(make_study):
     names = {name: f"s{at}" for at, name in enumerate(PAIRS)}
     study, stopped = make_study(dict.fromkeys(names.values(), FRAME)).start(), {}

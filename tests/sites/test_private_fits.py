@@ -49,6 +49,7 @@ def half_way(make_study, monkeypatch):
     return study, id
 
 
+@pytest.mark.slow
 def test_a_hub_that_has_lost_count_gets_no_old_answer_for_new_data(make_study):
     study = make_study({"east": rows(0.5)}).start()
     assert slope_of(study.analyst().run(JOB)) == pytest.approx(0.5, abs=0.05)
@@ -101,6 +102,7 @@ def test_a_budget_that_cannot_be_listed_is_not_taken_for_unspent(tmp_path):
         Account(tmp_path)
 
 
+@pytest.mark.slow
 def test_an_agent_that_keeps_its_releases_gives_none_for_other_data(tmp_path):
     def fit(slope):
         (tmp_path / "out").mkdir(exist_ok=True)

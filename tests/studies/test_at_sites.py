@@ -21,6 +21,7 @@ def releases(study, site, analysis):
     return [each for each in study.audit(site) if each["event"] == "release" and each.get("analysis") == analysis]
 
 
+@pytest.mark.slow
 def test_ten_fits_on_a_hub_take_one_approval_a_site_and_the_visits_of_the_slowest(make_study, tmp_path):
     study = make_study(three_sites(FRAME), approve="ask").start()
     with study.analyst() as hub:

@@ -69,6 +69,7 @@ def test_methods_that_take_turns_go_beside_those_that_do_not(data):
     assert visits(in_turn) == max(map(visits, in_turn.analyses.values()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_one_file", [False, True])
 def test_a_site_reads_its_file_once(tmp_path, data, monkeypatch, is_one_file):
     reads, read_table = [], table.read_table
@@ -169,6 +170,7 @@ def test_replies_that_cannot_be_used_end_their_own_analysis_alone(data, monkeypa
     assert_pooled_answers(study)
 
 
+@pytest.mark.slow
 def test_a_message_that_would_be_too_long_is_spread_over_several_visits(data, monkeypatch):
     whole = converged(job := {"data": data, "analyses": TEN})
     monkeypatch.setattr(limits, "MESSAGE_NUMBERS", 400)
@@ -177,6 +179,7 @@ def test_a_message_that_would_be_too_long_is_spread_over_several_visits(data, mo
     assert [each.model for each in spread.analyses.values()] == [each.model for each in whole.analyses.values()]
 
 
+@pytest.mark.slow
 def test_private_fits_share_the_studys_epsilon(data):
     declared = {"bounds": {"age": [30, 85], "dose": [0, 800]}, "levels": {"y": [0, 1]}}
     analyses = {"age": fit("y ~ age"), "dose": fit("y ~ dose"), "both": fit("y ~ age + dose")}

@@ -101,7 +101,7 @@ def test_no_row_follows_from_jobs_that_run_unreviewed(tmp_path):
     assert min(outcomes["telling"], outcomes["harmless and run"]) >= 15, outcomes
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_no_row_follows_from_many_more(tmp_path):
     outcomes = check_seeds(tmp_path, range(80, 380))
     assert min(outcomes["telling"], outcomes["harmless and run"]) >= 60, outcomes

@@ -76,6 +76,7 @@ def check_neighbours(paths, kind, trials):
 KINDS = [*TEXT, "xlsx", *TYPED, *(pytest.param(kind, marks=needs_stats) for kind in STATISTICAL)]
 
 
+@pytest.mark.one_in(4, rest="slow")
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_row_adds_the_same_to_any_file(paths, kind):
     check_neighbours(paths, kind, 2 if kind in TEXT else 3)
@@ -83,10 +84,11 @@ def test_a_row_adds_the_same_to_any_file(paths, kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
-def test_many_rows_add_the_same_to_any_file(paths, kind, monkeypatch):
+@pytest.mark.parametrize("trials", [4, pytest.param(2 * len(JOBS), marks=pytest.mark.sweep)])
+def test_many_rows_add_the_same_to_any_file(paths, kind, trials, monkeypatch):
     monkeypatch.setattr(text, "_FIRST_BLOCK", 120)
     monkeypatch.setattr(text, "_BLOCK", 50)
-    check_neighbours(paths, kind, 2 * len(JOBS))
+    check_neighbours(paths, kind, trials)
 
 
 def assert_dropped(paths, write, rows, added, job):

@@ -154,9 +154,10 @@ def check_reply(reply, review, rules, rows):
 
 
 @pytest.mark.slow
-def test_random_jobs_under_random_rules(tmp_path, sent):
+@pytest.mark.parametrize("seeds", [100, pytest.param(250, marks=pytest.mark.sweep)])
+def test_random_jobs_under_random_rules(tmp_path, sent, seeds):
     outcomes = {"answered": 0, "refused": 0, "batches": 0, "scores": 0}
-    for seed in range(250):
+    for seed in range(seeds):
         frame, terms, label, tables, rules = random_case(np.random.default_rng(seed))
         source, review, sent[:] = site_source(tmp_path, frame, rules), None, []
         with contextlib.suppress(InputError):
@@ -177,7 +178,8 @@ def test_random_jobs_under_random_rules(tmp_path, sent):
                 check_reply(reply, review, rules, len(used))
             outcomes["batches"] += len({reply.numbers.get("samples") for reply in answers}) > 2
             outcomes["scores"] += any("positives" in reply.vectors for reply in answers)
-    assert min(outcomes["answered"], outcomes["refused"]) >= 40 and min(outcomes.values()) >= 3, outcomes
+    assert min(outcomes["answered"], outcomes["refused"]) >= 0.16 * seeds, outcomes
+    assert min(outcomes.values()) >= 0.012 * seeds, outcomes
 
 
 @pytest.mark.parametrize(

@@ -121,6 +121,7 @@ READ_RIGHTLY = {
 }
 
 
+@pytest.mark.one_in(4, rest="slow")
 @pytest.mark.parametrize("form", READ_RIGHTLY)
 def test_a_jobs_keys_work_where_they_give_the_true_header(tmp_path, form):
     content, settings = READ_RIGHTLY[form]

@@ -111,6 +111,7 @@ SAME = {
 }
 
 
+@pytest.mark.one_in(4, rest="slow")
 @pytest.mark.parametrize("form", SAME)
 def test_a_saved_form_gives_the_clean_result(tmp_path, clean, blocks, form):
     result = fit_with(tmp_path, SAME[form])
@@ -161,6 +162,7 @@ AMBIGUOUS = {
 }
 
 
+@pytest.mark.one_in(4, rest="slow")
 @pytest.mark.parametrize("form", AMBIGUOUS)
 def test_a_doubtful_file_is_refused_with_its_place_and_no_cell_crosses_the_wire(tmp_path, blocks, form):
     content, says = AMBIGUOUS[form]
@@ -174,6 +176,7 @@ def test_the_sites_own_log_shows_the_cell(tmp_path):
     assert "the cell holds 'secret'" in cli("check", tmp_path / "b.csv").err
 
 
+@pytest.mark.one_in(4, rest="slow")
 @pytest.mark.parametrize(
     ("content", "settings"),
     [

@@ -70,6 +70,7 @@ def test_a_label_and_features_far_from_zero_lose_no_accuracy(method):
     assert found[1:] == pytest.approx(reference.least_squares(X, y)[1:], abs=2e-6)
 
 
+@pytest.mark.one_in(4, rest="slow")
 @pytest.mark.parametrize("name", ["rgem", "gem", "saga", "lbfgs"])
 @pytest.mark.parametrize("curvature", ["auto", "none"])
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-6])

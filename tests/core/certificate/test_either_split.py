@@ -74,6 +74,7 @@ def test_a_level_with_one_row_of_the_other_label_and_a_far_outlier_are_no_separa
     assert result.converged and flat(result.model) == pytest.approx(reference.logistic(X, y), abs=1e-5)
 
 
+@pytest.mark.one_in(4, rest="slow")
 @pytest.mark.parametrize("loss", ["logistic", "squared"])
 @pytest.mark.parametrize(
     ("extra", "named"),

@@ -59,6 +59,7 @@ def test_without_matrices_a_separation_that_spoils_the_secants_is_still_named(tm
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [{}, {"name": "newton"}], ids=str)
 @pytest.mark.parametrize("kind", KINDS)
-def test_no_finite_fit_is_called_separated_nor_the_reverse(tmp_path, kind, method):
-    problems = [Separable.of_kind(kind, seed, spoilt) for seed in range(1, 6) for spoilt in (False, True)]
+@pytest.mark.parametrize("seeds", [range(1, 3), pytest.param(range(3, 6), marks=pytest.mark.sweep)], ids=len)
+def test_no_finite_fit_is_called_separated_nor_the_reverse(tmp_path, kind, method, seeds):
+    problems = [Separable.of_kind(kind, seed, spoilt) for seed in seeds for spoilt in (False, True)]
     assert 0 < max(passes_if_named(tmp_path, each, **method) for each in problems) <= 15

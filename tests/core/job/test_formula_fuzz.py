@@ -61,6 +61,7 @@ def formula(rng):
     return f"{'y' if rng.random() < 0.8 else expression(rng, 2)} ~ {rng.choice('++*:/-').join(terms)}"
 
 
+@pytest.mark.slow
 def test_the_parser_raises_only_input_errors_and_reads_back_what_it_prints():
     parsed = 0
     for seed in range(6000):
@@ -79,13 +80,14 @@ def test_the_parser_raises_only_input_errors_and_reads_back_what_it_prints():
 
 
 @pytest.mark.slow
-def test_sites_fit_what_parses_or_say_why_not(tmp_path):
+@pytest.mark.parametrize("seeds", [150, pytest.param(500, marks=pytest.mark.sweep)])
+def test_sites_fit_what_parses_or_say_why_not(tmp_path, seeds):
     numbers = np.random.default_rng(0).normal(2, 1, (60, 4)).round(1)
     frame = pd.DataFrame(numbers, columns=["a", "b", "c d", "y"]).assign(g=["x", "z", None] * 20)
     files, fitted = write_sites(tmp_path, frame, 2), 0
-    for seed in range(500):
+    for seed in range(seeds):
         data = {"files": files, "formula": formula(rng := random.Random(seed))}
         data |= {"where": expression(rng, 2)} if seed % 4 == 0 else {}
         with contextlib.suppress(starfed.InputError):
             fitted += starfed.simulate({"data": data, "model": {"loss": "squared"}}).converged
-    assert fitted > 40
+    assert fitted > 0.08 * seeds

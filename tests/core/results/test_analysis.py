@@ -36,6 +36,7 @@ def by_term(table):
     return {our_name(term): value for term, value in dict(table).items()}
 
 
+@pytest.mark.one_in(4, rest="slow")
 @pytest.mark.parametrize(
     "right",
     [

@@ -144,6 +144,7 @@ def test_what_is_constant_within_each_site_is_aliased(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_covariate_that_orders_the_deaths_has_no_estimate_and_one_that_nearly_does_has(tmp_path):
     rng = np.random.default_rng(0)
     frame = FRAME.assign(days=rng.permutation(len(FRAME)) + 1.0, entry=0, w=1)

@@ -109,6 +109,7 @@ def test_every_way_to_run_gives_one_answer(tmp_path, case):
     assert list(served.model.coefficients.values()) == pytest.approx(plain.estimate.to_numpy()[-2:], abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["negative binomial", "firth", "cox"])
 def test_a_run_resumes_to_the_same_answer(tmp_path, case):
     job = job_for(tmp_path, case, terms="poly(age, 2)")

@@ -213,6 +213,7 @@ def test_separation_by_columns_names_its_column(tmp_path, is_complete):
     )
 
 
+@pytest.mark.slow
 def test_generated_problems_agree_with_statsmodels(tmp_path):
     """statsmodels gets an orthonormal basis of the same columns. Outliers and rounded copies are left to R."""
     compared = 0

@@ -85,6 +85,7 @@ def test_the_files_and_predictions_agree_with_statsmodels(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.one_in(2, rest="sweep")
 @pytest.mark.parametrize("penalty", [{}, {"l2": 0.05}, {"l1": 0.1}, {"l1": 0.02, "l2": 0.02}], ids=label)
 @pytest.mark.parametrize(
     "tables",

@@ -131,6 +131,7 @@ def test_a_late_reply_is_a_round_and_a_repeated_one_is_only_bytes(monkeypatch):
     assert result.bytes_up == sum(size for _, size in heard)
 
 
+@pytest.mark.one_in(4, rest="slow")
 @pytest.mark.parametrize("seed", range(35))
 def test_random_problems_and_faults_give_no_wrong_ending(seed):
     assert not [complaint for complaint in complaints([trial(seed)]) if not complaint.startswith("too few")]

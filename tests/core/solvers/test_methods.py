@@ -34,6 +34,7 @@ VARIANTS = [
 ]
 
 
+@pytest.mark.one_in(4, rest="slow")
 @pytest.mark.parametrize("method", VARIANTS, ids=label)
 def test_reaches_the_pooled_fit_through_unanswered_signals_and_lost_replies(method):
     X, y = make_data()
@@ -42,6 +43,7 @@ def test_reaches_the_pooled_fit_through_unanswered_signals_and_lost_replies(meth
     assert outputs.result.signals > 1.5 * outputs.result.rounds
 
 
+@pytest.mark.one_in(4, rest="slow")
 @pytest.mark.parametrize("curvature", ["auto", "none"])
 @pytest.mark.parametrize("name", [*PAPERS, "lbfgs"])
 def test_auto_needs_no_scaling_and_no_penalty(name, curvature):

@@ -48,6 +48,7 @@ def multi_block(scad):
     return MultiBlock(blocks, block(A_m), 3 * rng.standard_normal(4), scad)
 
 
+@pytest.mark.one_in(4, rest="slow")
 @each_network
 @each_version
 @each_inner_count

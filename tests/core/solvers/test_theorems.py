@@ -92,6 +92,7 @@ def test_without_strong_convexity_gem_stays_under_3_34_and_pdg_under_2_29(name, 
     assert (gaps <= factor * L_SUM.sum() / (steps * (steps + 1)) * 0.5 * best @ best).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampling", ["uniform", "weighted"])
 def test_rpdg_stays_under_3_35_and_3_28(sampling):
     steps, weighted = np.array([10, 50, 150]), sampling == "weighted"
@@ -101,6 +102,7 @@ def test_rpdg_stays_under_3_35_and_3_28(sampling):
     assert (errors <= (1 + (3 if weighted else 1) * L_SUM.sum() / MU) * alpha**steps * P0).all()
 
 
+@pytest.mark.slow
 def test_ssnm_stays_under_theorem_3_1():
     roots, steps = np.sqrt(L_SUM).sum(), np.array([10, 50, 120])
     lam, eta = min(math.sqrt(MU) / (4 * roots), 1 / (4 * M)), min(1 / (4 * math.sqrt(MU) * roots), 1 / (4 * MU * M))
@@ -145,6 +147,7 @@ def test_the_lower_bound_instance_has_the_stated_solution():
     assert list(outputs.model.coefficients.values()) == pytest.approx(instance.solution, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_rapgrad_stays_under_theorem_2_2():
     """Its two bounds together give 80 mu (f(0) - f*) / k for the mean squared gradient at the centres; and f* >= 0."""
     problem, scad = FiniteSum(X, Y, M), Scad(0.1, 0.01)

@@ -29,6 +29,7 @@ def lasso_violation(gradient, w, l1):
     return np.where(w == 0, np.abs(gradient) - l1, np.abs(gradient + l1 * np.sign(w))).max()
 
 
+@pytest.mark.slow
 def test_a_factor_of_many_levels_takes_two_passes_and_has_standard_errors(tmp_path):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"unit": rng.permutation(np.arange(3300) % 1100), "z": rng.standard_normal(3300)})
