@@ -214,7 +214,7 @@ def _figures(gate: Gate, source: Source, permit: Permit) -> Iterator[str]:
     if permit.setup.purpose == "describe":
         yield "These are the figures that it would send:"
         yield from (f"  {each.text()}" for each in gate.screen(source.profile(permit.setup)).profile.columns)
-    elif permit.job.data.partition != "columns":
+    elif permit.job.data.partition != "columns" and {Disclosure.DESCRIPTION, Disclosure.NAMES} & {*permit.disclosures}:
         yield from description_lines(gate.screen(source.describe(permit.setup)))
         if DescribeWithSums in permit.manifest.operations and Disclosure.CURVATURE_MATRIX in permit.disclosures:
             yield "The same reply may carry the sums, over all those rows, of each term times each other and the label."

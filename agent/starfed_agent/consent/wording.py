@@ -19,12 +19,13 @@ _WHICH_SHOWS = {
 _SUMS = "sums over the rows that fit a model, such as a gradient, which show each column's total by outcome"
 _IN_PLAIN_WORDS = {
     "the names of columns and levels, and counts of rows": ("DESCRIPTION", "PROFILE", "NAMES", "COUNTS", "FINDINGS"),
-    "each column's mean and variance": ("PROFILE", "MOMENTS", "POWER_SUMS"),
+    "each column's mean and variance": ("PROFILE", "MOMENTS", "POWER_SUMS", "KIND_OF_VALUES"),
     _SUMS: (),
     "a curvature matrix and others like it, which show every two-way table": (
         *("CURVATURE_MATRIX", "SQUARED_GRADIENTS", "TIMED_MATRICES"),
     ),
     "those sums for each fold of the rows too, in which a cell can be smaller than the rules allow": ("FOLD_SUMS",),
+    "a fitted model's predictions, summed over the rows with one variable changed": ("PREDICTION_SUMS",),
     "how well a model predicts the held-out rows": ("HELD_OUT_SUMS",),
     "a model fitted to this site's rows alone, or its coefficients": ("LOCAL_MODEL", "COEFFICIENTS"),
     "this site's own estimate of one coefficient, which the results show beside its name": ("OWN_ESTIMATE",),

@@ -52,6 +52,8 @@ class Permit:
             differing.append("[model]")
         if setup.privacy.model_dump() != self.setup.privacy.model_dump():
             differing.append("[privacy]")
+        if (setup.varied and setup.varied.agreed) != (self.setup.varied and self.setup.varied.agreed):
+            differing.append("the variable")
         if setup.roster and self.sites and sorted(setup.roster) != sorted(self.sites):
             differing.append("the list of sites")
         fixed = self.manifest.fixed

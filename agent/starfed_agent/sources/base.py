@@ -4,6 +4,7 @@ from abc import abstractmethod
 
 from starfed_agent.guards.exposure import Exposure
 from starfed_agent.privacy.policy import Policy
+from starfed_agent.sources.margins import Asked, Margins
 from starfed_agent.sources.own_estimate import estimate_from
 from starfed_core.design.meaning.masked_doubts import own_doubt_counts
 from starfed_core.design.own_comparison import own_findings
@@ -22,6 +23,7 @@ class Source(Holdings):
 
     def __init__(self, name: str, policy: Policy) -> None:
         self.name, self.policy = name, policy
+        self._asked = Asked()
 
     @abstractmethod
     def describe(self, setup: Setup) -> SiteDescription: ...
@@ -35,6 +37,10 @@ class Source(Holdings):
 
     def own_estimate(self, setup: Setup, request: EstimateAlone) -> OwnEstimate:
         return estimate_from(self, setup, request)
+
+    def varied_rows(self, setup: Setup) -> Margins | None:
+        exposure = self.exposure(setup) if setup.selection.partition == "rows" else None
+        return exposure and Margins(self, exposure, setup, self._asked)
 
     def for_analysis(self) -> Source:
         """The same data, read once for all of a study's analyses, with room for one analysis's own rows."""

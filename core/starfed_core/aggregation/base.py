@@ -29,6 +29,7 @@ Check = Callable[[int, Site], Site]
 
 class Aggregation(ABC):
     offers: ClassVar[frozenset[Need]]
+    introducing: ClassVar[Kinds] = ()
     profiling: ClassVar[Kinds]
     """The operations of `profiles`; the next are those of `descriptions`, and then the rest of set-up by rows."""
     describing: ClassVar[Kinds]

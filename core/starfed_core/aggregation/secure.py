@@ -35,7 +35,8 @@ from starfed_core.runtime.sites import Sites
 
 class SecureSums(Aggregation):
     offers = frozenset({Need.EXACT_SUMS})
-    profiling, describing = (ExchangeKeys, AddCounts, SumProfile), (ExchangeKeys, AddCounts)
+    introducing = describing = (ExchangeKeys, AddCounts)
+    profiling = (*introducing, SumProfile)
     designing = (SumTable, CompareWithPooled, CountDoubts, SumDesign)
 
     @cached_property

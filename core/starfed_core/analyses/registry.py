@@ -11,6 +11,7 @@ from starfed_core.analyses.contrasts import Contrasts
 from starfed_core.analyses.describe import Describing
 from starfed_core.analyses.fit import Fit
 from starfed_core.analyses.heterogeneity.analysis import Heterogeneity
+from starfed_core.analyses.margins.analysis import Margins
 from starfed_core.analyses.matching import Match, match
 from starfed_core.analyses.path import PathFit
 from starfed_core.analyses.private_fit import PrivateFit
@@ -30,6 +31,7 @@ KINDS: dict[str, type[Analysis]] = {
     "fit": Fit,
     "describe": Describing,
     "compare": Comparing,
+    "margins": Margins,
     "contrasts": Contrasts,
     "heterogeneity": Heterogeneity,
 }

@@ -24,6 +24,7 @@ from starfed_core.protocol.operations.folds import ScorePoints, SumFolds
 from starfed_core.protocol.operations.keys import ExchangeKeys
 from starfed_core.protocol.operations.local_steps import LocalSteps, ScaledLocalSteps
 from starfed_core.protocol.operations.many_points import EvaluatePoints
+from starfed_core.protocol.operations.margins import SumPredictions, SumVariable
 from starfed_core.protocol.operations.matching import MatchIds
 from starfed_core.protocol.operations.noisy import NoisyGradient, NoisyMatrix, NoisyMoments
 from starfed_core.protocol.operations.of_models import FirthTerms, NullModel, ScoreShapes, SumSurvival
@@ -58,6 +59,7 @@ OPERATIONS: Kinds = (
     *(DualSolution, HeldOutPart, SolveWithOthers, SumOwnPowers),
     EstimateAlone,
     *(EvaluatePoints, SumFolds, ScorePoints),
+    *(SumVariable, SumPredictions),
     *(ON_A_SUM + TRACKING + ON_ROWS + NOISY + ON_A_BLOCK + ON_A_SPAN),
 )
 OPERATION_NAMES = frozenset(operation.wire_name for operation in OPERATIONS)

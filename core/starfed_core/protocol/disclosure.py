@@ -31,6 +31,8 @@ class Disclosure(Enum):
     LIKELIHOOD_SUMS = "sums of its labels and weights, for the deviance"
     HELD_OUT_SUMS = "sums and score histograms over held-out rows"
     FOLD_SUMS = "each of its sums also without each fold of its rows"
+    PREDICTION_SUMS = "sums of a fitted model's predictions with one variable changed, and of their derivatives"
+    KIND_OF_VALUES = "whether one variable holds words, negative numbers, or only 0 and 1"
     LOCAL_MODEL = "a locally trained model"
     OWN_ESTIMATE = (
         "one coefficient of the model fitted to its rows alone, with its standard error, or why there is none"

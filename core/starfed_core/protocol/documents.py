@@ -294,6 +294,25 @@ Cell = dict[str, str]
 """A level for each of some columns; for a column of two numbers, one of those."""
 
 
+class Varied(Document):
+    """For margins. The job gives the first two fields, and the rest follow from its fit."""
+
+    variable: str
+    is_weighted: bool = True
+    column: str | None = None
+    """That of the design which is set, where the variable is taken by its levels."""
+    values: list[str] | list[float] = []
+    has_slope: bool = False
+
+    @property
+    def count(self) -> int:
+        return len(self.values) + self.has_slope
+
+    @property
+    def agreed(self) -> tuple[str, bool]:
+        return self.variable, self.is_weighted
+
+
 class Setup(Document):
     """Sites bind their masks to its text, so a field that an older edition lacks is set only if no site has that."""
 
@@ -320,6 +339,7 @@ class Setup(Document):
     """By column: some sites' labels, for those that hold the bare codes."""
     left_out: Annotated[list[Cell], Field(max_length=limits.LEVELS)] = []
     """Under `model.separation = "drop"`: the cells whose rows all have one outcome."""
+    varied: Varied | None = None
 
     @classmethod
     def of(cls, job: Job, purpose: Purpose = "fit") -> Self:

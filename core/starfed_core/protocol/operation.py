@@ -139,6 +139,10 @@ class Holdings(ABC):
     def own_estimate(self, setup: Setup, request: Any) -> Any:
         raise BadMessage("this agent's data has no rows")
 
+    def varied_rows(self, setup: Setup) -> Any:
+        """`VariedRows`, if it has rows."""
+        return None
+
     def check_read_alike(self, setup: Setup, oldest_edition: int) -> None:
         """Raises `InputError` if a site of that edition would read this one's rows in another way."""
         return

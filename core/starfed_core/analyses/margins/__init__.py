@@ -1,0 +1,1 @@
+"""`margins`: a fit's predictions averaged over its rows, as one variable is varied."""
