@@ -1,6 +1,6 @@
 """Long messages travel in pieces, so that both ends can tell a slow link from a dead one."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from starfed_core.base import limits
@@ -20,10 +20,11 @@ class Part:
     is_last: bool
 
 
-def in_parts(message: bytes, peer_takes_parts: bool) -> Iterator[bytes]:
-    if len(message) <= _WHOLE_BYTES or not peer_takes_parts:
-        yield message
-        return
+def in_parts(message: bytes, peer_takes_parts: bool) -> Iterable[bytes]:
+    return _pieces(message) if len(message) > _WHOLE_BYTES and peer_takes_parts else (message,)
+
+
+def _pieces(message: bytes) -> Iterator[bytes]:
     for start in range(0, len(message), _PART_BYTES):
         part = wire.Part(data=message[start : start + _PART_BYTES], last=start + _PART_BYTES >= len(message))
         yield wire.AgentMessage(part=part).SerializeToString()

@@ -49,8 +49,11 @@ class JobAtSite:
     @np.errstate(all="ignore")
     def answer(self, request: Request) -> Reply:
         try:
-            with with_true_causes():
+            try:
                 return (self._study if request.bundle else self.single).answer(request)
+            except MemoryError:
+                with with_true_causes():  # only now, since it would add a tenth to a short answer
+                    raise
         except Exception as error:
             if not self.is_enduring or isinstance(error, Outage):
                 raise

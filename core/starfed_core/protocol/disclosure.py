@@ -6,6 +6,8 @@ from enum import Enum
 class Disclosure(Enum):
     """The values complete the sentence "the site sent ..."."""
 
+    __hash__ = object.__hash__  # Enum's own is written in Python, and every reply is logged by its kinds
+
     DESCRIPTION = (
         "a description: row counts, column names, level counts, label classes, and the "
         "common values of columns in conditions"
