@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -21,9 +21,11 @@ from starfed_agent.sources.rows import RowSource
 from starfed_agent.sources.table import table_loader
 from starfed_core.analyses.base import ServerData
 from starfed_core.analyses.registry import read_job
+from starfed_core.analyses.validate.stored import as_carried
 from starfed_core.base.arrays import Indices
 from starfed_core.base.errors import InputError, blamed_on, clipped, listing
 from starfed_core.job.tables import Job
+from starfed_core.results.model import FittedModel
 from starfed_core.study.planning import check_job
 
 _LONGEST_PATH = 4096
@@ -43,10 +45,26 @@ class LocalJob:
         source, tables = "the job", job
         if not isinstance(tables, Mapping):
             source, folder, tables = str(tables), Path(tables).parent, read_toml(Path(tables))
-        checked = read_job(tables, source)
+        local = cls(read_job(tables, source), folder)
         with blamed_on(source):
-            check_job(checked)
-        return cls(checked, folder)
+            check_job((local := local._with_stored_models()).job)
+        return local
+
+    def _with_stored_models(self) -> LocalJob:
+        """Each takes the place of its path, so that it travels with the job and a site's decision binds it."""
+        analyses = dict(self.job.analyses)
+        for name, keys in analyses.items():
+            if keys.get("kind") == "validate" and isinstance(written := keys.get("model"), str):
+                with blamed_on(f"analyses.{name}"):
+                    analyses[name] = keys | {"model": self._stored_model(written)}
+        return replace(self, job=self.job.model_copy(update={"analyses": analyses})) if analyses else self
+
+    def _stored_model(self, written: str) -> dict[str, Any]:
+        from starfed_agent.offline.predict import read_model  # few jobs need all that it imports
+
+        if not isinstance(model := read_model(path := self.path(written)), FittedModel):
+            raise InputError(f"{path} holds a site's coefficients, not a model")
+        return as_carried(model, path.name)
 
     def path(self, written: str) -> Path:
         if len(written) > _LONGEST_PATH:

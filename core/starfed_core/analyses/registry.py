@@ -17,6 +17,7 @@ from starfed_core.analyses.path import PathFit
 from starfed_core.analyses.private_fit import PrivateFit
 from starfed_core.analyses.relay_fit import RelayFit
 from starfed_core.analyses.sum_fit import SumFit
+from starfed_core.analyses.validate.analysis import Validation
 from starfed_core.base.errors import InputError, blamed_on, suggestion
 from starfed_core.job.data_table import check_names
 from starfed_core.job.tables import Job
@@ -31,6 +32,7 @@ KINDS: dict[str, type[Analysis]] = {
     "fit": Fit,
     "describe": Describing,
     "compare": Comparing,
+    "validate": Validation,
     "margins": Margins,
     "contrasts": Contrasts,
     "heterogeneity": Heterogeneity,

@@ -34,6 +34,7 @@ from starfed_core.protocol.operations.profile_sums import SumProfile
 from starfed_core.protocol.operations.profiling import ProfileColumns
 from starfed_core.protocol.operations.relaying import SolveWithOthers, SumOwnPowers
 from starfed_core.protocol.operations.reports import DesignMoments, ScoreHeldOut
+from starfed_core.protocol.operations.scoring import ScorePredictions, SumCalibration
 from starfed_core.protocol.operations.table_sums import SumDesign, SumTable
 from starfed_core.protocol.operations.tracking import (
     GradientDifference,
@@ -58,7 +59,7 @@ OPERATIONS: Kinds = (
     *(LocalSteps, ScaledLocalSteps, NullModel, FirthTerms, ScoreShapes, SumSurvival, ScoreHeldOut),
     *(DualSolution, HeldOutPart, SolveWithOthers, SumOwnPowers),
     EstimateAlone,
-    *(EvaluatePoints, SumFolds, ScorePoints),
+    *(EvaluatePoints, SumFolds, ScorePoints, ScorePredictions, SumCalibration),
     *(SumVariable, SumPredictions),
     *(ON_A_SUM + TRACKING + ON_ROWS + NOISY + ON_A_BLOCK + ON_A_SPAN),
 )

@@ -32,6 +32,7 @@ class Disclosure(Enum):
     SQUARED_GRADIENTS = "a matrix of squared gradients, for robust standard errors"
     LIKELIHOOD_SUMS = "sums of its labels and weights, for the deviance"
     HELD_OUT_SUMS = "sums and score histograms over held-out rows"
+    PREDICTION_SCORES = "sums that score a model's predictions, and histograms of those by outcome, in groups of rows"
     FOLD_SUMS = "each of its sums also without each fold of its rows"
     PREDICTION_SUMS = "sums of a fitted model's predictions with one variable changed, and of their derivatives"
     KIND_OF_VALUES = "whether one variable holds words, negative numbers, or only 0 and 1"

@@ -23,16 +23,16 @@ def in_groups(bins: Indices, least: int) -> Indices:
 
     The groups end at ranks that depend only on the number of rows, so no two histograms of the same rows have counts
     that differ by less than a group. A group goes to a bin that so many rows share, if it has a row there. Otherwise it
-    goes to the roundest bin in its range, since its mean or median would give single rows' predictors.
+    goes to the middle of its range, rounded to about a third of that; a mean or a median would give away single rows.
     """
     if least < 2 or not len(bins):
         return bins
     order, count = np.argsort(bins, kind="stable"), max(len(bins) // least, 1)
     ranked, edges = bins[order], np.arange(count + 1) * len(bins) // count
     low, middle, high = ranked[edges[:-1]], ranked[(edges[:-1] + edges[1:]) // 2], ranked[edges[1:] - 1]
-    shift = np.maximum(np.frexp(low ^ high)[1] - 1, 0)
+    step = 1 << np.maximum(np.frexp(high - low)[1] - 2, 0)
     is_shared, members = np.bincount(bins) >= least, [middle, low, high]
-    places = np.select([is_shared[each] for each in members], members, high >> shift << shift)
+    places = np.select([is_shared[each] for each in members], members, (low + high + step) // (2 * step) * step)
     grouped = np.empty_like(bins)
     grouped[order] = np.repeat(places, np.diff(edges))
     return grouped

@@ -11,19 +11,22 @@ from starfed_core.base.errors import BadMessage, InputError
 from starfed_core.job.tables import ModelSettings
 from starfed_core.maths.loss import Loss
 from starfed_core.maths.packed import PackedMatrix
+from starfed_core.maths.scores.bins import SCORE_BINS
 from starfed_core.maths.spectra import Operator
 from starfed_core.models.cox.concordance import concordance
 from starfed_core.models.cox.likelihood import PartialLikelihood
 from starfed_core.models.cox.risk_sets import RiskSets
+from starfed_core.models.cox.scoring import CoxScores
 from starfed_core.models.site_sums import SiteRows, SiteSums
 from starfed_core.protocol.operations.of_models import SurvivalRows, SurvivalSums, TimeTrend
-from starfed_core.protocol.operations.reports import SCORE_BINS, ExtremeRows, HeldOutSums, InferenceSums
+from starfed_core.protocol.operations.reports import ExtremeRows, HeldOutSums, InferenceSums
+from starfed_core.protocol.operations.scoring import PredictedRows
 
 _FLAT = 1e-13
 """Of a column's squares: what rounding leaves of one that is constant within every risk set."""
 
 
-class CoxRegression(SiteSums[Loss], SurvivalRows):
+class CoxRegression(SiteSums[Loss], SurvivalRows, PredictedRows):
     def __init__(self, site: SiteRows, loss: Loss, settings: ModelSettings) -> None:
         super().__init__(site, loss)
         if (spans := site.data.spans) is None:
@@ -120,6 +123,9 @@ class CoxRegression(SiteSums[Loss], SurvivalRows):
             tested.rows, float(data.weights.sum()), tested._at(x).loss, concordant, 0, no_histogram, no_histogram
         )
         return replace(sums, unseen=data.unseen, events=len(tested._sets.events), pairs=pairs)
+
+    def scored_at(self, points: Matrix) -> CoxScores:
+        return CoxScores(self._site, self._loss, points, self._settings.ties == "efron")
 
     def _fold_sums(self, x: Vector) -> HeldOutSums:
         """A fold's own risk sets are small, so its deviance is what it adds to that of the other rows (Verweij and van

@@ -14,16 +14,18 @@ from starfed_core.maths.loss import LabelKind
 from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.spectra import Operator, top_eigenvalue
 from starfed_core.models.glm.cross_products import cross_products
+from starfed_core.models.glm.scoring import RegressionScores
 from starfed_core.models.observations import Observations, scaled_gram
 from starfed_core.models.site_sums import ChunkedSums
 from starfed_core.protocol.operations.first_reply import CrossedRows, CrossProducts
 from starfed_core.protocol.operations.reports import ExactLoss, ExtremeRows, HeldOutSums, InferenceSums, NullSums
+from starfed_core.protocol.operations.scoring import PredictedRows
 
 _LEAST_CHANCE = 1e-5
 """As in glmnet, so that one row which a fold's fit gets wholly wrong does not decide the curve."""
 
 
-class Regression(ChunkedSums[Family], CrossedRows):
+class Regression(ChunkedSums[Family], CrossedRows, PredictedRows):
     def set_smoothing(self, smoothing: float) -> None:
         if not isinstance(self._loss, Piecewise | Bounded):
             super().set_smoothing(smoothing)
@@ -172,6 +174,9 @@ class Regression(ChunkedSums[Family], CrossedRows):
         data = self._site.held_out()
         sums = HeldOutSums.of(self._loss, self._predictor(data, x), data.labels, data.weights, self._site.minimums.cell)
         return replace(sums, unseen=data.unseen)
+
+    def scored_at(self, points: Matrix) -> RegressionScores:
+        return RegressionScores(self._site, self._loss, points)
 
     def _fold_sums(self, x: Vector) -> HeldOutSums:
         sums, data, family = super()._fold_sums(x), self._site.held_out(), self._loss

@@ -15,11 +15,12 @@ from scipy.special import expit
 from starfed_core.base.arrays import Mask, Matrix, Vector
 from starfed_core.base.errors import BadMessage
 from starfed_core.maths.loss import Loss
+from starfed_core.maths.scores.bins import SCORE_BINS
 from starfed_core.maths.spectra import Operator
 from starfed_core.models.observations import Observations, scaled_gram
 from starfed_core.models.ordinal.thresholds import class_chances, for_equal_classes
 from starfed_core.models.site_sums import ChunkedSums, SiteRows
-from starfed_core.protocol.operations.reports import SCORE_BINS, ExtremeRows, HeldOutSums, InferenceSums, NullSums
+from starfed_core.protocol.operations.reports import ExtremeRows, HeldOutSums, InferenceSums, NullSums
 
 _ENDS = np.array([[np.inf], [-np.inf], [np.inf]])
 """The forms of a threshold that the first or the last class lacks, at which they add nothing."""

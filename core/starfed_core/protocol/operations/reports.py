@@ -11,6 +11,7 @@ from starfed_core.base.errors import BadMessage
 from starfed_core.maths.families.base import Family
 from starfed_core.maths.oracle import Oracle
 from starfed_core.maths.packed import PackedMatrix
+from starfed_core.maths.scores.bins import SCORE_BINS, bin_of
 from starfed_core.maths.spread import is_held_by_few
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.message import Group, Message
@@ -18,7 +19,6 @@ from starfed_core.protocol.moments import ColumnMoments
 from starfed_core.protocol.operation import Local, Query
 from starfed_core.protocol.slots import Array, Length, Number, Triangle, sized
 
-SCORE_BINS = 8192
 SATURATED, _NEARLY_SATURATED = 1e-6, 1e-3
 """Curvatures of rows that are fitted almost exactly."""
 
@@ -146,7 +146,7 @@ def _agreement(family: Family, predictor: Vector, labels: Vector) -> Vector:
 
 
 def score_histogram(predictor: Vector, weights: Vector, least: int = 0) -> Vector:
-    """Weight by bin of the linear predictor: bins are 0.001 wide near 0, and widen outward to 27."""
+    """Weight by bin of the linear predictor."""
     if least > 1 and len(order := np.flatnonzero(weights)):
         order = order[np.argsort(predictor[order])]
         group = np.minimum(np.arange(len(order)) // least, max(len(order) // least, 1) - 1)
@@ -154,8 +154,7 @@ def score_histogram(predictor: Vector, weights: Vector, least: int = 0) -> Vecto
             np.bincount(group, predictor[order]) / np.bincount(group),
             np.bincount(group, weights[order]) * 1.0,
         )
-    bins = np.clip((np.arcsinh(predictor) / 8 + 0.5) * SCORE_BINS, 0, SCORE_BINS - 1).astype(int)
-    return np.bincount(bins, weights, SCORE_BINS).astype(float)
+    return np.bincount(bin_of(predictor), weights, SCORE_BINS).astype(float)
 
 
 class RowOracle(Oracle):

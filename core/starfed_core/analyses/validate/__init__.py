@@ -1,0 +1,1 @@
+"""`validate`: how well a model predicts rows that it was not fitted to."""
