@@ -27,7 +27,7 @@ _IN_PLAIN_WORDS = {
     "those sums for each fold of the rows too, in which a cell can be smaller than the rules allow": ("FOLD_SUMS",),
     "a fitted model's predictions, summed over the rows with one variable changed": ("PREDICTION_SUMS",),
     "how well a model predicts the held-out rows": ("HELD_OUT_SUMS",),
-    "how well a model predicts its rows, with counts by outcome of groups with like predictions": (
+    "how well a model predicts its rows, and counts by outcome of groups with like risks": (
         "PREDICTION_SCORES",
     ),
     "a model fitted to this site's rows alone, or its coefficients": ("LOCAL_MODEL", "COEFFICIENTS"),
