@@ -45,7 +45,7 @@ def heterogeneity(of="main", term=TERM):
 def by_site(result, name):
     """Each one's estimate and error, or else its reason."""
     findings = result.analyses[name].details["findings"]
-    reasons = {row[0]: row[2] for row in findings["tables"][0]["rows"]}
+    reasons = {row["label"]: row.get("remark") for row in findings["figures"][0]["rows"]}
     return {
         row[2]: reasons[row[2]] if row[3] is None else row[3:5] for row in findings["estimates"] if row[0] == "site"
     }
@@ -65,6 +65,7 @@ def result(tmp_path_factory):
         "linear": fit("score ~ arm + age", loss="squared"),
         "cox": fit("Surv(days, y) ~ arm + smoker"),
         "ordinal": fit("grade ~ arm", loss="ordinal"),
+        "risks": fit("y ~ arm", link="log"),
         "by_site": fit("y ~ I(site() == 'plain')"),
     }
     own = {f"{name}_sites": heterogeneity(name) for name in fits} | {"misspelt": heterogeneity(term="arm[lwo]")}
@@ -86,7 +87,7 @@ def test_a_site_without_an_estimate_is_listed_with_the_reason(result):
     found, own = by_site(result, "main_sites"), result.analyses["main_sites"]
     assert found["absent"] == "it has no row with arm = 'low'"
     assert found["no_reference"] == "it has no row with arm = 'high', the reference"
-    assert "aliased" in found["aliased"] and "separates" in found["separated"]
+    assert "aliased" in found["aliased"] and "are separated" in found["separated"]
     assert "same outcome" in found["all_ill"] and found["tiny"] == "it has too few rows"
     assert "fitted exactly" in by_site(result, "linear_sites")["all_ill"]
     (forest,) = own.details["findings"]["figures"]
@@ -104,6 +105,13 @@ def test_cox_and_ordinal_fits_have_their_sites_estimates_too(result):
     ordinal = OrderedModel(rows.grade, columns, distr="logit").fit(method="newton", disp=False)
     expected = [ordinal.params["low"], ordinal.bse["low"]]
     assert by_site(result, "ordinal_sites")["collinear"] == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_risk_ratio_is_given_only_where_every_risk_is_within_range(result):
+    risks = SITES["plain"].groupby("arm").y.mean()
+    found = by_site(result, "risks_sites")
+    assert found["plain"][0] == pytest.approx(np.log(risks["low"] / risks["high"]), abs=1e-6)
+    assert "boundary" in found["all_ill"] and "separated" in found["separated"]
 
 
 def test_it_ends_badly_if_the_term_is_unknown_or_no_site_can_estimate_it(result):
@@ -140,6 +148,7 @@ def test_what_the_job_alone_shows_is_refused_before_any_site_is_asked(tables, ow
     assert shown.code == 2 and "analyses.sites" in shown.err and says in shown.err
 
 
+@pytest.mark.slow
 def test_standing_sites_apply_their_own_rules_and_the_analysis_goes_on(make_study):
     frames = {name: SITES[name] for name in ("plain", "constant", "by_level", "tiny")} | {"guarded": site(13)}
     study = make_study(frames)

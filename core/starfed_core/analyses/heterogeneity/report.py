@@ -82,7 +82,8 @@ def findings_of(subject: Subject, sites: list[SiteEstimate]) -> Findings:
         rows=intervals,
         notes=notes,
     )
-    table = Table(name="sites", title=title, header=header, rows=cells, notes=notes)
+    reasons = [f"{each.name}: {each.reason}." for each in sites if each.reason]
+    table = Table(name="sites", title=title, header=header, rows=cells, notes=[*notes, *reasons])
     return Findings(estimates=[*by_site, *summaries, *spread], tables=[table], figures=[forest] if able else [])
 
 
@@ -134,7 +135,7 @@ def _interval(line: _Line, is_ratio: bool) -> Interval:
 
 def _cells(line: _Line, interval: Interval, is_ratio: bool) -> list[str]:
     shown, p_value = style.ratio if is_ratio else style.three_digits, line.found.p_value
-    figure = line.remark if interval.estimate is None else shown(interval.estimate)
+    figure = "no estimate" if interval.estimate is None else shown(interval.estimate)
     if interval.low is not None and interval.high is not None:
         figure += f" ({shown(interval.low)} to {shown(interval.high)})"
     rows, test = "" if line.rows is None else f"{line.rows:,}", "" if p_value is None else style.p_value(p_value)

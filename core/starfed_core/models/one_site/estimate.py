@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from starfed_core.base.arrays import Vector
+from starfed_core.maths.families.bounded import ZONES, Bounded
 from starfed_core.maths.loss import Likelihood, Loss
 from starfed_core.models.one_site.columns import OwnColumns, Prepare, own_columns
 from starfed_core.models.one_site.newton import OwnProblem
@@ -42,6 +43,9 @@ def own_estimate(prepare: Prepare, plan: Plan, loss: Loss, asked: EstimateAlone)
     if columns.sums.rows <= columns.plan.columns and not loss.can_separate:
         return OwnEstimate.lacking(Obstacle.FEW_ROWS)
     problem = OwnProblem(columns, loss)
+    if isinstance(loss, Bounded):
+        found = _within_range(problem, columns)
+        return OwnEstimate.lacking(found) if isinstance(found, Obstacle) else _at(found, problem, columns, loss, asked)
     if (x := problem.minimum(problem.start)) is not None and isinstance(columns.sums, ShapedRows):
         columns, x = _with_own_theta(prepare, columns, loss, x)
         problem = OwnProblem(columns, loss)
@@ -70,6 +74,19 @@ def _at(x: Vector, problem: OwnProblem, columns: OwnColumns, loss: Loss, asked: 
         return OwnEstimate.lacking(Obstacle.NO_VARIANCE)
     rows_left = float(sums.rows_that_count(x)) if observed.has_vanished.any() else None
     return OwnEstimate(float(estimates(plan, x)[int(asked.coordinate)]), math.sqrt(variance), rows_left=rows_left)
+
+
+def _within_range(problem: OwnProblem, columns: OwnColumns) -> Vector | Obstacle:
+    """Through ever narrower zones of smoothing, as the pooled fit goes, until no row lies in one."""
+    x = problem.start
+    for zone in ZONES:
+        columns.sums.set_smoothing(zone)
+        if (found := problem.minimum(x)) is None:
+            return Obstacle.NOT_CONVERGED
+        x, rows = found, columns.sums.extreme_rows(found)
+        if rows and not rows.smoothed:
+            return Obstacle.AT_BOUNDARY if rows.out_of_range else x
+    return Obstacle.AT_BOUNDARY
 
 
 def _with_own_theta(prepare: Prepare, columns: OwnColumns, loss: Loss, x: Vector) -> tuple[OwnColumns, Vector | None]:

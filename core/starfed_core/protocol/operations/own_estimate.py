@@ -23,6 +23,7 @@ class Obstacle(IntEnum):
     NOT_CONVERGED = 6
     RULE_ON_ROWS = 7
     RULE_ON_CURVATURE = 8
+    AT_BOUNDARY = 9
 
 
 @dataclass(frozen=True)
