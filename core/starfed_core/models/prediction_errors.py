@@ -74,6 +74,7 @@ class PredictionErrors:
         # Thresholds stand for minus an intercept, so a predictor is determined only against one of them.
         against = self._of_further[:1].toarray() if self._of_further.shape[0] else 0.0
         are_estimable = np.all([estimator.are_estimable(each - against) for each in weights], axis=0)
+        are_estimable |= self._model.loss.ignores_shifts  # the row of zeros that it is measured from may be impossible
         if self._model.loss.label_kind is LabelKind.MANY_CLASSES:
             return self._by_class(weights, predictor), are_estimable
         return self._of_one_predictor(predictor[:, 0], estimator.errors(weights[0])), are_estimable
