@@ -27,11 +27,13 @@ test-all: $(VENV)/.test
 sweeps: $(VENV)/.test
 	$(PYTEST) -m sweep
 
-# Needs Debian's r-base-core, r-cran-survival, r-cran-mass, r-cran-sandwich and r-cran-brglm2.
+# Needs Debian's r-base-core, r-cran-survival, r-cran-mass, r-cran-sandwich, r-cran-brglm2, r-cran-emmeans and r-cran-metafor.
 against-r: $(VENV)/.test
 	PYTHONPATH=tests $(BIN)/python -m against_r
 	PYTHONPATH=tests $(BIN)/python -m against_r.written
 	PYTHONPATH=tests $(BIN)/python -m against_r.ordinal
+	PYTHONPATH=tests $(BIN)/python -m against_r.contrasts
+	PYTHONPATH=tests $(BIN)/python -m against_r.heterogeneity
 	PYTHONPATH=tests $(BIN)/python -m against_r.at_a_site
 
 corpus: $(VENV)/.test
