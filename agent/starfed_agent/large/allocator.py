@@ -1,7 +1,8 @@
 """A say in where NumPy's large arrays lie, through the table of functions by which it allocates them (NEP 49).
 
 Only allocating is taken over. Freeing stays NumPy's, since it may happen while an exception is under way, when no
-Python can run.
+Python can run. For that reason NumPy's `PyDataMem_SetHandler` would not spare the blocks of `file_blocks.py`, short of
+a compiled extension; and its handler would be missing in each new thread.
 """
 
 import contextlib
@@ -11,11 +12,11 @@ import sys
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from importlib import import_module
-from typing import Any, Protocol
+from typing import IO, Any, Protocol
 
 import numpy as np
 
-from starfed_agent.large.file_blocks import FileBlocks, ffi, libc, own_mapping
+from starfed_agent.large.file_blocks import FileBlocks, ffi, is_glibcs, libc
 from starfed_core.base.errors import InputError
 
 _DECLARATIONS = """
@@ -31,6 +32,8 @@ _DECLARATIONS = """
 """
 _GET_HANDLER = 305
 """Its place in NumPy's C interface, which never changes."""
+_TRIED_BYTES = 2**16
+_OTHER_ALLOCATOR = "memory needs glibc's own allocator; unset LD_PRELOAD, GLIBC_TUNABLES, PYTHONMALLOC or PYTHONDEVMODE"
 
 ffi.cdef(_DECLARATIONS)
 blocks = FileBlocks()
@@ -43,11 +46,35 @@ class Placer(Protocol):
     def file_for(self, size: int) -> contextlib.AbstractContextManager[int | None]:
         """The descriptor of a file of so many zeros, or None for memory."""
 
+    def attend(self) -> None:
+        """A smaller array is being made, so some thread is at work."""
+
     def kept(self, address: int, size: int) -> None:
         """A block has been given in memory."""
 
     def failed(self, error: BaseException) -> None:
         """NumPy raises `MemoryError` in its place."""
+
+
+def try_out(file: IO[bytes]) -> None:
+    """Before any row depends on it: NumPy must allocate by glibc, and free a block that lies in such a file."""
+    handler, size = _numpys_handler(), _TRIED_BYTES
+
+    def give_back(address: int) -> None:
+        handler.free(handler.context, address, sys.maxsize)
+
+    try:
+        if not is_glibcs(partial(_allocator().malloc, handler.context), give_back):
+            raise MemoryError
+        file.truncate(size + mmap.PAGESIZE)
+        give_back(address := blocks.new(file.fileno(), size))
+        if blocks.size_at(address) is not None:
+            raise MemoryError
+    except MemoryError:
+        raise InputError(_OTHER_ALLOCATOR) from None
+    except OSError as error:
+        raise InputError(f"memory cannot be kept on this system: {error.strerror}") from None
+    blocks.forget_freed()
 
 
 @contextlib.contextmanager
@@ -69,22 +96,12 @@ class _Allocator:
 
     def __init__(self) -> None:
         self._handler = handler = _numpys_handler()
-        self._malloc, self._calloc, self._realloc = self._plain = handler.malloc, handler.calloc, handler.realloc
+        self.malloc, self._calloc, self._realloc = self._plain = handler.malloc, handler.calloc, handler.realloc
         self._own = [
             ffi.callback(ffi.typeof(plain), own, onerror=self._failed)
             for plain, own in zip(self._plain, (self._empty, self._zeros, self._resized), strict=True)
         ]
         self.placers: list[Placer] = []
-
-        def give_back(address: int) -> None:
-            handler.free(handler.context, address, sys.maxsize)
-
-        try:
-            libc.free(own_mapping(partial(handler.malloc, handler.context), give_back)[0])
-        except MemoryError:
-            raise InputError(
-                "memory needs glibc's own allocator; unset LD_PRELOAD, PYTHONMALLOC or PYTHONDEVMODE"
-            ) from None
 
     def install(self) -> None:
         handler, functions = self._handler, self._own if self.placers else self._plain
@@ -97,11 +114,13 @@ class _Allocator:
 
     def _empty(self, context: Any, size: int) -> int:
         if size < self._placer.smallest:
-            return int(self._malloc(context, size))
-        return self._placed(size, lambda: self._malloc(context, size))
+            self._placer.attend()
+            return int(self.malloc(context, size))
+        return self._placed(size, lambda: self.malloc(context, size))
 
     def _zeros(self, context: Any, count: int, each: int) -> int:
         if count * each < self._placer.smallest:
+            self._placer.attend()
             return int(self._calloc(context, count, each))
         return self._placed(count * each, lambda: self._calloc(context, count, each))
 
@@ -109,7 +128,7 @@ class _Allocator:
         if (held := blocks.size_at(old)) is None and not (old and self.placers and size >= self._placer.smallest):
             return int(self._realloc(context, old, size))
         held = held or libc.malloc_usable_size(old)
-        if new := (self._empty if self.placers else self._malloc)(context, size):
+        if new := (self._empty if self.placers else self.malloc)(context, size):
             ctypes.memmove(new, old, min(held, size))
             libc.free(old)
         return int(new)

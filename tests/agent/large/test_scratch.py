@@ -2,15 +2,19 @@
 
 import errno
 import os
+import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from twin_sites import SMALL, Site, files_mapped_from, trial
 
 from processes import wait_until
 from starfed import InputError
+from starfed_agent.data import room
+from starfed_agent.large import paging
 from starfed_agent.large.allocator import blocks
 from starfed_agent.large.capacity import bytes_in
 from starfed_agent.offline.local_job import LocalJob
@@ -73,6 +77,26 @@ def test_an_array_is_in_a_file_with_no_name_for_as_long_as_it_lives(tmp_path):
     del zeros, counted
     blocks.forget_freed()
     assert not files_mapped_from(tmp_path)
+
+
+def test_the_work_itself_drops_pages_while_the_watcher_is_kept_waiting(tmp_path, monkeypatch):
+    monkeypatch.setattr(paging._Pager, "_watch", lambda self: None)
+    monkeypatch.setattr(paging, "_BUSY_SECONDS", 0)
+    monkeypatch.setattr(paging, "_IDLE", 4 * 10**6)
+    monkeypatch.setattr(room, "LEAST_KEPT", 1)
+    with Site(tmp_path, "a.csv", scratch="rows", **SMALL).running():
+        columns = [np.ones(2**17) for _ in range(20)]
+        assert sum(each[::512].cumsum()[-1] for each in columns) == 20 * 256  # which makes no large array
+        held = [each.rss for each in psutil.Process().memory_maps() if str(tmp_path) in each.path]
+    assert len(held) == 20 and sum(held) < 4 * 2**20
+
+
+@pytest.mark.slow
+def test_another_allocator_is_refused_before_any_row_is_read(tmp_path):
+    check(tmp_path, **SMALL)
+    command = [sys.executable, "-m", "starfed", "check", tmp_path / "a.toml"]
+    ended = subprocess.run(command, env=os.environ | {"PYTHONMALLOC": "debug"}, capture_output=True, text=True)
+    assert ended.returncode == 2 and "glibc's own allocator" in ended.stderr
 
 
 def test_a_job_waits_while_the_disk_is_full(tmp_path, monkeypatch):
