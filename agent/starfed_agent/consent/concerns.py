@@ -133,7 +133,7 @@ def _aimed_at_folds(exposure: Exposure, selection: Selection, policy: Policy) ->
 
 
 def _is_score(values: Vector | None) -> bool:
-    return values is not None and bool(np.ptp(values) <= _SCORE_RANGE and not (values % 1).any())
+    return values is not None and bool(np.ptp(values) <= _SCORE_RANGE and (values == np.rint(values)).all())
 
 
 def _left_open_by_counts(exposure: Exposure, selection: Selection, policy: Policy) -> Iterator[str]:

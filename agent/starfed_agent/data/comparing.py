@@ -10,6 +10,7 @@ from typing import Protocol, cast, get_args
 import numpy as np
 
 from starfed_agent.data.dates import Order, day_of, quoted_day, read_dates
+from starfed_agent.data.levels import frozen
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import TextColumn
 from starfed_agent.data.values import Numbers, Value, as_levels, compared_as_text
@@ -95,7 +96,7 @@ class Comparer:
             return is_same_text
         column = self._rows.column(name).as_text()
         if dates.is_order_open and not is_same_text.any():
-            either = (read_dates(tuple(column.levels), None, order).days for order in get_args(Order))
+            either = (read_dates(frozen(column.levels), None, order).days for order in get_args(Order))
             if any(np.isin(each, wanted).any() for each in either):
                 self._rows.days(name)
         return np.isin(column.by_level(dates.days), wanted)

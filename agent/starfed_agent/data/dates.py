@@ -5,7 +5,7 @@ import datetime
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal, NamedTuple
@@ -41,6 +41,13 @@ _TIME = re.compile(
 _PACKED = re.compile(r"((?:18|19|20|21)\d\d)(\d\d)(\d\d)(?:[t_ ]?(\d\d)(\d\d)(\d\d)?z?)?", re.ASCII)
 _TOKENS, _PLAIN = re.compile(r"[0-9]+|[^\W\d_]+"), re.compile(r"\w[\w\s/.,'-]*")
 _FEWEST_SWAPPED = 5
+_READINGS = np.dtype(
+    {
+        "names": ["month first", "day first", "first", "second", "is_either", "is_month_known"],
+        "formats": [float, float, np.int8, np.int8, bool, bool],
+    }
+)
+"""A cell's days in each order, and what decides the order. As an array, those of millions can go to disk."""
 _EXAMPLE = 'set data.date_format, such as "%d/%m/%Y" or "%m/%d/%Y"'
 
 
@@ -83,26 +90,34 @@ class Dates:
 
 
 @lru_cache(maxsize=8)
-def read_dates(cells: tuple[str, ...], date_format: str | None = None, order: Order | None = None) -> Dates:
+def read_dates(cells: Sequence[str], date_format: str | None = None, order: Order | None = None) -> Dates:
     """Cells that do not follow the format are read as without one, in its order of day and month."""
-    found = list(map(_parts, cells))
-    either = [each for each in found if each and not each.is_month_known and len(each.year) == 4]
-    is_day_first = any(each.second <= 12 < each.first for each in either)
-    is_month_first = any(each.first <= 12 < each.second for each in either)
+    found = np.fromiter(map(_readings, cells), _READINGS, len(cells))
+    first, second, either, known = found["first"], found["second"], found["is_either"], found["is_month_known"]
+    is_day_first = bool((either & (second <= 12) & (first > 12)).any())
+    is_month_first = bool((either & (first <= 12) & (second > 12)).any())
     if is_day_first != is_month_first:
         order = "day first" if is_day_first else "month first"
     order = _order_of(date_format) or order
-    days = [_days(parts, order) for parts in found]
+    is_open = either & (first != second) & (order is None)
+    days = np.where(is_open, np.nan, found[order or "month first"])
     for at, cell in enumerate(cells if date_format else ()):
-        days[at] = days[at] if math.isnan(formatted := by_format(cell, date_format or "")) else formatted
-    known = [each for each in found if each and each.is_month_known]
-    seems_swapped = (
-        min(len(known), len(either)) >= _FEWEST_SWAPPED
-        and all(each.second <= 12 for each in known)
-        and all(max(each.first, each.second) > 12 for each in either)
+        if not math.isnan(formatted := by_format(cell, date_format or "")):
+            days[at] = formatted
+    seems_swapped = bool(
+        min(known.sum(), either.sum()) >= _FEWEST_SWAPPED
+        and (second[known] <= 12).all()
+        and (np.maximum(first, second)[either] > 12).all()
     )
-    is_open = order is None and any(each.first != each.second for each in either)
-    return Dates(np.array(days, dtype=float), order, is_open, is_day_first and is_month_first, seems_swapped)
+    return Dates(days, order, bool(is_open.any()), is_day_first and is_month_first, seems_swapped)
+
+
+def _readings(cell: str) -> tuple[float, float, int, int, bool, bool]:
+    if (parts := _parts(cell)) is None:
+        return math.nan, math.nan, 0, 0, False, False
+    days, is_either = _days(parts, "month first"), not parts.is_month_known and len(parts.year) == 4
+    swapped = _days(parts, "day first") if is_either else days
+    return days, swapped, parts.first, parts.second, is_either, parts.is_month_known
 
 
 def day_of(cell: str, date_format: str | None = None) -> float:

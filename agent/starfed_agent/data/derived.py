@@ -1,6 +1,7 @@
 """Working out a formula's expressions on a site's rows, by R's rules for missing values."""
 
 import contextlib
+import itertools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial, reduce
@@ -11,6 +12,7 @@ import numpy as np
 from starfed_agent.data.comparing import Comparer
 from starfed_agent.data.dates import look_like_dates
 from starfed_agent.data.quantities import TRUTHS, numbers_in
+from starfed_agent.data.room import check_room
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import AnyColumn, NumberColumn, TextColumn
 from starfed_agent.data.values import Numbers, Value, as_levels, positions_in
@@ -213,8 +215,9 @@ class Evaluator:
                 np.where(second.missing, -1, len(first.levels) + second.codes.astype(int)),
             )
             is_open = test.missing | np.isnan(test.values)
-            return TextColumn.of("", np.where(is_open, -1, own), first.levels + second.levels)
-        levels = list(dict.fromkeys(first.levels + second.levels))
+            return TextColumn.of("", np.where(is_open, -1, own), itertools.chain(first.levels, second.levels))
+        check_room("", len(first.levels) + len(second.levels))
+        levels = list(dict.fromkeys([*first.levels, *second.levels]))
         codes = np.where(test.values == 1, *(positions_in(each, levels, self._keep_case) for each in (first, second)))
         return TextColumn("", np.where(test.missing | np.isnan(test.values), -1, codes), levels)
 

@@ -1,5 +1,6 @@
 """The usable rows of a table, with each column in the part that the job gives it."""
 
+import itertools
 import math
 import zlib
 from collections.abc import Iterable
@@ -11,6 +12,8 @@ import numpy as np
 from starfed_agent.data.column_use import ColumnUse
 from starfed_agent.data.derived import Evaluator, check_defined, with_derived
 from starfed_agent.data.ids import are_ids_by_case
+from starfed_agent.data.in_order import gathered, occurring
+from starfed_agent.data.levels import LEVEL_KEYS, each_spelt, ranks_by
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import LABEL, DateForm, NumberColumn, Table, TextColumn
 from starfed_agent.data.threads import map_columns
@@ -21,7 +24,7 @@ from starfed_core.design.pooled_constants import Constants, own_constants
 from starfed_core.job.arguments import columns_of
 from starfed_core.job.expression import Node, column
 from starfed_core.job.label_rule import LabelRule
-from starfed_core.job.spelling import level_key, name_order
+from starfed_core.job.spelling import name_order
 from starfed_core.job.variables import Variable
 
 
@@ -134,10 +137,12 @@ class ModelFrame:
         """Rows that agree in all these columns get the same number, from 0."""
         groups: Indices = np.zeros(len(rows), dtype=np.int8)
         for name in names:
-            text = rows.column(name).as_text()
-            keys = [level_key(level, rows.wanted.keep_case or self.case_matters_in(name)) for level in text.levels]
-            own = np.unique(keys, return_inverse=True)[1][text.codes] if len(rows) else groups
-            groups = np.unique(groups.astype(int) * len(keys) + own, return_inverse=True)[1]
+            text, keep_case = rows.column(name).as_text(), rows.wanted.keep_case or self.case_matters_in(name)
+            own = gathered(ranks_by(text.levels, LEVEL_KEYS[keep_case]), text.codes)
+            if groups.any():
+                groups = np.unique(groups.astype(int) * len(text.levels) + own, return_inverse=True)[1]
+            else:
+                groups = gathered(occurring(own, len(text.levels)).cumsum() - 1, own)
         return groups
 
     def case_matters_in(self, name: str) -> bool:
@@ -172,8 +177,8 @@ class ModelFrame:
             column = rows.column(name)
             if isinstance(column, NumberColumn):
                 return zlib.crc32(np.ascontiguousarray(column.values, "<f8").data)
-            by_level = np.array([zlib.crc32(level_key(level, True).encode()) for level in column.levels], "<u4")
-            return zlib.crc32(np.append(by_level, by_level.dtype.type(0))[column.codes].data)
+            sums = (zlib.crc32(key.encode()) for key in each_spelt(column.levels, LEVEL_KEYS[True]))
+            return zlib.crc32(gathered(np.fromiter(itertools.chain(sums, [0]), "<u4"), column.codes).data)
 
         names = sorted(self.sources, key=lambda name: name_order(name, rows.wanted.keep_case))
         crc = zlib.crc32(np.array(map_columns(checksum, names, len(rows)), "<u4").data)

@@ -1,10 +1,12 @@
 """A column where numbers are needed: its own, TRUE and FALSE, the codes behind its labels, or its dates as days."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from starfed_agent.data.dates import Dates, by_format, look_like_dates, read_dates
+from starfed_agent.data.levels import frozen
 from starfed_agent.data.table import AnyColumn, DateForm, NumberColumn, Table, TextColumn, Wanted
 from starfed_core.base.arrays import Vector
 from starfed_core.job.data_table import Reading
@@ -35,11 +37,11 @@ def dates_in(column: TextColumn, table: Table) -> Dates | None:
     """None if it holds no dates. Where its own cells leave their order open, the file's other dates may settle it."""
     if not _may_hold_dates(column, table.date_format):
         return None
-    if not (found := read_dates(tuple(column.levels), table.date_format)).is_order_open or found.is_order_mixed:
+    if not (found := read_dates(frozen(column.levels), table.date_format)).is_order_open or found.is_order_mixed:
         return found
     others = (each for each in table.columns.values() if isinstance(each, TextColumn) and _may_hold_dates(each, None))
-    orders = {read_dates(tuple(each.levels)).order for each in others} - {None}
-    return read_dates(tuple(column.levels), table.date_format, orders.pop()) if len(orders) == 1 else found
+    orders = {read_dates(frozen(each.levels)).order for each in others} - {None}
+    return read_dates(frozen(column.levels), table.date_format, orders.pop()) if len(orders) == 1 else found
 
 
 def _may_hold_dates(column: TextColumn, date_format: str | None) -> bool:
@@ -47,7 +49,7 @@ def _may_hold_dates(column: TextColumn, date_format: str | None) -> bool:
     return bool(column.dates) or look_like_dates(sample) or bool(date_format and _share_in_format(sample, date_format))
 
 
-def _share_in_format(cells: list[str], date_format: str) -> float:
+def _share_in_format(cells: Sequence[str], date_format: str) -> float:
     first, last = _YEARS_1900_TO_2100
     return sum(first <= by_format(cell, date_format) <= last for cell in cells) / max(len(cells), 1)
 

@@ -1,5 +1,6 @@
 """`data.recode`: new values for a column's old ones, applied as a table is read."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -61,7 +62,7 @@ def _mapped(column: AnyColumn, change: Mapping[str, str | float], keep_case: boo
     by_key = {level_key(text.spell(old), keep_case): new and text.spell(new) for old, new in spelt.items()}
     if text.labelling and text.labelling.are_levels:
         return recoded_labels(text, by_key, keep_case)
-    olds, renamed = {key: at for at, key in enumerate(by_key)}, [*text.levels, *by_key.values()]
+    olds, renamed = {key: at for at, key in enumerate(by_key)}, itertools.chain(text.levels, by_key.values())
     changed = text.find(lambda level: olds.get(level_key(level, keep_case), -1))
     moved = len(text.levels) + changed.astype(np.int64)
     mapped = TextColumn.of(text.name, np.where(changed >= 0, moved, text.codes), renamed)

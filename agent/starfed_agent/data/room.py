@@ -23,11 +23,11 @@ def room() -> int | None:
 
 
 def check_room(column: str, distinct: int) -> None:
-    """For a column that holds so many different texts."""
+    """Before so many different texts of a column are put in a list."""
     if (limit := room()) and distinct * _BYTES_FOR_A_TEXT > limit:
         raise TooLarge(
-            "a column of its data would be held as more texts than its memory can take",
-            f"{column!r} has over {limit // _BYTES_FOR_A_TEXT:,}; leave it out of rules.columns, or raise memory",
+            "the job recodes or counts more different texts than the site's memory can take",
+            f"{column or 'an expression'!r} has over {limit // _BYTES_FOR_A_TEXT:,}; change the job, or raise memory",
         )
 
 

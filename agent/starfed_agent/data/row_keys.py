@@ -1,14 +1,17 @@
 """Recognising a row again after its file has been sorted, added to or saved anew."""
 
 import hashlib
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
+from starfed_agent.data.in_order import gathered
 from starfed_agent.data.table import AnyColumn, NumberColumn, Table
+from starfed_agent.data.threads import side_by_side
 from starfed_core.base.arrays import Indices, Mask, row_chunks
 from starfed_core.protocol.doubts import DoubtKind
 
@@ -41,10 +44,8 @@ class RowKeys:
     @classmethod
     def _over(cls, table: Table) -> RowKeys:
         keys = np.zeros(len(table), np.uint64)
-        for name in sorted(table.columns):
-            bits_of = _bits(table.columns[name])
-            for rows in row_chunks(len(keys), 32):
-                keys[rows] = mixed(keys[rows] + bits_of(rows))
+        columns = [_bits(table.columns[name]) for name in sorted(table.columns)]
+        list(side_by_side(partial(_mix_in, keys, columns), row_chunks(len(keys), 32)))
         if table.matrix is not None:
             entries = mixed(mixed(table.matrix.indices.astype(np.uint64)) + table.matrix.data.view(np.uint64))
             keys = keys + np.diff(np.append(np.uint64(0), entries.cumsum())[table.matrix.indptr])
@@ -70,11 +71,20 @@ class RowKeys:
         return found[self.lines]
 
 
+def _mix_in(keys: Keys, columns: list[Callable[[slice], Keys]], rows: slice) -> None:
+    own = keys[rows]
+    for bits_of in columns:
+        own = mixed(own + bits_of(rows))
+    keys[rows] = own
+
+
 def _bits(column: AnyColumn) -> Callable[[slice], Keys]:
     if isinstance(column, NumberColumn):
         return lambda rows: np.where((own := column.take(rows)).missing, np.inf, own.values + 0.0).view(np.uint64)
-    digests = b"".join(hashlib.blake2b(level.encode(), digest_size=8).digest() for level in column.levels)
-    by_level = np.frombuffer(digests + bytes(8), "<u8")
+    digests = (hashlib.blake2b(level.encode(), digest_size=8).digest() for level in column.levels)
+    by_level = np.fromiter(itertools.chain(digests, [bytes(8)]), "V8", len(column.levels) + 1).view("<u8")
+    if not isinstance(column.levels, list):
+        return gathered(by_level, column.codes).__getitem__
     return lambda rows: by_level[column.codes[rows]]
 
 

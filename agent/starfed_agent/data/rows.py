@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from starfed_agent.data import room
 from starfed_agent.data.dates import Dates
 from starfed_agent.data.quantities import dates_in, numbers_in
 from starfed_agent.data.short_numbers import ShortNumbers
@@ -69,7 +70,18 @@ class Rows:
 
     def column(self, name: str) -> AnyColumn:
         whole = self._whole(name)
-        return whole if isinstance(self.index, slice) and self.index == slice(None) else whole.take(self.index)
+        if isinstance(self.index, slice) and self.index == slice(None):
+            return whole
+        if not room.limits:
+            return whole.take(self.index)
+        if (known := self._taken.get(name)) is None or known[0] is not whole:
+            known = self._taken[name] = whole, whole.take(self.index)
+        return known[1]
+
+    @cached_property
+    def _taken(self) -> dict[str, tuple[AnyColumn, AnyColumn]]:
+        """Copies that can go to disk are made only once."""
+        return {}
 
     def is_text(self, name: str) -> bool:
         is_declared = self.wanted.key(name) in map(self.wanted.key, self.wanted.as_text)

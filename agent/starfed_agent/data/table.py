@@ -1,7 +1,8 @@
 """A site's data in memory."""
 
+import itertools
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any, Literal
@@ -9,10 +10,12 @@ from typing import Any, Literal
 import numpy as np
 from scipy import sparse
 
+from starfed_agent.data.in_order import distinct_in, gathered, occurring, positions_among
+from starfed_agent.data.levels import held
 from starfed_agent.data.own_layout import OwnLayout
 from starfed_agent.data.room import check_room
 from starfed_agent.data.short_numbers import ShortNumbers
-from starfed_core.base.arrays import Indices, Mask, Vector, narrowest
+from starfed_core.base.arrays import Indices, Mask, Vector, counted, narrowest, row_chunks
 from starfed_core.base.errors import InputError
 from starfed_core.base.version import CURRENT
 from starfed_core.job.spelling import as_number, level_key, name_key, r_twins, spell_code, spell_number
@@ -100,10 +103,11 @@ class NumberColumn:
             few, positions = self.held.distinct()
             text = NumberColumn(self.name, few, self.is_single).as_text()
             return replace(text.take(positions), labelling=self.labelling)
-        distinct, codes = np.unique(self.as_meant, return_inverse=True)
-        check_room(self.name, len(distinct))
-        levels = [spell_number(value) for value in distinct[~np.isnan(distinct)].tolist()]
-        codes = np.where(self.missing, -1, codes).astype(narrowest(len(distinct)))
+        distinct = distinct_in(values := self.as_meant)
+        codes, present = positions_among(distinct, values), distinct[~np.isnan(distinct)]
+        codes[self.missing] = -1
+        pieces = (present[rows].tolist() for rows in row_chunks(len(present), 32))
+        levels = held(map(spell_number, itertools.chain.from_iterable(pieces)))
         return TextColumn(self.name, codes, levels, labelling=self.labelling)
 
 
@@ -117,7 +121,7 @@ class TextColumn:
     name: str
     codes: Indices
     """Positions in `levels`; -1 is missing. Their type may be too narrow for arithmetic."""
-    levels: list[str]
+    levels: Sequence[str]
     as_written: bool = False
     """Whether the levels are spelt by `spell_code`."""
     labelling: Labelling | None = None
@@ -145,15 +149,22 @@ class TextColumn:
         return NumberColumn(self.name, np.where(self.missing, np.nan, own.codes.as_numbers().values))
 
     def by_level(self, numbers: Iterable[float | None]) -> Vector:
-        values: Vector = np.array([*numbers, None], dtype=float)
-        return values[self.codes]
+        known = np.fromiter((np.nan if each is None else each for each in itertools.chain(numbers, [None])), float)
+        return gathered(known, self.codes)
 
-    def counts(self) -> dict[str, int]:
+    def used_levels(self) -> Iterator[str]:
+        """Those that some row has. A spelling may come twice."""
+        return itertools.compress(self.levels, occurring(self.codes, len(self.levels)))
+
+    def counts(self, is_asked: Callable[[str], bool] | None = None) -> dict[str, int]:
         """Rows by level, for the levels that some row has."""
         found: Counter[str] = Counter()
-        for level, count in zip(self.levels, np.bincount(self.codes[self.codes >= 0]).tolist(), strict=False):
-            found[level] += count
-        return dict(+found)
+        counts = counted(self.codes[self.codes >= 0], len(self.levels))
+        check_room(self.name, 0 if is_asked else np.count_nonzero(counts))
+        for level, count in zip(self.levels, counts, strict=True):
+            if count and (is_asked is None or is_asked(level)):
+                found[level] += int(count)
+        return dict(found)
 
     def without_unused_levels(self) -> TextColumn:
         used = self.counts()
@@ -162,11 +173,11 @@ class TextColumn:
 
     def find(self, position_of: Callable[[str], int]) -> Indices:
         """For each row, where its level is or else its other spelling; or -1. As narrow as the codes."""
-        found = _narrowed([*map(position_of, self.levels), -1])[self.codes]
+        found = gathered(_narrowed(map(position_of, self.levels)), self.codes)
         if self.labelling is None:
             return found
         others = [position_of(each) if each else -1 for each in self.labelling.other_spellings()]
-        return np.where((found < 0) & ~self.missing, _narrowed([*others, -1])[self.labelling.codes.codes], found)
+        return np.where((found < 0) & ~self.missing, _narrowed(others)[self.labelling.codes.codes], found)
 
     def spell(self, value: str) -> str:
         """The level that a job means by this value."""
@@ -175,13 +186,15 @@ class TextColumn:
     @classmethod
     def of(cls, name: str, codes: Indices, spellings: Iterable[str]) -> TextColumn:
         """`codes` are positions among spellings that may repeat, and of which an empty one is missing."""
-        spellings = list(spellings)
+        check_room(name, len(spellings := held(spellings)))
         position = {level: at for at, level in enumerate(dict.fromkeys(filter(None, spellings)))}
         return cls(name, np.array([*(position.get(each, -1) for each in spellings), -1])[codes], list(position))
 
 
-def _narrowed(positions: list[int]) -> Indices:
-    return np.array(positions, narrowest(max(positions) + 1))
+def _narrowed(positions: Iterable[int]) -> Indices:
+    """With -1 after them."""
+    found = np.fromiter(itertools.chain(positions, [-1]), int)
+    return found.astype(narrowest(int(found.max()) + 1))
 
 
 AnyColumn = NumberColumn | TextColumn

@@ -1,11 +1,14 @@
 """What an expression gives for each row, and when two such values are the same."""
 
+import itertools
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from starfed_agent.data.in_order import gathered
+from starfed_agent.data.levels import held, ranks_by
 from starfed_agent.data.quantities import TRUTHS
 from starfed_agent.data.table import Labelling, NumberColumn, TextColumn
 from starfed_core.base.arrays import Indices, Mask, Vector
@@ -57,13 +60,14 @@ def positions_in(column: TextColumn, levels: list[str], keep_case: bool) -> Indi
 
 def compared_as_text(left: TextColumn, sign: str, right: TextColumn, keep_case: bool) -> Numbers:
     both = [left, right]
-    keys = [[_key(level, both, keep_case) for level in each.levels] for each in both]
-    place = {key: at for at, key in enumerate(sorted({*keys[0], *keys[1]}))}
-    ranks = [np.array([*map(place.get, own), -1])[each.codes] for own, each in zip(keys, both, strict=True)]
+    others = [each.labelling.other_spellings() if each.labelling else [] for each in both]
+    spellings = [left.levels, right.levels, *others]
+    keys = held(_key(level, both, keep_case) for level in itertools.chain(*spellings))
+    places = np.split(ranks_by(keys, str), np.cumsum(list(map(len, spellings[:-1]))))
+    ranks = [gathered(np.append(own, [-1]), each.codes) for own, each in zip(places, both, strict=False)]
     for own, other, at in ((left, right, 0), (right, left, 1)):
         if own.labelling and not other.labelling:  # its code will do as well as its label
-            spellings = (place.get(_key(each, both, keep_case), -1) for each in own.labelling.other_spellings())
-            is_equal = np.array([*spellings, -1])[own.labelling.codes.codes] == ranks[1 - at]
+            is_equal = np.append(places[2 + at], [-1])[own.labelling.codes.codes] == ranks[1 - at]
             ranks[at] = np.where(is_equal, ranks[1 - at], ranks[at])
     return Numbers(1.0 * ORDERINGS[sign](*ranks), left.missing | right.missing, True)
 

@@ -46,11 +46,13 @@ def values_of(rows: Rows, name: str) -> ColumnValues:
         )
     if isinstance(column, NumberColumn) and len(np.unique(column.values[:1000])) > FEW_VALUES + 1:
         return ColumnValues(name=name)
-    counts = column.as_text().counts()
-    are_words = any(as_number(each) is None for each in counts)
-    if len(counts) > FEW_VALUES or any(len(each) > limits.NAME_LENGTH for each in counts):
-        return ColumnValues(name=name, kind="words" if are_words else "numbers")
-    return ColumnValues(name=name, kind="words" if are_words else "numbers", values=counts)
+    text, few = column.as_text(), set[str]()
+    are_words = any(as_number(each) is None for each in text.used_levels())
+    for level in text.used_levels():
+        few.add(level)
+        if len(few) > FEW_VALUES or len(level) > limits.NAME_LENGTH:
+            return ColumnValues(name=name, kind="words" if are_words else "numbers")
+    return ColumnValues(name=name, kind="words" if are_words else "numbers", values=text.counts())
 
 
 def condition_counts(frame: ModelFrame, rows: Rows, values: list[ColumnValues]) -> Iterator[Condition]:

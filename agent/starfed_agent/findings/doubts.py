@@ -9,6 +9,7 @@ from scipy.special import gammaln
 from starfed_agent.data.dates import look_like_dates, quoted_day
 from starfed_agent.data.frame import ModelFrame
 from starfed_agent.data.ids import case_variants
+from starfed_agent.data.in_order import distinct_in
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.suspect_columns import suspect_codes
 from starfed_agent.data.table import DateForm, NumberColumn, TextColumn
@@ -91,7 +92,7 @@ def _times(frame: ModelFrame, rows: Rows) -> Iterator[Doubt]:
 def _groups(frame: ModelFrame) -> Iterator[Doubt]:
     roles = frame.use.roles
     for name in filter(None, [*roles.strata, roles.cluster]) if frame.use.selection.letter_case is None else ():
-        if case_variants(frame.everything.column(name).as_text()):
+        if case_variants(frame.everything.column(name).as_text()).any():
             yield (DoubtKind.IDS_BY_CASE if frame.case_matters_in(name) else DoubtKind.WORDS_BY_CASE).of(name)
 
 
@@ -102,15 +103,13 @@ def _dropped_rows(frame: ModelFrame) -> Iterator[Doubt]:
     rows = frame.everything.where(frame.everything.complete([frame.label]))
     label = rows.column(frame.label)
     cells = label.codes if isinstance(label, TextColumn) else label.values
-    distinct, outcomes = np.unique(
-        frame.labels(rows, []) if frame.use.selection.positive else cells, return_inverse=True
-    )
-    if len(distinct) > _MOST_OUTCOMES:
+    outcomes = frame.labels(rows, []) if frame.use.selection.positive else cells
+    if any(len(distinct_in(each)) > _MOST_OUTCOMES for each in (outcomes[:1000], outcomes)):
         return
 
     def is_suspect(is_dropped: Mask) -> bool:
         count = int(is_dropped.sum())
-        if count < _FEWEST_DROPPED or np.ptp(outcomes[is_dropped]):
+        if count < _FEWEST_DROPPED or (outcomes[is_dropped] != outcomes[is_dropped][0]).any():
             return False
         alike = np.count_nonzero(outcomes == outcomes[is_dropped][0])
         log_chance = (

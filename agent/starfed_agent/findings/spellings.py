@@ -4,6 +4,7 @@ import html
 import re
 import unicodedata
 from collections.abc import Iterator
+from functools import partial
 
 from starfed_agent.data.dates import look_like_dates
 from starfed_agent.data.frame import ModelFrame
@@ -47,15 +48,22 @@ def _beside_words(frame: ModelFrame) -> Iterator[Doubt]:
     for name, wanted in words.items():
         if not isinstance(column := rows.column(name), TextColumn) or look_like_dates(wanted):
             continue
-        keys, counts = {level_key(each, rows.wanted.keep_case) for each in wanted}, column.counts()
+        keys = {level_key(each, rows.wanted.keep_case) for each in wanted}
+        sought = sorted(each for each in keys if as_number(each) is None)[:_MOST_WORDS]
+        counts = column.counts(partial(_is_near, sought, rows.wanted.keep_case)) if sought else {}
         own = {level: level_key(level, rows.wanted.keep_case) for level in counts}
         if name == frame.label:  # a rule takes a label with a full stop after it
             own = {level: key if key in keys else key.removesuffix(".") for level, key in own.items()}
-        for word in sorted(each for each in keys if as_number(each) is None)[:_MOST_WORDS]:
+        for word in sought:
             held = sum(count for level, count in counts.items() if own[level] == word)
             for level in (level for level, key in own.items() if key not in keys):
                 if _is_stray(own[level], word, is_rare=counts[level] <= max(_STRAY_SHARE * held, _ALWAYS_RARE)):
                     yield DoubtKind.STRAY_SPELLING.of(name, level, counts[level], max(held, counts[level]))
+
+
+def _is_near(words: list[str], keep_case: bool, level: str) -> bool:
+    key = level_key(level, keep_case)
+    return any(_is_stray(each, word, is_rare=True) for word in words for each in {key, key.removesuffix(".")})
 
 
 def _is_stray(level: str, word: str, is_rare: bool) -> bool:

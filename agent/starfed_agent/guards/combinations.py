@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from starfed_agent.data.in_order import distinct_in, positions_among
 from starfed_agent.data.row_keys import mixed
 from starfed_agent.guards.leverage import EXACTLY, Summed, singled_out
 from starfed_agent.guards.releases import Release
-from starfed_core.base.arrays import Indices, Mask, Vector
+from starfed_core.base.arrays import Indices, Mask, Vector, counted
 from starfed_core.maths.spread import BEYOND_CHANCE, ONE_ROW, is_held_by_few
 
 _ROWS_PER_COLUMN = 3
@@ -119,9 +120,11 @@ def isolated_by(groupings: Sequence[Indices], least: int) -> Mask:
     patterns = np.zeros(len(groupings[0]), np.uint64)
     for each in groupings:
         patterns = mixed(patterns + (each + 2).astype(np.uint64))
-    _, first, alike, sizes = np.unique(patterns, True, True, True)
-    if sizes.min(initial=least) >= least:
+    alike = positions_among(distinct := distinct_in(patterns), patterns)
+    if (sizes := counted(alike, len(distinct))).min(initial=least) >= least:
         return np.zeros(len(patterns), dtype=bool)
+    first = np.empty(len(distinct), int)
+    first[alike] = np.arange(len(alike))  # any row stands for its pattern
     isolated = singled_out([([Summed("", cells=each[first]) for each in groupings], np.arange(len(first)))], 2, EXACTLY)
     return np.isin(alike, isolated[sizes[isolated] < least])
 

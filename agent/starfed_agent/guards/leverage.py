@@ -4,7 +4,7 @@ A row's leverage is the greatest share that it has in the sum of squares of any 
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from starfed_agent.data.short_numbers import ShortNumbers, shortened
+from starfed_agent.data.threads import side_by_side
 from starfed_core.base.arrays import Indices, Matrix, Vector, narrowest
 from starfed_core.maths.spread import FEW_ROWS, ONE_ROW
 
@@ -72,8 +73,9 @@ class Summed:
     def is_two_valued(self) -> bool:
         """At most; so it makes groups, and holds no measurement."""
         values = self.values
-        return values is None or bool(
-            ((values == values.min(initial=np.inf)) | (values == values.max(initial=-np.inf))).all()
+        return values is None or all(
+            ((own == own.min(initial=np.inf)) | (own == own.max(initial=-np.inf))).all()
+            for own in (values[:_SAMPLE], values)
         )
 
     @property
@@ -138,22 +140,25 @@ def singled_out(parts: Sequence[Placed], least: int, share: float = ONE_ROW, roo
         return np.zeros(0, dtype=int)
     directions, sizes, rounding = _decomposed(parts, roots)
     to_basis = directions[:, sizes > rounding] / sizes[sizes > rounding]
-    leverages, heavy = [], []
-    for chunk in _chunks(parts, roots):
-        basis = chunk @ to_basis
-        leverages.append(np.einsum("ij,ij->i", basis, basis))
-        heavy.append(basis[leverages[-1] >= FEW_ROWS / 2])
-    leverage = np.concatenate(leverages)
+
+    def judged(chunk: Matrix) -> tuple[Vector, Matrix]:
+        own = np.einsum("ij,ij->i", basis := chunk @ to_basis, basis)
+        return own, basis[own >= FEW_ROWS / 2]
+
+    leverage, heavy, start = np.empty(len(parts[0][1])), [], 0
+    for own, rows in _over_chunks(judged, parts, roots):
+        leverage[start : (start := start + len(own))] = own
+        heavy.append(rows)
     if (leverage > share).any() or least < 3 or share == EXACTLY or not (leverage >= FEW_ROWS / 2).any():
         return np.flatnonzero(leverage > share)
-    return _pairs(leverage, np.vstack(heavy), (chunk @ to_basis for chunk in _chunks(parts, roots)))
+    return _pairs(leverage, np.vstack(heavy), _over_chunks(lambda chunk: chunk @ to_basis, parts, roots))
 
 
 def _decomposed(parts: Sequence[Placed], roots: Vector | None) -> tuple[Matrix, Vector, float]:
     """Combinations of the columns that are orthogonal, their lengths, and the length that is only rounding."""
     slack = np.concatenate([np.full(each.width, each.slack) for columns, _ in parts for each in columns])
     triangle = np.zeros((0, len(slack)))
-    for chunk in _chunks(parts, roots):
+    for chunk in _over_chunks(lambda chunk: chunk, parts, roots):
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, chunk]), mode="r"))
     lengths = np.linalg.norm(triangle, axis=0)
     units = np.where(lengths > 0, lengths, _ROUNDING) * slack
@@ -169,9 +174,8 @@ def _is_spread_widely(parts: Sequence[Placed], roots: Vector | None) -> bool:
     sample = [(columns, rows[::step]) for columns, rows in parts]
     directions, sizes, rounding = _decomposed(sample, None if roots is None else roots[::step])
     to_basis = directions / np.maximum(sizes, rounding)
-    return all(
-        np.einsum("ij,ij->i", own := each @ to_basis, own).max() < FEW_ROWS / 2 for each in _chunks(parts, roots)
-    )
+    most = _over_chunks(lambda chunk: np.einsum("ij,ij->i", own := chunk @ to_basis, own).max(), parts, roots)
+    return all(each < FEW_ROWS / 2 for each in most)
 
 
 def _pairs(leverage: Vector, heavy: Matrix, bases: Iterator[Matrix]) -> Indices:
@@ -186,10 +190,13 @@ def _pairs(leverage: Vector, heavy: Matrix, bases: Iterator[Matrix]) -> Indices:
     return np.unique(np.concatenate(found))
 
 
-def _chunks(parts: Sequence[Placed], roots: Vector | None) -> Iterator[Matrix]:
+def _over_chunks[Result](
+    function: Callable[[Matrix], Result], parts: Sequence[Placed], roots: Vector | None
+) -> Iterator[Result]:
     width = sum(each.width for columns, _ in parts for each in columns)
     step = max(_CHUNK_NUMBERS // width, 4 * width)
-    for start in range(0, len(parts[0][1]), step):
+
+    def of_chunk(start: int) -> Result:
         span = slice(start, start + step)
         chunk, at = np.zeros((len(parts[0][1][span]), width), order="F"), 0
         for columns, rows in parts:
@@ -201,4 +208,6 @@ def _chunks(parts: Sequence[Placed], roots: Vector | None) -> Iterator[Matrix]:
                     each.fill_run(out, run)
                 else:
                     each.fill(out, own)
-        yield chunk if roots is None else chunk * roots[span, None]
+        return function(chunk if roots is None else chunk * roots[span, None])
+
+    return side_by_side(of_chunk, range(0, len(parts[0][1]), step))

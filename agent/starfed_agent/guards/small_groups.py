@@ -7,6 +7,7 @@ import numpy as np
 from starfed_agent.data.design import libsvm_rows
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import NumberColumn
+from starfed_agent.data.threads import side_by_side
 from starfed_agent.guards.exposure import Exposure, level_codes, term_name
 from starfed_core.base.arrays import Indices
 from starfed_core.base.errors import InputError
@@ -61,8 +62,10 @@ def small_cells(exposure: Exposure, least: int) -> Iterator[str]:
     numbers = [each for each in frame.variables if not rows.has_levels(each)]
     roles = frame.use.roles
     others = [Variable(frame.label) if frame.label and exposure.class_sizes is None else None, roles.offset]
-    for variable in filter(None, [*numbers, *others, Variable(roles.weights) if roles.weights else None]):
-        if is_held_by_few(rows.numbers(variable), least):
+    judged = list(filter(None, [*numbers, *others, Variable(roles.weights) if roles.weights else None]))
+    are_held = side_by_side(lambda variable: is_held_by_few(rows.numbers(variable), least), judged)
+    for variable, is_held in zip(judged, are_held, strict=True):
+        if is_held:
             yield f"the values of {variable.name!r} in which {few} stand apart from all others"
     for term in exposure.terms:
         if len(term) > 1 and _has_small_cell(rows, term, least):

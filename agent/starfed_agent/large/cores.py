@@ -1,21 +1,19 @@
 """Chunks on the site's own cores. NumPy releases the interpreter's lock, so threads will do."""
 
-import os
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from starfed_agent.data.room import LEAST_KEPT
+from starfed_agent.data.threads import cores_within
 from starfed_agent.large.sums import Answers, Chunks, Question
 
 _CHUNKS_AT_WORK, _MOST_CHUNK_BYTES = 32, 2**23
 """The limit holds so many chunks for each core, which leaves room for the copies that a sum makes."""
-_BYTES_FOR_A_THREAD = 2**24
 
 
 class Cores:
     def __init__(self, limit: int) -> None:
-        self.count = min(os.process_cpu_count() or 1, max(limit, LEAST_KEPT) // _BYTES_FOR_A_THREAD)
+        self.count = cores_within(limit)
         self.chunk_bytes = min(limit // (_CHUNKS_AT_WORK * self.count), _MOST_CHUNK_BYTES)
         self._threads = ThreadPoolExecutor(self.count, "chunks")
         """Shared by all jobs."""

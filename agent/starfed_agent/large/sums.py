@@ -11,10 +11,13 @@ from functools import cached_property, reduce
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Protocol
 
 import numpy as np
+from scipy import sparse
 
-from starfed_core.base.arrays import Matrix, Vector
+from starfed_agent.large.cluster_scores import squared_by_cluster
+from starfed_core.base.arrays import Matrix, Vector, pack
 from starfed_core.base.lazy_matrix import LazyMatrix
 from starfed_core.maths.loss import Loss
+from starfed_core.maths.packed import PackedMatrix
 from starfed_core.maths.spectra import Operator
 from starfed_core.models.observations import Observations
 from starfed_core.models.row_minimums import RowMinimums
@@ -138,18 +141,24 @@ class _InChunks(ChunkedSums[Any] if TYPE_CHECKING else object):  # type: ignore[
 
     def inference_sums(self, x: Vector) -> InferenceSums:
         """A cluster's rows may lie in several chunks."""
-        is_by_row = self._data.clusters is None
-        sums: InferenceSums = (
-            reduce(_added, self._answers("inference_sums", [x])) if is_by_row else super().inference_sums(x)
-        )
-        return sums
+        clusters, chunks = self._data.clusters, self._chunks
+        if clusters is not None and (sparse.issparse(self._data.matrix) or not len(chunks)):
+            return super().inference_sums(x)
+        sums: InferenceSums = reduce(_added, self._answers("inference_sums", [x]))
+        if clusters is None:
+            return sums
+        squared = squared_by_cluster(lambda number: self._scores(chunks[number], x), clusters, chunks.rows, self.size)
+        return replace(sums, squared_gradients=PackedMatrix(pack(squared)))
 
     def _answers(self, method: str, arguments: Sequence[Any], direction: Vector | None = None) -> Iterator[Any]:
         question = Question(self._model, self._loss, self._plan, method, tuple(arguments), direction)
         return self._ask(question) if self._ask else iter([question.of(self._data)])
 
     @cached_property
-    def _ask(self) -> Answers | None:
+    def _chunks(self) -> Chunks:
         row_bytes = 8 * max(self._entries_per_row, 8 * self._plan.outputs)
-        chunks = Chunks(self._data, max(int(self._workers.chunk_bytes / row_bytes), _FEWEST_ROWS))
-        return self._workers.holding(chunks) if len(chunks) else None
+        return Chunks(self._data, max(int(self._workers.chunk_bytes / row_bytes), _FEWEST_ROWS))
+
+    @cached_property
+    def _ask(self) -> Answers | None:
+        return self._workers.holding(self._chunks) if len(self._chunks) else None

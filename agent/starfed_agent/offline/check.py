@@ -1,8 +1,9 @@
 """Telling a site, offline, how its file will be read and what would be sent."""
 
 import contextlib
+import itertools
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from starfed_agent.consent.concerns import concerns_in
 from starfed_agent.consent.review_text import detail_lines
 from starfed_agent.data.column_use import ColumnUse
 from starfed_agent.data.dates import spell_day
+from starfed_agent.data.levels import ranks_by
 from starfed_agent.data.recoding import for_recoding
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import DateForm, NumberColumn, Table, TextColumn, Wanted
@@ -33,6 +35,7 @@ from starfed_core.protocol.doubts import in_words
 
 log = logging.getLogger("starfed")
 
+_LEVELS_SHOWN = 8
 _LABELS_SHOWN = 8
 
 
@@ -107,7 +110,7 @@ def _how_read(table: Table, keys: list[str]) -> Iterator[str]:
         if isinstance(column, TextColumn) and column.dates in (DateForm.WRITTEN, DateForm.CONVERTED):
             kind = _dates(table, column)
         elif not isinstance(column, NumberColumn):
-            kind = f"levels {listing(sorted(set(column.levels)))}"
+            kind = f"levels {_first_levels(column.levels)}"
         elif len(present := column.values[~column.missing]):
             kind = f"numbers from {present.min():.10g} to {present.max():.10g}"
         else:
@@ -122,6 +125,12 @@ def _how_read(table: Table, keys: list[str]) -> Iterator[str]:
         yield f"  {column.name}: {kind}; {int(column.missing.sum()):,} missing"
     for name, error in table.faults:
         yield f"  {'a row' if name is None else name}: unusable; {error.in_full()}"
+
+
+def _first_levels(levels: Sequence[str]) -> str:
+    is_named = (ranks := ranks_by(levels, str)) < _LEVELS_SHOWN
+    more = int(ranks.max(initial=-1)) + 1 - _LEVELS_SHOWN
+    return listing(sorted(set(itertools.compress(levels, is_named)))) + f" and {more} more" * (more > 0)
 
 
 def _dates(table: Table, column: TextColumn) -> str:

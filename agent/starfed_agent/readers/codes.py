@@ -1,7 +1,7 @@
 """Codes that look like numbers. As numbers, 0389 and 389 are equal; as diagnoses, they are not."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from starfed_core.job.spelling import spell_level, tidy
 
@@ -22,7 +22,7 @@ def twins(spellings: Iterable[str]) -> tuple[str, str] | None:
     return None
 
 
-def are_graded_levels(levels: list[str]) -> bool:
+def are_graded_levels(levels: Sequence[str]) -> bool:
     """Whether a few whole numbers and some words are the steps of one scale, such as none, 1, 2 and 3+."""
     words = [level for level in levels[: _MOST_STEPS + 1] if not level.isdecimal()]
     if len(levels) > _MOST_STEPS or not words:

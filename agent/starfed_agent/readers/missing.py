@@ -1,6 +1,7 @@
 """Which cells are missing: the usual words, or the job's own codes in any spelling."""
 
 import re
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
@@ -32,9 +33,13 @@ class MissingCodes:
     def blank_exact(self, cells: pl.Series) -> pl.Series:
         return cells.set(cells.is_in(self._words), None)
 
+    @property
+    def has_respellings(self) -> bool:
+        return bool(self._declared and self._takes_respelt)
+
     def blank_respelt(self, cells: pl.Series, keep_case: bool, are_levels: bool) -> pl.Series:
         """`Unknown` for `unknown`, and `-99.0` for `-99`. Among numbers, `99.000` waits for the decimal mark."""
-        if not (self._declared and self._takes_respelt):
+        if not self.has_respellings:
             return cells
         plain = cells.str.normalize("NFC").str.replace_all(r"\s+", " ")
         is_code = plain.is_in(self._declared)
@@ -49,9 +54,9 @@ class MissingCodes:
             is_code |= is_equal if are_levels else is_equal & ~plain.str.contains(_PERHAPS_THOUSANDS)
         return cells.set(is_code.fill_null(False), None)
 
-    def forgotten(self, levels: list[str]) -> str | None:
+    def forgotten(self, levels: Iterable[str]) -> str | None:
         """A level that usually means missing, and that the job's list leaves out. `NA` beside `EU` is a real one."""
-        for level in filter(self._left_out.__contains__, levels):
+        for level in filter(self._left_out.__contains__, levels if self._left_out else ()):
             if level != "NA" or not any(map(_ABBREVIATION.fullmatch, levels)):
                 return level
         return None

@@ -7,6 +7,8 @@ import numpy as np
 
 from starfed_agent.data.folds import Draw, Folds, splits_a_group
 from starfed_agent.data.frame import ModelFrame
+from starfed_agent.data.in_order import distinct_in, gathered, positions_among
+from starfed_agent.data.levels import LEVEL_KEYS, ranks_by
 from starfed_agent.data.row_keys import RowKeys
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Table, Wanted
@@ -14,7 +16,7 @@ from starfed_agent.privacy.policy import Policy
 from starfed_core.base.arrays import Indices
 from starfed_core.base.errors import BadMessage, InputError, passing_over_faults
 from starfed_core.job.data_table import MOST_FOLDS, Reading
-from starfed_core.job.spelling import level_key, level_order
+from starfed_core.job.spelling import level_order
 from starfed_core.protocol.documents import Plan
 
 
@@ -91,6 +93,6 @@ class FoldDealer:
         if column is None:
             return None
         text = column.as_text()
-        by_level = np.unique(["", *(level_key(level, False) for level in text.levels)], return_inverse=True)[1]
-        groups = np.where(text.codes >= 0, by_level[text.codes + 1], -1 - np.arange(len(text.codes)))
-        return np.asarray(np.unique(groups, return_inverse=True)[1])
+        by_level = np.append(ranks_by(text.levels, LEVEL_KEYS[False]), [0])
+        groups = np.where(text.codes >= 0, gathered(by_level, text.codes), -1 - np.arange(len(text.codes)))
+        return positions_among(distinct_in(groups), groups).astype(int)

@@ -139,7 +139,7 @@ class RowSource(TableSource):
             columns, moments = [], matrix_moments(libsvm_rows(rows))
         if not np.isfinite(moments.squares).all():
             raise InputError(f"{rows.table.source}: a column's values are too large to square; rescale it")
-        values, weights = column_values(frame, rows), frame.weights(rows)
+        values, weights, cluster = column_values(frame, rows), frame.weights(rows), frame.use.roles.cluster
         description = Description(
             kind="table" if rows.table.matrix is None else "sparse",
             fingerprint=self.fingerprint(setup),
@@ -152,7 +152,7 @@ class RowSource(TableSource):
             unselected=frame.unselected,
             has_words=frame.rows_with_words(),
             rows_key=zlib.crc32(self.name.encode(), zlib.crc32(rows.lines.astype("<i8").data)),
-            clusters=len(np.unique(frame.groups(rows, [cluster]))) if (cluster := frame.use.roles.cluster) else 0,
+            clusters=int(frame.groups(rows, [cluster]).max(initial=-1)) + 1 if cluster else 0,
             held_out=len(held_out),
             weight=float(weights.sum()),
             has_fractional_weights=bool(frame.use.roles.times and (weights % 1).any()),

@@ -22,8 +22,13 @@ def narrowest(count: int) -> np.dtype[Any]:
 
 def counted(codes: Indices, count: int) -> Indices:
     """`np.bincount`, which would first widen them all."""
-    parts = (np.bincount(codes[rows], minlength=count) for rows in row_chunks(len(codes), 8))
-    return sum(parts, np.zeros(count, int))
+    counts = np.zeros(count, int)
+    for rows in row_chunks(len(codes), 8):
+        if count > MANY_ROWS:
+            np.add.at(counts, codes[rows], 1)
+        else:
+            counts += np.bincount(codes[rows], minlength=count)
+    return counts
 
 
 def dense_ranks(values: NDArray[Any]) -> Indices:

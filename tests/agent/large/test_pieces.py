@@ -6,31 +6,11 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 import pytest
-from twin_sites import SMALL, TERMS, Site, assert_close, trial
+from twin_sites import EVERYTHING, SMALL, TERMS, TINY, Site, assert_close, read, trial
 
 from postgres import cluster
 from starfed import InputError
 from starfed_agent.data import room
-from starfed_agent.data.row_keys import RowKeys
-from starfed_agent.data.table import TextColumn, Wanted
-from starfed_core.job.data_table import Reading
-
-TINY = {"memory": "100kB"}
-"""Pieces of 100 rows."""
-EVERYTHING = Wanted(others=True, purpose="show")
-
-
-def read(folder, data, wanted=EVERYTHING, **keys):
-    with Site(folder, data, **keys).running() as site:
-        table = site.file.stores[0].current().load(Reading(), wanted)
-    cells = {
-        key: [[*each.levels, None][code] for code in each.codes]
-        if isinstance(each, TextColumn)
-        else repr(each.values.tolist())
-        for key, each in table.columns.items()
-    }
-    faults = [(name, str(error)) for name, error in table.faults]
-    return cells, faults, table.doubts, table.lines.tolist(), RowKeys.of(table).version
 
 
 def part(rows, **columns):
@@ -99,16 +79,9 @@ def test_a_query_has_the_same_rows_in_the_same_order(tmp_path):
             read(tmp_path, data | {"query": "select 1 / (300 - n) from generate_series(1, 500) n"}, **TINY)
 
 
-@pytest.mark.parametrize(
-    ("data", "told", "logged"),
-    [("a.csv", "more texts than its memory", "rules.columns"), ("a.dta", "read whole", "export it as CSV")],
-)
-def test_what_cannot_go_to_disk_is_refused_and_not_passed_over(tmp_path, monkeypatch, caplog, data, told, logged):
-    """The job does not use the names, but without them the site could not recognise its rows again."""
+def test_a_large_file_that_is_read_whole_is_refused_and_not_passed_over(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(room, "LEAST_KEPT", 1)
-    frame = trial(300).assign(name=[f"patient {at}" for at in range(300)])
-    frame.to_csv(tmp_path / "a.csv", index=False)
-    frame.to_stata(tmp_path / "a.dta")
-    with Site(tmp_path, data, **TINY).running() as site:
+    trial(300).to_stata(tmp_path / "a.dta")
+    with Site(tmp_path, "a.dta", **TINY).running() as site:
         case = site.consider({"data": {"formula": "y ~ dose"}})
-    assert case.state == "refused" and told in case.reason and logged in caplog.text
+    assert case.state == "refused" and "read whole" in case.reason and "export it as CSV" in caplog.text

@@ -10,17 +10,23 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from starfed_agent.data.row_keys import RowKeys
+from starfed_agent.data.table import TextColumn, Wanted
 from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.privacy.gate import Gate
 from starfed_agent.service.caseload import Caseload
 from starfed_agent.sources.site_file import SiteFile, SiteSettings
 from starfed_core.analyses.registry import analysis_of
+from starfed_core.job.data_table import Reading
 from starfed_proto.study import Proposal
 from starfed_simulation.world import World
 from study import patients
 
 SMALL = {"memory": "4MB"}
 """Any array of 16 kB goes to disk, and a chunk has fewer than 2,000 rows."""
+TINY = {"memory": "100kB"}
+"""Pieces of 100 rows, and batches of 4 kB of text."""
+EVERYTHING = Wanted(others=True, purpose="show")
 TERMS = "age + dose + arm + sex"
 
 
@@ -69,6 +75,19 @@ class Site:
         ending = World(run, {"a": job.source}, lambda _: Gate(job.source, None, job.permits[""])).play(observe)
         assert ending.status == "converged", ending
         return json.loads(run.outputs(ending).model.model_dump_json())
+
+
+def read(folder, data, wanted=EVERYTHING, reading=None, **keys):
+    with Site(folder, data, **keys).running() as site:
+        table = site.file.stores[0].current().load(reading or Reading(), wanted)
+        cells = {
+            key: np.array([*each.levels, None])[each.codes].tolist()
+            if isinstance(each, TextColumn)
+            else repr(each.values.tolist())
+            for key, each in table.columns.items()
+        }
+        faults = [(name, error.in_full()) for name, error in table.faults]
+        return cells, faults, table.doubts, table.lines.tolist(), RowKeys.of(table).version
 
 
 def assert_close(found, expected, place=""):
