@@ -11,6 +11,7 @@ import numpy as np
 
 from starfed_agent.data.comparing import Comparer
 from starfed_agent.data.dates import look_like_dates
+from starfed_agent.data.fitted_table import fitted_value, with_column_behind
 from starfed_agent.data.quantities import TRUTHS, numbers_in
 from starfed_agent.data.room import check_room
 from starfed_agent.data.rows import Rows
@@ -57,9 +58,10 @@ class Evaluator:
     def rows(self) -> Rows:
         return self._rows
 
-    def with_column(self, name: str, column: AnyColumn) -> Evaluator:
+    def with_column(self, name: str, column: AnyColumn, moves_fitted: bool = False) -> Evaluator:
         """On the same rows, were that column's values these."""
         table = replace(self._rows.table, columns=self._rows.table.columns | {self._rows.wanted.key(name): column})
+        table = with_column_behind(table, name, column) if moves_fitted else table
         return Evaluator(replace(self._rows, table=table), self._site, self._constants)
 
     def column(self, name: str, derivation: Derivation) -> AnyColumn:
@@ -83,6 +85,8 @@ class Evaluator:
     @np.errstate(all="ignore")
     def value(self, node: Node) -> Value:
         kind, count = node.kind, len(self._rows)
+        if (fitted := fitted_value(node, self._rows, self.value)) is not None:
+            return fitted
         if kind == "column":
             column = self._rows.column(str(node.value))
             if isinstance(column, TextColumn):

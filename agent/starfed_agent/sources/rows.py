@@ -155,6 +155,7 @@ class RowSource(TableSource):
             clusters=int(frame.groups(rows, [cluster]).max(initial=-1)) + 1 if cluster else 0,
             held_out=len(held_out),
             weight=float(weights.sum()),
+            squared_weights=_squared_weights(frame, rows),
             has_fractional_weights=bool(frame.use.roles.times and (weights % 1).any()),
             doubts=doubts_about(frame, rows),
             values=values,
@@ -221,6 +222,12 @@ def _exposure(setup: Setup, frame: ModelFrame, rows: Rows, held_out: Rows | None
         events=events,
         residuals=martingale_residuals(frame, rows, setup.plan) if events.any() else np.zeros(len(rows)),
     )
+
+
+def _squared_weights(frame: ModelFrame, rows: Rows) -> float:
+    """Their sum, in which each trial counts as a row."""
+    roles = frame.use.roles
+    return float(frame.weights(rows) @ rows.numbers(Variable(roles.weights or ""))) if roles.has_fitted_weights else 0.0
 
 
 def _frame_of_noisy_sums(rows: Rows, setup: Setup, plan: Plan) -> ModelFrame:
