@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from starfed_agent.consent.review import AnalysisReview, Review, RowsInUse
-from starfed_agent.consent.wording import description_lines, in_plain_words, kinds_sent
+from starfed_agent.consent.wording import description_lines, in_plain_words, kinds_sent, tabulation_lines
 from starfed_agent.data.column_use import ColumnUse
 from starfed_agent.data.table import AbsentColumn
 from starfed_agent.guards.exposure import Exposure
@@ -179,7 +179,9 @@ def _refusal(error: InputError, told: str, has_read: bool, source: Source, selec
 def _settings(permit: Permit) -> dict[str, object]:
     job, found = permit.job, settings_in(permit.setup)
     found.pop("data.folds", None)  # the job writes it under [path]
-    if permit.setup.purpose == "describe":
+    if permit.setup.purpose == "table":
+        del found["data.formula"]  # the job writes it as `columns` and `by`
+    if permit.setup.purpose != "fit":
         return {key: value for key, value in found.items() if not key.startswith("model.")}
     tables = {
         "data": {key: value for key in ("labels", "constraint") if (value := getattr(job.data, key))},
@@ -194,6 +196,8 @@ def _rows_and_columns(exposure: Exposure | None) -> dict[str, object]:
         return {}
     rows, frame = exposure.rows, exposure.frame
     names = list(map(rows.spelling, frame.sources)) if frame else [each.name for each in rows.table.columns.values()]
+    if table := exposure.table_rows:
+        names = [each.name for each in table.as_read.table.columns.values()]
     counts = RowsInUse(
         usable=len(rows),
         with_event=None if exposure.events is None else exposure.count,
@@ -214,6 +218,8 @@ def _figures(gate: Gate, source: Source, permit: Permit) -> Iterator[str]:
     if permit.setup.purpose == "describe":
         yield "These are the figures that it would send:"
         yield from (f"  {each.text()}" for each in gate.screen(source.profile(permit.setup)).profile.columns)
+    elif permit.setup.purpose == "table":
+        yield from tabulation_lines(gate.tabulation())
     elif permit.job.data.partition != "columns" and {Disclosure.DESCRIPTION, Disclosure.NAMES} & {*permit.disclosures}:
         yield from description_lines(gate.screen(source.describe(permit.setup)))
         if DescribeWithSums in permit.manifest.operations and Disclosure.CURVATURE_MATRIX in permit.disclosures:

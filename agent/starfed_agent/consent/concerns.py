@@ -13,6 +13,7 @@ from starfed_agent.guards.exposure import Exposure
 from starfed_agent.guards.folds import shown_by_derived_columns, shown_in_folds
 from starfed_agent.guards.releases import file_columns, release_of, release_of_column
 from starfed_agent.guards.small_groups import columns_held_by_few
+from starfed_agent.guards.table_releases import shown_in_table
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.privacy.pooling import columns_with_outliers
 from starfed_core.base.arrays import Vector
@@ -85,6 +86,9 @@ def _beyond_plain(selection: Selection) -> Iterator[str]:
 def _shown_in_combination(exposure: Exposure, selection: Selection, policy: Policy) -> Iterator[str]:
     least, is_as_filed = policy.min_cell, not (selection.where or selection.is_recoded)
     few = f"fewer than {least} rows"
+    if exposure.table_rows:
+        yield from shown_in_table(exposure.table_rows, least, policy.min_rows)
+        return
     if exposure.frame is None:
         withheld = columns_held_by_few(exposure, least)
         for column in () if is_as_filed else exposure.rows.table.columns.values():

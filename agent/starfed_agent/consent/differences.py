@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from starfed_agent.consent.concerns import Concern
+from starfed_agent.consent.histograms import binned_in, how_they_differ
 from starfed_agent.consent.history import (
     ANY_COLUMN,
     Difference,
@@ -26,12 +27,14 @@ from starfed_agent.guards.combinations import isolated_by, shown_by_both, shown_
 from starfed_agent.guards.exposure import Exposure
 from starfed_agent.guards.folds import shared_parts
 from starfed_agent.guards.releases import Release, release_of, release_of_column
+from starfed_agent.guards.table_releases import release_in_table
 from starfed_core.base.arrays import Indices, Mask
 from starfed_core.base.errors import listing
 from starfed_core.job.data_table import Selection
 from starfed_core.protocol.documents import Setup
 
 _MOST_LEVELS = 100
+_HISTOGRAMS = "histograms"
 _CAUSES = {
     "choice": "",
     "gaps": ". The cause is missing values. An approval also covers this analyst's later jobs on this data that differ "
@@ -55,6 +58,8 @@ class Summing:
         """The file's columns that it sums."""
         rows, frame = self.exposure.rows, self.exposure.frame
         names = frame.use.roles.sources(frame.names) if frame else [each.name for each in rows.table.columns.values()]
+        if table := self.exposure.table_rows:
+            names = table.sources(*table.roles.columns, *(each.column for each in table.variables))
         return {*names, *(ANY_COLUMN for each in self.sets[:1] if ANY_COLUMN in each.columns)}
 
     @cached_property
@@ -76,6 +81,9 @@ class Summing:
         rows = self.exposure.rows
         if self.exposure.frame:
             return [self._of_fit]
+        if table := self.exposure.table_rows:
+            own = (each for each in table.variables if shared_columns(table.sources(each.column), shared))
+            return [release for each in own if len((release := release_in_table(table, each)).lines)]
         names = (each.name for each in rows.table.columns.values() if column_key(each.name) in shared)
         return [release_of_column(rows, name) for name in names if not _is_id(rows, name)]
 
@@ -111,6 +119,8 @@ def concerns_beside(
 
     def compare(first: Summing, second: Summing, analyses: Sequence[str], job: str = "") -> None:
         note("values", _in_values(first, second, site, least), analyses, job)
+        for difference in _in_histograms(first, second, least):
+            note(_HISTOGRAMS, difference, analyses, job)
         for kept, others in shared_parts(first.exposure, second.exposure):
             part, other_part = first.on(kept), second.on(others)
             note("rows", difference_between(part.sets[0], other_part.sets[0], least), analyses, job)
@@ -121,6 +131,8 @@ def concerns_beside(
             note("rows", difference_between(*pair, least), [one, other])
         compare(first, second, [one, other])
     for name, each in own.items():
+        for within in _in_histograms(each, each, least):
+            note(_HISTOGRAMS, within, [name])
         for job, difference in itertools.chain(*(history.near(rows, least) for rows in each.sets)):
             note("rows", difference, [name], job)
     for job, other_analysis in earlier:
@@ -143,8 +155,13 @@ class _Between:
         analyses, jobs = list(dict.fromkeys(filter(None, self.analyses))), list(dict.fromkeys(self.jobs))
         text = f"the {what} of its analyses {_in_a_list(analyses)} differ" if analyses else f"its {what} differ"
         text += f" from those of the earlier job {_in_a_list(jobs)}" * bool(jobs)
-        text += f" by fewer than {least}" if what == "rows" else f" in fewer than {least} rows"
-        text += f", so subtracting their sums could show those rows{_CAUSES[difference.cause]}"
+        if what == _HISTOGRAMS:
+            text += " in the rows, the arms or the form of one column"
+            text += f", so a bin of their difference could hold fewer than {least} rows"
+        else:
+            text += f" by fewer than {least}" if what == "rows" else f" in fewer than {least} rows"
+            text += ", so subtracting their sums could show those rows"
+        text += _CAUSES[difference.cause]
         return Concern(text, difference.names, is_lasting=True, answers_a_guess=difference.cause == "choice")
 
 
@@ -159,7 +176,7 @@ def _in_values(one: Summing, other: Summing, site: str, least: int) -> Differenc
     if not could_show_rows(one.setup.selection, other.setup.selection, site):
         return None
     firsts, seconds = one.releases_of(shared), other.releases_of(shared)
-    if one.exposure.frame or other.exposure.frame or ANY_COLUMN in shared:
+    if any(each.exposure.frame or each.exposure.table_rows for each in (one, other)) or ANY_COLUMN in shared:
         pairs = list(itertools.product(_joined(firsts), _joined(seconds)))
     else:
         by_column = {column_key(each.columns[0].name): each for each in seconds}
@@ -171,6 +188,23 @@ def _in_values(one: Summing, other: Summing, site: str, least: int) -> Differenc
         found += [shown_by_both(*each, least) for each in pairs]
     keys, lines = one.sets[0].keys, np.concatenate(found)
     return chosen(keys.values[keys.members(lines)], shared) if len(lines) else None
+
+
+def _in_histograms(one: Summing, other: Summing, least: int) -> Iterator[Difference]:
+    if not (one.sets and other.sets and (firsts := list(binned_in(one.exposure, least)))):
+        return
+    causes = {each.sets[0].gaps.partition(" ")[0] for each in (one, other)}
+    has_gaps_only = len(causes) == 1 and all(causes)
+    pairs = (
+        itertools.combinations(firsts, 2)
+        if one is other
+        else itertools.product(firsts, binned_in(other.exposure, least))
+    )
+    for first, second in pairs:
+        if (how := how_they_differ(first, second)) == "rows" and has_gaps_only:
+            yield Difference("gaps", (f"gaps {next(iter(causes))}",))
+        elif how:
+            yield Difference("choice", (f"histograms {' '.join(sorted([first.digest, second.digest]))}",))
 
 
 def _joined(releases: list[Release]) -> list[Release]:

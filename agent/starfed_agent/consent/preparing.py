@@ -69,7 +69,8 @@ class Prepared:
                 if name in refused or (key := repr((setup.selection, setup.purpose, setup.seed))) in seen:
                     continue
                 seen.add(key)
-                if any(could_show_rows(each, setup.selection, self._site.settings.name) for each in own):
+                site = self._site.settings.name
+                if setup.purpose == "table" or any(could_show_rows(each, setup.selection, site) for each in own):
                     with passing_over_faults():  # the data no longer has what that job used
                         found = self._summing(setup, self.source.for_analysis().exposure(setup))
                         yield from [(case.offer.id, found)] if found else ()

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from starfed_agent.consent.history import ANY_COLUMN, RowSet
+from starfed_agent.consent.table_row_sets import sets_of_table
 from starfed_agent.data.frame import ModelFrame
 from starfed_agent.data.row_keys import RowKeys
 from starfed_agent.data.rows import Rows
@@ -30,6 +31,10 @@ def row_sets(
     chosen_by = [keys.version, selection.where, reading.model_dump_json(exclude=_LAYOUT)]
     gaps = hashlib.sha256(repr(chosen_by).encode()).hexdigest()[:24]
     renamed = frozenset([ANY_COLUMN] * bool(reading.columns and not policy.layout.columns))
+    if exposure.table_rows:
+        whole = RowSet(keys, keys.members(rows.lines), renamed, False, gaps, others)
+        yield from sets_of_table(exposure.table_rows, whole, policy)
+        return
     if frame is None:
         for column in rows.table.columns.values():
             present = keys.members(rows.lines[rows.complete([column.name])])

@@ -8,6 +8,7 @@ from starfed_agent.privacy.policy import Policy
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.doubts import in_words
 from starfed_core.protocol.operations.describing import SiteDescription
+from starfed_core.protocol.tabulation import Tabulation
 
 _WHICH_SHOWS = {
     Disclosure.GRADIENT: "which shows each feature's sum by class",
@@ -20,6 +21,8 @@ _SUMS = "sums over the rows that fit a model, such as a gradient, which show eac
 _IN_PLAIN_WORDS = {
     "the names of columns and levels, and counts of rows": ("DESCRIPTION", "PROFILE", "NAMES", "COUNTS", "FINDINGS"),
     "each column's mean and variance": ("PROFILE", "MOMENTS", "POWER_SUMS", "KIND_OF_VALUES"),
+    "counts by arm, with ranges in place of small ones": ("TABLE_CELLS",),
+    "a histogram of each column that needs quantiles, with several rows in every bin": ("HISTOGRAMS",),
     _SUMS: (),
     "a curvature matrix and others like it, which show every two-way table": (
         *("CURVATURE_MATRIX", "SQUARED_GRADIENTS", "TIMED_MATRICES"),
@@ -27,9 +30,7 @@ _IN_PLAIN_WORDS = {
     "those sums for each fold of the rows too, in which a cell can be smaller than the rules allow": ("FOLD_SUMS",),
     "a fitted model's predictions, summed over the rows with one variable changed": ("PREDICTION_SUMS",),
     "how well a model predicts the held-out rows": ("HELD_OUT_SUMS",),
-    "how well a model predicts its rows, and counts by outcome of groups with like risks": (
-        "PREDICTION_SCORES",
-    ),
+    "how well a model predicts its rows, and counts by outcome of groups with like risks": ("PREDICTION_SCORES",),
     "a model fitted to this site's rows alone, or its coefficients": ("LOCAL_MODEL", "COEFFICIENTS"),
     "this site's own estimate of one coefficient, which the results show beside its name": ("OWN_ESTIMATE",),
     "THE OTHER SITES ARE SHOWN this site's gradient and curvature matrix too, within totals that they can take apart": (
@@ -53,6 +54,15 @@ def kinds_sent(permit: Permit, policy: Policy) -> Iterator[str]:
     yield from (", ".join(filter(None, [kind.value, _WHICH_SHOWS.get(kind)])) for kind in permit.disclosures)
     if permit.manifest.has_batches:
         yield f"gradients over random batches of at least {max(policy.min_rows, 1):,} rows"
+
+
+def tabulation_lines(own: Tabulation) -> Iterator[str]:
+    yield "These are the figures that it would send by its own rules. A count is its least, likely and greatest value:"
+    yield f"  {own.model_dump_json(exclude_defaults=True, exclude={'columns'})}"
+    for column in own.columns:
+        text = column.model_dump_json(exclude_defaults=True, exclude={"moments": {"__all__": {"histogram"}}})
+        bins = len(column.moments[0].histogram.masses) if column.moments else 0
+        yield f"  {text}" + f", and a histogram of {bins:,} bins" * bool(bins)
 
 
 def description_lines(reply: SiteDescription) -> Iterator[str]:

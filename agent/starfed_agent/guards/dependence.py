@@ -26,7 +26,7 @@ WorkOut = Callable[[Evaluator], AnyColumn]
 
 def aimed_columns(exposure: Exposure, least: int) -> list[str]:
     """The file's columns that a term, the label, the weights or the offset takes in from too few rows."""
-    if (frame := exposure.frame) is None:
+    if (frame := exposure.frame or exposure.table_rows) is None:
         return []
     found = []
     for name, derivation in frame.use.roles.derived.items():
@@ -35,6 +35,8 @@ def aimed_columns(exposure: Exposure, least: int) -> list[str]:
             for rows in (exposure.rows.index, frame.everything.index):
                 if is_held_by_few(swing[rows], least, BEYOND_CHANCE) or _is_in_few(swing[rows], shuffle[rows], least):
                     found.append(column)
+    for step, _ in exposure.table_rows.left_out if exposure.table_rows else ():  # the flow counts each by itself
+        found += aimed_choice(frame.as_read, exposure.table_rows.site, step.condition, least) if step.condition else []
     return list(dict.fromkeys(found))
 
 

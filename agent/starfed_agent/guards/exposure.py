@@ -14,6 +14,7 @@ from starfed_agent.data.frame import ModelFrame
 from starfed_agent.data.row_keys import RowKeys
 from starfed_agent.data.rows import Rows
 from starfed_agent.data.table import Table
+from starfed_agent.data.table_rows import TableRows
 from starfed_core.base.arrays import Indices, Mask, Vector
 from starfed_core.job.variables import Product
 
@@ -47,6 +48,8 @@ class Exposure:
     """Of `rows`. The sums over each fold can be worked out from what leaves."""
     part: Callable[[Mask], Exposure] | None = None
     """With folds: as if only some of `rows` were in use."""
+    table_rows: TableRows | None = None
+    """Where the rows are those of a table of characteristics."""
 
     @cached_property
     def by_fold(self) -> list[Exposure]:

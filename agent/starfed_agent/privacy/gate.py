@@ -8,6 +8,8 @@ import numpy as np
 
 from starfed_agent.guards.exposure import Exposure
 from starfed_agent.guards.small_groups import SmallGroup
+from starfed_agent.privacy.counting.knots import KnotsTaken, histograms_for_knots
+from starfed_agent.privacy.counting.tabulating import tabulate
 from starfed_agent.privacy.disclosure import DisclosureLog
 from starfed_agent.privacy.job_rules import check_header, check_plan, check_privacy, check_request, singles_out
 from starfed_agent.privacy.own_estimates import guarded_estimate
@@ -25,6 +27,7 @@ from starfed_core.job.data_table import Reading, Selection
 from starfed_core.protocol.disclosure import MATRICES, PER_ROW, Disclosure
 from starfed_core.protocol.documents import Description, Setup
 from starfed_core.protocol.envelope import Reply, Request, digest_of
+from starfed_core.protocol.histograms import Histogram
 from starfed_core.protocol.message import Message
 from starfed_core.protocol.operation import Operation
 from starfed_core.protocol.operations.counting import AddCounts
@@ -37,13 +40,17 @@ from starfed_core.protocol.operations.noisy import IntegerSums, Noisy, NoisyRele
 from starfed_core.protocol.operations.own_estimate import OwnEstimate
 from starfed_core.protocol.operations.profile_sums import SumProfile
 from starfed_core.protocol.operations.profiling import ProfileColumns, SiteProfile
+from starfed_core.protocol.operations.quantiles import CountUpTo
 from starfed_core.protocol.operations.reports import HeldOutSums
+from starfed_core.protocol.operations.tabulating import SumTabulation, Tabulate
 from starfed_core.protocol.summable import Scaling
+from starfed_core.protocol.tabulation import Tabulation
 
 if TYPE_CHECKING:
     from starfed_agent.privacy.masks import Masks
 
 _INTRODUCING, _PROFILING = (ExchangeKeys, AddCounts), (ProfileColumns, SumProfile)
+_TABULATING = (Tabulate, SumTabulation)
 
 
 class Guarded(Protocol):
@@ -78,6 +85,8 @@ class Gate:
         self._masks: Masks | None = None
         self._selection: Selection | None = None
         self._total: PooledCounts | None = None
+        self._knots = KnotsTaken(self._policy.min_cell)
+        self._tabulated: tuple[object, Tabulation] | None = None
         self._predictors: dict[str, str] = {}
         self.row_rules = RowRules(
             self._policy, bool(MATRICES.intersection(permit.disclosures)) if permit else self._policy.matrices
@@ -128,6 +137,7 @@ class Gate:
                 "what it agreed to; compare the column with what this site holds, and list a factor in data.categorical"
             )
         self.row_rules.check(exposure, setup)
+        self._knots.admit(exposure, setup.constants)
         if setup.plan:
             check_plan(exposure, setup.plan)
 
@@ -138,6 +148,8 @@ class Gate:
         if setup.selection.fitted and setup.selection.fitted.keys() != self._predictors.keys():
             raise BadMessage("its set-up lacks the coefficients for fitted()")
         if issubclass(kind, _PROFILING) != (setup.purpose == "describe") and kind not in _INTRODUCING:
+            raise BadMessage("it does not go with its set-up")
+        if issubclass(kind, _TABULATING) != (setup.purpose == "table") and kind not in (*_INTRODUCING, CountUpTo):
             raise BadMessage("it does not go with its set-up")
         if kind is ExchangeKeys or not setup.privacy.secure_sums:
             return None
@@ -185,6 +197,18 @@ class Gate:
             self.exposure, layout, self._policy, limits, pools(self._policy, self._setup, self.exposure)
         )
         return self._total.own
+
+    def tabulation(self) -> Tabulation:
+        policy, setup, total = self._policy, self._setup, self._total
+        if (exposure := self._source.exposure(setup)) is None or (table := exposure.table_rows) is None:
+            raise InputError("it holds no rows for a table")
+        totals, key = total.of_table() if total else None, (table, total and total.is_known and total)
+        if self._tabulated is None or self._tabulated[0] != key:
+            self._tabulated = key, tabulate(table, policy, totals, pools(policy, setup, exposure))
+        return self._tabulated[1]
+
+    def histograms(self) -> list[Histogram]:
+        return histograms_for_knots(self._source.exposure(self._setup), self._policy.min_level_rows)
 
     def add_noise(self, operation: NoisyRelease, sums: IntegerSums) -> Noisy:
         setup = self._setup

@@ -9,6 +9,7 @@ from starfed_agent.data.table import NumberColumn
 from starfed_agent.guards.counts import GroupSizes, groups_of
 from starfed_agent.guards.exposure import Exposure
 from starfed_agent.guards.small_groups import SmallGroup, would_show
+from starfed_agent.guards.table_counts import TableTotals, table_groups
 from starfed_agent.privacy.policy import Policy
 from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage, InputError
@@ -25,13 +26,22 @@ class PooledCounts:
     ) -> None:
         """The server can add the counts up too, so only a site that `pools` adds those that are under its limits."""
         self._policy, self._is_pooled, self._exposure = policy, is_pooled, exposure
-        self._own = [_capped(each, policy, limits, is_pooled) for each in groups_of(exposure, layout)]
+        self._layout, table = layout, exposure.table_rows
+        groups = table_groups(table, layout, is_pooled) if table else groups_of(exposure, layout)
+        if table and not is_pooled and len(table.rows) < policy.min_rows:  # it adds no row, so it can hide none
+            groups = (replace(each, sizes=[0] * len(each.sizes)) for each in groups)
+        self._own = [_capped(each, policy, limits, is_pooled) for each in groups]
         self._totals: list[GroupSizes] = []
         self.own: Vector = np.array([size for each in self._own for size in each.sizes], dtype=float)
 
     @property
     def is_known(self) -> bool:
         return bool(self._totals)
+
+    def of_table(self) -> TableTotals | None:
+        return (
+            TableTotals.of(self._totals, self._layout, self._exposure.rows.wanted.keep_case) if self._totals else None
+        )
 
     def learn(self, sums: Vector) -> None:
         if len(sums) != len(self.own):

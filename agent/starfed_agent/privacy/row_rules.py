@@ -12,6 +12,7 @@ from starfed_agent.guards.memory import bytes_needed, check_memory
 from starfed_agent.guards.pairs import small_pairs
 from starfed_agent.guards.releases import singled_out_rows
 from starfed_agent.guards.small_groups import SmallGroup, TooFewRows, constant_columns, small_cells, would_show
+from starfed_agent.privacy.counting.tabulating import check_weights
 from starfed_agent.privacy.policy import Policy
 from starfed_agent.privacy.pooling import pools
 from starfed_core.models.registry import model_of
@@ -32,6 +33,8 @@ class RowRules:
 
     def check(self, exposure: Exposure, setup: Setup) -> None:
         self.breach = None
+        if exposure.table_rows:  # whatever else would break a rule is withheld
+            return check_weights(exposure.table_rows, self._policy.min_cell)
         try:
             _check_groups(self._policy, exposure, setup.plan)
             self._check_memory(exposure, setup)
@@ -91,7 +94,8 @@ def risks(policy: Policy, exposure: Exposure | None, setup: Setup) -> Iterator[s
     if setup.purpose == "fit" and setup.selection.partition != "rows":
         yield "this job gets a number for every row from this site, each round"
     for column in constant_columns(exposure) if exposure and setup.privacy.secure_sums else ():
-        yield f"column {column!r} is constant here, so it may let this site's own sums show through the secure sums"
+        if column not in (call.text for call in setup.selection.roles.quantile_calls):  # its breaks may be unknown
+            yield f"column {column!r} is constant here, so it may let this site's own sums show through the secure sums"
     if policy.is_standing or exposure is None:
         return
     for cell in itertools.islice(small_cells(exposure, policy.min_level_rows), 10):

@@ -16,6 +16,7 @@ from starfed_agent.sources.columns import ColumnSource
 from starfed_agent.sources.rows import RowSource
 from starfed_agent.sources.store import Snapshot, stamp_of
 from starfed_agent.sources.table import Loader, file_loader
+from starfed_agent.sources.table_rows import TableRowSource
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.base.errors import DATA_CHANGED, InputError
 from starfed_core.job.data_table import Reading
@@ -48,6 +49,7 @@ class DataSource(Source):
 
     def _forget(self) -> None:
         self.rows = RowSource(self.name, self._load, self.policy, self._load_test)
+        self._table_rows = TableRowSource(self.name, self._load, self.policy)
         self.columns = ColumnSource(self.name, self._load, self.policy)
         self._blocks = BlockSource(self.name, self._load_block, self.policy)
 
@@ -60,6 +62,8 @@ class DataSource(Source):
         return source
 
     def _source(self, setup: Setup) -> Source:
+        if setup.purpose == "table":
+            return self._table_rows
         self.rows.secret = self.secret
         sources: dict[str, Source] = {"rows": self.rows, "columns": self.columns, "blocks": self._blocks}
         return sources[setup.selection.partition] if setup.purpose == "fit" else self.rows

@@ -58,17 +58,17 @@ class SecureSums(Aggregation):
 
     def introduce(self) -> Flow[None]:
         self._exchange.start_over()
-        self._introduced = yield from self._exchange.introduce()
+        self.introduced = yield from self._exchange.introduce()
 
     def profiles(self) -> Flow[dict[str, Profile]]:
-        found = {str(at): each.profile or Profile(rows=0) for at, each in enumerate(self._introduced)}
+        found = {str(at): each.profile or Profile(rows=0) for at, each in enumerate(self.introduced)}
         agreed = Description(kind="table", columns=united_names(found, self.job.data.letter_case == "keep"))
         self.share(agreed=agreed)
         return {ALL_SITES: pooled_profile((yield from self.total(SumProfile())), agreed)}
 
     def descriptions(self, read: Read, check: Check) -> Flow[list[Site]]:
         sites = []
-        for agent, (name, found) in enumerate(zip(self.names, self._introduced, strict=True)):
+        for agent, (name, found) in enumerate(zip(self.names, self.introduced, strict=True)):
             if (own := found.description) is None or (own.kind == "table" and own.width != len(own.columns)):
                 raise InputError(f"site {name!r} sent a key without the names of its columns")
             sites.append(check(agent, Site.bare(name, own)))

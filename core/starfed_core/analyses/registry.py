@@ -17,6 +17,7 @@ from starfed_core.analyses.path import PathFit
 from starfed_core.analyses.private_fit import PrivateFit
 from starfed_core.analyses.relay_fit import RelayFit
 from starfed_core.analyses.sum_fit import SumFit
+from starfed_core.analyses.table.analysis import Tabulating
 from starfed_core.analyses.validate.analysis import Validation
 from starfed_core.base.errors import InputError, blamed_on, suggestion
 from starfed_core.job.data_table import check_names
@@ -31,6 +32,7 @@ from starfed_core.solvers.relay.method import Relay
 KINDS: dict[str, type[Analysis]] = {
     "fit": Fit,
     "describe": Describing,
+    "table": Tabulating,
     "compare": Comparing,
     "validate": Validation,
     "margins": Margins,

@@ -49,6 +49,7 @@ class RelayFit(SumFit):
         if calls := self.job.data.roles.moment_calls:
             self.sums.amend(constants=(yield from constants_at_once(calls, self.sums.sites())))
             self.sums.share()
+        yield from self.setup.place_knots()
         return (yield from self.fit((yield from self._described_while_relaying())))
 
     def conclude(self, verdict: Verdict[Measured]) -> Ending:

@@ -33,6 +33,7 @@ from starfed_core.results.parameters import Parameters
 from starfed_core.results.separating_terms import name_separation
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.outcome import CERTIFIED, Ending, Status
+from starfed_core.setup.knots import operations_for_knots
 from starfed_core.setup.planning_passes import summarise
 from starfed_core.setup.separated_levels import leave_out_separated_levels
 from starfed_core.solvers.certificate.separation import PARTLY_SEPARATED
@@ -61,6 +62,7 @@ class SumFit(Fit):
             *(*self._of_method(), *self.sums.designing, *ON_ROWS, *model.operations),
             *[DescribeWithSums] * self._may_send_sums,
             *[SumPowers] * bool(roles.moment_calls),
+            *operations_for_knots(self.sums),
             *[NullModel] * bool(self.infers and roles.offset),
             *[OutcomesByCell] * model.loss.can_separate,
             *[ScoreHeldOut] * has_held_out_rows,

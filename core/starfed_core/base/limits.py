@@ -15,6 +15,8 @@ EXPRESSION_PARTS = 200
 CONSTANT_LIST = 1_000
 NESTING = 20
 POLYNOMIAL_DEGREE = 8
+QUANTILES = 20
+"""In one spline or `cut`. No polynomial has more constants."""
 
 # Curvature matrices: always worth their cost up to NARROW coefficients, and possible up to MATRIX_WIDTH,
 # as long as the server's copies, one for each agent, fit in MATRIX_BYTES.

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -98,6 +98,87 @@ def columns_of(node: Node) -> list[str]:
 
 
 @dataclass(frozen=True)
+class Quantile:
+    """Of a call's own variable, over all sites' rows."""
+
+    probability: float
+
+
+Point = float | Quantile
+Constants = Mapping[str, list[float]]
+_BOUNDARY = (Quantile(0.05), Quantile(0.95))
+"""In place of the extremes, which are single rows' values."""
+
+
+def _points(node: Node, call: Node) -> list[Point]:
+    if node.kind in ("c", "("):
+        return [each for part in node.parts for each in _points(part, call)]
+    if node.kind not in ("quantile", "median"):
+        return [*numbers(node)]
+    if node.arguments["x"].text != (x := call.arguments["x"].text):
+        raise InputError(f"{call.kind}() of {x} takes only the quantiles of {x}")
+    given = numbers(node.arguments["probs"]) if "probs" in node.arguments else [0.0, 0.25, 0.5, 0.75, 1.0]
+    given = [0.5] if node.kind == "median" else [round(each, 12) for each in given]
+    if not all(each in (0, 1) or 0.01 <= each <= 0.99 for each in given):
+        raise InputError("a quantile is from 0.01 to 0.99, since those beyond are a few rows' values; or 0 or 1")
+    return [{0.0: -math.inf, 1.0: math.inf}.get(each, Quantile(each)) for each in given]
+
+
+def _knots(call: Node) -> list[Point]:
+    """With the boundary at both ends."""
+    given = call.arguments
+    boundary = _points(given["Boundary.knots"], call) if "Boundary.knots" in given else [*_BOUNDARY]
+    if len(boundary) != 2:
+        raise InputError(f"{call.kind}() takes two Boundary.knots")
+    if "knots" in given or "df" not in given:
+        knots = _points(given["knots"], call) if "knots" in given else []
+    else:
+        least = 1 if call.kind == "ns" else degree_of(call, 3)
+        if (count := number(given["df"]) - least) not in range(limits.QUANTILES - 1):
+            raise InputError(
+                f"df in this {call.kind}() is a whole number from {least} to {least + limits.QUANTILES - 2}"
+            )
+        knots = [Quantile(at / (count + 1)) for at in range(1, int(count) + 1)]
+    low, high = _in_order(boundary)
+    return [low, *_in_order(knots), high]
+
+
+def _in_order(points: list[Point]) -> list[Point]:
+    """Numbers and quantiles together stay as they are written."""
+    is_mixed = len({isinstance(each, Quantile) for each in points}) > 1
+    return (
+        points
+        if is_mixed
+        else sorted(points, key=lambda each: each.probability if isinstance(each, Quantile) else each)
+    )
+
+
+def _points_of(call: Node) -> list[Point]:
+    return _in_order(_points(call.arguments["breaks"], call)) if call.kind == "cut" else _knots(call)
+
+
+def quantiles_in(node: Node) -> list[float]:
+    """The probabilities behind a spline's knots or the breaks of a `cut`, in the order of its constants."""
+    points = _points_of(node) if node.kind in ("cut", "ns", "bs") else []
+    return [each.probability for each in points if isinstance(each, Quantile)]
+
+
+def _placed(call: Node, constants: Constants | None) -> list[float]:
+    """A quantile that is not known yet is NaN."""
+    points, wanted = _points_of(call), quantiles_in(call)
+    fixed = [each for each in points if not isinstance(each, Quantile)]
+    if len(wanted) > limits.QUANTILES or any(a >= b for own in (wanted, fixed) for a, b in itertools.pairwise(own)):
+        what = "breaks" if call.kind == "cut" else "knots, between its Boundary.knots"
+        raise InputError(
+            f"{call.kind}() needs distinct {what}, of which up to {limits.QUANTILES} may be rising quantiles"
+        )
+    if len(known := (constants or {}).get(call.text, [math.nan] * len(wanted))) != len(wanted):
+        raise InputError(f"the constants of {call.text} are not those of its quantiles")
+    values = iter(known)
+    return [next(values) if isinstance(each, Quantile) else each for each in points]
+
+
+@dataclass(frozen=True)
 class Intervals:
     breaks: list[float]
     names: list[str]
@@ -105,15 +186,18 @@ class Intervals:
     includes_end: bool
 
     @classmethod
-    def of(cls, call: Node) -> Intervals:
-        breaks, is_right = sorted(numbers(call.arguments["breaks"])), flag(call, "right", True)
-        if len(breaks) < 2 or len(set(breaks)) < len(breaks):
+    def of(cls, call: Node, constants: Constants | None = None) -> Intervals:
+        points, breaks, is_right = _points_of(call), _placed(call, constants), flag(call, "right", True)
+        inner = {isinstance(each, Quantile) for each in points[1:-1]}
+        if len(inner) > 1 or any(isinstance(each, Quantile) for each in points[:1] + points[-1:]):
+            raise InputError("cut() takes quantiles only for all its inner breaks, as in quantile(x, c(0, 0.5, 1))")
+        if len(breaks) < 2:
             raise InputError(
                 "cut() needs distinct breaks, such as c(0, 40, 65, Inf); a count would need the rows' range"
             )
         # R shows three digits, and more only to tell breaks apart.
         spellings = ([f"{each:.{digits}g}".replace("inf", "Inf") for each in breaks] for digits in range(3, 18))
-        ends = next(each for each in spellings if len(set(each)) == len(breaks))
+        ends = _percentiles(points) if True in inner else next(e for e in spellings if len(set(e)) == len(breaks))
         names = [f"({low},{high}]" if is_right else f"[{low},{high})" for low, high in itertools.pairwise(ends)]
         if includes_end := flag(call, "include.lowest", False):
             names[0 if is_right else -1] = f"[{names[0 if is_right else -1][1:-1]}]"
@@ -124,6 +208,12 @@ class Intervals:
         return cls(breaks, names, is_right, includes_end)
 
 
+def _percentiles(points: list[Point]) -> list[str]:
+    """A level is named by these, so that a job can name it before any site is asked."""
+    ends: dict[Point, str] = {-math.inf: "0%", math.inf: "100%"}
+    return [f"{100 * e.probability:.4g}%" if isinstance(e, Quantile) else ends.get(e, f"{e:g}") for e in points]
+
+
 @dataclass(frozen=True)
 class Spline:
     knots: tuple[float, ...]
@@ -132,21 +222,17 @@ class Spline:
     is_natural: bool
 
     @classmethod
-    def of(cls, call: Node) -> Spline:
-        given = call.arguments
-        if "df" in given or "Boundary.knots" not in given:
+    def of(cls, call: Node, constants: Constants | None = None) -> Spline:
+        low, *knots, high = _placed(call, constants)
+        if np.isinf([low, *knots, high]).any() or len(knots) > 100:
             raise InputError(
-                f"{call.kind}() with df, or without Boundary.knots, is not supported: quantiles and extremes are "
-                f"single rows' values. Write {call.kind}(x, knots = c(50, 65), Boundary.knots = c(20, 90))"
+                f"{call.kind}() takes up to 100 knots, and none that is infinite or an extreme of the rows"
             )
-        knots, boundary = (
-            sorted(numbers(given["knots"])) if "knots" in given else [],
-            sorted(numbers(given["Boundary.knots"])),
-        )
-        every = [*boundary[:1], *knots, *boundary[1:]]
-        if len(boundary) != 2 or not np.isfinite(every).all() or (np.diff(every) <= 0).any() or len(knots) > 100:
-            raise InputError(f"{call.kind}() needs two Boundary.knots, and up to 100 different knots between them")
-        return cls(tuple(knots), tuple(boundary), degree_of(call, 3), call.kind == "ns")
+        return cls(tuple(knots), (low, high), degree_of(call, 3), call.kind == "ns")
+
+    @property
+    def every_knot(self) -> list[float]:
+        return [self.boundary[0], *self.knots, self.boundary[1]]
 
     @property
     def width(self) -> int:
@@ -179,6 +265,14 @@ def needs_moments(node: Node) -> bool:
     return node.kind == "scale" or (node.kind == "poly" and not flag(node, "raw", False))
 
 
+def needs_constants(node: Node) -> bool:
+    return needs_moments(node) or bool(quantiles_in(node))
+
+
+def _rests_on_all_rows(node: Node) -> bool:
+    return node.kind in FROM_MOMENTS or bool(quantiles_in(node))
+
+
 def reference_of(call: Node) -> str | None:
     """From `relevel(x, ref)` or `C(x, Treatment(ref))`."""
     given = call.arguments.get("ref") or call.arguments.get("contrast")
@@ -196,8 +290,14 @@ def check_expression(root: Node) -> None:
     for node in row_nodes(root):
         if node.kind in (*ROLES, "c", "seq", ":", "Treatment") or (node.kind in BASES and node is not root):
             raise InputError(f"{node.text} cannot stand there, where each row needs one value")
-        if node.kind in FROM_MOMENTS and any(each.kind in FROM_MOMENTS for each in list(row_nodes(node))[1:]):
-            raise InputError("scale() and poly() cannot lie within each other")
+        if node.kind in ("quantile", "median"):
+            raise InputError(
+                f"{node.kind}() gives only a spline's knots or breaks, as in cut(x, quantile(x, c(0, 0.5, 1)))"
+            )
+        if quantiles_in(node):
+            raise InputError(f"{node.kind}() at quantiles is not supported; write the numbers")
+        if _rests_on_all_rows(node) and any(map(_rests_on_all_rows, list(row_nodes(node))[1:])):
+            raise InputError("scale(), poly() and calls that take quantiles cannot lie within each other")
         if node.kind == "cut":
             Intervals.of(node)
         elif node.kind in BASES:

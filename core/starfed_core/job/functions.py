@@ -83,6 +83,8 @@ FUNCTIONS: dict[str, Function] = dict.fromkeys(ELEMENTWISE, Function()) | {
     "as.factor": Function(),
     "relevel": Function(("x", "ref"), 2),
     "cut": Function(("x", "breaks", "labels", "include.lowest", "right"), 2),
+    "quantile": Function(("x", "probs", "na.rm"), refused={"type": "quantiles come from counts, and are like type 7"}),
+    "median": Function(("x", "na.rm")),
     "scale": Function(("x", "center", "scale")),
     "poly": Function(("x", "degree", "raw")),
     "ns": Function(("x", "df", "knots", "Boundary.knots")),
@@ -97,14 +99,12 @@ FUNCTIONS: dict[str, Function] = dict.fromkeys(ELEMENTWISE, Function()) | {
 }
 
 UNSUPPORTED = {
-    **dict.fromkeys(["s", "te", "ti", "lo", "pspline", "rcs", "cr", "nsk"], "ns() with given knots is the nearest"),
+    **dict.fromkeys(["s", "te", "ti", "lo", "pspline", "rcs", "cr", "nsk"], "ns(x, df = 4) is the nearest"),
     **dict.fromkeys(
         ["frailty", "Error", "re"], "there are no random effects; data.cluster gives cluster-robust errors"
     ),
     **dict.fromkeys(["mean", "sd", "var", "center", "standardize"], "scale() centres and scales by the pooled moments"),
-    **dict.fromkeys(
-        ["median", "quantile", "min", "max", "range", "rank", "ntile"], "write the number, or use pmin() or pmax()"
-    ),
+    **dict.fromkeys(["min", "max", "range", "rank", "ntile"], "write the number, or use pmin() or pmax()"),
     **dict.fromkeys(
         ["ordered", "as.ordered", "Sum", "contr.sum", "contr.poly"], "factor() and relevel() give treatment contrasts"
     ),

@@ -6,7 +6,14 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 from starfed_core.base.errors import InputError, blamed_on
-from starfed_core.job.arguments import check_expression, columns_of, needs_moments, row_nodes
+from starfed_core.job.arguments import (
+    check_expression,
+    columns_of,
+    needs_constants,
+    needs_moments,
+    quantiles_in,
+    row_nodes,
+)
 from starfed_core.job.expression import COMPARISONS, Node, column, parse_expression
 from starfed_core.job.fitted import Behind, fits_named, with_columns_behind
 from starfed_core.job.formula import Formula
@@ -51,8 +58,8 @@ class Roles:
         if where:
             with blamed_on("data.where"):
                 check_expression(where)
-                if where.kind in BASES or any(map(needs_moments, row_nodes(where))):
-                    raise InputError("scale(), poly() and splines cannot choose rows")
+                if where.kind in BASES or any(map(needs_constants, row_nodes(where))):
+                    raise InputError("scale(), poly(), splines and quantiles cannot choose rows")
         trials, cluster = formula.trials or keys["trials"], formula.cluster or keys["cluster"]
         derived = {**formula.derived, **made.derived}
         return cls(
@@ -84,8 +91,8 @@ class Roles:
         node = with_columns_behind(parse_expression(self.weights or "", "data.weights"), self.behind)
         with blamed_on("data.weights"):
             check_expression(node)
-            if node.kind in BASES or any(map(needs_moments, row_nodes(node))):
-                raise InputError("scale(), poly() and splines cannot give weights")
+            if node.kind in BASES or any(map(needs_constants, row_nodes(node))):
+                raise InputError("scale(), poly(), splines and quantiles cannot give weights")
         return replace(self, weights=node.text, derived={**self.derived, node.text: Derivation(node)})
 
     def with_columns_behind(self, behind: Behind) -> Roles:
@@ -132,6 +139,11 @@ class Roles:
     def moment_calls(self) -> list[Node]:
         """Those that need constants from all sites' rows."""
         return list(dict.fromkeys(node for each in self.expressions for node in row_nodes(each) if needs_moments(node)))
+
+    @property
+    def quantile_calls(self) -> list[Node]:
+        """Those whose knots or breaks are quantiles of all sites' rows."""
+        return list(dict.fromkeys(node for each in self.expressions for node in row_nodes(each) if quantiles_in(node)))
 
     @property
     def words(self) -> list[tuple[str, str]]:

@@ -32,10 +32,12 @@ from starfed_core.protocol.operations.outcomes import OutcomesByCell
 from starfed_core.protocol.operations.own_estimate import EstimateAlone
 from starfed_core.protocol.operations.profile_sums import SumProfile
 from starfed_core.protocol.operations.profiling import ProfileColumns
+from starfed_core.protocol.operations.quantiles import CountUpTo, SendHistograms, SumHistograms
 from starfed_core.protocol.operations.relaying import SolveWithOthers, SumOwnPowers
 from starfed_core.protocol.operations.reports import DesignMoments, ScoreHeldOut
 from starfed_core.protocol.operations.scoring import ScorePredictions, SumCalibration
 from starfed_core.protocol.operations.table_sums import SumDesign, SumTable
+from starfed_core.protocol.operations.tabulating import SumTabulation, Tabulate
 from starfed_core.protocol.operations.tracking import (
     GradientDifference,
     GradientWithCurvature,
@@ -59,6 +61,7 @@ OPERATIONS: Kinds = (
     *(LocalSteps, ScaledLocalSteps, NullModel, FirthTerms, ScoreShapes, SumSurvival, ScoreHeldOut),
     *(DualSolution, HeldOutPart, SolveWithOthers, SumOwnPowers),
     EstimateAlone,
+    *(Tabulate, SumTabulation, SendHistograms, SumHistograms, CountUpTo),
     *(EvaluatePoints, SumFolds, ScorePoints, ScorePredictions, SumCalibration),
     *(SumVariable, SumPredictions),
     *(ON_A_SUM + TRACKING + ON_ROWS + NOISY + ON_A_BLOCK + ON_A_SPAN),

@@ -13,6 +13,8 @@ class Disclosure(Enum):
         "common values of columns in conditions"
     )
     PROFILE = "for each column: how many rows lack it, and its mean and variance or its level counts"
+    TABLE_CELLS = "counts by arm of its rows, its levels and its missing values, with ranges in place of small ones"
+    HISTOGRAMS = "histograms of its number columns, for quantiles, in bins that each hold several rows"
     MOMENTS = "means and variances"
     POWER_SUMS = "sums of the powers of each variable in scale() or poly()"
     SURVIVAL_SUMS = "its numbers of events and of concordant pairs, and its score weighted by time"

@@ -16,7 +16,7 @@ from starfed_core.job.variables import AS_FACTOR, Variable
 
 Width = Annotated[int, Field(ge=0, le=limits.COEFFICIENTS)]
 RowCount = Annotated[int, Field(ge=0, lt=2**53)]
-Purpose = Literal["fit", "describe"]
+Purpose = Literal["fit", "describe", "table"]
 
 
 class Document(BaseModel):
@@ -333,8 +333,8 @@ class Setup(Document):
     agreed: Description | None = None
     """The columns and levels that the sites' sums are laid out by."""
     units: Units | None = None
-    constants: dict[str, Annotated[list[float], Field(min_length=2, max_length=2 * limits.POLYNOMIAL_DEGREE + 3)]] = {}
-    """For each `scale` and `poly` of the formula."""
+    constants: dict[str, Annotated[list[float], Field(min_length=1, max_length=limits.QUANTILES)]] = {}
+    """For each `scale` and `poly` of the formula; and the quantiles behind each spline and `cut` that has any."""
     value_labels: dict[str, SharedLabels] = {}
     """By column: some sites' labels, for those that hold the bare codes."""
     left_out: Annotated[list[Cell], Field(max_length=limits.LEVELS)] = []

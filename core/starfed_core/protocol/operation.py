@@ -100,6 +100,12 @@ class SiteRules(Protocol):
     def counts(self, layout: Description, limits: Any) -> Any:
         """A vector, for that total."""
 
+    def tabulation(self) -> Any:
+        """The site's `Tabulation`, within its rules."""
+
+    def histograms(self) -> Any:
+        """One within its rules for each call of the formula that needs quantiles."""
+
     def warn(self, text: str) -> None: ...
 
     def stands_alone_in(self, column: str) -> None:

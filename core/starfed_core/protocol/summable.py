@@ -20,7 +20,13 @@ from starfed_core.protocol.slots import Array, Exact, Length, Number, Slot, Tria
 SPOILT = "spoilt"
 """A part of every sum: how many sites sent random numbers for values that did not fit, or that they withhold."""
 
-_COUNTED = (Disclosure.EXTREME_ROWS, Disclosure.FINDINGS, Disclosure.COUNTS, Disclosure.ROW_COUNT)
+_COUNTED = (
+    Disclosure.EXTREME_ROWS,
+    Disclosure.FINDINGS,
+    Disclosure.COUNTS,
+    Disclosure.ROW_COUNT,
+    Disclosure.HISTOGRAMS,
+)
 _NOISY = (Disclosure.NOISY_GRADIENT, Disclosure.NOISY_MOMENTS, Disclosure.NOISY_MATRIX)
 _ENDLESS_LOSS = 0.25
 """A loss of this share of its ring's bound stands for infinity, as along a line search."""

@@ -16,6 +16,7 @@ from starfed_core.maths.loss import Loss
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.progress import Progress
 from starfed_core.runtime.sites import Sites
+from starfed_core.setup.knots import as_written_in_r, learn_knots
 
 
 @dataclass
@@ -36,15 +37,29 @@ class FitSetup:
         sums, calls = self.sums, self.job.data.roles.moment_calls
 
         def sites_with(constants: Constants) -> Sites:
-            sums.amend(constants=constants)
+            sums.amend(constants=sums.setup.constants | constants)
             sums.share()
             return sums.sites()
 
         sums.share()
         yield from sums.introduce()
-        if calls and not sums.setup.constants:
+        if any(call.text not in sums.setup.constants for call in calls):
             sites_with((yield from learn_constants(calls, sites_with)))
+        yield from self.place_knots()
         return (yield from sums.descriptions(self.read, self._check_unchanged))
+
+    def place_knots(self) -> Flow[None]:
+        sums, calls = self.sums, self.job.data.roles.quantile_calls
+        if all(call.text in sums.setup.constants for call in calls):
+            return
+        sums.amend(constants=sums.setup.constants | (yield from learn_knots(sums)))
+        sums.share()
+        for call in calls:
+            self.progress.note(f"{call.text} stands for {as_written_in_r(call, sums.setup.constants)}")
+        if any(
+            call.kind == "cut" for call in calls
+        ):  # the sites have named and counted their levels without its breaks
+            yield from sums.introduce()
 
     def agree(self, sites: list[Site]) -> Flow[None]:
         """From the first descriptions to `sites`, with every doubt about them noted."""

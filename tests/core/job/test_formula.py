@@ -29,8 +29,8 @@ def test_a_formula_outside_the_grammar_is_refused(formula):
     ("formula", "nearest"),
     [
         ("y ~ age + (1 | child)", "data.cluster"),
-        ("y ~ s(age)", r"ns\(\) with given knots"),
-        ("y ~ ns(age, df = 3)", "Boundary.knots = c"),
+        ("y ~ s(age)", r"ns\(x, df = 4\)"),
+        ("y ~ ns(age, df = 30)", "from 1 to 19"),
         ("y ~ cut(age, 4)", "distinct breaks"),
         ("y ~ I(age - mean(age))", r"scale\(\)"),
         ("y ~ age > 50", r"inside I\(\)"),

@@ -25,6 +25,7 @@ from starfed_core.runtime.flow import Flow, at_once
 from starfed_core.runtime.outcome import Ending
 from starfed_core.runtime.progress import Progress
 from starfed_core.setup.describing import FitSetup
+from starfed_core.setup.knots import operations_for_knots
 from starfed_core.setup.separated_levels import leave_out_separated_levels
 
 _FEW_CLUSTERS = 30
@@ -61,6 +62,7 @@ class Heterogeneity(Analysis):
         operations = (
             *self.sums.describing,
             *[SumPowers] * bool(self.job.data.roles.moment_calls),
+            *operations_for_knots(self.sums),
             *[OutcomesByCell] * (self.job.model.separation == "drop"),
             EstimateAlone,
         )

@@ -48,11 +48,13 @@ def counted_columns(found: Sequence[Introduction], keep_case: bool) -> Descripti
         ]
     labels = [(own.name, own.levels) for each in found if each.description and (own := each.description.label)]
     return Description(
-        kind="table", columns=_united(named, keep_case), label=next(iter(_united(labels, keep_case)), None)
+        kind="table",
+        columns=united_columns(named, keep_case),
+        label=next(iter(united_columns(labels, keep_case)), None),
     )
 
 
-def _united(named: Iterable[tuple[str, Iterable[str] | None]], keep_case: bool) -> list[Column]:
+def united_columns(named: Iterable[tuple[str, Iterable[str] | None]], keep_case: bool) -> list[Column]:
     names, levels = dict[str, str](), dict[str, dict[str, str]]()
     for name, own in named:
         names.setdefault(key := name_key(name, keep_case), name)

@@ -79,7 +79,8 @@ class ExchangeKeys(BeforePlan[Introduced]):
         )
         if site.setup.purpose == "describe":
             return Introduced(own.model_copy(update={"profile": names_in_profile(site.profile().profile, selection)}))
-        return Introduced(own.model_copy(update={"description": names_in(site.description().description, selection)}))
+        told = site.gate.tabulation().names() if site.setup.purpose == "table" else site.description().description
+        return Introduced(own.model_copy(update={"description": names_in(told, selection)}))
 
 
 def _level_names(name: str, levels: Iterable[str], selection: Selection) -> dict[str, int]:

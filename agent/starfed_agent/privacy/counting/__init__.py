@@ -1,0 +1,1 @@
+"""The counts, means and histograms that may leave a site, for a table or for quantiles."""
