@@ -18,6 +18,7 @@ from starfed_agent.sources.store import Snapshot
 from starfed_core.base.arrays import Indices
 from starfed_core.base.errors import passing_over_faults
 from starfed_core.job.data_table import Reading, Selection
+from starfed_core.job.fitted import fits_named
 from starfed_core.job.spelling import name_key
 
 _LAYOUT = {"encoding", "separator", "header_line"}
@@ -29,6 +30,8 @@ def row_sets(
     rows, frame, reading = exposure.rows, exposure.frame, selection.reading_at(site)
     keys, others = _keys_of(rows.table, reading, policy, snapshots[0])
     chosen_by = [keys.version, selection.where, reading.model_dump_json(exclude=_LAYOUT)]
+    if fits_named([selection.roles.where]):  # one text can then choose different rows
+        chosen_by.append(hashlib.sha256((frame.everything if frame else rows).lines.tobytes()).hexdigest())
     gaps = hashlib.sha256(repr(chosen_by).encode()).hexdigest()[:24]
     renamed = frozenset([ANY_COLUMN] * bool(reading.columns and not policy.layout.columns))
     if exposure.table_rows:

@@ -31,7 +31,8 @@ def aimed_columns(exposure: Exposure, least: int) -> list[str]:
     found = []
     for name, derivation in frame.use.roles.derived.items():
         work_out = partial(Evaluator.column, name=name, derivation=derivation)
-        for column, swing, shuffle in _changes(frame.evaluator, derivation.expression, work_out):
+        is_number = isinstance(frame.everything.column(name), NumberColumn)
+        for column, swing, shuffle in _changes(frame.evaluator, derivation.expression, work_out, is_number):
             for rows in (exposure.rows.index, frame.everything.index):
                 if is_held_by_few(swing[rows], least, BEYOND_CHANCE) or _is_in_few(swing[rows], shuffle[rows], least):
                     found.append(column)
@@ -46,7 +47,7 @@ def aimed_choice(rows: Rows, site: str, where: Node, least: int) -> list[str]:
     def chosen(evaluator: Evaluator) -> AnyColumn:
         return NumberColumn("", 1.0 * evaluator.holds(where))
 
-    changes = _changes(Evaluator(replace(rows, index=slice(None)), site, {}), where, chosen)
+    changes = _changes(Evaluator(replace(rows, index=slice(None)), site, {}), where, chosen, moves_fitted=False)
     return [column for column, swing, shuffle in changes if _is_in_few(swing, shuffle, least)]
 
 
@@ -54,8 +55,14 @@ def _is_in_few(swing: Vector, shuffle: Vector, least: int) -> bool:
     return bool(0 < np.count_nonzero((swing != 0) | (shuffle != 0)) < least)
 
 
-def _changes(evaluator: Evaluator, expression: Node, work_out: WorkOut) -> Iterator[tuple[str, Vector, Vector]]:
-    """For each column: by row, the change from its least value to its greatest, and to its neighbour's value."""
+def _changes(
+    evaluator: Evaluator, expression: Node, work_out: WorkOut, moves_fitted: bool
+) -> Iterator[tuple[str, Vector, Vector]]:
+    """For each column: by row, the change from its least value to its greatest, and to its neighbour's value.
+
+    Where `fitted()` only sorts rows into groups it stays as it is, since any weak term moves just a row or two
+    across a threshold.
+    """
     names, rows = columns_of(expression), evaluator.rows
     for name in names if names[1:] else ():
         column = rows.column(name)
@@ -68,7 +75,7 @@ def _changes(evaluator: Evaluator, expression: Node, work_out: WorkOut) -> Itera
         neighbours[present] = np.roll(present, 1)
         sources = (np.full(len(rows), present[order.argmin()]), np.full(len(rows), present[order.argmax()]), neighbours)
         with passing_over_faults():  # with other values, a branch may hold text where numbers are needed
-            changed = (evaluator.with_column(name, column.take(each), moves_fitted=True) for each in sources)
+            changed = (evaluator.with_column(name, column.take(each), moves_fitted) for each in sources)
             low, high, shuffled = map(work_out, changed)
             yield rows.spelling(name), _change(low, high), _change(work_out(evaluator), shuffled)
 

@@ -22,7 +22,7 @@ def check_variable(job: Job, variable: str) -> None:
     if (terms := _written_terms(job)) is None:
         return
     columns = list(dict.fromkeys(each.column for term in terms for each in term))
-    sources = job.data.roles.sources(columns)
+    sources = job.data.without_fits().roles.sources(columns)  # fitted() is a given column to its model
     if _key(variable) not in map(_key, (*columns, *sources)):
         raise _unknown("variable", variable, sources or columns)
 

@@ -17,6 +17,7 @@ from starfed_core.design.harmonise import Site, positions_of
 from starfed_core.job.arguments import check_expression
 from starfed_core.job.data_table import Reading
 from starfed_core.job.expression import Node, column, parse_expression
+from starfed_core.job.fitted import fits_named
 from starfed_core.job.spelling import as_number, level_key, name_key
 from starfed_core.job.tables import FOR_SURVIVAL
 from starfed_core.job.tokens import Tokens
@@ -69,6 +70,8 @@ class StoredModel:
             raise InputError(f"the model lacks the coefficients that {listing(model.withheld)} kept")
         if any(factor.site for factor in self._factors):
             raise InputError("the model was split by columns, and two of its sites had a column of one name")
+        if fits := fits_named(Derivation.parse(text).expression for text in (model.derived or {}).values()):
+            raise InputError(f"the model's terms need fitted() of {listing(fits)}, which only its own study had")
 
     @property
     def _factors(self) -> list[Factor]:
