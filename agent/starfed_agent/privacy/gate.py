@@ -24,6 +24,7 @@ from starfed_core.base.arrays import Vector
 from starfed_core.base.errors import BadMessage, InputError, listing
 from starfed_core.base.version import VERSION
 from starfed_core.job.data_table import Reading, Selection
+from starfed_core.protocol.data_versions import covers, version_under
 from starfed_core.protocol.disclosure import MATRICES, PER_ROW, Disclosure
 from starfed_core.protocol.documents import Description, Setup
 from starfed_core.protocol.envelope import Reply, Request, digest_of
@@ -291,9 +292,13 @@ class Gate:
             return fingerprint
         return hmac.new(self._safeguards.secret, fingerprint.encode(), "sha256").hexdigest()[:16]
 
-    def data_version(self) -> str:
+    def data_version(self, known: str) -> str:
         """A private fit sends none, since it would be an exact answer; its account holds it to one version."""
-        return "" if self._setup.privacy.epsilon else self.conceal(self._source.data_version(self._setup))
+        setup = self._setup
+        reading = f"{self._source.reading(setup).model_dump_json()} {setup.selection.letter_case}"
+        if setup.privacy.epsilon or covers(known, reading):
+            return known
+        return f"{known} {version_under(reading, self.conceal(self._source.data_version(setup)))}".strip()
 
     def release_error(self, error: InputError) -> str:
         text = self.as_told(error)

@@ -47,8 +47,8 @@ class Gatekeeper(SiteRules, Protocol):
     def conceal(self, fingerprint: str) -> str:
         """The checksum of the data, as the server knows it."""
 
-    def data_version(self) -> str:
-        """The same, of all the data that a study could use. It is asked for only after a release."""
+    def data_version(self, known: str) -> str:
+        """`known`, with a checksum of all the data as this analysis reads it. It is asked for only after a release."""
 
     def release_error(self, error: InputError) -> str:
         """What is sent of an error."""

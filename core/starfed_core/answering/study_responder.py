@@ -5,6 +5,7 @@ from collections.abc import Callable
 from starfed_core.answering.responder import Responder
 from starfed_core.base.errors import DATA_CHANGED
 from starfed_core.protocol.catalogue import OPERATIONS
+from starfed_core.protocol.data_versions import joined
 from starfed_core.protocol.envelope import Reply, Request, is_full
 from starfed_core.protocol.operation import BeforePlan, Holdings
 
@@ -13,7 +14,10 @@ class StudyResponder:
     def __init__(self, source: Holdings, begin: Callable[[str], Responder]) -> None:
         self._source, self._begin = source, begin
         self._responders: dict[str, Responder] = {}
-        self._data_version = ""
+        self._forget_version()
+
+    def _forget_version(self) -> None:
+        self._data_version, self._in_version = "", set[str]()
 
     def answer(self, request: Request) -> Reply:
         asked, bundle = request.bundle or {}, dict[str, Reply]()
@@ -32,18 +36,21 @@ class StudyResponder:
 
     def _takes_up_new_data(self, request: Request) -> bool:
         """Only as a study begins, or where the server names other data than that in memory; and then for all."""
-        if request.fingerprint and request.fingerprint == self._data_version:
+        if request.fingerprint and self._data_version and joined(request.fingerprint, self._data_version):
             return False
-        self._data_version, parts = "", (request.bundle or {}).values()
+        self._forget_version()
+        parts = (request.bundle or {}).values()
         return bool(request.fingerprint or all(map(_comes_before_plan, parts))) and self._source.refresh()
 
     def _version_behind(self, bundle: dict[str, Reply]) -> str:
         """A site that has admitted no analysis says nothing of its data."""
-        answered = [name for name, reply in bundle.items() if not (reply.refusal or reply.needs_setup)]
-        if any(reply.refusal == DATA_CHANGED for reply in bundle.values()):
-            self._data_version = ""  # so that it looks again, once the old data has been put back
-        elif answered and not self._data_version:
-            self._data_version = self._responders[answered[0]].gate.data_version()
+        for name, reply in bundle.items():
+            if reply.refusal == DATA_CHANGED:
+                self._forget_version()  # so that it looks again, once the old data has been put back
+                break
+            if not (reply.refusal or reply.needs_setup or name in self._in_version):
+                self._data_version = self._responders[name].gate.data_version(self._data_version)
+                self._in_version.add(name)
         return self._data_version
 
 

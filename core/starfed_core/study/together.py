@@ -22,7 +22,7 @@ from starfed_core.runtime.losses import SitesLost
 from starfed_core.runtime.outcome import CERTIFIED, SUCCESSES, Ending, StopRule
 from starfed_core.runtime.progress import WARNING, Progress
 from starfed_core.runtime.side_by_side import WAIT, Underway, shared_sweep
-from starfed_core.study.data_versions import OneVersion
+from starfed_core.study.one_version import OneVersion
 from starfed_core.study.planning import analyses_of
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from starfed_core.base.errors import DATA_CHANGED, SiteError
+from starfed_core.protocol.data_versions import joined
 from starfed_core.protocol.envelope import Reply, Request
 from starfed_core.runtime.flow import Sweep
 from starfed_core.runtime.shared_setup import SharedSetup
@@ -20,6 +21,7 @@ class OneVersion(SharedSetup):
         request.fingerprint = self.data_versions.get(agent, "")
 
     def deliver(self, agent: int, name: str, request: Request, reply: Reply, sweep: Sweep) -> None:
-        if reply.document and self.data_versions.setdefault(agent, reply.document) != reply.document:
+        if (known := joined(self.data_versions.get(agent, ""), reply.document)) is None:
             raise SiteError(name, DATA_CHANGED)
+        self.data_versions[agent] = known
         super().deliver(agent, name, request, reply, sweep)
