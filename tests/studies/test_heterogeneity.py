@@ -9,6 +9,11 @@ from papers import fit, visits
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import starfed
+from starfed_agent.consent.assessment import assess
+from starfed_agent.offline.local_job import LocalJob
+from starfed_agent.privacy.policy import Policy
+from starfed_agent.privacy.safeguards import Safeguards
+from starfed_agent.sources.file import FileSource
 from starfed_core.maths.meta_analysis import MetaAnalysis
 from study import patients
 from support import cli, write_job, write_sites
@@ -146,6 +151,14 @@ def test_what_the_job_alone_shows_is_refused_before_any_site_is_asked(tables, ow
     job = {"data": {"files": write_sites(tmp_path, site(0))}, "analyses": {"main": fit(FORMULA), "sites": own}}
     shown = cli("simulate", write_job(tmp_path, job | tables))
     assert shown.code == 2 and "analyses.sites" in shown.err and says in shown.err
+
+
+def test_a_site_that_refuses_small_pairs_gives_no_standard_error_that_rests_on_one(tmp_path):
+    frame = site(0, sex=["f", "m"] * 60, ward=["a", "a"] + ["b", "b"] * 10 + ["a", "b"] * 49)  # one man is in ward a
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    job = {"analyses": {"main": fit("score ~ sex + ward", loss="squared"), "sites": heterogeneity(term="sex[m]")}}
+    source = FileSource("a", tmp_path / "a.csv", Policy(min_level_rows=3, is_standing=True, refuses_pairs=True))
+    assert "rules.pairs" in assess(source, LocalJob.load(job).job, "fit", Safeguards())["sites"].refusal.told
 
 
 @pytest.mark.slow

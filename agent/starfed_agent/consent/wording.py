@@ -32,7 +32,10 @@ _IN_PLAIN_WORDS = {
     "how well a model predicts the held-out rows": ("HELD_OUT_SUMS",),
     "how well a model predicts its rows, and counts by outcome of groups with like risks": ("PREDICTION_SCORES",),
     "a model fitted to this site's rows alone, or its coefficients": ("LOCAL_MODEL", "COEFFICIENTS"),
-    "this site's own estimate of one coefficient, which the results show beside its name": ("OWN_ESTIMATE",),
+    "this site's own estimate of one coefficient, which the results show beside its name": (
+        "OWN_ESTIMATE",
+        "OWN_ERROR",
+    ),
     "THE OTHER SITES ARE SHOWN this site's gradient and curvature matrix too, within totals that they can take apart": (
         "RELAYED",
     ),

@@ -39,9 +39,8 @@ class Disclosure(Enum):
     PREDICTION_SUMS = "sums of a fitted model's predictions with one variable changed, and of their derivatives"
     KIND_OF_VALUES = "whether one variable holds words, negative numbers, or only 0 and 1"
     LOCAL_MODEL = "a locally trained model"
-    OWN_ESTIMATE = (
-        "one coefficient of the model fitted to its rows alone, with its standard error, or why there is none"
-    )
+    OWN_ESTIMATE = "one coefficient of the model fitted to its rows alone, or why there is none"
+    OWN_ERROR = "that coefficient's standard error, which is part of the inverse of a curvature matrix"
     RELAYED = "its gradient and curvature matrix for the server to pass on, so that the other sites see them too"
     ROW_VALUES = "its block's contribution to every row"
     SPAN = "a basis of the span of its columns"
@@ -68,6 +67,7 @@ MATRICES = frozenset(
         Disclosure.SPAN,
         Disclosure.NOISY_MATRIX,
         Disclosure.TIMED_MATRICES,
+        Disclosure.OWN_ERROR,
     }
 )
 PER_ROW = frozenset({Disclosure.ROW_VALUES, Disclosure.SPAN, Disclosure.INCOMPLETE_ROWS, Disclosure.BLINDED_IDS})

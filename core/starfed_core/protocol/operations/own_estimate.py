@@ -31,7 +31,7 @@ class OwnEstimate(Message):
     """It has an estimate with its standard error, or an obstacle."""
 
     estimate: Annotated[float | None, Number("estimate", Disclosure.OWN_ESTIMATE)] = None
-    error: Annotated[float | None, Number("error", Disclosure.OWN_ESTIMATE)] = None
+    error: Annotated[float | None, Number("error", Disclosure.OWN_ERROR)] = None
     obstacle: Annotated[float | None, Number("obstacle", Disclosure.OWN_ESTIMATE)] = None
     rows_left: Annotated[float | None, Number("rows_left", Disclosure.OWN_ESTIMATE)] = None
     """Where another term separates some rows, the estimate rests on so many. It is for the gate, and never leaves."""
