@@ -1,8 +1,9 @@
 """A site's rows as they would be if one variable had other values, with all that is worked out from it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -51,13 +52,18 @@ class Scenarios:
     def in_use(self) -> list[Variable]:
         return [*self.frame.variables, *filter(None, [self.frame.use.roles.offset])]
 
+    @cached_property
+    def _key(self) -> Callable[[str], str]:
+        """A derived column's is slow to find."""
+        return cache(self.rows.wanted.key)
+
     def depends(self, variable: Variable) -> bool:
         names = (variable.column, *self.frame.use.roles.sources([variable.column]))
-        return self.rows.wanted.key(self.column) in map(self.rows.wanted.key, names)
+        return self._key(self.column) in map(self._key, names)
 
     def is_mixed(self, variable: Variable) -> bool:
         """Whether it is worked out from the varied column and something else."""
-        derivation, key = self.frame.use.roles.derived.get(variable.column), self.rows.wanted.key
+        derivation, key = self.frame.use.roles.derived.get(variable.column), self._key
         if derivation is None or key(variable.column) == key(self.column) or not self.depends(variable):
             return False
         return len(self.frame.use.roles.sources([variable.column])) > 1
@@ -98,11 +104,11 @@ class Scenarios:
         return NumberColumn(own.name, values, False, labelling, own.dates if isinstance(own, NumberColumn) else None)
 
     def _with(self, column: AnyColumn, held: dict[Node, Value]) -> Rows:
-        rows, derived, key = self.rows, self.frame.use.roles.derived, self.rows.wanted.key(self.column)
+        rows, derived, key = self.rows, self.frame.use.roles.derived, self._key(self.column)
         changed = replace(rows, table=replace(rows.table, columns=rows.table.columns | {key: column}))
         evaluator = _Holding(self.frame.evaluator.with_column(self.column, column).rows, self.site, self.constants)
         evaluator.held = held
-        names = [each.column for each in self.in_use if self.depends(each) and rows.wanted.key(each.column) != key]
+        names = [each.column for each in self.in_use if self.depends(each) and self._key(each.column) != key]
         return with_derived(evaluator, changed, {name: derived[name] for name in names})
 
     def _undefined(self, rows: Rows, design: Design) -> list[Variable]:

@@ -175,14 +175,14 @@ class Margins(VariedRows):
             return answered[digest][1].blur
         shown = f"its margins would show fewer than {least} rows"
         remedy = "list a few values in `at`, change the model, or the site can lower rules.min_cell"
-        scenarios, count = list(filter(None, self._each_scenario(question.plan))), question.outcomes
+        scenarios, count = filter(None, self._each_scenario(question.plan)), question.outcomes
         if are_columns_telling(self._exposure, self._scenarios, scenarios, least):
             raise SmallGroup(f"{shown} that its terms single out once the variable changes; {remedy}")
         terms = np.column_stack([self._weights, *(each.terms for each in known)])
         earlier = [own for lines, own in answered.values() if np.array_equal(lines, self._rows.lines)]
         is_telling = any(
             are_factors_telling(self._exposure, scenario[-1][1], own.terms[:, count : 2 * count].T, least)
-            for scenario, own in zip(scenarios, known, strict=True)
+            for scenario, own in zip(filter(None, self._each_scenario(question.plan)), known, strict=True)
         )
         if is_telling or (blur := least_blur(terms, earlier, least)) is None:
             raise SmallGroup(f"{shown}, whose predictions outweigh the others'; {remedy}")

@@ -57,10 +57,11 @@ def positions_by_key(sites: list[list[str]], keep_case: bool = False) -> list[di
     return keyed
 
 
-def _r_keys(name: str, keep_case: bool) -> set[str]:
+@lru_cache(maxsize=2**14)  # a derived column is looked for among all of the file's
+def _r_keys(name: str, keep_case: bool) -> frozenset[str]:
     name = tidy(name)
     dotted = re.sub(r"[^\w.]", ".", name if re.match(r"[^\W\d_]|\.(?!\d)", name) else f"X{name}")
-    return {name_key(dotted, keep_case), name_key(dotted.replace("_", "."), keep_case)}
+    return frozenset({name_key(dotted, keep_case), name_key(dotted.replace("_", "."), keep_case)})
 
 
 def as_number(text: str) -> float | None:
