@@ -12,6 +12,7 @@ from against_r.written import has_r
 from support import write_sites
 
 ROWS = FRAME[:450].assign(weight=lambda f: 1 + f.index % 3, bmi=lambda f: (f.dose / 8).mask(f.index % 7 == 0))
+ROWS["year"] = 2000 + ROWS.age // 4
 
 
 @pytest.fixture(scope="module")
@@ -97,6 +98,13 @@ def test_a_curve_keeps_to_where_its_logarithm_is_defined(files):
     found, effect = margins(files, "y ~ log(dose) + sex", "dose", at=[100, 0, 200.5])
     assert found["mean", "dose[0]"]["estimate"] is None and found["ratio", "dose[200.5]"]["estimate"] > 1
     assert "where dose is '0'" in " ".join(effect.details["notes"])
+
+
+def test_raw_powers_of_a_year_give_the_slope_that_orthogonal_ones_do(files):
+    formulas = ("y ~ year + I(year^2) + I(year^3)", "y ~ poly(year, 3)")
+    raw, orthogonal = (margins(files, each, "year")[0]["slope", "year"] for each in formulas)
+    expected = pytest.approx([orthogonal["estimate"], orthogonal["std_error"]], abs=1e-3 * orthogonal["std_error"])
+    assert [raw["estimate"], raw["std_error"]] == expected
 
 
 def test_a_slope_leaves_out_a_jump_on_which_rows_lie_and_values_that_are_filled_in(files):

@@ -22,8 +22,10 @@ from starfed_core.job.steps import steps_in
 from starfed_core.job.variables import Variable
 from starfed_core.protocol.documents import Design, Factor
 
-_STEP, _SHORTEST_STEP = 1e-5, 1e-9
-"""For a slope, as shares of the variable's spread."""
+_STEP = 1e-5
+"""For a slope, as a share of the variable's size or spread. The powers of a calendar year round too much for less."""
+_SHORTEST_STEP, _LONGEST_STEP = 1e-9, 4e-3
+"""As shares of its spread."""
 _OF_LEAST = 1e-3
 """Of the least value above zero, near which a logarithm bends sharply."""
 
@@ -142,5 +144,5 @@ def _step_for(values: Vector) -> float:
     middle = float(np.median(values))
     spread = float(np.median(np.abs(values - middle))) or float(values.std()) or _OF_LEAST * abs(middle) or 1.0
     least = float(values[values > 0].min(initial=math.inf)) if values.min() >= 0 else math.inf
-    step = max(min(_STEP * spread, _OF_LEAST * least), _SHORTEST_STEP * spread)
+    step = max(min(_STEP * max(spread, abs(middle)), _LONGEST_STEP * spread, _OF_LEAST * least), _SHORTEST_STEP * spread)
     return math.ldexp(0.5, math.frexp(step)[1])
