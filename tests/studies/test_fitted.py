@@ -6,6 +6,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from papers import fit, visits
 from propensity import COHORT, IPW, PS, WEIGHTED, assert_weighted_answer, pooled_scores, with_weights
+from statsmodels.stats.weightstats import DescrStatsW
 
 import starfed
 from against_r import fitted, written
@@ -79,6 +80,18 @@ def test_kinds_that_rest_on_a_weighted_fit_take_its_weights(data):
     assert study.analyses["check"].details["rows"] == len(frame)
     assert all("as known" in " ".join(study.analyses[name].details["notes"]) for name in ("effect", "sites", "check"))
     assert visits(study) <= visits(study.analyses["ps"]) + visits(study.analyses["weighted"]) + 3
+
+
+def test_tables_show_the_balance_before_and_after(data):
+    table = {"kind": "table", "columns": ["age", "fitted(ps)"], "by": "arm"}
+    analyses = {"ps": PS, "before": table, "after": table | {"data": {"weights": IPW}}}
+    study, frame = converged({"data": data, "analyses": analyses}), with_weights(COHORT)
+    for name, weights in (("before", 1 + 0 * frame.w), ("after", frame.w)):
+        arms = [DescrStatsW(own.age, weights[own.index], ddof=1) for _, own in frame.groupby("arm")]
+        smd = abs(arms[0].mean - arms[1].mean) / np.sqrt((arms[0].var + arms[1].var) / 2)
+        assert estimate(study, name, "smd") == pytest.approx(smd, rel=2e-3)
+    assert estimate(study, "after", "smd") < 0.1 * estimate(study, "before", "smd")
+    assert estimate(study, "after", "ess") == pytest.approx(frame.w.sum() ** 2 / (frame.w**2).sum(), rel=1e-5)
 
 
 def estimate(study, name, statistic, figure="estimate"):
@@ -171,5 +184,5 @@ def test_what_the_job_alone_shows_is_refused_before_any_file_is_opened(job, says
 def test_each_kind_of_weight_and_outcome_agrees_with_r(tmp_path):
     if not written.has_r():
         pytest.skip("Rscript is not installed with its packages")
-    fitted.fit_in_r(studies := fitted.every_study()[:24:5], tmp_path)
+    fitted.fit_in_r(studies := fitted.every_study()[::5], tmp_path)
     assert [fitted.differences(each, tmp_path)[0] for each in studies] == [[]] * len(studies)

@@ -12,6 +12,7 @@ from starfed_agent.consent.history import History, RowSet
 from starfed_agent.consent.preparing import Prepared
 from starfed_agent.consent.records import Case, Predictors
 from starfed_agent.data.table import NumberColumn
+from starfed_agent.guards.chosen_weights import shown_by_weights
 from starfed_agent.guards.pairs import small_pairs
 from starfed_agent.guards.small_groups import SmallGroup
 from starfed_agent.privacy.policy import Policy
@@ -68,6 +69,9 @@ def judge(
 def _beyond_a_review(assessment: Assessment, policy: Policy) -> Iterator[Concern]:
     """Of the numbers that are made from `fitted()`: what a review would only have warned of, or left to a person."""
     exposure, least = assessment.exposure, policy.min_cell
+    if exposure and exposure.table_rows and assessment.permit.setup.selection.roles.has_fitted_weights:
+        for name in shown_by_weights(exposure.table_rows, least):
+            yield Concern(f"in one arm or level of {name!r}, the weights vary in fewer than {least} rows")
     if not (exposure and exposure.frame and len(exposure.rows)):
         return
     made = (name for name, each in exposure.frame.use.roles.derived.items() if fits_named([each.expression]))

@@ -62,6 +62,10 @@ def fitted_value(node: Node, rows: Rows, value_of: Callable[[Node], Value]) -> N
     return Numbers(np.ones(len(rows)), missing, node.kind in _LOGICAL)
 
 
+def waits_for_coefficients(node: Node, table: Table) -> bool:
+    return isinstance(table, FittedTable) and _waits(node, table.predictions)
+
+
 def _waits(node: Node, predictions: Predicts) -> bool:
     if node.kind == FITTED:
         return not predictions.is_known(str(node.value))

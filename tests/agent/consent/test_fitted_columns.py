@@ -11,6 +11,7 @@ from starfed_agent.sources.site_file import SiteFile
 from starfed_core.protocol.documents import Design, Factor
 from starfed_core.protocol.envelope import Request
 from starfed_core.protocol.operations.describing import Describe
+from starfed_core.protocol.operations.tabulating import Tabulate
 from starfed_core.protocol.predictor import Predictor
 from starfed_core.study.planning import analyses_of
 from study import persons
@@ -40,8 +41,13 @@ class Running:
     """A study that a site has taken, and a server that asks for its descriptions."""
 
     def __init__(self, site, **analyses):
-        tables = {"analyses": {"ps": PS} | {name: {"data": data} for name, data in analyses.items()}}
+        tables = {
+            "analyses": {"ps": PS}
+            | {name: each if "kind" in each else {"data": each} for name, each in analyses.items()}
+        }
         self.site, self.offer, self._analyses = site, site.offer(tables), analyses_of(LocalJob.load(tables).job)
+        if site.state(self.offer) == "waiting":
+            site.decide(self.offer)
         self.restart()
 
     def restart(self):
@@ -49,7 +55,8 @@ class Running:
         self.job = self.caseload.begin(self.offer, None)
 
     def refusal(self, name, coefficients):
-        setup, part = self._analyses[name].manifest(False).setup, Describe().request()
+        setup = self._analyses[name].manifest(False).setup
+        part = (Tabulate() if setup.purpose == "table" else Describe()).request()
         selection = setup.selection.with_predictors({"ps": coefficients.text()} if coefficients else {})
         part.setup = setup.model_copy(update={"selection": selection}).text()
         reply = self.job.answer(Request(bundle={name: part}, underway=[name])).bundle[name]
@@ -139,6 +146,26 @@ def test_a_weak_term_may_move_a_row_across_a_threshold_but_no_number_may_rest_on
     assert not study.refusal("rows", predictor(-INCOMES[60] / 1e4, income=1e-4, bmi=1e-4))
     # It is 0 or 1 in every row but one, where it shows that person's BMI.
     assert study.refusal("number", predictor(-INCOMES[20], income=1.0, bmi=0.01))
+
+
+def test_a_tables_weights_may_not_vary_in_just_one_row_of_an_arm(tmp_path):
+    is_rich = FRAME.income > INCOMES[40]
+    site = Site(
+        tmp_path,
+        frame=FRAME.assign(arm=FRAME.arm * (~is_rich | (FRAME.income == INCOMES[7])) | (FRAME.income == INCOMES[7])),
+    )
+    table = {"kind": "table", "columns": ["sbp", "sex"], "by": "arm", "data": {"weights": "1 + fitted(ps)"}}
+    study = Running(site, main=table)
+    assert "could show fewer than 3 rows" in study.refusal("main", richest(40))
+    assert not study.refusal("main", HONEST)
+
+
+def test_one_approval_covers_a_histogram_of_the_score_beside_those_of_its_columns_but_not_a_second(site):
+    table = {"kind": "table", "columns": ["bmi", "fitted(ps)"], "by": "arm"}
+    study = Running(site, before=table, after=table | {"data": {"weights": IPW["weights"]}})
+    assert "histograms" in study.caseload.case(study.offer).warnings[0]
+    assert not study.refusal("before", HONEST) and not study.refusal("after", HONEST)
+    assert study.refusal("before", predictor(-2.0, income=1.01e-5, bmi=0.06))
 
 
 def test_a_server_gets_few_guesses_and_few_sets_of_coefficients(site):
