@@ -1,8 +1,8 @@
 """Histograms that show no row.
 
 The number line is halved again and again, at points that no data and no request can move. A half gets a count of its
-own only if `least` rows lie in it, and fewer are counted with the other half. So a bin is never narrower than a group
-of `least` rows makes it, and a count up to any cut is out by fewer than `least` rows.
+own only if `least` rows lie in it, and fewer are counted with the other half. So every bin holds at least `least` rows,
+and none is narrower than such a group makes it.
 
 An arm's count at a cut is given only where it has `least` rows on both sides. If any arm has not, another is left to
 follow from the total, or else the first would follow by subtraction.
@@ -62,7 +62,7 @@ class _Bins:
     """For each group, the mass that has been given to lower bins."""
     masses: Matrix
 
-    def take(self, kept: Mask) -> _Bins:
+    def take(self, kept: Mask | Indices) -> _Bins:
         return _Bins(self.lows[kept], self.highs[kept], self.below[:, kept], self.masses[:, kept])
 
     @classmethod
@@ -88,16 +88,11 @@ def histograms_of(groups: Sequence[Group], least: int) -> list[Histogram]:
         kept, bins = _halved(bins, groups, least)
         final.append(kept)
     bins, decimals = _Bins.joined(final), _decimals(values, least)
-    lows, highs = _narrowed(bins, groups[0], decimals)
-    order = np.lexsort((highs, lows))
-
-    def histogram(masses: Vector) -> Histogram:
-        at = order[masses[order] > 0]
-        return Histogram(
-            lows=lows[at].tolist(), highs=highs[at].tolist(), masses=masses[at].tolist(), decimals=decimals
-        )
-
-    return list(map(histogram, bins.masses))
+    lows, highs, masses = _with_gaps(bins.take(np.argsort(bins.lows)), groups[0], decimals, least)
+    return [
+        Histogram(lows=lows[at].tolist(), highs=highs[at].tolist(), masses=own[at].tolist(), decimals=decimals)
+        for own, at in zip(masses, masses > 0, strict=True)
+    ]
 
 
 def _halved(bins: _Bins, groups: Sequence[Group], least: int) -> tuple[_Bins, _Bins]:
@@ -140,6 +135,28 @@ def _lower_halves(lower: Matrix, masses: Matrix, is_cut: Mask, is_one_sided: Mas
     room = takes_it * np.where(lacking > 0, masses - lower, lower)
     filled = np.clip(lacking / np.maximum(room.sum(axis=0), 1e-300), -1, 1)
     return np.asarray(np.clip(lower + filled * room, 0, masses))
+
+
+def _with_gaps(bins: _Bins, group: Group, decimals: int | None, least: int) -> tuple[Vector, Vector, Matrix]:
+    """Rows that were counted with a neighbour get the whole gap between two bins, if there are enough of them."""
+    (lows, highs), starts, stops = _narrowed(bins, group, decimals), group.ranks(bins.lows), group.ranks(bins.highs)
+    step = 0.0 if decimals is None else 10.0**-decimals
+    # Nothing is known of the rows beyond the outer bins, so they are taken to spread like those in the next two.
+    first, last = 2 * lows[0] - highs[:2].max(), 2 * highs[-1] - lows[-2:].min()
+    first = max(first, 0.0) if lows[0] > 0 else first
+    gap_lows = rounded_down(np.append(first, highs), decimals)
+    gap_highs = rounded_down(np.append(lows - step / 2 * (lows == highs), last + step / 2), decimals)
+    is_bin = (group.size(np.append(0, stops), np.append(starts, len(group.values)), least) >= least) & (
+        gap_lows < gap_highs
+    )
+    totals = np.maximum(bins.masses[0], 1e-300)
+    before = is_bin[:-1] * (group.mass_up_to(starts, least) - bins.below[0]).clip(0)
+    after = is_bin[1:] * (bins.below[0] + bins.masses[0] - group.mass_up_to(stops, least)).clip(0)
+    shares = bins.masses / totals
+    in_gaps = np.pad(shares * before, ((0, 0), (0, 1))) + np.pad(shares * after, ((0, 0), (1, 0)))
+    left = np.where(before + after > 0, shares * (totals - before - after).clip(0), bins.masses)
+    at = np.arange(1, len(lows) + 1)
+    return np.insert(gap_lows, at, lows), np.insert(gap_highs, at, highs), np.insert(in_gaps, at, left, axis=1)
 
 
 def _narrowed(bins: _Bins, group: Group, decimals: int | None) -> tuple[Vector, Vector]:
