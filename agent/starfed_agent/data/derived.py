@@ -142,7 +142,10 @@ class Evaluator:
     def _computed(self, node: Node) -> Numbers:
         kind = node.kind
         if kind == "scale":
-            inner, (center, scale) = self.numbers(node.arguments["x"]), self._constants.get(node.text, [0.0, 1.0])[:2]
+            inner, (center, scale) = (
+                self.numbers(node.arguments["x"]),
+                [*self._constants.get(node.text, [0.0]), 1.0][:2],
+            )
             return Numbers((inner.values - center) / scale, inner.missing)
         if kind == "as.Date":
             return replace(inner := self.comparer.dates(node.parts[0]), values=np.floor(inner.values), is_date=True)
@@ -198,8 +201,10 @@ class Evaluator:
         )
 
     def _cut(self, node: Node) -> TextColumn:
-        intervals, inner = Intervals.of(node), self.numbers(node.arguments["x"])
+        intervals, inner = Intervals.of(node, self._constants), self.numbers(node.arguments["x"])
         breaks, is_right = np.array(intervals.breaks), intervals.is_right_closed
+        if self._lacks_knots(node, intervals.breaks):  # all rows are in one level
+            breaks[1:-1] = breaks[-1]
         codes = breaks.searchsorted(inner.values, "left" if is_right else "right") - 1
         if intervals.includes_end:
             codes[inner.values == breaks[0 if is_right else -1]] = 0 if is_right else len(breaks) - 2
@@ -232,9 +237,18 @@ class Evaluator:
             self._bases[node] = self._basis(node, inner.values)
         return Numbers(self._bases[node][:, index - 1], inner.missing)
 
+    def _lacks_knots(self, node: Node, knots: list[float]) -> bool:
+        """Until the sites' quantiles are known."""
+        is_lacking = bool(np.isnan(knots).any())
+        if (np.diff(knots) <= 0).any() or (is_lacking and self._rows.wanted.purpose == "predict"):
+            raise InputError(f"the knots or breaks of {node.text} are missing, or do not rise")
+        return is_lacking
+
     def _basis(self, node: Node, values: Vector) -> Matrix:
         if node.kind != "poly":
-            spline = Spline.of(node)
+            spline = Spline.of(node, self._constants)
+            if self._lacks_knots(node, spline.every_knot):  # the variable stands in for each column
+                return np.broadcast_to(values[:, None], (len(values), spline.width))
             return spline_basis(values, spline.knots, spline.boundary, spline.degree, spline.is_natural)
         center, scale, *sums = self._constants.get(node.text, [0.0, 1.0]) if needs_moments(node) else [0.0, 1.0]
         lower = polynomial_factor(sums) if len(sums) == 2 * degree_of(node) + 1 else None

@@ -294,8 +294,6 @@ def check_expression(root: Node) -> None:
             raise InputError(
                 f"{node.kind}() gives only a spline's knots or breaks, as in cut(x, quantile(x, c(0, 0.5, 1)))"
             )
-        if quantiles_in(node):
-            raise InputError(f"{node.kind}() at quantiles is not supported; write the numbers")
         if _rests_on_all_rows(node) and any(map(_rests_on_all_rows, list(row_nodes(node))[1:])):
             raise InputError("scale(), poly() and calls that take quantiles cannot lie within each other")
         if node.kind == "cut":
