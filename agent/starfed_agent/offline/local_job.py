@@ -15,7 +15,7 @@ from starfed_agent.readers import require_file
 from starfed_agent.readers.npz import read_constraint
 from starfed_agent.readers.toml import read_toml
 from starfed_agent.sources.base import Source
-from starfed_agent.sources.file import FileSource
+from starfed_agent.sources.file import DataSource, FileSource
 from starfed_agent.sources.labels import read_labels
 from starfed_agent.sources.rows import RowSource
 from starfed_agent.sources.table import table_loader
@@ -98,8 +98,9 @@ class LocalJob:
         return StudyShards(self.path(file), self.job) if file and self.job.analyses else None
 
     def _shard_source(self, name: str, table: Table, rows: Indices) -> Source:
-        study = self._study_shards
-        return RowSource(name, study.loader(name), Policy()) if study else table_source(name, table.take(rows))
+        if study := self._study_shards:
+            return DataSource(name, Policy(), study.loader(name), None, block=dict)
+        return table_source(name, table.take(rows))
 
     def shards(self, warns: bool = True) -> tuple[Table, dict[str, Indices]]:
         assert self.job.data.file is not None

@@ -80,7 +80,7 @@ class Tabulating(Analysis):
             )
         if formula.times or formula.trials:
             raise InputError("`by` takes one column or expression")
-        if roles.names_the_site and not self.sums.shows_single_sites:
+        if self.job.data.without_fits().roles.names_the_site and not self.sums.shows_single_sites:
             raise InputError("site() would give figures of single sites, which secure sums hide")
 
     def manifest(self, has_test_data: bool) -> Manifest:
