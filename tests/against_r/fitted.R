@@ -18,7 +18,21 @@ figures_of <- function(d, propensity, weights, where, outcome, family) {
     fit <- svyglm(f, svydesign(~1, weights = ~w, data = d), family = eval(parse(text = family)), control = tight)
     errors <- sqrt(diag(vcov(fit)) * (n - 1) / n) # survey multiplies the sandwich by n / (n - 1)
   }
-  list(estimates = coef(fit), errors = errors, rows = n, effective_rows = sum(d$w)^2 / sum(d$w^2))
+  effective <- function(w) sum(w)^2 / sum(w^2)
+  list(
+    estimates = coef(fit), errors = errors, rows = n, effective_rows = effective(d$w),
+    ess = c(effective(d$w), tapply(d$w, d$arm, effective)), before = balance(transform(d, w = 1)), after = balance(d)
+  )
+}
+
+# The standardised differences of tableone's svyCreateTableOne, for two numbers and a factor of two levels.
+balance <- function(d) {
+  arms <- lapply(split(transform(d, male = 1 * (sex == "m")), d$arm), function(own) svydesign(~1, weights = ~w, data = own))
+  sapply(c("age", "crp", "male"), function(name) {
+    means <- sapply(arms, function(own) coef(svymean(reformulate(name), own)))
+    variances <- if (name == "male") means * (1 - means) else sapply(arms, function(own) coef(svyvar(reformulate(name), own)))
+    abs(diff(means)) / sqrt(mean(variances))
+  })
 }
 
 for (line in strsplit(readLines(file.path(folder, "calls.tsv")), "\t")) {

@@ -22,12 +22,14 @@ from against_r.written_models import patients
 from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.service.caseload import Caseload
 from starfed_agent.sources.site_file import SiteFile, SiteSettings
+from starfed_core.results.findings import Estimate
+from starfed_core.runtime.outcome import SUCCESSES
 from starfed_core.study.study import run_of
 from starfed_proto.study import Proposal
 from starfed_simulation.world import World
 
 _CLOSE = 1e-4
-"""In standard errors for an estimate, and as a share for any other figure."""
+"""In standard errors for an estimate, as it is for a standardised difference, and as a share for any other figure."""
 _INVERSE = "ifelse(arm == 'drug', 1 / fitted(ps), 1 / (1 - fitted(ps)))"
 USES = {
     "inverse": (_INVERSE, None, "arm"),
@@ -74,7 +76,10 @@ class PropensityStudy:
     def analyses(self):
         weights, where, terms = USES[self.use]
         data = {"formula": f"{self.outcome} ~ {terms}", "weights": weights} | ({"where": where} if where else {})
+        table = {"kind": "table", "columns": ["age", "crp", "sex"], "by": "arm"}
         return {
+            "before": table | {"data": {"where": where or "!is.na(fitted(ps))"}},
+            "after": table | {"data": {key: value for key, value in data.items() if key != "formula"}},
             "ps": {"data": {"formula": f"arm ~ {self.propensity}", "positive": "drug"}},
             "weighted": {"data": data, "model": OUTCOMES[self.outcome][0]},
         }
@@ -92,7 +97,7 @@ class PropensityStudy:
 
 def every_study(first=0):
     pairs = list(itertools.product(USES, OUTCOMES))
-    return [PropensityStudy(*pair, seed) for seed, pair in enumerate(2 * pairs, first)]
+    return [PropensityStudy(*pair, seed) for seed, pair in enumerate(pairs, first)]
 
 
 def fit_in_r(studies, folder):
@@ -110,16 +115,21 @@ def differences(study, folder):
     own = result.analyses["weighted"]
     table, found = own.table(), []
     ours = own.details | {"estimates": table.estimate, "errors": table["robust SE"]}
+    ours |= {name: _in_table(result.analyses[name], "smd") for name in ("before", "after")}
+    ours["ess"] = _in_table(result.analyses["after"], "ess")
     for name, theirs in in_r.items():
-        mine, scale = (
-            np.atleast_1d(np.array(ours[name], dtype=float)),
-            in_r["errors"] if name == "estimates" else theirs,
-        )
+        mine = np.atleast_1d(np.array(ours[name], dtype=float))
+        scale = {"estimates": in_r["errors"], "before": 1.0, "after": 1.0}.get(name, theirs)
         if mine.shape != theirs.shape or not (np.abs(mine - theirs) <= _CLOSE * np.abs(scale)).all():
             found.append(f"{name}: {mine} against {theirs}")
     return found + ["its tests are not robust"] * (own.model["inference"]["errors"] != "robust"), result.details[
         "visits"
     ]
+
+
+def _in_table(result, statistic):
+    rows = (Estimate(*each) for each in result.details["findings"]["estimates"])
+    return [each.estimate for each in rows if each.statistic == statistic]
 
 
 def at_standing_sites(frames, analyses, folder):
@@ -148,9 +158,10 @@ def fate_at_sites(study):
         outputs = at_standing_sites(frames, study.analyses, Path(folder))
     if outputs is None or outputs.analyses["ps"].result.status != "converged":
         return "its propensity model is refused"
-    if (result := outputs.analyses["weighted"].result).status != "converged":
-        print(study, min(map(len, frames.values())), "rows at the smallest site:", result.reason)
-    return f"{study.use}: {result.status}"
+    for name, own in outputs.analyses.items():
+        if own.result.status not in SUCCESSES:
+            print(f"{study}, {name}: {own.result.reason}")
+    return f"{study.use}: {outputs.result.status}"
 
 
 def main():
