@@ -27,7 +27,9 @@ class OrdinaryFit:
             rng.standard_normal((rows, width)) + rng.uniform() * rng.standard_normal((rows, 1)),
             rng.random(width),
         )
-        X = np.where(kinds < 0.3, rng.uniform(0, 1.5, width) < X, np.where(kinds < 0.5, np.exp(0.5 * X), X))
+        indicators, skewed = rng.uniform(0, 1.5, width) < X, np.exp(0.5 * X)
+        X = np.where(kinds < 0.5, skewed, X)
+        X = np.where(kinds < 0.3, indicators, X)
         level = rng.choice(4, rows, p=[0.4, 0.3, 0.2, 0.1])
         signal = X / X.std(axis=0) @ rng.standard_normal(width) + rng.standard_normal(4)[level]
         signal, has_offset = np.clip((signal - signal.mean()) / signal.std(), -4, 4), rng.random() < 0.3

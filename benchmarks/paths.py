@@ -36,7 +36,9 @@ def generated(loss: str, seed: int) -> dict[str, Source]:
     kinds = rng.choice(["normal", "skewed", "indicator"], width, p=[0.6, 0.2, 0.2])
     columns = np.where(kinds == "skewed", np.exp(0.7 * columns), columns)
     columns = np.where(kinds == "indicator", columns > rng.uniform(0, 2, width), columns)
-    predictor = columns @ (rng.standard_normal(width) * (rng.random(width) < 0.5) + np.eye(width)[0])
+    sizes, is_used, first = rng.standard_normal(width), rng.random(width) < 0.5, np.eye(width)[0]
+    truth = sizes * is_used + first
+    predictor = columns @ truth
     predictor = (predictor - predictor.mean()) / predictor.std()
     labels = (
         rng.random(rows) < expit(rng.uniform(0.5, 4) * predictor - rng.uniform(0, 3)),

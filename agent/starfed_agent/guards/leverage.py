@@ -163,7 +163,9 @@ def _decomposed(parts: Sequence[Placed], roots: Vector | None) -> tuple[Matrix, 
     lengths = np.linalg.norm(triangle, axis=0)
     units = np.where(lengths > 0, lengths, _ROUNDING) * slack
     _, sizes, directions = np.linalg.svd(triangle / units, full_matrices=False)
-    return directions.T / units[:, None], sizes, _ROUNDING * max(sizes[0], 1.0)
+    by_row, greatest = units[:, None], float(sizes[0])
+    directions = directions.T / by_row
+    return directions, sizes, _ROUNDING * max(greatest, 1.0)
 
 
 def _is_spread_widely(parts: Sequence[Placed], roots: Vector | None) -> bool:

@@ -37,7 +37,8 @@ def read_libsvm(source: TextFile) -> Table:
                     raise _malformed(source.name, line, text)
             pairs = np.array([text.count(b":") for _, text in rows], dtype=int)
             tokens = np.array(b" ".join(text for _, text in rows).replace(b":", b" ").split(), dtype=float)
-            at_label = np.cumsum(2 * pairs + 1) - (2 * pairs + 1)
+            lengths = 2 * pairs + 1
+            at_label = np.cumsum(lengths) - lengths
             entries = np.delete(tokens, at_label)
             is_bad = ~np.isfinite(tokens)
             is_bad[np.delete(np.arange(len(tokens)), at_label)[::2]] |= entries[::2] >= limits.COEFFICIENTS

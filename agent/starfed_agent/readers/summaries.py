@@ -134,7 +134,8 @@ def _near_their_sums(values: Vector) -> Iterator[tuple[int, float]]:
     """Rows that are about the sum of those above, with that sum."""
     total = 0.0
     for rows in row_chunks(len(values), 32):
-        own = np.where(np.isnan(values[rows]), 0.0, values[rows])
+        own = values[rows]
+        own = np.where(np.isnan(own), 0.0, own)
         running = np.cumsum(np.append(total, own))
         above, total = running[1:] - own, running[-1]
         for at in np.flatnonzero((np.abs(own - above) <= 0.51 + 1e-6 * np.abs(own)) & (own != 0)).tolist():

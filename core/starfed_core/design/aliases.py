@@ -22,7 +22,9 @@ def aliases_of(plan: Plan, columns: Orthogonaliser) -> Aliases:
         null[dropped] = 1.0
         null[lead:] /= np.array(plan.scale or 1.0)
         if plan.center is not None:
-            parts = np.append(null[0], -np.array(plan.center) * null[1:])
+            center, first, slopes = np.array(plan.center), null[0], null[1:]
+            shifts = -center * slopes
+            parts = np.append(first, shifts)
             null[0] = parts.sum() if abs(parts.sum()) > _CANCELLED * np.abs(parts).sum() else 0.0
         others = (at for at in np.flatnonzero(null).tolist() if at != dropped)
         found[names[dropped]] = {names[at]: float(-null[at] / null[dropped]) for at in others}

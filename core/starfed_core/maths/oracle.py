@@ -53,7 +53,8 @@ class Oracle(ABC):
     def drift(self, old: Vector, new: Vector) -> float:
         """The relative change in curvature between two points."""
         before, after = self.diagonal(old), self.diagonal(new)
-        return float((np.abs(after - before) / np.maximum(after + before, 1e-300)).max() * 2)
+        change, size = np.abs(after - before), np.maximum(after + before, 1e-300)
+        return float((change / size).max() * 2)
 
     def lipschitz(self) -> float:
         """A bound on the curvature everywhere."""

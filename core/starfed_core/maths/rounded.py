@@ -34,7 +34,9 @@ def rounded(matrix: Matrix, most_error: float | None) -> PackedMatrix:
         return PackedMatrix(pack(matrix))
     roots = np.sqrt(np.maximum(matrix.diagonal(), 0))
     divisors = np.where(roots > 0, roots, np.inf)
-    shares = np.clip(matrix / divisors / divisors[:, None], -1, 1)
+    by_row = divisors[:, None]
+    shares = matrix / divisors / by_row
+    shares = np.clip(shares, -1, 1)
     as_short = _SHORT_UNIT / 2 * np.count_nonzero(shares, axis=1).max()
     as_single = _SINGLE_ERROR * np.abs(shares).sum(axis=1).max()
     for kind, unit, rise in ((np.int16, _SHORT_UNIT, as_short), (np.float32, 1.0, as_single)):

@@ -48,7 +48,9 @@ def terms_along(direction: Vector, problem: Problem, first: PooledSummary, is_it
     plan, lead = first.plan, int(first.plan.intercept)
     weights = by_column(plan, to_data_scale(problem.pooled.plan, direction))
     spreads = np.sqrt(by_column(plan, first.second_moments)[lead:, 0]) * np.array(plan.scale or 1.0)
-    sizes = np.abs(weights[lead:]).max(axis=1) * spreads
+    slopes = weights[lead:]
+    greatest = np.abs(slopes).max(axis=1)
+    sizes = greatest * spreads
     share = _OF_ITERATE if is_iterate else _OF_NULL_DIRECTION if first.matrices else _OF_PROBE
     involved = sizes > share * sizes.max(initial=0)
     levels = None if is_iterate else _levels_of_one_factor(plan, weights, involved, share)

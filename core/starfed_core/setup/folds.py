@@ -89,7 +89,8 @@ def training_rows(sums: TrainingMoments, plan: Plan, by_site: Sequence[Vector] =
                 raise InputError("the sites' moments of the folds are not those of the design's columns")
             variance = squares - means**2
             spreads = np.sqrt(np.where(variance > _CONSTANT * squares, variance, 1.0))[int(plan.intercept) :]
-        shares = np.array([own[fold] for own in by_site]) / weight if by_site else None
+        at_sites = [own[fold] for own in by_site]
+        shares = np.array(at_sites) / weight if by_site else None
         found.append(TrainingRows(fold, weight, spreads, shares))
     if len(found) < 2:
         raise InputError("path.folds: all rows fall into one fold, since there are too few rows or clusters")

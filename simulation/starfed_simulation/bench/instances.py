@@ -94,7 +94,9 @@ def compressed_sensing(m: int = 1000, n: int = 100, seed: int = 0, columns_per_a
     blocks = np.split(matrix, range(columns_per_agent, m, columns_per_agent), axis=1)
     columns = zip(site_names(len(blocks)), blocks, strict=True)
     tables = {"data": {"partition": "blocks", "constraint": "in memory"}, "model": _SMOOTHED_SCAD}
-    constraint = Constraint(matrix @ truth[:m] + truth[m:], np.eye(n))
+    own, last = truth[:m], truth[m:]
+    target = matrix @ own + last
+    constraint = Constraint(target, np.eye(n))
     return Instance(
         {name: BlockSource(name, partial(dict, A=A.copy()), Policy()) for name, A in columns},
         tables,

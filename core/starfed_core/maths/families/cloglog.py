@@ -28,7 +28,8 @@ class ComplementaryLogLog(Binomial):
     def value(self, predictor: Vector, label: Vector) -> Vector:
         hazard = _hazard(predictor)
         small, large = predictor + np.log(exprel(-np.minimum(hazard, 1))), np.log1p(-np.exp(-np.maximum(hazard, 1)))
-        return np.asarray((1 - label) * hazard - label * np.where(hazard < 1, small, large))
+        log_chance = np.where(hazard < 1, small, large)
+        return np.asarray((1 - label) * hazard - label * log_chance)
 
     def slope(self, predictor: Vector, label: Vector) -> Vector:
         hazard = _hazard(predictor)

@@ -39,7 +39,9 @@ class LineSums:
         variances = curvatures if (expected := family.expected_curvature(moved)) is None else expected
         hessian, information = ((powers @ each)[[0, 1, 1, 2]] for each in (curvatures, variances))
         # One row that is wholly mispredicted must not swamp a statistic that only an estimated dispersion needs.
-        squares = slopes**2 / np.maximum(variances, 1e-300 if family.needs_pearson else np.abs(slopes) + 1e-300)
+        least = 1e-300 if family.needs_pearson else np.abs(slopes) + 1e-300
+        divisors = np.maximum(variances, least)
+        squares = slopes**2 / divisors
         pearson = float(weights @ (slopes**2 if family.is_quadratic else squares))
         return cls.of(float(weights @ family.value(moved, labels)), powers[:2] @ slopes, hessian, information, pearson)
 

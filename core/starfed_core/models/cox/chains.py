@@ -85,7 +85,8 @@ class Hazards:
         self._risks *= weights[chains.rows]
         # A running total that shrinks as it goes is the solution of a system with two diagonals, the first of ones.
         self._system = np.zeros((2, len(own)), order="F")
-        shrinking = np.subtract(highest[:-1], highest[1:], out=self._system[1, :-1])
+        earlier, later, below = highest[:-1], highest[1:], self._system[1, :-1]
+        shrinking = np.subtract(earlier, later, out=below)
         shrinking[chains.begins_chain[1:]] = -np.inf
         np.negative(np.exp(shrinking, out=shrinking), out=shrinking)
         scales = highest.take(ends.indices)
