@@ -21,6 +21,7 @@ def test_each_habit_under_the_release_that_first_took_it(tmp_path, installed, nu
 
 
 @pytest.mark.slow
+@pytest.mark.one_in(2, rest="sweep")
 @pytest.mark.parametrize(
     "number", np.random.default_rng(0).choice(range(len(HABITS), SIZE), 15, replace=False).tolist()
 )

@@ -108,6 +108,7 @@ def assert_same_outputs(release, today, job, folder):
 
 
 @pytest.mark.slow
+@pytest.mark.one_in(2, rest="sweep")
 @pytest.mark.parametrize("changes", JOBS, ids=lambda job: "-".join(key for table in job.values() for key in table)[:40])
 def test_a_job_gives_the_same_model_and_every_output_key(tmp_path, release, today, changes):
     assert_same_with(changes, release, today, tmp_path)

@@ -13,6 +13,7 @@ X, Y = make_data()
 
 
 @pytest.mark.slow
+@pytest.mark.one_in(2, rest="sweep")
 @pytest.mark.parametrize(
     "method",
     [

@@ -108,6 +108,7 @@ def test_lanczos_finds_a_flat_direction_on_which_the_start_has_little_weight(sha
 
 
 @pytest.mark.slow
+@pytest.mark.one_in(2, rest="sweep")
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("size", [1e-6, 1e6])
 def test_lanczos_misses_no_direction_that_has_just_over_a_hundred_millionth_of_its_expected_weight(size, weighted):

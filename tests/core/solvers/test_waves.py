@@ -36,6 +36,7 @@ def test_without_faults_it_waits_about_as_long_as_its_synchronous_rival(curvatur
 
 
 @pytest.mark.slow
+@pytest.mark.one_in(2, rest="sweep")
 @each_form
 @pytest.mark.parametrize(
     "faults",
