@@ -11,7 +11,8 @@ from functools import partial
 import numpy as np
 
 from starfed_core.base.arrays import Indices, Matrix, Vector
-from starfed_core.base.errors import BadMessage, InputError
+from starfed_core.base.errors import BadMessage, InputError, Overflow
+from starfed_core.maths.families.base import Piecewise
 from starfed_core.maths.loss import Loss
 from starfed_core.maths.scores.calibration import AS_PREDICTED, Calibration, FittedLine, LineSums
 from starfed_core.maths.spread import FEW_ROWS, ONE_ROW
@@ -26,9 +27,13 @@ class GuardedScores[OwnLoss: Loss](ScoredRows):
         self._folds: Indices = site.folds.numbers() if site.folds else np.zeros(self._rows, int)
         if self._folds.max(initial=0) >= len(points) or (site.plan.classes and (site.data.labels < 0).any()):
             raise BadMessage("it lacks one of this site's folds or classes")
+        if site.plan.outputs > 1 or isinstance(loss, Piecewise):
+            raise BadMessage("its model has no such scores")
         self._predictor = np.zeros(self._rows) if site.data.offsets is None else np.array(site.data.offsets, float)
         for fold in np.unique(self._folds).tolist():
             self._predictor += np.where(self._folds == fold, site.data.matrix @ points[fold], 0.0)
+        if not np.isfinite(self._predictor).all():
+            raise Overflow
         self._require(self._rows, self._minimums.subset, "rows")
 
     @abstractmethod

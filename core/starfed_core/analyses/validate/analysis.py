@@ -110,9 +110,8 @@ class Validation(Analysis):
         ((name, fit),) = inputs.items()
         assert isinstance(fit, SumFit)
         self._fit, refusals = fit, [unsuited_to_scores(fit.match.model.loss), unsuited_to_folds(fit, name)]
-        for refusal in itertools.chain(
-            *refusals, unsuited_to_sites_as_folds(fit, name) if self._leaves_sites_out else ()
-        ):
+        refusals += [unsuited_to_sites_as_folds(fit, name)] * self._leaves_sites_out
+        for refusal in itertools.chain(*refusals):
             raise InputError(refusal)
         if not self._leaves_sites_out:
             folds = {"folds": self.keys.folds or _USUAL_FOLDS}
@@ -142,15 +141,14 @@ class Validation(Analysis):
 
     def manifest(self, has_test_data: bool) -> Manifest:
         sums = self.sums
-        describing = (*sums.describing, *sums.designing)
+        describing, never = (*sums.describing, *sums.designing), frozenset({Disclosure.INCOMPLETE_ROWS})
         if self._stored:
-            return Manifest(
-                sums.setup, (*describing, *_SCORING), fixed=FixedModel(self._stored.plan, self._stored.point)
-            )
+            fixed = FixedModel(self._stored.plan, self._stored.point)
+            return Manifest(sums.setup, (*describing, *_SCORING), never, fixed=fixed)
         assert self._fit is not None
         of_fit = (each for each in self._fit.manifest(False).operations if issubclass(each, BeforePlan))
         fitting = (*[DescribeWithSums] * self._begins_with_sums, DesignGram, WeightedMoments, EvaluatePoints)
-        never = frozenset([Disclosure.FOLD_SUMS] * self._leaves_sites_out)
+        never |= {Disclosure.FOLD_SUMS} if self._leaves_sites_out else set()
         return Manifest(sums.setup, tuple(dict.fromkeys([*describing, *of_fit, *fitting, *_SCORING])), never)
 
     @cached_property
@@ -222,7 +220,7 @@ class Validation(Analysis):
         loss, data, progress = self.match.model.loss, self.job.data, self.progress
         scoring = Scoring(sites, loss, points)
         by_site, overall = yield from scoring.run(self._is_by_site, has_all)
-        self._findings, self._rows = findings_of(by_site, overall, loss, source), overall and overall.rows
+        self._findings, self._rows = findings_of(by_site, overall, loss, source), overall.rows if overall else None
         if coarse := [sites.names[at] for at, count in scoring.coarse.items() if count]:
             where = f"at {listing(coarse)}" if self.sums.shows_single_sites else "at some site"
             progress.warn(

@@ -7,6 +7,7 @@ from scipy.special import ndtri, stdtrit
 
 from starfed_core.analyses.validate.scores import Scores
 from starfed_core.base.arrays import Indices, Matrix, Vector
+from starfed_core.base.errors import listing
 from starfed_core.display.journal_style import three_digits
 from starfed_core.maths.families.base import Family
 from starfed_core.maths.loss import Likelihood, Loss
@@ -26,6 +27,8 @@ TITLES = {
 _UPPER = 0.975
 _Z = float(ndtri(_UPPER))
 _MOST_SITES_DRAWN, _POINTS_ON_A_CURVE, _RISK_GROUPS = 5, 200, 10
+_MOST_AREA_LOST = 0.03
+"""A curve whose area is further from the AUC would mislead."""
 
 
 def findings_of(by_site: Mapping[str, Scores], overall: Scores | None, loss: Loss, source: str) -> Findings:
@@ -48,7 +51,7 @@ def findings_of(by_site: Mapping[str, Scores], overall: Scores | None, loss: Los
     if isinstance(loss, Family) and loss.has_classes:
         drawn = by_site if len(by_site) <= _MOST_SITES_DRAWN or not overall else {}
         figures += _roc([*[("All sites", overall)] * bool(overall), *drawn.items()], source)
-        figures += _calibration(overall, loss, source) if overall else []
+        figures += [_calibration(overall, loss, source)] if overall else []
     return Findings(estimates=[each for *_, found in estimates for each in found], tables=[table], figures=figures)
 
 
@@ -76,13 +79,25 @@ def _cell(found: Estimate) -> str:
 
 
 def _roc(groups: list[tuple[str, Scores | None]], source: str) -> list[Curves]:
-    series = []
+    series, too_coarse = list[Series](), list[str]()
     for name, scores in groups:
-        if scores and scores.histograms is not None and (area := scores.figures["auc"]):
-            x, y = _thinned(_rates(scores.histograms)).tolist()
+        if not (scores and scores.histograms is not None and (area := scores.figures["auc"])):
+            continue
+        x, y = _thinned(_rates(scores.histograms)).tolist()
+        if abs(float(np.trapezoid(y, x)) - area[0]) > _MOST_AREA_LOST:
+            too_coarse.append(name)
+        else:
             series.append(Series(label=f"{name} (AUC {area[0]:.2f})", x=x, y=y))
-    axes = {"x_axis": "1 - specificity", "y_axis": "Sensitivity"}
-    figure = Curves(name="roc", title="ROC curve", series=series, has_diagonal=True, notes=[source], **axes)
+    left_out = f"There is no curve for {listing(too_coarse)}, where the rules on small groups leave too few steps."
+    figure = Curves(
+        name="roc",
+        title="ROC curve",
+        x_axis="1 - specificity",
+        y_axis="Sensitivity",
+        series=series,
+        has_diagonal=True,
+        notes=[source, *[left_out] * bool(too_coarse)],
+    )
     return [figure] * bool(series)
 
 
@@ -98,7 +113,7 @@ def _thinned(curve: Matrix) -> Matrix:
     return np.asarray(curve[:, np.append(True, marks) | np.append(marks, True)])
 
 
-def _calibration(scores: Scores, family: Family, source: str) -> list[Curves]:
+def _calibration(scores: Scores, family: Family, source: str) -> Curves:
     assert scores.histograms is not None
     bins = np.flatnonzero(weights := scores.histograms.sum(axis=0))
     predictor, weights, events = centre_of(bins), weights[bins], scores.histograms[1, bins]
@@ -114,8 +129,15 @@ def _calibration(scores: Scores, family: Family, source: str) -> list[Curves]:
         fitted = family.mean(scores.line[0] + scores.line[1] * along)
         series.append(Series(label="Fitted calibration", x=family.mean(along).tolist(), y=fitted.tolist()))
     notes = [source, "Bars are 95% Wilson intervals. A model that is well calibrated follows the diagonal."]
-    axes = {"x_axis": "Predicted risk", "y_axis": "Observed share"}
-    return [Curves(name="calibration", title="Calibration", series=series, has_diagonal=True, notes=notes, **axes)]
+    return Curves(
+        name="calibration",
+        title="Calibration",
+        x_axis="Predicted risk",
+        y_axis="Observed share",
+        series=series,
+        has_diagonal=True,
+        notes=notes,
+    )
 
 
 def _wilson(shares: Vector, sizes: Vector) -> tuple[Vector, Vector]:

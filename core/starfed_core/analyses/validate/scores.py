@@ -1,7 +1,7 @@
 """The scores of all sites' predictions, and of each site's.
 
 The first visit brings all but the overall calibration. Its histograms show about where that lies, so that one more
-visit, for the exact sums there, nearly always settles it.
+visit, for the exact sums there, nearly always settles it. That visit also corrects the overall AUC for the groups.
 """
 
 import contextlib
@@ -19,14 +19,23 @@ from starfed_core.maths.rounding import no_worse
 from starfed_core.maths.scores.auc import auc_variance, concordant_weight
 from starfed_core.maths.scores.bins import SCORE_BINS, centre_of
 from starfed_core.maths.scores.calibration import AS_PREDICTED, LINE_NUMBERS, Calibration, FittedLine, LineSums
-from starfed_core.protocol.operations.scoring import CalibrationSums, ScorePredictions, ScoreSums, SumCalibration
+from starfed_core.protocol.operations.scoring import (
+    CalibrationReply,
+    CalibrationSums,
+    ScorePredictions,
+    ScoreSums,
+    SumCalibration,
+)
 from starfed_core.protocol.slots import sized
 from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.sites import Sites
 
-_MOST_VISITS = 8
+_MOST_VISITS = 6
 _NEAR, _NEAR_WITHOUT_BINS = 0.1, 0.01
 """In standard errors: a last step that needs no further visit. What it misses is about its square."""
+_NEAR_SLOPE = 0.05
+"""Where the predictor separates the outcomes, standard errors are huge and would excuse any step."""
+_BELOW_ONE_DEVIATION, _NO_SPREAD = 0.1587, 1e-6
 
 Figure = tuple[float, float | None]
 """An estimate, and its standard error if it has one."""
@@ -104,35 +113,57 @@ class Scoring:
         return scores
 
     def _of_all(self, sums: ScoreSums) -> Flow[Scores]:
-        area = None
-        if self.loss.has_classes and sums.histograms is not None:
-            negatives, positives = sums.histograms.reshape(2, SCORE_BINS)
-            concordant, pairs = concordant_weight(negatives, positives) + sums.missed, negatives.sum() * positives.sum()
-            area = _area(concordant, float(pairs), auc_variance(negatives, positives))
-        scores = self._scores(sums, area)
+        scores = self._scores(sums, None)
         searches = [_Search(each, self.loss, scores, LineSums(sums.lines)) for each in Calibration.all_for(self.loss)]
+        ranked = scores.histograms if self.loss.has_classes else None
+        placements, lost = None if ranked is None else _placements(ranked, self.loss), np.zeros((2, 3))
         with contextlib.suppress(Overflow):
-            yield from self._calibrate(searches)
+            for _ in range(_MOST_VISITS):
+                wanted = [(each, line) for each in searches if (line := each.wanted) is not None]
+                if not wanted and placements is None:
+                    break
+                lines = np.ravel([line for _, line in wanted] or AS_PREDICTED)
+                reply, placements = (yield from self._sums_at(lines, placements)), None
+                lost = lost if reply.lost is None else reply.lost.reshape(2, 3)
+                for (search, line), numbers in zip(wanted, reply.lines.reshape(-1, LINE_NUMBERS), strict=False):
+                    search.take(line, LineSums(numbers))
+        if ranked is not None:
+            scores.figures["auc"] = _area_of_all(ranked, sums.missed, lost)
         for search in searches:
             found = search.found
             scores.figures[search.calibration.statistic] = (found.estimate, found.error) if found else None
         return replace(scores, line=searches[-1].found.line if searches[-1].found else None)
 
-    def _calibrate(self, searches: list[_Search]) -> Flow[None]:
-        for _ in range(_MOST_VISITS):
-            if not (wanted := [(each, line) for each in searches if (line := each.wanted) is not None]):
-                return
-            lines = np.concatenate([line for _, line in wanted])
-            replies = yield from self.sites.each_read(
-                lambda site, lines=lines: SumCalibration(self.points[site], lines),
-                lambda _, reply: reply,
-                "evaluation",
-                list(self.points),
-            )
-            self._note_coarse(replies)
-            totals = CalibrationSums.add(replies, self.sites.layout).lines.reshape(-1, LINE_NUMBERS)
-            for (search, line), numbers in zip(wanted, totals, strict=True):
-                search.take(line, LineSums(numbers))
+    def _sums_at(self, lines: Vector, placements: Vector | None) -> Flow[CalibrationReply]:
+        def ask(site: int) -> SumCalibration:
+            return SumCalibration(self.points[site], lines, placements)
+
+        replies = yield from self.sites.each_read(ask, lambda _, each: each, "evaluation", list(self.points))
+        self._note_coarse(replies)
+        return CalibrationReply.add(replies, self.sites.layout)
+
+
+def _placements(histograms: Matrix, family: Loss) -> Vector | None:
+    """Each class's predictors are taken to be about normal. The groups may have hidden most of one class's spread."""
+    if not isinstance(family, Family) or not (totals := histograms.sum(axis=1)).all():
+        return None
+    predictor = centre_of(np.arange(SCORE_BINS))
+    means = histograms @ predictor / totals
+    spreads = np.sqrt(np.sum(histograms * (predictor - means[:, None]) ** 2, axis=1) / totals)
+    if spreads.max() < _NO_SPREAD:
+        return None
+    low, high = family.link(_BELOW_ONE_DEVIATION), family.link(1 - _BELOW_ONE_DEVIATION)
+    slopes = (high - low) / 2 / np.maximum(spreads, spreads.max() / 2)
+    area = concordant_weight(histograms[0], histograms[1]) / totals.prod()
+    return np.column_stack([(high + low) / 2 - slopes * means, slopes, [area, 1 - area]])[::-1].ravel()
+
+
+def _area_of_all(histograms: Matrix, missed: float, lost: Matrix) -> Figure | None:
+    """Pairs within a site count exactly. Those between sites come from the histograms, with what the groups lose."""
+    (negatives, positives), totals = histograms, histograms.sum(axis=1)
+    between = lost[:, 0] * totals[::-1] - lost[:, 1]
+    concordant = concordant_weight(negatives, positives) + missed + float(between[1] - between[0])
+    return _area(concordant, float(totals.prod()), auc_variance(negatives, positives, lost[:, 2]))
 
 
 def _area(concordant: float, pairs: float, variance: float | None) -> Figure | None:
@@ -175,7 +206,7 @@ class _Search:
         move, free = best.line - start, self.calibration.free
         unit_error = np.linalg.inv(self._sums.information[np.ix_(free, free)])[-1, -1]
         squared = float(move @ self._sums.information @ move) * unit_error
-        is_near = squared <= (near * best.error) ** 2 and abs(move[1]) < 0.05
+        is_near = squared <= (near * best.error) ** 2 and abs(move[1]) < _NEAR_SLOPE
         self.found, self.wanted = (best, None) if is_near else (None, best.line)
 
     def _binned(self, line: Vector) -> LineSums:

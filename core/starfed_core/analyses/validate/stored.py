@@ -22,7 +22,7 @@ from starfed_core.job.spelling import as_number, level_key, name_key
 from starfed_core.job.tables import FOR_SURVIVAL
 from starfed_core.job.tokens import Tokens
 from starfed_core.job.variables import Derivation, Variables
-from starfed_core.protocol.documents import Design, Factor, Plan
+from starfed_core.protocol.documents import Design, Document, Factor, Plan
 from starfed_core.results.model import FittedModel
 
 _CARRIED = {
@@ -34,31 +34,37 @@ _OF_THE_MODEL = ("label", "features", "formula", "exclude", "categorical", "leve
 """Keys of the study's [data] that are for its other analyses."""
 
 
+class _Written(Document):
+    """Of the job that fitted the model, where that is stored."""
+
+    formula: str | None = None
+    trials: str | None = None
+    weights: str | None = None
+    dispersion: str | None = None
+
+
 def as_carried(model: FittedModel, file: str) -> dict[str, Any]:
-    """What predictions need, since every site is shown it."""
-    tables = model.model_dump(mode="json", include=_CARRIED, exclude_none=True)
-    data, settings = ((model.job or {}).get(table, {}) for table in ("data", "model"))
-    job = {
-        "data": {key: data[key] for key in ("formula", "trials", "weights") if key in data},
-        "model": {key: settings[key] for key in ("dispersion",) if key in settings},
-    }
-    return {"file": file} | tables | {"job": job}
+    """Only what predictions need, since every site is shown it."""
+    tables = [each for each in (model.job or {}).values() if isinstance(each, dict)]
+    written = {key: own[key] for own in tables for key in _Written.model_fields if key in own}
+    return {"file": file} | model.model_dump(mode="json", include=_CARRIED, exclude_none=True) | written
 
 
 @dataclass(frozen=True)
 class StoredModel:
     model: FittedModel
+    written: _Written
 
     @classmethod
     def of(cls, carried: str | Mapping[str, Any]) -> StoredModel:
         if isinstance(carried, str):
             raise InputError("model names a file, which no hub or site opens; submit the job with today's starfed")
         try:
-            stored = cls(FittedModel.parse(json.dumps(carried)))
+            stored = cls(FittedModel.parse(text := json.dumps(carried)), _Written.parse(text))
             stored._check()
             list(map(Derivation.parse, (stored.model.derived or {}).values()))
             stored.model.weights()
-        except BadMessage, ValueError, KeyError, TypeError:
+        except BadMessage, ValueError, KeyError, TypeError, IndexError:
             raise InputError('model should be the path of a model.json, as in model = "out/model.json"') from None
         return stored
 
@@ -100,42 +106,42 @@ class StoredModel:
 
     def job(self, data: Mapping[str, Any], outcome: str | None) -> dict[str, Any]:
         """`data` says where the rows are, and which of them count."""
-        model, written = self.model, self.model.job or {}
+        model, written = self.model, self.written
         kept = {
             key: value for key, value in data.items() if key not in _OF_THE_MODEL and key not in Reading.model_fields
         }
         reading = Reading.check({key: data[key] for key in data.keys() & Reading.model_fields.keys()}, "data")
         own = model.reading.overridden_by(reading).model_dump(exclude_none=True)
         if model.has_proportions and not outcome:
-            own |= {key: value for key, value in written.get("data", {}).items() if key != "formula"}
+            own |= written.model_dump(include={"trials", "weights"}, exclude_none=True)
         if not model.design.indices:
             plain = (each for each in self._factors if each.levels is not None and not each.transform)
             own["categorical"] = sorted({each.column for each in plain} - set(model.derived or ()))
             own["formula"] = f"{outcome or self._outcome(kept)} ~ {' + '.join(dict.fromkeys(self._terms())) or 1}"
         own |= {"letter_case": "keep"} if model.design.keep_case else {}
-        own |= {"positive": model.positive} if model.positive and not outcome else {}
+        own |= {"positive": model.positive} if model.positive else {}
         where = [f"({each})" for each in (kept.get("where"), *self._without_cells()) if each]
-        settings = {
+        settings: dict[str, Any] = {
             "loss": "squared" if model.loss == "huber" else model.loss,
             "link": model.link,
             "theta": model.theta,
         }
-        settings |= written.get("model", {}) | ({"ties": model.survival.ties} if model.survival else {})
+        settings |= {"dispersion": written.dispersion, "ties": model.survival and model.survival.ties}
         return {
             "data": own | kept | ({"where": " & ".join(where)} if model.left_out else {}),
             "model": {key: value for key, value in settings.items() if value is not None},
         }
 
     def _outcome(self, data: Mapping[str, Any]) -> str:
-        model, written = self.model, (self.model.job or {}).get("data", {})
-        if formula := written.get("formula"):
+        model, written = self.model, self.written
+        if formula := written.formula:
             tokens = Tokens(formula, "the model's formula")
             while (token := tokens.next()).word != "~" and token.kind != "end":
                 pass
-            return str(formula[: token.place].strip())
+            return formula[: token.place].strip()
         if model.loss == FOR_SURVIVAL:
             raise InputError('this model does not store its times; give them, as in outcome = "Surv(days, died)"')
-        if model.has_proportions and not {"trials", "weights"} & {*written, *data}:
+        if model.has_proportions and not (written.trials or written.weights or "weights" in data):
             raise InputError('this model does not store its trials; give them, as in outcome = "cbind(sick, well)"')
         return _as_written(model.label or "").text
 

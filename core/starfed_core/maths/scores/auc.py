@@ -10,13 +10,14 @@ def concordant_weight(negatives: Vector, positives: Vector) -> float:
     return float(positives @ (np.cumsum(negatives) - negatives / 2))
 
 
-def auc_variance(negatives: Vector, positives: Vector) -> float | None:
-    """By DeLong, DeLong and Clarke-Pearson (1988), where a weight counts as so many rows."""
-    totals = float(negatives.sum()), float(positives.sum())
-    if min(totals) <= 1:
+def auc_variance(negatives: Vector, positives: Vector, lost: Vector | float = 0.0) -> float | None:
+    """By DeLong, DeLong and Clarke-Pearson (1988), where a weight counts as so many rows. `lost` is added to
+    each class's sum of squared deviations."""
+    totals = np.array([negatives.sum(), positives.sum()])
+    if totals.min() <= 1:
         return None
     below = (np.cumsum(negatives) - negatives / 2) / totals[0]
     above = 1 - (np.cumsum(positives) - positives / 2) / totals[1]
     area = float(positives @ below) / totals[1]
-    squares = float(negatives @ (above - area) ** 2), float(positives @ (below - area) ** 2)
-    return sum(each / (total * (total - 1)) for each, total in zip(squares, totals, strict=True))
+    squares = np.array([negatives @ (above - area) ** 2, positives @ (below - area) ** 2])
+    return float(np.maximum(squares + lost, 0.0) @ (1 / (totals * (totals - 1))))

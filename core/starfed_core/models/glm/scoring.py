@@ -19,6 +19,9 @@ _FEW_VALUES = 12
 _SATURATED = 15.0
 """Beyond it, chances are all alike."""
 
+_ROUNDING = np.array([1 / 8, 1 / 16])
+"""Of a row's weight. With all their digits, further sums over a class of a few rows could be solved for them."""
+
 
 class _Part(NamedTuple):
     """The rows of one of two classes, where a proportion is in both; or all rows."""
@@ -31,7 +34,7 @@ class _Part(NamedTuple):
 class RegressionScores(GuardedScores[Family]):
     @cached_property
     def _parts(self) -> list[_Part]:
-        labels, weights, parts = self._data.labels, self._data.weights, []
+        labels, weights, parts = self._data.labels, self._data.weights, list[_Part]()
         if not self._loss.has_classes:
             return [_Part(self._predictor, labels, weights)]
         for label, shares in enumerate((1 - labels, labels)):
@@ -66,6 +69,22 @@ class RegressionScores(GuardedScores[Family]):
         counts = np.array(cells)
         has_small_cell = bool(((counts > 0) & (counts < self._least)).any())
         return has_small_cell and np.count_nonzero(counts.sum(axis=0)) <= _FEW_VALUES
+
+    def lost_in_groups(self, placements: Matrix) -> Vector:
+        """Where a class has few rows its groups are wide, and would flatter the AUC and narrow its interval."""
+        if not self._loss.has_classes:
+            return super().lost_in_groups(placements)
+        lost = np.zeros((2, 3))
+        for label, (intercept, slope, centre) in enumerate(placements.tolist()):
+            own, grouped, other = self._parts[label], self._coarse_parts[label], self._parts[1 - label]
+            if self._least < 2 or not len(own.weights) or self._shows_few(np.array([intercept, slope])):
+                continue
+            exact, shown = (self._loss.mean(intercept + slope * each.predictor) - centre for each in (own, grouped))
+            sums = np.array([own.weights @ (exact - shown), own.weights @ (exact**2 - shown**2)])
+            units = _ROUNDING * own.weights.mean()
+            first, second = np.rint(sums / units) * units
+            lost[label] = first, first * other.weights.sum(), second
+        return lost.ravel()
 
     def _with_ranks(self, sums: ScoreSums, with_own: bool) -> ScoreSums:
         parts, family = self._coarse_parts if sums.coarse else self._parts, self._loss

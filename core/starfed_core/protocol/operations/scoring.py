@@ -31,6 +31,13 @@ class CalibrationSums(Message):
 
 
 @dataclass(frozen=True)
+class CalibrationReply(CalibrationSums):
+    lost: Annotated[Vector | None, Array("lost", _SCORES, Length.ANY)] = None
+    """For each class, what its groups take from the sum of its rows' placements; that times the weight of the site's
+    other class; and what they take from the placements' squared deviations."""
+
+
+@dataclass(frozen=True)
 class ScoreSums(CalibrationSums):
     """Its one line leaves the predictions as they are. A figure that does not apply is 0."""
 
@@ -58,6 +65,9 @@ class ScoredRows(ABC):
 
     @abstractmethod
     def calibration_sums(self, lines: Matrix) -> CalibrationSums: ...
+
+    def lost_in_groups(self, placements: Matrix) -> Vector:
+        raise BadMessage("its model has no AUC")
 
 
 class PredictedRows(ABC):
@@ -96,16 +106,24 @@ class ScorePredictions(AtPoints, Query[ScoreSums]):
 
 
 @dataclass(frozen=True)
-class SumCalibration(AtPoints, Query[CalibrationSums]):
+class SumCalibration(AtPoints, Query[CalibrationReply]):
     wire_name = "calibration"
-    reply = CalibrationSums
+    reply = CalibrationReply
     lines: Annotated[Vector, Array("lines", length=Length.ANY)]
     """An intercept and a slope for each."""
+    placements: Annotated[Vector | None, Array("placements", length=Length.ANY)] = None
+    """For each class: a line whose chance is about the share of the other class below a row, and that share's mean."""
 
-    def answer(self, local: Local) -> CalibrationSums:
+    def answer(self, local: Local) -> CalibrationReply:
         if len(self.lines) not in range(2, 2 * _MOST_LINES + 1, 2):
             raise BadMessage(f"it asks about no line, or more than {_MOST_LINES}")
-        return self.scored(local).calibration_sums(np.reshape(self.lines, (-1, 2)))
+        rows, lost = self.scored(local), None
+        if self.placements is not None:
+            lost = rows.lost_in_groups(sized("the placements", self.placements, 6).reshape(2, 3))
+        sums = rows.calibration_sums(np.reshape(self.lines, (-1, 2)))
+        return CalibrationReply(sums.lines, sums.coarse, lost)
 
-    def check(self, reply: CalibrationSums) -> None:
+    def check(self, reply: CalibrationReply) -> None:
         sized("the calibration's sums", reply.lines, len(self.lines) // 2 * LINE_NUMBERS)
+        if self.placements is not None or reply.lost is not None:
+            sized("what its groups lose", reply.lost, 6)
