@@ -100,6 +100,15 @@ def test_a_curve_keeps_to_where_its_logarithm_is_defined(files):
     assert "where dose is '0'" in " ".join(effect.details["notes"])
 
 
+@pytest.mark.slow
+def test_a_spline_at_quantiles_has_the_margins_of_one_with_those_knots_typed(files):
+    result = starfed.simulate(job(files, "y ~ ns(age, df = 3) + sex", "age"))
+    typed = result.analyses["main"].details["notes"][0].partition(" stands for ")[2]
+    expected = [each["estimate"] for each in margins(files, f"y ~ {typed} + sex", "age")[0].values()]
+    assert [each["estimate"] for each in result.analyses["effect"].estimates()] == pytest.approx(expected, rel=1e-5)
+    assert visits(result) == visits(result.analyses["main"]) + 1
+
+
 def test_raw_powers_of_a_year_give_the_slope_that_orthogonal_ones_do(files):
     formulas = ("y ~ year + I(year^2) + I(year^3)", "y ~ poly(year, 3)")
     raw, orthogonal = (margins(files, each, "year")[0]["slope", "year"] for each in formulas)

@@ -1,12 +1,14 @@
 """What a standing site lets out for margins, whatever coefficients and values the server chooses."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy.special import expit
 
 import starfed
+from processes import over_grpc
 from starfed.api import simulate_job
 from starfed_agent.offline.local_job import LocalJob
 from starfed_agent.privacy.gate import Gate
@@ -19,6 +21,7 @@ from starfed_core.protocol.operations.margins import SumPredictions, SumVariable
 from starfed_core.study.planning import analyses_of
 from starfed_proto.identity import fingerprint_of, load_certificates
 from study import patients, persons, three_sites
+from support import write_sites
 
 STANDING = replace(Policy.of_site(), is_standing=True)
 PERSONS = persons(120).assign(income=lambda f: f.income / 1000)
@@ -131,6 +134,20 @@ def test_a_mean_that_would_show_a_row_beside_the_fit_is_kept(tmp_path):
     assert Site(tmp_path, ["pmin(age, 70)"], frame=frame).ask(SumVariable()).powers[1] == frame.age.sum()
 
 
+def test_a_secure_sum_is_never_taken_without_one_site(tmp_path):
+    """Neither where that site keeps the variable's moments, nor where it has a row with no slope."""
+    frame = persons(180).assign(age=lambda f: f.age.mask(f.id == 8, 0), sbp=lambda f: f.sbp.mask(f.id == 7, 3000))
+    sources = [Path(each) for each in write_sites(tmp_path, frame)]
+
+    def effect(term, variable):
+        job = LocalJob.load(study(f"hiv ~ {term}", variable) | {"privacy": {"secure_sums": True}})
+        guarded = {path.stem: FileSource(path.stem, path, STANDING) for path in sources}
+        return simulate_job(job, sources=guarded).analyses["effect"].result
+
+    assert "do not tell its range" in effect("I(income * (sbp > 140))", "sbp").reason
+    assert "site 'a': some term has no slope" in effect("sqrt(age)", "age").reason
+
+
 SPLINE = "y ~ arm + sex + ns(age, knots = 55, Boundary.knots = c(35, 80))"
 
 
@@ -168,3 +185,15 @@ def test_on_a_hub_a_small_site_hides_in_the_total_and_each_site_approves_once(ma
     assert difference["estimate"] == pytest.approx(
         (expit(of_women + main["coefficients"]["sex[m]"]) - expit(of_women)).mean()
     )
+
+
+@pytest.mark.slow
+def test_a_resumed_study_finds_the_margins_of_a_fit_that_it_has_kept(tmp_path):
+    data = {"data": {"files": write_sites(tmp_path, patients(300))}, "privacy": {"secure_sums": True}}
+    local = LocalJob.load(study("y ~ sex * poly(age, 2)", "sex") | data)
+    first = over_grpc(local.job, local.sources(), tmp_path / "out")
+    (tmp_path / "out" / "effect" / "result.json").unlink()
+    again = over_grpc(local.job, local.sources(), tmp_path / "out")
+    assert again.analyses["main"].result == first.analyses["main"].result
+    assert again.analyses["effect"].result.rounds > first.analyses["effect"].result.rounds
+    assert again.analyses["effect"].result.findings == first.analyses["effect"].result.findings

@@ -89,9 +89,11 @@ class Margins(VariedRows):
         own, key = rows.numbers(variable), rows.wanted.key
         values, count = np.nan_to_num(own), np.count_nonzero(~np.isnan(own))  # an expression may fill in gaps
         is_described = any(each.is_plain and key(each.column) == key(variable.column) for each in self._frame.variables)
-        least = 0 if is_described else self._policy.min_cell
+        least = 0 if is_described else self._least
         is_kept = least > 1 and are_moments_telling(self._exposure, variable.name, values, least)
-        powers = np.zeros(3) if is_kept else np.array([count, values.sum(), values @ values])
+        # Zeros would show a secure sum without this site, and infinity spoils it.
+        nothing = np.full(3, math.inf if self._setup.privacy.secure_sums else 0.0)
+        powers = nothing if is_kept else np.array([count, values.sum(), values @ values])
         return VariableSums(powers, 0.0, float(not is_kept and values.min() < 0), float((values * (1 - values)).any()))
 
     def prediction_sums(self, coefficients: Vector, further: Vector) -> PredictionSums:
@@ -124,7 +126,9 @@ class Margins(VariedRows):
         """One at a time, since each has columns of its own."""
         yield from (self._scenarios.at(each, plan.design) for each in self._varied.values)
         if self._varied.has_slope:
-            yield self._scenarios.slope(plan.design)
+            if (slope := self._scenarios.slope(plan.design)) is None and self._setup.privacy.secure_sums:
+                raise InputError(f"some term has no slope in {self._varied.variable!r}; list values in `at`")
+            yield slope
 
     def _sums(
         self, scenario: Scenario, question: _Question, noise: tuple[float, np.random.Generator] | None = None

@@ -8,6 +8,9 @@ from scipy.optimize import minimize
 import starfed
 from against_r import binomial_links
 from against_r.written import has_r
+from starfed_agent.offline.local_job import LocalJob
+from starfed_core.base.version import Edition
+from starfed_core.job.editions import edition_for
 from study import patients
 from support import cli, write_job, write_sites
 
@@ -75,6 +78,10 @@ def test_with_a_penalty_other_methods_find_the_minimum(tmp_path, link, method):
     model = starfed.simulate(job(tmp_path, link, model={"l2": 0.1}, method=method)).model
     assert model["status"] == "converged"
     assert [model["intercept"], *model["coefficients"].values()] == pytest.approx(best, abs=1e-5)
+
+
+def test_a_released_agent_is_not_asked_since_it_would_fit_the_logit(tmp_path):
+    assert edition_for(LocalJob.load(job(tmp_path, "log")).job) > Edition.SECOND
 
 
 def test_a_path_certifies_no_point_beyond_the_boundary(tmp_path):

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import Field, field_validator
 
 from starfed_core.analyses.base import Analysis, Manifest
@@ -97,8 +98,10 @@ class Margins(Analysis):
     def prepare(self) -> Flow[None]:
         self.sums.share()
         yield from self.sums.introduce()
-        if self._may_be_a_number:
-            self._sums = yield from self.sums.total(SumVariable())
+        try:
+            self._sums = (yield from self.sums.total(SumVariable())) if self._may_be_a_number else None
+        except Overflow:  # of a secure sum from which some site keeps its part
+            self._sums = VariableSums(np.zeros(3), has_words=0.0, has_negatives=0.0, has_other_numbers=1.0)
 
     def run(self) -> Flow[Ending]:
         ((of, fit),) = self.inputs.items()
