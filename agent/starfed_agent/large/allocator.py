@@ -23,11 +23,11 @@ _DECLARATIONS = """
     typedef struct {
         char name[127];
         uint8_t version;
-        void *context;
-        uintptr_t (*malloc)(void *, size_t);
-        uintptr_t (*calloc)(void *, size_t, size_t);
-        uintptr_t (*realloc)(void *, uintptr_t, size_t);
-        void (*free)(void *, uintptr_t, size_t);
+        uintptr_t context;
+        uintptr_t (*malloc)(uintptr_t, size_t);
+        uintptr_t (*calloc)(uintptr_t, size_t, size_t);
+        uintptr_t (*realloc)(uintptr_t, uintptr_t, size_t);
+        void (*free)(uintptr_t, uintptr_t, size_t);
     } Handler;
 """
 _GET_HANDLER = 305
@@ -96,7 +96,8 @@ class _Allocator:
 
     def __init__(self) -> None:
         self._handler = handler = _numpys_handler()
-        self.malloc, self._calloc, self._realloc = self._plain = handler.malloc, handler.calloc, handler.realloc
+        self._plain = handler.malloc, handler.calloc, handler.realloc
+        self.malloc, self._calloc, self._realloc = map(_under_the_lock, self._plain)
         self._own = [
             ffi.callback(ffi.typeof(plain), own, onerror=self._failed)
             for plain, own in zip(self._plain, (self._empty, self._zeros, self._resized), strict=True)
@@ -112,19 +113,19 @@ class _Allocator:
     def _failed(self, kind: object, error: BaseException, traceback: object) -> None:
         self._placer.failed(error)
 
-    def _empty(self, context: Any, size: int) -> int:
+    def _empty(self, context: int, size: int) -> int:
         if size < self._placer.smallest:
             self._placer.attend()
             return int(self.malloc(context, size))
         return self._placed(size, lambda: self.malloc(context, size))
 
-    def _zeros(self, context: Any, count: int, each: int) -> int:
+    def _zeros(self, context: int, count: int, each: int) -> int:
         if count * each < self._placer.smallest:
             self._placer.attend()
             return int(self._calloc(context, count, each))
         return self._placed(count * each, lambda: self._calloc(context, count, each))
 
-    def _resized(self, context: Any, old: int, size: int) -> int:
+    def _resized(self, context: int, old: int, size: int) -> int:
         if (held := blocks.size_at(old)) is None and not (old and self.placers and size >= self._placer.smallest):
             return int(self._realloc(context, old, size))
         held = held or libc.malloc_usable_size(old)
@@ -146,6 +147,12 @@ class _Allocator:
 def _allocator() -> _Allocator:
     """Never freed, since NumPy may still be calling it."""
     return _Allocator()
+
+
+def _under_the_lock(function: Any) -> Any:
+    """NumPy's cache of small blocks counts on the interpreter's lock, which a call through cffi would release."""
+    kind = ctypes.PYFUNCTYPE(ctypes.c_size_t, *[ctypes.c_size_t] * len(ffi.typeof(function).args))
+    return kind(int(ffi.cast("uintptr_t", function)))
 
 
 def _numpys_handler() -> Any:
