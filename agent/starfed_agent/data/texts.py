@@ -18,7 +18,7 @@ from starfed_agent.data import room
 from starfed_agent.data.threads import cores, side_by_side
 from starfed_core.base.arrays import Indices, Mask
 
-_BATCHES_FOR_A_CORE, _BATCH_BYTES = 64, (2**12, 2**23)
+_BATCHES_FOR_A_CORE, _BATCH_BYTES = 128, (2**12, 2**23)
 _BOARDS_IN_LIMIT, _STRINGS_AT_ONCE, _BYTES_FOR_A_CELL = 16, 2**14, 8
 _END, _MISSING, _ESCAPES = "\0", "\1\3", {"\0": "\1\1", "\1": "\1\2"}
 Batch = Callable[[], pl.Series]

@@ -7,7 +7,7 @@ from typing import Any
 from starfed_agent.data.threads import cores_within
 from starfed_agent.large.sums import Answers, Chunks, Question
 
-_CHUNKS_AT_WORK, _MOST_CHUNK_BYTES = 32, 2**23
+_CHUNKS_AT_WORK, _MOST_CHUNK_BYTES = 64, 2**23
 """The limit holds so many chunks for each core, which leaves room for the copies that a sum makes."""
 
 

@@ -25,8 +25,8 @@ _IDLE = 150 * 10**6
 """What the interpreter and its libraries take."""
 _MOST_CODE = 100 * 10**6
 _SMALLEST, _SHARE_OF_SMALLEST = 2**14, 4096
-_FITS = 8
-"""An array stays in memory if it would fit so many times, so that short-lived small ones still find room."""
+_FITS, _FITS_IF_LARGE, _SHARE_OF_LARGE = 8, 32, 100
+"""An array stays in memory if it would fit so many times, so that the short-lived copies of chunks still find room."""
 _POPULATE = 23
 _BUSY_SECONDS, _IDLE_SECONDS = 0.002, 0.5
 _TIDY_SECONDS = 0.1
@@ -49,7 +49,7 @@ class _Pager:
     def __init__(self, limit: int, scratch: Scratch) -> None:
         self.smallest, self._scratch = max(limit // _SHARE_OF_SMALLEST, _SMALLEST), scratch
         self._limit = max(limit, room.LEAST_KEPT)
-        self._most_private = (limit + _IDLE) // 2 if limit > _IDLE else 0
+        self._most_private = _IDLE + (limit - _IDLE) * 3 // 8 if limit > _IDLE else 0
         self._most_resident = self._limit - (self._limit - _IDLE) * 2 // 5
         self._least_paged_out = (self._limit - _IDLE) // 10
         self._has_warned, self._tidied_at, self._looked_at = False, 0.0, 0.0
@@ -71,7 +71,8 @@ class _Pager:
     @contextlib.contextmanager
     def file_for(self, size: int) -> Iterator[int | None]:
         self._wake()
-        if self._trimmed(size)[0] + _FITS * size <= self._most_private:
+        fits = _FITS_IF_LARGE if size > self._limit // _SHARE_OF_LARGE else _FITS
+        if self._trimmed(size)[0] + fits * size <= self._most_private:
             yield None
             return
         self._tidy()
