@@ -37,6 +37,7 @@ from starfed_core.protocol.doubts import DoubtKind
 log = logging.getLogger("starfed")
 
 _FEW_WORDS = 100
+_PLAIN_COMMA = "^-?(?:0|[1-9][0-9]*)(?:,[0-9]+)?(?:[eE][-+]?[0-9]+)?$"
 
 
 @dataclass(frozen=True)
@@ -128,9 +129,11 @@ class ColumnBuilder:
             if self.as_text:
                 return self._text(cells, lines)
             cells = cells.map(partial(missing.blank_respelt, keep_case=self._treatment.keep_case, are_levels=False))
-            if (found := self._numbers(cells, lines)) is None:
-                return self._text(cells, lines)
-            self._check_padded(cells, numbers := found)
+            if (found := self._with_plain_commas(cells)) is None:
+                if (found := self._numbers(cells, lines)) is None:
+                    return self._text(cells, lines)
+                self._check_padded(cells, found)
+            numbers = found
         self._fill_to(self._length)
         self._waiting.spread(numbers, values := self._plain.floats())
         if len(missing.numbers):
@@ -140,6 +143,22 @@ class ColumnBuilder:
         is_packed = self._treatment.edition > Edition.SECOND and not self._treatment.codes and are_packed_dates(values)
         dates = DateForm.PACKED if is_packed else None
         return NumberColumn(self._name, shortened(values) or values, self._is_single, dates=dates)
+
+    def _with_plain_commas(self, cells: Texts) -> Vector | None:
+        """A short way to what `_numbers` gives, for a column of `-12,5` and the like in a file of decimal commas."""
+        if self._conventions.mark != "," or self._has_numbers:
+            return None
+        cell, numbers, has_comma = pl.first(), np.empty(len(cells)), False
+        read = {
+            "number": cell.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False),
+            "is_plain": cell.str.contains(_PLAIN_COMMA).all(),
+            "has_comma": cell.str.contains(",", literal=True).any(),
+        }
+        for span, own in zip(cells.spans, cells.each(lambda own: own.to_frame().select(**read)), strict=True):
+            if not own["is_plain"].all():
+                return None
+            numbers[span], has_comma = own["number"].to_numpy(), has_comma or own["has_comma"].any()
+        return numbers if has_comma else None
 
     def _numbers(self, cells: Texts, lines: Indices) -> Vector | None:
         """The cells as numbers, or None if the column is one of words."""
