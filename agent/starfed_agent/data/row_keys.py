@@ -9,7 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import NDArray
 
-from starfed_agent.data.in_order import gathered
+from starfed_agent.data.in_order import distinct_in, gathered
 from starfed_agent.data.table import AnyColumn, NumberColumn, Table
 from starfed_agent.data.threads import side_by_side
 from starfed_core.base.arrays import Indices, Mask, row_chunks
@@ -95,10 +95,16 @@ def _tell_equal_rows_apart(keys: Keys) -> None:
     if not len(repeated):
         return
     del ordered
-    chunks = (keys[rows] for rows in row_chunks(len(keys), 32))
-    is_repeated = np.concatenate([repeated.take(repeated.searchsorted(own), mode="clip") == own for own in chunks])
-    order = np.flatnonzero(is_repeated)[np.argsort(keys[is_repeated], kind="stable")]
-    keys[order] += (np.arange(len(order)) - keys[order].searchsorted(keys[order])).astype(np.uint64)
+    repeated = distinct_in(repeated)
+    seen = np.zeros(len(repeated), np.uint64)
+    for own in (keys[rows] for rows in row_chunks(len(keys), 8)):
+        order = np.argsort(own, kind="stable")
+        at = repeated[:-1].searchsorted(own[order])
+        is_repeated = repeated[at] == own[order]
+        order, at = order[is_repeated], at[is_repeated]
+        before = seen[at] + (np.arange(len(at)) - at.searchsorted(at)).astype(np.uint64)
+        own[order] += before
+        np.maximum.at(seen, at, before + np.uint64(1))
 
 
 def mixed(keys: Keys) -> Keys:

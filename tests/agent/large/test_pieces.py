@@ -4,13 +4,14 @@ import datetime
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from twin_sites import EVERYTHING, SMALL, TERMS, TINY, Site, assert_close, read, trial
 
 from postgres import cluster
 from starfed import InputError
-from starfed_agent.data import room
+from starfed_agent.data import room, row_keys
 
 
 def part(rows, **columns):
@@ -43,6 +44,13 @@ def test_a_parquet_folder_whose_types_show_only_in_later_rows(tmp_path, purpose)
     assert read(tmp_path, "rows", wanted, **TINY) == whole
     assert set(cells["ward"]) == {"1", "a", "b"} and set(cells["^code$"]) == {"1", "a", "b", "c"}
     assert purpose == "private" or "line 121" in dict(faults)["never"]
+
+
+def test_equal_rows_are_numbered_across_chunks():
+    keys = np.random.default_rng(0).integers(60_000, size=140_000).astype(np.uint64) << np.uint64(40)
+    expected = keys + pd.Series(keys).groupby(keys).cumcount().to_numpy(np.uint64)
+    row_keys._tell_equal_rows_apart(keys)
+    assert np.array_equal(keys, expected)
 
 
 def test_a_parquet_folder_gives_the_model_of_its_csv(tmp_path):
