@@ -144,5 +144,5 @@ def _step_for(values: Vector) -> float:
     middle = float(np.median(values))
     spread = float(np.median(np.abs(values - middle))) or float(values.std()) or _OF_LEAST * abs(middle) or 1.0
     least = float(values[values > 0].min(initial=math.inf)) if values.min() >= 0 else math.inf
-    step = max(min(_STEP * max(spread, abs(middle)), _LONGEST_STEP * spread, _OF_LEAST * least), _SHORTEST_STEP * spread)
-    return math.ldexp(0.5, math.frexp(step)[1])
+    step = min(_STEP * max(spread, abs(middle)), _LONGEST_STEP * spread, _OF_LEAST * least)
+    return math.ldexp(0.5, math.frexp(max(step, _SHORTEST_STEP * spread))[1])

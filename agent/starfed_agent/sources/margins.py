@@ -103,11 +103,12 @@ class Margins(VariedRows):
         if self._least > 1:
             numbers = len(self._rows) * varied.count * (2 * question.outcomes + len(self._frame.variables) // 4)
             check_memory("judging these margins", 8.0 * numbers, self._policy.memory)
-        found = [each and self._sums(each, question) for each in self._each_scenario(question.plan)]
+        found = [self._sums(each, question) if each else None for each in self._each_scenario(question.plan)]
         blur = self._judge(found, question, digest) if self._policy.min_cell > 1 and len(self._rows) else 0.0
         if blur:
             rng = np.random.default_rng(int.from_bytes(hashlib.sha256(self._secret + digest).digest()))
-            found = [each and self._sums(each, question, (blur, rng)) for each in self._each_scenario(question.plan)]
+            scenarios = self._each_scenario(question.plan)
+            found = [self._sums(each, question, (blur, rng)) if each else None for each in scenarios]
         blank = np.zeros((question.outcomes, len(coefficients) + len(further)))
         return PredictionSums(
             rows=float(len(self._rows)),
