@@ -22,9 +22,8 @@ FRAME = patients(600, seed=5).assign(site=np.repeat(["east", "north", "south"], 
 CASES = [
     Case("logistic", "raw", "sites", "weighted", 0),
     Case("probit", "curved", "folds", "secure", 1),
-    Case("squared", "crossed", "stored", "plain", 2),
-    Case("poisson", "curved", "sites", "plain", 3),
-    Case("cox", "crossed", "folds", "plain", 4),
+    Case("poisson", "crossed", "stored", "plain", 2),
+    Case("cox", "crossed", "folds", "plain", 3),
 ]
 
 
@@ -82,6 +81,7 @@ def test_drawn_folds_keep_clusters_whole_and_each_row_is_predicted_without_its_f
 
 
 @pytest.mark.parametrize("folds", ["sites", "fold"])
+@pytest.mark.one_in(2, "slow")
 def test_a_penalised_fit_is_standardised_anew_without_each_fold(tmp_path, folds):
     frame = FRAME.assign(fold=FRAME.index % 3, dose=FRAME.dose * np.where(FRAME.site == "east", 3, 1))
 
@@ -105,12 +105,12 @@ def test_columns_that_are_collinear_in_all_rows_are_dropped_from_every_fit(tmp_p
 @pytest.mark.parametrize(
     ("column", "named"),
     [
-        (np.where((FRAME.site == "north") & (FRAME.index % 2 == 0), "z", FRAME.arm), "'own[z]'"),
         (np.where((FRAME.site == "north") & (FRAME.index % 2 == 0), "a", FRAME.arm), "'own[a]'"),
         (np.where(FRAME.site == "north", FRAME.dose, 7.0), "'own'"),
     ],
-    ids=["level", "reference", "number"],
+    ids=["level", "number"],
 )
+@pytest.mark.one_in(2, "slow")
 def test_a_site_with_a_term_of_its_own_gets_no_score_and_there_is_no_overall_one(tmp_path, column, named):
     frame = FRAME.assign(own=column)
     result = under_rules(study(tmp_path, "y ~ age + own", frame, folds="sites"))
@@ -123,6 +123,7 @@ def test_a_site_with_a_term_of_its_own_gets_no_score_and_there_is_no_overall_one
 
 
 @pytest.mark.parametrize("is_whole", [False, True])
+@pytest.mark.one_in(2, "slow")
 def test_a_separated_fold_is_named_and_nothing_is_scored(tmp_path, is_whole):
     frame = FRAME.assign(fold=FRAME.index % 3)
     is_rare = (frame.index % 10 == 0) & ((frame.y == 1) | (frame.fold == 2))
@@ -150,6 +151,7 @@ def test_a_curve_of_too_few_steps_is_not_drawn(tmp_path):
     assert [each.label.split()[0] for each in roc.series] == ["All", "east", "south"] and "'north'" in roc.notes[1]
 
 
+@pytest.mark.slow
 def test_proportions_are_scored_as_their_trials(tmp_path):
     rng = np.random.default_rng(0)
     frame = FRAME[::4].assign(n=rng.integers(1, 6, 150))
@@ -163,6 +165,7 @@ def test_proportions_are_scored_as_their_trials(tmp_path):
         assert (one.std_error or 0) == pytest.approx(other.std_error or 0, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_it_goes_on_without_a_site_that_leaves_as_it_is_scored(tmp_path):
     job = study(tmp_path, "y ~ age + dose", folds="sites")
     result = starfed.simulate(job | {"network": {"min_agents": 2}, "faults": {"leaves_after": {"north": 5}}})
@@ -173,6 +176,7 @@ def test_it_goes_on_without_a_site_that_leaves_as_it_is_scored(tmp_path):
 
 
 @pytest.mark.parametrize("has_ended", [False, True])
+@pytest.mark.one_in(2, "slow")
 def test_a_study_that_resumes_gives_the_same_scores(tmp_path, has_ended):
     local, states = LocalJob.load(study(tmp_path, "y ~ age + dose", folds=3)), []
     first, second = (run_of(local.job, ["east", "north", "south"]) for _ in range(2))

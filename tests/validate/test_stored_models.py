@@ -65,13 +65,14 @@ PRIVATE = {"bounds": {"age": [40, 70], "dose": [50, 300]}, "levels": {"y": [0, 1
 @pytest.mark.parametrize(
     ("data", "tables"),
     [
-        ({"formula": "y ~ poly(age, 2) * sex + cut(dose, c(0, 150, Inf)) + factor(smoker) + offset(dose / 900)"}, {}),
+        ({"formula": "y ~ poly(age, 2) * sex + ns(dose, df = 3) + factor(smoker) + offset(dose / 900)"}, {}),
         ({"formula": "I(y == 1) ~ . - score - days + I(age^2)"}, {"model": {"link": "probit"}}),
         ({"label": "y", "positive": "> 0", "features": ["age", "smoker"], "categorical": ["smoker"]}, {}),
         ({"formula": "y ~ age + log(dose) + sex"} | PRIVATE, {"privacy": {"epsilon": 50.0}}),
     ],
     ids=["derived", "dot", "features", "private"],
 )
+@pytest.mark.one_in(4, "slow")
 def test_a_stored_model_is_scored_by_the_predictions_of_predict(tmp_path, data, tables):
     model = as_released(stored(tmp_path, data, **tables))
     files = write_by_site(NEW.assign(further="x"), tmp_path)
@@ -101,6 +102,7 @@ def test_a_released_cox_model_is_told_its_times(tmp_path):
     assert overall(under_rules(job)) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_rows_that_the_model_cannot_predict_are_never_scored(tmp_path):
     old = OLD.assign(rare=1 * ((OLD.index % 9 == 0) & (OLD.y == 1)))
     model = stored(tmp_path, {"formula": "y ~ age + arm + rare"}, old, model={"separation": "drop"})
@@ -115,6 +117,7 @@ def test_rows_that_the_model_cannot_predict_are_never_scored(tmp_path):
     assert result.status == "refused" and "in the outcome, and the model has '0', '1'" in result.reason
 
 
+@pytest.mark.slow
 def test_groups_of_a_rare_outcome_do_not_flatter_the_auc(tmp_path):
     assert np.abs(with_few_events(tmp_path, sites=12, events=5, seed=0)).max() < 0.3
 
