@@ -81,7 +81,7 @@ def test_drawn_folds_keep_clusters_whole_and_each_row_is_predicted_without_its_f
 
 
 @pytest.mark.parametrize("folds", ["sites", "fold"])
-@pytest.mark.one_in(2, "slow")
+@pytest.mark.one_in(2, rest="slow")
 def test_a_penalised_fit_is_standardised_anew_without_each_fold(tmp_path, folds):
     frame = FRAME.assign(fold=FRAME.index % 3, dose=FRAME.dose * np.where(FRAME.site == "east", 3, 1))
 
@@ -110,7 +110,7 @@ def test_columns_that_are_collinear_in_all_rows_are_dropped_from_every_fit(tmp_p
     ],
     ids=["level", "number"],
 )
-@pytest.mark.one_in(2, "slow")
+@pytest.mark.one_in(2, rest="slow")
 def test_a_site_with_a_term_of_its_own_gets_no_score_and_there_is_no_overall_one(tmp_path, column, named):
     frame = FRAME.assign(own=column)
     result = under_rules(study(tmp_path, "y ~ age + own", frame, folds="sites"))
@@ -123,7 +123,7 @@ def test_a_site_with_a_term_of_its_own_gets_no_score_and_there_is_no_overall_one
 
 
 @pytest.mark.parametrize("is_whole", [False, True])
-@pytest.mark.one_in(2, "slow")
+@pytest.mark.one_in(2, rest="slow")
 def test_a_separated_fold_is_named_and_nothing_is_scored(tmp_path, is_whole):
     frame = FRAME.assign(fold=FRAME.index % 3)
     is_rare = (frame.index % 10 == 0) & ((frame.y == 1) | (frame.fold == 2))
@@ -176,7 +176,7 @@ def test_it_goes_on_without_a_site_that_leaves_as_it_is_scored(tmp_path):
 
 
 @pytest.mark.parametrize("has_ended", [False, True])
-@pytest.mark.one_in(2, "slow")
+@pytest.mark.one_in(2, rest="slow")
 def test_a_study_that_resumes_gives_the_same_scores(tmp_path, has_ended):
     local, states = LocalJob.load(study(tmp_path, "y ~ age + dose", folds=3)), []
     first, second = (run_of(local.job, ["east", "north", "south"]) for _ in range(2))

@@ -72,7 +72,7 @@ PRIVATE = {"bounds": {"age": [40, 70], "dose": [50, 300]}, "levels": {"y": [0, 1
     ],
     ids=["derived", "dot", "features", "private"],
 )
-@pytest.mark.one_in(4, "slow")
+@pytest.mark.one_in(4, rest="slow")
 def test_a_stored_model_is_scored_by_the_predictions_of_predict(tmp_path, data, tables):
     model = as_released(stored(tmp_path, data, **tables))
     files = write_by_site(NEW.assign(further="x"), tmp_path)
