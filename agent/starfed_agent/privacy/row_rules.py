@@ -34,7 +34,7 @@ class RowRules:
     def check(self, exposure: Exposure, setup: Setup) -> None:
         self.breach = None
         if exposure.table_rows:  # whatever else would break a rule is withheld
-            return check_weights(exposure.table_rows, self._policy.min_cell)
+            return check_weights(exposure.table_rows, self._policy)
         try:
             _check_groups(self._policy, exposure, setup.plan)
             self._check_memory(exposure, setup)

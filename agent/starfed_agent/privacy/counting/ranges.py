@@ -29,7 +29,10 @@ def _by_arm(
     has_large_total = is_kept | (counts.sum(axis=1) >= _ROOMY * least)
     is_kept = _kept_categories(counts, least, is_kept)
     is_roomy = np.outer(is_kept & has_large_total, counts[is_kept].sum(axis=0) >= _ROOMY * least)
-    low, high = _bounds(masses, is_kept, is_roomy & (counts < least), few, totals)
+    # Where a category is nearly as large as an arm, two small cells go together, and their bounds would fix both.
+    is_paired = (np.abs(counts[is_kept].sum(axis=1, keepdims=True) - counts[is_kept].sum(axis=0)) < least).any()
+    most = 2 * least - 2 if is_paired else least - 1
+    low, high = _bounds(masses, is_kept, is_roomy & (counts <= most), few * (1 + is_paired), totals)
     if (np.isclose(low, high, atol=0) & _is_small(counts, least)).any():
         return _bounds(masses, is_kept, np.zeros(counts.shape, bool), few, totals)
     return low, high

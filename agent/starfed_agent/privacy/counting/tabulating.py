@@ -47,8 +47,9 @@ def tabulate(table: TableRows, policy: Policy, totals: TableTotals | None = None
     return Tabulation(flow=flow, sizes=[[0.0]] * 3, weight_squares=[0.0], withheld_rows=least - 1, columns=columns)
 
 
-def check_weights(table: TableRows, least: int) -> None:
-    if (weights := table.weights) is None or least < 2 or len(weights) < least:
+def check_weights(table: TableRows, policy: Policy) -> None:
+    weights, least = table.weights, policy.min_cell
+    if weights is None or least < 2 or len(weights) < max(least, policy.min_rows):
         return
     _, arms = table.arms(least)
     squares = np.square(weights / weights.max())

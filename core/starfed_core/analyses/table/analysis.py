@@ -95,7 +95,7 @@ class Tabulating(Analysis):
             )
             if not table.sizes[LIKELY, 0]:
                 raise InputError("no site has rows for the table, or enough of them for its rules; check data.where")
-            self._figures = yield from figures_of(table, distributions, bool(self.job.data.weights))
+            self._figures = yield from figures_of(table, distributions, bool(self.job.data.weights), len(self.names))
         except (BadMessage, Overflow) as error:
             raise InputError(f"the sites' counts cannot be used: {error}") from None
         if table.withheld_rows:

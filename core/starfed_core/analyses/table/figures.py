@@ -25,6 +25,8 @@ from starfed_core.setup.quantiles import Distributions
 QUARTILES = {"q1": 0.25, "median": 0.5, "q3": 0.75}
 RARE_LEVELS = "(rare levels)"
 _ROUNDING = 1e-9
+_ROWS_IN_DOUBT = 2
+"""At each site, for a quartile's range: a histogram does not say where in its bin a row lies."""
 
 
 @dataclass(frozen=True)
@@ -76,13 +78,14 @@ class Figures:
     columns: list[ColumnFigures]
 
 
-def figures_of(table: PooledTable, distributions: Distributions, is_weighted: bool) -> Flow[Figures]:
+def figures_of(table: PooledTable, distributions: Distributions, is_weighted: bool, sites: int) -> Flow[Figures]:
     # The weights of rows that a site withholds are not known, and are taken to be like the others.
     withheld = table.withheld_rows * table.sizes[LIKELY, 0] / table.flow[LIKELY, -1]
     sizes, groups = _widened(table.sizes, withheld), 1 + len(table.arms)
     numbers = [each for each in table.columns if each.levels is None]
     present = np.array([each.cells[HIGH, UNNAMED] + withheld for each in numbers]).ravel()
-    quartiles, columns = iter((yield from _quartiles(distributions, present, is_weighted))), []
+    slack = _ROWS_IN_DOUBT * sites * table.sizes[LIKELY, 0] / table.flow[LIKELY, -1]
+    quartiles, columns = iter((yield from _quartiles(distributions, present, slack, is_weighted))), []
     for column in table.columns:
         cells = _widened(column.cells, withheld)
         if column.levels is None:
@@ -106,12 +109,15 @@ def _ranges(ranges: Matrix) -> list[Figure]:
     return [Figure.within(*each) for each in ranges.T.tolist()]
 
 
-def _quartiles(distributions: Distributions, present: Vector, is_weighted: bool) -> Flow[list[list[Figure]]]:
+def _quartiles(
+    distributions: Distributions, present: Vector, slack: float, is_weighted: bool
+) -> Flow[list[list[Figure]]]:
     """Rows that are in no histogram could all lie below a quartile, or all above it."""
     masses, wanted = distributions.moments[:, :1], np.array([*QUARTILES.values()])
     lacking = np.where(masses > 0, present[:, None] / np.where(masses > 0, masses, 1.0) - 1, 0.0)
     lacking *= lacking > _ROUNDING
-    shares = [wanted + 0 * lacking, wanted - (1 - wanted) * lacking, wanted + wanted * lacking]
+    blur = slack / np.where(masses > 0, masses, np.inf)
+    shares = [wanted + 0 * lacking, wanted - (1 - wanted) * lacking - blur, wanted + wanted * lacking + blur]
     asked = np.hstack(shares if lacking.any() else shares[:1])
     is_within = (asked > 0) & (asked < 1)
     values = yield from distributions.quantiles(np.where(is_within, asked, 0.5), is_weighted)

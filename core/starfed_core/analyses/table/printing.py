@@ -1,6 +1,8 @@
 """A table's figures as rows of estimates.csv, and as a journal would print them."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 from starfed_core.analyses.table.figures import ColumnFigures, Figure, Figures
 from starfed_core.display.journal_style import three_digits
@@ -11,12 +13,13 @@ ALL = "all"
 _ROUGH, _NONE, _TO = "≈", "\N{EM DASH}", "\N{EN DASH}"
 _ON_RANGES = "A range stands where a site's rules withhold a small count, or a count that it would follow from."
 _ON_ROUGH = f"{_ROUGH} marks a figure that is not exact, since a site's rules withhold a few rows or their number."
+_LONGEST = 1e13
 Style = Callable[[float], str]
 
 
 def findings_of(figures: Figures, steps: Sequence[Step], by: str | None, weights: str | None) -> Findings:
     groups = [ALL, *figures.arms * (by is not None)]
-    stages = ["Rows read", *map(_reason, steps), "Rows used"]
+    stages = ["Rows read", *(_reason(each, weights) for each in steps), "Rows used"]
     estimates = [
         _estimate("excluded" if 0 < at <= len(steps) else "rows", term, ALL, figure)
         for at, (term, figure) in enumerate(zip(["read", *stages[1:-1], "used"], figures.flow, strict=True))
@@ -27,10 +30,12 @@ def findings_of(figures: Figures, steps: Sequence[Step], by: str | None, weights
     return Findings(estimates=estimates, tables=[_flow(figures, stages), _table(figures, len(groups), by, weights)])
 
 
-def _reason(step: Step) -> str:
+def _reason(step: Step, weights: str | None) -> str:
     if step.kind == "condition":
         return f"Not {step.subject}"
-    return f"Missing {step.subject}" if step.kind == "missing" else "Weight of zero"
+    if step.kind == "weightless":
+        return "Weight of zero"
+    return "Missing weight" if step.subject == weights else f"Missing {step.subject}"
 
 
 def _estimate(statistic: str, term: str, group: str, figure: Figure) -> Estimate:
@@ -61,9 +66,13 @@ def _tenths(value: float) -> str:
     return f"{value:,.1f}"
 
 
-def _measure(value: float) -> str:
-    """A quartile that is a whole number is most often a value of the column."""
-    return _whole(value) if value.is_integer() and abs(value) < 1e7 else three_digits(value)
+def _measure(value: float, spread: float | None, may_be_whole: bool = False) -> str:
+    """With more than three digits where the column's values agree in their first, as calendar years do."""
+    if may_be_whole and value.is_integer() and abs(value) < _LONGEST:
+        return _whole(value)
+    if not spread or not 10 * spread < abs(value) < _LONGEST:
+        return three_digits(value)
+    return f"{value:,.{min(max(1 - math.floor(math.log10(spread)), 0), 12)}f}"
 
 
 def _shown(figure: Figure, style: Style) -> str:
@@ -115,11 +124,12 @@ def _table(figures: Figures, groups: int, by: str | None, weights: str | None) -
 def _lines_of(column: ColumnFigures, count: Style) -> Iterator[tuple[str, list[str], str]]:
     difference = _marked(_shown(column.difference, "{:.3f}".format), column.difference)
     if own := column.numbers:
-        pairs = zip(own["mean"], own["sd"], strict=True)
-        cells = [_marked(f"{_shown(mean, three_digits)} ({_shown(sd, three_digits)})", mean) for mean, sd in pairs]
+        of_mean = partial(_measure, spread=own["sd"][0].value)
+        of_quartile, pairs = partial(of_mean, may_be_whole=True), zip(own["mean"], own["sd"], strict=True)
+        cells = [_marked(f"{_shown(mean, of_mean)} ({_shown(sd, three_digits)})", mean) for mean, sd in pairs]
         yield f"{column.name}, mean (SD)", cells, difference
         triples = zip(own["median"], own["q1"], own["q3"], strict=True)
-        cells = [_marked("{} [{}, {}]".format(*(_shown(Figure(e.value), _measure) for e in t)), *t) for t in triples]
+        cells = [_marked("{} [{}, {}]".format(*(_shown(Figure(e.value), of_quartile) for e in t)), *t) for t in triples]
         yield "  median [Q1, Q3]", cells, ""
     else:
         yield f"{column.name}, n (%)", [""] * len(column.missing), difference
