@@ -25,11 +25,14 @@ a { color: #0b62b0 } nav a { display: inline-block; margin: .2em .9em .2em 0 }
 .warning { background: #fff6e0; border-left: 4px solid #9a5b00; padding: .4em .8em; margin: .4em 0 }
 .text th, .text td { text-align: left; white-space: normal }
 .text td:last-child { overflow-wrap: anywhere; min-width: 9em }
-@media (max-width: 600px) { body { margin: 1em auto; padding: 0 .7em } th, td { padding: .2em .45em } }
+@media (max-width: 600px) {
+  body { margin: 1em auto; padding: 0 .7em } table { font-size: .85em } th, td { padding: .2em .45em }
+  table:not(.text) tr > :first-child { min-width: 9em; position: sticky; left: 0; background: white }
+}
 @media print {
   body { font-size: 9pt; max-width: none; margin: 0; padding: 0 } nav, figcaption a { display: none }
   .scrolls { overflow: visible } svg { min-width: 0 !important } figure.svg { zoom: .8 } th, td { padding: .15em .5em }
-  td { white-space: normal } figure, tr { break-inside: avoid } h2, figcaption, .status { break-after: avoid }
+  td { white-space: normal } figure, tr { break-inside: avoid } h2, figcaption, .status, section .warning { break-after: avoid }
 }
 """
 

@@ -1,5 +1,6 @@
 """What a report is made of. A table or a figure is shown in the page, and in a study it is also a file."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from urllib.parse import quote
@@ -9,6 +10,13 @@ from starfed_core.display.summary import Grid
 
 LISTED = 500
 """The most rows of a table in the page. Its file has all."""
+
+
+def _with_minus_signs(cell: object) -> object:
+    """A spreadsheet would take "-0.2 (-0.4 to 0.1)" for a formula."""
+    if isinstance(cell, str) and re.fullmatch(r"-\d[\d.,e+-]* [(\[][\d.,e+\- to]+[)\]]", cell):
+        return re.sub(r"(?<!e)-", "\N{MINUS SIGN}", cell)
+    return cell
 
 
 @dataclass(frozen=True)
@@ -26,7 +34,8 @@ class TableBlock:
         return f"{self.name}.csv"
 
     def content(self) -> str:
-        return csv_text(*(self.exact or self.printed))
+        header, rows = self.printed
+        return csv_text(*(self.exact or (header, [[name, *map(_with_minus_signs, cells)] for name, *cells in rows])))
 
     def html(self) -> str:
         header, rows = self.printed
