@@ -202,7 +202,7 @@ def test_folds_that_no_site_has_rows_for_are_left_out_with_a_warning(tmp_path):
         ({}, {"path": {"l1": "auto"}}, "set data.holdout or data.test_files, or path.folds"),
         ({"holdout": 0.2}, {"path": {"l1": "auto", "choose": "1se"}}, "needs folds"),
         ({"folds": 5}, {"path": {"l1": "auto"}}, r"belongs under \[path\]"),
-        ({}, {"path": AUTO | {"folds": "age"}}, "column 'age': path.folds takes a column of at most 60 values"),
+        ({}, {"path": AUTO | {"folds": "age"}}, "column 'age': folds takes a column of at most 60 values"),
         ({}, {"path": AUTO | {"folds": "flod"}}, "no column 'flod'"),
         ({"where": "fold == 2"}, {"path": AUTO | {"folds": "fold"}}, "'fold' has 1 over all sites"),
         ({"cluster": "grade"}, {"path": AUTO | {"folds": "fold"}}, "a cluster of 'grade' has rows in several folds"),

@@ -36,7 +36,7 @@ class FoldDealer:
             return self._draw.folds(rows.lines, key) if len(rows) else Folds(np.zeros(0, int), key)
         place = f"{rows.table.source}, column {rows.spelling(key)!r}"
         if len(names := sorted(rows.level_counts(key), key=level_order)) > MOST_FOLDS:
-            raise InputError(f"{place}: path.folds takes a column of at most {MOST_FOLDS} values")
+            raise InputError(f"{place}: folds takes a column of at most {MOST_FOLDS} values")
         numbers = rows.codes(key, names)
         if cluster and splits_a_group(frame.groups(rows, [cluster]), numbers):
             raise InputError(f"{place}: a cluster of {cluster!r} has rows in several folds; give it one fold")

@@ -98,7 +98,8 @@ def lost_rows(sites: list[Site], selection: Selection) -> Iterator[str]:
             ("held-out rows", own.held_out_dropped, own.held_out + own.held_out_dropped, own.held_out_gappy_columns),
         ):
             if lost > MANY * every:
-                cause = f"for missing values in {listing(columns)}" if columns else "for missing values or zero weights"
+                named = selection.roles.sources(columns)
+                cause = f"for missing values in {listing(named)}" if named else "for missing values or zero weights"
                 yield f"site {site.name!r} loses {lost:,} of its {every:,} {what} {cause}"
 
 

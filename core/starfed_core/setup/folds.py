@@ -64,7 +64,7 @@ def fold_names(sites: Sequence[Site], selection: Selection) -> list[str]:
     by_key = {level_key(name, keep_case): name for site in sites for name in site.description.folds}
     if not 2 <= len(by_key) <= MOST_FOLDS:
         raise InputError(
-            f"path.folds takes a column of 2 to {MOST_FOLDS} values, and {selection.folds!r} has {len(by_key)} over "
+            f"folds takes a column of 2 to {MOST_FOLDS} values, and {selection.folds!r} has {len(by_key)} over "
             "all sites"
         )
     return sorted(by_key.values(), key=level_order)
@@ -93,7 +93,7 @@ def training_rows(sums: TrainingMoments, plan: Plan, by_site: Sequence[Vector] =
         shares = np.array(at_sites) / weight if by_site else None
         found.append(TrainingRows(fold, weight, spreads, shares))
     if len(found) < 2:
-        raise InputError("path.folds: all rows fall into one fold, since there are too few rows or clusters")
+        raise InputError("folds: all rows fall into one fold, since there are too few rows or clusters")
     return found
 
 
