@@ -40,6 +40,9 @@ class Binned:
 def binned_in(exposure: Exposure, least: int) -> Iterator[Binned]:
     """Less those of two values, whose mean says as much."""
     found, rows = list[Binned](), exposure.rows
+    analysed = exposure.table_rows or exposure.frame
+    if analysed and (where := analysed.use.roles.where) and waits_for_coefficients(where, rows.table):
+        return  # these are not the rows that will be binned, which are compared once they are known
     if table := exposure.table_rows:
         _, arms = table.arms(least)
         for variable in (each for each in table.variables if not rows.has_levels(each)):

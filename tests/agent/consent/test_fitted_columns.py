@@ -168,6 +168,13 @@ def test_one_approval_covers_a_histogram_of_the_score_beside_those_of_its_column
     assert study.refusal("before", predictor(-2.0, income=1.01e-5, bmi=0.06))
 
 
+def test_a_trimmed_table_is_compared_with_those_that_are_sent_and_not_with_its_own_review(site):
+    table = {"kind": "table", "columns": ["sbp"], "by": "arm", "data": {"where": TRIMMED["where"]}}
+    study = Running(site, before=table, after=table)
+    assert not study.refusal("before", richest(30))
+    assert study.refusal("after", richest(50)) and not study.refusal("after", richest(30))
+
+
 def test_a_server_gets_few_guesses_and_few_sets_of_coefficients(site):
     study = Running(site, **dict.fromkeys("abcd", TERM))
     answers = [study.refusal("a", predictor(income=1e-5 * each, bmi=-0.02)) for each in range(1, 7)]
