@@ -37,6 +37,7 @@ against-r: $(VENV)/.test
 	PYTHONPATH=tests $(BIN)/python -m against_r.contrasts
 	PYTHONPATH=tests $(BIN)/python -m against_r.heterogeneity
 	PYTHONPATH=tests $(BIN)/python -m against_r.validate
+	PYTHONPATH=tests $(BIN)/python -m against_r.fitted
 	PYTHONPATH=tests $(BIN)/python -m against_r.at_a_site
 
 corpus: $(VENV)/.test
