@@ -107,6 +107,8 @@ def differences(case, folder):
     found = []
     for statistic, term, group, value in in_r.itertuples(index=False):
         close = 1e-3 * ours["sd", term, group] if statistic in _QUARTILES else 1e-7 * abs(value) + 1e-9
+        if statistic == "smd":  # two means near 1.7e9 are rounded to some 1e-8 standard deviations
+            close = 1e-7
         if statistic == "mean":
             close = 1e-7 * ours["sd", term, group]
         if not abs(ours[statistic, term, group] - value) <= close:

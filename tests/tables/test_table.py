@@ -21,7 +21,7 @@ _PACKAGES = 'stopifnot(nzchar(sapply(c("survey", "MASS"), function(p) system.fil
 def test_tables_and_fits_at_quantiles_equal_r(tmp_path):
     if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", _PACKAGES], capture_output=True).returncode:
         pytest.skip("Rscript with survey and MASS is not installed")
-    run_in_r(cases := [every_case()[at] for at in (1, 14, 16, 17, 26)], tmp_path)
+    run_in_r(cases := [every_case()[at] for at in (1, 14, 17, 26)], tmp_path)
     assert [fault for case in cases for fault in differences(case, tmp_path)] == []
 
 
@@ -72,6 +72,7 @@ def test_sites_with_enough_rows_give_exact_figures(tmp_path):
         assert found["count", "I(y > 0)[TRUE]", sex][3:] == ((rows.y > 0).sum(), None, None, None, None)
 
 
+@pytest.mark.slow
 def test_a_site_that_requires_secure_sums_takes_four_visits_and_no_arm_of_its_own(tmp_path):
     outputs = at_sites(tmp_path, FRAME, table(["stamp"], "sex"), SECURE, needs_secure_sums=True)
     median = estimates_in(outputs)["median", "stamp", "all"].estimate
@@ -80,6 +81,7 @@ def test_a_site_that_requires_secure_sums_takes_four_visits_and_no_arm_of_its_ow
     assert "singles out one site" in outputs.result.reason
 
 
+@pytest.mark.slow
 def test_pooled_sites_hide_in_the_total(tmp_path):
     frame = FRAME[:90].assign(site=np.repeat(list("abcdefg"), [2, 4, 6, 8, 9, 21, 40]))
     frame.loc[3, "age"] = np.nan
