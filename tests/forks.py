@@ -57,7 +57,7 @@ class _Forked:
             if not connection.wait([self._news], timeout):
                 raise subprocess.TimeoutExpired(self._command, timeout)
             with self._news:
-                self.returncode = int(self._news.readline())
+                self.returncode = int(self._news.readline() or -1)  # Ctrl-C ends its watcher too
         return self.returncode
 
     def poll(self):
