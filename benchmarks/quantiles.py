@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from starfed_agent.privacy.counting.bins import Group, histograms_of
-from starfed_agent.privacy.policy import MIN_LEVEL_ROWS
+from starfed_agent.privacy.defaults import MIN_LEVEL_ROWS
 from starfed_core.base.arrays import Matrix, Vector
 from starfed_core.setup.quantiles import Distributions
 
