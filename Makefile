@@ -33,6 +33,7 @@ against-r: $(VENV)/.test
 	PYTHONPATH=tests $(BIN)/python -m against_r.written
 	PYTHONPATH=tests $(BIN)/python -m against_r.ordinal
 	PYTHONPATH=tests $(BIN)/python -m against_r.binomial_links
+	PYTHONPATH=tests $(BIN)/python -m against_r.table
 	PYTHONPATH=tests $(BIN)/python -m against_r.margins
 	PYTHONPATH=tests $(BIN)/python -m against_r.contrasts
 	PYTHONPATH=tests $(BIN)/python -m against_r.heterogeneity
