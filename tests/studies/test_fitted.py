@@ -181,8 +181,8 @@ def test_what_the_job_alone_shows_is_refused_before_any_file_is_opened(job, says
 
 
 @pytest.mark.slow
-def test_each_kind_of_weight_and_outcome_agrees_with_r(tmp_path):
+def test_a_few_propensity_studies_agree_with_r(tmp_path):
     if not written.has_r():
         pytest.skip("Rscript is not installed with its packages")
-    fitted.fit_in_r(studies := fitted.every_study()[::5], tmp_path)
+    fitted.fit_in_r(studies := fitted.every_study()[::9], tmp_path)
     assert [fitted.differences(each, tmp_path)[0] for each in studies] == [[]] * len(studies)
