@@ -95,6 +95,15 @@ def test_pooled_sites_hide_in_the_total(tmp_path):
     assert holds(found["median", "crp", "all"], frame.crp.median())
 
 
+@pytest.mark.slow
+def test_an_arm_that_one_pooled_site_has_leaves_each_site_to_its_own_rules(tmp_path):
+    frame = FRAME[:70].assign(site=np.repeat(list("abc"), [5, 25, 40]))
+    frame.loc[60:, "sex"] = "x"
+    outputs = at_sites(tmp_path, frame, table(["crp", "stage"], "sex"), SECURE, is_pooled=True)
+    assert_counts_hold(estimates_in(outputs), frame, "sex")
+    assert "lacks up to 9 rows" in outputs.result.warnings[0]
+
+
 def test_a_study_goes_on_without_a_site(tmp_path):
     files, fit = write_sites(tmp_path, FRAME), {"data": {"formula": "y ~ ns(age, 3)"}, "model": {"loss": "squared"}}
     job = {"data": {"files": files}, "analyses": {"own": table(["age"]), "fit": fit}, "network": {"min_agents": 2}}

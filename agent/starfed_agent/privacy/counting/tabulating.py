@@ -34,7 +34,7 @@ def tabulate(table: TableRows, policy: Policy, totals: TableTotals | None = None
     """`totals` are known where the sites have added up their counts, and are judged if the site `pools`."""
     if totals and policy.needs_secure_sums and table.by != ONE_ARM and _has_own_arm(table, totals):
         raise InputError(f"{singles_out(table.by)}; leave it out ({policy.setting('rules.secure_sums')})")
-    if totals and pools and _arms_hide(table, totals, policy.min_level_rows):
+    if totals and pools and _arms_hide(totals, policy.min_level_rows):
         return _InTotal(table, policy, totals).tabulation()
     if len(table.rows) >= max(policy.min_rows, policy.min_level_rows):
         return _ByItself(table, policy, totals if pools or policy.needs_secure_sums else None).tabulation()
@@ -62,10 +62,11 @@ def _has_own_arm(table: TableRows, totals: TableTotals) -> bool:
     return bool((totals.sites_by_arm[codes[codes >= 0]] == 1).any())
 
 
-def _arms_hide(table: TableRows, totals: TableTotals, least: int) -> bool:
+def _arms_hide(totals: TableTotals, least: int) -> bool:
+    """All pooled sites must decide alike, since each relies on the others' rows being in the total."""
     sizes = totals.rows_by_arm
     is_small = ((sizes > 0) & (sizes < least)).any()
-    return bool(totals.arms) and not (sizes[-1] or is_small or _has_own_arm(table, totals))
+    return bool(totals.arms) and not (sizes[-1] or is_small or (totals.sites_by_arm == 1).any())
 
 
 class _ByItself:
@@ -191,7 +192,7 @@ class _InTotal(_ByItself):
 
     def _cells(self, counts: Matrix, masses: Matrix, few: Vector, totals: ColumnTotals | None) -> Matrix:
         """A cell that is small in the total is counted with another, and each site gives its share of the ranges."""
-        if totals is None or totals.cells.shape != counts.shape:
+        if totals is None or totals.sites == 1 or totals.cells.shape != counts.shape:
             return super()._cells(counts, masses, few, totals)
         cells, mean_weight = np.array([masses] * 3), self._sizes[0] / self._rows[0] if self._rows[0] else 1.0
         share = (self._least - 1) * mean_weight / max(self._totals.pooled_sites, 1)
