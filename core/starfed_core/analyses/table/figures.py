@@ -159,6 +159,7 @@ def _of_levels(column: PooledColumn, cells: Matrix, sizes: Matrix, withheld: flo
     present = cells[:, UNNAMED:].sum(axis=1)
     present[LOW] = np.maximum(present[LOW], sizes[LOW] - cells[HIGH, MISSING] + withheld)
     present[HIGH] = np.minimum(present[HIGH], sizes[HIGH] - cells[LOW, MISSING])
+    present[LIKELY] = np.clip(present[LIKELY], present[LOW], present[HIGH])
     levels = {
         name: (_ranges(cells[:, at]), _percentages(cells[:, at], present))
         for at, name in names.items()
