@@ -57,7 +57,8 @@ class Rows:
 
     def as_csv(self, number: int, has_header: bool) -> bytes:
         form: dict[str, Any] = {"separator": ";", "decimal_comma": True} if self.is_export else {}
-        return self.piece(number).write_csv(include_header=has_header, datetime_format="%F %T", **form).encode()
+        text: str = self.piece(number).write_csv(include_header=has_header, datetime_format="%F %T", **form)
+        return text.encode()
 
 
 def write(size: float, write_piece: Callable[[int], int]) -> int:

@@ -16,7 +16,7 @@ _WINDOWS_IN_LIMIT = 16
 def gathered(table: NDArray[Any], positions: Indices) -> NDArray[Any]:
     """`table[positions]`, in which -1 is the last."""
     if not room.limits or table.nbytes <= (window := room.limits[-1] // _WINDOWS_IN_LIMIT):
-        return table[positions]
+        return np.asarray(table[positions])
     found, step = np.empty(len(positions), table.dtype), max(window // table.itemsize, len(table) // 255 + 1)
 
     def fill(rows: slice) -> None:

@@ -160,7 +160,7 @@ class TextColumn:
         """Rows by level, for the levels that some row has."""
         found: Counter[str] = Counter()
         counts = counted(self.codes[self.codes >= 0], len(self.levels))
-        check_room(self.name, 0 if is_asked else np.count_nonzero(counts))
+        check_room(self.name, 0 if is_asked else int(np.count_nonzero(counts)))
         for level, count in zip(self.levels, counts, strict=True):
             if count and (is_asked is None or is_asked(level)):
                 found[level] += int(count)

@@ -36,8 +36,9 @@ def aimed_columns(exposure: Exposure, least: int) -> list[str]:
             for rows in (exposure.rows.index, frame.everything.index):
                 if is_held_by_few(swing[rows], least, BEYOND_CHANCE) or _is_in_few(swing[rows], shuffle[rows], least):
                     found.append(column)
-    for step, _ in exposure.table_rows.left_out if exposure.table_rows else ():  # the flow counts each by itself
-        found += aimed_choice(frame.as_read, exposure.table_rows.site, step.condition, least) if step.condition else []
+    if table := exposure.table_rows:
+        for step, _ in table.left_out:  # the flow counts each by itself
+            found += aimed_choice(frame.as_read, table.site, step.condition, least) if step.condition else []
     return list(dict.fromkeys(found))
 
 

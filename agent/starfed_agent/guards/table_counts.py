@@ -33,7 +33,7 @@ def table_groups(table: TableRows, layout: Description, is_pooled: bool) -> Iter
     yield GroupSizes("sites", "", [len(rows) > 0])
     yield GroupSizes("rows", "", [len(rows)], "usable rows")
     yield GroupSizes("sites", "pooled", [is_pooled])
-    yield GroupSizes("sites", "arms", (sizes > 0).tolist())
+    yield GroupSizes("sites", "arms", [int(size > 0) for size in sizes])
     yield GroupSizes("cell", "arms", sizes.tolist())
     yield GroupSizes("cell", "flow", [int(out.sum()) * (not step.may_be_a_guess) for step, out in table.left_out])
     variables = {name_key(each.name, rows.wanted.keep_case): each for each in table.variables}

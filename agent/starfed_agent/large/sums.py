@@ -8,7 +8,7 @@ import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Protocol, cast
 
 import numpy as np
 from scipy import sparse
@@ -143,7 +143,7 @@ class _InChunks(ChunkedSums[Any] if TYPE_CHECKING else object):  # type: ignore[
         """A cluster's rows may lie in several chunks."""
         clusters, chunks = self._data.clusters, self._chunks
         if clusters is not None and (sparse.issparse(self._data.matrix) or not len(chunks)):
-            return super().inference_sums(x)
+            return cast(InferenceSums, super().inference_sums(x))
         sums: InferenceSums = reduce(_added, self._answers("inference_sums", [x]))
         if clusters is None:
             return sums

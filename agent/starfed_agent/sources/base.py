@@ -40,7 +40,7 @@ class Source(Holdings):
 
     def varied_rows(self, setup: Setup) -> Margins | None:
         exposure = self.exposure(setup) if setup.selection.partition == "rows" else None
-        return exposure and Margins(self, exposure, setup, self._asked)
+        return None if exposure is None else Margins(self, exposure, setup, self._asked)
 
     def for_analysis(self) -> Source:
         """The same data, read once for all of a study's analyses, with room for one analysis's own rows."""

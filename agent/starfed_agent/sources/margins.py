@@ -93,7 +93,7 @@ class Margins(VariedRows):
         is_kept = least > 1 and are_moments_telling(self._exposure, variable.name, values, least)
         # Zeros would show a secure sum without this site, and infinity spoils it.
         nothing = np.full(3, math.inf if self._setup.privacy.secure_sums else 0.0)
-        powers = nothing if is_kept else np.array([count, values.sum(), values @ values])
+        powers = nothing if is_kept else np.array([count, values.sum(), values @ values], np.float64)
         return VariableSums(powers, 0.0, float(not is_kept and values.min() < 0), float((values * (1 - values)).any()))
 
     def prediction_sums(self, coefficients: Vector, further: Vector) -> PredictionSums:

@@ -32,7 +32,8 @@ a { color: #0b62b0 } nav a { display: inline-block; margin: .2em .9em .2em 0 }
 @media print {
   body { font-size: 9pt; max-width: none; margin: 0; padding: 0 } nav, figcaption a { display: none }
   .scrolls { overflow: visible } svg { min-width: 0 !important } figure.svg { zoom: .8 } th, td { padding: .15em .5em }
-  td { white-space: normal } figure, tr { break-inside: avoid } h2, figcaption, .status, section .warning { break-after: avoid }
+  td { white-space: normal } figure, tr { break-inside: avoid }
+  h2, figcaption, .status, section .warning { break-after: avoid }
 }
 """
 

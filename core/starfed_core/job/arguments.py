@@ -131,7 +131,7 @@ def _knots(call: Node) -> list[Point]:
     if len(boundary) != 2:
         raise InputError(f"{call.kind}() takes two Boundary.knots")
     if "knots" in given or "df" not in given:
-        knots = _points(given["knots"], call) if "knots" in given else []
+        knots: list[Point] = _points(given["knots"], call) if "knots" in given else []
     else:
         least = 1 if call.kind == "ns" else degree_of(call, 3)
         if (count := number(given["df"]) - least) not in range(limits.QUANTILES - 1):

@@ -94,7 +94,8 @@ class MetaAnalysis:
 def _sums_of_others(parts: Vector) -> Vector:
     """Without a subtraction, which would lose them beside one part that is nearly the whole."""
     before, after = np.cumsum(parts[:-1]), np.cumsum(parts[:0:-1])[::-1]
-    return np.append(0.0, before) + np.append(after, 0.0)
+    others: Vector = np.append(0.0, before) + np.append(after, 0.0)
+    return others
 
 
 def _root(falling: Callable[[float], float], low: float, high: float) -> float:

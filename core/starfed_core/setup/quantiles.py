@@ -7,6 +7,7 @@ many rows share is found exactly.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Self
 
 import numpy as np
@@ -38,7 +39,11 @@ class Distributions:
     def of_sites(cls, by_site: Sequence[Sequence[Histogram]]) -> Self:
         """The server holds the histograms, so the search costs no visit."""
         series = list(zip(*by_site, strict=True))
-        sums = [sum(powers) for own in series for powers in zip(*(each.power_sums() for each in own), strict=True)]
+        sums = [
+            sum(powers, Fraction())
+            for own in series
+            for powers in zip(*(each.power_sums() for each in own), strict=True)
+        ]
         moments = moments_of(sums)
 
         def shares_up_to(edges: Matrix) -> Flow[Matrix]:
@@ -83,7 +88,7 @@ class Distributions:
             found = (yield from self.shares_up_to(edges.reshape(len(shares), -1))).reshape(edges.shape)
             short = np.sum(found < shares[..., None] - _ROUNDING, axis=2, keepdims=True).clip(1, count - 1)
             low, high = (np.take_along_axis(edges, at, 2)[..., 0] for at in (short - 1, short))
-        return high
+        return np.asarray(high)
 
 
 def _round_numbers(low: float, high: float, count: int) -> Vector:

@@ -21,6 +21,7 @@ from starfed_core.runtime.flow import Flow
 from starfed_core.runtime.losses import SitesLost
 from starfed_core.runtime.outcome import CERTIFIED, SUCCESSES, Ending, StopRule
 from starfed_core.runtime.progress import WARNING, Progress
+from starfed_core.runtime.shared_setup import SharedSetup
 from starfed_core.runtime.side_by_side import WAIT, Underway, shared_sweep
 from starfed_core.study.one_version import OneVersion
 from starfed_core.study.planning import analyses_of
@@ -30,7 +31,8 @@ class Study:
     def __init__(self, job: Job, names: Sequence[str]) -> None:
         self.job, self.names, self.analyses = job, sorted(names), analyses_of(job, names)
         self.rule = StopRule(job.method.tolerance, sys.maxsize)  # each analysis has its own limit
-        self.counts, self.progress, self.shared_setup = Counts.new(len(names)), Progress(), OneVersion()
+        self.counts, self.progress = Counts.new(len(names)), Progress()
+        self.shared_setup: SharedSetup = OneVersion()
         parts = [[name, each.identity, each.keys.model_dump_json()] for name, each in self.analyses.items()]
         self.identity, self.is_over = hashlib.sha256(json.dumps(sorted(parts)).encode()).hexdigest(), False
         self._ended: dict[str, Outputs] = {}

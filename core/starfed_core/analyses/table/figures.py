@@ -124,7 +124,9 @@ def _quartiles(
     found = []
     for own, is_known, mass, is_short in zip(values.tolist(), is_within, masses[:, 0], lacking[:, 0] > 0, strict=True):
         told = [value if known and mass else None for value, known in zip(own, is_known, strict=True)]
-        found.append([Figure(*told[at::3], is_rough=True) if is_short else Figure(told[at]) for at in range(3)])
+        found.append(
+            [Figure(told[at], told[at + 3], told[at + 6], True) if is_short else Figure(told[at]) for at in range(3)]
+        )
     return found
 
 

@@ -125,7 +125,8 @@ def _calibration(scores: Scores, family: Family, source: str) -> Curves:
     x, y = predicted.tolist(), observed.tolist()
     series = [Series(label="By tenth of risk", x=x, y=y, low=low.tolist(), high=high.tolist(), marks="points")]
     if scores.line is not None:
-        along = np.sinh(np.linspace(*np.arcsinh(predictor[[0, -1]]), _POINTS_ON_A_CURVE // 2))
+        first, last = np.arcsinh(predictor[[0, -1]]).tolist()
+        along = np.sinh(np.linspace(first, last, _POINTS_ON_A_CURVE // 2))
         fitted = family.mean(scores.line[0] + scores.line[1] * along)
         series.append(Series(label="Fitted calibration", x=family.mean(along).tolist(), y=fitted.tolist()))
     notes = [source, "Bars are 95% Wilson intervals. A model that is well calibrated follows the diagonal."]

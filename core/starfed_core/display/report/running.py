@@ -79,7 +79,7 @@ def agents_of(result: RunResult) -> Iterator[Block]:
     rows = [[name, agents[name].rows, agents[name].rows_dropped, *_costs(agents[name])] for name in order]
     header = ["agent", "rows", "rows dropped", "visits", *_TRAFFIC, _of_clock(result, "time awaited")]
     if result.analyses:  # each analysis has rows of its own
-        header, *rows = ([row[0], *row[3:]] for row in (header, *rows))
+        header, rows = header[:1] + header[3:], [row[:1] + row[3:] for row in rows]
     yield TableBlock("agents", "Costs by agent", (header, rows))
     if result.left_out:
         table = (["left out", "why"], [list(each) for each in result.left_out.items()])

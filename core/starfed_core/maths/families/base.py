@@ -45,7 +45,8 @@ class Family(Loss):
     def mean_slope(self, predictor: Vector) -> Vector:
         """The derivative of `mean`; by default from a central difference, to about ten digits."""
         step = 1e-5 * np.maximum(np.abs(predictor), 1)
-        return (self.mean(predictor + step) - self.mean(predictor - step)) / (2 * step)
+        slope: Vector = (self.mean(predictor + step) - self.mean(predictor - step)) / (2 * step)
+        return slope
 
     @abstractmethod
     def link(self, mean: float) -> float: ...

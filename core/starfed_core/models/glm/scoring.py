@@ -68,7 +68,7 @@ class RegressionScores(GuardedScores[Family]):
             cells.append(np.bincount(bin_of(moved), minlength=SCORE_BINS))
         counts = np.array(cells)
         has_small_cell = bool(((counts > 0) & (counts < self._least)).any())
-        return has_small_cell and np.count_nonzero(counts.sum(axis=0)) <= _FEW_VALUES
+        return has_small_cell and int(np.count_nonzero(counts.sum(axis=0))) <= _FEW_VALUES
 
     def lost_in_groups(self, placements: Matrix) -> Vector:
         """Where a class has few rows its groups are wide, and would flatter the AUC and narrow its interval."""
