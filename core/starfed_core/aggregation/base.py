@@ -38,6 +38,7 @@ class Aggregation(ABC):
     def __init__(self, job: Job, names: list[str], purpose: Purpose) -> None:
         self.job, self.names = job, names
         self.setup, self.shared_setup = Setup.of(job, purpose), SharedSetup()
+        self.least_edition = edition_for(job)
         self.first_request: Operation[Any] = Describe()
         """What asks a site for its description, where that comes in the clear."""
 
@@ -55,7 +56,7 @@ class Aggregation(ABC):
             self.shared_setup.text = text
         has_newer_plan = plan and (plan.basis or plan.aliased or plan.has_proportions)
         of_setup = Edition.THIRD if self.setup.value_labels else Edition.SECOND if has_newer_plan else Edition.FIRST
-        self.shared_setup.least_edition = max(edition_for(self.job), of_setup)
+        self.shared_setup.least_edition = max(self.least_edition, of_setup)
 
     def share_problem(self, pooled: PooledSummary, settings: ModelSettings, loss: Loss | None) -> None:
         self.share(pooled.plan, model=settings)

@@ -82,6 +82,7 @@ class Analysis(ABC):
         self.identity = job.identity(self.names + ([server_data.digest()] if server_data else []))
         self.counts, self.progress = Counts.new(len(names)), Progress()
         self.sums = found.aggregation(found.job, self.names, self.purpose)
+        self.sums.least_edition = max(self.sums.least_edition, found.model.loss.edition)
         self.shared_setup = self.sums.shared_setup
         self.rests_on: list[str] = []
         self.inputs: dict[str, Outputs] = {}

@@ -14,7 +14,6 @@ def edition_for(job: Job) -> Edition:
         *(data.level_order != "labels", model.errors != "auto", model.separation != "stop", formula.absorbed),
         *(data.folds, *(each.date_format for each in readings)),
         functions & {"as.Date", "difftime"},
-        model.loss == "logistic" and model.link in ("log", "identity"),
     ]
     if any(of_third):
         return Edition.THIRD

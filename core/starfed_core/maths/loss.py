@@ -10,6 +10,7 @@ import numpy as np
 
 from starfed_core.base.arrays import Mask, Vector
 from starfed_core.base.needs import Need
+from starfed_core.base.version import Edition
 from starfed_core.job.data_table import Selection
 
 
@@ -94,6 +95,10 @@ class Loss(ABC):
     """The keys of [model] that only some families read."""
     links: ClassVar[tuple[str, ...]] = ()
     """The first is the default."""
+    edition: ClassVar[Edition] = Edition.FIRST
+    """The oldest whose sites know it, where the job's keys do not show that."""
+    scored_as: ClassVar[str | None] = None
+    """The loss by which a stored model's predictions are validated, if not its own."""
     ratio: ClassVar[str | None] = None
     """What the exponential of a coefficient is."""
     difference: ClassVar[str | None] = None

@@ -9,8 +9,8 @@ import starfed
 from against_r import binomial_links
 from against_r.written import has_r
 from starfed_agent.offline.local_job import LocalJob
+from starfed_core.analyses.registry import analysis_of
 from starfed_core.base.version import Edition
-from starfed_core.job.editions import edition_for
 from study import patients
 from support import cli, write_job, write_sites
 
@@ -81,7 +81,7 @@ def test_with_a_penalty_other_methods_find_the_minimum(tmp_path, link, method):
 
 
 def test_a_released_agent_is_not_asked_since_it_would_fit_the_logit(tmp_path):
-    assert edition_for(LocalJob.load(job(tmp_path, "log")).job) > Edition.SECOND
+    assert analysis_of(LocalJob.load(job(tmp_path, "log")).job).sums.least_edition > Edition.SECOND
 
 
 def test_a_path_certifies_no_point_beyond_the_boundary(tmp_path):

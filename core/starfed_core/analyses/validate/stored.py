@@ -22,6 +22,7 @@ from starfed_core.job.spelling import as_number, level_key, name_key
 from starfed_core.job.tables import FOR_SURVIVAL
 from starfed_core.job.tokens import Tokens
 from starfed_core.job.variables import Derivation, Variables
+from starfed_core.models.registry import model_behind
 from starfed_core.protocol.documents import Design, Document, Factor, Plan
 from starfed_core.results.model import FittedModel
 
@@ -122,7 +123,7 @@ class StoredModel:
         own |= {"positive": model.positive} if model.positive else {}
         where = [f"({each})" for each in (kept.get("where"), *self._without_cells()) if each]
         settings: dict[str, Any] = {
-            "loss": "squared" if model.loss == "huber" else model.loss,
+            "loss": (behind.loss.scored_as if (behind := model_behind(model)) else None) or model.loss,
             "link": model.link,
             "theta": model.theta,
         }

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from starfed_core.base.arrays import Indices, Mask, Vector
+from starfed_core.base.version import Edition
 from starfed_core.maths.families.binomial import Binomial
 from starfed_core.maths.loss import LabelSummary, Start
 
@@ -32,6 +33,7 @@ class _Curve(NamedTuple):
 
 @dataclass(frozen=True)
 class Bounded(Binomial):
+    edition = Edition.THIRD
     smoothing: float = ZONES[-1]
 
     @abstractmethod

@@ -14,6 +14,7 @@ from starfed_core.maths.loss import FitStatistics, Likelihood
 class Huber(ResidualLoss, Piecewise):
     name = "huber"
     offers = frozenset()
+    scored_as = "squared"
     title = "the Huber loss"
 
     @classmethod
