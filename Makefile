@@ -72,6 +72,6 @@ $(BIN)/python:
 
 # One stamp for each extra.
 $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[$*]"
+	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) -c constraints.txt -e ".[$*]"
 	$(BIN)/python -m compileall -q starfed core proto server agent simulation
 	touch $@

@@ -36,7 +36,7 @@ def mark_the_rest(items):
     """Of each test that has `one_in`. A grid is thinned along its diagonals, so each of its rows and columns stays."""
     places = defaultdict(dict)
     for item in items:
-        if marker := item.get_closest_marker("one_in"):
+        for marker in item.iter_markers("one_in"):
             diagonal = 0
             for name, value in item.callspec.params.items():
                 seen = places[item.function, name]

@@ -32,6 +32,7 @@ def test_cnsim_matches_datashield():
     assert (linear.details["rows"], round(linear.model["inference"]["deviance"], 2)) == (7800, 8936.32)
 
 
+@pytest.mark.one_in(3, rest="sweep")
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "l2", "l1"),

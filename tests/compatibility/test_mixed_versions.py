@@ -46,7 +46,7 @@ def fit_mixed(request, release, today, tmp_path):
     return fit
 
 
-@pytest.mark.one_in(2, rest="sweep")
+@pytest.mark.one_in(4, rest="sweep")
 @pytest.mark.parametrize("method", ROW_METHODS, ids=label)
 def test_every_method_by_rows(tmp_path, fit_mixed, method):
     write_sites(tmp_path, frame_of(X, Y), 2)
@@ -54,7 +54,7 @@ def test_every_method_by_rows(tmp_path, fit_mixed, method):
     assert flat(model) == pytest.approx(reference.logistic(X, Y, **RIDGE), abs=1e-4)
 
 
-@pytest.mark.one_in(2, rest="sweep")
+@pytest.mark.one_in(4, rest="sweep")
 @pytest.mark.parametrize(
     "model",
     [
@@ -75,7 +75,7 @@ def test_every_family_with_interactions_inference_and_held_out_rows(tmp_path, fi
     assert dict(leaves(scores)) == pytest.approx(dict(leaves(alone.details["evaluation"], like=scores)), abs=1e-4)
 
 
-@pytest.mark.one_in(2, rest="sweep")
+@pytest.mark.one_in(4, rest="sweep")
 @pytest.mark.parametrize(
     ("model", "method"),
     [

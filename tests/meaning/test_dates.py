@@ -74,6 +74,7 @@ WRITERS = {
 }
 
 
+@pytest.mark.one_in(2, rest="sweep")
 @pytest.mark.one_in(4, rest="slow")
 @pytest.mark.parametrize("form", WRITERS)
 def test_every_form_gives_the_same_fit_beside_iso_text(tmp_path, form):

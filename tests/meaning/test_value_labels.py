@@ -35,6 +35,7 @@ def job(request, tmp_path):
     return partial(job_over, tmp_path, frame=FRAME, **SITES[request.param])
 
 
+@pytest.mark.one_in(2, rest="sweep")
 @pytest.mark.one_in(4, rest="slow")
 @pytest.mark.parametrize(
     "where",
@@ -60,12 +61,14 @@ def test_labels_that_choose_the_rows_and_name_the_event(job):
     assert not warnings_of(assert_fits_as(chosen, cox("age", FRAME[FRAME.grade == 1])))
 
 
+@pytest.mark.one_in(2, rest="sweep")
 @pytest.mark.one_in(4, rest="slow")
 @pytest.mark.parametrize("status", ["died", "died == 1", "died == 'Died'", "died != 'survived'", "died > 0"])
 def test_so_does_a_status(job, status):
     assert_fits_as(job(f"Surv(days, {status}) ~ age + arm"), cox("age + arm"))
 
 
+@pytest.mark.one_in(2, rest="sweep")
 @pytest.mark.one_in(4, rest="slow")
 @pytest.mark.parametrize(
     "data", [{}, {"positive": "1"}, {"positive": "Died"}, {"positive": "> 0"}, {"levels": {"died": [0, 1]}}], ids=str

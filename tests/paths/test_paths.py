@@ -107,6 +107,7 @@ OTHERS = {
 }
 
 
+@pytest.mark.one_in(2, rest="sweep")
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "no penalty")) for name in OTHERS]
 )

@@ -22,6 +22,7 @@ def job_of(files, formula=f"y ~ {TERMS}", model=None, faults=DAILY, **data):
     }
 
 
+@pytest.mark.one_in(3, rest="sweep")
 @pytest.mark.parametrize("loss", LABELS)
 @pytest.mark.parametrize("by", [*(pytest.param(each, marks=pytest.mark.slow) for each in ("ward", "lab")), "label"])
 def test_twenty_sites_that_are_online_an_hour_a_day(tmp_path, loss, by):
@@ -79,6 +80,7 @@ def assert_as_default(job, kind, most_visits):
     return result
 
 
+@pytest.mark.one_in(2, rest="sweep")
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "model", "kind", "most_visits"),

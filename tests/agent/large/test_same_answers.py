@@ -67,6 +67,7 @@ def twins(folder, action, data="a.csv", **keys):
     return found
 
 
+@pytest.mark.one_in(3, rest="sweep")
 @pytest.mark.parametrize("name", [*JOBS, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW_JOBS)])
 def test_a_sum_over_rows_is_fitted_in_chunks_to_the_same_model(folder, chunks, name):
     whole, chunked = twins(folder, lambda site: site.fit((JOBS | SLOW_JOBS)[name]))

@@ -91,6 +91,7 @@ def test_a_separated_level_is_named(tmp_path, case, method):
     assert result.status == "failed" and "along 'arm[low]'" in result.details["reason"]
 
 
+@pytest.mark.one_in(3, rest="sweep")
 @pytest.mark.slow
 @pytest.mark.parametrize("case", [name for name in CASES if name not in ("given theta", "quasi-binomial")])
 def test_every_way_to_run_gives_one_answer(tmp_path, case):

@@ -18,6 +18,7 @@ JOBS = {
 }
 
 
+@pytest.mark.one_in(2, rest="sweep")
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", JOBS)
 def test_sites_answer_the_second_set_up_under_the_one_approval(make_study, kind):

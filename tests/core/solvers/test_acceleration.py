@@ -92,6 +92,7 @@ def test_gem_and_pdg_beat_gradient_descent(problem, name):
     assert_clearly_less(ours, left_by_gradient_descent(problem, rounds))
 
 
+@pytest.mark.one_in(3, rest="sweep")
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "method", "rounds"),
