@@ -1,27 +1,43 @@
 """Typed messages: frozen classes whose fields are annotated with their place on the wire."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self, get_args, get_type_hints
+from typing import Any, NamedTuple, Self, get_args, get_type_hints
 
+from starfed_core.base.errors import BadMessage
 from starfed_core.protocol.disclosure import Disclosure
 from starfed_core.protocol.envelope import Payload
 from starfed_core.protocol.ledger import Layout
 from starfed_core.protocol.slots import Restriction, Slot
-from starfed_core.protocol.unrolled import Field, reader, writer
+
+
+class _Field(NamedTuple):
+    name: str
+    slot: Slot
+    is_required: bool
+
+
+type _Reader = tuple[str, Callable[[Payload, int], Any], bool]
 
 
 class _Form:
-    """What the annotations of a class say."""
+    """What the annotations of a class say, arranged so that a message costs nothing for the fields that it lacks."""
 
     def __init__(self, kind: type) -> None:
-        hints, self.fields = get_type_hints(kind, include_extras=True), list[Field]()
+        hints, self.fields = get_type_hints(kind, include_extras=True), list[_Field]()
         for each in dataclasses.fields(kind):
             value_type, slot = get_args(hints[each.name])
-            self.fields.append(Field(each.name, slot, type(None) not in get_args(value_type)))
-        self.write, self.read = writer(self.fields), reader(self.fields)
+            self.fields.append(_Field(each.name, slot, type(None) not in get_args(value_type)))
+        self.blank = dict.fromkeys(each.name for each in self.fields)
+        self.writers = {name: slot.put for name, slot, _ in self.fields}
         self.disclosing = [(name, slot) for name, slot, _ in self.fields if slot.may_disclose()]
+        self.always_read: list[_Reader] = []
+        self.read_if_named: dict[str, list[_Reader]] = {}
+        for name, slot, is_required in self.fields:
+            is_always_read = is_required or not slot.sign
+            readers = self.always_read if is_always_read else self.read_if_named.setdefault(slot.sign, [])
+            readers.append((name, slot.take, is_required))
 
 
 class _Forms(dict[type, _Form]):
@@ -32,7 +48,7 @@ class _Forms(dict[type, _Form]):
 _FORMS = _Forms()
 
 
-def slots_of(kind: type) -> list[Field]:
+def slots_of(kind: type) -> list[_Field]:
     return _FORMS[kind].fields
 
 
@@ -41,13 +57,25 @@ class Message:
     """Each field is `Annotated[type, slot]`. One that may be None is optional, and None is not sent."""
 
     def put(self, envelope: Payload, restrict: Restriction | None = None) -> None:
-        _FORMS[type(self)].write(self, envelope, restrict)
+        writers = _FORMS[type(self)].writers
+        for name, value in self.__dict__.items():
+            if value is not None and name in writers:
+                writers[name](envelope, value, restrict)
 
     @classmethod
     def take(cls, envelope: Payload, size: int) -> Self:
         """Checks what a peer sent. Parts that this release does not know are passed over."""
+        form = _FORMS[cls]
+        values, readers = form.blank.copy(), form.always_read
+        for name in (*envelope.numbers, *envelope.vectors):
+            if name in form.read_if_named:
+                readers = readers + form.read_if_named[name]
+        for name, read, is_required in readers:
+            values[name] = value = read(envelope, size)
+            if value is None and is_required:
+                raise BadMessage(f"its {name.replace('_', ' ')} is missing")
         message = object.__new__(cls)  # a frozen class's own __init__ is slow, and this runs twice a round
-        object.__setattr__(message, "__dict__", _FORMS[cls].read(envelope, size))
+        object.__setattr__(message, "__dict__", values)
         return message
 
     @classmethod
