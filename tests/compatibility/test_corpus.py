@@ -9,7 +9,6 @@ from releases import RELEASES
 from support import cli
 
 
-@pytest.mark.one_in(2, rest="sweep")
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "number",
