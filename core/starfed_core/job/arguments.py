@@ -127,7 +127,7 @@ def _points(node: Node, call: Node) -> list[Point]:
 def _knots(call: Node) -> list[Point]:
     """With the boundary at both ends."""
     given = call.arguments
-    boundary = _points(given["Boundary.knots"], call) if "Boundary.knots" in given else [*_BOUNDARY]
+    boundary: list[Point] = _points(given["Boundary.knots"], call) if "Boundary.knots" in given else [*_BOUNDARY]
     if len(boundary) != 2:
         raise InputError(f"{call.kind}() takes two Boundary.knots")
     if "knots" in given or "df" not in given:
