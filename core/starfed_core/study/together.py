@@ -32,7 +32,8 @@ class Study:
         self.job, self.names, self.analyses = job, sorted(names), analyses_of(job, names)
         self.rule = StopRule(job.method.tolerance, sys.maxsize)  # each analysis has its own limit
         self.counts, self.progress = Counts.new(len(names)), Progress()
-        self.shared_setup: SharedSetup = OneVersion()
+        self._one_version = OneVersion()
+        self.shared_setup: SharedSetup = self._one_version
         parts = [[name, each.identity, each.keys.model_dump_json()] for name, each in self.analyses.items()]
         self.identity, self.is_over = hashlib.sha256(json.dumps(sorted(parts)).encode()).hexdigest(), False
         self._ended: dict[str, Outputs] = {}
@@ -139,12 +140,12 @@ class Study:
             elif outputs.result.status != "incomplete":  # its cause may have been mended, so it begins again
                 states[name] = RunState(states[name].identity, states[name].counts)
         has_begun = any(state.fingerprints or state.outputs for state in states.values())
-        versions = [self.shared_setup.data_versions.get(at, "") for at in range(len(self.names))]
+        versions = [self._one_version.data_versions.get(at, "") for at in range(len(self.names))]
         return RunState(self.identity, self.counts, versions if has_begun else [], analyses=states)
 
     def resume(self, state: RunState) -> None:
         self.counts = state.counts
-        self.shared_setup.data_versions = {at: each for at, each in enumerate(state.fingerprints) if each}
+        self._one_version.data_versions = {at: each for at, each in enumerate(state.fingerprints) if each}
         for name in inputs_first({name: each.rests_on for name, each in self.analyses.items()}):
             analysis, own = self.analyses[name], state.analyses.get(name)
             # One whose input runs again does so too, since that may not end just where it did.
