@@ -1,6 +1,7 @@
 """`fitted(NAME)`: each row's prediction by another fit of the study, against the same column made by statsmodels."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -82,14 +83,16 @@ def test_kinds_that_rest_on_a_weighted_fit_take_its_weights(data):
     assert visits(study) <= visits(study.analyses["ps"]) + visits(study.analyses["weighted"]) + 3
 
 
-def test_tables_show_the_balance_before_and_after(data):
+def test_tables_show_the_balance_before_and_after(data, tmp_path):
     table = {"kind": "table", "columns": ["age", "fitted(ps)"], "by": "arm"}
-    analyses = {"ps": PS, "before": table, "after": table | {"data": {"weights": IPW}}}
-    study, frame = converged({"data": data, "analyses": analyses}), with_weights(COHORT)
+    before, after = (table | {"data": own} for own in ({"where": "!is.na(fitted(ps))"}, {"weights": IPW}))
+    study = starfed.simulate({"data": data, "analyses": {"ps": PS, "before": before, "after": after}}, tmp_path)
+    frame, shown = with_weights(COHORT), pd.read_csv(tmp_path / "balance.csv", index_col="term")
     for name, weights in (("before", 1 + 0 * frame.w), ("after", frame.w)):
         arms = [DescrStatsW(own.age, weights[own.index], ddof=1) for _, own in frame.groupby("arm")]
         smd = abs(arms[0].mean - arms[1].mean) / np.sqrt((arms[0].var + arms[1].var) / 2)
         assert estimate(study, name, "smd") == pytest.approx(smd, rel=2e-3)
+        assert shown[f"{name} ({name})"].age == pytest.approx(smd, rel=2e-3)
     assert estimate(study, "after", "smd") < 0.1 * estimate(study, "before", "smd")
     assert estimate(study, "after", "ess") == pytest.approx(frame.w.sum() ** 2 / (frame.w**2).sum(), rel=1e-5)
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from starfed_core.display import summary
 from starfed_core.display.figures import balance_plot
@@ -105,30 +105,49 @@ def _caveats(fits: tuple[tuple[str, Outputs, _Effects], ...]) -> Iterator[str]:
         yield "The models rest on different rows, so their AIC cannot be compared."
 
 
-def balance(study: Outputs) -> Iterator[Block]:
-    """Each weighted table beside the first one without weights that has the same arms and rows."""
+class _Differences(NamedTuple):
+    """Those of one table."""
+
+    name: str
+    by: str
+    is_weighted: bool
+    rows: int
+    sizes: dict[str, float]
+
+
+def _differences(study: Outputs) -> Iterator[_Differences]:
     keys = (study.result.job or {}).get("analyses", {})
-    tables = []
     for name, each in study.analyses.items():
-        found, data = each.result.findings, (each.result.job or {}).get("data", {})
-        rows = [row for row in found.estimates if row.statistic == "smd"] if found else []
+        result = each.result
+        rows = [row for row in result.findings.estimates if row.statistic == "smd"] if result.findings else []
         if sizes := {row.term: abs(row.estimate) for row in rows if row.estimate is not None}:
-            tables.append((name, (keys.get(name, {}).get("by"), data.get("where")), bool(data.get("weights")), sizes))
-    number = 0
-    for name, arms, is_weighted, after in tables:
-        plain = [(own, sizes) for own, other, weighted, sizes in tables if other == arms and not weighted]
-        first, before = max(plain, key=lambda each: len(each[1].keys() & after), default=("", {}))
-        if is_weighted and (pairs := {term: (before[term], after[term]) for term in after if term in before}):
+            is_weighted = bool((result.job or {}).get("data", {}).get("weights"))
+            yield _Differences(name, keys.get(name, {}).get("by", ""), is_weighted, result.rows or 0, sizes)
+
+
+def balance(study: Outputs) -> Iterator[Block]:
+    tables, number = list(_differences(study)), 0
+    for after in (each for each in tables if each.is_weighted):
+        if before := _unweighted(after, tables):
             number += 1
-            stem, title = (
-                "balance" + f"-{number}" * (number > 1),
-                f"Standardised differences between the levels of {arms[0]}",
-            )
-            header, exact = (
-                ["term", f"before ({first})", f"after ({name})"],
-                [[key, *pair] for key, pair in pairs.items()],
-            )
-            printed = [[term, *(f"{size:.3f}" for size in pair)] for term, pair in pairs.items()]
-            yield TableBlock(stem, title, (header, printed), (header, exact))
-            caption = f"The line is at {_BALANCED}, below which arms are usually taken to be balanced."
-            yield FigureBlock(stem, title, balance_plot(pairs, _BALANCED), [caption])
+            yield from _before_and_after("balance" + f"-{number}" * (number > 1), before, after)
+
+
+def _unweighted(after: _Differences, tables: list[_Differences]) -> _Differences | None:
+    """Of those with its arms and some of its terms, the one that is nearest to it in rows."""
+    plain = [
+        each for each in tables if each.by == after.by and not each.is_weighted and each.sizes.keys() & after.sizes
+    ]
+    return min(plain, key=lambda each: abs(each.rows - after.rows), default=None)
+
+
+def _before_and_after(name: str, before: _Differences, after: _Differences) -> Iterator[Block]:
+    pairs = {term: (before.sizes[term], size) for term, size in after.sizes.items() if term in before.sizes}
+    title = f"Standardised differences between the levels of {after.by}"
+    header = ["term", f"before ({before.name})", f"after ({after.name})"]
+    printed = [[term, *(f"{size:.3f}" for size in pair)] for term, pair in pairs.items()]
+    exact = [[term, *pair] for term, pair in pairs.items()]
+    notes = [f"The first has {before.rows:,} rows, and the second {after.rows:,}."] * (before.rows != after.rows)
+    yield TableBlock(name, title, (header, printed), (header, exact), notes)
+    caption = f"The line is at {_BALANCED}, below which arms are usually taken to be balanced."
+    yield FigureBlock(name, title, balance_plot(pairs, _BALANCED), [caption])
