@@ -2,18 +2,20 @@
 
 import argparse
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from starfed_agent.privacy.counting.bins import Group, histograms_of
 from starfed_agent.privacy.defaults import MIN_LEVEL_ROWS
-from starfed_core.base.arrays import Matrix, Vector
+from starfed_core.base.arrays import Matrix
 from starfed_core.setup.quantiles import Distributions
 
 CLOSE = 0.02
 """In standard deviations."""
 PROBABILITIES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
-Draw = Callable[[np.random.Generator, Vector], Vector]
+Draw = Callable[[np.random.Generator, Any], Any]
+"""From normal draws to a column. With arrays' own types, mypy takes twenty seconds over the next table."""
 COLUMNS: dict[str, Draw] = {
     "normal": lambda rng, z: 1e6 + 40 * z,
     "skewed (log-normal)": lambda rng, z: np.exp(z),

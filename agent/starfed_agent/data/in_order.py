@@ -42,7 +42,10 @@ def positions_among(distinct: NDArray[Any], values: NDArray[Any]) -> Indices:
 
     def fill(rows: slice) -> None:
         order = np.argsort(values[rows]) if len(distinct) > 2**10 else slice(None)
-        found[rows][order] = distinct.searchsorted(values[rows][order])
+        own, places = values[rows], found[rows]
+        in_order = own[order]
+        sought = distinct.searchsorted(in_order)
+        places[order] = sought
 
     list(side_by_side(fill, row_chunks(len(values), 2)))
     return found

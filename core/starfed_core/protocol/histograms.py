@@ -51,7 +51,9 @@ class Histogram(Document):
         whole = highs.searchsorted(edges, "right")
         at = np.minimum(whole, len(masses) - 1)
         is_inside = (whole < len(masses)) & (edges > lows[at])
-        part = np.divide(edges - lows[at], highs[at] - lows[at], out=np.zeros(len(edges)), where=is_inside)
+        covered: Vector = edges - lows[at]
+        widths: Vector = highs[at] - lows[at]
+        part = np.divide(covered, widths, out=np.zeros(len(edges)), where=is_inside)
         return np.asarray(np.append(0.0, masses.cumsum())[whole] + part * masses[at])
 
     def power_sums(self) -> list[Fraction]:

@@ -122,7 +122,8 @@ class Arranged:
             levels[LOW, is_strange] = 0.0
             levels[HIGH, is_strange] = np.minimum(cells[HIGH, UNNAMED], column.rare_level)
             levels[LIKELY, is_strange] = np.minimum(cells[LIKELY, UNNAMED] / is_strange.sum(), column.rare_level)
-            cells[LOW, UNNAMED] = np.maximum(cells[LOW, UNNAMED] - levels[HIGH, is_strange].sum(axis=0), 0.0)
+            left: Vector = cells[LOW, UNNAMED] - levels[HIGH, is_strange].sum(axis=0)
+            cells[LOW, UNNAMED] = np.maximum(left, 0.0)
             cells[LIKELY, UNNAMED] -= levels[LIKELY, is_strange].sum(axis=0)
         return np.concatenate([cells[:, :FIRST_LEVEL], levels], axis=1)
 

@@ -43,7 +43,10 @@ class Group:
         if self._weights is None or least < 2:
             return stop - start
         total, squares = (each[stop] - each[start] for each in self._weights)
-        return np.where(total**2 > (least - 1) * squares, stop - start, np.minimum(stop - start, least - 1))
+        rows: Indices = stop - start
+        capped: Indices = np.minimum(rows, least - 1)
+        is_spread: Mask = total**2 > (least - 1) * squares
+        return np.where(is_spread, rows, capped)
 
     def mass_up_to(self, ranks: Indices, least: int) -> Vector:
         """In whole rows of average weight, since the digits of a sum of a few weights could show whose they are."""
@@ -51,7 +54,10 @@ class Group:
             return np.zeros(len(ranks))
         share = ranks / len(self.values) if self._weights is None else self._weights[0][ranks] / self._weights[0][-1]
         is_exact = least < 2 and self._weights is not None
-        return np.asarray((share * self.rows if is_exact else np.rint(share * self.rows)) * (self.mass / self.rows))
+        rows: Vector = share * self.rows
+        if not is_exact:
+            rows = np.rint(rows)
+        return rows * (self.mass / self.rows)
 
 
 @dataclass(frozen=True)
@@ -105,7 +111,8 @@ def _halved(bins: _Bins, groups: Sequence[Group], least: int) -> tuple[_Bins, _B
     all_left, all_right = _outnumbers(left, right, least), _outnumbers(right, left, least)
     counted = np.array([each.mass_up_to(own[1], least) for each, own in zip(groups, ranks, strict=True)])
     lower = np.where(is_cut, np.clip(counted - bins.below, 0, bins.masses), all_left * bins.masses)
-    share = np.divide(lower[0], bins.masses[0], out=np.full(len(middles), 0.5), where=bins.masses[0] > 0)
+    of_all: Vector = bins.masses[0]
+    share = np.divide(lower[0], of_all, out=np.full(len(middles), 0.5), where=of_all > 0)
     if groups[1:]:
         of_arms = _lower_halves(lower[1:], bins.masses[1:], is_cut[1:], (all_left | all_right)[1:], share)
         lower[1:] = np.where(is_cut[0], of_arms, all_left[0] * bins.masses[1:])
@@ -132,7 +139,9 @@ def _lower_halves(lower: Matrix, masses: Matrix, is_cut: Mask, is_one_sided: Mas
     lower = np.where(is_free, share * masses, lower)
     lacking = share * masses.sum(axis=0) - lower.sum(axis=0)
     takes_it = np.where(follows.any(axis=0), follows, is_free)
-    room = takes_it * np.where(lacking > 0, masses - lower, lower)
+    upper: Matrix = masses - lower
+    movable: Matrix = np.where(lacking > 0, upper, lower)
+    room = takes_it * movable
     filled = np.clip(lacking / np.maximum(room.sum(axis=0), 1e-300), -1, 1)
     return np.asarray(np.clip(lower + filled * room, 0, masses))
 

@@ -56,7 +56,8 @@ def _bounds(
     masses: Matrix, is_kept: Mask, is_few: Mask, few: Vector, totals: tuple[Matrix, Matrix] | None = None
 ) -> tuple[Matrix, Matrix]:
     low, high, by_arm = masses.copy(), masses.copy(), masses[is_kept].sum(axis=0)
-    lows, highs = np.zeros(masses[is_kept].shape), np.where(is_few[is_kept], np.minimum(few, by_arm), by_arm)
+    capped: Vector = np.minimum(few, by_arm)
+    lows, highs = np.zeros(masses[is_kept].shape), np.where(is_few[is_kept], capped, by_arm)
     for _ in range(_SWEEPS):
         lows, highs = _within(lows, highs, by_arm, by_arm, 0)
         if totals:

@@ -131,7 +131,9 @@ class _ByItself:
             cells = self._cells(counts, masses, self._heaviest(self._least - 1), totals)
             if levels is None:
                 moments = self._moments(variable, counts, cells, totals)
-        cells[LOW] = np.minimum(cells[LOW], np.maximum(cells[LOW] - self._guests, 0.0))
+        lows: Matrix = cells[LOW]
+        without_guests: Matrix = np.maximum(lows - self._guests, 0.0)
+        cells[LOW] = np.minimum(lows, without_guests)
         return TabulatedColumn(
             name=variable.name,
             levels=levels,

@@ -159,8 +159,9 @@ def _of_levels(column: PooledColumn, cells: Matrix, sizes: Matrix, withheld: flo
     if column.cells[LIKELY, UNNAMED].max() > _ROUNDING * sizes[HIGH, 0]:
         names[UNNAMED] = RARE_LEVELS
     present = cells[:, UNNAMED:].sum(axis=1)
-    present[LOW] = np.maximum(present[LOW], sizes[LOW] - cells[HIGH, MISSING] + withheld)
-    present[HIGH] = np.minimum(present[HIGH], sizes[HIGH] - cells[LOW, MISSING])
+    fewest: Vector = sizes[LOW] - cells[HIGH, MISSING] + withheld
+    most: Vector = sizes[HIGH] - cells[LOW, MISSING]
+    present[LOW], present[HIGH] = np.maximum(present[LOW], fewest), np.minimum(present[HIGH], most)
     present[LIKELY] = np.clip(present[LIKELY], present[LOW], present[HIGH])
     levels = {
         name: (_ranges(cells[:, at]), _percentages(cells[:, at], present))

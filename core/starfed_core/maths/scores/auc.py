@@ -20,4 +20,7 @@ def auc_variance(negatives: Vector, positives: Vector, lost: Vector | float = 0.
     above = 1 - (np.cumsum(positives) - positives / 2) / totals[1]
     area = float(positives @ below) / totals[1]
     squares = np.array([negatives @ (above - area) ** 2, positives @ (below - area) ** 2])
-    return float(np.maximum(squares + lost, 0.0) @ (1 / (totals * (totals - 1))))
+    spreads: Vector = np.maximum(squares + lost, 0.0)
+    pairs: Vector = totals * (totals - 1)
+    variance = spreads @ (1 / pairs)
+    return float(variance)
