@@ -179,6 +179,7 @@ def test_own_functions_join_a_server(tmp_path, processes):
 
 @pytest.mark.slow
 @pytest.mark.early
+@pytest.mark.timeout(600)  # it starts beside mypy, and takes over two minutes on a slow machine
 def test_seeded_chaos_ends_certified_at_the_fault_free_answer():
     log = run_script(chaos, "--faults", 4, "--seed", 1)
     assert "rgem: certified" in log and "rapdual: certified" in log
